@@ -1,0 +1,1 @@
+"""Shipped models, each with a model card."""

@@ -1,0 +1,1 @@
+"""TOML presets, one a kind of data."""
