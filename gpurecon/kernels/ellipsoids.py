@@ -1,0 +1,178 @@
+"""Minimum-volume enclosing ellipsoids of many groups at once (PointTree, eq. 18–45).
+
+The method is the paper's primal-dual interior-point Newton iteration, with two changes that make it
+scale. Points are lifted to (x, 1), which removes the centre from the unknowns. And the m × m Newton
+matrix is then a diagonal plus a matrix of rank 10, so each group solves only a 10 × 10 system.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from gpurecon.devices import halving_on_oom
+from gpurecon.errors import InputError
+from gpurecon.kernels.groups import group_maxima, group_sums, pack_groups
+from gpurecon.kernels.inputs import as_column, as_points
+from gpurecon.kernels.matrices import eigen, identity_like, inverse_cholesky, outer
+
+_ROW_WIDTH = 16
+_POINTS_AT_ONCE = 1 << 16  # stays in a CPU's cache
+_POINTS_AT_ONCE_ON_DEVICE = 1 << 21
+_FLAT = 1e-10  # a direction with less than this share of the largest variance has no extent
+_MAX_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class Ellipsoids:
+    """The sets (x − c)ᵀ Q (x − c) ≤ 1, in float64 on the device of the points.
+
+    Attributes
+    ----------
+    centres : (g, 3)
+        c of each group.
+    shapes : (g, 3, 3)
+        Q of each group.
+    """
+
+    centres: torch.Tensor
+    shapes: torch.Tensor
+
+
+def enclosing_ellipsoids(
+    points: Any, groups: Any, *, flat_radius: float = 0.5, tolerance: float = 1e-3
+) -> Ellipsoids:
+    """The least ellipsoid around each group of points.
+
+    Parameters
+    ----------
+    points : (n, 3)
+        Their device is used.
+    groups : (n,) int
+        The group of each point, counted from 0. A number that no point has gets a ball at the
+        origin.
+    flat_radius
+        The semi-axis in directions where a group has no extent. A flat, collinear or one-point
+        group gets the least ellipse, segment or point, thickened by this.
+    tolerance
+        Each volume is proved to be within this share of the least. Every point is covered whatever
+        the tolerance.
+
+    Examples
+    --------
+    >>> cube = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 3)
+    >>> shapes = enclosing_ellipsoids(cube, [0] * 8).shapes
+    >>> torch.allclose(shapes[0], torch.eye(3).double() / 3)
+    True
+    """
+    points = as_points(points, "points", 3)
+    groups = as_column(groups, "groups", torch.int64, points)
+    if flat_radius <= 0 or tolerance < 1e-6:
+        raise InputError("flat_radius must be above 0, and tolerance at least 1e-6")
+    if not len(points):
+        return Ellipsoids(points.new_zeros((0, 3)), points.new_zeros((0, 3, 3)))
+    groups, order = groups.sort(stable=True)
+    points, count = points[order], int(groups[-1]) + 1
+    starts = torch.searchsorted(groups, torch.arange(count + 1, device=groups.device)).cpu()
+
+    def solve_in_chunks(step: int) -> Ellipsoids:
+        cuts = torch.searchsorted(starts, torch.arange(0, len(points), step)).tolist()
+        bounds = sorted({*cuts, count})
+        parts = []
+        for first, last in zip(bounds, bounds[1:], strict=False):
+            rows = slice(int(starts[first]), int(starts[last]))
+            parts.append(
+                _enclose(points[rows], groups[rows] - first, last - first, flat_radius, tolerance)
+            )
+        return Ellipsoids(*map(torch.cat, zip(*parts, strict=True)))
+
+    on_cpu = points.device.type == "cpu"
+    step = _POINTS_AT_ONCE if on_cpu else _POINTS_AT_ONCE_ON_DEVICE
+    return halving_on_oom(solve_in_chunks, step, _ROW_WIDTH)
+
+
+def _enclose(
+    points: torch.Tensor, groups: torch.Tensor, count: int, flat_radius: float, tolerance: float
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Solve in each group's own whitened frame, where any group is well conditioned."""
+    sizes = group_sums(torch.ones_like(points[:, :1]), groups, count).clamp(min=1)
+    means = group_sums(points, groups, count) / sizes
+    offsets = points - means[groups]
+    variances, axes = eigen(group_sums(outer(offsets), groups, count) / sizes[:, :, None])
+    rounding = (1e-14 * means.norm(dim=1, keepdim=True)).square() + 1e-200
+    flat = variances <= _FLAT * variances[:, 2:] + rounding
+    spreads = torch.where(flat, 1.0, variances).sqrt()
+    whiten = axes.mT * (~flat / spreads)[:, :, None]
+    whitened = (whiten[groups] * offsets[:, None]).sum(2)
+
+    moments = _optimal_moments(whitened, groups, flat, tolerance)
+    middles = moments[:, :3, 3] / moments[:, 3:, 3]
+    scatter = moments[:, :3, :3] / moments[:, 3:, 3:] - outer(middles)
+    factor = inverse_cholesky(scatter) @ whiten
+    centres = means + (axes * (middles * spreads)[:, None]).sum(2)
+
+    offsets = points - centres[groups]
+    reach = group_maxima((factor[groups] * offsets[:, None]).sum(2).square().sum(1), groups, count)
+    thickness = axes.mT * (flat.double() / flat_radius)[:, :, None]
+    shapes = factor.mT @ factor / reach.clamp(min=1e-3)[:, None, None] + thickness.mT @ thickness
+    # Cover the points as the caller will test it: with Q itself, rounding and all.
+    reach = group_maxima((shapes[groups] * outer(offsets)).sum((1, 2)), groups, count)
+    return centres, shapes / (reach.clamp(min=1) * (1 + 1e-9))[:, None, None]
+
+
+def _optimal_moments(
+    points: torch.Tensor, groups: torch.Tensor, flat: torch.Tensor, tolerance: float
+) -> torch.Tensor:
+    """(g, 4, 4) M = Σ d q qᵀ over the lifted points q, at the optimal dual weights d.
+
+    Eq. 38–40 become qᵀ M⁻¹ q + z = 1 and d z = θ, with θ driven to zero.
+    """
+    count = len(flat)
+    packing = pack_groups(groups, count, _ROW_WIDTH)
+    group, filled, sizes = packing.group, packing.filled.double(), packing.sizes.clamp(min=1)
+    lifted = torch.cat([points, torch.ones_like(points[:, :1])], 1)[packing.point].mT.contiguous()
+    # Directions without extent, and groups without points, stand aside behind a unit diagonal.
+    absent = torch.cat([flat, packing.sizes[:, None] == 0], 1)
+    aside, rank = torch.diag_embed(absent.double()), 4 - absent.sum(1)
+    first, second = torch.triu_indices(4, 4, device=points.device)
+    doubled = (1 + (first != second).double()).sqrt()[:, None]
+
+    def total(values: torch.Tensor) -> torch.Tensor:
+        return group_sums(values, group, count)
+
+    duals = (4.0 / sizes.double())[group, None].expand_as(filled)
+    slacks = torch.full_like(duals, 0.5)
+    for _ in range(_MAX_ITERATIONS):
+        weights = duals * filled
+        moments = total((lifted * weights[:, None]) @ lifted.mT) + aside
+        whitened = inverse_cholesky(moments)[group] @ lifted
+        products = whitened[:, first] * whitened[:, second] * doubled
+        reach = whitened.square().sum(1)
+
+        # Khachiyan's bound on how far the volume is above the least.
+        farthest = group_maxima(reach.amax(1), group, count) * total(weights.sum(1))
+        excess = ((farthest - 1) / (rank - 1).clamp(min=1)).clamp(min=1) ** 1.5 - 1
+        unsolved = excess > tolerance
+        if not unsolved.any():  # the one wait
+            break
+
+        # Eq. 43–44 by the Woodbury identity: the Jacobian is −productsᵀ products.
+        barrier = (total((weights * slacks).sum(1)) / (10 * sizes))[group, None]
+        gain = weights / slacks
+        residual = reach - 1 + barrier / duals
+        scaled = products * gain[:, None]
+        system = total(scaled @ products.mT)
+        factor = torch.linalg.cholesky_ex(system + identity_like(system)).L
+        pull = total((scaled * residual[:, None]).sum(2))[:, :, None]
+        pull = torch.linalg.solve_triangular(factor, pull, upper=False)
+        pull = torch.linalg.solve_triangular(factor.mT, pull, upper=True)
+        dual_step = gain * (residual - (products * pull[group]).sum(1))
+        slack_step = filled * ((barrier - slacks * dual_step) / duals - slacks)
+
+        shrink = torch.maximum(-dual_step / duals, -slack_step / slacks).amax(1)
+        length = (0.95 / group_maxima(shrink, group, count)).clamp(max=1) * unsolved
+        duals = duals + length[group, None] * dual_step
+        slacks = slacks + length[group, None] * slack_step
+    return moments

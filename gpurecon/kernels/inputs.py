@@ -1,0 +1,40 @@
+"""Checks at the door of the kernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpurecon.errors import InputError
+
+
+def as_tensor(values: Any, dtype: torch.dtype, like: torch.Tensor | None = None) -> torch.Tensor:
+    """A tensor, array or list as ``dtype``, on the device of ``like`` or else on its own."""
+    if not isinstance(values, torch.Tensor):
+        values = torch.from_numpy(np.array(values, np.float64))
+    return values.detach().to(values.device if like is None else like.device, dtype)
+
+
+def as_points(
+    values: Any, name: str, dimensions: int | None = None, like: torch.Tensor | None = None
+) -> torch.Tensor:
+    """Finite (n, d) float64 coordinates."""
+    points = as_tensor(values, torch.float64, like)
+    if points.ndim != 2 or dimensions not in (None, points.shape[1]):
+        expected = f"(n, {dimensions or 'd'})"
+        raise InputError(f"{name} must have shape {expected}, not {tuple(points.shape)}")
+    if not points.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinity; drop those rows first")
+    return points
+
+
+def as_column(values: Any, name: str, dtype: torch.dtype, points: torch.Tensor) -> torch.Tensor:
+    """One value, not negative, for each of ``points``."""
+    column = as_tensor(values, dtype, points)
+    if column.shape != points.shape[:1]:
+        raise InputError(f"{name} must have shape ({len(points)},), not {tuple(column.shape)}")
+    if not (column >= 0).all():
+        raise InputError(f"{name} must not be negative")
+    return column
