@@ -1,0 +1,90 @@
+"""A network on disk: tensors and plain values only, so that loading runs no code."""
+
+from __future__ import annotations
+
+import zipfile
+from dataclasses import asdict
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from gpurecon.errors import InputError, first_line
+from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.network.unet import FieldNetwork, Normalisation
+
+__all__ = ["load_network"]
+
+FORMAT = "gpurecon field network"
+FORMAT_VERSION = 1
+
+
+def shipped_checkpoint() -> Path:
+    """The model that comes with gpurecon."""
+    return Path(str(resources.files("gpurecon.checkpoints") / "neurites.pt"))
+
+
+def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> None:
+    """Write the network, and ``extras`` that are tensors or plain values."""
+    content = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "architecture": {"channels": list(network.channels), "fold": network.fold},
+        "normalisation": {"kind": "asinh", **asdict(network.normalisation)},
+        "weights": network.state_dict(),
+        **extras,
+    }
+    with whole_file(path) as draft, draft.open("wb") as file:
+        torch.save(_on_host(content), file)
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """The content of a checkpoint that is ours, whole and of a version that we know."""
+    remedy = "use a best.pt or last.pt from gpurecon train"
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such checkpoint; {remedy}")
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged archive can fail in any way
+        raise InputError(f"{path}: damaged, or not a gpurecon checkpoint; {remedy}") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path}: not a gpurecon checkpoint; {remedy}")
+    if content.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: checkpoint format {content.get('format_version')} is newer than this "
+            f"gpurecon reads ({FORMAT_VERSION}); upgrade gpurecon"
+        )
+    return content
+
+
+def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
+    """The network in a checkpoint, on the CPU; by default the shipped one."""
+    path = shipped_checkpoint() if checkpoint is None else checkpoint
+    content = read_checkpoint(path)
+    try:
+        architecture = content["architecture"]
+        with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
+            network = FieldNetwork(tuple(architecture["channels"]), architecture["fold"])
+        network.load_state_dict(content["weights"], assign=True)
+        network.normalisation = Normalisation(float(content["normalisation"]["noises"]))
+        if not all(weights.isfinite().all() for weights in network.parameters()):
+            raise ValueError("its weights are not finite")
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: damaged checkpoint ({first_line(error)}); restore it or train again"
+        ) from error
+    return network.float().eval()
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu()
+    if isinstance(value, dict):
+        return {key: _on_host(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_on_host(item) for item in value]
+    return value

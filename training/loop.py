@@ -1,0 +1,226 @@
+"""The training loop, whatever its patches come from."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from gpurecon.devices import Device, float_tensor
+from gpurecon.errors import DeviceError, InputError, SettingsError
+from gpurecon.io.atomic import PathLike, write_json
+from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
+from gpurecon.network.precision import fast_dtype, mixed_precision
+from gpurecon.network.unet import FieldNetwork
+from gpurecon.progress import progress_bar
+from gpurecon.provenance import provenance
+
+from .objective import Optimiser, field_loss
+from .patches import Patch, PatchSource, augment
+from .ranks import Rank, join_ranks
+from .settings import TrainSettings
+
+logger = logging.getLogger(__name__)
+
+_FREE_ON_RESUME = ("steps", "validate_every")
+_BATCHES_AHEAD = 4
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """Patches to learn from, fixed ones to be judged on, and the names of their origins."""
+
+    source: PatchSource
+    validation: Sequence[Patch]
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """The checkpoints of a run, and the best validation F1 (of voxels with a field over 0.5)."""
+
+    best: Path
+    last: Path
+    steps: int
+    best_f1: float
+
+
+def fit(
+    lesson: Lesson,
+    run_dir: PathLike,
+    settings: TrainSettings,
+    *,
+    start_from: PathLike | None = None,
+    resume: bool = False,
+    device: Device = "auto",
+    seed: int = 0,
+    progress: bool = False,
+) -> TrainingResult:
+    """Train, and keep ``best.pt``, ``last.pt`` and TensorBoard events in ``run_dir``.
+
+    A step's patches depend only on the seed, the step and the rank, so a resumed run ends with the
+    same weights as an undisturbed one.
+    """
+    with join_ranks(device) as rank:
+        run = _Run(lesson, Path(run_dir), settings, rank, seed)
+        if run.last.exists() and not resume:
+            raise InputError(
+                f"{run_dir}: holds an earlier run; add --resume, or choose another folder"
+            )
+        run.prepare(start_from)
+        try:
+            run.train(progress and rank.leads)
+        except torch.OutOfMemoryError:
+            raise DeviceError(
+                f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
+            ) from None
+    return TrainingResult(run.best, run.last, run.step, run.best_f1)
+
+
+class _Run:
+    def __init__(
+        self, lesson: Lesson, folder: Path, settings: TrainSettings, rank: Rank, seed: int
+    ) -> None:
+        self.lesson, self.folder, self.settings = lesson, folder, settings
+        self.rank, self.seed = rank, seed
+        self.best, self.last = folder / "best.pt", folder / "last.pt"
+        self.record = provenance(lesson.names, rank.device, settings, seed=seed)
+        self.dtype = fast_dtype(rank.device)
+        self.step, self.best_f1 = 0, -1.0
+
+    def prepare(self, start_from: PathLike | None) -> None:
+        """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
+        settings, state = self.settings, None
+        rate = settings.learning_rate if start_from is None else settings.fine_tune_rate
+        if self.last.exists():
+            state = self._saved_state()
+            start_from, rate = self.last, state["rate"]
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            self.network = (
+                FieldNetwork(settings.channels, settings.fold)
+                if start_from is None
+                else load_network(start_from)
+            )
+        if settings.patch_vox % self.network.stride:
+            raise SettingsError(f"patch_vox must be a multiple of {self.network.stride}")
+        self.network.place(self.rank.device)
+        self.optimiser = Optimiser(self.network, settings, rate)
+        if state is not None:
+            self.optimiser.restore(state["optimiser"])
+            self.step, self.best_f1 = state["step"], state["best_f1"]
+        self.rank.wait_for_all()  # no rank may write before all have looked at the folder
+
+    def train(self, progress: bool) -> None:
+        settings, device = self.settings, self.rank.device
+        shared = self.rank.share(self.network)
+        scaler = torch.GradScaler("cuda", enabled=self.dtype == torch.float16)
+        if self.rank.leads:
+            write_json(self.folder / "run.json", self.record)
+        losses = []
+        batches = progress_bar(
+            self._batches(), "training", progress, total=settings.steps, done=self.step
+        )
+        for patches in batches:
+            images, targets = self._tensors(patches)
+            with mixed_precision(device, self.dtype):
+                logits = shared(images)
+            loss = field_loss(logits.float(), targets, settings.loss)
+            self.optimiser.step(loss, self.step, scaler)
+            losses.append(loss.detach())
+            self.step += 1
+            if self.step % settings.validate_every == 0 or self.step == settings.steps:
+                if self.rank.leads:
+                    self._checkpoint(torch.stack(losses).mean().item())
+                losses.clear()
+        if self.best_f1 == 0:
+            logger.warning("the network finds no neurite in the validation blocks; train longer")
+
+    def _batches(self) -> Iterator[list[Patch]]:
+        def draw(step: int) -> list[Patch]:
+            rng = np.random.default_rng([self.seed, step, self.rank.index])
+            source, side = self.lesson.source, self.settings.patch_vox
+            return [augment(source(rng, side), rng) for _ in range(self.settings.batch)]
+
+        steps = range(self.step, self.settings.steps)
+        if self.rank.device.type == "cpu":  # no core is idle
+            yield from map(draw, steps)
+            return
+        with ThreadPoolExecutor(_BATCHES_AHEAD) as pool:
+            ahead: deque[Future[list[Patch]]] = deque()
+            for step in steps:
+                ahead.append(pool.submit(draw, step))
+                if len(ahead) > _BATCHES_AHEAD:
+                    yield ahead.popleft().result()
+            yield from (batch.result() for batch in ahead)
+
+    def _tensors(self, patches: Sequence[Patch]) -> tuple[torch.Tensor, torch.Tensor]:
+        device, normalise = self.rank.device, self.network.normalisation
+        images = [normalise(float_tensor(patch.image, device), patch.levels) for patch in patches]
+        fields = [float_tensor(patch.field, device) for patch in patches]
+        return torch.stack(images)[:, None], torch.stack(fields)[:, None]
+
+    @torch.no_grad()
+    def _validate(self) -> tuple[float, float, torch.Tensor]:
+        """Loss, F1, and a picture: projections of image, target and prediction, one row each."""
+        losses, counts, views = [], [], []
+        for patch in self.lesson.validation:
+            image, target = self._tensors([patch])
+            with mixed_precision(self.rank.device, self.dtype):
+                logits = self.network(image).float()
+            losses.append(field_loss(logits, target, self.settings.loss))
+            found, true = logits > 0, target > 0.5
+            counts.append(torch.stack([2 * (found & true).sum(), found.sum() + true.sum()]))
+            panels = (image / image.max().clamp(min=1e-6), target, logits.sigmoid())
+            views.append(torch.cat([panel[0, 0].amax(0) for panel in panels]))
+        hits, total = torch.stack(counts).sum(0).tolist()
+        picture = torch.cat(views[:8], 1).clamp(0, 1).cpu()
+        return torch.stack(losses).mean().item(), hits / max(total, 1), picture
+
+    def _checkpoint(self, training_loss: float) -> None:
+        loss, f1, picture = self._validate()
+        if not math.isfinite(loss):
+            raise SettingsError(f"training diverged by step {self.step}; lower learning_rate")
+        with SummaryWriter(str(self.folder), filename_suffix=f".{self.step}") as events:
+            events.add_scalar("loss/training", training_loss, self.step)
+            events.add_scalar("loss/validation", loss, self.step)
+            events.add_scalar("f1/validation", f1, self.step)
+            events.add_image("projections", picture, self.step, dataformats="HW")
+        logger.info("step %d: loss %.4f, validation loss %.4f, F1 %.3f", self.step, training_loss, loss, f1)
+        record = {**self.record, "step": self.step, "validation_f1": f1}
+        if f1 > self.best_f1:
+            self.best_f1 = f1
+            save_checkpoint(self.network, self.best, provenance=record)
+        state = {
+            "step": self.step,
+            "best_f1": self.best_f1,
+            "rate": self.optimiser.rate,
+            "optimiser": self.optimiser.state(),
+        }
+        save_checkpoint(self.network, self.last, provenance=record, training=state)
+
+    def _saved_state(self) -> dict[str, Any]:
+        """The state in last.pt, if this run is the one that wrote it."""
+        content = read_checkpoint(self.last)
+        if "training" not in content:
+            raise InputError(f"{self.last}: holds no training state; fine-tune it with --from")
+        before, now = (
+            {"input": record["input"], "seed": record["seed"], **record["settings"]}
+            for record in (content["provenance"], self.record)
+        )
+        for name in before.keys() & now.keys() - set(_FREE_ON_RESUME):
+            if before[name] != now[name]:
+                raise InputError(
+                    f"{self.folder}: was started with {name} = {before[name]}, not {now[name]}; "
+                    "resume with the same, or choose another folder"
+                )
+        return dict(content["training"])
