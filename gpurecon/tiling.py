@@ -29,6 +29,11 @@ class Tile:
         )
         return cls(core, outer)
 
+    def aligned(self, multiple: int) -> Tile:
+        """With the outer box grown back to start at multiples of ``multiple``."""
+        outer = tuple(slice(part.start - part.start % multiple, part.stop) for part in self.outer)
+        return Tile(self.core, outer)
+
     @property
     def inner(self) -> Box:
         """Where the core lies within the outer box."""

@@ -13,6 +13,8 @@ from .settings import TrainSettings
 _NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 _WARM_UP_STEPS = 30
 _MAX_GRADIENT_NORM = 0.3
+_MOMENTUM = 0.95
+_WEIGHT_DECAY = 0.05
 
 
 def field_loss(logits: torch.Tensor, target: torch.Tensor, kind: str) -> torch.Tensor:
@@ -29,6 +31,31 @@ def field_loss(logits: torch.Tensor, target: torch.Tensor, kind: str) -> torch.T
     return functional.binary_cross_entropy_with_logits(logits, target, 1 + near)
 
 
+class Muon(torch.optim.Optimizer):
+    """Momentum whose step for each layer is made orthogonal (Jordan et al. 2024).
+
+    torch's own works in bfloat16, which on most CPUs takes a third as long as the gradient itself.
+    """
+
+    def __init__(self, filters: list[nn.Parameter], rate: float) -> None:
+        super().__init__(filters, {"lr": rate})
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        (group,) = self.param_groups
+        for weights in group["params"]:
+            momentum = self.state[weights].setdefault("momentum", torch.zeros_like(weights))
+            momentum.lerp_(weights.grad, 1 - _MOMENTUM)
+            step = weights.grad.lerp(momentum, _MOMENTUM).flatten(1)
+            step = step / step.norm().clamp(min=1e-12)
+            for _ in range(5):  # Newton–Schulz: pushes every singular value towards 1
+                gram = step @ step.T
+                step = 3.4445 * step + (2.0315 * gram @ gram - 4.775 * gram) @ step
+            size = 0.2 * max(step.shape) ** 0.5  # about that of an Adam step
+            weights.mul_(1 - group["lr"] * _WEIGHT_DECAY)
+            weights.sub_(step.reshape(weights.shape), alpha=group["lr"] * size)
+
+
 class Optimiser:
     """Adam, or Muon for the convolutions' filters and Adam for the rest, on one schedule."""
 
@@ -36,28 +63,21 @@ class Optimiser:
         self.settings, self.rate = settings, rate
         self.weights = list(network.parameters())
         use_muon = settings.optimiser == "muon"
-        self.filters = [w for w in self.weights if use_muon and w.shape[2:] == (3, 3, 3)]
-        self.matrices = [_as_matrix(weights.data) for weights in self.filters]
-        rest = [w for w in self.weights if not any(w is other for other in self.filters)]
+        filters = [w for w in self.weights if use_muon and w.shape[2:] == (3, 3, 3)]
+        rest = [w for w in self.weights if not any(w is other for other in filters)]
         self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, rate)]
         if use_muon:
-            self.parts.append(
-                torch.optim.Muon(
-                    self.matrices, rate, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"
-                )
-            )
+            self.parts.append(Muon(filters, rate))
 
     def rate_at(self, step: int) -> float:
-        left = (self.settings.steps - step) / max(self.settings.decay_share * self.settings.steps, 1)
+        steps = self.settings.steps
+        left = (steps - step) / max(self.settings.decay_share * steps, 1)
         return self.rate * min((step + 1) / _WARM_UP_STEPS, left, 1.0)
 
     def step(self, loss: torch.Tensor, step: int, scaler: torch.GradScaler) -> None:
         for weights in self.weights:
             weights.grad = None
         scaler.scale(loss).backward()
-        for matrix, weights in zip(self.matrices, self.filters, strict=True):
-            assert weights.grad is not None
-            matrix.grad = _as_matrix(weights.grad)
         for part in self.parts:
             scaler.unscale_(part)
         nn.utils.clip_grad_norm_(self.weights, _MAX_GRADIENT_NORM)
@@ -72,8 +92,3 @@ class Optimiser:
     def restore(self, states: list[dict[str, Any]]) -> None:
         for part, state in zip(self.parts, states, strict=True):
             part.load_state_dict(state)
-
-
-def _as_matrix(filters: torch.Tensor) -> torch.Tensor:
-    """Channels-last filters as a matrix on the same memory: Muon takes matrices only."""
-    return filters.permute(0, 2, 3, 4, 1).view(len(filters), -1)

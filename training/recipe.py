@@ -18,8 +18,8 @@ from .patches import Patch
 from .settings import TrainSettings
 from .synthetic import draw_scene
 
-STEPS = 4000
-_VALIDATION_SEEDS = range(10_000, 10_064)
+STEPS = 8000
+_VALIDATION_SEEDS = range(10_000, 10_048)
 
 
 def generated_patch(rng: np.random.Generator, side: int) -> Patch:

@@ -38,7 +38,7 @@ class TrainSettings(Settings):
 
     section = "train"
 
-    channels: tuple[int, ...] = setting((32, 48, 96), 1, 1024)
+    channels: tuple[int, ...] = setting((24, 48, 96), 1, 1024)
     fold: int = setting(2, 1, 4)
     patch_vox: int = setting(64, 16, 512)
     batch: int = setting(2, 1, 256)

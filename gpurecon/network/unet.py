@@ -46,7 +46,7 @@ class FieldNetwork(nn.Module):
     must be a multiple of `stride`.
     """
 
-    def __init__(self, channels: tuple[int, ...] = (32, 48, 96), fold: int = 2) -> None:
+    def __init__(self, channels: tuple[int, ...] = (24, 48, 96), fold: int = 2) -> None:
         from monai.networks.nets import DynUNet  # seconds to import
 
         super().__init__()

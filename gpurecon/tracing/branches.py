@@ -1,0 +1,65 @@
+"""Finding the neurite that each loose end branches from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpurecon.graphs.traversal import Unions, best_rows
+from gpurecon.tracing.curves import Curves, dot, norm
+from gpurecon.tracing.ends import Ends
+from gpurecon.tracing.settings import TraceSettings
+
+BASE, GAPW, SIDEW, FADEW, FREE = 2.5, 1.2, 1.0, 0.8, 1.2
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Joins of an end of a centreline (``tip``) to a node of another (``host``), with no loops.
+
+    ``tip`` and ``host`` are rows of the curves' nodes; ``evidence`` is what undoing a join costs.
+    """
+
+    tip: np.ndarray
+    host: np.ndarray
+    evidence: np.ndarray
+
+
+def find_branches(
+    curves: Curves, shape: Sequence[int], settings: TraceSettings | None = None
+) -> Branches:
+    """Join each end to a centreline that it touches, or points at within ``merge_vox``.
+
+    An end that leaves the volume of ``shape`` is no branch. Of joins that would close a loop, the
+    one with the least evidence is left out.
+    """
+    settings = settings or TraceSettings()
+    ends, rows = Ends.of(curves), curves.ends.ravel()
+    near = KDTree(ends.points).sparse_distance_matrix(
+        KDTree(curves.points), settings.merge_vox, output_type="ndarray"
+    )
+    near = near[curves.curve[near["j"]] != near["i"] // 2]
+    end, host, gap = near["i"], near["j"], near["v"]
+    chord = curves.points[host] - ends.points[end]
+    ahead = np.maximum(dot(chord, ends.headings[end]), 0)
+    aside = norm(chord - ahead[:, None] * ends.headings[end])
+    # Across a gap, a tip at full strength has really ended; a fading one may only be too faint.
+    sureness = np.clip((curves.strength[rows[end]] - 0.3) / 0.6, 0, 1)
+    hidden = np.maximum(gap - FREE - np.maximum(curves.radius[host] - 1.5, 0), 0)
+    evidence = BASE - GAPW * (1 - FADEW * (1 - sureness)) * hidden - 0.01 * gap
+    evidence -= SIDEW * hidden.clip(0, 2) * (aside / np.maximum(gap, 1)) ** 2
+    evidence[ends.leaving(shape)[end] & (gap > FREE)] = 0
+    at_tip = np.isin(host, rows)
+
+    best = best_rows(end * len(curves) + curves.curve[host], 0.1 * at_tip - evidence)
+    best = best[evidence[best] > 0]
+    best = best[np.argsort((0.1 * at_tip - evidence)[best], kind="stable")]
+    trees, joined = Unions(len(curves)), {}
+    for join, own, other in np.column_stack([best, end[best], curves.curve[host[best]]]).tolist():
+        if own not in joined and trees.unite(own // 2, other):
+            joined[own] = join
+    best = np.array(list(joined.values()), np.int64)
+    return Branches(rows[end[best]], host[best], evidence[best])

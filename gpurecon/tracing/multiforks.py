@@ -1,0 +1,102 @@
+"""Telling a fork of three or more branches, or a soma, from a crossing of two neurons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.tracing.branches import Branches
+from gpurecon.tracing.curves import Curves, dot, norm, unit
+from gpurecon.tracing.ends import Ends
+
+_NEAR_VOX = 4.0
+_MEETING_VOX = 1.2
+_CORNER_NODES = 4
+_ARM_NODES = 9
+_HUB_VOX = 3.5
+_HUB_CURVES = 4
+_SURROUNDINGS_VOX = 60.0
+TURN, PRIOR, SEP, THIRD, USUAL, ORPHAN = 1.2, 0.25, 0.8, 0.2, 0.7, 0.4
+
+
+def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) -> Curves:
+    """Cut centrelines that only seem to cross another, and lay the new ends on that other one.
+
+    Neurites that cross run straight on. So two that meet and bend there more than elsewhere are
+    branches of one fork. That is likelier where plain ``branches`` are common and chance encounters
+    rare, and if either would otherwise reach no face of the volume. Four that meet are a soma.
+    """
+    pairs, gap = _encounters(curves)
+    turns = _turns(curves, pairs)
+    sites = curves.points[pairs].mean(1)
+    around = KDTree(curves.points).query_ball_point(sites, _HUB_VOX)
+    crowd = np.array([len(set(curves.curve[rows].tolist())) for rows in around], int)
+    nearby = curves.shifted(pairs[:, :, None], np.array([-36, -27, -18, -11, 11, 18, 27, 36]))
+    usual = np.median(_turns(curves, nearby), axis=2)
+    evidence = (turns - USUAL * usual).sum(1) - TURN
+    evidence += PRIOR * _fork_odds(curves.points[branches.host], sites, gap)
+    evidence += ORPHAN * _adrift(curves, branches, shape)[curves.curve[pairs]].any(1)
+    evidence += THIRD * (crowd > 2) - SEP * np.maximum(gap - _MEETING_VOX + 0.3, 0) * 2
+    is_fork = (evidence > 0) | ((crowd >= _HUB_CURVES) & (gap < 1 + turns.max(1)))
+    pairs, turns = pairs[is_fork], turns[is_fork]
+
+    # Where several meet, the straightest stays whole and the others end on it.
+    rows, turns = pairs.ravel(), turns.ravel()
+    close = KDTree(curves.points[rows]).query_pairs(_HUB_VOX, output_type="ndarray")
+    links = np.concatenate([close, np.arange(len(rows)).reshape(-1, 2)])
+    meeting = component_labels(len(rows), links)
+    host = rows[best_rows(meeting, turns)][meeting]
+    cuts = best_rows(meeting * len(curves) + curves.curve[rows], -turns)
+    cuts = cuts[curves.curve[rows[cuts]] != curves.curve[host[cuts]]]
+    cut, host = rows[cuts], host[cuts]
+    points, whole = curves.points.copy(), np.ones(len(curves.curve), bool)
+    points[cut - 1] = points[cut + 1] = points[host]
+    whole[cut] = False
+    return Curves(points, curves.curve, curves.values).keep(whole).resampled()
+
+
+def _encounters(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
+    """(m, 2) nodes where two centrelines pass closest, away from their ends, and the (m,) gap."""
+    rows = np.arange(len(curves.curve))
+    rows = rows[np.abs(curves.ends[curves.curve] - rows[:, None]).min(1) >= _CORNER_NODES]
+    points = curves.points[rows]
+    # Smoothing rounds a sharp turn off; its corner lies further out.
+    chord = (curves.points[rows - _CORNER_NODES] + curves.points[rows + _CORNER_NODES]) / 2
+    corners = points + 0.6 * (points - chord)
+    pairs = KDTree(corners).query_pairs(_NEAR_VOX, output_type="ndarray")
+    pairs = pairs[curves.curve[rows[pairs[:, 0]]] != curves.curve[rows[pairs[:, 1]]]]
+    pairs = pairs[np.lexsort(pairs.T)]
+    gap = np.minimum(*(norm(p[pairs[:, 0]] - p[pairs[:, 1]]) for p in (points, corners)))
+    same = KDTree(rows[pairs]).query_pairs(2.9, output_type="ndarray")
+    closest = best_rows(component_labels(len(pairs), same), gap)
+    return rows[pairs[closest]], gap[closest]
+
+
+def _turns(curves: Curves, rows: np.ndarray) -> np.ndarray:
+    """The angle, in radians, by which the centreline turns at each row."""
+    first, last = np.moveaxis(curves.ends[curves.curve[rows]], -1, 0)
+    rows = np.clip(rows, first + _CORNER_NODES, last - _CORNER_NODES)
+    ahead, behind = (
+        unit(curves.points[curves.shifted(rows, side * _ARM_NODES)] - curves.points[rows + side])
+        for side in (1, -1)
+    )
+    return np.arccos(np.clip(-dot(ahead, behind), -1, 1))
+
+
+def _fork_odds(forks: np.ndarray, sites: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Around each site, the log ratio of plain forks to near misses, which only chance makes."""
+    fork_count, miss_count = (
+        KDTree(places).query_ball_point(sites, _SURROUNDINGS_VOX, return_length=True)
+        for places in (forks, sites[gap > _MEETING_VOX])
+    )
+    return np.log((fork_count + 2) / (miss_count + 2))
+
+
+def _adrift(curves: Curves, branches: Branches, shape: Sequence[int]) -> np.ndarray:
+    """For each centreline, whether its tree has no end that leaves the volume."""
+    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
+    tree = component_labels(len(curves), joins)
+    return np.bincount(tree.repeat(2), Ends.of(curves).leaving(shape))[tree] == 0

@@ -1,0 +1,64 @@
+"""The last touches: spurs and specks go, and stray twigs find their tree."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpurecon.forest import Forest
+from gpurecon.graphs.traversal import Unions, component_labels, orient, parent_edges
+from gpurecon.tracing.settings import TraceSettings
+
+_FACE_VOX = 2.0
+STRAY, REACH = 60.0, 5.0
+
+
+def tidy_forest(
+    forest: Forest, shape: Sequence[int], settings: TraceSettings | None = None
+) -> Forest:
+    """Adopt stray twigs, then drop short spurs and short trees from a forest in voxels."""
+    settings = settings or TraceSettings()
+    forest = _without_spurs(_adopt_strays(forest, shape), settings.min_branch_vox)
+    return forest.select((forest.tree_lengths() >= settings.min_tree_vox)[forest.tree_labels()])
+
+
+def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
+    """A small tree that reaches no face comes from somewhere: join it to the tree nearest to it."""
+    tree, cable = forest.tree_labels(), forest.tree_lengths()
+    at_face = (forest.points < _FACE_VOX) | (forest.points > np.subtract(shape, 1 + _FACE_VOX))
+    stray = (cable < STRAY) & (np.bincount(tree, at_face.any(1)) == 0)
+    rows = np.flatnonzero(stray[tree])
+    near = KDTree(forest.points[rows]).sparse_distance_matrix(
+        KDTree(forest.points), REACH, output_type="ndarray"
+    )
+    near = near[tree[rows[near["i"]]] != tree[near["j"]]]
+    near = near[np.lexsort((near["j"], near["i"], near["v"]))]
+    joins = np.column_stack([rows[near["i"]], near["j"]])
+    joins = joins[np.sort(np.unique(tree[joins], axis=0, return_index=True)[1])]
+    families, adopted = Unions(len(cable)), []
+    for join, (child, host) in enumerate(tree[joins].tolist()):
+        child, host = families.find(child), families.find(host)
+        if stray[child] and families.unite(host, child):
+            adopted.append(join)
+    roots = [root for root in forest.roots.tolist() if families.find(tree[root]) == tree[root]]
+    edges = np.concatenate([parent_edges(forest.parent), joins[adopted]])
+    return replace(forest, parent=orient(len(forest), edges, np.array(roots, np.int64))[0])
+
+
+def _without_spurs(forest: Forest, shortest: float) -> Forest:
+    """Drop twigs that stand out from their parent's surface by less than ``shortest``."""
+    edges = parent_edges(forest.parent)
+    children = np.bincount(edges[:, 1], minlength=len(forest))
+    from_fork = children[edges[:, 1]] > 1
+    section = component_labels(len(forest), edges[~from_fork])
+    length = np.bincount(section, forest.edge_lengths())
+    is_twig = np.bincount(section, children == 0) > 0
+    first, fork = edges[from_fork].T
+    longest = np.zeros(len(forest))
+    np.maximum.at(longest, fork, np.where(is_twig, length, np.inf)[section[first]])
+    own = length[section[first]]
+    spurs = is_twig[section[first]] & (own < shortest + forest.radii[fork]) & (own < longest[fork])
+    return forest.select(~np.isin(section, section[first[spurs]]))
