@@ -1,0 +1,88 @@
+"""Neuron reconstruction and measurement from light microscopy, on PyTorch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from gpurecon.errors import DeviceError, GpureconError, InputError, SettingsError
+from gpurecon.lazy import lazy_names
+from gpurecon.version import __version__
+
+if TYPE_CHECKING:
+    from gpurecon import kernels, tracing
+    from gpurecon.field import render_field
+    from gpurecon.forest import Forest
+    from gpurecon.io.config import load_settings
+    from gpurecon.io.image_output import write_volume
+    from gpurecon.io.images import read_volume
+    from gpurecon.io.swc import read_swc
+    from gpurecon.io.tables import read_table
+    from gpurecon.morphometry.comparison import compare, signal_to_noise
+    from gpurecon.morphometry.measurement import Measurements, measure
+    from gpurecon.network.checkpoint import load_network
+    from gpurecon.plots.morphology import plot_measurements
+    from gpurecon.plots.overlay import plot_tracing
+    from gpurecon.tracing.pipeline import predict, predict_to_file, trace, trace_field
+    from gpurecon.tracing.settings import TraceSettings
+    from gpurecon.training.api import train
+    from gpurecon.training.settings import TrainSettings
+    from gpurecon.training.synthetic import generate_block
+    from gpurecon.volume import Volume
+
+# torch takes seconds to import, so each name is loaded when it is first used.
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "field": ["render_field"],
+        "forest": ["Forest"],
+        "io.config": ["load_settings"],
+        "io.image_output": ["write_volume"],
+        "io.images": ["read_volume"],
+        "io.swc": ["read_swc"],
+        "io.tables": ["read_table"],
+        "morphometry.comparison": ["compare", "signal_to_noise"],
+        "morphometry.measurement": ["Measurements", "measure"],
+        "network.checkpoint": ["load_network"],
+        "plots.morphology": ["plot_measurements"],
+        "plots.overlay": ["plot_tracing"],
+        "tracing.pipeline": ["predict", "predict_to_file", "trace", "trace_field"],
+        "tracing.settings": ["TraceSettings"],
+        "training.api": ["train"],
+        "training.settings": ["TrainSettings"],
+        "training.synthetic": ["generate_block"],
+        "volume": ["Volume"],
+    },
+)
+
+__all__ = [
+    "DeviceError",
+    "Forest",
+    "GpureconError",
+    "InputError",
+    "Measurements",
+    "SettingsError",
+    "TraceSettings",
+    "TrainSettings",
+    "Volume",
+    "__version__",
+    "compare",
+    "generate_block",
+    "kernels",
+    "load_network",
+    "load_settings",
+    "measure",
+    "plot_measurements",
+    "plot_tracing",
+    "predict",
+    "predict_to_file",
+    "read_swc",
+    "read_table",
+    "read_volume",
+    "render_field",
+    "signal_to_noise",
+    "trace",
+    "trace_field",
+    "tracing",
+    "train",
+    "write_volume",
+]

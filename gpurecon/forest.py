@@ -8,15 +8,15 @@ from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gpurecon.errors import InputError
+from gpurecon.graphs.traversal import component_labels, orient, parent_edges
 
 __all__ = ["Forest"]
 
 Units = Literal["um", "voxel"]
 VoxelSize = tuple[float, float, float]
+SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3
 
 
 def _unset() -> np.ndarray:
@@ -94,6 +94,12 @@ class Forest:
         return np.flatnonzero(self.parent < 0)
 
     @property
+    def is_soma(self) -> np.ndarray:
+        """(n,) nodes of SWC type 1. Where all of many nodes have that type, it means nothing."""
+        marked = self.types == SOMA_TYPE
+        return marked & (len(self) <= 3 or not marked.all())
+
+    @property
     def cable_length(self) -> float:
         """The sum of all distances from a node to its parent."""
         return float(self.edge_lengths().sum())
@@ -105,9 +111,7 @@ class Forest:
 
     def tree_labels(self) -> np.ndarray:
         """(n,) the tree of each node, counted from 0 in order of first appearance."""
-        child = np.flatnonzero(self.parent >= 0)
-        links = coo_array((np.ones(len(child)), (child, self.parent[child])), (len(self),) * 2)
-        return connected_components(links, directed=False)[1].astype(np.int64)
+        return component_labels(len(self), parent_edges(self.parent))
 
     def tree_lengths(self) -> np.ndarray:
         """Cable length of each tree, in the order of `tree_labels`."""
@@ -126,6 +130,31 @@ class Forest:
             types=self.types[rows],
         )
 
+    def rooted_at_somas(self) -> Forest:
+        """The same nodes, with each tree that has a soma hung from it."""
+        somas = np.flatnonzero(self.is_soma)
+        if self.is_soma[self.roots].all() or not len(somas):
+            return self
+        rows = np.concatenate([somas[self.parent[somas] < 0], somas, self.roots])
+        roots = rows[np.unique(self.tree_labels()[rows], return_index=True)[1]]
+        return replace(self, parent=orient(len(self), parent_edges(self.parent), roots)[0])
+
+    def longest_trees(self, count: int) -> list[Forest]:
+        """The ``count`` trees with the most cable, the longest first, each as its own forest."""
+        labels, order = self.tree_labels(), np.argsort(-self.tree_lengths(), kind="stable")
+        return [self.select(labels == tree) for tree in order[:count]]
+
+    def tree_at(self, point: Sequence[float]) -> Forest:
+        """The tree that passes nearest to a (z, y, x) point in the forest's units."""
+        if not len(self):
+            return self
+        edges = np.where(self.parent[:, None] < 0, 0, self.points[self.parent] - self.points)
+        offsets = np.subtract(point, self.points)
+        along = (offsets * edges).sum(1) / np.maximum((edges**2).sum(1), 1e-12)
+        distances = np.linalg.norm(offsets - along.clip(0, 1)[:, None] * edges, axis=1)
+        labels = self.tree_labels()
+        return self.select(labels == labels[distances.argmin()])
+
     def in_units(self, units: Units, voxel_size: Sequence[float] | None = None) -> Forest:
         """The same trees in µm or in voxels. Radii scale with the voxel's side in the plane."""
         if units not in ("um", "voxel"):
@@ -137,6 +166,8 @@ class Forest:
         size = self.voxel_size if voxel_size is None else voxel_size
         if size is None:
             raise InputError("converting between µm and voxels needs --voxel-size Z Y X")
+        if len(size) != 3 or not all(0 < side < np.inf for side in size):
+            raise InputError(f"the voxel size must be Z Y X, each above 0, not {list(size)}")
         z, y, x = map(float, size)
         scale = np.array([z, y, x]) ** (1 if units == "um" else -1)
         return replace(

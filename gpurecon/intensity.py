@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.tiling import spread_boxes
+from gpurecon.tiling import sample_blocks
 
 __all__ = ["Levels", "measure_levels"]
 
@@ -28,32 +28,44 @@ class Levels:
         Its deviation from voxel to voxel; 0 only if no variation was found.
     unevenness
         How much the background differs from place to place.
+    signal
+        How far the brightest structures stand above their surroundings; only noise, if they fill
+        less than about a thousandth of the volume.
     """
 
     background: float
     noise: float
     unevenness: float = 0.0
+    signal: float = 0.0
 
 
 def measure_levels(image: Any) -> Levels:
     """Levels of a (z, y, x) array, which may be lazy and of any size.
 
-    They come from small cells in boxes spread over the volume, never from percentiles of the
-    signal, so they hold however little signal there is. Constant cells (padding, masked regions,
-    saturation) and cells with NaN are left out.
+    They come from small cells in boxes spread over the volume. Background and noise are those of
+    a typical cell, so they hold however little signal there is. Constant cells (padding, masked
+    regions, saturation) and cells with NaN are left out.
     """
-    found = []
-    for box in spread_boxes(image.shape, _SAMPLE_SIDE):
-        cells = cell_statistics(np.asarray(image[box]))
-        if len(cells):
-            found.append(cells)
-        if len(found) == _SAMPLES:
-            break
-    return levels_of_cells(np.concatenate(found) if found else np.zeros((0, 2)))
+    found = [cell_statistics(block) for block in sample_blocks(image, _SAMPLE_SIDE, _SAMPLES)]
+    return levels_of_cells(np.concatenate([np.zeros((0, 3)), *found]))
+
+
+def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+    """float32 pixels, with the background in place of NaN, infinity and zero padding.
+
+    Stitched and sparse images hold zeros where nothing was imaged. The step up to the background
+    would look like an edge of tissue.
+    """
+    values = pixels.astype(np.float32)
+    if pixels.dtype.kind == "f":
+        values[~np.isfinite(values)] = levels.background
+    if levels.background > 6 * levels.noise:
+        values[values == 0] = levels.background
+    return values
 
 
 def cell_statistics(block: np.ndarray) -> np.ndarray:
-    """(cells, 2): the lower quartile and the noise of each cell that is not constant."""
+    """(cells, 3): the lower quartile, the noise and the peak of each cell that is not constant."""
     sides = np.minimum(block.shape, _CELL)
     counts = block.shape // sides
     z, y, x = counts * sides
@@ -62,13 +74,15 @@ def cell_statistics(block: np.ndarray) -> np.ndarray:
     cells = cells[np.isfinite(cells).all(1)]
     cells = cells[cells.max(1) > cells.min(1)]
     if not len(cells):
-        return np.zeros((0, 2))
+        return np.zeros((0, 3))
     # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.
     lag = min(2 * sides[2], cells.shape[1] // 2)
     steps = (cells[:, lag:] - cells[:, :-lag]).astype(np.float64)
     noise = np.sqrt((steps**2).mean(1) / 2)
-    quartile = np.sort(cells, axis=1)[:, cells.shape[1] // 4]
-    return np.column_stack([quartile, noise])
+    ranked, count = np.sort(cells, axis=1), cells.shape[1]
+    # The fifth brightest voxel, which hot pixels do not reach, over the median.
+    peak = ranked[:, count - 1 - count // 128] - ranked[:, count // 2]
+    return np.column_stack([ranked[:, count // 4], noise, peak])
 
 
 def levels_of_cells(cells: np.ndarray) -> Levels:
@@ -78,4 +92,15 @@ def levels_of_cells(cells: np.ndarray) -> Levels:
     low, middle, high = np.quantile(cells[:, 0], [0.25, 0.5, 0.75])
     noisy = cells[cells[:, 1] > 0, 1]
     noise = np.quantile(noisy, 0.25) if len(noisy) else 0.0
-    return Levels(float(middle + 0.67 * noise), float(noise), float(high - low))
+    signal = np.quantile(cells[:, 2], 0.997)
+    return Levels(float(middle + 0.67 * noise), float(noise), float(high - low), float(signal))
+
+
+def otsu_threshold(values: np.ndarray) -> float:
+    """The cut that leaves the least variance within the two classes."""
+    counts, edges = np.histogram(values, 256)
+    below, mass = counts.cumsum(), (counts * edges[1:]).cumsum()
+    between = (mass[-1] * below / below[-1] - mass) ** 2 / np.maximum(
+        below * (below[-1] - below), 1
+    )
+    return float(edges[1 + between.argmax()])

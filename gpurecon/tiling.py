@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from gpurecon.errors import InputError
 
 Box = tuple[slice, ...]
 
@@ -28,11 +31,6 @@ class Tile:
             for part, extra, size in zip(core, margins, shape, strict=True)
         )
         return cls(core, outer)
-
-    def aligned(self, multiple: int) -> Tile:
-        """With the outer box grown back to start at multiples of ``multiple``."""
-        outer = tuple(slice(part.start - part.start % multiple, part.stop) for part in self.outer)
-        return Tile(self.core, outer)
 
     @property
     def inner(self) -> Box:
@@ -56,7 +54,7 @@ def grid_shape(shape: Sequence[int], side: int) -> tuple[int, ...]:
     return tuple(math.ceil(size / side) for size in shape)
 
 
-def grid_box(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
+def grid_box(index: Iterable[int], side: int, shape: Sequence[int]) -> Box:
     """The box at ``index`` in the grid of boxes of ``side``."""
     return tuple(
         slice(int(i) * side, min((int(i) + 1) * side, size))
@@ -64,26 +62,68 @@ def grid_box(index: Sequence[int], side: int, shape: Sequence[int]) -> Box:
     )
 
 
-def tiles(
-    shape: Sequence[int], side: int, margin: int | Sequence[int], *, multiple: int = 1
-) -> list[Tile]:
-    """Tiles of about equal size whose cores, at most ``side`` wide, cover the volume once.
+def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) -> list[Tile]:
+    """Tiles of about equal size whose cores, up to about ``side`` wide, cover the volume once.
 
     Cores start at multiples of ``multiple``.
     """
     spans = []
     for size in shape:
-        step = multiple * math.ceil(size / math.ceil(size / side) / multiple)
+        # The outermost cores need no margin towards the faces, so they can be that much wider.
+        count = max(math.ceil((size - 2 * margin) / side), 1)
+        step = multiple * math.ceil(size / count / multiple)
         spans.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
     return [Tile.around(core, margin, shape) for core in itertools.product(*spans)]
 
 
-def spread_boxes(shape: Sequence[int], side: int) -> Iterator[Box]:
-    """Every box of the grid once, in an order of which any first part is spread evenly."""
-    grid = grid_shape(shape, side)
-    count = math.prod(grid)
+@dataclass(frozen=True)
+class Occupancy:
+    """The (m, 3) grid ``indices`` of the chunks, of shape ``chunk``, that a sparse store holds."""
+
+    chunk: tuple[int, ...]
+    indices: np.ndarray
+
+    def cells(self, side: int, shape: Sequence[int]) -> np.ndarray:
+        """(k, 3) indices, in the grid of boxes of ``side``, of those that touch a stored chunk."""
+        first = self.indices * self.chunk // side
+        last = (np.minimum((self.indices + 1) * self.chunk, shape) - 1) // side
+        found = [np.zeros((0, 3), np.int64)]
+        for step in np.ndindex(*(last - first).max(0, initial=0) + 1):
+            found.append(np.unique((first + step)[(first + step <= last).all(1)], axis=0))
+        return np.unique(np.concatenate(found), axis=0)
+
+
+def occupied_cells(image: Any, side: int) -> np.ndarray | None:
+    """Of a sparse store, the grid boxes that may hold something; None for any other array."""
+    find = getattr(image, "occupancy", None)
+    occupancy = find() if find else None
+    return None if occupancy is None else occupancy.cells(side, image.shape)
+
+
+def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
+    """Up to ``most`` blocks that are not constant, spread evenly over a (z, y, x) array.
+
+    A block that cannot be read is passed over; whoever needs it will report it.
+    """
+    cells, grid = occupied_cells(image, side), grid_shape(image.shape, side)
+    count = math.prod(grid) if cells is None else len(cells)
     stride = round(count * 0.618)  # the golden ratio keeps successive boxes far apart
-    while math.gcd(stride, count) != 1:
+    while count and math.gcd(stride, count) != 1:
         stride += 1
     for turn in range(count):
-        yield grid_box(np.array(np.unravel_index(turn * stride % count, grid)), side, shape)
+        place = turn * stride % count
+        cell = np.array(np.unravel_index(place, grid)) if cells is None else cells[place]
+        try:
+            block = np.asarray(image[grid_box(cell, side, image.shape)])
+        except InputError:
+            continue
+        if not is_constant(block):
+            yield block
+            most -= 1
+            if not most:
+                return
+
+
+def is_constant(block: np.ndarray) -> bool:
+    """Whether an array holds one value at most, NaN aside."""
+    return not np.fmax.reduce(block, None) > np.fmin.reduce(block, None)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from gpurecon.forest import Forest
+from gpurecon.forest import SOMA_TYPE, Forest
 
 _MARGIN_VOX = 8  # neurites grow this far past the faces, so that a block looks cut from tissue
-SOMA_TYPE = 1
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -38,13 +37,15 @@ class Anatomy:
     flatness: float = 1.0  # a voxel's side in the plane over its depth
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> Anatomy:
+    def random(cls, rng: np.random.Generator, sparse: bool) -> Anatomy:
         """Either long axons of many neurons or the bushy arbors of a few."""
-        bushy = rng.random() < 0.45
-        thick = rng.random() < (0.6 if bushy else 0.15)
+        bushy = rng.random() < (0.65 if sparse else 0.3)
+        thick = rng.random() < (0.55 if bushy else 0.12)
         radius = log_uniform(rng, 1.2, 5.0) if thick else log_uniform(rng, 0.3, 1.2)
+        flatness = rng.uniform(0.25, 0.8) if rng.random() < (0.6 if bushy else 0.15) else 1.0
+        crowding = log_uniform(rng, 4e-4, 2.5e-3) if sparse else log_uniform(rng, 1.3e-3, 7e-3)
         return cls(
-            cable_per_voxel=log_uniform(rng, 7e-4, 6e-3) / max(radius / 1.5, 1),
+            cable_per_voxel=crowding / max(radius / 1.5, 1),
             radius=radius,
             radius_spread=rng.uniform(0, 0.4),
             curl=log_uniform(rng, 0.05, 0.2) if bushy else log_uniform(rng, 0.015, 0.1),
@@ -52,12 +53,12 @@ class Anatomy:
             fork_spacing=log_uniform(rng, 7, 35) if bushy else log_uniform(rng, 50, 500),
             branch_length=log_uniform(rng, 10, 45) if bushy else log_uniform(rng, 30, 200),
             companions=rng.uniform(0, 0.15 if bushy else 0.5),
-            brightness_spread=rng.uniform(0.1, 0.7),
+            brightness_spread=rng.uniform(0.1, 0.5 if sparse else 0.8),
             beading=rng.uniform(0.05, 0.7),
             bouton_spacing=log_uniform(rng, 12, 100) if bushy else log_uniform(rng, 25, 1000),
             gap_spacing=log_uniform(rng, 50, 3000),
             somas=0.3 if rng.random() < 0.12 else 0.0,
-            flatness=rng.uniform(0.25, 0.8) if rng.random() < (0.6 if bushy else 0.2) else 1.0,
+            flatness=rng.uniform(1, 2) if rng.random() < 0.06 else flatness,
         )
 
 

@@ -21,6 +21,8 @@ from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 from gpurecon.network.precision import fast_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
+from gpurecon.plots.learning import plot_learning
+from gpurecon.plots.report import write_report
 from gpurecon.progress import progress_bar
 from gpurecon.provenance import provenance
 
@@ -52,6 +54,7 @@ class TrainingResult:
     last: Path
     steps: int
     best_f1: float
+    leads: bool = True  # under torchrun, only the first rank validates and knows the F1
 
 
 def fit(
@@ -83,7 +86,7 @@ def fit(
             raise DeviceError(
                 f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
             ) from None
-    return TrainingResult(run.best, run.last, run.step, run.best_f1)
+    return TrainingResult(run.best, run.last, run.step, run.best_f1, rank.leads)
 
 
 class _Run:
@@ -96,6 +99,7 @@ class _Run:
         self.record = provenance(lesson.names, rank.device, settings, seed=seed)
         self.dtype = fast_dtype(rank.device)
         self.step, self.best_f1 = 0, -1.0
+        self.history: list[list[float]] = []
 
     def prepare(self, start_from: PathLike | None) -> None:
         """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
@@ -118,6 +122,7 @@ class _Run:
         if state is not None:
             self.optimiser.restore(state["optimiser"])
             self.step, self.best_f1 = state["step"], state["best_f1"]
+            self.history = state["history"]
         self.rank.wait_for_all()  # no rank may write before all have looked at the folder
 
     def train(self, progress: bool) -> None:
@@ -195,7 +200,10 @@ class _Run:
             events.add_scalar("loss/validation", loss, self.step)
             events.add_scalar("f1/validation", f1, self.step)
             events.add_image("projections", picture, self.step, dataformats="HW")
-        logger.info("step %d: loss %.4f, validation loss %.4f, F1 %.3f", self.step, training_loss, loss, f1)
+        logger.info(
+            "step %d: loss %.4f, validation loss %.4f, F1 %.3f", self.step, training_loss, loss, f1
+        )
+        self.history.append([self.step, training_loss, loss, f1])
         record = {**self.record, "step": self.step, "validation_f1": f1}
         if f1 > self.best_f1:
             self.best_f1 = f1
@@ -203,10 +211,13 @@ class _Run:
         state = {
             "step": self.step,
             "best_f1": self.best_f1,
+            "history": self.history,
             "rate": self.optimiser.rate,
             "optimiser": self.optimiser.state(),
         }
         save_checkpoint(self.network, self.last, provenance=record, training=state)
+        figure = plot_learning(self.history, picture.numpy())
+        write_report(self.folder, "Training", {"Progress": figure}, self.record)
 
     def _saved_state(self) -> dict[str, Any]:
         """The state in last.pt, if this run is the one that wrote it."""

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .anatomy import SOMA_TYPE, Neurites, log_uniform
+from gpurecon.forest import SOMA_TYPE
+
+from .anatomy import Neurites, log_uniform
 
 _PAD_VOX = 8
 
@@ -23,15 +25,17 @@ class Optics:
     clumps_per_voxel: float = 0.0  # large shining things that are no neurites
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> Optics:
+    def random(cls, rng: np.random.Generator, cluttered: bool) -> Optics:
+        """``cluttered`` tissue is full of faint specks, as with autofluorescence or antibodies."""
         lateral = log_uniform(rng, 0.5, 1.5)
-        axial = np.clip(lateral * log_uniform(rng, 0.7, 3.0), 0.5, 3.5)
-        dirty = rng.random() < 0.35
+        stretch = rng.uniform(3, 5) if rng.random() < 0.1 else log_uniform(rng, 0.7, 2.8)
+        axial = np.clip(lateral * stretch, 0.5, 5.5)
+        specks = ((6e-4, 1.2e-2), (0.03, 0.3)) if cluttered else ((2e-6, 1e-4), (0.1, 1.5))
         return cls(
             blur_vox=(float(axial), lateral, lateral * rng.uniform(0.9, 1.1)),
             halo=rng.uniform(0, 0.6) * (rng.random() < 0.5),
-            debris_per_voxel=log_uniform(rng, 1e-4, 3e-3) if dirty else log_uniform(rng, 2e-6, 6e-5),
-            debris_brightness=log_uniform(rng, 0.06, 0.45) if dirty else log_uniform(rng, 0.2, 1.5),
+            debris_per_voxel=log_uniform(rng, *specks[0]),
+            debris_brightness=log_uniform(rng, *specks[1]),
             clumps_per_voxel=log_uniform(rng, 2e-6, 3e-5) * (rng.random() < 0.3),
         )
 
@@ -52,12 +56,13 @@ class Detector:
     gamma: float = 1.0
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> Detector:
-        kind = rng.choice(["faint", "clear", "black"], p=[0.38, 0.42, 0.2])
-        limits = {"faint": (1.5, 7), "clear": (6, 60), "black": (20, 200)}[kind]
-        contrast = log_uniform(rng, *limits)
+    def random(cls, rng: np.random.Generator, cluttered: bool) -> Detector:
+        shares = [0.05, 0.85, 0.1] if cluttered else [0.52, 0.28, 0.2]
+        kind = rng.choice(["faint", "clear", "black"], p=shares)
+        limits = {"faint": (1.5, 7), "clear": (6, 50), "black": (20, 200)}[kind]
+        contrast = log_uniform(rng, *limits) * (1 + cluttered)
         background = log_uniform(rng, 2, 30) / contrast
-        rough = kind != "black" and rng.random() < 0.5
+        rough = kind != "black" and rng.random() < (0.8 if cluttered else 0.3)
         saturated = rng.random() < {"faint": 0.0, "clear": 0.2, "black": 0.7}[kind]
         background = max(background, log_uniform(rng, 0.1, 1.5) * rough)
         haze = rng.uniform(0, 0.5 if rough else 0.15) / max(background / 1.5, 1) ** 0.75
@@ -68,7 +73,7 @@ class Detector:
             mottle=log_uniform(rng, 0.01, 0.12) * (rough and rng.random() < 0.7),
             shot_share=rng.uniform(0.2, 1) if rng.random() < 0.7 else 1.0,
             noise_blur_vox=rng.uniform(0.4, 0.9) * (contrast > 4 and rng.random() < 0.4),
-            flicker=rng.uniform(0.03, 0.35) * (contrast > 4 and rng.random() < 0.25),
+            flicker=rng.uniform(0.02, 0.15) * (contrast > 4 and rng.random() < 0.2),
             black_level=rng.uniform(1, 5) / contrast if kind == "black" else -np.inf,
             saturation=max(log_uniform(rng, 0.3, 2), 15 / contrast) if saturated else np.inf,
             gamma=rng.uniform(0.6, 1.3) if rng.random() < 0.2 else 1.0,
@@ -92,13 +97,15 @@ def shine(
     flux[is_soma] = spread(forest.radii[is_soma], neurites.flatness, 2)
     balls = [(forest.points, forest.radii, flux * neurites.brightness)]
     for density, brightness, sizes in (
-        (optics.debris_per_voxel, optics.debris_brightness, (0.3, log_uniform(rng, 0.8, 3.0))),
+        (optics.debris_per_voxel, optics.debris_brightness, (0.3, log_uniform(rng, 0.7, 2.5))),
         (optics.clumps_per_voxel, log_uniform(rng, 0.1, 0.8), (4.0, 12.0)),
     ):
         count = rng.poisson(density * padded.prod())
         radii = np.exp(rng.uniform(*np.log(sizes), count))
         glow = brightness * rng.lognormal(0, 0.6, count) * spread(radii, neurites.flatness, 2)
-        balls.append((rng.uniform(0, padded, (count, 3)) - _PAD_VOX, radii, glow))
+        places = rng.uniform(0, padded, (count, 3))
+        patches = _texture(padded // 4 + 1, rng.uniform(3, 10), rng)[*(places // 4).astype(int).T]
+        balls.append((places - _PAD_VOX, radii, glow * np.exp(0.3 * patches)))
     centres, radii, flux = map(np.concatenate, zip(*balls, strict=True))
     dye = _scatter_dye(centres + _PAD_VOX, radii, flux, neurites.flatness, padded, rng)
     light = _blur(dye, optics.blur_vox)
@@ -114,7 +121,7 @@ def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> n
     haze = np.exp(detector.haze * _texture(shape, rng.uniform(8, 40), rng))
     total = light + detector.background * haze
     if detector.mottle:
-        total += detector.mottle * haze * _texture(shape, rng.uniform(2, 6), rng)
+        total += detector.mottle * haze * _texture(shape, log_uniform(rng, 1.5, 6), rng)
     noise = rng.standard_normal(shape, np.float32)
     if detector.noise_blur_vox:
         noise = _blur(noise, (0.1, detector.noise_blur_vox, detector.noise_blur_vox))
@@ -122,7 +129,7 @@ def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> n
     shot = np.maximum(total, 0) / detector.background
     total += noise * np.sqrt(1 + detector.shot_share * (shot - 1)) / detector.contrast
     if detector.flicker:
-        drift = _texture((shape[0], 1, 1), rng.uniform(1, 4), rng)
+        drift = _texture((shape[0], 1, 1), rng.uniform(0.5, 4), rng)
         total *= np.exp(detector.flicker * drift)
     black = max(detector.background + detector.black_level, 0)
     total = np.clip(total, black, detector.background + detector.saturation) - black

@@ -37,6 +37,8 @@ def draw_scene(
     """An image and its neurites, which reach a little way past its faces."""
     anatomy, optics, detector = Anatomy(), Optics(), Detector()
     if varied:
-        anatomy, optics, detector = Anatomy.random(rng), Optics.random(rng), Detector.random(rng)
+        cluttered = bool(rng.random() < 0.28)
+        anatomy = Anatomy.random(rng, sparse=cluttered)
+        optics, detector = Optics.random(rng, cluttered), Detector.random(rng, cluttered)
     neurites = grow_neurites(anatomy, shape, rng)
     return record(shine(neurites, optics, shape, rng), detector, rng), neurites.forest

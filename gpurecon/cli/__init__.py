@@ -1,0 +1,61 @@
+"""The ``gpurecon`` command. Each subcommand only parses, calls and writes."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from gpurecon.cli.printing import USER_FAULT, report_failures
+from gpurecon.errors import GpureconError
+from gpurecon.version import __version__
+
+__all__ = ["main"]
+
+_COMMANDS = ("demo", "trace", "predict", "train", "compare", "extract", "info", "measure")
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(USER_FAULT, f"{self.prog}: {message}; see {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    logger, handler = logging.getLogger("gpurecon"), logging.StreamHandler()
+    before = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
+    logger.propagate = False
+    try:
+        return options.run(options) or 0
+    except GpureconError as error:
+        return report_failures([str(error)])
+    except KeyboardInterrupt:
+        print("gpurecon: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before[0])
+        logger.propagate = before[1]
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Neuron reconstruction and measurement from light microscopy."
+    # Abbreviated flags would stop working whenever a flag is added.
+    parser = _Parser(prog="gpurecon", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"gpurecon {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in _COMMANDS:
+        module = importlib.import_module(f"gpurecon.cli.{name}")
+        summary = module.__doc__
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.add_argument("--quiet", action="store_true", help="no progress bars or notes")
+        command.set_defaults(run=module.run)
+    return parser

@@ -24,7 +24,12 @@ def whole_file(path: PathLike) -> Iterator[Path]:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield draft
-        draft.replace(target)
+        if draft.is_dir() and target.is_dir():  # a folder cannot be renamed over another
+            old = target.replace(draft.with_suffix(".old"))
+            draft.replace(target)
+            shutil.rmtree(old)
+        else:
+            draft.replace(target)
     except OSError as error:
         raise InputError(
             f"{target}: cannot be written ({error.strerror or error}); choose another place"
@@ -51,6 +56,10 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(source) for source in sources):
             raise InputError(f"{output}: this is also an input; choose another output name")
+        if any(output.resolve() in source.resolve().parents for source in sources) and (
+            output.suffix.lower() == ".zarr"
+        ):
+            raise InputError(f"{output}: this holds an input; choose another output name")
         folder = next(parent for parent in output.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise InputError(f"{output}: cannot be written in {folder}; choose another place")

@@ -7,6 +7,7 @@ matrix is then a diagonal plus a matrix of rank 10, so each group solves only a 
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,7 +82,7 @@ def enclosing_ellipsoids(
         cuts = torch.searchsorted(starts, torch.arange(0, len(points), step)).tolist()
         bounds = sorted({*cuts, count})
         parts = []
-        for first, last in zip(bounds, bounds[1:], strict=False):
+        for first, last in itertools.pairwise(bounds):
             rows = slice(int(starts[first]), int(starts[last]))
             parts.append(
                 _enclose(points[rows], groups[rows] - first, last - first, flat_radius, tolerance)

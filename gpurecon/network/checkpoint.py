@@ -70,7 +70,9 @@ def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
             network = FieldNetwork(tuple(architecture["channels"]), architecture["fold"])
         network.load_state_dict(content["weights"], assign=True)
-        network.normalisation = Normalisation(float(content["normalisation"]["noises"]))
+        network.normalisation = Normalisation(
+            *(float(content["normalisation"][name]) for name in ("noises", "signal_share"))
+        )
         if not all(weights.isfinite().all() for weights in network.parameters()):
             raise ValueError("its weights are not finite")
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

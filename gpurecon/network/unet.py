@@ -17,14 +17,17 @@ __all__ = ["FieldNetwork"]
 class Normalisation:
     """Grey values to network input: asinh((value - background) / scale).
 
-    The scale is ``noises`` times the noise plus the background's unevenness. The curve is linear
+    The scale is ``noises`` times the noise plus the background's unevenness, and at least
+    ``signal_share`` of the signal, so that specks in a clean image stay small. The curve is linear
     for faint neurites and logarithmic for somas, so neither needs clipping.
     """
 
     noises: float = 3.0
+    signal_share: float = 0.2
 
     def __call__(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
         scale = self.noises * levels.noise + levels.unevenness
+        scale = max(scale, self.signal_share * levels.signal)
         scaled = torch.nan_to_num((image - levels.background) / (scale or 1.0), 0.0, 0.0, 0.0)
         # asinh, written out because torch has no vectorised one for the CPU
         size = scaled.abs().clamp(max=1e4)

@@ -33,13 +33,14 @@ def find_branches(
 ) -> Branches:
     """Join each end to a centreline that it touches, or points at within ``merge_vox``.
 
-    An end that leaves the volume of ``shape`` is no branch. Of joins that would close a loop, the
-    one with the least evidence is left out.
+    The merge distances take turns, the shortest first, and in each turn the best evidence goes
+    first. A join that would close a loop is left out, and an end that leaves the volume of
+    ``shape`` is no branch.
     """
     settings = settings or TraceSettings()
     ends, rows = Ends.of(curves), curves.ends.ravel()
     near = KDTree(ends.points).sparse_distance_matrix(
-        KDTree(curves.points), settings.merge_vox, output_type="ndarray"
+        KDTree(curves.points), max(settings.merge_vox), output_type="ndarray"
     )
     near = near[curves.curve[near["j"]] != near["i"] // 2]
     end, host, gap = near["i"], near["j"], near["v"]
@@ -56,7 +57,8 @@ def find_branches(
 
     best = best_rows(end * len(curves) + curves.curve[host], 0.1 * at_tip - evidence)
     best = best[evidence[best] > 0]
-    best = best[np.argsort((0.1 * at_tip - evidence)[best], kind="stable")]
+    turn = np.searchsorted(sorted(settings.merge_vox), gap[best])
+    best = best[np.lexsort(((0.1 * at_tip - evidence)[best], turn))]
     trees, joined = Unions(len(curves)), {}
     for join, own, other in np.column_stack([best, end[best], curves.curve[host[best]]]).tolist():
         if own not in joined and trees.unite(own // 2, other):

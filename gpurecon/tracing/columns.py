@@ -111,7 +111,9 @@ def enclose_columns(
     hollow[labels[np.linalg.norm(offsets, axis=1) <= _HOLLOW_VOX]] = False
     halves = 2 * labels + (np.einsum("ij,ij->i", offsets, axes[labels]) > 0)
     rest = _ellipsoid_axes(*_large_groups(points[hollow[labels]], halves[hollow[labels]]), device)
-    centres, axes = (np.concatenate([a[~hollow], b]) for a, b in zip((centres, axes), rest, strict=True))
+    centres, axes = (
+        np.concatenate([a[~hollow], b]) for a, b in zip((centres, axes), rest, strict=True)
+    )
     # The least ellipsoid around a cylinder is √3 times as long as the cylinder.
     return Columns(centres, centres[:, None] + axes[:, None] * [[-1], [1]] / np.sqrt(3))
 

@@ -26,7 +26,7 @@ def norm(vectors: np.ndarray) -> np.ndarray:
 
 def normals(tangents: np.ndarray) -> np.ndarray:
     """(n, 2, 3) unit vectors across each tangent; the first lies in the image plane."""
-    level = unit(np.cross(tangents, (1.0, 0, 0)) + (0, 0, 1e-9))
+    level = unit(np.cross(tangents, (1.0, 0, 0)) + np.array([0, 0, 1e-9]))
     return np.stack([level, np.cross(tangents, level)], 1)
 
 

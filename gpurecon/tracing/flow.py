@@ -1,4 +1,4 @@
-"""The minimal information flow tree, MIFT (PointTree, eq. 52–54).
+"""The minimal information flow tree, MIFT (PointTree, eq. 52–53).
 
 A signal that spreads from a neuron's root passes each fork without turning back. The flow of a
 fork is the negative cosine of its turns. Where no root gives a tree a low flow, it holds more than
@@ -24,10 +24,11 @@ from gpurecon.tracing.settings import TraceSettings
 _ARM_NODES = 10
 _HUB_VOX = 5.0
 _HUB_FORKS = 4
-_HUB_ROOT_COST = -3.0
-_INNER_ROOT_COST = 0.2
+_HUB_BONUS = 0.7  # for each fork from the fourth on
+_HUB_EVIDENCE = 10.0
+_INNER_ROOT_COST = 1.5
 
-_IN, _OUT, _CUT = range(3)  # how the signal passes one of a vertex's edges
+_IN, _OUT, _CUT = 1, -1, 0  # how the signal passes an edge; its other vertex sees the negative
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class _Way:
 
     cost: float
     states: tuple[int, ...]
+
+
+_PASSING = [_Way(0, (_IN, _OUT)), _Way(0, (_OUT, _IN))]
 
 
 def minimal_flow_forest(
@@ -52,15 +56,10 @@ def minimal_flow_forest(
     settings = settings or TraceSettings()
     graph = _FlowGraph(curves, branches, shape, settings.flow_weight)
     ways = _cheapest_ways(graph.ways, graph.neighbours)
-    tips, forks = ways[: 2 * len(curves)], ways[2 * len(curves) :]
-    kept = np.array([_CUT not in way.states for way in forks], bool)
+    kept = np.array([_CUT not in way.states for way in ways[2 * len(curves) :]], bool)
     edges = np.concatenate([curves.edges, np.column_stack([branches.tip, branches.host])[kept]])
-
-    # The root is the vertex that nothing flows into, or else the tip at which its tree was cut off.
     rows = np.concatenate([curves.ends.ravel(), branches.host])
-    rank = np.array([_IN in way.states for way in (*tips, *forks)], float)
-    rank[np.isin(rows, branches.tip[~kept]) & (rank > 0)] = 0.5
-    roots = rows[best_rows(component_labels(len(curves.curve), edges)[rows], rank)]
+    roots = rows[[_IN not in way.states for way in ways]]
     parent = orient(len(curves.curve), edges, roots)[0]
     return Forest(curves.points, parent, curves.radius, units="voxel")
 
@@ -92,7 +91,7 @@ class _FlowGraph:
         self.ways = [
             [_Way(0, (_IN,)), _Way(cost, (_OUT,))]
             if len(neighbours) == 1
-            else [_Way(0, (_IN, _OUT)), _Way(0, (_OUT, _IN))]
+            else [*_PASSING, _Way(0, (_IN, _CUT)), _Way(cost, (_OUT, _CUT))]
             for cost, neighbours in zip(root_costs.tolist(), self.neighbours, strict=False)
         ]
         self.ways += _fork_ways(curves, branches, side, weight)
@@ -111,7 +110,7 @@ def _fork_ways(
     crowd = KDTree(sites).query_ball_point(sites, _HUB_VOX, return_length=True)
     in_hub = crowd >= _HUB_FORKS
     flows = weight * (flows - flows.min(1, keepdims=True)) * ~in_hub[:, None]
-    evidence = branches.evidence - 2 * _HUB_ROOT_COST * in_hub
+    evidence = branches.evidence + _HUB_EVIDENCE * in_hub
     ways = [
         [
             _Way(back, (_IN, _OUT, _OUT)),
@@ -125,7 +124,8 @@ def _fork_ways(
     hubs = np.flatnonzero(in_hub)
     pairs = KDTree(sites[hubs]).query_pairs(4 * _HUB_VOX, output_type="ndarray")
     for fork in hubs[best_rows(component_labels(len(hubs), pairs), -crowd[hubs])]:
-        ways[fork].append(_Way(_HUB_ROOT_COST, (_OUT, _OUT, _OUT)))
+        bonus = _HUB_BONUS * (crowd[fork] - _HUB_FORKS + 1)
+        ways[fork].append(_Way(-bonus, (_OUT, _OUT, _OUT)))
     return ways
 
 
@@ -137,15 +137,6 @@ def _cheapest_ways(ways: list[list[_Way]], neighbours: list[list[int]]) -> list[
     above, order = (array.tolist() for array in orient(len(ways), pairs, roots))
     # best[vertex][state]: the subtree's cost and the vertex's way, given its edge to the parent.
     best: list[dict[int, tuple[float, _Way]]] = [{} for _ in ways]
-
-    def answer(child: int, state: int) -> tuple[float, _Way]:
-        """The child's cheapest way, given the state in which its parent has their edge."""
-        options = best[child]
-        if state == _CUT:
-            return min(options.values(), key=lambda option: option[0])
-        option = options[_IN if state == _OUT else _OUT]
-        return min(option, options.get(_CUT, option), key=lambda option: option[0])
-
     for vertex in reversed(order):
         for way in ways[vertex]:
             cost, upward = way.cost, _IN
@@ -153,12 +144,12 @@ def _cheapest_ways(ways: list[list[_Way]], neighbours: list[list[int]]) -> list[
                 if other == above[vertex]:
                     upward = state
                 else:
-                    cost += answer(other, state)[0]
+                    cost += best[other][-state][0]
             if upward not in best[vertex] or cost < best[vertex][upward][0]:
                 best[vertex][upward] = cost, way
     chosen = {root: best[root][_IN][1] for root in roots.tolist()}
     for vertex in order:
         for other, state in zip(neighbours[vertex], chosen[vertex].states, strict=True):
             if other != above[vertex]:
-                chosen[other] = answer(other, state)[1]
+                chosen[other] = best[other][-state][1]
     return [chosen[vertex] for vertex in range(len(ways))]

@@ -43,7 +43,9 @@ def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) ->
     starts = range(0, flat.size, _SLAB_VOXELS)
     above, found = [], 0
     for start in starts:
-        above.append(start + np.flatnonzero(flat[start : start + _SLAB_VOXELS] > settings.threshold))
+        above.append(
+            start + np.flatnonzero(flat[start : start + _SLAB_VOXELS] > settings.threshold)
+        )
         found += len(above[-1])
         if found > max(_MOST_FOREGROUND * flat.size, _SMALL_VOLUME):
             raise InputError(
@@ -64,13 +66,17 @@ def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) ->
 def ridge_directions(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(n, 3) unit vectors along which the field bends least at the given voxels."""
     inner = np.clip(points, 1, np.maximum(np.subtract(field.shape, 2), 1))
-    basis = np.column_stack([np.ones(27), _AROUND, (_AROUND[:, :, None] * _AROUND[:, None]).reshape(27, 9)])
+    basis = np.column_stack(
+        [np.ones(27), _AROUND, (_AROUND[:, :, None] * _AROUND[:, None]).reshape(27, 9)]
+    )
     hessians = (np.linalg.pinv(basis)[4:] @ _neighbourhoods(field, inner)).T.reshape(-1, 3, 3)
     return np.linalg.eigh(hessians)[1][:, :, 2]
 
 
 def sample(volume: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """A volume's values at (..., 3) positions, by linear interpolation."""
+    if volume.dtype == np.float16:  # SciPy has no half precision
+        volume = volume.astype(np.float32)
     values = map_coordinates(volume, positions.reshape(-1, 3).T, np.float64, 1, "nearest")
     return values.reshape(positions.shape[:-1])
 

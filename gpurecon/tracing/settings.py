@@ -1,10 +1,46 @@
+"""Settings of PointTree."""
+
 from __future__ import annotations
+
 from dataclasses import dataclass
+
 from gpurecon.settings import Settings, setting
+
+__all__ = ["TraceSettings"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class TraceSettings(Settings):
+    """How to trace; the ``[trace]`` table of a config file. Lengths are in voxels.
+
+    Attributes
+    ----------
+    threshold
+        The field above which a voxel is foreground. Lower it to follow fainter neurites.
+    core_share
+        Of the foreground, only voxels with this share of their highest neighbour are clustered.
+    column_length_vox, column_width_vox
+        How far a seed keeps other seeds away, along and across its neurite.
+    max_determinant
+        The cap on a column's covariance (eq. 16).
+    em_iterations
+        The most EM steps.
+    no_link_cost
+        What a column's end pays for staying unlinked (eq. 47).
+    gap_vox
+        The longest gap that is bridged between two ends.
+    merge_vox
+        The rising distances over which an end may join another neurite as its branch.
+    flow_weight
+        How much a fork that turns the flow back counts against a join; 0 ignores the flow.
+    min_branch_vox
+        Twigs that stand out from their parent's surface by less are dropped.
+    min_tree_vox
+        Trees with less cable are dropped.
+    """
+
     section = "trace"
+
     threshold: float = setting(0.3, 0.01, 0.99)
     core_share: float = setting(0.7, 0, 0.9)
     column_length_vox: float = setting(4.5, 2, 20)
@@ -13,7 +49,7 @@ class TraceSettings(Settings):
     em_iterations: int = setting(10, 1, 1000)
     no_link_cost: float = setting(10.0, 0.1)
     gap_vox: float = setting(16.0, 0, 100)
-    merge_vox: float = setting(8.0, 0, 100)
+    merge_vox: tuple[float, ...] = setting((8.0, 12.0, 16.0), 0, 100)
     flow_weight: float = setting(1.0, 0, 100)
     min_branch_vox: float = setting(2.0, 0)
     min_tree_vox: float = setting(6.0, 0)

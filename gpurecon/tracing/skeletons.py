@@ -51,7 +51,10 @@ def _follow_ends(curves: Curves, field: np.ndarray) -> Curves:
     tips, headings = curves.points[rows], curves.headings(3).reshape(-1, 3)
     level = sample(field, tips)
     index, last = KDTree(curves.points), np.subtract(field.shape, 0.5)
-    added, growing = [(curves.points, curves.curve, np.arange(len(curves.curve)))], np.arange(len(rows))
+    added, growing = (
+        [(curves.points, curves.curve, np.arange(len(curves.curve)))],
+        np.arange(len(rows)),
+    )
     for step in range(1, 2 * _TIP_STEPS + 1):
         distance, near = index.query(tips[growing], 3, distance_upper_bound=0.9)
         met = (np.isfinite(distance) & (np.abs(near - rows[growing, None]) > 3)).any(1)

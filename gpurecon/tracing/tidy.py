@@ -13,7 +13,7 @@ from gpurecon.graphs.traversal import Unions, component_labels, orient, parent_e
 from gpurecon.tracing.settings import TraceSettings
 
 _FACE_VOX = 2.0
-STRAY, REACH = 60.0, 5.0
+STRAY, REACH, BUSHY = 60.0, 5.0, 30.0
 
 
 def tidy_forest(
@@ -29,7 +29,9 @@ def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
     """A small tree that reaches no face comes from somewhere: join it to the tree nearest to it."""
     tree, cable = forest.tree_labels(), forest.tree_lengths()
     at_face = (forest.points < _FACE_VOX) | (forest.points > np.subtract(shape, 1 + _FACE_VOX))
-    stray = (cable < STRAY) & (np.bincount(tree, at_face.any(1)) == 0)
+    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)[1:]
+    forks = np.bincount(tree, children > 1)
+    stray = (cable < STRAY + BUSHY * forks) & (np.bincount(tree, at_face.any(1)) == 0)
     rows = np.flatnonzero(stray[tree])
     near = KDTree(forest.points[rows]).sparse_distance_matrix(
         KDTree(forest.points), REACH, output_type="ndarray"

@@ -1,0 +1,41 @@
+"""Describe an image or an SWC file."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+import gpurecon
+from gpurecon.cli.options import READING, add_shared, open_image
+from gpurecon.cli.printing import print_values
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+    add_shared(parser, "json", *READING)
+
+
+def run(options: Namespace) -> None:
+    from gpurecon.io.swc import SWC_SUFFIXES
+
+    values: dict[str, Any]
+    if Path(options.file).name.lower().endswith(SWC_SUFFIXES):
+        forest = gpurecon.read_swc(options.file)
+        values = {
+            "nodes": len(forest),
+            "roots": len(forest.roots),
+            "cable": round(forest.cable_length, 4),
+            "units": forest.units,
+        }
+    else:
+        volume = open_image(options.file, options)
+        values = {
+            "shape_czyx": list(volume.data.shape),
+            "dtype": volume.data.dtype.name,
+            "voxel_size_zyx_um": list(volume.voxel_size or [None] * 3),
+            "times": volume.times,
+            "scenes": volume.scenes,
+            "channel_names": list(volume.channel_names),
+        }
+    print_values(values, options.json)

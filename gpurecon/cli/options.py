@@ -1,0 +1,66 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import TYPE_CHECKING, Any
+
+import gpurecon
+
+if TYPE_CHECKING:
+    from gpurecon.volume import Volume
+
+
+def count(text: str) -> int:
+    """A whole number from 0 up."""
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number from 0 up, not '{text}'")
+    return int(text)
+
+
+_SHARED: dict[str, dict[str, Any]] = {
+    "device": {"default": "auto", "help": "auto (CUDA if there is one), cpu, cuda, cuda:1, ..."},
+    "config": {"metavar": "PRESET|FILE.toml", "help": "settings other than the defaults"},
+    "voxel-size": {"type": float, "nargs": "+", "metavar": "UM", "help": "Z Y X, or Y X, in µm"},
+    "channel": {"type": count, "help": "which channel to use, from 0"},
+    "axes": {"help": "the file's axes, such as ZCYX, if its metadata is wrong"},
+    "scene": {"type": count, "help": "which scene, tile or position, from 0"},
+    "time": {"type": count, "help": "which time point, from 0"},
+    "units": {"choices": ("um", "voxel"), "help": "by default um if the voxel size is known"},
+    "seed": {"type": count, "default": 0, "help": "of all random draws, if there are any"},
+    "json": {"action": "store_true", "help": "print the result as JSON"},
+    "field": {"choices": ("network", "ridge"), "help": "what makes the field (default: network)"},
+    "checkpoint": {"metavar": "FILE", "help": "a trained network, in place of the shipped one"},
+    "block-size": {"type": count, "metavar": "N", "help": "go in blocks of N³ voxels"},
+    "workers": {"type": count, "metavar": "N", "help": "start N local worker processes"},
+    "scheduler": {"metavar": "ADDRESS", "help": "use the workers of this Dask scheduler"},
+}
+READING = ("voxel-size", "axes", "scene", "time")
+FIELD = ("field", "checkpoint", "channel", "device", "block-size", "workers", "scheduler")
+
+
+def add_shared(parser: ArgumentParser, *names: str) -> None:
+    for name in names:
+        parser.add_argument(f"--{name}", **_SHARED[name])
+
+
+def add_output(parser: ArgumentParser, metavar: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar=metavar)
+
+
+def open_image(path: str, options: Namespace) -> Volume:
+    """With the `READING` options."""
+    return gpurecon.read_volume(
+        path,
+        axes=options.axes,
+        scene=options.scene,
+        time=options.time,
+        voxel_size=options.voxel_size,
+    )
+
+
+def field_options(options: Namespace) -> dict[str, Any]:
+    """The `FIELD` options, as keywords of `trace` and `predict_to_file`."""
+    names = ("field", "checkpoint", "channel", "device", "block_size", "workers")
+    values = {name: getattr(options, name) for name in names}
+    return {**values, "client": options.scheduler, "progress": not options.quiet}

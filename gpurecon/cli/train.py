@@ -1,0 +1,36 @@
+"""Train the field network on a folder of NAME.tif and NAME.swc pairs."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+
+import gpurecon
+from gpurecon.cli.options import add_output, add_shared, count
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("data_dir", metavar="DATA_DIR")
+    add_output(parser, "RUN_DIR")
+    parser.add_argument(
+        "--from", dest="start_from", metavar="CHECKPOINT", help="fine-tune this file, or 'shipped'"
+    )
+    parser.add_argument("--steps", type=count, metavar="N", help="optimiser steps in all")
+    parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/last.pt")
+    add_shared(parser, "config", "device", "units", "channel", "voxel-size", "axes", "seed")
+
+
+def run(options: Namespace) -> None:
+    settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
+    if options.steps is not None:
+        settings = replace(settings, steps=options.steps)
+    names = ("start_from", "resume", "units", "channel", "voxel_size", "axes", "device", "seed")
+    result = gpurecon.train(
+        options.data_dir,
+        options.output,
+        settings=settings,
+        progress=not options.quiet,
+        **{name: getattr(options, name) for name in names},
+    )
+    if result.leads:
+        print(f"{result.best}: validation F1 {result.best_f1:.3f}; trained {result.steps} steps")

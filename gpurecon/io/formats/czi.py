@@ -1,0 +1,48 @@
+"""Zeiss CZI, through czifile."""
+
+from __future__ import annotations
+
+import weakref
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from gpurecon.io.formats.stored import Stored, check_scene, micrometres, vendor_reader
+from gpurecon.tiling import Box, box_origin, box_shape
+
+
+def open_image(path: Path, scene: int) -> Stored:
+    file = vendor_reader("czifile", path).CziFile(path)
+    full_size = [e for e in file.filtered_subblock_directory if e.shape == e.stored_shape]
+    place = [entry.start[file.axes.index("S")] if "S" in file.axes else 0 for entry in full_size]
+    scenes = sorted(set(place))
+    check_scene(path, scene, len(scenes))
+    entries = [e for e, at in zip(full_size, place, strict=True) if at == scenes[scene]]
+    starts = np.array([entry.start for entry in entries])
+    starts -= starts.min(0)
+    stops = starts + [entry.shape for entry in entries]
+
+    def read(box: Box) -> np.ndarray:
+        """Paste the sub-blocks that the box touches, which also stitches a mosaic."""
+        block, origin = np.zeros(box_shape(box), file.dtype), box_origin(box)
+        low, high = np.maximum(starts, origin), np.minimum(stops, origin + block.shape)
+        for row in np.flatnonzero((low < high).all(1)):
+            target, source = (
+                tuple(map(slice, low[row] - corner, high[row] - corner))
+                for corner in (origin, starts[row])
+            )
+            block[target] = entries[row].data_segment().data()[source]
+        return block
+
+    weakref.finalize(read, file.close)
+    metadata = ElementTree.fromstring(file.metadata() or "<none/>")
+    spacing = {
+        distance.get("Id", ""): micrometres(distance.findtext("Value"), "m")
+        for distance in metadata.findall(".//Scaling/Items/Distance")
+    }
+    channels = metadata.findall(".//Information/Image/Dimensions/Channels/Channel")
+    names = tuple(channel.get("Name", "") for channel in channels)
+    axes = file.axes.replace("S", "Q").replace("0", "S")
+    shape = tuple(stops.max(0).tolist())
+    return Stored(axes, shape, np.dtype(file.dtype), read, spacing, len(scenes), names)

@@ -1,0 +1,80 @@
+"""OME-Zarr 0.4 and 0.5, and plain Zarr arrays."""
+
+from __future__ import annotations
+
+import os
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from gpurecon.errors import InputError
+from gpurecon.io.formats.stored import Stored, check_scene, micrometres
+
+_AXIS_OF_TYPE = {"time": "T", "channel": "C"}
+
+
+def open_image(path: Path, scene: int) -> Stored:
+    root = zarr.open(path, mode="r")
+    scenes = [root] if _is_image(root) else _images_within(root)
+    if not scenes:
+        raise InputError(f"{path}: holds no array; give the folder of an image or of an array")
+    check_scene(path, scene, len(scenes))
+    node, spacing, names = scenes[scene], {}, ()
+    if isinstance(node, zarr.Array):
+        array = node
+        labels = getattr(node.metadata, "dimension_names", None)
+        labels = labels or node.attrs.get("_ARRAY_DIMENSIONS")
+        known = isinstance(labels, list | tuple) and set(labels) <= set("tczyx")
+        axes = "".join(labels).upper() if known else "TCZYX"[-array.ndim :]  # type: ignore[arg-type]
+    else:
+        ome = _ome_attributes(node)
+        pyramid = ome["multiscales"][0]
+        array = node[pyramid["datasets"][0]["path"]]
+        axes, spacing = _axes_and_spacing(pyramid, array.ndim)
+        names = tuple(str(c.get("label", "")) for c in ome.get("omero", {}).get("channels", []))
+    chunks = partial(_stored_chunks, path / array.path, array.shards or array.chunks)
+    read = array.__getitem__
+    return Stored(axes, array.shape, array.dtype, read, spacing, len(scenes), names, chunks)
+
+
+def _ome_attributes(group: Any) -> dict[str, Any]:
+    attributes = dict(group.attrs)
+    return dict(attributes.get("ome", attributes))  # 0.5 nests what 0.4 has at the top
+
+
+def _is_image(node: Any) -> bool:
+    return isinstance(node, zarr.Array) or "multiscales" in _ome_attributes(node)
+
+
+def _images_within(group: Any) -> list[Any]:
+    """The series of a converted file, the wells of a plate, or the arrays of a plain group."""
+    members = sorted(group.members(), key=lambda member: (len(member[0]), member[0]))
+    nested = ([node] if _is_image(node) else _images_within(node) for _, node in members)
+    return [image for images in nested for image in images]
+
+
+def _axes_and_spacing(pyramid: dict[str, Any], count: int) -> tuple[str, dict[str, float | None]]:
+    given = pyramid.get("axes", "tczyx"[-count:])
+    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in given]
+    axes = "".join(_AXIS_OF_TYPE.get(a.get("type", ""), a["name"][0].upper()) for a in described)
+    scale = np.ones(count)
+    for holder in (pyramid["datasets"][0], pyramid):
+        for step in holder.get("coordinateTransformations", []):
+            scale *= step.get("scale", 1)
+    sizes = (micrometres(s, axis.get("unit")) for s, axis in zip(scale, described, strict=True))
+    return axes, dict(zip(axes, sizes, strict=True))
+
+
+def _stored_chunks(folder: Path, chunk: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
+    key = re.compile(r"(?:c[./])?" + "[./]".join([r"(\d+)"] * len(chunk)))
+    indices = [
+        match.groups()
+        for place, _, names in os.walk(folder, followlinks=True)
+        for name in names
+        if (match := key.fullmatch(Path(place, name).relative_to(folder).as_posix()))
+    ]
+    return chunk, np.array(indices, np.int64).reshape(-1, len(chunk))

@@ -1,0 +1,35 @@
+"""PNG, through libpng."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.io.formats.stored import Stored, check_scene
+
+_BEST_DEFLATE = 1100
+_PALETTE = 3
+
+
+def open_image(path: Path, scene: int) -> Stored:
+    check_scene(path, scene, 1)
+    content = path.read_bytes()
+    width, height = (int.from_bytes(content[at : at + 4]) for at in (16, 20))
+    if width * height > 8 * _BEST_DEFLATE * len(content):
+        raise InputError(
+            f"{path}: its header claims {height} × {width} pixels, more than the file holds; "
+            "it is cut off or damaged, so copy it again"
+        )
+    if content[25] == _PALETTE:  # keep the indices, as in a TIFF
+        from PIL import Image
+
+        with Image.open(path) as image:
+            pixels = np.asarray(image)
+    else:
+        pixels = imagecodecs.png_decode(content)
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
+        pixels = pixels[:, :, :-1]  # opacity is no channel of the specimen
+    return Stored("YXS"[: pixels.ndim], pixels.shape, pixels.dtype, lambda box: pixels[box].copy())

@@ -1,0 +1,105 @@
+"""An image as its file holds it."""
+
+from __future__ import annotations
+
+import importlib
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.tiling import Box, box_shape
+
+_MICROMETRES = {
+    **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-3),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1e3),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 1e4),
+    **dict.fromkeys(["m", "meter", "metre"], 1e6),
+    **dict.fromkeys(["å", "angstrom"], 1e-4),
+    **dict.fromkeys(["pm", "picometer"], 1e-6),
+}
+_PLAUSIBLE_UM = (1e-5, 1e5)  # writers put placeholders outside this range
+
+
+@dataclass(frozen=True)
+class Stored:
+    """One scene of a file, with the axes in the file's own order.
+
+    Attributes
+    ----------
+    axes
+        One letter each: T, C, Z, Y, X; S for colour samples, M for tiles or positions (which count
+        as scenes), and any other for an axis that the file does not explain.
+    read
+        Takes one slice for each axis.
+    spacing
+        In µm by axis letter, where the file states it.
+    stored_chunks
+        For a sparse store: the chunk's shape, and the (m, axes) indices of those present.
+    """
+
+    axes: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box], np.ndarray]
+    spacing: Mapping[str, float | None] = field(default_factory=dict)
+    scenes: int = 1
+    channel_names: tuple[str, ...] = ()
+    stored_chunks: Callable[[], tuple[tuple[int, ...], np.ndarray]] | None = None
+
+
+def micrometres(length: float | str | None, unit: str | None) -> float | None:
+    """A voxel's side in µm, or None if it is missing, in no unit of length, or a placeholder."""
+    factor = _MICROMETRES.get(str(unit).strip().lower().removesuffix("s"))
+    if length is None or factor is None:
+        return None
+    size = abs(float(length)) * factor
+    return size if _PLAUSIBLE_UM[0] <= size <= _PLAUSIBLE_UM[1] else None
+
+
+def vendor_reader(module: str, path: Path) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{path}: reading it needs {module}; run: pip install 'gpurecon[formats]'"
+        ) from None
+
+
+def check_scene(path: Path, scene: int, count: int) -> None:
+    if not 0 <= scene < count:
+        raise InputError(f"{path}: has no scene {scene}; choose --scene from 0 to {count - 1}")
+
+
+def by_frames(
+    frame: Callable[[tuple[int, ...], Box], np.ndarray], leading: int, dtype: np.dtype
+) -> Callable[[Box], np.ndarray]:
+    """A `Stored.read` from one that reads part of the frame at an index of the leading axes."""
+
+    def read(box: Box) -> np.ndarray:
+        block = np.empty(box_shape(box), dtype)
+        spans = [enumerate(range(part.start, part.stop)) for part in box[:leading]]
+        for pairs in itertools.product(*spans):
+            place, index = tuple(p for p, _ in pairs), tuple(i for _, i in pairs)
+            block[place] = frame(index, box[leading:])
+        return block
+
+    return read
+
+
+def mapped(
+    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype
+) -> Callable[[Box], np.ndarray]:
+    """A `Stored.read` of raw values. Each read maps afresh, so that no pages stay resident."""
+    if offset + np.prod(shape, dtype=float) * dtype.itemsize > path.stat().st_size:
+        raise InputError(
+            f"{path}: its header claims {' × '.join(map(str, shape))} values, more than the file "
+            "holds; it is cut off or damaged, so copy it again"
+        )
+    native = dtype.newbyteorder("=")
+    return lambda box: np.array(np.memmap(path, dtype, "r", offset, shape)[box], native)

@@ -1,0 +1,134 @@
+"""Images that open in Fiji and napari with the right axes and voxel size."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from gpurecon.errors import InputError
+from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.tiling import Box
+from gpurecon.volume import PartialSize, as_volume
+
+__all__ = ["write_volume"]
+
+Writer = Callable[[Box, np.ndarray], None]
+_IMAGEJ_TYPES = ("uint8", "uint16", "float32")
+_LARGEST_CLASSIC_TIFF = 2**32 - 2**25
+_CHUNK_VOX = 128
+
+
+def write_volume(
+    path: PathLike,
+    image: Any,
+    *,
+    voxel_size: Sequence[float] | None = None,
+    provenance: dict[str, Any] | None = None,
+) -> None:
+    """Write a `Volume` or array as TIFF or OME-Zarr, by the suffix of ``path``.
+
+    Values are never narrowed: labels of 32 bits stay so, in an OME-TIFF. 64-bit integers, which
+    viewers cannot open, become 32-bit if they fit. A mask becomes 0 and 1 in 8 bits.
+    """
+    volume = as_volume(image, voxel_size)
+    data = np.asarray(volume.data)
+    if data.dtype == bool:
+        data = data.astype(np.uint8)
+    elif data.dtype.kind in "iu" and data.dtype.itemsize == 8:
+        narrow = data.astype(np.uint32 if data.min() >= 0 else np.int32)
+        if not np.array_equal(narrow, data):
+            raise InputError(f"{path}: values need over 32 bits; renumber the labels from 1")
+        data = narrow
+    with image_writer(path, data.shape, data.dtype, volume.voxel_size, provenance) as write:
+        write(tuple(slice(0, size) for size in data.shape), data)
+
+
+def check_image_name(path: PathLike) -> None:
+    target = Path(path)
+    if target.suffix.lower() not in (".tif", ".tiff", ".zarr"):
+        raise InputError(f"{path}: images are written as .tif or .zarr; use one of those")
+    if target.is_dir() and any(target.iterdir()) and not _is_our_store(target):
+        raise InputError(f"{path}: is a folder with other content; choose another name")
+
+
+@contextmanager
+def image_writer(
+    path: PathLike,
+    shape: Sequence[int],
+    dtype: np.dtype,
+    voxel_size: PartialSize | None,
+    provenance: dict[str, Any] | None = None,
+) -> Iterator[Writer]:
+    """Fill a (c, z, y, x) image box by box; what is not written is 0. It appears once whole."""
+    check_image_name(path)
+    create = _create_zarr if Path(path).suffix.lower() == ".zarr" else _create_tiff
+    with whole_file(path) as draft:
+        yield create(draft, tuple(shape), dtype, voxel_size or (None,) * 3, provenance or {})
+
+
+def _is_our_store(folder: Path) -> bool:
+    attributes = folder / ".zattrs"
+    return attributes.is_file() and b'"gpurecon"' in attributes.read_bytes()
+
+
+def _create_tiff(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PartialSize, record: dict[str, Any]
+) -> Writer:
+    (z, y, x), stored = size, (shape[1], shape[0], *shape[2:])
+    large = np.prod(shape, dtype=float) * dtype.itemsize > _LARGEST_CLASSIC_TIFF
+    metadata: dict[str, Any] = {"axes": "ZCYX"}
+    options: dict[str, Any] = {"metadata": metadata, "photometric": "minisblack"}
+    # ImageJ's own format cannot say that the spacing of a stack is unknown.
+    in_imagej = size == (None,) * 3 or bool(y and x and (z or shape[1] == 1))
+    if dtype.name in _IMAGEJ_TYPES and in_imagej and not large:
+        metadata["Info"] = json.dumps(record)
+        if y and x:
+            metadata.update({"unit": "um", **({"spacing": z} if z else {})})
+            options["resolution"] = (1 / x, 1 / y)
+        options["imagej"] = True
+    else:
+        metadata["Description"] = json.dumps(record)
+        metadata.update({f"PhysicalSize{a}": s for a, s in zip("ZYX", size, strict=True) if s})
+        options.update(ome=True, bigtiff=bool(large))
+    place = tifffile.imwrite(path, shape=stored, dtype=dtype, returnoffset=True, **options)
+    assert place is not None
+
+    def write(box: Box, block: np.ndarray) -> None:
+        np.memmap(path, dtype, "r+", place[0], stored).swapaxes(0, 1)[box] = block
+
+    return write
+
+
+def _create_zarr(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PartialSize, record: dict[str, Any]
+) -> Writer:
+    """OME-Zarr 0.4, which more viewers read than 0.5. One level, so labels are never blended."""
+    import zarr
+
+    first = int(shape[0] == 1)  # one channel needs no axis
+    axes = [{"name": "c", "type": "channel"}] + [
+        {"name": name, "type": "space", **({"unit": "micrometer"} if side else {})}
+        for name, side in zip("zyx", size, strict=True)
+    ]
+    scale = {"type": "scale", "scale": [1.0, *(side or 1.0 for side in size)][first:]}
+    level = {"path": "0", "coordinateTransformations": [scale]}
+    pyramid = {"version": "0.4", "axes": axes[first:], "datasets": [level]}
+    attributes: dict[str, Any] = {"multiscales": [pyramid], "gpurecon": record}
+    array = zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(
+        "0",
+        shape=shape[first:],
+        dtype=dtype,
+        chunks=(1, *(min(side, _CHUNK_VOX) for side in shape[1:]))[first:],
+        chunk_key_encoding={"name": "v2", "separator": "/"},
+    )
+
+    def write(box: Box, block: np.ndarray) -> None:
+        array[box[first:]] = block[0] if first else block
+
+    return write

@@ -1,0 +1,200 @@
+"""The one way in for images: any format, as a lazy (c, z, y, x) `Volume`."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import math
+import threading
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import GpureconError, InputError, first_line
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.formats.stored import Stored, check_scene
+from gpurecon.tiling import Box, Occupancy, box_shape
+from gpurecon.volume import LazyArray, Volume, checked_voxel_size
+
+__all__ = ["read_volume"]
+
+logger = logging.getLogger(__name__)
+
+LARGEST_SIDE = 1 << 21
+LARGEST_VOXELS = 1 << 52
+_FORMAT_OF_SUFFIX = {
+    **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8", ".tf2", ".lsm"], "tiff"),
+    **dict.fromkeys([".v3draw", ".v3dpbd", ".raw"], "vaa3d"),
+    ".czi": "czi",
+    ".lif": "lif",
+    ".nd2": "nikon",
+    ".ims": "imaris",
+    ".png": "png",
+}
+IMAGE_SUFFIXES = tuple(_FORMAT_OF_SUFFIX)
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def read_volume(
+    path: PathLike,
+    *,
+    axes: str | None = None,
+    scene: int | None = None,
+    time: int | None = None,
+    voxel_size: Sequence[float] | None = None,
+) -> Volume:
+    """Open an image file, a Zarr store or a folder of slices. Voxels are read when indexed.
+
+    Parameters
+    ----------
+    axes
+        The file's axes in its own order, such as ``"ZCYX"``, if its metadata is wrong or missing.
+    scene, time
+        Which to take, from 0. By default the first, with a note if there are more.
+    voxel_size
+        (z, y, x) or (y, x) in µm, in place of the file's.
+    """
+    file = _ImageFile(Path(path).absolute(), str(path), axes, scene or 0, time or 0)
+    stored, shape = file.stored, tuple(file.count(letters) for letters in _OUTPUT_AXES)
+    times, scenes = file.count("T"), stored.scenes * file.count("M")
+    if max(shape) > LARGEST_SIDE or math.prod(shape) > LARGEST_VOXELS:
+        raise InputError(
+            f"{path}: claims {' × '.join(map(str, shape))} voxels, over the limit of "
+            f"{LARGEST_SIDE} a side or 2^52 in all; its header is probably damaged"
+        )
+    if not 0 <= file.time < times:
+        raise InputError(f"{path}: has no time {time}; choose --time from 0 to {times - 1}")
+    for name, chosen, count in (("scene", scene, scenes), ("time", time, times)):
+        if chosen is None and count > 1:
+            logger.warning("%s: has %d %ss; taking the first (see --%s)", path, count, name, name)
+    size = [stored.spacing.get(axis) for axis in "ZYX"] if voxel_size is None else voxel_size
+    data = LazyArray(shape, stored.dtype.newbyteorder("="), file.read, file.occupancy)
+    return Volume(data, checked_voxel_size(size), str(path), stored.channel_names, times, scenes)
+
+
+_OUTPUT_AXES = ("CS", "Z", "Y", "X")  # colour samples count as channels
+
+
+@dataclass
+class _ImageFile:
+    """One scene and time of a file. Pickling it sends the path, and the receiver opens that."""
+
+    path: Path
+    name: str
+    axes: str | None
+    scene: int
+    time: int
+
+    def __post_init__(self) -> None:
+        self._lock = threading.Lock()  # readers seek in one shared file
+        self._token = uuid.uuid4().hex
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopened, (self._token, self.path, self.name, self.axes, self.scene, self.time)
+
+    @cached_property
+    def stored(self) -> Stored:
+        module = importlib.import_module(f"gpurecon.io.formats.{self._format()}")
+        with self._explaining():
+            stored = module.open_image(self.path, 0)
+            positions = math.prod(_sizes(stored, "M"))
+            check_scene(self.path, self.scene, stored.scenes * positions)
+            if self.scene >= positions:
+                stored = module.open_image(self.path, self.scene // positions)
+        return replace(stored, axes=self._explained_axes(stored))
+
+    def count(self, letters: str) -> int:
+        return math.prod(_sizes(self.stored, letters))
+
+    def read(self, box: Box) -> np.ndarray:
+        stored, spans = self.stored, dict(zip("CZYX", box, strict=True))
+        several = sum(size > 1 for size in _sizes(stored, "CS")) > 1
+        index = []
+        for axis, size in zip(stored.axes, stored.shape, strict=True):
+            if size == 1 or (axis in "CS" and several):
+                index.append(slice(0, size))
+            elif axis in "TM":
+                place = self.time if axis == "T" else self.scene % size
+                index.append(slice(place, place + 1))
+            else:
+                index.append(spans["C" if axis == "S" else axis])
+        with self._lock, self._explaining():
+            block = np.asarray(stored.read(tuple(index)), stored.dtype.newbyteorder("="))
+        order = np.argsort(["CSZYX".find(axis) for axis in stored.axes], kind="stable")
+        block = block.transpose(order).reshape(-1, *box_shape(box[1:]))
+        return block[box[0]] if several else block
+
+    def occupancy(self) -> Occupancy | None:
+        return self._occupancy
+
+    @cached_property
+    def _occupancy(self) -> Occupancy | None:
+        stored = self.stored
+        if stored.stored_chunks is None or not set("ZYX") <= set(stored.axes):
+            return None
+        chunk, indices = stored.stored_chunks()
+        columns = [stored.axes.index(axis) for axis in "ZYX"]
+        return Occupancy(tuple(chunk[c] for c in columns), np.unique(indices[:, columns], axis=0))
+
+    def _format(self) -> str:
+        if self.path.is_dir():
+            is_zarr = any((self.path / mark).exists() for mark in _ZARR_MARKS)
+            return "omezarr" if is_zarr else "slices"
+        if not self.path.exists():
+            raise InputError(f"{self.name}: no such file; check the path")
+        if self.path.suffix.lower() not in _FORMAT_OF_SUFFIX:
+            raise InputError(
+                f"{self.name}: not a known image format; give a Zarr store, a folder of slices, "
+                f"or one of {' '.join(_FORMAT_OF_SUFFIX)}"
+            )
+        return _FORMAT_OF_SUFFIX[self.path.suffix.lower()]
+
+    def _explained_axes(self, stored: Stored) -> str:
+        """The user's axes, or the file's with the unexplained ones taken as z, channel and time."""
+        advice = f"its axes are {stored.axes} with sizes {stored.shape}"
+        long = [place for place, size in enumerate(stored.shape) if size > 1]
+        if self.axes is None:
+            letters, spare = list(stored.axes), [a for a in "TCZ" if a not in stored.axes]
+            for place in reversed(long):
+                if letters[place] not in "TMCSZYX" and spare:
+                    letters[place] = spare.pop()
+        elif len(self.axes) == len(stored.shape):
+            letters = list(self.axes.upper())
+        else:  # axes of size 1 may be left out
+            given = dict(zip(long, self.axes.upper(), strict=False))
+            fits = len(self.axes) == len(long)
+            letters = [given.get(place, "Q") if fits else "Q" for place in range(len(stored.shape))]
+        named = [letters[place] for place in long]
+        if len(set(named)) < len(named) or not set(named) <= set("TMCSZYX"):
+            raise InputError(f"{self.name}: {advice}; name each once, from TCZYX, with --axes")
+        return "".join(letters)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except GpureconError:
+            raise
+        except MemoryError:
+            raise InputError(f"{self.name}: too large for memory; read a part of it") from None
+        except Exception as error:  # each reader fails in its own way on a damaged file
+            raise InputError(
+                f"{self.name}: cannot be read ({first_line(error)}); "
+                "it may be cut off or damaged, so copy or export it again"
+            ) from error
+
+
+@lru_cache(maxsize=2)
+def _reopened(token: str, *arguments: Any) -> _ImageFile:
+    """A worker opens a file once, however many of its blocks it is sent."""
+    return _ImageFile(*arguments)
+
+
+def _sizes(stored: Stored, letters: str) -> list[int]:
+    return [size for axis, size in zip(stored.axes, stored.shape, strict=True) if axis in letters]

@@ -1,0 +1,139 @@
+"""CSV tables: read as spreadsheets save them, and written so that text stays text."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from gpurecon.errors import InputError
+from gpurecon.io.atomic import PathLike, write_text
+from gpurecon.io.text import read_text
+
+__all__ = ["read_table", "write_table"]
+
+_SEPARATORS = ",;\t| "
+_TITLE_ROWS = 30
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+
+def read_table(
+    path: PathLike,
+    *,
+    numbers: Sequence[str] = (),
+    texts: Sequence[str] = (),
+    optional_numbers: Sequence[str] = (),
+) -> pd.DataFrame:
+    """A table that must have the columns ``numbers`` and ``texts``. Other columns come as text.
+
+    Column names come back in lower case, with underscores for blanks and without a unit in
+    brackets. The encoding, the separator and the decimal mark are found; title rows above the
+    column names and empty rows are passed over. The index is each row's line in the file.
+    """
+    text, required = read_text(path, words_matter=bool(texts)), [*numbers, *texts]
+    separator, names, first = _find_header(path, text, required)
+    rows = {}
+    for line, cells in _rows(path, text, separator):
+        if line > first and not cells[0].startswith("#") and _names(cells)[: len(names)] != names:
+            if any(cells[len(names) :]):
+                raise InputError(
+                    f"{path}: line {line}: has {len(cells)} cells under {len(names)} column names; "
+                    "use decimal points, or put quotes around cells with commas"
+                )
+            rows[line] = [_unguarded(cell) for cell in (cells + [""] * len(names))[: len(names)]]
+    table = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
+    table = table.loc[:, [name != "" for name in names]]
+    numeric = [name for name in (*numbers, *optional_numbers) if name in names]
+    mark = _decimal_mark([cell for name in numeric for cell in table[name]], separator)
+    for name in numeric:
+        cells = table[name].items()
+        values = [_number(cell, mark, f"{path}: line {line}: {name}") for line, cell in cells]
+        table[name] = pd.Series(values, table.index, float)
+    return table
+
+
+def write_table(path: PathLike, table: pd.DataFrame) -> None:
+    """UTF-8 with commas. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    texts = [name for name, kind in table.dtypes.items() if kind.kind not in "biuf"]
+    guarded = table.assign(**{name: table[name].map(_guarded) for name in texts})
+    write_text(path, guarded.to_csv(index=False, float_format="%.8g", lineterminator="\n"))
+
+
+def _guarded(cell: object) -> object:
+    is_risky = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_SIGNS)
+    return f"'{cell}" if is_risky else cell
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and cell.lstrip("' ").startswith(_FORMULA_SIGNS) else cell
+
+
+def _rows(path: PathLike, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{path}: line {reader.line_num}: {error}; check its quotes") from error
+
+
+def _names(cells: list[str]) -> list[str]:
+    bare = (re.sub(r"\s*[(\[].*[)\]]$", "", cell.lstrip("# ")) for cell in cells)
+    return [re.sub(r"[\s-]+", "_", name.lower()) for name in bare]
+
+
+def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, list[str], int]:
+    """The separator under which an early row holds all the required names, that row, its line."""
+    top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
+    found = [
+        (separator, _names(cells), line)
+        for separator in _SEPARATORS
+        for line, cells in _rows(path, top, separator)
+    ]
+    for separator, names, line in found:
+        if set(required) <= set(names):
+            repeated = [name for name in names if name and names.count(name) > 1]
+            if repeated:
+                raise InputError(f"{path}: line {line}: has '{repeated[0]}' twice; keep one")
+            return separator, names, line
+    nearest = max(
+        (set(names) for _, names, _ in found),
+        key=lambda names: len(names & set(required)),
+        default=set(),
+    )
+    missing = ", ".join(name for name in required if name not in nearest)
+    raise InputError(f"{path}: has no column {missing}; name the columns in the first row")
+
+
+def _decimal_mark(cells: list[str], separator: str) -> str | None:
+    """The last mark in a number is its decimal mark, unless it could only group thousands."""
+    marks = {
+        max(",.", key=cell.rfind)
+        for cell in cells
+        if re.search("[,.]", cell) and not _GROUPED.fullmatch(cell.replace(".", ","))
+    }
+    if len(marks) == 1:
+        return marks.pop()
+    if not marks and not any("," in cell for cell in cells):
+        return "."
+    return "," if not marks and separator == ";" else None
+
+
+def _number(cell: str, mark: str | None, where: str) -> float:
+    plain = re.sub("[ '\u2019]", "", cell)
+    if mark is None and "," in plain:
+        raise InputError(f"{where} is '{cell}', whose comma is ambiguous; use decimal points only")
+    grouping = "." if mark == "," else ","
+    try:
+        value = float(plain.replace(grouping, "").replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{where} must be a number, not '{cell}'; mend the row")
+    return value

@@ -1,0 +1,70 @@
+"""Text as editors and spreadsheets save it, on any system and in any locale."""
+
+from __future__ import annotations
+
+import codecs
+import logging
+from pathlib import Path
+
+from gpurecon.errors import InputError
+from gpurecon.io.atomic import PathLike
+
+logger = logging.getLogger(__name__)
+
+LARGEST_TEXT_BYTES = 8 << 30
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOK_ALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
+
+
+def read_text(path: PathLike, *, words_matter: bool = False) -> str:
+    """A file's text with ``\\n`` line ends.
+
+    A file that is not Unicode is read as Windows-1252. Digits are the same in every code page, so
+    that guess is only reported if ``words_matter``.
+    """
+    raw = _read_bytes(Path(path))
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"{path}: broken {encoding} text; save it as UTF-8") from error
+        text = raw.decode("cp1252", "replace")
+        if words_matter:
+            logger.warning("%s: not Unicode, so read as Windows-1252; better save as UTF-8", path)
+    text = text.rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file; check that this is the right file")
+    if not text.isascii():
+        for odd, plain in _LOOK_ALIKES.items():
+            text = text.replace(odd, plain)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.stat().st_size > LARGEST_TEXT_BYTES:
+            raise InputError(f"{path}: over {LARGEST_TEXT_BYTES >> 30} GB of text; split it")
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); give a file") from error
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

@@ -1,0 +1,150 @@
+"""All measurements of one tracing or of many, as data frames."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.forest import Forest
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.folders import files_in, short_names
+from gpurecon.io.swc import SWC_SUFFIXES, read_swc
+from gpurecon.morphometry.segments import Segments
+from gpurecon.morphometry.sholl import sholl_centre, sholl_profile
+from gpurecon.morphometry.strahler import strahler_columns, strahler_fits
+from gpurecon.morphometry.summary import Summariser, type_name
+from gpurecon.progress import progress_bar
+
+__all__ = ["Measurements", "measure"]
+
+Columns = dict[str, np.ndarray]
+TABLES = ("summary", "neurons", "neurite_types", "strahler", "sholl")
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Tidy data frames, each with a ``file`` column, in each tracing's own units.
+
+    Attributes
+    ----------
+    summary
+        One row a tracing.
+    neurons, neurite_types
+        One row for each tree of a tracing, and for each SWC type in it.
+    strahler, sholl
+        One row for each order, and for each radius.
+    failures
+        The message for each file that could not be measured.
+    """
+
+    summary: pd.DataFrame
+    neurons: pd.DataFrame
+    neurite_types: pd.DataFrame
+    strahler: pd.DataFrame
+    sholl: pd.DataFrame
+    failures: tuple[str, ...] = ()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each data frame by its name."""
+        return {name: getattr(self, name) for name in TABLES}
+
+
+def measure(
+    tracings: Forest | PathLike | Iterable[Forest | PathLike],
+    *,
+    sholl_step: float = 10.0,
+    types: Sequence[int] | None = None,
+    voxel_size: Sequence[float] | None = None,
+    progress: bool = False,
+) -> Measurements:
+    """Measure forests, SWC files, or folders of them. A bad file does not stop the others.
+
+    A tree with a soma is measured from it. The soma itself, and the step from it to each neurite,
+    count for nothing, as in NeuroM.
+
+    Parameters
+    ----------
+    sholl_step
+        The distance between Sholl spheres.
+    types
+        Measure only nodes with these SWC types.
+    voxel_size
+        (z, y, x) in µm. It converts tracings to µm, except those that say they are in µm already.
+
+    Examples
+    --------
+    >>> fork = Forest([[0, 0, 0], [0, 0, 10], [0, 3, 14], [0, -3, 14]], [-1, 0, 1, 1])
+    >>> measure(fork).summary[["cable_length", "tips", "strahler_number"]].values.tolist()
+    [[20.0, 2.0, 2.0]]
+    """
+    if not 0 < sholl_step < np.inf:
+        raise SettingsError(f"the Sholl step must be above 0, not {sholl_step}")
+    given = [tracings] if isinstance(tracings, Forest | str | os.PathLike) else list(tracings)
+    sources: list[Forest | Path] = []
+    for item in given:
+        sources.extend([item] if isinstance(item, Forest) else files_in(item, SWC_SUFFIXES))
+    names = short_names([s if isinstance(s, Path) else Path(str(n)) for n, s in enumerate(sources)])
+    results, failures = [], []
+    for name, source in zip(names, progress_bar(sources, "measuring", progress), strict=True):
+        try:
+            forest = _in_micrometres(
+                source if isinstance(source, Forest) else read_swc(source), voxel_size
+            )
+            results.append((name, _measure_one(forest, sholl_step, types)))
+        except InputError as error:
+            failures.append(str(error) if str(source) in str(error) else f"{name}: {error}")
+    if not results:
+        nothing = _measure_one(Forest.empty(), sholl_step, types)
+        results = [("", [{name: v[:0] for name, v in table.items()} for table in nothing])]
+    frames = (_frame([(name, tables[n]) for name, tables in results]) for n in range(len(TABLES)))
+    return Measurements(**dict(zip(TABLES, frames, strict=True)), failures=tuple(failures))
+
+
+def _in_micrometres(forest: Forest, voxel_size: Sequence[float] | None) -> Forest:
+    if voxel_size is None or forest.units == "um":
+        return forest
+    return replace(forest, units="voxel").in_units("um", voxel_size)
+
+
+def _measure_one(forest: Forest, step: float, types: Sequence[int] | None) -> list[Columns]:
+    """The columns of each of `TABLES`."""
+    forest = forest.rooted_at_somas()
+    segments = Segments.of(forest, None if types is None else np.isin(forest.types, types))
+    summarise, tree, trees = Summariser(segments), forest.tree_labels(), len(forest.roots)
+    codes, kind = np.unique(segments.neurites.types, return_inverse=True)
+    centre, centre_kind = sholl_centre(forest)
+    radii, crossings = sholl_profile(segments.neurites, centre, step)
+    orders = strahler_columns(segments)
+    whole: dict[str, Any] = {
+        **summarise(np.zeros(len(kind), np.int64), 1),
+        **strahler_fits(orders),
+        "sholl_auc": np.trapezoid(crossings, radii),
+        "sholl_centre": centre_kind,
+        **{f"centre_{axis}": place for axis, place in zip("zyx", centre, strict=True)},
+        "trees": trees,
+        "units": forest.units or "unknown",
+    }
+    return [
+        {name: np.atleast_1d(value) for name, value in whole.items()},
+        {"neuron": np.arange(trees) + 1, **summarise(tree[segments.nodes], trees)},
+        {
+            "neurite_type": np.array([type_name(code) for code in codes.tolist()], str),
+            **summarise(kind, len(codes)),
+        },
+        orders,
+        {"radius": radii, "crossings": crossings},
+    ]
+
+
+def _frame(parts: list[tuple[str, Columns]]) -> pd.DataFrame:
+    names, tables = zip(*parts, strict=True)
+    rows = [len(next(iter(table.values()))) for table in tables]
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return pd.DataFrame({"file": np.repeat(names, rows), **columns})

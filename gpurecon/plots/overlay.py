@@ -1,0 +1,74 @@
+"""A tracing over its image, one colour a tree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import hsv_to_rgb
+from matplotlib.figure import Figure
+
+from gpurecon.forest import Forest
+from gpurecon.graphs.traversal import parent_edges
+from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.volume import as_volume
+
+__all__ = ["plot_tracing"]
+
+_LARGEST_PROJECTED = 1024**3
+_SLAB_VOXELS = 1 << 25
+
+
+def plot_tracing(forest: Forest, image: Any = None, *, channel: int | None = None) -> Figure:
+    """The image's maximum projection along z, and beside it the trees over that projection.
+
+    Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
+    """
+    volume = None if image is None else as_volume(image)
+    figure = Figure(figsize=(14, 7.3), layout="constrained")
+    units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
+    title = f"{len(forest.roots)} trees, {forest.cable_length:,.0f} {units} of cable"
+    if volume is None or np.prod(volume.shape, dtype=float) > _LARGEST_PROJECTED:
+        axes = figure.subplots()
+        axes.set_facecolor("black")
+    else:
+        if forest.units == "um":
+            forest = forest.in_units("voxel", forest.voxel_size or volume.full_voxel_size)
+        projection = _projection(volume.channel(channel))
+        low, high = np.quantile(projection, [0.01, 0.999])
+        plain, axes = figure.subplots(1, 2)
+        plain.imshow(projection, cmap="gray", vmin=low, vmax=high)
+        plain.set_title("maximum projection")
+        axes.imshow(projection, cmap="gray", vmin=low, vmax=low + 2 * (high - low))
+    draw_trees(axes, forest)
+    axes.set_title(title)
+    return figure
+
+
+def draw_trees(axes: Axes, forest: Forest) -> None:
+    """Seen along z. Hues go by the golden angle, so that the longest trees differ most."""
+    edges = parent_edges(forest.parent)
+    rank = np.argsort(np.argsort(-forest.tree_lengths(), kind="stable"))
+    colours = hsv_to_rgb(np.column_stack([(0.3 + 0.618 * rank) % 1, 0 * rank + 0.8, 0 * rank + 1]))
+    tree = forest.tree_labels()
+    lines = forest.points[edges][:, :, :0:-1]
+    axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))  # type: ignore[arg-type]
+    axes.scatter(*forest.points[forest.roots, :0:-1].T, s=9, c=colours[tree[forest.roots]])
+    axes.set_aspect("equal")
+    if not axes.images:
+        axes.autoscale_view()
+        axes.invert_yaxis()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with whole_file(path) as draft:
+        figure.savefig(draft, format="png", dpi=110)
+
+
+def _projection(image: Any) -> np.ndarray:
+    step = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
+    slabs = (image[z : z + step] for z in range(0, image.shape[0], step))
+    tops = [np.fmax.reduce(np.asarray(s.cpu() if hasattr(s, "cpu") else s), 0) for s in slabs]
+    return np.nan_to_num(np.fmax.reduce(tops, 0).astype(float), posinf=0, neginf=0)

@@ -1,0 +1,70 @@
+"""One self-contained ``report.html`` for an output folder, and the ``run.json`` beside it."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+import math
+from collections.abc import Mapping
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from gpurecon.io.atomic import PathLike, write_json, write_text
+
+_ROWS_SHOWN = 200
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+img { max-width: 100% } .wide { overflow-x: auto } pre { white-space: pre-wrap }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+def write_report(
+    folder: PathLike, title: str, sections: Mapping[str, Any], record: dict[str, Any]
+) -> None:
+    """Each section is a figure, a data frame, a dictionary, a list of lines, or a paragraph."""
+    body = [f"<h2>{escape(name)}</h2>\n{to_html(content)}" for name, content in sections.items()]
+    made = escape(json.dumps(record, indent=2, ensure_ascii=False))
+    page = [
+        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>",
+        *body,
+        f"<details><summary>How this was made</summary><pre>{made}</pre></details>\n</html>\n",
+    ]
+    write_text(Path(folder, "report.html"), "\n".join(page))
+    write_json(Path(folder, "run.json"), record)
+
+
+def to_html(content: Any) -> str:
+    if isinstance(content, Figure):
+        picture = io.BytesIO()
+        content.savefig(picture, format="png", dpi=100)
+        encoded = base64.b64encode(picture.getvalue()).decode()
+        return f'<img alt="" src="data:image/png;base64,{encoded}">'
+    if isinstance(content, str):
+        return f"<p>{escape(content)}</p>"
+    if isinstance(content, list):
+        return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in content) + "</ul>"
+    if isinstance(content, Mapping):
+        return "<table>" + "".join(_row("td", pair) for pair in content.items()) + "</table>"
+    rows = [_row("td", row) for row in content.head(_ROWS_SHOWN).itertuples(index=False)]
+    table = f'<div class="wide"><table>{_row("th", content.columns)}{"".join(rows)}</table></div>'
+    more = len(content) - len(rows)
+    return table + (f"<p>The CSV file has {more} more rows.</p>" if more else "")
+
+
+def _row(tag: str, values: Any) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(_text(v))}</{tag}>" for v in values) + "</tr>\n"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    return str(value)

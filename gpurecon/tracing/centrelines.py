@@ -1,0 +1,42 @@
+"""From a distance field to unbranched centrelines: all the stages that need voxels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.devices import Device
+from gpurecon.progress import progress_bar
+from gpurecon.tracing.columns import choose_seeds, cluster_columns, enclose_columns
+from gpurecon.tracing.curves import Curves
+from gpurecon.tracing.foreground import find_foreground
+from gpurecon.tracing.linking import link_columns
+from gpurecon.tracing.radii import measure_radii
+from gpurecon.tracing.settings import TraceSettings
+from gpurecon.tracing.skeletons import build_skeletons
+
+
+def find_centrelines(
+    field: np.ndarray,
+    settings: TraceSettings | None = None,
+    *,
+    image: np.ndarray | None = None,
+    device: Device = "auto",
+    progress: bool = False,
+) -> Curves:
+    """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field."""
+    with progress_bar(None, "tracing", progress, total=4) as bar:
+        foreground = find_foreground(field, settings)
+        if not len(foreground.points):
+            return Curves.join([])
+        seeds = choose_seeds(foreground, field, settings)
+        if not len(seeds.points):
+            return Curves.join([])
+        bar.update()
+        labels = cluster_columns(foreground, seeds, settings, device=device)
+        bar.update()
+        columns = enclose_columns(foreground, labels, device=device)
+        if not len(columns.centres):
+            return Curves.join([])
+        bar.update()
+        curves = build_skeletons(columns, link_columns(columns, field, settings), field)
+        return measure_radii(curves, field if image is None else image)
