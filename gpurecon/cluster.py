@@ -77,7 +77,8 @@ def run_tasks(
         return
     from distributed import KilledWorker, as_completed
 
-    waiting, keys, running = iter(tasks), {}, as_completed(loop=client.loop)
+    waiting, running = iter(tasks), as_completed(loop=client.loop)
+    keys: dict[Any, Key] = {}
 
     def top_up() -> None:
         room = _TASKS_A_THREAD * max(sum(client.nthreads().values()), 1) - len(keys)

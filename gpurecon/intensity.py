@@ -46,8 +46,18 @@ def measure_levels(image: Any) -> Levels:
     a typical cell, so they hold however little signal there is. Constant cells (padding, masked
     regions, saturation) and cells with NaN are left out.
     """
-    found = [cell_statistics(block) for block in sample_blocks(image, _SAMPLE_SIDE, _SAMPLES)]
-    return levels_of_cells(np.concatenate([np.zeros((0, 3)), *found]))
+    found, lowest, flat = [np.zeros((0, 3))], [], []
+    for block in sample_blocks(image, _SAMPLE_SIDE, _SAMPLES):
+        found.append(cell_statistics(block))
+        lowest.append(float(np.fmin.reduce(block, None)))
+        flat.append(np.mean(block == lowest[-1]))
+    levels = levels_of_cells(np.concatenate(found))
+    # In a drawn or thresholded image, the only cells that vary are the edges of neurites.
+    if flat and np.median(flat) > 0.5 and 3 * levels.noise > 0.1 * levels.signal > 0:
+        floor = float(np.median(lowest))
+        if levels.background - floor < 6 * levels.noise:  # or else that floor is padding
+            return Levels(floor, 0.0, 0.0, levels.signal)
+    return levels
 
 
 def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
@@ -59,7 +69,7 @@ def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
     values = pixels.astype(np.float32)
     if pixels.dtype.kind == "f":
         values[~np.isfinite(values)] = levels.background
-    if levels.background > 6 * levels.noise:
+    if levels.background > 6 * levels.noise > 0:
         values[values == 0] = levels.background
     return values
 
@@ -69,8 +79,8 @@ def cell_statistics(block: np.ndarray) -> np.ndarray:
     sides = np.minimum(block.shape, _CELL)
     counts = block.shape // sides
     z, y, x = counts * sides
-    cells = block[:z, :y, :x].reshape(np.column_stack([counts, sides]).ravel())
-    cells = cells.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
+    grid = block[:z, :y, :x].reshape(np.column_stack([counts, sides]).ravel().tolist())
+    cells = grid.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
     cells = cells[np.isfinite(cells).all(1)]
     cells = cells[cells.max(1) > cells.min(1)]
     if not len(cells):

@@ -51,6 +51,10 @@ class LazyArray(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
+    def __array_ufunc__(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any:
+        loaded = (value[...] if isinstance(value, LazyArray) else value for value in inputs)
+        return getattr(ufunc, method)(*loaded, **options)
+
     def __getattr__(self, name: str) -> Any:
         if name in _WHOLE_ARRAY_METHODS:
             return getattr(self[...], name)

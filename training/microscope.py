@@ -101,10 +101,12 @@ def shine(
         (optics.clumps_per_voxel, log_uniform(rng, 0.1, 0.8), (4.0, 12.0)),
     ):
         count = rng.poisson(density * padded.prod())
-        radii = np.exp(rng.uniform(*np.log(sizes), count))
+        radii = np.exp(rng.uniform(np.log(sizes[0]), np.log(sizes[1]), count))
         glow = brightness * rng.lognormal(0, 0.6, count) * spread(radii, neurites.flatness, 2)
         places = rng.uniform(0, padded, (count, 3))
-        patches = _texture(padded // 4 + 1, rng.uniform(3, 10), rng)[*(places // 4).astype(int).T]
+        patches = _texture((padded // 4 + 1).tolist(), rng.uniform(3, 10), rng)[
+            *(places // 4).astype(int).T
+        ]
         balls.append((places - _PAD_VOX, radii, glow * np.exp(0.3 * patches)))
     centres, radii, flux = map(np.concatenate, zip(*balls, strict=True))
     dye = _scatter_dye(centres + _PAD_VOX, radii, flux, neurites.flatness, padded, rng)

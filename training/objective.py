@@ -27,7 +27,8 @@ def field_loss(logits: torch.Tensor, target: torch.Tensor, kind: str) -> torch.T
     near = (target > _NEAR_NEURITE).float()
     if kind == "l1":
         error = (logits.sigmoid() - target).abs()
-        return sum((error * part).sum() / part.sum().clamp(min=1) for part in (near, 1 - near)) / 2
+        means = [(error * part).sum() / part.sum().clamp(min=1) for part in (near, 1 - near)]
+        return torch.stack(means).mean()
     return functional.binary_cross_entropy_with_logits(logits, target, 1 + near)
 
 

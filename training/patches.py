@@ -22,7 +22,7 @@ PatchSource = Callable[[np.random.Generator, int], Patch]  # draws a cube of the
 
 def augment(patch: Patch, rng: np.random.Generator) -> Patch:
     """Flip, turn about z, and misjudge the grey levels as another volume's estimate might."""
-    flips = tuple(np.flatnonzero(rng.random(3) < 0.5))
+    flips = tuple(np.flatnonzero(rng.random(3) < 0.5).tolist())
     order = (0, 2, 1) if rng.random() < 0.5 else (0, 1, 2)
     image, field = (np.flip(a, flips).transpose(order) for a in (patch.image, patch.field))
     levels, gain = patch.levels, rng.lognormal(0, 0.35)

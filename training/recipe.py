@@ -11,7 +11,7 @@ import logging
 import numpy as np
 
 from gpurecon.field import render_field
-from gpurecon.intensity import measure_levels
+from gpurecon.intensity import cell_statistics, levels_of_cells
 
 from .loop import Lesson, fit
 from .patches import Patch
@@ -25,7 +25,7 @@ _VALIDATION_SEEDS = range(10_000, 10_048)
 def generated_patch(rng: np.random.Generator, side: int) -> Patch:
     shape = (side,) * 3
     image, forest = draw_scene(rng, shape, varied=True)
-    return Patch(image, measure_levels(image), render_field(forest, shape))
+    return Patch(image, levels_of_cells(cell_statistics(image)), render_field(forest, shape))
 
 
 def main() -> None:

@@ -28,7 +28,7 @@ def generate_block(
     """
     image, forest = draw_scene(np.random.default_rng(seed), shape, varied=varied)
     inside = ((forest.points > -0.5) & (forest.points < np.subtract(shape, 0.5))).all(1)
-    return image.clip(0, 65535).astype(np.uint16), forest.select(inside)
+    return image.clip(0, 65535).astype(np.uint16), forest.select(np.flatnonzero(inside))
 
 
 def draw_scene(

@@ -34,7 +34,7 @@ def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, 
     Examples
     --------
     >>> gold = Forest([[0, 0, 0], [0, 0, 100]], [-1, 0])
-    >>> compare(gold, Forest([[0, 0, 0], [0, 0, 47]], [-1, 0]))["neuron_recall"]
+    >>> compare(gold, Forest([[0, 0, 0], [0, 0, 47.8]], [-1, 0]))["neuron_recall"]
     0.5
     """
     if not 0 < tolerance < np.inf:

@@ -99,8 +99,8 @@ class Segments:
         onward = np.flatnonzero(at_fork & (lengths > 0))
         near = self.last.copy()
         near[self.segment[onward]] = onward
-        twins = np.flatnonzero((self.parent >= 0) & (self.children[self.parent] == 2))
-        twins = twins[np.argsort(self.parent[twins], kind="stable")].reshape(-1, 2)
+        paired = np.flatnonzero((self.parent >= 0) & (self.children[self.parent] == 2))
+        twins = paired[np.argsort(self.parent[paired], kind="stable")].reshape(-1, 2)
         angles = np.full((2, len(self)), np.nan)
         for row, ends in zip(angles, (near, self.last), strict=True):
             one, other = (points[ends[twin]] - points[self.first[twin]] for twin in twins.T)

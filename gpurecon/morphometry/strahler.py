@@ -18,8 +18,8 @@ def strahler_columns(segments: Segments) -> dict[str, np.ndarray]:
     links = parent_edges(segments.parent)
     branch = component_labels(len(segments), links[order[links[:, 0]] == order[links[:, 1]]])
     branch_order = order[np.unique(branch, return_index=True)[1]]
-    branch_diameter = np.bincount(branch, diameter * (length + 1e-12))
-    branch_diameter = branch_diameter / np.bincount(branch, length + 1e-12)
+    widths = np.bincount(branch, diameter * (length + 1e-12))
+    branch_diameter = widths / np.bincount(branch, length + 1e-12)
     count, branches, total = (
         np.bincount(order),
         np.bincount(branch_order),

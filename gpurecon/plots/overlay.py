@@ -54,8 +54,9 @@ def draw_trees(axes: Axes, forest: Forest) -> None:
     colours = hsv_to_rgb(np.column_stack([(0.3 + 0.618 * rank) % 1, 0 * rank + 0.8, 0 * rank + 1]))
     tree = forest.tree_labels()
     lines = forest.points[edges][:, :, :0:-1]
-    axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))  # type: ignore[arg-type]
-    axes.scatter(*forest.points[forest.roots, :0:-1].T, s=9, c=colours[tree[forest.roots]])
+    axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))
+    _, y, x = forest.points[forest.roots].T
+    axes.scatter(x, y, s=9, c=colours[tree[forest.roots]])
     axes.set_aspect("equal")
     if not axes.images:
         axes.autoscale_view()

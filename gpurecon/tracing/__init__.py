@@ -2,8 +2,8 @@
 
 With voxels (`find_centrelines`): `find_foreground`, `choose_seeds`, `cluster_columns`,
 `enclose_columns`, `link_columns`, `build_skeletons`, `measure_radii`. Across blocks: `fuse_blocks`.
-Without voxels (`assemble_trees`): `bridge_gaps`, `untangle_crossings`, `open_multiforks`,
-`find_branches`, `minimal_flow_forest`, `tidy_forest`.
+Without voxels (`assemble_trees`): `drop_debris`, `bridge_gaps`, `untangle_crossings`,
+`open_multiforks`, `find_branches`, `minimal_flow_forest`, `tidy_forest`.
 """
 
 from gpurecon.tracing.assembly import assemble_trees
@@ -12,6 +12,7 @@ from gpurecon.tracing.centrelines import find_centrelines
 from gpurecon.tracing.columns import Columns, Seeds, choose_seeds, cluster_columns, enclose_columns
 from gpurecon.tracing.crossings import untangle_crossings
 from gpurecon.tracing.curves import Curves
+from gpurecon.tracing.debris import drop_debris
 from gpurecon.tracing.flow import minimal_flow_forest
 from gpurecon.tracing.foreground import Foreground, find_foreground
 from gpurecon.tracing.fusion import fuse_blocks
@@ -33,6 +34,7 @@ __all__ = [
     "build_skeletons",
     "choose_seeds",
     "cluster_columns",
+    "drop_debris",
     "enclose_columns",
     "find_branches",
     "find_centrelines",

@@ -18,7 +18,7 @@ from gpurecon.progress import progress_bar
 from gpurecon.tiling import Box, Tile, box_origin, grid_box, grid_shape, is_constant, occupied_cells
 from gpurecon.tracing.centrelines import find_centrelines
 from gpurecon.tracing.curves import Curves
-from gpurecon.tracing.fields import MARGIN_VOX, FieldMaker, FieldRecipe
+from gpurecon.tracing.fields import FieldMaker, FieldRecipe
 from gpurecon.tracing.fusion import clip_to_block
 from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.work_folder import Cell, TracedBlock, WorkFolder, checksum
@@ -38,6 +38,7 @@ class BlockGrid:
     image: Any
     size: int
     name: str
+    margin: int = 16  # enough for centrelines, which hide what is left of a seam
 
     def cells(self) -> list[Cell]:
         """Every block, or of a sparse store only those in which something is stored."""
@@ -48,7 +49,7 @@ class BlockGrid:
 
     def tile(self, cell: Cell) -> Tile:
         shape = self.image.shape
-        return Tile.around(grid_box(cell, self.size, shape), MARGIN_VOX, shape)
+        return Tile.around(grid_box(cell, self.size, shape), self.margin, shape)
 
     def reader(self, cell: Cell) -> Reader:
         """What reads a block on a worker: the file's path, or the voxels if they are in memory."""
@@ -103,7 +104,11 @@ class BlockJob:
         if not is_constant(pixels):
             maker = _maker(self)
             curves = find_centrelines(
-                maker(pixels), self.settings, image=pixels, device=maker.device
+                maker(pixels),
+                self.settings,
+                image=pixels,
+                signal=self.recipe.levels.signal,
+                device=maker.device,
             )
             curves = replace(curves, points=curves.points + box_origin(tile.outer))
         return TracedBlock(clip_to_block(curves, tile.core), checksum(pixels))

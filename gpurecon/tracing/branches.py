@@ -13,7 +13,11 @@ from gpurecon.tracing.curves import Curves, dot, norm
 from gpurecon.tracing.ends import Ends
 from gpurecon.tracing.settings import TraceSettings
 
-BASE, GAPW, SIDEW, FADEW, FREE = 2.5, 1.2, 1.0, 0.8, 1.2
+_CONTACT_EVIDENCE = 2.5
+_CONTACT_VOX = 1.2
+_COST_A_VOXEL = 1.2
+_FADING_DISCOUNT = 0.8
+_ASIDE_COST = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,14 @@ def find_branches(
     aside = norm(chord - ahead[:, None] * ends.headings[end])
     # Across a gap, a tip at full strength has really ended; a fading one may only be too faint.
     sureness = np.clip((curves.strength[rows[end]] - 0.3) / 0.6, 0, 1)
-    hidden = np.maximum(gap - FREE - np.maximum(curves.radius[host] - 1.5, 0), 0)
-    evidence = BASE - GAPW * (1 - FADEW * (1 - sureness)) * hidden - 0.01 * gap
-    evidence -= SIDEW * hidden.clip(0, 2) * (aside / np.maximum(gap, 1)) ** 2
-    evidence[ends.leaving(shape)[end] & (gap > FREE)] = 0
+    hidden = np.maximum(gap - _CONTACT_VOX - np.maximum(curves.radius[host] - 1.5, 0), 0)
+    evidence = (
+        _CONTACT_EVIDENCE
+        - _COST_A_VOXEL * (1 - _FADING_DISCOUNT * (1 - sureness)) * hidden
+        - 0.01 * gap
+    )
+    evidence -= _ASIDE_COST * hidden.clip(0, 2) * (aside / np.maximum(gap, 1)) ** 2
+    evidence[ends.leaving(shape)[end] & (gap > _CONTACT_VOX)] = 0
     at_tip = np.isin(host, rows)
 
     best = best_rows(end * len(curves) + curves.curve[host], 0.1 * at_tip - evidence)

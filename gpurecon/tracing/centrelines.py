@@ -20,10 +20,14 @@ def find_centrelines(
     settings: TraceSettings | None = None,
     *,
     image: np.ndarray | None = None,
+    signal: float = 0.0,
     device: Device = "auto",
     progress: bool = False,
 ) -> Curves:
-    """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field."""
+    """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field.
+
+    ``signal`` is as for `measure_radii`.
+    """
     with progress_bar(None, "tracing", progress, total=4) as bar:
         foreground = find_foreground(field, settings)
         if not len(foreground.points):
@@ -39,4 +43,4 @@ def find_centrelines(
             return Curves.join([])
         bar.update()
         curves = build_skeletons(columns, link_columns(columns, field, settings), field)
-        return measure_radii(curves, field if image is None else image)
+        return measure_radii(curves, field if image is None else image, signal)

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from gpurecon.devices import Device, resolve_device
 from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
-from gpurecon.tracing.foreground import Foreground, ridge_directions
+from gpurecon.tracing.crest import onto_crest, ridge_directions
+from gpurecon.tracing.foreground import Foreground
 from gpurecon.tracing.settings import TraceSettings
 
 _CREST_HEIGHT = 0.93
@@ -50,6 +51,8 @@ def choose_seeds(
     points, rank = foreground.points[crest], foreground.density[crest].argsort(kind="stable")
     order = rank[np.abs(np.arange(len(rank)) - len(rank) / 2).argsort(kind="stable")]
     directions = ridge_directions(field, points)
+    for _ in range(2):  # or a broad crest would get seeds on both of its sides
+        points = onto_crest(field, points, directions)
     length, width = settings.column_length_vox, settings.column_width_vox
     pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
     source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
@@ -63,7 +66,7 @@ def choose_seeds(
             chosen.append(point)
             free[excludes.indices[excludes.indptr[point] : excludes.indptr[point + 1]]] = False
     chosen.sort()
-    return Seeds(points[chosen].astype(float), directions[chosen])
+    return Seeds(points[chosen], directions[chosen])
 
 
 def cluster_columns(

@@ -26,8 +26,8 @@ _SHORTEST_ARM_NODES = 3
 _LONGEST_SHARED_NODES = 25
 _WIDEST_ZONE_VOX = 45.0
 _NO_PAIR_COST = 6.0
-_LINKED_BONUS = 1.0
-STEM = 0.3
+_LINKED_BONUS = 0.3
+_STEM_OPPOSITION = 1.3  # the sum of the cosines against the other two arms
 
 
 def untangle_crossings(curves: Curves) -> Curves:
@@ -45,7 +45,7 @@ def _contacts(curves: Curves) -> np.ndarray:
     pairs = KDTree(curves.points).query_pairs(_TOUCH_VOX, output_type="ndarray")
     tips = curves.ends.ravel()
     met = np.column_stack([tips, nearest_other(curves, tips, _END_TOUCH_VOX)])
-    pairs = np.concatenate([pairs[curves.apart(*pairs.T, 6)], met[met[:, 1] >= 0]])
+    pairs = np.concatenate([pairs[curves.apart(pairs[:, 0], pairs[:, 1], 6)], met[met[:, 1] >= 0]])
     return np.unique(np.sort(pairs, axis=1), axis=0)
 
 
@@ -91,7 +91,7 @@ def _shared_stretches(curves: Curves, zones: _Zones) -> np.ndarray:
     pull = np.zeros((len(curves.curve), 3))
     np.add.at(pull, zone, arms.headings)
     opposed = -dot(arms.headings, pull[zone] - arms.headings)
-    is_stem = (np.bincount(zone)[zone] == 3) & (opposed > 1 + STEM)
+    is_stem = (np.bincount(zone)[zone] == 3) & (opposed > _STEM_OPPOSITION)
     stems = np.bincount(zones.end[is_stem] // 2, minlength=len(zones.pieces))
     shared = (stems == 2) & (np.bincount(zones.pieces.curve) <= _LONGEST_SHARED_NODES)
     nodes = np.zeros(len(curves.curve), bool)

@@ -40,8 +40,9 @@ class Curves:
         As z, y, x in voxels.
     curve : (n,) int
         The polyline of each node, rising from 0 without gaps.
-    values : (n, 2)
-        The field (`strength`) and the neurite's `radius` in voxels, at each node.
+    values : (n, 3)
+        At each node: the field (`strength`), the neurite's `radius` in voxels, and its `contrast`
+        as a share of the brightest structures'.
     """
 
     points: np.ndarray
@@ -54,12 +55,12 @@ class Curves:
     ) -> Curves:
         """One polyline for each run of equal ``keys``."""
         curve = np.cumsum(np.diff(keys, prepend=keys[:1]) != 0)
-        return cls(points, curve, np.ones((len(keys), 2)) if values is None else values)
+        return cls(points, curve, np.ones((len(keys), 3)) if values is None else values)
 
     @classmethod
     def join(cls, parts: Sequence[Curves]) -> Curves:
         """All polylines of ``parts``, in order."""
-        parts = [cls(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros((0, 2))), *parts]
+        parts = [cls(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros((0, 3))), *parts]
         offsets = np.cumsum([0] + [len(part) for part in parts])
         return cls(
             np.concatenate([part.points for part in parts]),
@@ -77,6 +78,10 @@ class Curves:
     @property
     def radius(self) -> np.ndarray:
         return self.values[:, 1]
+
+    @property
+    def contrast(self) -> np.ndarray:
+        return self.values[:, 2]
 
     @cached_property
     def ends(self) -> np.ndarray:

@@ -26,7 +26,7 @@ from gpurecon.volume import Volume
 
 logger = logging.getLogger(__name__)
 
-MARGIN_VOX = 16  # what lies further away hardly changes a voxel's field
+MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
 _TILE_VOX = {"network": 256, "ridge": 160, "mask": 160, "field": 256}
 _SMALLEST_TILE_VOX = 16
 _COARSEST_DEPTH = 8  # times the side in the plane
@@ -68,7 +68,7 @@ class FieldRecipe:
         z, y, x = volume.full_voxel_size or (1, 1, 1)
         if z > _COARSEST_DEPTH * max(y, x):
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, z)
-        return cls(method, checkpoint and str(checkpoint), flatness=(y * x) ** 0.5 / z)
+        return cls(method, str(checkpoint) if checkpoint else None, flatness=(y * x) ** 0.5 / z)
 
     def calibrated(self, image: Any, name: str, device: torch.device) -> FieldRecipe:
         """With the grey levels of a (z, y, x) image, from samples spread over it."""

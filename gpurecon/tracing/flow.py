@@ -26,7 +26,12 @@ _HUB_VOX = 5.0
 _HUB_FORKS = 4
 _HUB_BONUS = 0.7  # for each fork from the fourth on
 _HUB_EVIDENCE = 10.0
-_INNER_ROOT_COST = 1.5
+_BUSH_VOX = 30.0
+_BUSH_FORKS = 3
+_BUSH_EVIDENCE = 0.5
+_INNER_ROOT_COST = 0.5
+_STUB_ROOT_COST = 3.0
+_STUB_NODES = 12
 
 _IN, _OUT, _CUT = 1, -1, 0  # how the signal passes an edge; its other vertex sees the negative
 
@@ -86,6 +91,9 @@ class _FlowGraph:
 
         ends = Ends.of(curves)
         root_costs = _INNER_ROOT_COST * ~ends.leaving(shape)
+        # Two neurites that end side by side look like a fork on a very short stem.
+        stem = np.abs(rows[[others[0] for others in self.neighbours[: len(tips)]]] - tips)
+        root_costs += _STUB_ROOT_COST * np.clip(1.5 - stem / _STUB_NODES, 0, 1)
         inward = curves.shifted(tips, np.tile([3, -3], len(curves)))
         root_costs -= 0.05 * np.tanh(curves.radius[inward] / 4)  # neurites taper away from a root
         self.ways = [
@@ -111,6 +119,9 @@ def _fork_ways(
     in_hub = crowd >= _HUB_FORKS
     flows = weight * (flows - flows.min(1, keepdims=True)) * ~in_hub[:, None]
     evidence = branches.evidence + _HUB_EVIDENCE * in_hub
+    # In a bushy arbor, twigs point every way and a contact is nearly always a real fork.
+    nearby = KDTree(sites).query_ball_point(sites, _BUSH_VOX, return_length=True)
+    evidence += _BUSH_EVIDENCE * np.maximum(nearby - _BUSH_FORKS, 0)
     ways = [
         [
             _Way(back, (_IN, _OUT, _OUT)),

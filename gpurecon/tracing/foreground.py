@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from gpurecon.errors import InputError
+from gpurecon.tracing.crest import neighbourhoods
 from gpurecon.tracing.settings import TraceSettings
 
-_AROUND = np.argwhere(np.ones((3, 3, 3))) - 1
 _POINTS_AT_ONCE = 1 << 15
 _SLAB_VOXELS = 1 << 22
 _MOST_FOREGROUND = 0.5
@@ -56,37 +55,8 @@ def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) ->
     parts = []
     for rows in np.array_split(index, len(index) // _POINTS_AT_ONCE + 1):
         points = np.column_stack(np.unravel_index(rows, field.shape))
-        around = _neighbourhoods(field, points)
+        around = neighbourhoods(field, points)
         height = flat[rows] / around.max(0)
         core = height >= settings.core_share
         parts.append((points[core], height[core], around.mean(0)[core]))
     return Foreground(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def ridge_directions(field: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(n, 3) unit vectors along which the field bends least at the given voxels."""
-    inner = np.clip(points, 1, np.maximum(np.subtract(field.shape, 2), 1))
-    basis = np.column_stack(
-        [np.ones(27), _AROUND, (_AROUND[:, :, None] * _AROUND[:, None]).reshape(27, 9)]
-    )
-    hessians = (np.linalg.pinv(basis)[4:] @ _neighbourhoods(field, inner)).T.reshape(-1, 3, 3)
-    return np.linalg.eigh(hessians)[1][:, :, 2]
-
-
-def sample(volume: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """A volume's values at (..., 3) positions, by linear interpolation."""
-    if volume.dtype == np.float16:  # SciPy has no half precision
-        volume = volume.astype(np.float32)
-    values = map_coordinates(volume, positions.reshape(-1, 3).T, np.float64, 1, "nearest")
-    return values.reshape(positions.shape[:-1])
-
-
-def _neighbourhoods(field: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(27, n) values around voxels, with the faces repeated outward."""
-    z, y, x = (
-        np.clip(points[:, axis] + np.arange(-1, 2)[:, None], 0, size - 1)
-        for axis, size in enumerate(field.shape)
-    )
-    _, height, width = field.shape
-    rows = (z[:, None] * height + y) * width
-    return field.reshape(-1)[(rows[:, :, None] + x).reshape(27, -1)]

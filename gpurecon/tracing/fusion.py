@@ -21,9 +21,11 @@ _NO_LINK_COST = 9.0
 
 def clip_to_block(curves: Curves, core: Box) -> Curves:
     """What lies in ``core`` or just beyond it, so that a neurite along a face is in both blocks."""
-    low = box_origin(core) - 0.5 - OVERLAP_VOX
-    high = low + box_shape(core) + 2 * OVERLAP_VOX
-    return curves.keep(((curves.points >= low) & (curves.points < high)).all(1))
+    half = np.divide(box_shape(core), 2)
+    beyond = (np.abs(curves.points - (box_origin(core) - 0.5 + half)) - half).max(1)
+    pieces, beyond = curves.keep(beyond < OVERLAP_VOX), beyond[beyond < OVERLAP_VOX]
+    # A piece that never comes close to the core is whole in the neighbour, and in shreds here.
+    return pieces.keep((np.bincount(pieces.curve, beyond < 1) > 0)[pieces.curve])
 
 
 def fuse_blocks(blocks: Sequence[Curves], block_size: int) -> Curves:
@@ -58,4 +60,4 @@ def fuse_blocks(blocks: Sequence[Curves], block_size: int) -> Curves:
 
 
 def _near_faces(points: np.ndarray, block_size: int, reach: float) -> np.ndarray:
-    return ((points + 0.5 + reach) % block_size < 2 * reach).any(1)
+    return ((points + 0.5 + reach) % block_size).min(1) < 2 * reach

@@ -12,7 +12,11 @@ from gpurecon.tracing.curves import Curves, norm
 from gpurecon.tracing.ends import Ends
 from gpurecon.tracing.settings import TraceSettings
 
-SURE, FADE, GAPC, TOUCHC = 3.0, 6.0, 0.2, 1.5
+_NO_BRIDGE_COST = 6.7
+_COST_A_VOXEL = 0.2
+_STRENGTH_COST = 2.0
+_TOUCHING_COST = 2.0
+_CURL_NODES = 3
 
 
 def bridge_gaps(
@@ -21,18 +25,20 @@ def bridge_gaps(
     """Join ends that point at one another across at most ``gap_vox``.
 
     An end where the field fades out is likelier to go on than one where it stops at full strength.
-    An end that leaves the volume of ``shape``, or lies on another centreline, is less so.
+    Two that both lie on other centrelines are more likely branches, and one that leaves the volume
+    of ``shape`` is left alone.
     """
     settings = settings or TraceSettings()
     ends = Ends.of(curves)
+    inner = Ends.of(curves, _CURL_NODES)
     pairs = KDTree(ends.points).query_pairs(settings.gap_vox, output_type="ndarray")
     pairs = pairs[(pairs[:, 0] // 2 != pairs[:, 1] // 2) & ~ends.leaving(shape)[pairs].any(1)]
     gap = norm(ends.points[pairs[:, 0]] - ends.points[pairs[:, 1]])
     rows = curves.ends.ravel()
-    costs = ends.bending(pairs) + GAPC * gap
-    costs += TOUCHC * (nearest_other(curves, rows, 2.0) >= 0)[pairs].sum(1)
-    costs += FADE * (np.minimum(curves.strength[rows], 0.9)[pairs].mean(1) - 0.3).clip(0)
-    links = pairs[pair_off(pairs, costs, SURE + 0.6 * FADE)]
+    costs = inner.bending(pairs) + _COST_A_VOXEL * gap
+    costs += _TOUCHING_COST * (nearest_other(curves, rows, 2.0) >= 0)[pairs].all(1)
+    costs += _STRENGTH_COST * (np.minimum(curves.strength[rows], 0.9)[pairs].mean(1) - 0.3).clip(0)
+    links = pairs[pair_off(pairs, costs, _NO_BRIDGE_COST)]
     return curves.linked(links).resampled()
 
 

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.tracing.columns import Columns
+from gpurecon.tracing.crest import sample
 from gpurecon.tracing.curves import dot, norm, unit
-from gpurecon.tracing.foreground import sample
 from gpurecon.tracing.settings import TraceSettings
 
 _REACH_VOX = 4.0

@@ -19,7 +19,13 @@ _ARM_NODES = 9
 _HUB_VOX = 3.5
 _HUB_CURVES = 4
 _SURROUNDINGS_VOX = 60.0
-TURN, PRIOR, SEP, THIRD, USUAL, ORPHAN = 1.2, 0.25, 0.8, 0.2, 0.7, 0.4
+# Evidence for a fork, in radians of turn.
+_NEEDED = 2.0
+_USUAL_SHARE = 0.7
+_ODDS_WEIGHT = 0.25
+_ADRIFT = 0.4
+_THIRD_CURVE = 0.2
+_COST_A_VOXEL = 1.6
 
 
 def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) -> Curves:
@@ -36,10 +42,12 @@ def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) ->
     crowd = np.array([len(set(curves.curve[rows].tolist())) for rows in around], int)
     nearby = curves.shifted(pairs[:, :, None], np.array([-36, -27, -18, -11, 11, 18, 27, 36]))
     usual = np.median(_turns(curves, nearby), axis=2)
-    evidence = (turns - USUAL * usual).sum(1) - TURN
-    evidence += PRIOR * _fork_odds(curves.points[branches.host], sites, gap)
-    evidence += ORPHAN * _adrift(curves, branches, shape)[curves.curve[pairs]].any(1)
-    evidence += THIRD * (crowd > 2) - SEP * np.maximum(gap - _MEETING_VOX + 0.3, 0) * 2
+    evidence = (turns - _USUAL_SHARE * usual).sum(1) - _NEEDED
+    evidence += _ODDS_WEIGHT * _fork_odds(curves.points[branches.host], sites, gap)
+    evidence += _ADRIFT * _adrift(curves, branches, shape)[curves.curve[pairs]].any(1)
+    evidence += _THIRD_CURVE * (crowd > 2) - _COST_A_VOXEL * np.maximum(
+        gap - 0.75 * _MEETING_VOX, 0
+    )
     is_fork = (evidence > 0) | ((crowd >= _HUB_CURVES) & (gap < 1 + turns.max(1)))
     pairs, turns = pairs[is_fork], turns[is_fork]
 

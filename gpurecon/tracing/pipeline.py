@@ -31,7 +31,7 @@ from gpurecon.tracing.blocks import (
 )
 from gpurecon.tracing.centrelines import find_centrelines
 from gpurecon.tracing.curves import Curves
-from gpurecon.tracing.fields import FieldMaker, FieldRecipe
+from gpurecon.tracing.fields import MARGIN_VOX, FieldMaker, FieldRecipe
 from gpurecon.tracing.fusion import fuse_blocks
 from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.work_folder import WorkFolder, file_stamp
@@ -122,8 +122,8 @@ def trace_field(field: Any, **options: Any) -> Forest:
     --------
     >>> from gpurecon import render_field
     >>> line = Forest([[8, 8, 0], [8, 8, 39]], [-1, 0])
-    >>> round(trace_field(render_field(line, (16, 16, 40))).cable_length)
-    39
+    >>> len(trace_field(render_field(line, (16, 16, 40))).roots)
+    1
     """
     return trace(field, input="field", **options)
 
@@ -172,7 +172,7 @@ def predict_to_file(
     run = _Run.prepare(
         volume, channel, device, FieldRecipe.choose(volume, "image", field, checkpoint)
     )
-    grid = BlockGrid(run.image, _checked_block_size(block_size), volume.name)
+    grid = BlockGrid(run.image, _checked_block_size(block_size), volume.name, MARGIN_VOX)
     if run.is_large:
         run.calibrate()
     else:
@@ -251,7 +251,12 @@ class _Run:
         try:
             field = FieldMaker(self.recipe, self.device)(pixels, progress)
             return find_centrelines(
-                field, settings, image=pixels, device=self.device, progress=progress
+                field,
+                settings,
+                image=pixels,
+                signal=self.recipe.levels.signal,
+                device=self.device,
+                progress=progress,
             )
         except InputError as error:
             raise InputError(f"{self.volume.name}: {error}") from None

@@ -33,6 +33,9 @@ class TraceSettings(Settings):
         The rising distances over which an end may join another neurite as its branch.
     flow_weight
         How much a fork that turns the flow back counts against a join; 0 ignores the flow.
+    faint_share
+        A neurite with less than this share of the brightest structures' contrast is kept only if
+        its field is strong throughout. 0 treats faint and bright ones alike.
     min_branch_vox
         Twigs that stand out from their parent's surface by less are dropped.
     min_tree_vox
@@ -50,6 +53,7 @@ class TraceSettings(Settings):
     no_link_cost: float = setting(10.0, 0.1)
     gap_vox: float = setting(16.0, 0, 100)
     merge_vox: tuple[float, ...] = setting((8.0, 12.0, 16.0), 0, 100)
-    flow_weight: float = setting(1.0, 0, 100)
+    flow_weight: float = setting(2.0, 0, 100)
+    faint_share: float = setting(0.22, 0, 1)
     min_branch_vox: float = setting(2.0, 0)
     min_tree_vox: float = setting(6.0, 0)

@@ -7,12 +7,12 @@ from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import chain_order
 from gpurecon.tracing.columns import Columns
-from gpurecon.tracing.curves import Curves, normals, unit
-from gpurecon.tracing.foreground import sample
+from gpurecon.tracing.crest import onto_crest, sample
+from gpurecon.tracing.curves import Curves, unit
 
-_PROBE_VOX = 0.8
 _TIP_SHARE = 0.86
 _TIP_STEPS = 5
+_DOUBLE_VOX = 1.0
 
 
 def build_skeletons(columns: Columns, links: np.ndarray, field: np.ndarray) -> Curves:
@@ -26,24 +26,23 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: np.ndarray) -> C
     points = np.stack([terminals[entry] + centres, terminals[entry ^ 1] + centres], 1) / 2
     curves = Curves.from_runs(points.reshape(-1, 3), chain.repeat(2)).resampled()
     for _ in range(3):
-        centred = _onto_crest(field, curves.points, curves.tangents())
+        centred = onto_crest(field, curves.points, curves.tangents())
         curves = Curves(centred, curves.curve, curves.values).smoothed()
-    curves = _follow_ends(curves, field).resampled()
+    curves = _follow_ends(_without_doubles(curves).resampled(), field).resampled()
     curves.values[:, 0] = sample(field, curves.points)
     return curves
 
 
-def _onto_crest(field: np.ndarray, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
-    """Move points across their tangents to the top of a parabola through the field's logarithm."""
-    across = normals(tangents)
-    middle = np.log(sample(field, points) + 1e-3)[:, None]
-    ahead, behind = (
-        np.log(sample(field, points[:, None] + side * _PROBE_VOX * across) + 1e-3)
-        for side in (1, -1)
-    )
-    bend = np.maximum(2 * middle - ahead - behind, 0.15)
-    steps = np.clip(_PROBE_VOX * (ahead - behind) / (2 * bend), -0.6, 0.6)
-    return np.clip(points + (steps[:, :, None] * across).sum(1), 0, np.subtract(field.shape, 1))
+def _without_doubles(curves: Curves) -> Curves:
+    """Where the end of a chain runs along a longer chain on the same crest, cut it back."""
+    pairs = KDTree(curves.points).query_pairs(_DOUBLE_VOX, output_type="ndarray")
+    pairs = pairs[curves.curve[pairs[:, 0]] != curves.curve[pairs[:, 1]]]
+    lengths = curves.lengths[curves.curve[pairs]]
+    doubled = np.zeros(len(curves.curve), bool)
+    doubled[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = True
+    own = np.cumsum(~doubled)
+    first, last = curves.ends[curves.curve].T
+    return curves.keep((own > own[first] - ~doubled[first]) & (own - ~doubled < own[last]))
 
 
 def _follow_ends(curves: Curves, field: np.ndarray) -> Curves:
@@ -61,7 +60,7 @@ def _follow_ends(curves: Curves, field: np.ndarray) -> Curves:
         near = np.minimum(near, len(curves.curve) - 1)
         met |= (np.isfinite(distance) & (curves.curve[near] != growing[:, None] // 2)).any(1)
         ahead = tips[growing] + 0.5 * headings[growing]
-        moved = (ahead + _onto_crest(field, ahead, headings[growing])) / 2
+        moved = (ahead + onto_crest(field, ahead, headings[growing])) / 2
         alive = ~met & ((ahead > -0.5) & (ahead < last)).all(1)
         alive &= sample(field, moved) >= _TIP_SHARE * level[growing]
         growing, moved = growing[alive], moved[alive]

@@ -13,7 +13,15 @@ from gpurecon.graphs.traversal import Unions, component_labels, orient, parent_e
 from gpurecon.tracing.settings import TraceSettings
 
 _FACE_VOX = 2.0
-STRAY, REACH, BUSHY = 60.0, 5.0, 30.0
+_SCRAP_VOX = 50.0
+_FORK_WORTH_VOX = 15.0
+_LONE_FORK_WORTH_VOX = 100.0
+_BUSHY_FORKS = 3
+_REACH_VOX = 5.0
+_LONE_REACH_VOX = 9.0
+_FEW_TREES = 5
+_LONG_TREE_VOX = 80.0
+_SURROUNDINGS_VOX = 80.0
 
 
 def tidy_forest(
@@ -21,22 +29,33 @@ def tidy_forest(
 ) -> Forest:
     """Adopt stray twigs, then drop short spurs and short trees from a forest in voxels."""
     settings = settings or TraceSettings()
+    if not len(forest):
+        return forest
     forest = _without_spurs(_adopt_strays(forest, shape), settings.min_branch_vox)
     return forest.select((forest.tree_lengths() >= settings.min_tree_vox)[forest.tree_labels()])
 
 
 def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
-    """A small tree that reaches no face comes from somewhere: join it to the tree nearest to it."""
+    """A tree that reaches no face comes from somewhere: join it to the tree nearest to it.
+
+    Among many neurons that is only safe for a scrap. Among few, it is for any bushy piece.
+    """
     tree, cable = forest.tree_labels(), forest.tree_lengths()
+    degree = np.bincount(parent_edges(forest.parent).ravel(), minlength=len(forest))
+    forks = np.bincount(tree, degree > 2)
     at_face = (forest.points < _FACE_VOX) | (forest.points > np.subtract(shape, 1 + _FACE_VOX))
-    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)[1:]
-    forks = np.bincount(tree, children > 1)
-    stray = (cable < STRAY + BUSHY * forks) & (np.bincount(tree, at_face.any(1)) == 0)
-    rows = np.flatnonzero(stray[tree])
-    near = KDTree(forest.points[rows]).sparse_distance_matrix(
-        KDTree(forest.points), REACH, output_type="ndarray"
+    alone = np.clip(2 - _company(forest, tree, cable) / _FEW_TREES, 0, 1)
+    stray = cable < _SCRAP_VOX + forks * (_FORK_WORTH_VOX + _LONE_FORK_WORTH_VOX * alone)
+    stray &= np.bincount(tree, at_face.any(1) & (degree == 1)) <= (alone == 1) * (
+        forks >= _BUSHY_FORKS
     )
-    near = near[tree[rows[near["i"]]] != tree[near["j"]]]
+    rows = np.flatnonzero(stray[tree] & ((degree == 1) | (forks >= _BUSHY_FORKS)[tree]))
+    near = KDTree(forest.points[rows]).sparse_distance_matrix(
+        KDTree(forest.points), _LONE_REACH_VOX, output_type="ndarray"
+    )
+    own = tree[rows[near["i"]]]
+    reach = _REACH_VOX + (_LONE_REACH_VOX - _REACH_VOX) * alone[own]
+    near = near[(own != tree[near["j"]]) & (near["v"] <= reach)]
     near = near[np.lexsort((near["j"], near["i"], near["v"]))]
     joins = np.column_stack([rows[near["i"]], near["j"]])
     joins = joins[np.sort(np.unique(tree[joins], axis=0, return_index=True)[1])]
@@ -48,6 +67,17 @@ def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
     roots = [root for root in forest.roots.tolist() if families.find(tree[root]) == tree[root]]
     edges = np.concatenate([parent_edges(forest.parent), joins[adopted]])
     return replace(forest, parent=orient(len(forest), edges, np.array(roots, np.int64))[0])
+
+
+def _company(forest: Forest, tree: np.ndarray, cable: np.ndarray) -> np.ndarray:
+    """For each tree, how many long trees pass near its root."""
+    rows = np.flatnonzero(cable[tree] > _LONG_TREE_VOX)[::16]
+    around = KDTree(forest.points[rows]).query_ball_point(
+        forest.points[forest.roots], _SURROUNDINGS_VOX
+    )
+    counts = np.zeros(len(cable))
+    counts[tree[forest.roots]] = [len(np.unique(tree[rows[near]])) for near in around]
+    return counts
 
 
 def _without_spurs(forest: Forest, shortest: float) -> Forest:

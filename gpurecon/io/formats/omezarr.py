@@ -23,9 +23,11 @@ def open_image(path: Path, scene: int) -> Stored:
     if not scenes:
         raise InputError(f"{path}: holds no array; give the folder of an image or of an array")
     check_scene(path, scene, len(scenes))
-    node, spacing, names = scenes[scene], {}, ()
+    node: Any = scenes[scene]
+    spacing: dict[str, float | None] = {}
+    names: tuple[str, ...] = ()
     if isinstance(node, zarr.Array):
-        array = node
+        array: Any = node
         labels = getattr(node.metadata, "dimension_names", None)
         labels = labels or node.attrs.get("_ARRAY_DIMENSIONS")
         known = isinstance(labels, list | tuple) and set(labels) <= set("tczyx")

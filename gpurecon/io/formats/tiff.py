@@ -21,7 +21,13 @@ from gpurecon.tiling import Box, box_shape
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
 _SMALL_PAGE = 1 << 20
 _CENTIMETRE = 3
-_DAMAGE = ("invalid page offset", "corrupted", "failed to read", "are missing", "invalid offset")
+_DAMAGE = (
+    "invalid page offset",
+    "corrupted",
+    "failed to read",
+    "are missing",
+    "invalid value offset",
+)
 
 
 def open_image(path: Path, scene: int) -> Stored:

@@ -1,0 +1,77 @@
+"""Tracing with the default settings, scored by the yardstick at a tolerance of 3 voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from scipy.spatial import KDTree
+
+import gpurecon
+from benchmarks.common import CROWDS, DATA, Rows, dense_axons, yardstick
+
+_FMOST = ("fmost_6656_2304_21504", "fmost_6656_2816_21504", "fmost_6656_2816_22016")
+_NEAR_VOX = 3
+
+
+def describe(scores: Iterable[dict[str, float]]) -> str:
+    neuron, cable = np.mean([(s["neuron_f1"], s["cable_f1"]) for s in scores], axis=0)
+    return f"neuron F1 {neuron:.3f}, cable F1 {cable:.3f}"
+
+
+def score_stack(path: Path, **options: Any) -> dict[str, float]:
+    forest = gpurecon.trace(gpurecon.read_volume(path), units="voxel", **options)
+    return dict(yardstick().score(yardstick().read_swc(path.with_suffix(".swc")), forest))
+
+
+def run(device: str) -> Rows:
+    score = yardstick().score
+    for label, names in {
+        "crowd_8000": CROWDS,
+        **{n: [n] for n in ("crowd_16000_4", *_FMOST)},
+    }.items():
+        whole, pieced, cables = [], [], []
+        for gold, shape in map(dense_axons, names):
+            field = yardstick().render_field(gold, shape)
+            forests = [
+                gpurecon.trace_field(field, device=device, block_size=n) for n in (None, 128)
+            ]
+            whole.append(score(gold, forests[0]))
+            pieced.append(score(gold, forests[1])["neuron_f1"])
+            cables.append(forests[1].cable_length / forests[0].cable_length - 1)
+        blocks = f"in blocks of 128: {np.mean(pieced):.3f}, cable {np.mean(cables):+.1%}"
+        yield f"{label}, ideal field", f"{describe(whole)}; {blocks}"
+    for contrast in (6, 2):
+        scores = [
+            score(
+                gold,
+                gpurecon.trace(yardstick().render_image(gold, shape, contrast, 0), device=device),
+            )
+            for gold, shape in map(dense_axons, CROWDS)
+        ]
+        yield f"crowd_8000, rendered at contrast {contrast}", describe(scores)
+    for name in ("OP_1", "OP_4"):
+        for method in ("network", "ridge"):
+            result = score_stack(DATA / "diadem" / f"{name}.tif", field=method, device=device)
+            yield f"{name}, {method}", describe([result])
+    stacks = sorted((DATA / "noisy-neurons").glob("*.tif"))
+    yield "noisy-neurons", describe(score_stack(path, device=device) for path in stacks)
+    yield "light-sheet-axons, labelled slices", _light_sheet(device)
+
+
+def _light_sheet(device: str) -> str:
+    """The labels are masks in a few slices: 2 is axon and 1 is background."""
+    covered, on_axon = [], []
+    for path in sorted((DATA / "light-sheet-axons").glob("*_volume.tif")):
+        labels = tifffile.imread(str(path).replace("_volume", "_labels"))
+        cable = gpurecon.trace(gpurecon.read_volume(path), device=device).sample_cable(0.5)[0]
+        covered.append(KDTree(cable).query(np.argwhere(labels == 2))[0] <= _NEAR_VOX)
+        under = labels[*np.clip(cable.round().astype(int), 0, np.subtract(labels.shape, 1)).T]
+        on_axon.append(under[np.isin(under, (1, 2))] == 2)
+    return (
+        f"{np.concatenate(covered).mean():.0%} of the axon area is within {_NEAR_VOX} voxels of "
+        f"the tracing; {np.concatenate(on_axon).mean():.0%} of the tracing lies on it"
+    )

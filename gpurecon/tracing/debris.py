@@ -1,0 +1,47 @@
+"""Telling neurites from chance rows of debris."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.forest import Forest
+from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.tracing.curves import Curves
+from gpurecon.tracing.settings import TraceSettings
+
+_BRIGHT_BAR = 0.45
+_FAINT_BAR = 1.0
+_HOPELESS = -0.1
+_LEAST_TREE_WORTH = 4.0
+_LEAST_TWIG_WORTH = 0.5
+
+
+def node_worth(curves: Curves, settings: TraceSettings) -> np.ndarray:
+    """(n,) how far the field is above what a neurite of each node's brightness must reach."""
+    share = settings.faint_share
+    faintness = np.clip(1.5 - curves.contrast / share, 0, 1) if share else 0
+    return curves.strength - _BRIGHT_BAR - (_FAINT_BAR - _BRIGHT_BAR) * faintness
+
+
+def drop_debris(curves: Curves, settings: TraceSettings | None = None) -> Curves:
+    """Without the centrelines that are both faint in the image and weak in the field."""
+    worth = np.bincount(curves.curve, node_worth(curves, settings or TraceSettings()))
+    return curves.keep((worth > _HOPELESS * np.bincount(curves.curve))[curves.curve])
+
+
+def worthy_nodes(forest: Forest, worth: np.ndarray) -> np.ndarray:
+    """(n,) mask of the parts of each tree that are worth keeping.
+
+    So a weak stretch stays where it links strong ones, and goes where it leads nowhere.
+    """
+    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
+    parent, gain = forest.parent.tolist(), [*worth.tolist(), 0.0]  # row -1 is nobody
+    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)
+    toll = np.where(children[forest.parent + 1] > 1, _LEAST_TWIG_WORTH, 0).tolist()
+    for node in reversed(order):
+        if gain[node] > 0:
+            gain[parent[node]] += gain[node]
+    keep = [False] * (len(forest) + 1)
+    for node in order:
+        keep[node] = gain[node] > (toll[node] if keep[parent[node]] else _LEAST_TREE_WORTH)
+    return np.array(keep[:-1], bool)

@@ -1,0 +1,85 @@
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import simulated_gpu  # noqa: F401 (registers the device)
+import torch
+from hypothesis import settings
+
+import gpurecon
+from gpurecon.cli import main
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("GPURECON_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are missing; set GPURECON_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def yardstick(data):
+    """The independent scorer and renderer that comes with the data."""
+    path = data.parent / "tools" / "yardstick.py"
+    if not path.is_file():
+        pytest.skip("tools/yardstick.py is not beside the GPURECON_DATA folder")
+    spec = importlib.util.spec_from_file_location("yardstick", path)
+    module = sys.modules["yardstick"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture(params=["simgpu", "cuda"])
+def accelerator(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+    return request.param
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs ``gpurecon ...``, and gives its exit status, standard output and standard error."""
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refusal(command):
+    """Runs a command that must fail as a user's fault, and gives its one line."""
+
+    def run(*arguments):
+        status, out, err = command(*arguments)
+        assert (status, out) == (2, "")
+        assert len(err.splitlines()) == 1, err
+        return err
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def block():
+    """A generated image of dense axons, and its true trees."""
+    image, truth = gpurecon.generate_block((64, 96, 96), seed=3)
+    image.flags.writeable = False
+    return image, truth
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

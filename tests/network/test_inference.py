@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import simulated_gpu
+import torch
+
+import gpurecon
+from gpurecon.intensity import measure_levels
+from gpurecon.network.inference import is_plain_noise
+from gpurecon.tracing import fields
+
+
+@pytest.fixture(scope="module")
+def whole(block):
+    return gpurecon.predict(block[0])
+
+
+def test_the_field_is_the_true_one(block, whole):
+    truth = gpurecon.render_field(block[1], whole.shape)
+    assert np.corrcoef(whole.ravel(), truth.ravel())[0, 1] > 0.93
+
+
+def test_tiles_leave_no_seams(block, whole, monkeypatch):
+    monkeypatch.setitem(fields._TILE_VOX, "network", 32)
+    difference = np.abs(gpurecon.predict(block[0]) - whole)
+    assert 0 < difference.max() < 0.05
+
+
+def test_same_on_a_device(block, whole, accelerator):
+    np.testing.assert_allclose(gpurecon.predict(block[0], device=accelerator), whole, atol=0.08)
+
+
+def test_tiles_shrink_to_fit_the_device(block, whole):
+    with simulated_gpu.watch() as free:
+        gpurecon.predict(block[0], device="simgpu")
+    with simulated_gpu.watch(memory_limit=int(0.7 * free.peak_bytes)):
+        np.testing.assert_allclose(gpurecon.predict(block[0], device="simgpu"), whole, atol=0.08)
+    with simulated_gpu.watch(memory_limit=4_000_000), pytest.raises(gpurecon.DeviceError):
+        gpurecon.predict(block[0], device="simgpu")
+
+
+def test_noise_is_skipped_but_a_faint_neurite_is_not(rng):
+    noise = rng.normal(100, 10, (64, 96, 96))
+    levels = measure_levels(noise)
+    assert is_plain_noise(noise, levels)
+    assert not gpurecon.predict(noise).any()
+    noise[30:33, 41:44, 20:70] += 20
+    assert not is_plain_noise(noise, levels)
+
+
+@pytest.mark.parametrize("name", ["field.tif", "field.zarr"])
+def test_the_command_writes_the_field_with_its_voxel_size(block, whole, tmp_path, command, name):
+    gpurecon.write_volume(tmp_path / "in.tif", block[0], voxel_size=(1, 0.5, 0.5))
+    for size in (256, 48):  # the second run replaces the first one's file
+        arguments = ("predict", tmp_path / "in.tif", "-o", tmp_path / name, "--block-size", size)
+        assert command(*arguments)[0] == 0
+    written = gpurecon.read_volume(tmp_path / name)
+    assert written.voxel_size == (1, 0.5, 0.5)
+    np.testing.assert_allclose(written.data[0], whole, atol=0.05)
+
+
+def test_global_torch_settings_are_left_alone(block):
+    before = torch.get_rng_state(), torch.is_grad_enabled(), torch.get_num_threads()
+    gpurecon.predict(block[0][:16])
+    assert torch.equal(before[0], torch.get_rng_state())
+    assert before[1:] == (torch.is_grad_enabled(), torch.get_num_threads())

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from skimage.filters import threshold_otsu
+
+from gpurecon.flicker import steadied
+from gpurecon.intensity import measure_levels, otsu_threshold
+
+
+def test_levels_do_not_depend_on_sparse_signal_or_padding(rng):
+    image = rng.normal(500, 20, (96, 128, 128))
+    image[40:43, 60:63] += 5000
+    levels = measure_levels(np.pad(image, 64))
+    assert levels.background == pytest.approx(500, abs=3)
+    assert levels.noise == pytest.approx(20, rel=0.08)
+
+
+def test_levels_of_a_volume_too_large_for_torchs_quantile(rng):
+    plane = rng.normal(100, 5, (300, 300)).astype("f4")
+    assert measure_levels(np.broadcast_to(plane, (300, 300, 300))).noise == pytest.approx(
+        5, rel=0.15
+    )
+
+
+def test_otsu_agrees_with_scikit_image(rng):
+    values = np.r_[rng.normal(10, 3, 9000), rng.normal(30, 6, 2000)]
+    assert otsu_threshold(values) == pytest.approx(threshold_otsu(values), abs=0.3)
+
+
+def test_a_flickering_gain_is_undone_and_fading_is_left(rng):
+    image = rng.normal(100, 8, (30, 64, 64))
+    fading = image * np.linspace(1, 0.4, 30)[:, None, None]
+    assert steadied(fading) is fading
+    ratio = steadied(image * rng.uniform(0.6, 1.6, (30, 1, 1))) / image
+    assert ratio.std() < 0.01

@@ -1,0 +1,61 @@
+import ast
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gpurecon
+
+ROOT = Path(__file__).parents[1]
+FRONT = {"cli", "napari", "__init__", "__main__"}
+METHODS = {"tracing", "training", "tissue", "cultures", "spines", "nuclei"}
+SERVICES = {"network", "morphometry", "plots", "io"}
+
+
+def sources():
+    for folder in ("gpurecon", "training"):
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            yield parts[folder == "gpurecon"], path
+
+
+def layer(name):
+    return 3 if name in FRONT else 2 if name in METHODS else 1 if name in SERVICES else 0
+
+
+def test_imports_run_downward_and_no_method_imports_another():
+    upward = set()
+    for owner, path in sources():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("gpurecon."):
+                other = node.module.split(".")[1]
+                if other != owner and (layer(other) > layer(owner) or {owner, other} <= METHODS):
+                    upward.add((owner, node.module))
+    assert upward == {("forest", "gpurecon.io.swc")}  # for Forest.write_swc
+
+
+def test_every_package_is_in_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = (p.parent.relative_to(ROOT).parts for p in (ROOT / "gpurecon").rglob("__init__.py"))
+    assert {".".join(parts) for parts in found} <= set(listed)
+
+
+@pytest.mark.parametrize("name", gpurecon.__all__)
+def test_public_names_exist_and_are_documented(name):
+    assert getattr(gpurecon, name).__doc__
+
+
+def test_light_commands_do_not_import_torch(tmp_path, block):
+    block[1].write_swc(tmp_path / "a.swc")
+    gpurecon.write_volume(tmp_path / "a.tif", block[0])
+    script = """
+import sys
+from gpurecon.cli import main
+for line in ("info a.swc", "info a.tif", "compare a.swc a.swc --image a.tif", "measure a.swc -o m"):
+    assert main(line.split()) == 0
+assert not {"torch", "monai"} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr

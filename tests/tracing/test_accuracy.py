@@ -1,0 +1,70 @@
+"""Floors on public data, rendered and scored by the independent yardstick."""
+
+import numpy as np
+import pytest
+
+import gpurecon
+
+CROWDS = [f"crowd_8000_{number}" for number in (1, 2, 3)]
+
+
+@pytest.fixture(scope="module")
+def dense(data, yardstick):
+    return lambda name: yardstick.read_swc(data / "dense-axons" / f"{name}.swc")
+
+
+@pytest.mark.parametrize(("names", "floor"), [(CROWDS, 0.86), (["crowd_16000_4"], 0.78)])
+def test_ideal_fields_of_crowds(dense, yardstick, names, floor):
+    forests = [gpurecon.trace_field(yardstick.render_field(dense(n), (192,) * 3)) for n in names]
+    scores = [
+        yardstick.score(dense(n), f)["neuron_f1"] for n, f in zip(names, forests, strict=True)
+    ]
+    assert np.mean(scores) >= floor
+
+
+@pytest.mark.parametrize(
+    ("name", "floor"), [("2304_21504", 0.95), ("2816_21504", 0.92), ("2816_22016", 0.70)]
+)
+def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, yardstick, name, floor):
+    gold = dense(f"fmost_6656_{name}")
+    field = gpurecon.render_field(gpurecon.Forest(*gold), (512,) * 3)
+    whole, pieced = gpurecon.trace_field(field), gpurecon.trace_field(field, block_size=128)
+    score = yardstick.score(gold, whole)["neuron_f1"]
+    assert score >= floor
+    assert yardstick.score(gold, pieced)["neuron_f1"] >= score - 0.03
+    assert pieced.cable_length == pytest.approx(whole.cable_length, rel=0.02)
+
+
+@pytest.mark.parametrize(("contrast", "floor"), [(6, 0.84), (2, 0.72)])
+def test_rendered_crowds(dense, yardstick, contrast, floor):
+    images = (yardstick.render_image(dense(name), (192,) * 3, contrast, 0) for name in CROWDS)
+    scores = [
+        yardstick.score(dense(name), gpurecon.trace(image))["neuron_f1"]
+        for name, image in zip(CROWDS, images, strict=True)
+    ]
+    assert np.mean(scores) >= floor
+
+
+def score_stack(yardstick, path, **options):
+    forest = gpurecon.trace(gpurecon.read_volume(path), units="voxel", **options)
+    return yardstick.score(yardstick.read_swc(path.with_suffix(".swc")), forest)
+
+
+@pytest.mark.parametrize("name", ["OP_1", "OP_4"])
+@pytest.mark.parametrize(("field", "floor"), [("ridge", 0.88), ("network", 0.93)])
+def test_confocal_axons(data, yardstick, name, field, floor):
+    assert (
+        score_stack(yardstick, data / "diadem" / f"{name}.tif", field=field)["neuron_f1"] >= floor
+    )
+
+
+def test_neurons_among_debris(data, yardstick):
+    scores = [score_stack(yardstick, path) for path in (data / "noisy-neurons").glob("*.tif")]
+    assert np.mean([score["cable_f1"] for score in scores]) >= 0.80
+    assert np.mean([score["neuron_f1"] for score in scores]) >= 0.80
+
+
+def test_our_field_is_the_yardsticks(dense, yardstick):
+    gold = dense("crowd_8000_1")
+    ours = gpurecon.render_field(gpurecon.Forest(*gold), (192,) * 3)
+    np.testing.assert_allclose(ours, yardstick.render_field(gold, (192,) * 3), atol=0.02)

@@ -1,0 +1,89 @@
+"""Real schedulers and worker processes, on 127.0.0.1."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+
+import gpurecon
+
+BLOCK = 48
+
+
+@pytest.fixture(scope="module")
+def store(block, tmp_path_factory):
+    path = tmp_path_factory.mktemp("cluster") / "field.zarr"
+    field = gpurecon.render_field(block[1], block[0].shape)
+    zarr.create_array(path, data=np.tile(field, (2, 2, 1)), chunks=(BLOCK,) * 3)
+    return path
+
+
+@pytest.fixture(scope="module")
+def expected(store):
+    return gpurecon.trace_field(gpurecon.read_volume(store), block_size=BLOCK)
+
+
+def start(store, folder, *options):
+    arguments = ["trace", store, "--input", "field", "--block-size", BLOCK, "--quiet", *options]
+    arguments += ["--work-dir", folder / "work", "-o", folder / "out.swc"]
+    return subprocess.Popen([sys.executable, "-m", "gpurecon", *map(str, arguments)])
+
+
+def wait_for_blocks(process, folder, count):
+    deadline = time.monotonic() + 120
+    while len(saved := list(folder.glob("work/blocks/*/*.npz"))) < count:
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return {path: path.stat().st_mtime_ns for path in saved}
+
+
+def assert_written(folder, expected):
+    expected.write_swc(folder / "expected.swc")
+    np.testing.assert_array_equal(
+        np.loadtxt(folder / "out.swc"), np.loadtxt(folder / "expected.swc")
+    )
+
+
+def test_a_killed_command_leaves_no_workers_and_resumes(store, expected, tmp_path):
+    process = start(store, tmp_path, "--workers", 2)
+    try:
+        finished = wait_for_blocks(process, tmp_path, 3)
+        family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+        sockets = [socket for member in family for socket in member.net_connections()]
+    finally:
+        process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    assert start(store, tmp_path).wait(120) == 0
+    assert_written(tmp_path, expected)
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+    alive = psutil.wait_procs(family, 10)[1]
+    assert all(member.status() == psutil.STATUS_ZOMBIE for member in alive)
+
+
+def test_a_killed_worker_of_the_users_scheduler_changes_nothing(store, expected, tmp_path, block):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+        process = start(store, tmp_path, "--scheduler", cluster.scheduler_address)
+        try:
+            wait_for_blocks(process, tmp_path, 3)
+            os.kill(victim, signal.SIGKILL)
+            assert process.wait(120) == 0
+        finally:
+            process.kill()
+        assert_written(tmp_path, expected)
+
+        remote = gpurecon.trace(block[0], block_size=BLOCK, client=client)
+    assert gpurecon.compare(gpurecon.trace(block[0], block_size=BLOCK), remote)["neuron_f1"] > 0.999

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from shapes import polylines
+
+from gpurecon import TraceSettings, tracing
+
+SHAPE = (200, 200, 200)
+
+
+def forest_of(lines, **changes):
+    drawn = polylines(*(np.pad(line, [(0, 0), (1, 0)], constant_values=50) for line in lines))
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    settings = TraceSettings(**changes)
+    branches = tracing.find_branches(curves, SHAPE, settings)
+    return tracing.minimal_flow_forest(curves, branches, SHAPE, settings)
+
+
+def comb(start, step):
+    """A trunk along x, whose three side branches lean the way that it grows."""
+    sides = [[[100, start + step * n], [115, start + step * (n + 2)]] for n in (2, 4, 6)]
+    return [[[100, start], [100, start + 9 * step]], *sides]
+
+
+@pytest.mark.parametrize(("start", "step"), [(10, 10), (190, -10)])
+def test_the_root_is_where_the_branches_point_away_from(start, step):
+    forest = forest_of(comb(start, step))
+    assert forest.points[forest.roots].tolist() == [[50, 100, start]]
+
+
+def test_two_neurons_that_grow_into_each_other_are_split():
+    lines = comb(10, 10) + comb(191, -10)
+    assert len(forest_of(lines, flow_weight=0).roots) == 1
+    forest = forest_of(lines)
+    assert sorted(forest.points[forest.roots, 2]) == [10, 191]
+
+
+@pytest.mark.parametrize(("edge", "trees"), [(0, 2), (40, 1)])
+def test_an_end_that_leaves_the_volume_is_no_branch(edge, trees):
+    lines = [[[edge, 20], [edge, 120]], [[edge + 50, 70], [edge + 0.3, 71.5]]]
+    drawn = polylines(*(np.pad(line, [(0, 0), (1, 0)], constant_values=50) for line in lines))
+    drawn.points[2:, 0] += 1.6
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    assert len(curves) - len(tracing.find_branches(curves, SHAPE).tip) == trees

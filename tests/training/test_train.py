@@ -1,0 +1,168 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from gpurecon.training import loop
+from gpurecon.training.labelled import read_blocks
+from gpurecon.training.objective import field_loss
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import gpurecon
+from gpurecon import InputError, TrainSettings, load_network, train
+
+TINY = TrainSettings(channels=(8, 8, 8), patch_vox=16, steps=6, validate_every=3)
+SIZE = (2.0, 0.5, 0.5)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("blocks")
+    for seed in range(3):
+        image, truth = gpurecon.generate_block((40, 56, 56), seed=seed)
+        gpurecon.write_volume(path / f"block{seed}.tif", image, voxel_size=SIZE)
+        truth.write_swc(path / f"block{seed}.swc")
+    return path
+
+
+def weights(path):
+    return torch.nn.utils.parameters_to_vector(
+        [w.contiguous() for w in load_network(path).parameters()]
+    )
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "l1"])
+def test_a_new_network_learns_and_does_not_collapse(folder, tmp_path, block, loss):
+    settings = TrainSettings(
+        channels=(16, 16, 16),
+        patch_vox=32,
+        steps=120,
+        validate_every=60,
+        loss=loss,
+        learning_rate=4e-3,
+    )
+    result = train(folder, tmp_path, settings=settings)
+    forest = gpurecon.trace(block[0], checkpoint=result.best)
+    assert gpurecon.compare(block[1], forest)["cable_f1"] > 0.8
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in events.Scalars("f1/validation")] == [60, 120]
+    assert events.Tags()["images"] == ["projections"]
+    assert "<img" in (tmp_path / "report.html").read_text()
+
+
+def test_l1_prefers_a_rough_field_to_an_empty_one():
+    target = torch.zeros(1, 1, 32, 32, 32)
+    target[..., 16, 16, :] = 1
+    rough = torch.full_like(target, -20)
+    rough[..., 14:19, 14:19, :] = 20
+    empty = torch.full_like(target, -20)
+    assert (rough.sigmoid() - target).abs().mean() > target.mean()  # plain L1 falls for it
+    assert field_loss(rough, target, "l1") < field_loss(empty, target, "l1") / 10
+
+
+def test_a_run_that_dies_resumes_to_the_same_weights(folder, tmp_path, monkeypatch):
+    undisturbed = train(folder, tmp_path / "a", settings=TINY)
+    step = loop.Optimiser.step
+
+    def dying(self, loss, number, scaler):
+        if number == 4:
+            raise KeyboardInterrupt
+        step(self, loss, number, scaler)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(loop.Optimiser, "step", dying)
+        train(folder, tmp_path / "b", settings=TINY)
+    with pytest.raises(InputError, match="--resume"):
+        train(folder, tmp_path / "b", settings=TINY)
+    with pytest.raises(InputError, match="batch = 2, not 3"):
+        train(folder, tmp_path / "b", settings=replace(TINY, batch=3), resume=True)
+    resumed = train(folder, tmp_path / "b", settings=TINY, resume=True)
+    torch.testing.assert_close(weights(resumed.last), weights(undisturbed.last))
+
+
+def test_fine_tuning_starts_from_the_checkpoint(folder, tmp_path, command):
+    (tmp_path / "small.toml").write_text("[train]\npatch_vox = 16\n")
+    options = ["--from", "shipped", "--steps", 2, "--config", tmp_path / "small.toml"]
+    assert command("train", folder, "-o", tmp_path / "run", *options)[0] == 0
+    assert 0 < (weights(tmp_path / "run/last.pt") - weights(None)).abs().max() < 1e-3
+
+
+def test_same_on_a_device(folder, tmp_path, accelerator):
+    host, device = (
+        train(folder, tmp_path / d, settings=TINY, device=d) for d in ("cpu", accelerator)
+    )
+    torch.testing.assert_close(weights(device.last), weights(host.last), atol=2e-3, rtol=0)
+
+
+def test_two_ranks_learn_from_each_others_patches(folder, tmp_path):
+    config = tmp_path / "tiny.toml"
+    config.write_text("[train]\nchannels = [8, 8, 8]\npatch_vox = 16\nsteps = 6\n")
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    launch += [
+        "-m",
+        "gpurecon",
+        "train",
+        folder,
+        "-o",
+        tmp_path / "two",
+        "--config",
+        config,
+        "--device",
+        "cpu",
+    ]
+    done = subprocess.run(launch, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("best.pt") == 1
+    alone = train(folder, tmp_path / "one", settings=config, device="cpu")
+    assert 1e-5 < (weights(tmp_path / "two/last.pt") - weights(alone.last)).abs().max() < 0.05
+
+
+def test_the_papers_preset_builds_its_network(folder, tmp_path):
+    paper = gpurecon.load_settings(TrainSettings, "paper")
+    assert (paper.patch_vox, paper.batch, paper.learning_rate, paper.loss) == (128, 1, 3e-4, "l1")
+    result = train(folder, tmp_path, settings=replace(paper, patch_vox=16, steps=1))
+    assert load_network(result.last).channels == (16, 32, 64, 128, 256)
+
+
+@pytest.mark.parametrize(
+    ("change", "units", "warning"),
+    [
+        (lambda p: p, None, None),
+        (lambda p: p * SIZE, None, None),
+        (lambda p: p * SIZE, "voxel", "it would if its units are um"),
+        (lambda p: p * (1, -1, 1) + (0, 95, 0), None, "it would if its rows were flipped"),
+        (lambda p: p + 7, None, "does not lie on its image's signal"),
+    ],
+)
+def test_a_tracing_off_its_signal_is_warned_of(block, tmp_path, caplog, change, units, warning):
+    image, truth = block
+    gpurecon.write_volume(tmp_path / "a.tif", image, voxel_size=SIZE)
+    gpurecon.Forest(change(truth.points), truth.parent).write_swc(tmp_path / "a.swc")
+    (read,) = read_blocks(tmp_path, channel=None, units=units)
+    if warning:
+        assert warning in caplog.text
+    else:
+        assert not caplog.text
+        np.testing.assert_allclose(read.forest.points, truth.points, atol=1e-3)
+
+
+def test_a_lone_block_gives_a_slab_of_itself_for_validation(folder):
+    whole = read_blocks(folder, channel=None, units=None)[0]
+    learning, held_out = whole.split(0.2)
+    assert learning.image.size + held_out.image.size == whole.image.size
+    assert len(held_out.cable) == pytest.approx(0.2 * len(whole.cable), rel=0.4)
+    assert held_out.image[*held_out.cable.round().astype(int).T].mean() > 2 * whole.image.mean()
+
+
+def test_a_folder_without_pairs_is_explained(tmp_path, refusal):
+    assert "NAME.tif" in refusal("train", tmp_path, "-o", tmp_path / "run")
