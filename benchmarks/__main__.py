@@ -12,7 +12,16 @@ import torch
 
 from benchmarks.common import DATA
 
-NAMES = ("tracing", "accuracy", "network", "fine_tuning", "long_axons", "scaling", "morphometry")
+NAMES = (
+    "tracing",
+    "accuracy",
+    "network",
+    "fine_tuning",
+    "long_axons",
+    "scaling",
+    "morphometry",
+    "tissue",
+)
 
 
 def main() -> None:

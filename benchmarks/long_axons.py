@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import zarr
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 import gpurecon
 from benchmarks.accuracy import describe
 from benchmarks.common import DATA, Rows, timed, yardstick
 from gpurecon.tiling import grid_box
 
-_NEURONS = ("mouselight_AA0888", "mouselight_AA1506", "mouselight_AA1507")
+_NEURONS = {"mouselight_AA0888": 1, "seu_17302_00002_CP": 25, "seu_18458_00502_OT": 25}  # µm a unit
 _BLOCK, _CHUNK, _REACH = 128, 64, 8
 _BACKGROUND, _CONTRAST = 100, 6
 
@@ -22,10 +23,10 @@ _BACKGROUND, _CONTRAST = 100, 6
 def _axons() -> gpurecon.Forest:
     """Without their dendrites, and where they lie in the atlas."""
     points, parents, count = [], [], 0
-    for name in _NEURONS:
+    for name, scale in _NEURONS.items():
         neuron = gpurecon.read_swc(DATA / "morphologies" / "axons" / f"{name}.swc")
         axon = neuron.select(neuron.types <= 2)
-        points.append(axon.points)
+        points.append(scale * axon.points)
         parents.append(np.where(axon.parent < 0, -1, axon.parent + count))
         count += len(axon)
     return gpurecon.Forest(np.concatenate(points), np.concatenate(parents))
@@ -34,7 +35,8 @@ def _axons() -> gpurecon.Forest:
 def _image(cable: np.ndarray, light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One chunk, with the yardstick's blur and noise; ``cable`` counts from its corner."""
     side = _CHUNK + 2 * _REACH
-    signal = np.histogramdd(cable + _REACH + 0.5, side, [(0, side)] * 3, weights=light)[0]
+    voxels = np.ravel_multi_index(tuple((cable + _REACH).round().astype(int).T), (side,) * 3)
+    signal = np.bincount(voxels, light, side**3).reshape(side, side, side)
     signal = gaussian_filter(signal.astype(np.float32), (1.5, 1, 1))[(slice(_REACH, -_REACH),) * 3]
     return rng.poisson(_BACKGROUND + signal * 2 * np.pi * 1.3 * _CONTRAST * _BACKGROUND**0.5)
 
@@ -56,9 +58,10 @@ def _render(gold: gpurecon.Forest, folder: str) -> int:
     )
     corners = cable[::8, None] + 6 * (2 * np.argwhere(np.ones((2, 2, 2))) - 1)
     cells = np.unique(corners.reshape(-1, 3) // _CHUNK, axis=0).astype(int)
+    index = KDTree(cable)
     for cell in cells:
         box, origin = grid_box(cell, _CHUNK, shape), cell * _CHUNK
-        near = (np.abs(cable - origin - _CHUNK / 2) < _CHUNK / 2 + _REACH).all(1)
+        near = index.query_ball_point(origin + _CHUNK / 2, _CHUNK / 2 + _REACH - 1, p=np.inf)
         local = gold.select(np.union1d(node[near], gold.parent[node[near]]))
         field[box] = gpurecon.render_field(local, (_CHUNK,) * 3, origin=origin.tolist())
         image[box] = _image(cable[near] - origin, light[near], rng)

@@ -9,7 +9,7 @@ from gpurecon.lazy import lazy_names
 from gpurecon.version import __version__
 
 if TYPE_CHECKING:
-    from gpurecon import kernels, tracing
+    from gpurecon import kernels, tissue, tracing
     from gpurecon.field import render_field
     from gpurecon.forest import Forest
     from gpurecon.io.config import load_settings
@@ -20,8 +20,11 @@ if TYPE_CHECKING:
     from gpurecon.morphometry.comparison import compare, signal_to_noise
     from gpurecon.morphometry.measurement import Measurements, measure
     from gpurecon.network.checkpoint import load_network
+    from gpurecon.plots.labels import plot_tissue
     from gpurecon.plots.morphology import plot_measurements
     from gpurecon.plots.overlay import plot_tracing
+    from gpurecon.tissue.pipeline import Tissue, segment
+    from gpurecon.tissue.settings import SegmentSettings
     from gpurecon.tracing.pipeline import predict, predict_to_file, trace, trace_field
     from gpurecon.tracing.settings import TraceSettings
     from gpurecon.training.api import train
@@ -43,8 +46,11 @@ __getattr__, __dir__ = lazy_names(
         "morphometry.comparison": ["compare", "signal_to_noise"],
         "morphometry.measurement": ["Measurements", "measure"],
         "network.checkpoint": ["load_network"],
+        "plots.labels": ["plot_tissue"],
         "plots.morphology": ["plot_measurements"],
         "plots.overlay": ["plot_tracing"],
+        "tissue.pipeline": ["Tissue", "segment"],
+        "tissue.settings": ["SegmentSettings"],
         "tracing.pipeline": ["predict", "predict_to_file", "trace", "trace_field"],
         "tracing.settings": ["TraceSettings"],
         "training.api": ["train"],
@@ -60,7 +66,9 @@ __all__ = [
     "GpureconError",
     "InputError",
     "Measurements",
+    "SegmentSettings",
     "SettingsError",
+    "Tissue",
     "TraceSettings",
     "TrainSettings",
     "Volume",
@@ -72,6 +80,7 @@ __all__ = [
     "load_settings",
     "measure",
     "plot_measurements",
+    "plot_tissue",
     "plot_tracing",
     "predict",
     "predict_to_file",
@@ -79,7 +88,9 @@ __all__ = [
     "read_table",
     "read_volume",
     "render_field",
+    "segment",
     "signal_to_noise",
+    "tissue",
     "trace",
     "trace_field",
     "tracing",

@@ -44,6 +44,14 @@ def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
     return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(device)
 
 
+def host_array(array: Any) -> Any:
+    """A tensor as a NumPy array; any other array, lazy or not, as it is."""
+    if not isinstance(array, torch.Tensor):
+        return array
+    array = array.detach().cpu()
+    return (array.float() if array.is_floating_point() else array).numpy()
+
+
 def halving_on_oom(work: Callable[[int], Result], size: int, least: int = 1) -> Result:
     """``work(size)``, tried again with half the size whenever the device runs out of memory."""
     while True:

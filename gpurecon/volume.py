@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gpurecon.errors import InputError
-from gpurecon.forest import VoxelSize
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.forest import Units, VoxelSize
 from gpurecon.tiling import Box, Occupancy, box_shape
 
 __all__ = ["Volume"]
@@ -157,6 +157,25 @@ class Volume:
         """The voxel size, if it is known along all three axes."""
         z, y, x = self.voxel_size or (None, None, None)
         return (z, y, x) if z and y and x else None
+
+    @property
+    def flatness(self) -> float:
+        """A voxel's side in the plane over its depth; 1 if they are not known."""
+        z, y, x = self.full_voxel_size or (1, 1, 1)
+        return math.sqrt(y * x) / z
+
+    def output_units(self, units: Units | None) -> Units:
+        """``units``, checked; by default µm if the voxel size is known, and voxels if not."""
+        if units not in (None, "um", "voxel") or (units == "um" and not self.full_voxel_size):
+            raise SettingsError(f"{self.name}: units are voxel, or um with --voxel-size Z Y X")
+        return units or ("um" if self.full_voxel_size else "voxel")
+
+    def require_stack(self) -> None:
+        if min(self.shape) == 1:
+            raise InputError(
+                f"{self.name}: is a single plane {self.shape}, and this needs a 3D stack; "
+                "if its planes were taken for channels or times, say so with --axes"
+            )
 
     def channel(self, index: int | None = None) -> Any:
         """One (z, y, x) channel, as lazy as ``data``. With several, ``index`` is required."""

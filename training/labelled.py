@@ -83,8 +83,7 @@ def read_blocks(
     blocks = []
     for name in (name for name in images if name in tracings):
         volume = read_volume(images[name], **reading)
-        if min(volume.shape) == 1:
-            raise InputError(f"{images[name]}: is a single plane; training needs 3D stacks")
+        volume.require_stack()
         image = steadied(np.asarray(volume.channel(channel)))
         forest = _in_voxels(tracings[name], image, volume, units)
         blocks.append(LabelledBlock(name, image, forest, measure_levels(image)))

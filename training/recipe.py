@@ -18,7 +18,7 @@ from .patches import Patch
 from .settings import TrainSettings
 from .synthetic import draw_scene
 
-STEPS = 8000
+STEPS = 6750
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 

@@ -15,7 +15,17 @@ from gpurecon.version import __version__
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "trace", "predict", "train", "compare", "extract", "info", "measure")
+_COMMANDS = (
+    "demo",
+    "trace",
+    "predict",
+    "train",
+    "compare",
+    "extract",
+    "info",
+    "measure",
+    "segment",
+)
 _INTERRUPTED = 130
 
 

@@ -13,7 +13,7 @@ import tifffile
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, whole_file
-from gpurecon.tiling import Box
+from gpurecon.tiling import Box, tiles
 from gpurecon.volume import PartialSize, as_volume
 
 __all__ = ["write_volume"]
@@ -37,16 +37,18 @@ def write_volume(
     viewers cannot open, become 32-bit if they fit. A mask becomes 0 and 1 in 8 bits.
     """
     volume = as_volume(image, voxel_size)
-    data = np.asarray(volume.data)
-    if data.dtype == bool:
-        data = data.astype(np.uint8)
-    elif data.dtype.kind in "iu" and data.dtype.itemsize == 8:
-        narrow = data.astype(np.uint32 if data.min() >= 0 else np.int32)
-        if not np.array_equal(narrow, data):
+    data, dtype = volume.data, np.dtype(np.asarray(volume.data[:1, :1, :1, :1]).dtype.name)
+    if dtype.kind == "b":
+        dtype = np.dtype(np.uint8)
+    elif dtype.kind in "iu" and dtype.itemsize == 8:
+        data = np.asarray(data)
+        dtype = np.dtype(np.uint32 if data.min() >= 0 else np.int32)
+        if data.min() < np.iinfo(dtype).min or data.max() > np.iinfo(dtype).max:
             raise InputError(f"{path}: values need over 32 bits; renumber the labels from 1")
-        data = narrow
-    with image_writer(path, data.shape, data.dtype, volume.voxel_size, provenance) as write:
-        write(tuple(slice(0, size) for size in data.shape), data)
+    with image_writer(path, data.shape, dtype, volume.voxel_size, provenance) as write:
+        for tile in tiles(volume.shape, 2 * _CHUNK_VOX, 0, multiple=_CHUNK_VOX):
+            box = (slice(0, data.shape[0]), *tile.core)
+            write(box, np.asarray(data[box]).astype(dtype, copy=False))
 
 
 def check_image_name(path: PathLike) -> None:

@@ -82,3 +82,25 @@ def gaussian_peaks(
             0, index.flatten(), (values * wide[:, None, None]).flatten(), "amax"
         )
     return envelope.reshape(*shape)
+
+
+def second_derivatives(volume: torch.Tensor) -> torch.Tensor:
+    """(3, z, y, x) central second differences along each axis, with the faces repeated outward."""
+    steps = (
+        volume.diff(dim=axis, prepend=volume.narrow(axis, 0, 1), append=volume.narrow(axis, -1, 1))
+        for axis in range(3)
+    )
+    return torch.stack([step.diff(dim=axis) for axis, step in enumerate(steps)])
+
+
+def local_maximum(volume: torch.Tensor, radii: Sequence[int]) -> torch.Tensor:
+    """The largest value in a box around each voxel, one radius for each axis."""
+    for axis, radius in enumerate(radii):
+        reach = 0
+        while reach < radius:  # each turn up to triples the width
+            step = min(2 * reach + 1, radius - reach)
+            place = torch.arange(volume.shape[axis], device=volume.device)
+            before = volume.index_select(axis, (place - step).clamp(min=0))
+            after = volume.index_select(axis, (place + step).clamp(max=len(place) - 1))
+            volume, reach = torch.maximum(volume, torch.maximum(before, after)), reach + step
+    return volume

@@ -13,7 +13,9 @@ from gpurecon.errors import InputError
 def as_tensor(values: Any, dtype: torch.dtype, like: torch.Tensor | None = None) -> torch.Tensor:
     """A tensor, array or list as ``dtype``, on the device of ``like`` or else on its own."""
     if not isinstance(values, torch.Tensor):
-        values = torch.from_numpy(np.array(values, np.float64))
+        array = np.asarray(values)
+        kind = np.float32 if dtype == torch.float32 and array.dtype == np.float32 else np.float64
+        values = torch.from_numpy(np.require(array, kind, ["C", "W"]))
     return values.detach().to(values.device if like is None else like.device, dtype)
 
 

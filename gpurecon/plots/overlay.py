@@ -36,22 +36,31 @@ def plot_tracing(forest: Forest, image: Any = None, *, channel: int | None = Non
     else:
         if forest.units == "um":
             forest = forest.in_units("voxel", forest.voxel_size or volume.full_voxel_size)
-        projection = _projection(volume.channel(channel))
-        low, high = np.quantile(projection, [0.01, 0.999])
+        projection = project(volume.channel(channel))
         plain, axes = figure.subplots(1, 2)
-        plain.imshow(projection, cmap="gray", vmin=low, vmax=high)
+        show_projection(plain, projection, dimmed=False)
         plain.set_title("maximum projection")
-        axes.imshow(projection, cmap="gray", vmin=low, vmax=low + 2 * (high - low))
+        show_projection(axes, projection)
     draw_trees(axes, forest)
     axes.set_title(title)
     return figure
 
 
+def show_projection(axes: Axes, projection: np.ndarray, *, dimmed: bool = True) -> None:
+    low, high = np.quantile(projection, [0.01, 0.999])
+    axes.imshow(projection, cmap="gray", vmin=low, vmax=low + (1 + dimmed) * (high - low))
+
+
+def distinct_colours(numbers: np.ndarray) -> np.ndarray:
+    """(n, 3) RGB. Hues go by the golden angle, so that close numbers differ most."""
+    hues = (0.3 + 0.618 * numbers) % 1
+    return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
+
+
 def draw_trees(axes: Axes, forest: Forest) -> None:
-    """Seen along z. Hues go by the golden angle, so that the longest trees differ most."""
+    """Seen along z, with a dot at each root."""
     edges = parent_edges(forest.parent)
-    rank = np.argsort(np.argsort(-forest.tree_lengths(), kind="stable"))
-    colours = hsv_to_rgb(np.column_stack([(0.3 + 0.618 * rank) % 1, 0 * rank + 0.8, 0 * rank + 1]))
+    colours = distinct_colours(np.argsort(np.argsort(-forest.tree_lengths(), kind="stable")))
     tree = forest.tree_labels()
     lines = forest.points[edges][:, :, :0:-1]
     axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))
@@ -68,7 +77,8 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(draft, format="png", dpi=110)
 
 
-def _projection(image: Any) -> np.ndarray:
+def project(image: Any) -> np.ndarray:
+    """The maximum along z of an array that may be lazy."""
     step = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
     slabs = (image[z : z + step] for z in range(0, image.shape[0], step))
     tops = [np.fmax.reduce(np.asarray(s.cpu() if hasattr(s, "cpu") else s), 0) for s in slabs]

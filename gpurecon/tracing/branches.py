@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import Unions, best_rows
+from gpurecon.graphs.traversal import Unions, best_rows, component_labels
 from gpurecon.tracing.curves import Curves, dot, norm
 from gpurecon.tracing.ends import Ends
 from gpurecon.tracing.settings import TraceSettings
@@ -30,6 +30,10 @@ class Branches:
     tip: np.ndarray
     host: np.ndarray
     evidence: np.ndarray
+
+    def trees(self, curves: Curves) -> np.ndarray:
+        """The tree of each centreline, if all joins stand."""
+        return component_labels(len(curves), curves.curve[np.column_stack([self.tip, self.host])])
 
 
 def find_branches(

@@ -56,19 +56,15 @@ class FieldRecipe:
             raise SettingsError(f"--field and --checkpoint do not apply to --input {input}")
         if field == "ridge" and checkpoint:
             raise SettingsError("--checkpoint does not apply to --field ridge")
-        if min(volume.shape) == 1:
-            raise InputError(
-                f"{volume.name}: is a single plane {volume.shape}, and tracing needs a 3D stack; "
-                "if its planes were taken for channels or times, say so with --axes"
-            )
+        volume.require_stack()
         method = (field or "network") if input == "image" else input
         if method == "network":
             checkpoint = Path(checkpoint or shipped_checkpoint()).absolute()
             read_checkpoint(checkpoint)
-        z, y, x = volume.full_voxel_size or (1, 1, 1)
-        if z > _COARSEST_DEPTH * max(y, x):
-            logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, z)
-        return cls(method, str(checkpoint) if checkpoint else None, flatness=(y * x) ** 0.5 / z)
+        if volume.full_voxel_size and volume.flatness * _COARSEST_DEPTH < 1:
+            depth = volume.full_voxel_size[0]
+            logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)
+        return cls(method, str(checkpoint) if checkpoint else None, flatness=volume.flatness)
 
     def calibrated(self, image: Any, name: str, device: torch.device) -> FieldRecipe:
         """With the grey levels of a (z, y, x) image, from samples spread over it."""
@@ -130,8 +126,22 @@ class FieldMaker:
             pixels = image[tile.outer]
             if self.recipe.method == "mask":
                 pixels = pixels > 0
-            if not (is_constant(pixels) or self._skips(pixels)):
-                yield tile.core, self._filter(pixels, self.device)[tile.inner].cpu().numpy()
+            if is_constant(pixels) or self._skips(pixels):
+                continue
+            box = self._occupied(pixels)
+            field = np.zeros(pixels.shape, np.float32)
+            field[box] = self._filter(pixels[box], self.device).cpu().numpy()
+            yield tile.core, field[tile.inner]
+
+    def _occupied(self, pixels: np.ndarray) -> Box:
+        """The box around all that is not zero, which in a sparse store is much less than a tile."""
+        box = []
+        for axis in range(3):
+            used = np.flatnonzero(pixels.any(tuple({0, 1, 2} - {axis})))
+            start = max(used[0] - self.margin, 0) if self.skip_empty else 0
+            stop = used[-1] + self.margin if self.skip_empty else None
+            box.append(slice(start - start % self.stride, stop))
+        return tuple(box)
 
     def _skips(self, pixels: np.ndarray) -> bool:
         worth_asking = self.skip_empty and self.recipe.method == "network"

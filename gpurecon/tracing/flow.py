@@ -9,12 +9,12 @@ programming finds the roots and splits with the least total exactly.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.forest import Forest
+from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
 from gpurecon.graphs.traversal import best_rows, component_labels, orient
 from gpurecon.tracing.branches import Branches
 from gpurecon.tracing.curves import Curves, dot, unit
@@ -30,21 +30,12 @@ _BUSH_VOX = 30.0
 _BUSH_FORKS = 3
 _BUSH_EVIDENCE = 0.5
 _INNER_ROOT_COST = 0.5
+_SMALL_TREE_VOX = 2000.0
+_LARGE_ROOT_COST = 3.0  # for each factor of e in cable
 _STUB_ROOT_COST = 3.0
 _STUB_NODES = 12
 
-_IN, _OUT, _CUT = 1, -1, 0  # how the signal passes an edge; its other vertex sees the negative
-
-
-@dataclass(frozen=True)
-class _Way:
-    """One way for the signal to pass a vertex: its cost, and the state of each edge."""
-
-    cost: float
-    states: tuple[int, ...]
-
-
-_PASSING = [_Way(0, (_IN, _OUT)), _Way(0, (_OUT, _IN))]
+_PASSING = [Way(0, (IN, OUT)), Way(0, (OUT, IN))]
 
 
 def minimal_flow_forest(
@@ -55,59 +46,60 @@ def minimal_flow_forest(
 ) -> Forest:
     """Trees in voxels, rooted and split so that their flow, and the evidence undone, is least.
 
-    A place where many branches meet is taken for a soma, and preferred as a root. Next comes an
-    end that leaves the volume of ``shape``.
+    The best root is a soma, where many branches meet, and the next best an end that leaves the
+    volume of ``shape``. The larger a tree, the less likely it is to start from nowhere.
     """
     settings = settings or TraceSettings()
-    graph = _FlowGraph(curves, branches, shape, settings.flow_weight)
-    ways = _cheapest_ways(graph.ways, graph.neighbours)
-    kept = np.array([_CUT not in way.states for way in ways[2 * len(curves) :]], bool)
+    tips, tree = curves.ends.ravel(), branches.trees(curves)
+    rows = np.concatenate([tips, branches.host])  # the vertices: the curves' ends, then the forks
+    side = np.searchsorted(tips, branches.tip)
+    neighbours = _neighbours(curves, rows, side)
+    stems = np.abs(rows[[others[0] for others in neighbours[: len(tips)]]] - tips)
+    ways = [
+        [Way(0, (IN,)), Way(cost, (OUT,))]
+        if len(others) == 1
+        else [*_PASSING, Way(0, (IN, CUT)), Way(cost, (OUT, CUT))]
+        for cost, others in zip(_root_costs(curves, tree, stems, shape), neighbours, strict=False)
+    ]
+    ways += _fork_ways(curves, branches, side, settings.flow_weight)
+    chosen = cheapest_ways(ways, neighbours)
+
+    is_root = np.array([IN not in way.states for way in chosen])
+    kept = np.array([CUT not in way.states for way in chosen[len(tips) :]], bool)
     edges = np.concatenate([curves.edges, np.column_stack([branches.tip, branches.host])[kept]])
-    rows = np.concatenate([curves.ends.ravel(), branches.host])
-    roots = rows[[_IN not in way.states for way in ways]]
-    parent = orient(len(curves.curve), edges, roots)[0]
+    parent = orient(len(curves.curve), edges, rows[is_root])[0]
     return Forest(curves.points, parent, curves.radius, units="voxel")
 
 
-class _FlowGraph:
-    """Vertices are the curves' ends and then the forks; a fork's edges are back, on and aside."""
+def _neighbours(curves: Curves, rows: np.ndarray, side: np.ndarray) -> list[list[int]]:
+    """For each vertex, the one before it and the one after it on its curve, and then any aside."""
+    tips = 2 * len(curves)
+    place = np.pad(np.tile([-1, 1], len(curves)), (0, len(rows) - tips))
+    order = np.lexsort((place, rows))
+    along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
+    neighbours: list[list[int]] = [[] for _ in rows]
+    for first, second in [*along.tolist(), *enumerate(side.tolist(), tips)]:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    return neighbours
 
-    def __init__(
-        self, curves: Curves, branches: Branches, shape: Sequence[int], weight: float
-    ) -> None:
-        tips = curves.ends.ravel()
-        rows = np.concatenate([tips, branches.host])
-        place = np.concatenate([np.tile([-1, 1], len(curves)), np.zeros(len(branches.host))])
-        order = np.lexsort((place, rows))
-        along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
-        self.neighbours: list[list[int]] = [[] for _ in rows]
-        for first, second in along.tolist():
-            self.neighbours[first].append(second)
-            self.neighbours[second].append(first)
-        side = np.searchsorted(tips, branches.tip)
-        for fork, tip in enumerate(side.tolist(), len(tips)):
-            self.neighbours[fork].append(tip)
-            self.neighbours[tip].append(fork)
 
-        ends = Ends.of(curves)
-        root_costs = _INNER_ROOT_COST * ~ends.leaving(shape)
-        # Two neurites that end side by side look like a fork on a very short stem.
-        stem = np.abs(rows[[others[0] for others in self.neighbours[: len(tips)]]] - tips)
-        root_costs += _STUB_ROOT_COST * np.clip(1.5 - stem / _STUB_NODES, 0, 1)
-        inward = curves.shifted(tips, np.tile([3, -3], len(curves)))
-        root_costs -= 0.05 * np.tanh(curves.radius[inward] / 4)  # neurites taper away from a root
-        self.ways = [
-            [_Way(0, (_IN,)), _Way(cost, (_OUT,))]
-            if len(neighbours) == 1
-            else [*_PASSING, _Way(0, (_IN, _CUT)), _Way(cost, (_OUT, _CUT))]
-            for cost, neighbours in zip(root_costs.tolist(), self.neighbours, strict=False)
-        ]
-        self.ways += _fork_ways(curves, branches, side, weight)
+def _root_costs(
+    curves: Curves, tree: np.ndarray, stems: np.ndarray, shape: Sequence[int]
+) -> list[float]:
+    """What it costs each end to be a root. ``stems`` counts its nodes to the next vertex."""
+    cable = np.bincount(tree, curves.lengths)[tree].repeat(2)
+    costs = _INNER_ROOT_COST + _LARGE_ROOT_COST * np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
+    costs *= ~Ends.of(curves).leaving(shape)
+    # Two neurites that end side by side look like a fork on a very short stem.
+    costs += _STUB_ROOT_COST * np.clip(1.5 - stems / _STUB_NODES, 0, 1)
+    inward = curves.shifted(curves.ends, np.array([3, -3])).ravel()
+    return list(costs - 0.05 * np.tanh(curves.radius[inward] / 4))  # neurites taper from the root
 
 
 def _fork_ways(
     curves: Curves, branches: Branches, side: np.ndarray, weight: float
-) -> list[list[_Way]]:
+) -> list[list[Way]]:
     sites = curves.points[branches.host]
     far = [curves.shifted(branches.host, step) for step in (-_ARM_NODES, _ARM_NODES)]
     far.append(curves.shifted(branches.tip, _ARM_NODES * (1 - 2 * (side % 2))))
@@ -124,11 +116,11 @@ def _fork_ways(
     evidence += _BUSH_EVIDENCE * np.maximum(nearby - _BUSH_FORKS, 0)
     ways = [
         [
-            _Way(back, (_IN, _OUT, _OUT)),
-            _Way(on, (_OUT, _IN, _OUT)),
-            _Way(aside, (_OUT, _OUT, _IN)),
-            _Way(undo, (_IN, _OUT, _CUT)),
-            _Way(undo, (_OUT, _IN, _CUT)),
+            Way(back, (IN, OUT, OUT)),
+            Way(on, (OUT, IN, OUT)),
+            Way(aside, (OUT, OUT, IN)),
+            Way(undo, (IN, OUT, CUT)),
+            Way(undo, (OUT, IN, CUT)),
         ]
         for (back, on, aside), undo in zip(flows.tolist(), evidence.tolist(), strict=True)
     ]
@@ -136,31 +128,5 @@ def _fork_ways(
     pairs = KDTree(sites[hubs]).query_pairs(4 * _HUB_VOX, output_type="ndarray")
     for fork in hubs[best_rows(component_labels(len(hubs), pairs), -crowd[hubs])]:
         bonus = _HUB_BONUS * (crowd[fork] - _HUB_FORKS + 1)
-        ways[fork].append(_Way(-bonus, (_OUT, _OUT, _OUT)))
+        ways[fork].append(Way(-bonus, (OUT, OUT, OUT)))
     return ways
-
-
-def _cheapest_ways(ways: list[list[_Way]], neighbours: list[list[int]]) -> list[_Way]:
-    """One way for each vertex of a forest, such that neighbours agree, at the least total cost."""
-    edges = [(vertex, other) for vertex, others in enumerate(neighbours) for other in others]
-    pairs = np.array(edges, np.int64).reshape(-1, 2)
-    roots = np.unique(component_labels(len(ways), pairs), return_index=True)[1]
-    above, order = (array.tolist() for array in orient(len(ways), pairs, roots))
-    # best[vertex][state]: the subtree's cost and the vertex's way, given its edge to the parent.
-    best: list[dict[int, tuple[float, _Way]]] = [{} for _ in ways]
-    for vertex in reversed(order):
-        for way in ways[vertex]:
-            cost, upward = way.cost, _IN
-            for other, state in zip(neighbours[vertex], way.states, strict=True):
-                if other == above[vertex]:
-                    upward = state
-                else:
-                    cost += best[other][-state][0]
-            if upward not in best[vertex] or cost < best[vertex][upward][0]:
-                best[vertex][upward] = cost, way
-    chosen = {root: best[root][_IN][1] for root in roots.tolist()}
-    for vertex in order:
-        for other, state in zip(neighbours[vertex], chosen[vertex].states, strict=True):
-            if other != above[vertex]:
-                chosen[other] = best[other][-state][1]
-    return [chosen[vertex] for vertex in range(len(ways))]

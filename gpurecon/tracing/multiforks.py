@@ -9,12 +9,11 @@ from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.tracing.branches import Branches
-from gpurecon.tracing.curves import Curves, dot, norm, unit
+from gpurecon.tracing.curves import Curves, dot, unit
+from gpurecon.tracing.encounters import CORNER_NODES, find_encounters
 from gpurecon.tracing.ends import Ends
 
-_NEAR_VOX = 4.0
 _MEETING_VOX = 1.2
-_CORNER_NODES = 4
 _ARM_NODES = 9
 _HUB_VOX = 3.5
 _HUB_CURVES = 4
@@ -35,7 +34,7 @@ def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) ->
     branches of one fork. That is likelier where plain ``branches`` are common and chance encounters
     rare, and if either would otherwise reach no face of the volume. Four that meet are a soma.
     """
-    pairs, gap = _encounters(curves)
+    pairs, gap = find_encounters(curves)
     turns = _turns(curves, pairs)
     sites = curves.points[pairs].mean(1)
     around = KDTree(curves.points).query_ball_point(sites, _HUB_VOX)
@@ -66,27 +65,10 @@ def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) ->
     return Curves(points, curves.curve, curves.values).keep(whole).resampled()
 
 
-def _encounters(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
-    """(m, 2) nodes where two centrelines pass closest, away from their ends, and the (m,) gap."""
-    rows = np.arange(len(curves.curve))
-    rows = rows[np.abs(curves.ends[curves.curve] - rows[:, None]).min(1) >= _CORNER_NODES]
-    points = curves.points[rows]
-    # Smoothing rounds a sharp turn off; its corner lies further out.
-    chord = (curves.points[rows - _CORNER_NODES] + curves.points[rows + _CORNER_NODES]) / 2
-    corners = points + 0.6 * (points - chord)
-    pairs = KDTree(corners).query_pairs(_NEAR_VOX, output_type="ndarray")
-    pairs = pairs[curves.curve[rows[pairs[:, 0]]] != curves.curve[rows[pairs[:, 1]]]]
-    pairs = pairs[np.lexsort(pairs.T)]
-    gap = np.minimum(*(norm(p[pairs[:, 0]] - p[pairs[:, 1]]) for p in (points, corners)))
-    same = KDTree(rows[pairs]).query_pairs(2.9, output_type="ndarray")
-    closest = best_rows(component_labels(len(pairs), same), gap)
-    return rows[pairs[closest]], gap[closest]
-
-
 def _turns(curves: Curves, rows: np.ndarray) -> np.ndarray:
     """The angle, in radians, by which the centreline turns at each row."""
     first, last = np.moveaxis(curves.ends[curves.curve[rows]], -1, 0)
-    rows = np.clip(rows, first + _CORNER_NODES, last - _CORNER_NODES)
+    rows = np.clip(rows, first + CORNER_NODES, last - CORNER_NODES)
     ahead, behind = (
         unit(curves.points[curves.shifted(rows, side * _ARM_NODES)] - curves.points[rows + side])
         for side in (1, -1)
@@ -105,6 +87,5 @@ def _fork_odds(forks: np.ndarray, sites: np.ndarray, gap: np.ndarray) -> np.ndar
 
 def _adrift(curves: Curves, branches: Branches, shape: Sequence[int]) -> np.ndarray:
     """For each centreline, whether its tree has no end that leaves the volume."""
-    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
-    tree = component_labels(len(curves), joins)
+    tree = branches.trees(curves)
     return np.bincount(tree.repeat(2), Ends.of(curves).leaving(shape))[tree] == 0

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from gpurecon.cluster import dask_client
-from gpurecon.devices import Device, resolve_device
+from gpurecon.devices import Device, host_array, resolve_device
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.flicker import steadied
 from gpurecon.forest import AXON_TYPE, Forest, Units
@@ -96,8 +96,7 @@ def trace(
         volume, channel, device, FieldRecipe.choose(volume, input, field, checkpoint)
     )
     settings, size = load_settings(TraceSettings, settings), volume.full_voxel_size
-    if units not in (None, "um", "voxel") or (units == "um" and size is None):
-        raise SettingsError(f"{volume.name}: units are voxel, or um with --voxel-size Z Y X")
+    units = volume.output_units(units)
     if (
         any(option is not None for option in (block_size, workers, client, work_dir))
         or run.is_large
@@ -112,7 +111,7 @@ def trace(
     forest = replace(
         forest, types=np.full(len(forest), AXON_TYPE), voxel_size=size, provenance=record
     )
-    return forest.in_units(units or ("um" if size else "voxel"))
+    return forest.in_units(units)
 
 
 def trace_field(field: Any, **options: Any) -> Forest:
@@ -215,9 +214,7 @@ class _Run:
         chosen = resolve_device(device, like=image)
         if isinstance(image, torch.Tensor):
             device = chosen
-            image = image.detach().cpu()
-            image = (image.float() if image.is_floating_point() else image).numpy()
-        return cls(volume, channel or 0, image, recipe, chosen, str(device))
+        return cls(volume, channel or 0, host_array(image), recipe, chosen, str(device))
 
     @property
     def is_large(self) -> bool:

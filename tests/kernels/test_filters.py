@@ -2,7 +2,13 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from gpurecon.kernels.filters import crest_points, gaussian_blur, gaussian_peaks
+from gpurecon.kernels.filters import (
+    crest_points,
+    gaussian_blur,
+    gaussian_peaks,
+    local_maximum,
+    second_derivatives,
+)
 
 
 def test_blur_matches_scipy_away_from_the_faces(rng):
@@ -30,3 +36,15 @@ def test_peaks_are_an_envelope_not_a_sum():
     points = torch.tensor([[4.0, 4, 3], [4, 4, 5]])
     field = gaussian_peaks(points, torch.tensor([1.0, 0.5]), (9, 9, 9), 1.0)
     np.testing.assert_allclose(field[4, 4, 3:6], [1, np.exp(-0.5), 0.5], rtol=1e-6)
+
+
+def test_local_maximum_matches_scipy(rng):
+    volume = rng.random((9, 20, 30))
+    expected = ndimage.maximum_filter(volume, (1, 5, 13), mode="nearest")
+    np.testing.assert_array_equal(local_maximum(torch.tensor(volume), (0, 2, 6)), expected)
+
+
+def test_second_derivatives_of_a_paraboloid():
+    z, y, x = np.indices((5, 6, 7))
+    bends = second_derivatives(torch.tensor(z**2 - 2.0 * y**2 + x * y))
+    np.testing.assert_array_equal(bends[:, 2, 3, 3], [2, -4, 0])

@@ -1,0 +1,87 @@
+"""SENPAI with the default settings, and its K-means beside scikit-learn's."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tifffile
+import torch
+from scipy.spatial import KDTree
+from skimage.filters import threshold_otsu
+from sklearn.cluster import KMeans
+
+import gpurecon
+from benchmarks.common import DATA, Rows, against, run_command, timed, yardstick
+from benchmarks.tissue_scene import Scene, purkinje_scene
+from gpurecon.devices import resolve_device
+from gpurecon.tissue import segment_mask
+
+
+def dice(first: np.ndarray, second: np.ndarray) -> float:
+    return float(2 * (first & second).sum() / (first.sum() + second.sum()))
+
+
+def score_scene(scene: Scene, **options: object) -> tuple[float, float]:
+    """Dice, and the share of the rightly masked voxels that go to the right neuron."""
+    tissue = gpurecon.segment(scene.image, somas=scene.somas, **options)  # type: ignore[arg-type]
+    truth = scene.labels.ravel()[tissue.segmentation.voxels.keys]
+    return dice(np.asarray(tissue.mask), scene.labels > 0), (tissue.neuron == truth)[
+        truth > 0
+    ].mean()
+
+
+def score_spines(data: Path, device: str = "auto") -> tuple[float, float]:
+    """The share of the marked tips within 0.5 µm of the mask, and of the stack that it covers."""
+    volume = gpurecon.read_volume(data / "spiny-dendrites" / "stack.tif")
+    tips = pd.read_csv(data / "spiny-dendrites" / "spines.csv")[["z", "y", "x"]].to_numpy()
+    voxels, size = segment_mask(volume, device=device).voxels, np.array(volume.voxel_size)
+    distance = KDTree(voxels.points * size).query(tips * size)[0]
+    return (distance <= 0.5).mean(), len(voxels) / volume.data.size
+
+
+def _kmeans(device: str) -> str:
+    rng = np.random.default_rng(0)
+    points = rng.standard_t(4, (2_000_000, 4)).astype(np.float32) * np.float32([3, 1, 1, 2])
+    ours, seconds = timed(
+        gpurecon.kernels.kmeans, torch.from_numpy(points).to(resolve_device(device)), 6
+    )
+    theirs, peer_seconds = timed(KMeans(6, n_init=10, random_state=0).fit, points)
+    return f"{against(seconds, 'scikit-learn', peer_seconds)}; inertia × {ours.inertia / theirs.inertia_:.4f}"
+
+
+def run(device: str) -> Rows:
+    yield "K-means, 2 million × 4, K = 6", _kmeans(device)
+    found, covered = score_spines(DATA, device)
+    yield "spiny-dendrites", f"within 0.5 µm of {found:.1%} of the tips, covering {covered:.2%}"
+    cells = sorted((DATA / "morphologies" / "purkinje").glob("*.swc"))
+    for name, axis in (("side by side", 2), ("stacked, 5 to 10 µm apart", 0)):
+        scene = purkinje_scene(cells[:3], axis=axis)
+        overlap, right = score_scene(scene, device=device)
+        yield (
+            f"three Purkinje cells, {name}",
+            f"Dice {overlap:.3f}; {right:.1%} to the right neuron",
+        )
+    colours, masks = (
+        tifffile.imread(DATA / "interwoven" / f"{n}.tif").max(1) for n in ("raw", "masks")
+    )
+    ours = dice(np.asarray(segment_mask(colours, device=device).mask), masks > 0)
+    yield (
+        "interwoven, brightest colour",
+        f"Dice {ours:.2f}; Otsu {dice(colours > threshold_otsu(colours), masks > 0):.2f}",
+    )
+    for name in ("OP_1", "OP_4"):
+        path = DATA / "diadem" / f"{name}.tif"
+        forest = gpurecon.segment(gpurecon.read_volume(path), units="voxel", device=device).forest
+        score = yardstick().score(yardstick().read_swc(path.with_suffix(".swc")), forest)
+        yield name, f"cable F1 {score['cable_f1']:.3f}"
+    scene = purkinje_scene(cells, least_shape=(143, 512, 512))
+    with tempfile.TemporaryDirectory() as folder:
+        gpurecon.write_volume(path := Path(folder, "stack.tif"), scene.image[:143, :512, :512])
+        seconds, peak = run_command("segment", path, "-o", folder, "--device", device)
+    yield (
+        "five cells in 143 × 512 × 512, from file to trees",
+        f"{seconds:.0f} s, peak {peak:.1f} GB",
+    )

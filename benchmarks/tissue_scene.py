@@ -1,0 +1,76 @@
+"""Touching Purkinje cells, drawn from real reconstructions with blur, noise and fading."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
+
+import gpurecon
+
+
+@dataclass(frozen=True)
+class Scene:
+    image: np.ndarray
+    labels: np.ndarray
+    somas: np.ndarray
+
+
+def purkinje_scene(
+    paths: Sequence[Path],
+    *,
+    voxel_um: float = 0.7,
+    contact_share: float = 0.005,
+    axis: int = 0,
+    blur_vox: float = 0.8,
+    photons: float = 150.0,
+    least_shape: Sequence[int] = (1, 1, 1),
+) -> Scene:
+    """Each flat arbor nears the last along ``axis`` until ``contact_share`` of its cable touches."""
+    rng, cells = np.random.default_rng(0), []
+    for path in paths:
+        balls = _balls(gpurecon.read_swc(path), voxel_um)
+        balls[:, 1:3] += (0, len(cells) * 30 / voxel_um) - balls[0, 1:3]  # somas in a row
+        if cells:
+            below = KDTree(cells[-1][:, :3])
+            balls[:, axis] += cells[-1][:, axis].max() - balls[:, axis].min()
+            while (
+                np.isfinite(below.query(balls[:, :3], distance_upper_bound=3)[0]).mean()
+                < contact_share
+            ):
+                balls[:, axis] -= 1
+        cells.append(balls)
+    every = np.concatenate(cells)
+    low, high = (every[:, :3] - every[:, 3:]).min(0) - 3, (every[:, :3] + every[:, 3:]).max(0) + 3
+    labels = np.zeros(np.maximum(high - low, least_shape).astype(int), np.uint8)
+    for number, balls in enumerate(cells, 1):
+        for ball in balls:
+            _draw_ball(labels, ball[:3] - low, ball[3], number)
+    brightness = np.r_[0, rng.uniform(0.7, 1.2, len(paths))].astype(np.float32)
+    light = gaussian_filter(brightness[labels], (1.5 * blur_vox, blur_vox, blur_vox))
+    light *= np.linspace(1, 0.4, len(labels), dtype=np.float32)[:, None, None]
+    image = rng.poisson(photons * (light + 0.08)).astype(np.uint16)
+    return Scene(image, labels, np.array([balls[0, :3] - low for balls in cells]))
+
+
+def _balls(cell: gpurecon.Forest, voxel_um: float) -> np.ndarray:
+    """Rows of z, y, x and radius in voxels, the soma first. The arbor lies flat."""
+    points = cell.points - cell.points.mean(0)
+    points = points @ np.linalg.svd(points, full_matrices=False)[2][::-1].T / voxel_um
+    up = -points[0, 1:] / np.linalg.norm(points[0, 1:])
+    points[:, 1:] = points[:, 1:] @ np.array([up, [-up[1], up[0]]]).T
+    places, _, node = gpurecon.Forest(points, cell.parent).sample_cable(1.0)
+    radii = np.clip(cell.radii[node] / voxel_um, 1.5, 3 / voxel_um)
+    return np.vstack([[*points[0], 7 / voxel_um], np.column_stack([places, radii])])
+
+
+def _draw_ball(labels: np.ndarray, centre: np.ndarray, radius: float, label: int) -> None:
+    low = np.clip(np.ceil(centre - radius), 0, labels.shape).astype(int)
+    high = np.clip(np.floor(centre + radius) + 1, low, labels.shape).astype(int)
+    z, y, x = (np.arange(a, b) - c for a, b, c in zip(low, high, centre, strict=True))
+    inside = z[:, None, None] ** 2 + y[:, None] ** 2 + x**2 <= radius**2
+    labels[tuple(map(slice, low, high))][inside] = label

@@ -1,0 +1,46 @@
+"""Labelled voxels over their image."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
+from gpurecon.volume import as_volume
+from gpurecon.voxels import Voxels
+
+__all__ = ["plot_tissue"]
+
+
+def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figure:
+    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons, and their trees."""
+    volume, found = as_volume(image), tissue.segmentation
+    projection, figure = project(volume.channel(channel)), Figure((13, 12), layout="constrained")
+    plain, classes, neurons, trees = figure.subplots(2, 2).ravel()
+    show_projection(plain, projection, dimmed=False)
+    plain.set_title("maximum projection")
+    for axes, title, values in (
+        (classes, "mask, by K-means class", found.voxel_class + 1),
+        (neurons, f"{len(tissue.table)} neurons", tissue.neuron),
+    ):
+        show_projection(axes, projection)
+        axes.imshow(
+            _brightest_labels(found.voxels, values, found.brightness), interpolation="nearest"
+        )
+        axes.set_title(title)
+    show_projection(trees, projection)
+    draw_trees(trees, tissue.forest.in_units("voxel"))
+    trees.set_title("trees")
+    return figure
+
+
+def _brightest_labels(voxels: Voxels, labels: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+    """(y, x, RGBA): the colour of the brightest labelled voxel along z."""
+    picture = np.zeros((*voxels.shape[1:], 4), np.float32)
+    rows = np.flatnonzero(labels)
+    rows = rows[np.argsort(brightness[rows], kind="stable")]
+    _, y, x = voxels.points[rows].T
+    picture[y, x, :3], picture[y, x, 3] = distinct_colours(labels[rows] - 1), 0.75
+    return picture

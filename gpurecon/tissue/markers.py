@@ -1,0 +1,119 @@
+"""Where the neurons start: the user's markers, the somas in the mask, or its large pieces."""
+
+from __future__ import annotations
+
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpurecon.errors import InputError
+from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.io.images import read_volume
+from gpurecon.io.tables import read_table
+from gpurecon.tiling import box_origin, tiles
+from gpurecon.tissue.segmentation import matching
+from gpurecon.volume import Volume, as_volume
+from gpurecon.voxels import Voxels
+
+logger = logging.getLogger(__name__)
+
+_SOMA_OVER_NEURITE = 3.0
+_SOMA_SHARE = 0.6  # of the thickest place
+_LONGEST_SOMA = 4.0  # in its own radii
+
+
+@dataclass(frozen=True)
+class Markers:
+    """(m, 3) ``points`` in voxels, and the ``neuron``, from 1, that each belongs to."""
+
+    points: np.ndarray
+    neuron: np.ndarray
+
+
+def read_markers(somas: Any, volume: Volume) -> Markers:
+    """From a label image or a CSV of points, as a path or an array."""
+    if isinstance(somas, str | os.PathLike):
+        if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
+            return _from_labels(read_volume(somas), volume)
+        table = read_table(somas, numbers=("z", "y", "x"), optional_numbers=("neuron",))
+        places = [f"{somas}: line {line}" for line in table.index]
+        rows = table[["z", "y", "x", "neuron"] if "neuron" in table else ["z", "y", "x"]].to_numpy()
+    elif isinstance(somas, Volume) or np.ndim(somas) > 2:
+        return _from_labels(as_volume(somas), volume)
+    else:
+        rows = np.atleast_2d(np.asarray(somas, float))
+        if rows.shape[1] not in (3, 4):
+            raise InputError(f"somas must be rows of z, y, x and maybe neuron, not {rows.shape}")
+        places = [f"somas: row {row}" for row in range(len(rows))]
+    neuron = rows[:, 3] if rows.shape[1] == 4 else np.arange(len(rows)) + 1.0
+    for place, point, number in zip(places, rows[:, :3], neuron, strict=True):
+        if not ((point >= -0.5) & (point <= np.subtract(volume.shape, 0.5))).all():
+            raise InputError(
+                f"{place}: z, y, x = {point.tolist()} is outside the image of shape {volume.shape}; "
+                "give positions in voxels, from 0"
+            )
+        if not 1 <= number < 2**32 or number % 1:
+            raise InputError(f"{place}: neuron must be a whole number from 1, not {number:g}")
+    return Markers(rows[:, :3], neuron.astype(np.int64))
+
+
+def _from_labels(labels: Volume, volume: Volume) -> Markers:
+    """In an image of one value, each separate mark is a neuron."""
+    image, points, values = matching(labels, volume), [], []
+    for tile in tiles(volume.shape, 256, 0):
+        block = np.asarray(image[tile.core])
+        points.append(np.argwhere(block > 0) + box_origin(tile.core))
+        values.append(block[block > 0])
+    marked, neuron = np.concatenate(points), np.concatenate(values)
+    if len(np.unique(neuron)) == 1:
+        touching = KDTree(marked).query_pairs(1.8, output_type="ndarray")
+        neuron = component_labels(len(marked), touching) + 1
+    if (neuron % 1).any():
+        raise InputError(f"{labels.name}: labels must be whole numbers; save them as integers")
+    return Markers(marked, neuron.astype(np.int64))
+
+
+def place_markers(markers: Markers, voxels: Voxels, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the mask's voxels at or near the markers, in their order, and their neurons."""
+    distance, rows = KDTree(voxels.points).query(markers.points, distance_upper_bound=reach + 1)
+    kept = np.flatnonzero(np.isfinite(distance))
+    kept = np.sort(kept[best_rows(rows[kept], distance[kept])])
+    for neuron in np.setdiff1d(markers.neuron, markers.neuron[kept]):
+        logger.warning("neuron %d: its marker is not near the mask, so it stays empty", neuron)
+    return rows[kept], markers.neuron[kept]
+
+
+def find_somas(voxels: Voxels, depths: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The rows at the centres of places that are round and much thicker than the neurites."""
+    edges = voxels.edges
+    is_summit = np.ones(len(voxels), bool)
+    is_summit[edges[depths[edges] < depths[edges[:, ::-1]]]] = False
+    thick = depths >= max(
+        _SOMA_OVER_NEURITE * np.median(depths[is_summit]), _SOMA_SHARE * depths.max()
+    )
+    rows = np.flatnonzero(thick)
+    part = component_labels(len(voxels), edges[thick[edges].all(1)])[rows]
+    part = np.unique(part, return_inverse=True)[1]
+    centres = rows[best_rows(part, -depths[rows])]
+    reach = np.zeros(len(centres))
+    offsets = (voxels.points[rows] - voxels.points[centres[part]]) * spacing
+    np.maximum.at(reach, part, np.linalg.norm(offsets, axis=1))
+    centres = centres[reach <= _LONGEST_SOMA * depths[centres]]
+    centres = centres[np.argsort(-depths[centres], kind="stable")]
+    found: list[int] = []
+    for centre in centres.tolist():  # a soma with a waist has two thick places
+        apart = np.linalg.norm((voxels.points[found] - voxels.points[centre]) * spacing, axis=1)
+        if (apart > 1.5 * depths[found]).all():
+            found.append(centre)
+    return np.sort(np.array(found, np.int64))
+
+
+def find_cores(piece: np.ndarray, depths: np.ndarray, share: float) -> np.ndarray:
+    """The thickest voxel of each piece that has ``share`` of the largest piece's volume."""
+    sizes = np.bincount(piece)
+    return best_rows(piece, -depths)[sizes >= share * sizes.max()]

@@ -1,0 +1,209 @@
+"""SENPAI in one call."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpurecon.devices import Device, resolve_device
+from gpurecon.errors import SettingsError
+from gpurecon.forest import SOMA_TYPE, Forest, Units
+from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.config import load_settings
+from gpurecon.morphometry.segments import Segments
+from gpurecon.morphometry.summary import Summariser
+from gpurecon.provenance import provenance
+from gpurecon.tissue.markers import Markers, find_cores, find_somas, place_markers, read_markers
+from gpurecon.tissue.parcellation import bridge_pieces, merge_basins, watershed
+from gpurecon.tissue.segmentation import Segmentation, segment_mask
+from gpurecon.tissue.settings import SegmentSettings
+from gpurecon.tissue.trees import neuron_trees
+from gpurecon.volume import LazyArray, as_volume
+
+__all__ = ["Tissue", "segment"]
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """The neurons of a stack.
+
+    Attributes
+    ----------
+    segmentation
+        The mask. Pass it to `segment` as ``mask`` to try other markers.
+    neuron : (n,)
+        The neuron of each of the mask's voxels; 0 for a piece that is far from all.
+    forest
+        The neurons' trees, in the order of ``table``.
+    table
+        One row a neuron: its root, volume, surface area and morphometry.
+    """
+
+    segmentation: Segmentation
+    neuron: np.ndarray
+    forest: Forest
+    table: pd.DataFrame
+
+    @property
+    def mask(self) -> LazyArray:
+        """(z, y, x) booleans, made when indexed; ``numpy.asarray`` makes all."""
+        return self.segmentation.mask
+
+    @property
+    def labels(self) -> LazyArray:
+        """(z, y, x) uint32 neuron numbers, likewise."""
+        return self.segmentation.voxels.as_array(self.neuron.astype(np.uint32))
+
+
+def segment(
+    image: Any,
+    *,
+    somas: Any = None,
+    cores: bool = False,
+    mask: Any = None,
+    settings: SegmentSettings | PathLike | None = None,
+    channel: int | None = None,
+    voxel_size: Sequence[float] | None = None,
+    units: Units | None = None,
+    device: Device = "auto",
+    seed: int = 0,
+    progress: bool = False,
+) -> Tissue:
+    """Segment the neurons in a stack, separate them, and make a tree of each.
+
+    The method is SENPAI (Cauzzo et al. 2024, Nature Communications).
+
+    Parameters
+    ----------
+    somas
+        A label image, or points as z, y, x in voxels, or the path of either. Points may have a
+        fourth column, ``neuron``: a further point with a neuron's number claims a branch for it.
+        By default the somas are found, and if there are none, ``cores`` applies.
+    cores
+        Take each large piece of the mask as a neuron, and give it the small ones nearby.
+    mask
+        An earlier result's `Tissue.segmentation`, or a mask image, to skip the segmentation.
+
+    The other options are those of `trace`.
+
+    Examples
+    --------
+    >>> image = np.zeros((20, 40, 60), np.uint8)
+    >>> image[8:13, 8:13] = image[8:13, 28:33] = 200
+    >>> segment(image).table["neuron"].tolist()
+    [1, 2]
+    """
+    volume, chosen = as_volume(image, voxel_size), load_settings(SegmentSettings, settings)
+    if cores and somas is not None:
+        raise SettingsError("--cores and --somas are two ways to mark neurons; give one")
+    units, device = volume.output_units(units), resolve_device(device, like=volume.data)
+    markers = None if somas is None else read_markers(somas, volume)
+    found = mask
+    if not isinstance(found, Segmentation):
+        options: dict[str, Any] = {"channel": channel, "device": device, "seed": seed}
+        found = segment_mask(volume, mask=mask, settings=chosen, progress=progress, **options)
+    if not len(found.voxels):
+        logger.warning("%s: nothing stands out from the background", volume.name)
+    spacing = np.array([1 / volume.flatness, 1, 1])
+    neuron, forest, owner = _separate(found, markers, cores, spacing, chosen)
+    record = provenance(volume.source, device, chosen, seed=seed, channel=channel or 0, cores=cores)
+    size = volume.full_voxel_size
+    forest = replace(
+        forest, points=forest.points / spacing, units="voxel", voxel_size=size, provenance=record
+    )
+    forest = forest.in_units(units)
+    table = _measure(found, neuron, forest, owner, size if size and units == "um" else (1, 1, 1))
+    return Tissue(found, neuron, forest, table)
+
+
+def _separate(
+    found: Segmentation,
+    markers: Markers | None,
+    cores: bool,
+    spacing: np.ndarray,
+    settings: SegmentSettings,
+) -> tuple[np.ndarray, Forest, np.ndarray]:
+    """The neuron of each voxel, the trees, and the neuron of each node."""
+    voxels = found.voxels
+    if not len(voxels):
+        return np.zeros(0, np.int64), Forest.empty(), np.zeros(0, np.int64)
+    points, depths = voxels.points * spacing, voxels.depths(spacing.tolist())
+    piece = component_labels(len(voxels), voxels.edges)
+    sources, numbers, is_soma = _sources(found, markers, cores, depths, piece, spacing, settings)
+    if not len(sources):
+        return np.zeros(len(voxels), np.int64), Forest.empty(), np.zeros(0, np.int64)
+    edges = np.concatenate(
+        [voxels.edges, bridge_pieces(points, piece, sources, settings.max_gap_vox)]
+    )
+    # Depth keeps the way in the middle of a neurite where the image is saturated.
+    strength = np.maximum(found.brightness / found.brightness.max(), 1e-3) * depths / (depths + 1)
+    parcellate = merge_basins if settings.parcellation == "basins" else watershed
+    neuron = parcellate(edges, strength, sources, numbers)
+
+    rows = np.flatnonzero(neuron)
+    edges = edges[(np.diff(neuron[edges], axis=1)[:, 0] == 0) & (neuron[edges[:, 0]] > 0)]
+    edges, sources = (np.cumsum(neuron > 0) - 1)[edges], np.searchsorted(rows, sources)
+    roots = sources[best_rows(component_labels(len(rows), edges)[sources], -depths[rows[sources]])]
+    forest, nodes = neuron_trees(
+        points[rows], edges, strength[rows], depths[rows], roots, settings.min_branch_vox
+    )
+    if is_soma:
+        forest.types[forest.roots] = SOMA_TYPE
+    order = np.argsort(neuron[rows[nodes]], kind="stable")
+    return neuron, forest.select(order), neuron[rows[nodes]][order]
+
+
+def _sources(
+    found: Segmentation,
+    markers: Markers | None,
+    cores: bool,
+    depths: np.ndarray,
+    piece: np.ndarray,
+    spacing: np.ndarray,
+    settings: SegmentSettings,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The voxels to flood from, their neurons' numbers, and whether they are somas."""
+    if markers is not None:
+        return *place_markers(markers, found.voxels, settings.max_gap_vox), True
+    rows = np.zeros(0, np.int64) if cores else find_somas(found.voxels, depths, spacing)
+    is_soma = len(rows) > 0
+    if not cores:
+        logger.info("found %d somas%s", len(rows), "" if is_soma else "; taking the large pieces")
+    if not is_soma:
+        rows = find_cores(piece, depths, settings.core_share)
+    return rows, np.arange(len(rows)) + 1, is_soma
+
+
+def _measure(
+    found: Segmentation,
+    neuron: np.ndarray,
+    forest: Forest,
+    owner: np.ndarray,
+    size: Sequence[float],
+) -> pd.DataFrame:
+    numbers, segments = np.unique(owner), Segments.of(forest)
+    group = np.where(neuron > 0, np.searchsorted(numbers, neuron) + 1, 0)
+    volumes = np.bincount(group, minlength=len(numbers) + 1)[1:] * np.prod(size)
+    areas = found.voxels.surface_areas(group, size)[1:]
+    roots = forest.roots[best_rows(owner[forest.roots], -forest.radii[forest.roots])]
+    branching = Summariser(segments)(np.searchsorted(numbers, owner[segments.nodes]), len(numbers))
+    del branching["surface"], branching["volume"]  # the voxels know better than the trees
+    return pd.DataFrame(
+        {
+            "neuron": numbers,
+            **dict(zip("zyx", forest.points[roots].T, strict=True)),
+            "volume": volumes,
+            "surface_area": areas,
+            "area_volume_ratio": areas / volumes,
+            **branching,
+            "units": forest.units,
+        }
+    )

@@ -1,0 +1,38 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import gpurecon
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("checkpoints/*.md")]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_snippets_run(page, block, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    gpurecon.write_volume("demo/block.tif", block[0])
+    for name in ("block", "traced"):
+        block[1].write_swc(f"demo/{name}.swc")
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, {})
+        elif language == "toml":
+            Path("a.toml").write_text(text)
+            assert gpurecon.load_settings(gpurecon.TraceSettings, "a.toml") != gpurecon.TraceSettings()
+        else:
+            for line in text.splitlines():
+                status, _, err = command(*shlex.split(line, comments=True)[1:])
+                assert status == 0, err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
