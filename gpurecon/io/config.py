@@ -62,7 +62,7 @@ def _parse(text: str) -> dict[str, Any]:
 def _section(document: dict[str, Any], name: str) -> dict[str, Any]:
     document = _lower_case(document)
     version = document.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if str(version) != str(FORMAT_VERSION):
         raise SettingsError(f"format_version {version!r} is unknown here; upgrade gpurecon")
     for key, table in document.items():
         if not isinstance(table, dict):

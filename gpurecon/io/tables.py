@@ -18,6 +18,7 @@ __all__ = ["read_table", "write_table"]
 
 _SEPARATORS = ",;\t| "
 _TITLE_ROWS = 30
+_SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
@@ -40,6 +41,8 @@ def read_table(
     rows = {}
     for line, cells in _rows(path, text, separator):
         if line > first and not cells[0].startswith("#") and _names(cells)[: len(names)] != names:
+            if cells[0].lower() in _SUMMARY_ROWS:
+                raise InputError(f"{path}: line {line}: '{cells[0]}' is no data; remove the row")
             if any(cells[len(names) :]):
                 raise InputError(
                     f"{path}: line {line}: has {len(cells)} cells under {len(names)} column names; "

@@ -34,9 +34,11 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{path}: broken {encoding} text; save it as UTF-8") from error
-        text = raw.decode("cp1252", "replace")
+        text = raw.decode("utf-8", "replace")
+        if 2 * text.count("\ufffd") >= sum(not letter.isascii() for letter in text):  # no stray byte
+            text = raw.decode("cp1252", "replace")
         if words_matter:
-            logger.warning("%s: not Unicode, so read as Windows-1252; better save as UTF-8", path)
+            logger.warning("%s: not UTF-8, so letters may be misread; save it as UTF-8", path)
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: not a text file; check that this is the right file")

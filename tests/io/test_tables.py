@@ -34,6 +34,7 @@ def test_dialects_read_like_the_clean_file(tmp_path, content):
     ("text", "message"),
     [
         ("x,z\n1,2", "has no column y"),
+        ("n,x,y\na,1,2\nTotal,1,2", "line 3: 'Total' is no data"),
         ("", "has no column x, y"),
         ("x,y,X\n1,2,3", "line 1: has 'x' twice"),
         ("x,y\n1,2\n\n3,four", "line 4: y must be a number, not 'four'"),
