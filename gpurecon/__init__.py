@@ -9,14 +9,16 @@ from gpurecon.lazy import lazy_names
 from gpurecon.version import __version__
 
 if TYPE_CHECKING:
-    from gpurecon import kernels, tissue, tracing
+    from gpurecon import kernels, spines, tissue, tracing
     from gpurecon.field import render_field
     from gpurecon.forest import Forest
     from gpurecon.io.config import load_settings
     from gpurecon.io.image_output import write_volume
     from gpurecon.io.images import read_volume
+    from gpurecon.io.meshes import read_mesh, write_mesh
     from gpurecon.io.swc import read_swc
     from gpurecon.io.tables import read_table
+    from gpurecon.mesh import Mesh
     from gpurecon.morphometry.comparison import compare, signal_to_noise
     from gpurecon.morphometry.measurement import Measurements, measure
     from gpurecon.network.checkpoint import load_network
@@ -41,8 +43,10 @@ __getattr__, __dir__ = lazy_names(
         "io.config": ["load_settings"],
         "io.image_output": ["write_volume"],
         "io.images": ["read_volume"],
+        "io.meshes": ["read_mesh", "write_mesh"],
         "io.swc": ["read_swc"],
         "io.tables": ["read_table"],
+        "mesh": ["Mesh"],
         "morphometry.comparison": ["compare", "signal_to_noise"],
         "morphometry.measurement": ["Measurements", "measure"],
         "network.checkpoint": ["load_network"],
@@ -66,6 +70,7 @@ __all__ = [
     "GpureconError",
     "InputError",
     "Measurements",
+    "Mesh",
     "SegmentSettings",
     "SettingsError",
     "Tissue",
@@ -84,16 +89,19 @@ __all__ = [
     "plot_tracing",
     "predict",
     "predict_to_file",
+    "read_mesh",
     "read_swc",
     "read_table",
     "read_volume",
     "render_field",
     "segment",
     "signal_to_noise",
+    "spines",
     "tissue",
     "trace",
     "trace_field",
     "tracing",
     "train",
+    "write_mesh",
     "write_volume",
 ]

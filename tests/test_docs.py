@@ -11,10 +11,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("checkp
 
 
 def blocks(page):
-    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    return re.findall(
+        r"^```(sh|python|toml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S
+    )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_snippets_run(page, block, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     gpurecon.write_volume("demo/block.tif", block[0])
@@ -25,7 +29,9 @@ def test_snippets_run(page, block, tmp_path, monkeypatch, command):
             exec(text, {})
         elif language == "toml":
             Path("a.toml").write_text(text)
-            assert gpurecon.load_settings(gpurecon.TraceSettings, "a.toml") != gpurecon.TraceSettings()
+            assert (
+                gpurecon.load_settings(gpurecon.TraceSettings, "a.toml") != gpurecon.TraceSettings()
+            )
         else:
             for line in text.splitlines():
                 status, _, err = command(*shlex.split(line, comments=True)[1:])

@@ -35,7 +35,9 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path}: broken {encoding} text; save it as UTF-8") from error
         text = raw.decode("utf-8", "replace")
-        if 2 * text.count("\ufffd") >= sum(not letter.isascii() for letter in text):  # no stray byte
+        if 2 * text.count("\ufffd") >= sum(
+            not letter.isascii() for letter in text
+        ):  # no stray byte
             text = raw.decode("cp1252", "replace")
         if words_matter:
             logger.warning("%s: not UTF-8, so letters may be misread; save it as UTF-8", path)

@@ -1,0 +1,25 @@
+"""SpineTool: spine meshes, their features, classes and clusters."""
+
+from gpurecon.spines.classifier import SpineClassifier, classify_spines
+from gpurecon.spines.clusters import SpineClusters, cluster_spines
+from gpurecon.spines.dendrite import Dendrite
+from gpurecon.spines.extraction import extract_spines
+from gpurecon.spines.features import measure_spines
+from gpurecon.spines.fitting import ClassifierFit, fit_classifier
+from gpurecon.spines.labels import consensus, read_labels
+from gpurecon.spines.settings import SpineSettings
+
+__all__ = [
+    "ClassifierFit",
+    "Dendrite",
+    "SpineClassifier",
+    "SpineClusters",
+    "SpineSettings",
+    "classify_spines",
+    "cluster_spines",
+    "consensus",
+    "extract_spines",
+    "fit_classifier",
+    "measure_spines",
+    "read_labels",
+]

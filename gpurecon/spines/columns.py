@@ -1,0 +1,64 @@
+"""The columns of a feature table, and reading one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.tables import read_table
+
+CLASSIC = (
+    "length",
+    "volume",
+    "area",
+    "foot_area",
+    "average_distance",
+    "cvd",
+    "open_angle",
+    "hull_volume",
+    "hull_ratio",
+    "length_volume_ratio",
+    "length_area_ratio",
+)
+WIDTHS = ("neck_width", "head_width")
+CHORDS = tuple(f"chord_{number:02d}" for number in range(100))
+FEATURE_SETS = {"classic": CLASSIC, "chords": CHORDS, "both": CLASSIC + CHORDS}
+_LOG_FLOOR = 0.01
+
+
+def feature_columns(name: str) -> tuple[str, ...]:
+    if name not in FEATURE_SETS:
+        raise SettingsError(f"features must be one of {', '.join(FEATURE_SETS)}, not {name!r}")
+    return FEATURE_SETS[name]
+
+
+def feature_table(features: pd.DataFrame | PathLike, columns: Sequence[str]) -> pd.DataFrame:
+    """``file`` and these columns, from a table or its CSV file."""
+    if isinstance(features, str | os.PathLike):
+        features = read_table(features, texts=["file"], numbers=columns)
+    missing = [name for name in ("file", *columns) if name not in features]
+    if missing:
+        raise InputError(f"the features have no column {missing[0]}; use measure_spines")
+    table = features[["file", *columns]].reset_index(drop=True)
+    unknown = table["file"][table.isna().any(axis=1)]
+    if len(unknown):
+        raise InputError(f"{unknown.iloc[0]}: lacks some features; leave it out")
+    return table
+
+
+def feature_matrix(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """The columns, with the classic ones as logarithms, because sizes spread by factors."""
+    values = table[list(columns)].to_numpy(float)
+    return np.where(np.isin(columns, CLASSIC), np.log(np.abs(values) + _LOG_FLOOR), values)
+
+
+def standardising(values: np.ndarray, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Means and scales under which each classic feature, and the whole histogram, spread alike."""
+    scales, is_chord = values.std(0), np.isin(columns, CHORDS)
+    scales[is_chord] = np.sqrt((scales[is_chord] ** 2).sum() / 3)
+    return values.mean(0), np.where(scales > 0, scales, 1)

@@ -1,0 +1,91 @@
+"""Dendrites with their spines, and corrections to them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.mesh import Mesh
+
+__all__ = ["Dendrite"]
+
+
+@dataclass(frozen=True)
+class Dendrite:
+    """One or more dendrites with their spines, in µm. Edits give a new `Dendrite`.
+
+    Attributes
+    ----------
+    surface
+        The closed surface of all.
+    shafts
+        The (k, 3) centreline of each unbranched stretch.
+    height
+        How far each of the surface's vertices stands out from its shaft.
+    spines
+        The rows of each spine's vertices.
+    tips
+        (spines, 3) each spine's outer end in the plane, at the depth of its head's middle.
+    """
+
+    surface: Mesh
+    shafts: Sequence[np.ndarray]
+    height: np.ndarray
+    spines: Sequence[np.ndarray]
+    tips: np.ndarray
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"Dendrite({len(self.spines)} spines on {self.length:.1f} µm)"
+
+    @property
+    def length(self) -> float:
+        return float(
+            sum(np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in self.shafts)
+        )
+
+    @property
+    def density(self) -> float:
+        """Spines for each µm of shaft."""
+        return len(self.spines) / (self.length or 1)
+
+    def meshes(self) -> list[Mesh]:
+        """Each spine, closed by its foot."""
+        spine = np.full(len(self.height), -1)
+        for number, rows in enumerate(self.spines):
+            spine[rows] = number
+        corners = spine[self.surface.faces]
+        faces = np.flatnonzero((corners[:, 0] >= 0) & (np.ptp(corners, axis=1) == 0))
+        return [
+            self.surface.select(faces[rows]).closed() for rows in rows_by_label(corners[faces, 0])
+        ]
+
+    def keep(self, numbers: Iterable[int]) -> Dendrite:
+        """With only these spines, counted from 0."""
+        rows = list(dict.fromkeys(numbers))
+        return replace(self, spines=[self.spines[n] for n in rows], tips=self.tips[rows])
+
+    def drop(self, numbers: Iterable[int]) -> Dendrite:
+        """Without these spines."""
+        gone = {range(len(self.spines))[number] for number in numbers}
+        return self.keep(n for n in range(len(self.spines)) if n not in gone)
+
+    def recut(self, number: int, rings: int) -> Dendrite:
+        """With one spine's cut moved towards the shaft by rings of vertices; away if negative."""
+        inside, taken = np.zeros((2, len(self.height)), bool)
+        inside[self.spines[number]] = taken[np.concatenate(self.spines)] = True
+        taken &= ~inside
+        for _ in range(abs(rings)):
+            border = self.surface.edges[inside[self.surface.edges].sum(1) == 1]
+            inside[border] = (rings > 0) & ~taken[border]
+        faces = self.surface.faces[inside[self.surface.faces].all(1)]
+        if not len(faces):
+            raise InputError(f"{-rings} rings would leave nothing of spine {number}; drop it")
+        spines = list(self.spines)
+        spines[number] = np.unique(faces)
+        return replace(self, spines=spines)

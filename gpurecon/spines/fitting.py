@@ -1,0 +1,166 @@
+"""Fitting a spine classifier, and finding out how good it is."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold
+from sklearn.svm import SVC
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.provenance import provenance
+from gpurecon.spines.classifier import KERNELS, SpineClassifier, kernel_matrix
+from gpurecon.spines.columns import (
+    CLASSIC,
+    feature_columns,
+    feature_matrix,
+    feature_table,
+    standardising,
+)
+from gpurecon.spines.labels import OUTLIER, Labels, classes_of, path_parts
+
+__all__ = ["ClassifierFit", "fit_classifier"]
+
+_FOLDS = 5
+_PENALTIES = (0.1, 0.3, 1.0, 3.0)
+_GAMMAS = (0.03, 0.1, 0.3)
+
+
+@dataclass(frozen=True)
+class ClassifierFit:
+    """A ``model`` fitted on all labelled spines, and its cross-validated ``accuracy``.
+
+    ``confusion`` counts true against predicted classes. ``learning_curve`` has the accuracy for
+    each share of the training spines, and ``single_features`` that of each classic feature alone.
+    """
+
+    model: SpineClassifier
+    accuracy: float
+    confusion: pd.DataFrame
+    learning_curve: pd.DataFrame
+    single_features: pd.DataFrame
+
+
+def fit_classifier(
+    features: pd.DataFrame | PathLike,
+    labels: Labels,
+    *,
+    feature_set: str = "classic",
+    kernel: str = "linear",
+    seed: int = 0,
+) -> ClassifierFit:
+    """Fit an SVM to the labelled spines, outliers aside.
+
+    The folds keep each dendrite (the folder of a spine's file) together, and the SVM's settings are
+    tuned inside each fold. With under five dendrites, spines are split at random.
+
+    Parameters
+    ----------
+    feature_set
+        "classic", "chords" or "both".
+    kernel
+        "linear", "rbf", "intersection" or "laplacian".
+    """
+    if kernel not in KERNELS:
+        raise SettingsError(f"kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
+    columns = feature_columns(feature_set)
+    table = feature_table(features, columns)
+    classes = classes_of(table["file"], labels)
+    known = ~np.isin(classes, ["", OUTLIER])
+    if (np.unique(classes[known], return_counts=True)[1] >= _FOLDS).sum() < 2:
+        raise InputError(
+            f"only {known.sum()} spines have both features and a class; label at least {_FOLDS} "
+            "of each of two classes, under the same file names"
+        )
+    folders = ["/".join(path_parts(file)[:-1]) for file in table["file"][known]]
+    groups = np.unique(folders, return_inverse=True)[1]
+    groups = groups if groups.max() + 1 >= _FOLDS else np.arange(len(groups))
+    data = _Examples(
+        feature_matrix(table[known], columns), classes[known], groups, columns, kernel, seed
+    )
+    predicted = data.cross_validated()
+    curve = [(share, data.accuracy(share)) for share in (0.1, 0.3, 0.5, 0.7, 1.0)]
+    singles = [
+        (name, replace(data, values=data.values[:, [place]], columns=[name]).accuracy())
+        for place, name in enumerate(columns)
+        if name in CLASSIC
+    ]
+    accuracy = float((predicted == data.classes).mean())
+    record = provenance("labelled spines", seed=seed, spines=int(known.sum()), accuracy=accuracy)
+    return ClassifierFit(
+        replace(data.tuned(), provenance=record),
+        accuracy,
+        pd.crosstab(data.classes, predicted, rownames=["class"], colnames=[None]).reset_index(),
+        pd.DataFrame(curve, columns=["training_share", "accuracy"]),
+        pd.DataFrame(singles, columns=["feature", "accuracy"]),
+    )
+
+
+@dataclass(frozen=True)
+class _Examples:
+    values: np.ndarray
+    classes: np.ndarray
+    groups: np.ndarray
+    columns: Sequence[str]
+    kernel: str
+    seed: int
+
+    def subset(self, rows: np.ndarray) -> _Examples:
+        return replace(
+            self, values=self.values[rows], classes=self.classes[rows], groups=self.groups[rows]
+        )
+
+    def folds(self) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        count = min(_FOLDS, len(set(self.groups)))
+        return GroupKFold(count, shuffle=True, random_state=self.seed).split(
+            self.values, groups=self.groups
+        )
+
+    def fitted(self, penalty: float = 1.0, gamma: float = 0.1) -> SpineClassifier:
+        means, scales = standardising(self.values, self.columns)
+        standard, names = (self.values - means) / scales, np.unique(self.classes).tolist()
+        gram = kernel_matrix(self.kernel, gamma, standard, standard)
+        pairs = list(itertools.combinations(names, 2))
+        weights, biases = np.zeros((len(pairs), len(gram))), np.zeros(len(pairs))
+        for number, (first, second) in enumerate(pairs):
+            rows = np.flatnonzero(np.isin(self.classes, (first, second)))
+            machine = SVC(C=penalty, kernel="precomputed")
+            machine.fit(gram[np.ix_(rows, rows)], self.classes[rows] == first)
+            weights[number, rows[machine.support_]] = machine.dual_coef_[0]
+            biases[number] = machine.intercept_[0]
+        if self.kernel == "linear":
+            vectors, weights = np.eye(len(means)), weights @ standard
+        else:
+            vectors, weights = standard[weights.any(0)], weights[:, weights.any(0)]
+        return SpineClassifier(
+            names, list(self.columns), self.kernel, gamma, means, scales, vectors, weights, biases
+        )
+
+    def accuracy(self, share: float = 1.0, penalty: float = 1.0, gamma: float = 0.1) -> float:
+        """Cross-validated with fixed settings, learning from ``share`` of each training fold."""
+        rng, right = np.random.default_rng(self.seed), 0
+        for train, test in self.folds():
+            part = self.subset(rng.permutation(train)[: max(round(share * len(train)), 1)])
+            guess = part.classes[0]
+            if len(set(part.classes)) > 1:
+                guess = part.fitted(penalty, gamma).predict(self.values[test])
+            right += (guess == self.classes[test]).sum()
+        return float(right / len(self.classes))
+
+    def tuned(self) -> SpineClassifier:
+        gammas = _GAMMAS if self.kernel in ("rbf", "laplacian") else _GAMMAS[:1]
+        grid = itertools.product(_PENALTIES, gammas)
+        return self.fitted(*max(grid, key=lambda pair: self.accuracy(1.0, *pair)))
+
+    def cross_validated(self) -> np.ndarray:
+        predicted = self.classes.copy()
+        for train, test in self.folds():
+            part = self.subset(train)
+            alone = len(set(part.classes)) == 1
+            predicted[test] = part.classes[0] if alone else part.tuned().predict(self.values[test])
+        return predicted

@@ -1,0 +1,73 @@
+"""Cutting the spines from a surface, by their height over the shaft."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.graphs.traversal import Unions, component_labels, rows_by_label
+from gpurecon.mesh import Mesh
+from gpurecon.spines.settings import SpineSettings
+
+_CUT_UM = 0.12
+_LEAST_HEIGHT_UM = 0.3
+_PARTING_UM = 0.25
+_DEPTH_WEIGHT = 0.5
+_CUT_STEPS_UM = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9, 1.2])
+_RATIO_SHARE = 0.7
+_LEAST_RATIO = 0.08
+_AMPLE_RATIO = 0.25
+
+
+def find_protrusions(
+    mesh: Mesh, height: np.ndarray, at_end: np.ndarray, settings: SpineSettings
+) -> list[np.ndarray]:
+    """The rows of each spine's vertices."""
+    scale = settings.strictness
+    edges = mesh.edges[(height[mesh.edges] > scale * _CUT_UM).all(1)]
+    summit = _summits(height, edges, scale * _PARTING_UM)
+    cut = _cut_levels(mesh, height, summit, scale * _CUT_UM)
+    summit = np.where(height > cut[summit], summit, np.arange(len(height)))
+    faces = mesh.faces[np.ptp(summit[mesh.faces], axis=1) == 0]
+    # Of each summit's slopes, the sheet of faces that holds the summit itself.
+    sheet = component_labels(len(height), np.concatenate([faces[:, :2], faces[:, 1:]]))
+    used = np.unique(faces)
+    used = used[
+        (sheet[used] == sheet[summit[used]]) & (height[summit[used]] > scale * _LEAST_HEIGHT_UM)
+    ]
+    spines = (used[rows] for rows in rows_by_label(summit[used]))
+    return [rows for rows in spines if len(rows) >= 6 and at_end[rows].mean() < 0.5]
+
+
+def _cut_levels(mesh: Mesh, height: np.ndarray, summit: np.ndarray, lowest: float) -> np.ndarray:
+    """For each summit, the height at which to cut; infinite if it is a swelling or a ridge.
+
+    A spine has much area for its rim: 0.16 rim² for a hemisphere, and half that for a flat disc.
+    The cut is the lowest at which it still has a good share of its best ratio.
+    """
+    levels, halves, count = lowest + _CUT_STEPS_UM, mesh.half_edges, len(height)
+    sides = np.linalg.norm(np.diff(mesh.vertices[halves], axis=1)[:, 0], axis=1)
+    back = np.empty(len(halves), np.int64)
+    back[np.lexsort(halves.T)] = np.lexsort(halves.T[::-1])
+    owner, base = summit[mesh.faces[:, 0]], height[mesh.faces].min(1)
+    base[np.ptp(summit[mesh.faces], axis=1) > 0] = -np.inf
+    ratios = []
+    for level in levels:
+        inside = base > level
+        on_rim = inside.repeat(3) & ~inside[back // 3]
+        area = np.bincount(owner[inside], mesh.areas[inside], count)
+        rim = np.bincount(owner.repeat(3)[on_rim], sides[on_rim], count)
+        ratios.append(area / np.maximum(rim, 1e-9) ** 2 * (height > level + 1.5 * lowest))
+    best = np.max(ratios, axis=0)
+    lowest_good = (np.array(ratios) >= np.minimum(_RATIO_SHARE * best, _AMPLE_RATIO)).argmax(0)
+    return np.where(best > _LEAST_RATIO, levels[lowest_good], np.inf)
+
+
+def _summits(height: np.ndarray, edges: np.ndarray, parting: float) -> np.ndarray:
+    """(n,) the summit that each vertex belongs to. One that barely rises over its pass is none."""
+    passes = height[edges].min(1)
+    order, hills, tops = np.argsort(-passes, kind="stable"), Unions(len(height)), height.tolist()
+    for (first, second), level in zip(edges[order].tolist(), passes[order].tolist(), strict=True):
+        low, high = sorted((hills.find(first), hills.find(second)), key=tops.__getitem__)
+        if tops[low] - level < max(parting, _DEPTH_WEIGHT * tops[low]):
+            hills.unite(high, low)
+    return np.array([hills.find(vertex) for vertex in range(len(height))])

@@ -1,0 +1,75 @@
+"""The voxels of dendrites and spines, and the bright spots that may be heads."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from gpurecon.devices import float_tensor, halving_on_oom
+from gpurecon.intensity import measure_levels, otsu_threshold, without_voids
+from gpurecon.kernels.filters import gaussian_blur, local_maximum, second_derivatives
+from gpurecon.spines.settings import SpineSettings
+from gpurecon.tiling import box_origin, tiles
+
+_DENOISE_VOX = 1.6
+_LEAST_BLUR_VOX = 0.6
+_WIDER = 1.6
+_NOISES = 7.0
+_IN_FOCUS = 0.7  # of the brightest above or below: half its light
+_FOCUS_VOX = 3
+_HEAD_UM = 0.24
+_HEAD_BLUR_VOX = 0.9
+_SPOT_NOISES = 4.5
+
+
+def threshold_stack(
+    pixels: np.ndarray, size: np.ndarray, settings: SpineSettings, device: torch.device
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mask, and the (n, 3) centres of spots of a head's size, in voxels.
+
+    The mask is above (1 − t) × a global level + t × the local mean, which keeps dim necks. Both
+    work on the root of the light, in which photon noise is the same beside a bright shaft as far
+    from it.
+    """
+    levels, weight = measure_levels(pixels), settings.local_weight
+    sample = without_voids(pixels[:, ::2, ::2], levels) - levels.background
+    mask = np.zeros(pixels.shape, bool)
+    if not np.ptp(sample):
+        return mask, np.zeros((0, 3))
+    fine = np.maximum(_DENOISE_VOX * size.min() / size, _LEAST_BLUR_VOX)
+    window = np.maximum(settings.window_um / size, _WIDER * fine)
+    dark = max(levels.noise, 1e-3 * levels.signal)
+    base = (1 - weight) * settings.base_share * otsu_threshold(np.sqrt(sample.clip(0)))
+    # What is left of the noise after the root and the blur.
+    noise = levels.noise / (2 * dark**0.5 or 1) / np.sqrt(np.prod(2 * np.pi**0.5 * fine))
+    offset, head = max(base, _NOISES * noise), np.maximum(_HEAD_UM / size, _HEAD_BLUR_VOX)
+    least_spot = settings.strictness * offset * _SPOT_NOISES / _NOISES
+
+    def fill(side: int) -> np.ndarray:
+        spots = []
+        for tile in tiles(pixels.shape, side, int(4 * max(*window, *head)) + 1):
+            light = float_tensor(without_voids(pixels[tile.outer], levels), device)
+            root = (light - levels.background + dark).clamp(min=0).sqrt() - dark**0.5
+            smooth = gaussian_blur(root, fine.tolist())
+            above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
+            above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))
+            mask[tile.core] = above[tile.inner].cpu().numpy()
+            spots.append(_spots(root, head, least_spot, tile.inner) + box_origin(tile.core))
+        return np.concatenate(spots)
+
+    spots = halving_on_oom(fill, 224, 16)
+    return mask, spots[np.lexsort(spots.T[::-1])]
+
+
+def _spots(
+    root: torch.Tensor, sigmas: np.ndarray, least: float, inner: tuple[slice, ...]
+) -> np.ndarray:
+    """Peaks of the Laplacian in the plane, with their depth to a fraction of a voxel."""
+    bends = second_derivatives(gaussian_blur(root, sigmas.tolist()))
+    response = (bends[1] * sigmas[1] ** 2 + bends[2] * sigmas[2] ** 2) / -2
+    widest = local_maximum(response, np.ceil(1.5 * sigmas).astype(int).tolist())
+    found = ((response == widest) & (response > least))[inner].nonzero().double()
+    z, y, x = (found[:, axis].long() + part.start for axis, part in enumerate(inner))
+    below, at, above = (response[(z + n).clamp(0, len(root) - 1), y, x] for n in (-1, 0, 1))
+    found[:, 0] += (above - below) / 2 / (2 * at - below - above).clamp(min=1e-9)
+    return found.cpu().numpy()
