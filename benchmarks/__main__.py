@@ -21,6 +21,8 @@ NAMES = (
     "scaling",
     "morphometry",
     "tissue",
+    "spines",
+    "nuclei",
 )
 
 

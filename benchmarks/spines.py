@@ -50,15 +50,15 @@ def found_spines(folder: Path, dendrite: spines.Dendrite) -> list[bool]:
     return found
 
 
-def score_tips(data: Path, dendrite: spines.Dendrite) -> tuple[float, float]:
-    """Precision and recall of tips within 1 µm, for those within 3 µm of the traced centreline."""
+def score_tips(data: Path, dendrite: spines.Dendrite, z_weight: float = 1) -> float:
+    """F1 of tips within 1 µm, for those within 3 µm of the traced centreline."""
     folder, size = data / "spiny-dendrites", np.array([1, 0.12, 0.12])
     marked = pd.read_csv(folder / "spines.csv")[["z", "y", "x"]].to_numpy() * size
     line = gpurecon.read_swc(folder / "centreline.swc").points * size
     tips = dendrite.tips[KDTree(line).query(dendrite.tips)[0] <= 3]
-    is_near = cdist(marked, tips) <= 1
+    is_near = cdist(marked * (z_weight, 1, 1), tips * (z_weight, 1, 1)) <= 1
     hits = is_near[linear_sum_assignment(is_near, maximize=True)].sum()
-    return hits / len(tips), hits / len(marked)
+    return 2 * hits / (len(tips) + len(marked))
 
 
 def _chords(files: list[Path], device: str) -> str:
@@ -91,7 +91,7 @@ def _classes(root: Path, device: str) -> Rows:
 def run(device: str) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         root = unpack(DATA, Path(folder))
-        yield "30,000 rays a spine", _chords(sorted(root.glob("*/spine_*.off"))[::30], device)
+        yield "30,000 rays a spine", _chords(sorted(root.glob("*/spine_*.off"))[::60], device)
         found, count, slowest = [], 0, 0.0
         for path in sorted(root.glob("*/surface_mesh.off")):
             start = time.perf_counter()
@@ -107,9 +107,8 @@ def run(device: str) -> Rows:
         yield from _classes(root, device)
     stack = DATA / "spiny-dendrites" / "stack.tif"
     dendrite, seconds = timed(spines.extract_spines, stack, device=device)
-    precision, recall = score_tips(DATA, dendrite)
-    f1 = 2 * precision * recall / (precision + recall)
+    strict, flat = score_tips(DATA, dendrite), score_tips(DATA, dendrite, z_weight=0)
     yield (
         "spiny-dendrites",
-        f"F1 {f1:.2f} (precision {precision:.2f}, recall {recall:.2f}) in {seconds:.0f} s",
+        f"F1 {strict:.2f}, and {flat:.2f} in the plane; {seconds:.0f} s",
     )

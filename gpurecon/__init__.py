@@ -9,7 +9,7 @@ from gpurecon.lazy import lazy_names
 from gpurecon.version import __version__
 
 if TYPE_CHECKING:
-    from gpurecon import kernels, spines, tissue, tracing
+    from gpurecon import kernels, nuclei, scenes, spines, tissue, tracing
     from gpurecon.field import render_field
     from gpurecon.forest import Forest
     from gpurecon.io.config import load_settings
@@ -22,8 +22,11 @@ if TYPE_CHECKING:
     from gpurecon.morphometry.comparison import compare, signal_to_noise
     from gpurecon.morphometry.measurement import Measurements, measure
     from gpurecon.network.checkpoint import load_network
+    from gpurecon.nuclei.pipeline import Nuclei, count_nuclei
+    from gpurecon.nuclei.settings import NucleiSettings
     from gpurecon.plots.labels import plot_tissue
     from gpurecon.plots.morphology import plot_measurements
+    from gpurecon.plots.nuclei import plot_nuclei
     from gpurecon.plots.overlay import plot_tracing
     from gpurecon.tissue.pipeline import Tissue, segment
     from gpurecon.tissue.settings import SegmentSettings
@@ -50,6 +53,9 @@ __getattr__, __dir__ = lazy_names(
         "morphometry.comparison": ["compare", "signal_to_noise"],
         "morphometry.measurement": ["Measurements", "measure"],
         "network.checkpoint": ["load_network"],
+        "nuclei.pipeline": ["Nuclei", "count_nuclei"],
+        "nuclei.settings": ["NucleiSettings"],
+        "plots.nuclei": ["plot_nuclei"],
         "plots.labels": ["plot_tissue"],
         "plots.morphology": ["plot_measurements"],
         "plots.overlay": ["plot_tracing"],
@@ -71,6 +77,12 @@ __all__ = [
     "InputError",
     "Measurements",
     "Mesh",
+    "Nuclei",
+    "NucleiSettings",
+    "count_nuclei",
+    "nuclei",
+    "plot_nuclei",
+    "scenes",
     "SegmentSettings",
     "SettingsError",
     "Tissue",

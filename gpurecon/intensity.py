@@ -38,6 +38,11 @@ class Levels:
     unevenness: float = 0.0
     signal: float = 0.0
 
+    @property
+    def dark(self) -> float:
+        """Light that is lost in the noise, also where an image has none."""
+        return max(self.noise, 1e-3 * self.signal)
+
 
 def measure_levels(image: Any) -> Levels:
     """Levels of a (z, y, x) array, which may be lazy and of any size.

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpurecon.errors import InputError
 
 Box = tuple[slice, ...]
+Item = TypeVar("Item")
+Loaded = TypeVar("Loaded")
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,17 @@ def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) ->
         step = multiple * math.ceil(size / count / multiple)
         spans.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
     return [Tile.around(core, margin, shape) for core in itertools.product(*spans)]
+
+
+def read_ahead(
+    items: Sequence[Item], read: Callable[[Item], Loaded]
+) -> Iterator[tuple[Item, Loaded]]:
+    """Each item with what ``read`` gives for it. A thread reads the next while this one is used."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = [reader.submit(read, item) for item in items[:1]]
+        for place, item in enumerate(items, 1):
+            coming += [reader.submit(read, later) for later in items[place : place + 1]]
+            yield item, coming.pop(0).result()
 
 
 @dataclass(frozen=True)

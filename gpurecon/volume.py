@@ -177,14 +177,14 @@ class Volume:
                 "if its planes were taken for channels or times, say so with --axes"
             )
 
-    def channel(self, index: int | None = None) -> Any:
+    def channel(self, index: int | None = None, flag: str = "--channel") -> Any:
         """One (z, y, x) channel, as lazy as ``data``. With several, ``index`` is required."""
         count = self.data.shape[0]
         if (index is None and count > 1) or not 0 <= (index or 0) < count:
             names = [*self.channel_names, *[""] * count][:count]
             listed = ", ".join(f"{i} ({n})" if n else str(i) for i, n in enumerate(names[:32]))
             fault = f"has {count} channels" if index is None else f"has no channel {index}"
-            raise InputError(f"{self.name}: {fault}; choose one of {listed} with --channel")
+            raise InputError(f"{self.name}: {fault}; choose one of {listed} with {flag}")
         if isinstance(self.data, LazyArray):
             return self.data.layer(index or 0)
         return self.data[index or 0]

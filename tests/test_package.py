@@ -11,7 +11,7 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "training", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io"}
+SERVICES = {"network", "morphometry", "plots", "io", "scenes"}
 
 
 def sources():

@@ -18,7 +18,7 @@ from .patches import Patch
 from .settings import TrainSettings
 from .synthetic import draw_scene
 
-STEPS = 6750
+STEPS = 5000
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 

@@ -25,6 +25,8 @@ _COMMANDS = (
     "info",
     "measure",
     "segment",
+    "spines",
+    "nuclei",
 )
 _INTERRUPTED = 130
 
@@ -60,12 +62,19 @@ def _parser() -> argparse.ArgumentParser:
     # Abbreviated flags would stop working whenever a flag is added.
     parser = _Parser(prog="gpurecon", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"gpurecon {__version__}")
+    _add_commands(parser, __name__, _COMMANDS)
+    return parser
+
+
+def _add_commands(parser: argparse.ArgumentParser, package: str, names: Sequence[str]) -> None:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name in _COMMANDS:
-        module = importlib.import_module(f"gpurecon.cli.{name}")
+    for name in names:
+        module = importlib.import_module(f"{package}.{name}")
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if hasattr(module, "COMMANDS"):
+            _add_commands(command, module.__name__, module.COMMANDS)
+            continue
         module.add_arguments(command)
         command.add_argument("--quiet", action="store_true", help="no progress bars or notes")
         command.set_defaults(run=module.run)
-    return parser

@@ -16,7 +16,7 @@ from gpurecon.settings import Settings, suggestion
 __all__ = ["load_settings"]
 
 FORMAT_VERSION = 1
-_SECTIONS = ("trace", "train", "segment", "spines")
+_SECTIONS = ("trace", "train", "segment", "spines", "nuclei", "cultures")
 Kind = TypeVar("Kind", bound=Settings)
 
 

@@ -7,7 +7,13 @@ from collections.abc import Sequence
 
 import torch
 
+from gpurecon.intensity import Levels
 from gpurecon.kernels.matrices import identity_like, longest_axes, trace
+
+
+def root_of_light(image: torch.Tensor, levels: Levels) -> torch.Tensor:
+    """The square root above the background, in which photon noise is about the same everywhere."""
+    return (image - levels.background + levels.dark).clamp(min=0).sqrt() - levels.dark**0.5
 
 
 def gaussian_blur(volume: torch.Tensor, sigmas: Sequence[float]) -> torch.Tensor:

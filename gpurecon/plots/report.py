@@ -42,6 +42,11 @@ def write_report(
     write_json(Path(folder, "run.json"), record)
 
 
+def notebook_html(*contents: Any) -> str:
+    """What a result shows in Jupyter."""
+    return "\n".join(map(to_html, contents))
+
+
 def to_html(content: Any) -> str:
     if isinstance(content, Figure):
         picture = io.BytesIO()
@@ -57,7 +62,7 @@ def to_html(content: Any) -> str:
     rows = [_row("td", row) for row in content.head(_ROWS_SHOWN).itertuples(index=False)]
     table = f'<div class="wide"><table>{_row("th", content.columns)}{"".join(rows)}</table></div>'
     more = len(content) - len(rows)
-    return table + (f"<p>The CSV file has {more} more rows.</p>" if more else "")
+    return table + (f"<p>And {more} more rows.</p>" if more else "")
 
 
 def _row(tag: str, values: Any) -> str:

@@ -1,5 +1,6 @@
 """SpineTool: spine meshes, their features, classes and clusters."""
 
+from gpurecon.plots.spines import plot_clusters, plot_dendrite, plot_fit, plot_gallery
 from gpurecon.spines.classifier import SpineClassifier, classify_spines
 from gpurecon.spines.clusters import SpineClusters, cluster_spines
 from gpurecon.spines.dendrite import Dendrite
@@ -21,5 +22,9 @@ __all__ = [
     "extract_spines",
     "fit_classifier",
     "measure_spines",
+    "plot_clusters",
+    "plot_dendrite",
+    "plot_fit",
+    "plot_gallery",
     "read_labels",
 ]

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.io.text import read_text
-from gpurecon.spines.columns import feature_matrix, feature_table
+from gpurecon.spines.columns import Features, feature_matrix, feature_table
 
 __all__ = ["SpineClassifier", "classify_spines"]
 
@@ -89,7 +89,7 @@ class SpineClassifier:
 
 
 def classify_spines(
-    features: pd.DataFrame | PathLike, model: SpineClassifier | PathLike | None = None
+    features: Features, model: SpineClassifier | PathLike | None = None
 ) -> pd.DataFrame:
     """``file`` and ``class`` for each row of a feature table; by default with the shipped model."""
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)

@@ -13,9 +13,8 @@ from sklearn.metrics import silhouette_score
 
 from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.io.atomic import PathLike
 from gpurecon.kernels import kmeans
-from gpurecon.spines.columns import feature_columns, feature_matrix, feature_table, standardising
+from gpurecon.spines.columns import Features, feature_columns, feature_matrix, feature_table, standardising
 from gpurecon.spines.labels import OUTLIER, Labels, classes_of
 
 __all__ = ["SpineClusters", "cluster_spines"]
@@ -50,7 +49,7 @@ class SpineClusters:
 
 
 def cluster_spines(
-    features: pd.DataFrame | PathLike,
+    features: Features,
     *,
     labels: Labels | None = None,
     feature_set: str = "chords",

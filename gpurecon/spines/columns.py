@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ CLASSIC = (
 WIDTHS = ("neck_width", "head_width")
 CHORDS = tuple(f"chord_{number:02d}" for number in range(100))
 FEATURE_SETS = {"classic": CLASSIC, "chords": CHORDS, "both": CLASSIC + CHORDS}
-_LOG_FLOOR = 0.01
+Features = pd.DataFrame | PathLike | list[PathLike]
 
 
 def feature_columns(name: str) -> tuple[str, ...]:
@@ -37,10 +37,18 @@ def feature_columns(name: str) -> tuple[str, ...]:
     return FEATURE_SETS[name]
 
 
-def feature_table(features: pd.DataFrame | PathLike, columns: Sequence[str]) -> pd.DataFrame:
-    """``file`` and these columns, from a table or its CSV file."""
-    if isinstance(features, str | os.PathLike):
-        features = read_table(features, texts=["file"], numbers=columns)
+def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
+    """``file`` and these columns, from a table or CSV files.
+
+    Of several CSV files, each one's folder goes before its file names, to tell them apart.
+    """
+    if not isinstance(features, pd.DataFrame):
+        paths = features if isinstance(features, list) else [features]
+        parts = [read_table(path, texts=["file"], numbers=columns) for path in paths]
+        for path, part in zip(paths, parts, strict=True):
+            if len(paths) > 1:
+                part["file"] = [str(Path(path).parent / file) for file in part["file"]]
+        features = pd.concat(parts)
     missing = [name for name in ("file", *columns) if name not in features]
     if missing:
         raise InputError(f"the features have no column {missing[0]}; use measure_spines")
@@ -52,9 +60,9 @@ def feature_table(features: pd.DataFrame | PathLike, columns: Sequence[str]) -> 
 
 
 def feature_matrix(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    """The columns, with the classic ones as logarithms, because sizes spread by factors."""
+    """The columns, with the classic ones as square roots, because sizes have long tails."""
     values = table[list(columns)].to_numpy(float)
-    return np.where(np.isin(columns, CLASSIC), np.log(np.abs(values) + _LOG_FLOOR), values)
+    return np.where(np.isin(columns, CLASSIC), np.sqrt(np.abs(values)), values)
 
 
 def standardising(values: np.ndarray, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from gpurecon.devices import Device
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import rows_by_label
 from gpurecon.mesh import Mesh
+from gpurecon.plots.report import notebook_html
+from gpurecon.plots.spines import plot_dendrite
+from gpurecon.spines.classifier import classify_spines
+from gpurecon.spines.features import measure_spines
 
 __all__ = ["Dendrite"]
 
@@ -43,6 +49,9 @@ class Dendrite:
     def __repr__(self) -> str:
         return f"Dendrite({len(self.spines)} spines on {self.length:.1f} µm)"
 
+    def _repr_html_(self) -> str:
+        return notebook_html(repr(self), plot_dendrite(self))
+
     @property
     def length(self) -> float:
         return float(
@@ -64,6 +73,15 @@ class Dendrite:
         return [
             self.surface.select(faces[rows]).closed() for rows in rows_by_label(corners[faces, 0])
         ]
+
+    def table(self, *, device: Device = "auto", seed: int = 0, progress: bool = False) -> pd.DataFrame:
+        """For each spine a ``file`` name, its tip, its features, and the shipped model's class."""
+        table = measure_spines(self.meshes(), device=device, seed=seed, progress=progress)
+        table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]
+        for place, axis in enumerate("zyx"):
+            table.insert(1 + place, axis, self.tips[:, place])
+        table.insert(4, "class", classify_spines(table.fillna(0))["class"])
+        return table
 
     def keep(self, numbers: Iterable[int]) -> Dendrite:
         """With only these spines, counted from 0."""

@@ -29,6 +29,7 @@ from gpurecon.volume import as_volume
 __all__ = ["extract_spines"]
 
 _TIP_UM = 0.1
+_FORK_UM = 1.5
 
 
 def extract_spines(
@@ -74,11 +75,18 @@ def _cut(
     spines = find_protrusions(rounded, height, at_end, settings)
     depths = np.full(len(spines), np.nan)
     if spots is not None:
-        spines, depths = spines_of_heads(rounded, height * ~at_end, axis, spines, spots * squeeze)
+        spots = _clear_of_forks(spots * squeeze, shafts)
+        spines, depths = spines_of_heads(rounded, height * ~at_end, axis, spines, spots)
     tips = _tips(rounded, height, axis, spines)
     tips[:, 0] = np.where(np.isnan(depths), tips[:, 0], depths)
     order, shafts = np.lexsort(tips.T), [line / squeeze for line in shafts]
     return Dendrite(surface, shafts, height, spines, tips / squeeze, record).keep(order.tolist())
+
+
+def _clear_of_forks(spots: np.ndarray, shafts: list[np.ndarray]) -> np.ndarray:
+    """Where two shafts meet, the light between them has spots that are no heads."""
+    near = sum(KDTree(line).query(spots)[0] < _FORK_UM for line in shafts)
+    return spots[np.asarray(near) < 2]
 
 
 def _tips(mesh: Mesh, height: np.ndarray, axis: np.ndarray, spines: list[np.ndarray]) -> np.ndarray:

@@ -12,11 +12,11 @@ from sklearn.model_selection import GroupKFold
 from sklearn.svm import SVC
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.io.atomic import PathLike
 from gpurecon.provenance import provenance
 from gpurecon.spines.classifier import KERNELS, SpineClassifier, kernel_matrix
 from gpurecon.spines.columns import (
     CLASSIC,
+    Features,
     feature_columns,
     feature_matrix,
     feature_table,
@@ -27,7 +27,7 @@ from gpurecon.spines.labels import OUTLIER, Labels, classes_of, path_parts
 __all__ = ["ClassifierFit", "fit_classifier"]
 
 _FOLDS = 5
-_PENALTIES = (0.1, 0.3, 1.0, 3.0)
+_PENALTIES = (0.3, 1.0, 3.0)
 _GAMMAS = (0.03, 0.1, 0.3)
 
 
@@ -47,7 +47,7 @@ class ClassifierFit:
 
 
 def fit_classifier(
-    features: pd.DataFrame | PathLike,
+    features: Features,
     labels: Labels,
     *,
     feature_set: str = "classic",

@@ -16,6 +16,9 @@ STEP_UM = 0.2
 _FLOW_STEPS = 3
 _BUMPINESS = 1.2  # spines and bumps face sideways more than a smooth tube
 _CENTRING_UM = 0.8
+_END_UM = 1.4
+_DRAWN_IN_UM = 0.8
+_SPARE_NODES = 4
 _SECTORS = 16
 _WINDOW_UM = 2.0
 _SHAFT_QUANTILE = 0.35
@@ -81,7 +84,17 @@ def _centred(path: np.ndarray, skeleton: np.ndarray, index: KDTree) -> np.ndarra
     line = np.array(
         [skeleton[rows].mean(0) if rows else p for p, rows in zip(line, near, strict=True)]
     )
-    return _evenly_spaced(gaussian_filter1d(line, _CENTRING_UM / STEP_UM, axis=0, mode="nearest"))
+    line = _evenly_spaced(gaussian_filter1d(line, _CENTRING_UM / STEP_UM, axis=0, mode="nearest"))
+    return _evenly_spaced(_straight_end(_straight_end(line)[::-1])[::-1])
+
+
+def _straight_end(line: np.ndarray) -> np.ndarray:
+    """The longest path turns into the last spine, and the flow has drawn the true end in."""
+    nodes = round(_END_UM / STEP_UM)
+    if len(line) <= 3 * nodes:
+        return line
+    kept = line[:-nodes]
+    return np.vstack([kept, kept[-1] + (kept[-1] - kept[-1 - nodes]) * (1 + _DRAWN_IN_UM / _END_UM)])
 
 
 def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -90,6 +103,8 @@ def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     The shaft's radius is taken for each direction around it and each stretch along it, because a
     microscope draws it out along z.
     """
+    spare = (_SPARE_NODES, _SPARE_NODES), (0, 0)
+    shafts = [np.pad(line, spare, "reflect", reflect_type="odd") for line in shafts]
     nodes = np.concatenate(shafts)
     tangents = np.concatenate([np.gradient(line, axis=0) for line in shafts])
     tangents /= np.maximum(np.linalg.norm(tangents, axis=1, keepdims=True), 1e-12)

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
-from skimage.measure import block_reduce, marching_cubes
+from skimage.measure import marching_cubes
 
+from gpurecon.binning import binned
 from gpurecon.graphs.traversal import adjacency, best_rows
 from gpurecon.mesh import Mesh
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.spines.threshold import threshold_stack
 
-_FINEST_UM = 0.06
+_FINEST_UM = 0.06  # finer voxels only hold more noise
 _SMALLEST_HEAD_UM3 = 0.02
 _SURFACE_BLUR_VOX = 0.8
 _SMOOTHING_PASSES = 8
@@ -27,10 +28,7 @@ def dendrite_surface(
 ) -> tuple[Mesh, np.ndarray]:
     """The surface of the dendrites in a (z, y, x) array, and (n, 3) bright spots; both in µm."""
     binning = np.maximum(_FINEST_UM // np.array(voxel_size), 1).astype(int)
-    pixels, size = np.asarray(image), binning * voxel_size
-    if binning.max() > 1:  # finer voxels only hold more noise
-        fill = np.median(pixels[::4, ::4, ::4])
-        pixels = block_reduce(pixels, tuple(binning), np.mean, cval=fill)
+    pixels, size = np.asarray(binned(image, binning)), binning * voxel_size
     mask, spots = threshold_stack(pixels, size, settings, device)
     mask, origin = _with_heads_attached(mask, size, settings), (binning - 1) / 2 * voxel_size
     mesh = _surface(mask) if mask.any() else Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))

@@ -7,7 +7,7 @@ import torch
 
 from gpurecon.devices import float_tensor, halving_on_oom
 from gpurecon.intensity import measure_levels, otsu_threshold, without_voids
-from gpurecon.kernels.filters import gaussian_blur, local_maximum, second_derivatives
+from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.tiling import box_origin, tiles
 
@@ -38,10 +38,9 @@ def threshold_stack(
         return mask, np.zeros((0, 3))
     fine = np.maximum(_DENOISE_VOX * size.min() / size, _LEAST_BLUR_VOX)
     window = np.maximum(settings.window_um / size, _WIDER * fine)
-    dark = max(levels.noise, 1e-3 * levels.signal)
     base = (1 - weight) * settings.base_share * otsu_threshold(np.sqrt(sample.clip(0)))
     # What is left of the noise after the root and the blur.
-    noise = levels.noise / (2 * dark**0.5 or 1) / np.sqrt(np.prod(2 * np.pi**0.5 * fine))
+    noise = levels.noise / (2 * levels.dark**0.5 or 1) / np.sqrt(np.prod(2 * np.pi**0.5 * fine))
     offset, head = max(base, _NOISES * noise), np.maximum(_HEAD_UM / size, _HEAD_BLUR_VOX)
     least_spot = settings.strictness * offset * _SPOT_NOISES / _NOISES
 
@@ -49,7 +48,7 @@ def threshold_stack(
         spots = []
         for tile in tiles(pixels.shape, side, int(4 * max(*window, *head)) + 1):
             light = float_tensor(without_voids(pixels[tile.outer], levels), device)
-            root = (light - levels.background + dark).clamp(min=0).sqrt() - dark**0.5
+            root = root_of_light(light, levels)
             smooth = gaussian_blur(root, fine.tolist())
             above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
             above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))

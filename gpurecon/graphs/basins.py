@@ -1,0 +1,33 @@
+"""Parting a shape between the summits of a height map."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from skimage.segmentation import watershed
+
+from gpurecon.graphs.traversal import Unions, best_rows
+
+
+def split_at_necks(height: np.ndarray, mask: np.ndarray, neck: float) -> np.ndarray:
+    """Labels from 1 in ``mask``. Summits stay apart if their pass is under ``neck`` of the lower."""
+    height = np.where(mask, height, 0)
+    cross = ndimage.generate_binary_structure(mask.ndim, 1)
+    summits, count = ndimage.label(mask & (height == ndimage.maximum_filter(height, None, cross)))
+    basins = watershed(-height, summits, mask=mask)
+    tops = np.zeros(count + 1)
+    tops[summits[summits > 0]] = height[summits > 0]
+    pairs, passes = [], []
+    for axis in range(mask.ndim):
+        own, level = np.moveaxis(basins, axis, 0), np.moveaxis(height, axis, 0)
+        meet = (own[1:] != own[:-1]) & (own[1:] > 0) & (own[:-1] > 0)
+        pairs.append(np.sort([own[1:][meet], own[:-1][meet]], axis=0).T.astype(np.int64))
+        passes.append(np.minimum(level[1:][meet], level[:-1][meet]))
+    edges, levels = np.concatenate(pairs), np.concatenate(passes)
+    rows = best_rows(edges @ (count + 1, 1), -levels)
+    hills = Unions(count + 1)
+    for row in rows[np.argsort(-levels[rows], kind="stable")]:
+        low, high = sorted(map(hills.find, edges[row].tolist()), key=tops.__getitem__)
+        if levels[row] >= neck * tops[low]:
+            hills.unite(high, low)
+    return np.unique([hills.find(n) for n in range(count + 1)], return_inverse=True)[1][basins]

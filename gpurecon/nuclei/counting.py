@@ -1,0 +1,66 @@
+"""The unbiased counting frame, and densities."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.tiling import box_origin, tiles
+
+__all__ = ["in_frame"]
+
+CORNER = ["first_z", "first_y", "first_x"]
+Frame = Sequence[Sequence[int]]
+
+
+def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
+    """Which nuclei a frame counts. It is (start, stop) in voxels for each of z, y and x.
+
+    It counts those whose bounding box starts in it. So its three first faces exclude, its three last
+    ones accept, and frames that tile a volume count each nucleus once, whatever its size or shape.
+    """
+    starts, stops = np.transpose(frame)
+    corners = table[CORNER].to_numpy()
+    return ((corners >= starts) & (corners < stops)).all(1)
+
+
+def checked_frame(frame: Frame | None, shape: Sequence[int]) -> np.ndarray:
+    """By default all but the first plane, row and column: what reaches those may start outside."""
+    box = np.array([(1, size) for size in shape] if frame is None else frame)
+    if box.shape != (3, 2) or not all(0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)):
+        raise SettingsError(f"the frame needs a start and a stop in voxels within {tuple(shape)}")
+    return box
+
+
+def bands_of(
+    table: pd.DataFrame, frame: np.ndarray, count: int, axis: str
+) -> tuple[np.ndarray, dict[int, int]]:
+    """Each nucleus's band, from 1, and the voxels of each band. Each band is a frame."""
+    if axis not in ("z", "y", "x") or count < 1:
+        raise SettingsError("give at least one band, along z, y or x")
+    start, stop = frame["zyx".index(axis)]
+    edges = np.unique(np.linspace(start, stop, count + 1).round().astype(int))
+    voxels = np.diff(edges) * (np.diff(frame).prod() // (stop - start))
+    return np.digitize(table[f"first_{axis}"], edges), dict(enumerate(voxels.tolist(), 1))
+
+
+def regions_of(
+    centres: np.ndarray, frame: np.ndarray, regions: Any
+) -> tuple[np.ndarray, dict[int, int]]:
+    """The region at each centre, and the voxels of each region within the frame."""
+    found, voxels = np.zeros(len(centres), np.int64), Counter[int]()
+    for tile in tiles(regions.shape, 256, 0):
+        block, origin = np.asarray(regions[tile.core]), box_origin(tile.core)
+        rows = ((centres >= origin) & (centres < origin + block.shape)).all(1)
+        found[rows] = block[*(centres[rows] - origin).T]
+        inside = block[tuple(slice(*span) for span in (frame - origin[:, None]).clip(0))]
+        names, counts = np.unique(inside[inside != 0], return_counts=True)
+        if (names % 1 != 0).any():
+            raise InputError("regions must be whole numbers; give a label image")
+        voxels.update(dict(zip(names.astype(int).tolist(), counts.tolist(), strict=True)))
+    return found, dict(sorted(voxels.items()))

@@ -1,0 +1,45 @@
+"""Settings of nucleus segmentation and typing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpurecon.settings import Settings, setting
+
+__all__ = ["NucleiSettings"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NucleiSettings(Settings):
+    """How to find and type nuclei; the ``[nuclei]`` table of a config file.
+
+    Attributes
+    ----------
+    diameter
+        Of a typical nucleus in the plane: in µm if the voxel size is known, else in voxels. With 0
+        it is estimated.
+    split
+        ``"volume"`` parts clumps in 3D; ``"planes"`` parts them in each plane and links the planes.
+    neck_share
+        A clump is parted where it narrows to this share of the thinner side. Higher parts more.
+    contrast_share
+        The faintest nucleus, as a share of a typical one's contrast in the root of the light.
+    min_volume_share
+        The smallest nucleus, as a share of a typical one's volume.
+    min_volume_um3, min_depth_um
+        Further least sizes, which need the voxel size.
+    neuronal_share, vessel_share
+        How much of a nucleus must lie in the marker's mask for it to be of that type.
+    """
+
+    section = "nuclei"
+
+    diameter: float = setting(0.0, 0)
+    split: str = setting("volume", choices=("volume", "planes"))
+    neck_share: float = setting(0.85, 0.1, 1)
+    contrast_share: float = setting(0.2, 0, 10)
+    min_volume_share: float = setting(0.08, 0, 1)
+    min_volume_um3: float = setting(0.0, 0)
+    min_depth_um: float = setting(0.0, 0)
+    neuronal_share: float = setting(0.4, 0.001, 1)
+    vessel_share: float = setting(0.04, 0.001, 1)

@@ -1,0 +1,116 @@
+"""Dendrites, spine classifiers and spine clusters."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from gpurecon.errors import InputError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.meshes import read_mesh
+from gpurecon.mesh import Mesh
+from gpurecon.plots.overlay import distinct_colours, project, show_projection
+from gpurecon.volume import as_volume
+
+__all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
+
+_MOST_FACES = 60_000
+_TYPICAL = 6
+_MOST_ROWS = 14
+
+
+def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = None) -> Figure:
+    """A `Dendrite` along z, each spine in a colour and with its number, over its image if given."""
+    figure = Figure((13, 10), layout="constrained")
+    axes, surface = figure.subplots(), dendrite.surface
+    colours = np.full((len(surface.vertices), 3), 0.7)
+    for number, rows in enumerate(dendrite.spines):
+        colours[rows] = distinct_colours(np.array([number]))
+    faces = np.flatnonzero(surface.normals[:, 0] > 0)
+    if image is not None:
+        volume = as_volume(image)
+        _, height, width = np.multiply(volume.shape, volume.full_voxel_size or 1)
+        show_projection(axes, project(volume.channel(channel)))
+        axes.images[0].set_extent((0, width, height, 0))
+    if image is not None or len(faces) > _MOST_FACES:
+        faces = faces[np.ptp(colours[surface.faces[faces, 0]], axis=1) > 0]
+    _draw_faces(axes, surface, faces, colours[surface.faces[faces, 0]])
+    for line in dendrite.shafts:
+        axes.plot(line[:, 2], line[:, 1], color="goldenrod", linewidth=0.8)
+    for number, (_, y, x) in enumerate(dendrite.tips):
+        axes.text(x, y, str(number), size=7, color="black" if image is None else "white")
+    axes.yaxis.set_inverted(True)
+    axes.set(title=f"{len(dendrite.spines)} spines, {dendrite.density:.2f} per µm", xlabel="µm")
+    return figure
+
+
+def plot_fit(fit: Any) -> Figure:
+    """A `ClassifierFit`'s learning curve, and the accuracy of each feature alone."""
+    figure = Figure((12, 4), layout="constrained")
+    curve, singles = figure.subplots(1, 2)
+    curve.plot(fit.learning_curve["training_share"], fit.learning_curve["accuracy"], "o-")
+    curve.set(xlabel="share of the training spines", ylabel="accuracy")
+    ranked = fit.single_features.sort_values("accuracy")
+    singles.barh(ranked["feature"], ranked["accuracy"])
+    singles.set(xlabel="accuracy of one feature alone")
+    return figure
+
+
+def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
+    """The scores of `SpineClusters`, and its spines in two dimensions by PCA and by t-SNE."""
+    from sklearn.decomposition import PCA
+    from sklearn.manifold import TSNE
+
+    figure = Figure((12, 8), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))
+    scores, cluster = clusters.scores, clusters.spines["cluster"].to_numpy()
+    for axes, name in zip(top.subplots(1, 3), ("elbow", "silhouette", "divergence"), strict=True):
+        axes.plot(scores["parameter"], scores[name], "o-")
+        axes.axvline(scores["parameter"][scores["chosen"]].item(), color="grey")
+        axes.set(title=name, xlabel="k, or the radius")
+    colours = np.where(cluster[:, None] > 0, 0.85 * distinct_colours(cluster), 0.6)
+    neighbours = min(30, (len(cluster) - 1) / 3)
+    maps = {
+        "PCA": PCA(2, random_state=seed),
+        "t-SNE": TSNE(perplexity=neighbours, init="random", random_state=seed),
+    }
+    for axes, (name, mapping) in zip(bottom.subplots(1, 2), maps.items(), strict=True):
+        axes.scatter(*mapping.fit_transform(clusters.points).T, c=colours, s=14)
+        axes.set_title(name)
+    return figure
+
+
+def plot_gallery(clusters: Any, folder: PathLike = ".") -> Figure:
+    """Each cluster's most typical spines, from their files; those may be relative to ``folder``."""
+    shown = clusters.spines.query(f"0 < cluster <= {_MOST_ROWS} and typicality <= {_TYPICAL}")
+    rows = shown["cluster"].to_numpy().max(initial=1)
+    figure = Figure((12, 2 * rows), layout="constrained")
+    for file, cluster, place in shown.itertuples(index=False):
+        axes = figure.add_subplot(rows, _TYPICAL, (cluster - 1) * _TYPICAL + place)
+        axes.set_axis_off()
+        try:
+            mesh = read_mesh(file if Path(file).is_file() else Path(folder, file))
+        except InputError:
+            axes.set_title(f"cluster {cluster}: mesh not found", size=8)
+            continue
+        centred = mesh.vertices - mesh.vertices.mean(0)
+        mesh = Mesh(centred @ np.linalg.eigh(centred.T @ centred)[1][:, [0, 2, 1]], mesh.faces)
+        _draw_faces(axes, mesh, np.arange(len(mesh.faces)), distinct_colours(np.array([cluster])))
+        axes.set_title(f"cluster {cluster}, {np.ptp(mesh.vertices[:, 1]):.1f} µm", size=8)
+    return figure
+
+
+def _draw_faces(axes: Axes, mesh: Mesh, faces: np.ndarray, colours: np.ndarray) -> None:
+    """Lit from the viewer, and painted from the back."""
+    light = 0.4 + 0.6 * np.abs(mesh.normals[faces, 0]) / np.maximum(mesh.areas[faces], 1e-30)
+    corners = mesh.vertices[mesh.faces[faces]]
+    order = corners[:, 0, 0].argsort()
+    shaded = (colours * light[:, None])[order]
+    axes.add_collection(PolyCollection(corners[order, :, :0:-1], color=shaded, linewidths=0.2))
+    axes.set_aspect("equal")
+    axes.autoscale_view()
