@@ -23,6 +23,7 @@ NAMES = (
     "tissue",
     "spines",
     "nuclei",
+    "cultures",
 )
 
 

@@ -9,7 +9,10 @@ from gpurecon.lazy import lazy_names
 from gpurecon.version import __version__
 
 if TYPE_CHECKING:
-    from gpurecon import kernels, nuclei, scenes, spines, tissue, tracing
+    from gpurecon import cultures, kernels, nuclei, scenes, spines, tissue, tracing
+    from gpurecon.cultures.pipeline import Culture, trace_culture
+    from gpurecon.cultures.settings import CultureSettings
+    from gpurecon.plots.cultures import plot_culture
     from gpurecon.field import render_field
     from gpurecon.forest import Forest
     from gpurecon.io.config import load_settings
@@ -41,6 +44,8 @@ if TYPE_CHECKING:
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "cultures.pipeline": ["Culture", "trace_culture"],
+        "cultures.settings": ["CultureSettings"],
         "field": ["render_field"],
         "forest": ["Forest"],
         "io.config": ["load_settings"],
@@ -55,6 +60,7 @@ __getattr__, __dir__ = lazy_names(
         "network.checkpoint": ["load_network"],
         "nuclei.pipeline": ["Nuclei", "count_nuclei"],
         "nuclei.settings": ["NucleiSettings"],
+        "plots.cultures": ["plot_culture"],
         "plots.nuclei": ["plot_nuclei"],
         "plots.labels": ["plot_tissue"],
         "plots.morphology": ["plot_measurements"],
@@ -71,6 +77,11 @@ __getattr__, __dir__ = lazy_names(
 )
 
 __all__ = [
+    "Culture",
+    "CultureSettings",
+    "cultures",
+    "plot_culture",
+    "trace_culture",
     "DeviceError",
     "Forest",
     "GpureconError",

@@ -27,6 +27,8 @@ _COMMANDS = (
     "segment",
     "spines",
     "nuclei",
+    "cultures",
+    "cultures-fit",
 )
 _INTERRUPTED = 130
 
@@ -69,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
 def _add_commands(parser: argparse.ArgumentParser, package: str, names: Sequence[str]) -> None:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in names:
-        module = importlib.import_module(f"{package}.{name}")
+        module = importlib.import_module(f"{package}.{name.replace('-', '_')}")
         summary = module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if hasattr(module, "COMMANDS"):

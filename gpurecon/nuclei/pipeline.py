@@ -175,8 +175,7 @@ def _search(
 ) -> Search:
     usual = 4 / 3 * np.pi * radii.prod()
     volume = max(settings.min_volume_share * usual, settings.min_volume_um3 / size.prod(), 3)
-    contrast, depth = settings.contrast_share * brightness, settings.min_depth_um / size[0]
-    return Search(radii, contrast, volume, depth, settings, device)
+    return Search(radii, brightness, volume, settings.min_depth_um / size[0], settings, device)
 
 
 def _types(table: pd.DataFrame, settings: NucleiSettings) -> np.ndarray:

@@ -28,8 +28,11 @@ _LEAST_BLUR_VOX = 0.6
 _SURROUNDINGS = 1.5
 _GROWTH = 0.4
 _CORE_SHARE = 0.15
-_EDGE_SHARE = 0.4
-_NOISES = 4.0
+_BLOB_SHARE = 0.18
+_AMPLE_BLOB = 0.06
+_EDGE_SHARE = 0.53
+_CORE_TEXTURES, _PEAK_TEXTURES = 2.5, 7.0
+_MOST_TEXTURE = 0.025
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
@@ -38,24 +41,28 @@ class Search:
     """What all tiles share: a typical nucleus's ``radii`` and least sizes, in the grid's voxels."""
 
     radii: np.ndarray
-    least_contrast: float
+    brightness: float
     least_volume: float
     least_depth: float
     settings: NucleiSettings
     device: torch.device
 
+    @property
+    def least_contrast(self) -> float:
+        return self.settings.contrast_share * self.brightness
+
 
 def find_shapes(image: Any, search: Search, progress: bool) -> list[Shape]:
     """All nuclei, in the order of their centres. A tile keeps those whose centre is in its core."""
     levels = measure_levels(image)
-    floor = _NOISES * _band_noise(image, levels, search)
+    textures = _textures(image, levels, search)
 
     def run(side: int) -> list[Shape]:
         parts = tiles(image.shape, side, int(_MARGIN * search.radii.max()))
         loaded = read_ahead(parts, lambda tile: without_voids(np.asarray(image[tile.outer]), levels))
         shapes = []
         for tile, pixels in progress_bar(loaded, "nuclei", progress, total=len(parts)):
-            for shape in _shapes(pixels, levels, floor, search):
+            for shape in _shapes(pixels, levels, textures, search):
                 if all(s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True)):
                     shapes.append(Shape(shape.origin + box_origin(tile.outer), shape.mask))
         return shapes
@@ -67,23 +74,28 @@ def _blur(volume: torch.Tensor, share: float, radii: np.ndarray) -> torch.Tensor
     return gaussian_blur(volume, np.hypot(share * radii, _LEAST_BLUR_VOX).tolist())
 
 
-def _band_noise(image: Any, levels: Levels, search: Search) -> float:
-    """What the fine blur leaves of the noise in the root of the light."""
-    steps = [np.zeros(1)]
-    for block in sample_blocks(image, 64, 4):
+def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]:
+    """How much the background alone varies, in the fine and in the middle band.
+
+    Where nuclei are so dense that no background is left, their own contrast bounds the answer.
+    """
+    bands = [np.zeros((2, 1))]
+    for block in sample_blocks(image, 64, 8):
         root = root_of_light(torch.from_numpy(without_voids(block, levels)), levels)
-        steps.append(root.diff(n=2, dim=-1).abs().flatten().numpy())
-    sigmas = np.hypot(_FINE * search.radii, _LEAST_BLUR_VOX)
-    return 1.48 * np.median(np.concatenate(steps)) / np.sqrt(6 * np.prod(2 * np.pi**0.5 * sigmas))
+        blurs = torch.stack([_blur(root, share, search.radii) for share in (_FINE, _MIDDLE, _WIDE)])
+        bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
+    deviations = np.quantile(np.hstack(bands), 0.25, axis=1) / 0.32
+    fine, middle = np.minimum(deviations, _MOST_TEXTURE * search.brightness)
+    return fine, middle
 
 
-def _shapes(pixels: np.ndarray, levels: Levels, floor: float, search: Search) -> Iterator[Shape]:
+def _shapes(pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search) -> Iterator[Shape]:
     radii, settings = search.radii, search.settings
     root = root_of_light(float_tensor(pixels, search.device), levels)
     fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
     ground = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
     # The global step: brighter than the surroundings, by more than noise and a faint nucleus's rim.
-    is_core = fine - wide > max(floor, _CORE_SHARE * search.least_contrast)
+    is_core = fine - wide > max(_CORE_TEXTURES * textures[0], _CORE_SHARE * search.least_contrast)
     stack = torch.stack([fine - ground, middle - wide, is_core.float()])
     light, blob, cores = stack.cpu().numpy()
     if not cores.any():
@@ -91,7 +103,7 @@ def _shapes(pixels: np.ndarray, levels: Levels, floor: float, search: Search) ->
     mask = ndimage.binary_opening(cores > 0, _IN_PLANE) if radii[1] > 3 else cores > 0
     split = split_volume if settings.split == "volume" else split_planes
     labels = split(_without_holes(mask), blob, radii, settings.neck_share)
-    yield from _refined(_worthwhile(labels, light, search), light, search)
+    yield from _refined(_worthwhile(labels, light, blob, textures[1], search), light, search)
 
 
 def _without_holes(mask: np.ndarray) -> np.ndarray:
@@ -100,11 +112,18 @@ def _without_holes(mask: np.ndarray) -> np.ndarray:
     return mask | (np.bincount(gaps.ravel()) < 30)[gaps]
 
 
-def _worthwhile(labels: np.ndarray, light: np.ndarray, search: Search) -> np.ndarray:
-    sizes = np.bincount(labels.ravel())
-    contrast = np.bincount(labels.ravel(), light.ravel()) / np.maximum(sizes, 1)
-    keep = (sizes >= search.least_volume / 2) & (contrast > search.least_contrast)
-    return np.where(keep[labels], labels, 0)
+def _worthwhile(
+    labels: np.ndarray, light: np.ndarray, blob: np.ndarray, texture: float, search: Search
+) -> np.ndarray:
+    """Without specks, the background's grain, and haze, which is bright but is no blob."""
+    inside = labels > 0
+    own, sizes = labels[inside], np.bincount(labels.ravel())
+    lights, blobs = (np.bincount(own, v[inside]) / np.maximum(sizes, 1) for v in (light, blob))
+    peaks = np.zeros(len(sizes), np.float32)
+    np.maximum.at(peaks, own, blob[inside])
+    keep = (sizes >= search.least_volume / 2) & (lights > search.least_contrast)
+    keep &= blobs > np.minimum(_BLOB_SHARE * lights, _AMPLE_BLOB * search.brightness)
+    return np.where((keep & (peaks > _PEAK_TEXTURES * texture))[labels], labels, 0)
 
 
 def _refined(cores: np.ndarray, light: np.ndarray, search: Search) -> Iterator[Shape]:
@@ -116,11 +135,11 @@ def _refined(cores: np.ndarray, light: np.ndarray, search: Search) -> Iterator[S
         if box is None:
             continue
         core, values = cores[box] == label, light[box]
-        pieces, _ = ndimage.label(
-            (zones[box] == label) & (values > _EDGE_SHARE * np.quantile(values[core], 0.75))
-        )
+        level = np.quantile(values[core], 0.75)
+        pieces, _ = ndimage.label((zones[box] == label) & (values > _EDGE_SHARE * level))
         main = 1 + np.bincount(pieces[core], minlength=2)[1:].argmax()
         mask = ndimage.binary_fill_holes(pieces == main)
-        if mask.sum() >= search.least_volume and mask.any((1, 2)).sum() >= search.least_depth:
+        faintness = max(search.brightness / level, 1)  # what is both small and faint is debris
+        if mask.sum() >= faintness * search.least_volume and mask.any((1, 2)).sum() >= search.least_depth:
             tight = ndimage.find_objects(mask.view(np.uint8))[0]
             yield Shape(box_origin(box) + box_origin(tight), mask[tight].copy())

@@ -25,7 +25,7 @@ class NucleiSettings(Settings):
     contrast_share
         The faintest nucleus, as a share of a typical one's contrast in the root of the light.
     min_volume_share
-        The smallest nucleus, as a share of a typical one's volume.
+        The smallest nucleus, as a share of a typical one's volume. A faint one must be larger.
     min_volume_um3, min_depth_um
         Further least sizes, which need the voxel size.
     neuronal_share, vessel_share
@@ -36,9 +36,9 @@ class NucleiSettings(Settings):
 
     diameter: float = setting(0.0, 0)
     split: str = setting("volume", choices=("volume", "planes"))
-    neck_share: float = setting(0.85, 0.1, 1)
+    neck_share: float = setting(0.89, 0.1, 1)
     contrast_share: float = setting(0.2, 0, 10)
-    min_volume_share: float = setting(0.08, 0, 1)
+    min_volume_share: float = setting(0.1, 0, 1)
     min_volume_um3: float = setting(0.0, 0)
     min_depth_um: float = setting(0.0, 0)
     neuronal_share: float = setting(0.4, 0.001, 1)

@@ -57,10 +57,11 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
     return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
 
 
-def draw_trees(axes: Axes, forest: Forest) -> None:
-    """Seen along z, with a dot at each root."""
+def draw_trees(axes: Axes, forest: Forest, *, by_length: bool = True) -> None:
+    """Seen along z, with a dot at each root. Colours go by rank in length, or else by order."""
     edges = parent_edges(forest.parent)
-    colours = distinct_colours(np.argsort(np.argsort(-forest.tree_lengths(), kind="stable")))
+    ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))
+    colours = distinct_colours(ranks)
     tree = forest.tree_labels()
     lines = forest.points[edges][:, :, :0:-1]
     axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))

@@ -1,5 +1,7 @@
 """Generated images with known truth, for trying the methods out."""
 
 from gpurecon.scenes.cortex import cortex
+from gpurecon.scenes.culture import culture
+from gpurecon.scenes.dendrite import dendrite
 
-__all__ = ["cortex"]
+__all__ = ["cortex", "culture", "dendrite"]

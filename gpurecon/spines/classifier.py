@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 from dataclasses import asdict, dataclass, field
 from importlib import resources
 from typing import Any
@@ -12,15 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike, write_json
-from gpurecon.io.text import read_text
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.models import read_model, write_model
 from gpurecon.spines.columns import Features, feature_matrix, feature_table
 
 __all__ = ["SpineClassifier", "classify_spines"]
 
-FORMAT = "gpurecon spine classifier"
-FORMAT_VERSION = 1
+_FORMAT, _FORMAT_VERSION = "spine classifier", 1
 KERNELS = ("linear", "rbf", "intersection", "laplacian")
 _ARRAYS = ("means", "scales", "vectors", "weights", "biases")
 
@@ -66,26 +63,21 @@ class SpineClassifier:
     def save(self, path: PathLike) -> None:
         """Write it as JSON."""
         content = asdict(self) | {name: getattr(self, name).tolist() for name in _ARRAYS}
-        write_json(path, {"format": FORMAT, "format_version": FORMAT_VERSION, **content})
+        write_model(path, _FORMAT, _FORMAT_VERSION, content)
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> SpineClassifier:
         """From a file that `save` wrote; by default the shipped one."""
         path = path or str(resources.files("gpurecon.checkpoints") / "spine_classes.json")
-        text = read_text(path)
-        try:
-            content = json.loads(text)
-            is_ours, version = content.pop("format") == FORMAT, content.pop("format_version")
-            if is_ours and version == FORMAT_VERSION:
-                model = cls(**content | {name: np.array(content[name], float) for name in _ARRAYS})
-                model.predict(np.zeros((1, len(model.columns))))
-                if model.kernel in KERNELS:
-                    return model
-        except (ValueError, KeyError, TypeError, AttributeError, IndexError):
-            is_ours = False
-        if is_ours and version != FORMAT_VERSION:
-            raise InputError(f"{path}: has classifier format {version}; upgrade gpurecon")
-        raise InputError(f"{path}: damaged, or not a spine classifier; make one with spines fit")
+        return read_model(path, _FORMAT, _FORMAT_VERSION, cls._checked)
+
+    @classmethod
+    def _checked(cls, content: dict[str, Any]) -> SpineClassifier:
+        model = cls(**content | {name: np.array(content[name], float) for name in _ARRAYS})
+        model.predict(np.zeros((1, len(model.columns))))
+        if model.kernel not in KERNELS:
+            raise ValueError(model.kernel)
+        return model
 
 
 def classify_spines(

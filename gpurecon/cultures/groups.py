@@ -1,0 +1,62 @@
+"""Comparing groups of images."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from pathlib import PureWindowsPath
+
+import numpy as np
+import pandas as pd
+from scipy.stats import ttest_ind
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.tables import read_table
+
+__all__ = ["compare_groups"]
+
+_NOT_MEASURES = ("neuron", "y", "x")
+_COLUMNS = ["measure", "first", "second", "unit", "n_first", "n_second", "mean_first", "mean_second"]
+
+
+def read_groups(groups: pd.DataFrame | PathLike) -> dict[str, str]:
+    """The group of each image, by its name with and without folder and suffix."""
+    is_file = isinstance(groups, str | os.PathLike)
+    table = read_table(groups, texts=["image", "group"]) if is_file else groups  # type: ignore[arg-type]
+    found: dict[str, str] = {}
+    for image, group in zip(table["image"].astype(str), table["group"], strict=True):  # type: ignore[index]
+        for name in (PureWindowsPath(image).name, PureWindowsPath(image).stem):
+            if found.setdefault(name, group) != group and name == image:
+                raise InputError(f"{image}: is listed in two groups; keep one row")
+    return found
+
+
+def compare_groups(
+    neurons: pd.DataFrame, groups: pd.DataFrame | PathLike, *, unit: str = "image"
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Welch's two-sided t-test of each measure between each two groups, and the values tested.
+
+    ``neurons`` has an ``image`` column, and ``groups`` has ``image`` and ``group``. The ``unit`` of
+    replication is the "image", with the mean of its neurons, or the "neuron", as in the paper.
+    Neurons of one image are not independent, so the latter overstates the evidence.
+    """
+    if unit not in ("image", "neuron"):
+        raise SettingsError(f"the unit of replication is image or neuron, not {unit!r}")
+    known = read_groups(groups)
+    missing = [image for image in neurons["image"] if not known.get(image)]
+    if missing:
+        raise InputError(f"{missing[0]}: is in no group; add it to the table of image and group")
+    measures = [n for n in neurons.select_dtypes("number") if n not in _NOT_MEASURES]
+    values = neurons[["image", *measures]]
+    if unit == "image":
+        values = values.groupby("image", as_index=False).mean()
+    values, rows = values.assign(group=values["image"].map(known)), []
+    for name in measures:
+        samples = [(group, own.dropna()) for group, own in values.groupby("group")[name]]
+        for (first, a), (second, b) in itertools.combinations(samples, 2):
+            is_testable = min(len(a), len(b)) > 1 and a.var() + b.var() > 0
+            t, p = ttest_ind(a, b, equal_var=False) if is_testable else (np.nan, np.nan)
+            if len(a) and len(b):
+                rows.append((name, first, second, unit, len(a), len(b), a.mean(), b.mean(), t, p))
+    return pd.DataFrame(rows, columns=[*_COLUMNS, "t", "p"]), values

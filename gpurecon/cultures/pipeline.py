@@ -1,0 +1,192 @@
+"""From an image of a culture to its neurons and their profiles, in one call."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from gpurecon.cultures.planes import normalised
+from gpurecon.cultures.profiles import (
+    AIS_COLUMNS,
+    initial_segment,
+    intensity_profiles,
+    soma_intensities,
+    with_axons,
+)
+from gpurecon.cultures.seeds import find_pieces
+from gpurecon.cultures.segmentation import PixelClassifier, neuron_mask
+from gpurecon.cultures.settings import CultureSettings
+from gpurecon.cultures.somas import find_somas
+from gpurecon.cultures.sorting import sort_strands
+from gpurecon.cultures.strands import find_strands
+from gpurecon.cultures.trees import build_trees, label_pixels, neuron_of_nodes
+from gpurecon.devices import Device, resolve_device
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.forest import Forest, Units
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.config import load_settings
+from gpurecon.plots.cultures import plot_culture
+from gpurecon.plots.overlay import project
+from gpurecon.plots.report import notebook_html
+from gpurecon.provenance import provenance
+from gpurecon.volume import Volume, as_volume
+
+__all__ = ["Culture", "trace_culture"]
+
+logger = logging.getLogger(__name__)
+
+_INITIAL_SEGMENT_VOX = 70.0
+_SMALLEST_SIDE_VOX = 8
+
+
+@dataclass(frozen=True)
+class Culture:
+    """The neurons of one image.
+
+    Attributes
+    ----------
+    mask, somas, labels
+        (y, x): all that is neuron; and each neuron's number on its soma, and on all of it.
+    forest
+        A tree for each neuron, rooted at its soma.
+    table, profiles
+        One row a neuron; and one row for each node and channel.
+    light
+        (y, x) the image that was traced, on a scale of its own.
+    """
+
+    mask: np.ndarray
+    somas: np.ndarray
+    labels: np.ndarray
+    forest: Forest
+    table: pd.DataFrame
+    profiles: pd.DataFrame
+    light: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Culture({len(self.table)} neurons)"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(repr(self), plot_culture(self), self.table)
+
+
+def trace_culture(
+    image: Any,
+    *,
+    channel: int | None = None,
+    dendrite: int | None = None,
+    axon: int | None = None,
+    signal: int | None = None,
+    mask: Any = None,
+    model: PixelClassifier | PathLike | None = None,
+    settings: CultureSettings | PathLike | None = None,
+    voxel_size: Sequence[float] | None = None,
+    units: Units | None = None,
+    device: Device = "auto",
+) -> Culture:
+    """Sort the neurons of a `Volume`, array or tensor. A stack is projected by its maximum.
+
+    ``channel`` shows the neurons; without it, the ``dendrite`` and ``axon`` marker channels do.
+    The initial segment is measured in ``signal``, by default the axon's marker. The method follows
+    NeuroTreeTracer (Kayasandik et al. 2018, Scientific Reports).
+    """
+    volume, chosen = as_volume(image, voxel_size), load_settings(CultureSettings, settings)
+    device, roles = resolve_device(device, volume.data), {"dendrite": dendrite, "axon": axon}
+    shown = [c for c in roles.values() if c is not None and channel is None] or [channel]
+    for role, index in {**roles, "signal": signal, "channel": shown[0]}.items():
+        if index is not None or role == "channel":
+            volume.channel(index, f"--{role}")
+    pixel_um, units = _pixel_size(volume, units)
+    planes = np.array([project(volume.channel(c)) for c in range(volume.data.shape[0])], np.float32)
+    light, noise = _brightest_marker(planes[[index or 0 for index in shown]])
+    if mask is None:
+        model = model if isinstance(model, PixelClassifier) else PixelClassifier.load(model)
+        mask = neuron_mask(light, noise, model, chosen.sensitivity, device)
+    else:
+        mask = _checked_mask(as_volume(mask), light.shape)
+    somas = find_somas(mask, light, chosen.diameter / 2 / (pixel_um or 1), chosen.soma_ratio, device)
+    somas = np.searchsorted(np.union1d(somas, [0]), somas).astype(np.uint32)
+    if somas.any():
+        forest = _trees(mask, somas, light, chosen)
+        labels = label_pixels(forest, mask, somas)
+    else:
+        why = "nothing is round and much thicker than a neurite" if mask.any() else "it is blank"
+        logger.warning("%s: no soma, so no neuron: %s", volume.name, why)
+        forest, labels = replace(Forest.empty(), units="voxel"), somas
+
+    span = chosen.initial_segment_um / pixel_um if pixel_um else _INITIAL_SEGMENT_VOX
+    profiles = intensity_profiles(forest, planes, mask)
+    if axon is not None or dendrite is not None:
+        forest = with_axons(forest, profiles, axon, dendrite, span)
+        profiles["type"] = forest.types[profiles["node"]]
+    scale, signal = pixel_um if units == "um" else 1.0, next(c for c in (signal, axon, *shown, 0) if c is not None)
+    profiles[["distance", "y", "x"]] *= scale
+    record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **roles)
+    size = (pixel_um,) * 3 if pixel_um else None
+    forest = replace(forest, voxel_size=size, provenance=record).in_units(units)
+    table = _table(forest, profiles.query(f"channel == {signal}"), span * scale)
+    for index, values in enumerate(soma_intensities(somas, planes, mask).T):
+        table[f"soma_intensity_{index}"] = values
+    return Culture(mask, somas, labels, forest, table, profiles, light)
+
+
+def _brightest_marker(planes: np.ndarray) -> tuple[np.ndarray, float]:
+    lights, noises = zip(*map(normalised, planes), strict=True)
+    return np.max(lights, axis=0), max(noises)
+
+
+def _pixel_size(volume: Volume, units: Units | None) -> tuple[float, Units]:
+    """The side of a pixel in µm, or 0; and the units of the output."""
+    _, y, x = volume.voxel_size or (None, None, None)
+    if min(volume.shape[1:]) < _SMALLEST_SIDE_VOX:
+        raise InputError(f"{volume.name}: its planes are only {volume.shape[1:]}; check --axes")
+    if y and x and abs(y / x - 1) > 0.02:
+        raise InputError(f"{volume.name}: pixels of {y} × {x} µm are not square; resample it")
+    if units not in (None, "um", "voxel") or (units == "um" and not (y and x)):
+        raise SettingsError(f"{volume.name}: units are voxel, or um with --voxel-size Y X")
+    return ((y + x) / 2, units or "um") if y and x else (0.0, "voxel")
+
+
+def _checked_mask(mask: Volume, shape: tuple[int, ...]) -> np.ndarray:
+    if mask.shape[1:] != shape:
+        raise InputError(f"{mask.name}: a mask must have its image's shape {shape}; give another")
+    return project(mask.channel()) > 0
+
+
+def _trees(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, chosen: CultureSettings) -> Forest:
+    areas = np.bincount(somas.ravel())[1:]
+    centres = np.array(ndimage.center_of_mass(somas > 0, somas, 1 + np.arange(len(areas))))
+    pieces = find_pieces(mask, somas, light, chosen.min_branch_vox)
+    strands = find_strands(pieces, chosen.max_gap_vox)
+    neurites = sort_strands(strands, pieces, np.vstack([[0, 0], centres]), chosen.max_gap_vox)
+    bodies = np.column_stack([centres, np.sqrt(areas / np.pi)])
+    return build_trees(neurites, bodies, light, chosen.min_branch_vox)
+
+
+def _table(forest: Forest, profiles: pd.DataFrame, span: float) -> pd.DataFrame:
+    roots, neuron = forest.roots, neuron_of_nodes(forest)
+    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)[1:]
+    is_cable = forest.parent >= 0
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(neuron, values * is_cable, len(roots) + 1)[1:]
+
+    columns = {
+        "neuron": neuron[roots],
+        "y": forest.points[roots, 1],
+        "x": forest.points[roots, 2],
+        "soma_area": np.pi * forest.radii[roots] ** 2,
+        "neurites": children[roots],
+        "cable_length": total(forest.edge_lengths() * is_cable[forest.parent]),
+        "branch_points": total(children > 1).astype(int),
+        "tips": total(children == 0).astype(int),
+    }
+    segments = {number: initial_segment(own, span) for number, own in profiles.groupby("neuron")}
+    ais = pd.DataFrame(list(segments.values()), list(segments), list(AIS_COLUMNS), float)
+    return pd.DataFrame(columns).join(ais.set_axis(ais.index.astype(int)), on="neuron")

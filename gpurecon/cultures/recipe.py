@@ -1,0 +1,25 @@
+"""The recipe of the shipped pixel classifier: ``python -m gpurecon.cultures.recipe OUT.json``."""
+
+from __future__ import annotations
+
+import argparse
+
+from gpurecon.cultures.segmentation import fit_pixel_classifier
+from gpurecon.scenes import culture
+
+_IMAGES = 40
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("output")
+    scenes = (
+        culture((296, 296), neurons=1 + seed % 4, seed=1000 + seed, varied=True)
+        for seed in range(_IMAGES)
+    )
+    output = parser.parse_args().output
+    fit_pixel_classifier((image.data[0, 0], mask) for image, _, mask in scenes).save(output)
+
+
+if __name__ == "__main__":
+    main()

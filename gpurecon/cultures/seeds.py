@@ -1,0 +1,136 @@
+"""Seeds along the neurites' centrelines, in pieces that end at somas, tips and junctions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.morphology import skeletonize
+
+from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
+
+_PINHOLE_VOX = 12
+_RIM_VOX = 3.0
+_HEADING_SEEDS = 14
+_LONGEST_SHARED_VOX = 70
+_SHORTEST_SEEDS = 7
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Unbranched stretches. Piece p has the ends 2p and 2p + 1.
+
+    Attributes
+    ----------
+    seeds
+        For each piece, (n, 4) rows of y, x, radius and light.
+    ends, headings
+        For each end, a row like those, averaged near it, and the (2,) direction out of the piece.
+    junction, soma
+        For each end, the junction that it is at, or -1; and the soma that it is at, or 0.
+    """
+
+    seeds: list[np.ndarray]
+    ends: np.ndarray
+    headings: np.ndarray
+    junction: np.ndarray
+    soma: np.ndarray
+
+
+def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: float) -> Pieces:
+    holes = ndimage.label(~mask)[0]
+    solid = mask | (somas > 0) | (np.bincount(holes.ravel()) < _PINHOLE_VOX)[holes]
+    gap, nearest = ndimage.distance_transform_edt(somas == 0, return_indices=True)
+    points = np.argwhere(skeletonize(solid) & (gap > _RIM_VOX))
+    at = tuple(points.T)
+    soma = np.where(gap[at] <= _RIM_VOX + 1.5, somas[*nearest[:, *at]], 0)
+    smooth = ndimage.gaussian_filter(light, 1)
+    rows = np.column_stack([points, ndimage.distance_transform_edt(solid)[at], smooth[at].clip(0.05)])
+    edges = _neighbours(points)
+    for _ in range(2):
+        edges = _without_spurs(edges, rows[:, 2], soma, spur)
+    paths, tips, junction = _paths(len(points), edges)
+    seeds = [_trimmed(rows[path], junction[pair] >= 0) for path, pair in zip(paths, tips, strict=True)]
+    described = np.array([_end(s[::way]) for s in seeds for way in (1, -1)]).reshape(-1, 6)
+    tips = tips.ravel()
+    found = Pieces(seeds, described[:, :4], described[:, 4:], junction[tips], soma[tips])
+    return _without_shared(found, np.array([len(path) for path in paths]))
+
+
+def _neighbours(points: np.ndarray) -> np.ndarray:
+    """Touching pixels, without the diagonals that only cut a corner."""
+    edges = KDTree(points).query_pairs(1.5, output_type="ndarray")
+    edges = edges[np.lexsort(edges.T)]
+    first, second, weights = points[edges[:, 0]], points[edges[:, 1]], (1 << 32, 1)
+    corners = (np.column_stack([a[:, 0], b[:, 1]]) for a, b in ((first, second), (second, first)))
+    is_cut = np.any([np.isin(corner @ weights, points @ weights) for corner in corners], axis=0)
+    return edges[~((first != second).all(1) & is_cut)]
+
+
+def _paths(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The pixels of each stretch, its (n, 2) end pixels, and each pixel's junction or -1."""
+    degree = np.bincount(edges.ravel(), minlength=count)
+    is_fork = degree > 2
+    junction = np.where(is_fork, component_labels(count, edges[is_fork[edges].all(1)]), -1)
+    edges = edges[~is_fork[edges].all(1)]
+    # Edges are pieces that are linked end to end at each pixel with two of them.
+    ends = np.flatnonzero(degree[edges.ravel()] == 2)
+    links = ends[np.argsort(edges.ravel()[ends], kind="stable")].reshape(-1, 2)
+    entries, chains = chain_order(len(edges), links)
+    pixels = edges.ravel()
+    paths = [pixels[np.append(entries[r], entries[r[-1]] ^ 1)] for r in rows_by_label(chains)]
+    return paths, np.array([path[[0, -1]] for path in paths], int).reshape(-1, 2), junction
+
+
+def _without_spurs(edges: np.ndarray, radii: np.ndarray, soma: np.ndarray, spur: float) -> np.ndarray:
+    paths, tips, junction = _paths(len(radii), edges)
+    gone = np.zeros(len(radii), bool)
+    for path, pair in zip(paths, tips, strict=True):
+        is_free = (junction[pair] < 0) & (soma[pair] == 0)
+        if is_free.any() and len(path) < spur / 2 + radii[pair].max():
+            gone[path[junction[path] < 0]] = True
+    return edges[~gone[edges].any(1)]
+
+
+def _trimmed(seeds: np.ndarray, at_junction: np.ndarray) -> np.ndarray:
+    """A skeleton bends towards a junction's middle, so that part is left out."""
+    first, last = (np.minimum(seeds[[0, -1], 2] + 1, (len(seeds) - 2) // 3) * at_junction).astype(int)
+    return seeds[first : len(seeds) - last]
+
+
+def _end(seeds: np.ndarray) -> np.ndarray:
+    near = seeds[:_HEADING_SEEDS]
+    heading = (len(near) / 2 - 0.5 - np.arange(len(near))) @ near[:, :2]
+    heading /= np.hypot(*heading) or 1
+    middle = near[:, :2].mean(0)
+    place = middle + heading * ((near[0, :2] - middle) @ heading)
+    return np.r_[place, np.median(seeds[: 2 * _HEADING_SEEDS, 2:], axis=0), heading]
+
+
+def _without_shared(pieces: Pieces, lengths: np.ndarray) -> Pieces:
+    """Neurites that cross at a low angle share a stretch. It becomes part of one junction."""
+    junction, headings = pieces.junction, pieces.headings
+    if not len(junction):
+        return pieces
+    span = pieces.ends[1::2, :2] - pieces.ends[::2, :2]
+    span /= np.maximum(np.linalg.norm(span, axis=1, keepdims=True), 1e-9)
+    opens = np.zeros(len(junction), bool)  # all other arms lead on, away from the piece
+    for rows in rows_by_label(junction):
+        for end in rows if junction[rows[0]] >= 0 else ():
+            inward = span[end // 2] * (-1) ** end
+            opens[end] = (headings[rows[rows != end]] @ inward > 0.3).all()
+    is_between = (junction.reshape(-1, 2) >= 0).all(1)
+    is_shared = is_between & (
+        (lengths <= _SHORTEST_SEEDS) | (opens.reshape(-1, 2).all(1) & (lengths < _LONGEST_SHARED_VOX))
+    )
+    merged = component_labels(junction.max() + 2, junction.reshape(-1, 2)[is_shared])
+    kept = np.repeat(~is_shared, 2)
+    return Pieces(
+        [seeds for seeds, gone in zip(pieces.seeds, is_shared, strict=True) if not gone],
+        pieces.ends[kept],
+        headings[kept],
+        np.where(junction < 0, -1, merged[junction])[kept],
+        pieces.soma[kept],
+    )

@@ -1,0 +1,56 @@
+"""Neurons of a culture over their image, and comparisons of groups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gpurecon.forest import AXON_TYPE
+from gpurecon.plots.overlay import distinct_colours, draw_trees, show_projection
+
+__all__ = ["plot_culture", "plot_groups"]
+
+
+def plot_culture(culture: Any) -> Figure:
+    """A `Culture`'s image, each neuron in its own colour, the trees, and the intensity profiles."""
+    figure = Figure((13, 12.5), layout="constrained")
+    plain, neurons, trees, profiles = figure.subplots(2, 2).ravel()
+    show_projection(plain, culture.light, dimmed=False)
+    forest, count = culture.forest.in_units("voxel"), len(culture.table)
+    colours = np.column_stack([distinct_colours(np.arange(-1, count)), np.full(count + 1, 0.6)])
+    colours[0] = 1, 1, 1, 0.25
+    picture = colours.astype(np.float32)[culture.labels]
+    picture[..., 3] *= culture.mask | (culture.somas > 0)
+    picture[culture.somas > 0, 3] = 0.9
+    for axes, title in ((neurons, f"{count} neurons; grey belongs to none"), (trees, "trees")):
+        show_projection(axes, culture.light)
+        axes.set_title(title)
+    neurons.imshow(picture)
+    for number, (_, y, x) in enumerate(forest.points[forest.roots], 1):
+        neurons.text(x, y, str(number), ha="center", va="center")
+    draw_trees(trees, forest, by_length=False)
+    channel = forest.provenance["signal"]
+    shown = culture.profiles.query(f"channel == {channel}")
+    for is_axon, name in ((False, "dendrites"), (True, "axons")):
+        own = shown[(shown["type"] == AXON_TYPE) == is_axon]
+        profiles.plot(own.groupby(own["distance"].round())["intensity"].mean(), label=name)
+    profiles.set(xlabel=f"from the soma ({culture.forest.units})", title=f"mean of channel {channel}")
+    profiles.legend()
+    return figure
+
+
+def plot_groups(tests: Any, values: Any) -> Figure:
+    """Each measure by group, from the two tables of `compare_groups`."""
+    names = list(dict.fromkeys(tests["measure"]))
+    rows = max(-(-len(names) // 4), 1)
+    figure = Figure((13, 3 * rows), layout="constrained")
+    for place, name in enumerate(names, 1):
+        axes, groups = figure.add_subplot(rows, 4, place), dict(list(values.groupby("group")[name]))
+        for column, own in enumerate(groups.values()):
+            axes.plot(column + np.linspace(-0.15, 0.15, len(own)), own, "o")
+            axes.hlines(own.mean(), column - 0.3, column + 0.3, "black")
+        axes.set_xticks(range(len(groups)), list(groups), parse_math=False)
+        axes.set_title(f"{name}: p = {tests.loc[tests['measure'] == name, 'p'].min():.2g}")
+    return figure

@@ -1,0 +1,34 @@
+"""A dendrite with spines."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from gpurecon.volume import Volume
+
+__all__ = ["dendrite"]
+
+_VOXEL_UM = (0.2, 0.1, 0.1)
+_SHAFT_RADIUS_UM = 0.5
+_SPACING_UM = 1.8
+_KINDS = ((1.3, 0.4, 0.13), (1.6, 0.24, 0.13), (0.45, 0.4, 0.35))  # reach, head and neck radii
+
+
+def dendrite(spines: int = 9, *, seed: int = 0) -> tuple[Volume, np.ndarray]:
+    """A straight shaft with mushroom, thin and stubby spines in turn, and their (n, 3) tips in µm."""
+    rng, length = np.random.default_rng(seed), _SPACING_UM * (spines + 3)
+    z, y, x = np.meshgrid(
+        *(np.arange(0, end, step) for end, step in zip((4, 8, length), _VOXEL_UM, strict=True)),
+        indexing="ij",
+        sparse=True,
+    )
+    solid, tips = np.hypot(z - 2, y - 4) + 0 * x < _SHAFT_RADIUS_UM, np.zeros((spines, 3))
+    for number in range(spines):
+        reach, head, neck = np.multiply(_KINDS[number % 3], rng.uniform(0.9, 1.1))
+        side, place, reach = (-1) ** number, _SPACING_UM * (number + 2), _SHAFT_RADIUS_UM + reach
+        out, across = side * (y - 4), np.hypot(z - 2, x - place)
+        solid |= (np.hypot(across, out - reach) < head) | ((across < neck) & (out > 0) & (out < reach))
+        tips[number] = 2, 4 + side * (reach + head), place
+    light = ndimage.gaussian_filter(solid * 200.0, np.divide((0.25, 0.1, 0.1), _VOXEL_UM))
+    return Volume(rng.poisson(light + 4).astype(np.uint16), _VOXEL_UM), tips
