@@ -38,7 +38,10 @@ def score_real(data: Path, **options: Any) -> tuple[float, float, float]:
 
 
 def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
-    """Counts of crossings with all four arms right, crossings, nodes that are right, and nodes."""
+    """Counts of resolved crossings, crossings, nodes with the right soma, and nodes.
+
+    A crossing is resolved if both neurites are traced straight through it, from arm to arm.
+    """
     tree, ours = truth.tree_labels(), found.tree_labels()
     somas = KDTree(truth.points[truth.roots])
     owner = somas.query(found.points[found.roots])[1][ours]
@@ -54,7 +57,14 @@ def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
     arms = (pairs[:, :, None] + (-_ARM_NODES, _ARM_NODES)).reshape(-1, 4).clip(0, len(truth) - 1)
     spans = np.linalg.norm(truth.points[arms] - truth.points[pairs.repeat(2, 1)], axis=2)
     arms = arms[((spans <= _ARM_NODES + 0.01) & is_cable[arms]).all(1)]
-    return np.array([is_right[arms].all(1).sum(), len(arms), is_right[is_cable].sum(), is_cable.sum()])
+
+    def leads(start: int, stop: int) -> bool:
+        rows, above = np.array(near[stop], int), np.append(found.parent, -1)
+        return any(np.isin(rows := above[rows], near[start]).any() for _ in range(4 * _ARM_NODES))
+
+    is_through = [leads(a, b) or leads(b, a) for a, b in arms.reshape(-1, 2)]
+    resolved = np.reshape(is_through, (-1, 2)).all(1).sum()
+    return np.array([resolved, len(arms), is_right[is_cable].sum(), is_cable.sum()])
 
 
 def score_generated(seeds: range, **options: Any) -> tuple[float, float]:

@@ -111,7 +111,6 @@ def trace_culture(
     else:
         mask = _checked_mask(as_volume(mask), light.shape)
     somas = find_somas(mask, light, chosen.diameter / 2 / (pixel_um or 1), chosen.soma_ratio, device)
-    somas = np.searchsorted(np.union1d(somas, [0]), somas).astype(np.uint32)
     if somas.any():
         forest = _trees(mask, somas, light, chosen)
         labels = label_pixels(forest, mask, somas)

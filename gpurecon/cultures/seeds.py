@@ -12,6 +12,9 @@ from skimage.morphology import skeletonize
 from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
 
 _PINHOLE_VOX = 12
+_SOMA_GRAINS = 20.0
+_FAINT_LIGHT, _FAINT_NOISES = 0.15, 4.0
+_RIM_BEND, _RIM_NOISES = 0.008, 10.0
 _RIM_VOX = 3.0
 _HEADING_SEEDS = 14
 _LONGEST_SHARED_VOX = 70
@@ -30,6 +33,8 @@ class Pieces:
         For each end, a row like those, averaged near it, and the (2,) direction out of the piece.
     junction, soma
         For each end, the junction that it is at, or -1; and the soma that it is at, or 0.
+    solid
+        (y, x) where a neurite may run.
     """
 
     seeds: list[np.ndarray]
@@ -37,16 +42,20 @@ class Pieces:
     headings: np.ndarray
     junction: np.ndarray
     soma: np.ndarray
+    solid: np.ndarray
 
 
 def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: float) -> Pieces:
-    holes = ndimage.label(~mask)[0]
-    solid = mask | (somas > 0) | (np.bincount(holes.ravel()) < _PINHOLE_VOX)[holes]
+    # Somas show the magnification, and so what blur hides the texture within thick neurites.
+    grain = max(np.sqrt(np.median(np.bincount(somas.ravel())[1:]) / np.pi) / _SOMA_GRAINS, 1)
+    smooth = ndimage.gaussian_filter(light, grain)
+    solid = _crests(mask, smooth, grain) | (somas > 0)
+    holes = ndimage.label(~solid)[0]
+    solid |= (np.bincount(holes.ravel()) < _PINHOLE_VOX * grain**2)[holes]
     gap, nearest = ndimage.distance_transform_edt(somas == 0, return_indices=True)
     points = np.argwhere(skeletonize(solid) & (gap > _RIM_VOX))
     at = tuple(points.T)
     soma = np.where(gap[at] <= _RIM_VOX + 1.5, somas[*nearest[:, *at]], 0)
-    smooth = ndimage.gaussian_filter(light, 1)
     rows = np.column_stack([points, ndimage.distance_transform_edt(solid)[at], smooth[at].clip(0.05)])
     edges = _neighbours(points)
     for _ in range(2):
@@ -55,8 +64,17 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
     seeds = [_trimmed(rows[path], junction[pair] >= 0) for path, pair in zip(paths, tips, strict=True)]
     described = np.array([_end(s[::way]) for s in seeds for way in (1, -1)]).reshape(-1, 6)
     tips = tips.ravel()
-    found = Pieces(seeds, described[:, :4], described[:, 4:], junction[tips], soma[tips])
+    found = Pieces(seeds, described[:, :4], described[:, 4:], junction[tips], soma[tips], solid | mask)
     return _without_shared(found, np.array([len(path) for path in paths]))
+
+
+def _crests(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
+    """The mask without its dim rims, which join neighbours, and with the faint ends that it lacks."""
+    noise = 1.48 * np.median(np.abs(smooth[:, 4:] - smooth[:, :-4])) / 2**0.5
+    bend = -ndimage.gaussian_laplace(smooth, 1.2 * grain) * grain**2
+    is_faint = (smooth > _FAINT_LIGHT + _FAINT_NOISES * noise) & (bend > 0)
+    is_rim = bend < -_RIM_BEND * (smooth + _RIM_NOISES * noise)
+    return ndimage.binary_propagation(mask & ~is_rim, mask=(mask & ~is_rim) | is_faint)
 
 
 def _neighbours(points: np.ndarray) -> np.ndarray:
@@ -133,4 +151,5 @@ def _without_shared(pieces: Pieces, lengths: np.ndarray) -> Pieces:
         headings[kept],
         np.where(junction < 0, -1, merged[junction])[kept],
         pieces.soma[kept],
+        pieces.solid,
     )

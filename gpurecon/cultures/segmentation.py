@@ -16,15 +16,16 @@ from gpurecon.devices import Device, float_tensor, resolve_device
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
-from gpurecon.kernels.directional import DIRECTIONS, shearlet_denoise
+from gpurecon.kernels.directional import shearlet_denoise
 from gpurecon.kernels.filters import gaussian_blur
 from gpurecon.provenance import provenance
 
 __all__ = ["PixelClassifier", "fit_pixel_classifier"]
 
 _FORMAT, _FORMAT_VERSION = "pixel classifier", 1
-_SIGMAS = (1.0, 2.0, 4.0, 8.0, 16.0)
-_FEATURES = 3 + len(_SIGMAS) + 2 * len(DIRECTIONS)
+_SIGMAS = (1.0, 2.0)
+_SHEARLETS = 4  # of the two finest scales: coarser ones hollow out somas and thick dendrites
+_FEATURES = 3 + len(_SIGMAS) + _SHEARLETS
 _MARGIN_VOX = 44
 _NOISES = 2.5
 _SAMPLES = 4000
@@ -60,7 +61,7 @@ def _features(light: torch.Tensor, noise: float) -> torch.Tensor:
     capped = clean.clamp(max=1)
     blurs = torch.stack([capped, *(gaussian_blur(capped, (sigma, sigma)) for sigma in _SIGMAS)])
     levels = torch.stack([clean, capped, clean.clamp(max=0.4)])
-    return torch.cat([levels, -blurs.diff(dim=0), shearlets])
+    return torch.cat([levels, -blurs.diff(dim=0), shearlets[-_SHEARLETS:]])
 
 
 def neuron_mask(

@@ -5,50 +5,69 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy import ndimage
+from scipy.spatial import KDTree
 from skimage.graph import MCP_Geometric
 
 from gpurecon.cultures.planes import filtered
 from gpurecon.graphs.basins import split_at_necks
+from gpurecon.graphs.traversal import best_rows
 from gpurecon.kernels.directional import directional_ratio
 from gpurecon.tiling import Tile
 
 _THICKER_THAN_NEURITES = 3.2
 _LEAST_RADIUS_VOX = 4.0, 12.0  # whatever the neurites are like
 _NUCLEUS_LIGHT = 0.35
+_LARGEST_NUCLEUS_VOX = 1500
 _FILTER_LENGTH = 0.5  # this and the next three are in soma radii
 _LEAST_RADIUS = 0.55
 _MARCH = 1.2
 _ROUNDING = 0.4
-_NECK = 0.9
+_NECK = 0.93
+_SOLID_LIGHT = 0.6
 _LEAST_LIGHT = 0.6
+_LIGHT_SHARE = 0.55  # of the bright somas; glia are dimmer
+_APART = 1.4
 
 
 def find_somas(
     mask: np.ndarray, light: np.ndarray, radius: float, least_ratio: float, device: torch.device
 ) -> np.ndarray:
     """Labels from 1. A ``radius`` of 0 is estimated from the mask's thickest places."""
-    solid, labels = _with_nuclei(mask, light), np.zeros(mask.shape, np.uint32)
+    smooth, labels = ndimage.gaussian_filter(light, 2), np.zeros(mask.shape, np.uint32)
+    solid = _with_nuclei(mask & (smooth > _SOLID_LIGHT), light)
     if solid.all() or not solid.any():
         return labels
-    depth = ndimage.distance_transform_edt(solid)
+    depth = ndimage.distance_transform_edt(np.pad(solid, 1))[1:-1, 1:-1]
     radius = radius or _typical_radius(depth)
     if not radius:
         return labels
     length = _FILTER_LENGTH * radius
     ratio = filtered(solid, lambda t: directional_ratio(t, length), int(3 * length) + 1, device)
-    cores = split_at_necks(ndimage.gaussian_filter(depth, 1.5), solid & (ratio > least_ratio), _NECK)
-    first, count = np.full(mask.shape, _MARCH * radius), 0
+    cores = _cores(ndimage.gaussian_filter(depth, 2), solid & (ratio > least_ratio), smooth, radius)
+    first = np.full(mask.shape, _MARCH * radius)
     for label, box in enumerate(ndimage.find_objects(cores), 1):
         box = Tile.around(box, int(radius), mask.shape).outer
-        core = cores[box] == label
-        if depth[box][core].max() < _LEAST_RADIUS * radius or light[box][core].mean() < _LEAST_LIGHT:
-            continue
         slowness = np.where(solid[box], 1 / ratio[box].clip(0.01), np.inf)
-        time = MCP_Geometric(slowness).find_costs(np.argwhere(core))[0]
+        time = MCP_Geometric(slowness).find_costs(np.argwhere(cores[box] == label))[0]
         body = _rounded(time < _MARCH * radius, _ROUNDING * radius) & (time < first[box])
-        count += bool(body.any())
-        labels[box][body], first[box][body] = count, time[body]
-    return labels
+        labels[box][body], first[box][body] = label, time[body]
+    return np.searchsorted(np.union1d(labels, [0]), labels).astype(np.uint32)
+
+
+def _cores(depth: np.ndarray, is_core: np.ndarray, light: np.ndarray, radius: float) -> np.ndarray:
+    """Cores parted at their necks, without thin or dim ones and those within a thicker one."""
+    cores = split_at_necks(depth, is_core, _NECK)
+    points, own = np.argwhere(is_core), cores[is_core]
+    peaks = points[best_rows(own, -depth[is_core])]
+    depths, lights = depth[*peaks.T], np.bincount(own, light[is_core])[1:] / np.bincount(own)[1:]
+    keep = (depths >= _LEAST_RADIUS * radius) & (lights >= _LEAST_LIGHT)
+    keep &= lights >= _LIGHT_SHARE * (np.quantile(lights[keep], 0.85) if keep.any() else 0)
+    index = KDTree(peaks)
+    for row in np.argsort(-depths, kind="stable"):
+        if keep[row]:
+            keep[index.query_ball_point(peaks[row], _APART * depths[row])] = False
+            keep[row] = True
+    return np.r_[0, keep.cumsum() * keep][cores]
 
 
 def _with_nuclei(mask: np.ndarray, light: np.ndarray) -> np.ndarray:
@@ -56,7 +75,7 @@ def _with_nuclei(mask: np.ndarray, light: np.ndarray) -> np.ndarray:
     holes = ndimage.label(~mask)[0]
     sizes = np.bincount(holes.ravel())
     is_filled = np.bincount(holes.ravel(), light.ravel()) > _NUCLEUS_LIGHT * sizes
-    return mask | (is_filled & (sizes > 0))[holes]
+    return mask | (is_filled & (sizes < _LARGEST_NUCLEUS_VOX))[holes]
 
 
 def _typical_radius(depth: np.ndarray) -> float:
@@ -65,7 +84,9 @@ def _typical_radius(depth: np.ndarray) -> float:
     least = np.clip(_THICKER_THAN_NEURITES * np.median(crests), *_LEAST_RADIUS_VOX)
     widest = ndimage.maximum_filter(depth, 2 * int(depth.max()) + 1)
     peaks = depth[(depth == widest) & (depth >= least)]
-    return float(np.quantile(peaks, 0.7)) if len(peaks) else 0.0
+    if not len(peaks):
+        return 0.0
+    return float(np.quantile(peaks, 0.5, weights=peaks**3, method="inverted_cdf"))
 
 
 def _rounded(body: np.ndarray, radius: float) -> np.ndarray:

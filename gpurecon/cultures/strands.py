@@ -12,11 +12,12 @@ from gpurecon.graphs.assignment import pair_off
 from gpurecon.graphs.traversal import chain_order, rows_by_label
 
 _REACH_VOX = 90
-_NO_LINK_COST = 1.3
+_TANGLE_VOX = 50
+_NO_LINK_COST = 1.8
 _WIDEST_TURN = 2 * np.pi / 5
-_SIDESTEP_WEIGHT = 0.5
-_WIDTH_WEIGHT = 1.0
-_LIGHT_WEIGHT = 4.0
+_SIDESTEP_WEIGHT = 1.4
+_WIDTH_WEIGHT = 0.4
+_LIGHT_WEIGHT = 2.0
 _GAP_COST = 0.4
 
 
@@ -40,7 +41,7 @@ def link_costs(pieces: Pieces, pairs: np.ndarray) -> np.ndarray:
     turn = np.angle(-back * out.conj())
     sidestep = np.angle(chord * (out - back).conj()) * np.minimum(np.abs(chord) / 10, 1.5)
     width, light = np.log(first[:, 2:] / second[:, 2:]).T
-    costs = turn**2 + 4 * _SIDESTEP_WEIGHT * sidestep**2
+    costs = turn**2 + _SIDESTEP_WEIGHT * sidestep**2
     costs += _WIDTH_WEIGHT * width**2 + _LIGHT_WEIGHT * light**2
     return np.where(np.abs(turn) < _WIDEST_TURN, costs, np.inf)
 
@@ -53,6 +54,10 @@ def find_strands(pieces: Pieces, max_gap: float) -> list[Strand]:
     distances = np.linalg.norm(places[pairs[:, 0]] - places[pairs[:, 1]], axis=1)
     meet = (np.ptp(junction[pairs], axis=1) == 0) & (junction[pairs[:, 0]] >= 0)
     near = meet | ((junction[pairs] < 0).any(1) & (distances <= max_gap))
+    # In a tangle, a neurite may run on through several junctions without a piece of its own.
+    chords = np.linspace(*places[pairs].transpose(1, 0, 2), 30).round().astype(int)
+    chords = chords.clip(0, np.subtract(pieces.solid.shape, 1))
+    near |= (distances < _TANGLE_VOX) & pieces.solid[chords[..., 0], chords[..., 1]].all(0)
     pairs = pairs[near]
     costs = link_costs(pieces, pairs) + _GAP_COST * ~meet[near]
     chosen = pair_off(pairs, costs, _NO_LINK_COST)
