@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The napari tests need a display, and skip without one.
+SCREEN := $(if $(DISPLAY),,$(if $(shell command -v xvfb-run),xvfb-run --auto-servernum))
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo test lint benchmarks
@@ -8,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/gpurecon demo -o demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q
+	$(SCREEN) $(BIN)/pytest -q
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -85,4 +85,7 @@ def run(device: str) -> Rows:
     image = tifffile.imread(DATA / "cultures" / "dmso_1.tif")
     for side in (512, 2048):
         tiled = np.pad(image, (0, side - 512), "symmetric")
-        yield f"dmso_1, mirrored to {side}²", f"{timed(gpurecon.trace_culture, tiled, device=device)[1]:.1f} s"
+        yield (
+            f"dmso_1, mirrored to {side}²",
+            f"{timed(gpurecon.trace_culture, tiled, device=device)[1]:.1f} s",
+        )

@@ -65,7 +65,9 @@ def _plain_watershed(image: np.ndarray) -> np.ndarray:
 
 def run(device: str) -> Rows:
     for split in ("volume", "planes"):
-        f1, error = score_embryos(DATA, settings=gpurecon.NucleiSettings(split=split), device=device)
+        f1, error = score_embryos(
+            DATA, settings=gpurecon.NucleiSettings(split=split), device=device
+        )
         yield f"embryo-nuclei, split by {split}", f"F1 {f1:.3f}, count error {error:.1%}"
     right, extra = score_cortex(range(10, 16), device=device)
     yield "generated cortex", f"{right:.1%} found once and typed right; {extra:.1%} extra"

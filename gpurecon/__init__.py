@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from gpurecon import cultures, kernels, nuclei, scenes, spines, tissue, tracing
     from gpurecon.cultures.pipeline import Culture, trace_culture
     from gpurecon.cultures.settings import CultureSettings
-    from gpurecon.plots.cultures import plot_culture
     from gpurecon.field import render_field
     from gpurecon.forest import Forest
     from gpurecon.io.config import load_settings
@@ -27,10 +26,12 @@ if TYPE_CHECKING:
     from gpurecon.network.checkpoint import load_network
     from gpurecon.nuclei.pipeline import Nuclei, count_nuclei
     from gpurecon.nuclei.settings import NucleiSettings
+    from gpurecon.plots.cultures import plot_culture
     from gpurecon.plots.labels import plot_tissue
     from gpurecon.plots.morphology import plot_measurements
     from gpurecon.plots.nuclei import plot_nuclei
     from gpurecon.plots.overlay import plot_tracing
+    from gpurecon.progress import watch_progress
     from gpurecon.tissue.pipeline import Tissue, segment
     from gpurecon.tissue.settings import SegmentSettings
     from gpurecon.tracing.pipeline import predict, predict_to_file, trace, trace_field
@@ -65,6 +66,7 @@ __getattr__, __dir__ = lazy_names(
         "plots.labels": ["plot_tissue"],
         "plots.morphology": ["plot_measurements"],
         "plots.overlay": ["plot_tracing"],
+        "progress": ["watch_progress"],
         "tissue.pipeline": ["Tissue", "segment"],
         "tissue.settings": ["SegmentSettings"],
         "tracing.pipeline": ["predict", "predict_to_file", "trace", "trace_field"],
@@ -79,9 +81,6 @@ __getattr__, __dir__ = lazy_names(
 __all__ = [
     "Culture",
     "CultureSettings",
-    "cultures",
-    "plot_culture",
-    "trace_culture",
     "DeviceError",
     "Forest",
     "GpureconError",
@@ -90,10 +89,6 @@ __all__ = [
     "Mesh",
     "Nuclei",
     "NucleiSettings",
-    "count_nuclei",
-    "nuclei",
-    "plot_nuclei",
-    "scenes",
     "SegmentSettings",
     "SettingsError",
     "Tissue",
@@ -102,12 +97,17 @@ __all__ = [
     "Volume",
     "__version__",
     "compare",
+    "count_nuclei",
+    "cultures",
     "generate_block",
     "kernels",
     "load_network",
     "load_settings",
     "measure",
+    "nuclei",
+    "plot_culture",
     "plot_measurements",
+    "plot_nuclei",
     "plot_tissue",
     "plot_tracing",
     "predict",
@@ -117,14 +117,17 @@ __all__ = [
     "read_table",
     "read_volume",
     "render_field",
+    "scenes",
     "segment",
     "signal_to_noise",
     "spines",
     "tissue",
     "trace",
+    "trace_culture",
     "trace_field",
     "tracing",
     "train",
+    "watch_progress",
     "write_mesh",
     "write_volume",
 ]

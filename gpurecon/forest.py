@@ -88,6 +88,11 @@ class Forest:
             f"cable {self.cable_length:.1f} {self.units or 'in unknown units'})"
         )
 
+    def _repr_html_(self) -> str:
+        from gpurecon.plots import overlay, report  # an upward import, for Jupyter alone
+
+        return report.notebook_html(repr(self), overlay.plot_tracing(self))
+
     @property
     def roots(self) -> np.ndarray:
         """Rows of the nodes that have no parent."""
@@ -194,6 +199,6 @@ class Forest:
 
     def write_swc(self, path: str | PathLike[str]) -> None:
         """Write all trees to one SWC file, with ids from 1 and parents before children."""
-        from gpurecon.io.swc import write_swc  # the one upward import: a shorthand for users
+        from gpurecon.io.swc import write_swc  # an upward import: a shorthand for users
 
         write_swc(self, path)

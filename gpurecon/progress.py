@@ -1,20 +1,56 @@
-"""Progress bars on standard error, for work that takes long enough to wonder."""
+"""Progress of long work: bars on standard error, or calls to a watcher."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 
+__all__ = ["watch_progress"]
+
+Watcher = Callable[[str, int, int], None]
 _PATIENCE_SECONDS = 1.0
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watch_progress(watcher: Watcher) -> Iterator[None]:
+    """Have this thread's work call ``watcher(stage, done, total)``, which may raise to stop it.
+
+    ``total`` is 0 if it is not known.
+    """
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+class _Bar(tqdm):
+    stage = ""
+
+    def __iter__(self) -> Iterator[Any]:
+        watcher = _watcher.get()
+        for done, item in enumerate(super().__iter__(), self.n):
+            if watcher:
+                watcher(self.stage, done, self.total or 0)
+            yield item
+
+    def update(self, n: int = 1) -> Any:
+        if self.iterable is None and (watcher := _watcher.get()):
+            self.n += n * self.disable  # a hidden bar does not count by itself
+            watcher(self.stage, self.n, self.total or 0)
+        return super().update(n)
 
 
 def progress_bar(
     items: Iterable[Any] | None, label: str, show: bool, *, total: int | None = None, done: int = 0
 ) -> tqdm:
     """A bar with the time left, which appears only once the work has lasted a second."""
-    return tqdm(
+    bar = _Bar(
         items,
         desc=label,
         total=total,
@@ -24,3 +60,5 @@ def progress_bar(
         mininterval=0.5,
         leave=False,
     )
+    bar.stage = label
+    return bar

@@ -83,3 +83,11 @@ def block():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def spine_data(data, tmp_path_factory):
+    """SpineTool's published meshes and labels."""
+    from benchmarks.spines import unpack
+
+    return unpack(data, tmp_path_factory.mktemp("spinetool"))

@@ -11,7 +11,7 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "training", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io", "scenes"}
+SERVICES = {"network", "morphometry", "plots", "io", "scenes", "doctor"}
 
 
 def sources():
@@ -33,7 +33,10 @@ def test_imports_run_downward_and_no_method_imports_another():
                 other = node.module.split(".")[1]
                 if other != owner and (layer(other) > layer(owner) or {owner, other} <= METHODS):
                     upward.add((owner, node.module))
-    assert upward == {("forest", "gpurecon.io.swc")}  # for Forest.write_swc
+    assert upward == {
+        ("forest", "gpurecon.io.swc"),
+        ("forest", "gpurecon.plots"),
+    }  # Forest's shorthands
 
 
 def test_every_package_is_in_the_wheel():

@@ -29,6 +29,7 @@ _COMMANDS = (
     "nuclei",
     "cultures",
     "cultures-fit",
+    "doctor",
 )
 _INTERRUPTED = 130
 

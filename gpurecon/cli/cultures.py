@@ -46,7 +46,10 @@ def run(options: Namespace) -> int:
     check_outputs([folder / "neurons.csv", folder / "groups.csv"], [options.groups])
     # Faults that would spoil every image are found once, before any work.
     settings = gpurecon.load_settings(gpurecon.CultureSettings, options.config)
-    model, device = gpurecon.cultures.PixelClassifier.load(options.model), resolve_device(options.device)
+    model, device = (
+        gpurecon.cultures.PixelClassifier.load(options.model),
+        resolve_device(options.device),
+    )
     if options.groups:
         read_groups(options.groups)
     tables, failures = [], []
@@ -111,5 +114,7 @@ def _trace(path: Path, folder: Path, options: Namespace, **shared: Any) -> Any:
     write_table(profiles, culture.profiles)
     write_table(table, culture.table)
     neurons = culture.table if len(culture.table) else "No soma was found, so there is no neuron."
-    write_report(folder, path.name, {"Neurons": neurons, "Pictures": gpurecon.plot_culture(culture)}, record)
+    write_report(
+        folder, path.name, {"Neurons": neurons, "Pictures": gpurecon.plot_culture(culture)}, record
+    )
     return culture.table

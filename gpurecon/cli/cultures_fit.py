@@ -21,7 +21,9 @@ def run(options: Namespace) -> None:
 
     masks = [Path(image).with_suffix(".mask.tif") for image in options.images]
     check_outputs([options.output], [*options.images, *masks])
-    images = (project(open_image(path, options).channel(options.channel)) for path in options.images)
+    images = (
+        project(open_image(path, options).channel(options.channel)) for path in options.images
+    )
     pairs = zip(images, (project(gpurecon.read_volume(p).channel()) for p in masks), strict=True)
     model = gpurecon.cultures.fit_pixel_classifier(pairs, device=options.device, seed=options.seed)
     model.save(options.output)

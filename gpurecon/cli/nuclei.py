@@ -19,7 +19,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--vessel", type=count, metavar="C", help="such as RECA-1")
     parser.add_argument("--labels", metavar="LABELS.tif", help="type these, from another tool")
     parser.add_argument("--diameter", type=float, help="in µm, or voxels if their size is unknown")
-    parser.add_argument("--frame", type=count, nargs=6, metavar="N", help="Z0 Z1 Y0 Y1 X0 X1 voxels")
+    parser.add_argument(
+        "--frame", type=count, nargs=6, metavar="N", help="Z0 Z1 Y0 Y1 X0 X1 voxels"
+    )
     parser.add_argument("--bands", type=count, default=5, help="depth bands for densities (5)")
     parser.add_argument("--depth-axis", choices=("z", "y", "x"), default="z", help="of the bands")
     parser.add_argument("--regions", metavar="LABELS.tif", help="densities in these, not in bands")
@@ -48,7 +50,9 @@ def run(options: Namespace) -> None:
     record = {**found.provenance, "labels": options.labels, "regions": options.regions}
     for path, array in ((labels, None if keeps_labels else found.labels), (vessels, found.vessels)):
         if array is not None:
-            gpurecon.write_volume(path, gpurecon.Volume(array, volume.voxel_size), provenance=record)
+            gpurecon.write_volume(
+                path, gpurecon.Volume(array, volume.voxel_size), provenance=record
+            )
     write_table(table, found.table)
     counts = found.densities(bands=options.bands, axis=options.depth_axis, regions=regions)
     write_table(densities, counts)
@@ -58,4 +62,6 @@ def run(options: Namespace) -> None:
         "Nuclei": found.table,
     }
     write_report(options.output, "Nuclei", sections, record)
-    print(f"{table}: {len(found.table)} nuclei, {found.table['counted'].sum()} in the counting frame")
+    print(
+        f"{table}: {len(found.table)} nuclei, {found.table['counted'].sum()} in the counting frame"
+    )

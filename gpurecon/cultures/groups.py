@@ -17,7 +17,16 @@ from gpurecon.io.tables import read_table
 __all__ = ["compare_groups"]
 
 _NOT_MEASURES = ("neuron", "y", "x")
-_COLUMNS = ["measure", "first", "second", "unit", "n_first", "n_second", "mean_first", "mean_second"]
+_COLUMNS = [
+    "measure",
+    "first",
+    "second",
+    "unit",
+    "n_first",
+    "n_second",
+    "mean_first",
+    "mean_second",
+]
 
 
 def read_groups(groups: pd.DataFrame | PathLike) -> dict[str, str]:

@@ -110,7 +110,9 @@ def trace_culture(
         mask = neuron_mask(light, noise, model, chosen.sensitivity, device)
     else:
         mask = _checked_mask(as_volume(mask), light.shape)
-    somas = find_somas(mask, light, chosen.diameter / 2 / (pixel_um or 1), chosen.soma_ratio, device)
+    somas = find_somas(
+        mask, light, chosen.diameter / 2 / (pixel_um or 1), chosen.soma_ratio, device
+    )
     if somas.any():
         forest = _trees(mask, somas, light, chosen)
         labels = label_pixels(forest, mask, somas)
@@ -124,7 +126,10 @@ def trace_culture(
     if axon is not None or dendrite is not None:
         forest = with_axons(forest, profiles, axon, dendrite, span)
         profiles["type"] = forest.types[profiles["node"]]
-    scale, signal = pixel_um if units == "um" else 1.0, next(c for c in (signal, axon, *shown, 0) if c is not None)
+    scale, signal = (
+        pixel_um if units == "um" else 1.0,
+        next(c for c in (signal, axon, *shown, 0) if c is not None),
+    )
     profiles[["distance", "y", "x"]] *= scale
     record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **roles)
     size = (pixel_um,) * 3 if pixel_um else None
@@ -158,7 +163,9 @@ def _checked_mask(mask: Volume, shape: tuple[int, ...]) -> np.ndarray:
     return project(mask.channel()) > 0
 
 
-def _trees(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, chosen: CultureSettings) -> Forest:
+def _trees(
+    mask: np.ndarray, somas: np.ndarray, light: np.ndarray, chosen: CultureSettings
+) -> Forest:
     areas = np.bincount(somas.ravel())[1:]
     centres = np.array(ndimage.center_of_mass(somas > 0, somas, 1 + np.arange(len(areas))))
     pieces = find_pieces(mask, somas, light, chosen.min_branch_vox)

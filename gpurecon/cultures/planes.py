@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 
 from gpurecon.devices import float_tensor, halving_on_oom
 from gpurecon.intensity import otsu_threshold
+from gpurecon.progress import progress_bar
 from gpurecon.tiling import tiles
 
 TILE_VOX = 512
@@ -42,7 +43,7 @@ def filtered(
 
     def run(side: int) -> np.ndarray:
         result = None
-        for tile in tiles(plane.shape, side, 0):
+        for tile in progress_bar(tiles(plane.shape, side, 0), "filtering", False):
             y, x = tile.core
             spans = [(p.start, next_fast_len(p.stop - p.start + 2 * margin, True)) for p in (y, x)]
             part = work(float_tensor(padded[tuple(slice(a, a + n) for a, n in spans)], device))

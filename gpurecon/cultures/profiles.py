@@ -110,7 +110,10 @@ def with_axons(
 def initial_segment(profile: pd.DataFrame, span: float) -> tuple[float, ...]:
     """The `AIS_COLUMNS` of one neuron in one channel; NaN if it has no axon."""
     # Nodes are listed trunk by trunk, so a stem's own come first, until their numbers jump.
-    stems = [own[own["node"] - own["node"].iloc[0] == np.arange(len(own))] for _, own in profile.groupby("neurite")]
+    stems = [
+        own[own["node"] - own["node"].iloc[0] == np.arange(len(own))]
+        for _, own in profile.groupby("neurite")
+    ]
     stems = [own[own["distance"].cummax().le(span)] for own in stems]
     axons = [own for own in stems if own["type"].iloc[0] == AXON_TYPE and len(own) > 3]
     if not axons:
@@ -130,7 +133,9 @@ def _bell(distance: np.ndarray, light: np.ndarray) -> tuple[float, ...]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OptimizeWarning)
         try:
-            fit = curve_fit(gaussian, distance, light / scale, (0.7, end / 2, end / 4), bounds=bounds)
+            fit = curve_fit(
+                gaussian, distance, light / scale, (0.7, end / 2, end / 4), bounds=bounds
+            )
         except RuntimeError:
             return (np.nan,) * 3
     return tuple(fit[0] * (scale, 1, 1))

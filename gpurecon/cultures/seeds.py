@@ -56,15 +56,21 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
     points = np.argwhere(skeletonize(solid) & (gap > _RIM_VOX))
     at = tuple(points.T)
     soma = np.where(gap[at] <= _RIM_VOX + 1.5, somas[*nearest[:, *at]], 0)
-    rows = np.column_stack([points, ndimage.distance_transform_edt(solid)[at], smooth[at].clip(0.05)])
+    rows = np.column_stack(
+        [points, ndimage.distance_transform_edt(solid)[at], smooth[at].clip(0.05)]
+    )
     edges = _neighbours(points)
     for _ in range(2):
         edges = _without_spurs(edges, rows[:, 2], soma, spur)
     paths, tips, junction = _paths(len(points), edges)
-    seeds = [_trimmed(rows[path], junction[pair] >= 0) for path, pair in zip(paths, tips, strict=True)]
+    seeds = [
+        _trimmed(rows[path], junction[pair] >= 0) for path, pair in zip(paths, tips, strict=True)
+    ]
     described = np.array([_end(s[::way]) for s in seeds for way in (1, -1)]).reshape(-1, 6)
     tips = tips.ravel()
-    found = Pieces(seeds, described[:, :4], described[:, 4:], junction[tips], soma[tips], solid | mask)
+    found = Pieces(
+        seeds, described[:, :4], described[:, 4:], junction[tips], soma[tips], solid | mask
+    )
     return _without_shared(found, np.array([len(path) for path in paths]))
 
 
@@ -102,7 +108,9 @@ def _paths(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray,
     return paths, np.array([path[[0, -1]] for path in paths], int).reshape(-1, 2), junction
 
 
-def _without_spurs(edges: np.ndarray, radii: np.ndarray, soma: np.ndarray, spur: float) -> np.ndarray:
+def _without_spurs(
+    edges: np.ndarray, radii: np.ndarray, soma: np.ndarray, spur: float
+) -> np.ndarray:
     paths, tips, junction = _paths(len(radii), edges)
     gone = np.zeros(len(radii), bool)
     for path, pair in zip(paths, tips, strict=True):
@@ -114,7 +122,9 @@ def _without_spurs(edges: np.ndarray, radii: np.ndarray, soma: np.ndarray, spur:
 
 def _trimmed(seeds: np.ndarray, at_junction: np.ndarray) -> np.ndarray:
     """A skeleton bends towards a junction's middle, so that part is left out."""
-    first, last = (np.minimum(seeds[[0, -1], 2] + 1, (len(seeds) - 2) // 3) * at_junction).astype(int)
+    first, last = (np.minimum(seeds[[0, -1], 2] + 1, (len(seeds) - 2) // 3) * at_junction).astype(
+        int
+    )
     return seeds[first : len(seeds) - last]
 
 
@@ -141,7 +151,8 @@ def _without_shared(pieces: Pieces, lengths: np.ndarray) -> Pieces:
             opens[end] = (headings[rows[rows != end]] @ inward > 0.3).all()
     is_between = (junction.reshape(-1, 2) >= 0).all(1)
     is_shared = is_between & (
-        (lengths <= _SHORTEST_SEEDS) | (opens.reshape(-1, 2).all(1) & (lengths < _LONGEST_SHARED_VOX))
+        (lengths <= _SHORTEST_SEEDS)
+        | (opens.reshape(-1, 2).all(1) & (lengths < _LONGEST_SHARED_VOX))
     )
     merged = component_labels(junction.max() + 2, junction.reshape(-1, 2)[is_shared])
     kept = np.repeat(~is_shared, 2)

@@ -65,7 +65,11 @@ def _features(light: torch.Tensor, noise: float) -> torch.Tensor:
 
 
 def neuron_mask(
-    light: np.ndarray, noise: float, model: PixelClassifier, sensitivity: float, device: torch.device
+    light: np.ndarray,
+    noise: float,
+    model: PixelClassifier,
+    sensitivity: float,
+    device: torch.device,
 ) -> np.ndarray:
     """From what `normalised` gives."""
     weights = float_tensor(np.array(model.weights), device)[:, None, None]

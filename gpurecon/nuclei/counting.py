@@ -32,7 +32,9 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
 def checked_frame(frame: Frame | None, shape: Sequence[int]) -> np.ndarray:
     """By default all but the first plane, row and column: what reaches those may start outside."""
     box = np.array([(1, size) for size in shape] if frame is None else frame)
-    if box.shape != (3, 2) or not all(0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)):
+    if box.shape != (3, 2) or not all(
+        0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)
+    ):
         raise SettingsError(f"the frame needs a start and a stop in voxels within {tuple(shape)}")
     return box
 

@@ -52,7 +52,15 @@ def measure_labels(
         is_cut = (points == 0).any() or (points + 1 == labels.shape).any()
         feret = pdist(points * size).max(initial=0) + size.min() / 2
         rows.append(
-            (label, *means[:3] * size, count * size.prod(), feret, *means[3:], is_cut, *points.min(0))
+            (
+                label,
+                *means[:3] * size,
+                count * size.prod(),
+                feret,
+                *means[3:],
+                is_cut,
+                *points.min(0),
+            )
         )
     kinds = {
         "label": int,

@@ -67,7 +67,9 @@ class Nuclei:
         return f"Nuclei({len(self.table)} found, {self.table['counted'].sum()} counted)"
 
     def _repr_html_(self) -> str:
-        return notebook_html(repr(self), plot_nuclei(self), self.densities().query("region == 'all'"))
+        return notebook_html(
+            repr(self), plot_nuclei(self), self.densities().query("region == 'all'")
+        )
 
     def retyped(self, types: Mapping[int, str]) -> Nuclei:
         """With the type of some labels changed."""

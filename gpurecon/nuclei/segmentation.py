@@ -59,11 +59,15 @@ def find_shapes(image: Any, search: Search, progress: bool) -> list[Shape]:
 
     def run(side: int) -> list[Shape]:
         parts = tiles(image.shape, side, int(_MARGIN * search.radii.max()))
-        loaded = read_ahead(parts, lambda tile: without_voids(np.asarray(image[tile.outer]), levels))
+        loaded = read_ahead(
+            parts, lambda tile: without_voids(np.asarray(image[tile.outer]), levels)
+        )
         shapes = []
         for tile, pixels in progress_bar(loaded, "nuclei", progress, total=len(parts)):
             for shape in _shapes(pixels, levels, textures, search):
-                if all(s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True)):
+                if all(
+                    s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True)
+                ):
                     shapes.append(Shape(shape.origin + box_origin(tile.outer), shape.mask))
         return shapes
 
@@ -89,7 +93,9 @@ def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]
     return fine, middle
 
 
-def _shapes(pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search) -> Iterator[Shape]:
+def _shapes(
+    pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search
+) -> Iterator[Shape]:
     radii, settings = search.radii, search.settings
     root = root_of_light(float_tensor(pixels, search.device), levels)
     fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
@@ -140,6 +146,9 @@ def _refined(cores: np.ndarray, light: np.ndarray, search: Search) -> Iterator[S
         main = 1 + np.bincount(pieces[core], minlength=2)[1:].argmax()
         mask = ndimage.binary_fill_holes(pieces == main)
         faintness = max(search.brightness / level, 1)  # what is both small and faint is debris
-        if mask.sum() >= faintness * search.least_volume and mask.any((1, 2)).sum() >= search.least_depth:
+        if (
+            mask.sum() >= faintness * search.least_volume
+            and mask.any((1, 2)).sum() >= search.least_depth
+        ):
             tight = ndimage.find_objects(mask.view(np.uint8))[0]
             yield Shape(box_origin(box) + box_origin(tight), mask[tight].copy())

@@ -87,7 +87,9 @@ def _octave(light: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
     sigma = sigma * _STEP ** ((above - below) / 2 / (2 * strength - below - above + 1e-12))
     offsets = torch.arange(len(light), device=light.device) - z[:, None]
     is_faint = responses[scale, :, y, x] < strength[:, None] / 2
-    gaps = [torch.where(is_faint & (way * offsets > 0), way * offsets, len(light)) for way in (1, -1)]
+    gaps = [
+        torch.where(is_faint & (way * offsets > 0), way * offsets, len(light)) for way in (1, -1)
+    ]
     up, down = (gap.amin(1) - 0.5 for gap in gaps)
     depth = torch.where(torch.maximum(up, down) > len(light) - 1, up.minimum(down), (up + down) / 2)
     columns = [

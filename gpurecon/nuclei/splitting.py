@@ -33,12 +33,16 @@ def split_planes(mask: np.ndarray, blob: np.ndarray, radii: np.ndarray, neck: fl
         sections[z], count = np.where(mask[z], found + count, 0), count + found.max()
     areas = np.bincount(sections.ravel())
     both = mask[:-1] & mask[1:]
-    keys, shared = np.unique(sections[:-1][both] * len(areas) + sections[1:][both], return_counts=True)
+    keys, shared = np.unique(
+        sections[:-1][both] * len(areas) + sections[1:][both], return_counts=True
+    )
     links = np.column_stack(np.divmod(keys, len(areas)))
     small, large = np.sort(areas[links], axis=1).T
     down, up = (np.isin(np.arange(len(links)), best_rows(side, -shared)) for side in links.T)
     # A fragment beside a main section joins it, in place of starting a nucleus of its own.
-    is_fragment = (small < _FRAGMENT_SHARE * large) & np.where(areas[links[:, 0]] == small, down, up)
+    is_fragment = (small < _FRAGMENT_SHARE * large) & np.where(
+        areas[links[:, 0]] == small, down, up
+    )
     main = down & up & (shared > _LEAST_OVERLAP * large)
     has_main = np.isin(links, links[main]).all(1)
     strength = np.bincount(sections.ravel(), (blob.clip(0) * mask).ravel())

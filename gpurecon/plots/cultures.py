@@ -36,7 +36,9 @@ def plot_culture(culture: Any) -> Figure:
     for is_axon, name in ((False, "dendrites"), (True, "axons")):
         own = shown[(shown["type"] == AXON_TYPE) == is_axon]
         profiles.plot(own.groupby(own["distance"].round())["intensity"].mean(), label=name)
-    profiles.set(xlabel=f"from the soma ({culture.forest.units})", title=f"mean of channel {channel}")
+    profiles.set(
+        xlabel=f"from the soma ({culture.forest.units})", title=f"mean of channel {channel}"
+    )
     profiles.legend()
     return figure
 

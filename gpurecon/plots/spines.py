@@ -28,10 +28,7 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
     """A `Dendrite` along z, each spine in a colour and with its number, over its image if given."""
     figure = Figure((13, 10), layout="constrained")
     axes, surface = figure.subplots(), dendrite.surface
-    colours = np.full((len(surface.vertices), 3), 0.7)
-    for number, rows in enumerate(dendrite.spines):
-        colours[rows] = distinct_colours(np.array([number]))
-    faces = np.flatnonzero(surface.normals[:, 0] > 0)
+    colours, faces = vertex_colours(dendrite), np.flatnonzero(surface.normals[:, 0] > 0)
     if image is not None:
         volume = as_volume(image)
         _, height, width = np.multiply(volume.shape, volume.full_voxel_size or 1)
@@ -47,6 +44,13 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
     axes.yaxis.set_inverted(True)
     axes.set(title=f"{len(dendrite.spines)} spines, {dendrite.density:.2f} per µm", xlabel="µm")
     return figure
+
+
+def vertex_colours(dendrite: Any) -> np.ndarray:
+    colours = np.full((len(dendrite.surface.vertices), 3), 0.7)
+    for number, rows in enumerate(dendrite.spines):
+        colours[rows] = distinct_colours(np.array([number]))
+    return colours
 
 
 def plot_fit(fit: Any) -> Figure:

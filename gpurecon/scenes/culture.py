@@ -29,17 +29,30 @@ def culture(
     light, marker, nodes = np.zeros(shape), np.zeros(shape), list[Any]()
     (y, x), girth = np.indices(shape), rng.uniform(0.8, 1.8) if varied else 1
     for centre in _soma_places(rng, shape, neurons):
-        radius, gain, tilt = girth * rng.uniform(15, 22), rng.lognormal(0, 0.2), rng.uniform(0, np.pi)
+        radius, gain, tilt = (
+            girth * rng.uniform(15, 22),
+            rng.lognormal(0, 0.2),
+            rng.uniform(0, np.pi),
+        )
         turned = ((x - centre[1]) + 1j * (y - centre[0])) * np.exp(-1j * tilt)
         depth = np.hypot(turned.real / 1.15, turned.imag * 1.15) / radius
-        light = np.maximum(light, gain * (depth < 1) * np.where(depth < 0.6, rng.uniform(0.5, 1), 1))
+        light = np.maximum(
+            light, gain * (depth < 1) * np.where(depth < 0.6, rng.uniform(0.5, 1), 1)
+        )
         root, count = len(nodes), rng.integers(3, 6)
         nodes.append((*centre, radius, gain, 0, SOMA_TYPE, -1))
         for number in range(count):
             heading = tilt + 2 * np.pi * (number + rng.uniform(-0.3, 0.3)) / count
             start = centre + 0.8 * radius * np.array([np.sin(heading), np.cos(heading)])
             kind = DENDRITE_TYPE if number else AXON_TYPE
-            stem = (*start, girth * rng.uniform(2, 3.6), gain * rng.lognormal(0, 0.2), 0, kind, root)
+            stem = (
+                *start,
+                girth * rng.uniform(2, 3.6),
+                gain * rng.lognormal(0, 0.2),
+                0,
+                kind,
+                root,
+            )
             _grow(rng, nodes, stem, heading, int(rng.uniform(100, 260)), shape)
     table = np.array(nodes, float).reshape(-1, 7)
     cable = table[table[:, 5] != SOMA_TYPE]

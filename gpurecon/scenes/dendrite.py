@@ -28,7 +28,9 @@ def dendrite(spines: int = 9, *, seed: int = 0) -> tuple[Volume, np.ndarray]:
         reach, head, neck = np.multiply(_KINDS[number % 3], rng.uniform(0.9, 1.1))
         side, place, reach = (-1) ** number, _SPACING_UM * (number + 2), _SHAFT_RADIUS_UM + reach
         out, across = side * (y - 4), np.hypot(z - 2, x - place)
-        solid |= (np.hypot(across, out - reach) < head) | ((across < neck) & (out > 0) & (out < reach))
+        solid |= (np.hypot(across, out - reach) < head) | (
+            (across < neck) & (out > 0) & (out < reach)
+        )
         tips[number] = 2, 4 + side * (reach + head), place
     light = ndimage.gaussian_filter(solid * 200.0, np.divide((0.25, 0.1, 0.1), _VOXEL_UM))
     return Volume(rng.poisson(light + 4).astype(np.uint16), _VOXEL_UM), tips

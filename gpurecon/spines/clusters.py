@@ -14,7 +14,13 @@ from sklearn.metrics import silhouette_score
 from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.kernels import kmeans
-from gpurecon.spines.columns import Features, feature_columns, feature_matrix, feature_table, standardising
+from gpurecon.spines.columns import (
+    Features,
+    feature_columns,
+    feature_matrix,
+    feature_table,
+    standardising,
+)
 from gpurecon.spines.labels import OUTLIER, Labels, classes_of
 
 __all__ = ["SpineClusters", "cluster_spines"]

@@ -74,7 +74,9 @@ class Dendrite:
             self.surface.select(faces[rows]).closed() for rows in rows_by_label(corners[faces, 0])
         ]
 
-    def table(self, *, device: Device = "auto", seed: int = 0, progress: bool = False) -> pd.DataFrame:
+    def table(
+        self, *, device: Device = "auto", seed: int = 0, progress: bool = False
+    ) -> pd.DataFrame:
         """For each spine a ``file`` name, its tip, its features, and the shipped model's class."""
         table = measure_spines(self.meshes(), device=device, seed=seed, progress=progress)
         table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]

@@ -94,7 +94,9 @@ def _straight_end(line: np.ndarray) -> np.ndarray:
     if len(line) <= 3 * nodes:
         return line
     kept = line[:-nodes]
-    return np.vstack([kept, kept[-1] + (kept[-1] - kept[-1 - nodes]) * (1 + _DRAWN_IN_UM / _END_UM)])
+    return np.vstack(
+        [kept, kept[-1] + (kept[-1] - kept[-1 - nodes]) * (1 + _DRAWN_IN_UM / _END_UM)]
+    )
 
 
 def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

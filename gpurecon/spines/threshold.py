@@ -8,6 +8,7 @@ import torch
 from gpurecon.devices import float_tensor, halving_on_oom
 from gpurecon.intensity import measure_levels, otsu_threshold, without_voids
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
+from gpurecon.progress import progress_bar
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.tiling import box_origin, tiles
 
@@ -46,7 +47,8 @@ def threshold_stack(
 
     def fill(side: int) -> np.ndarray:
         spots = []
-        for tile in tiles(pixels.shape, side, int(4 * max(*window, *head)) + 1):
+        parts = tiles(pixels.shape, side, int(4 * max(*window, *head)) + 1)
+        for tile in progress_bar(parts, "thresholding", False):
             light = float_tensor(without_voids(pixels[tile.outer], levels), device)
             root = root_of_light(light, levels)
             smooth = gaussian_blur(root, fine.tolist())

@@ -18,6 +18,8 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
+from gpurecon.plots.overlay import plot_tracing
+from gpurecon.plots.report import notebook_html
 from gpurecon.provenance import provenance
 from gpurecon.tissue.markers import Markers, find_cores, find_somas, place_markers, read_markers
 from gpurecon.tissue.parcellation import bridge_pieces, merge_basins, watershed
@@ -51,6 +53,12 @@ class Tissue:
     neuron: np.ndarray
     forest: Forest
     table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"Tissue({len(self.table)} neurons)"
+
+    def _repr_html_(self) -> str:
+        return notebook_html(repr(self), plot_tracing(self.forest), self.table)
 
     @property
     def mask(self) -> LazyArray:

@@ -58,6 +58,11 @@ def run(options: Namespace) -> None:
         "Dendrites": spines.plot_dendrite(dendrite, volume, channel=options.channel),
         "Spines": table.loc[:, :"head_width"],
     }
-    record = {**dendrite.provenance, "units": options.units or "um", "seed": options.seed, **summary}
+    record = {
+        **dendrite.provenance,
+        "units": options.units or "um",
+        "seed": options.seed,
+        **summary,
+    }
     write_report(folder, "Dendritic spines", sections, record)
     print(f"{folder / 'spines.csv'}: {len(table)} spines, {dendrite.density:.3g} per µm")

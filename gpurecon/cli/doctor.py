@@ -1,0 +1,46 @@
+"""Print versions and devices, and check each kernel on the device."""
+
+from __future__ import annotations
+
+import platform
+from argparse import ArgumentParser, Namespace
+from importlib.metadata import version
+
+import gpurecon
+from gpurecon.cli.options import add_shared
+from gpurecon.cli.printing import print_values
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_shared(parser, "device")
+
+
+def run(options: Namespace) -> int:
+    import torch
+
+    from gpurecon.devices import resolve_device
+    from gpurecon.doctor import check_kernels
+
+    device = resolve_device(options.device)
+    cards = [torch.cuda.get_device_properties(n) for n in range(torch.cuda.device_count())]
+    print_values(
+        {
+            "gpurecon": gpurecon.__version__,
+            "python": platform.python_version(),
+            **{name: version(name) for name in ("torch", "monai", "numpy", "scipy")},
+            "cuda": torch.version.cuda or "not in this build of torch",
+            "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads",
+            **{
+                f"cuda:{n}": f"{c.name}, {c.total_memory / 1e9:.0f} GB" for n, c in enumerate(cards)
+            },
+            "device": device,
+        }
+    )
+    print(f"\n{'kernel':<11}{'seconds':>9}{'on cpu':>9}{'error':>10}{'from cpu':>10}")
+    is_sound = True
+    for found in check_kernels(device):
+        times = f"{found.seconds:9.3f}{found.cpu_seconds:9.3f}"
+        errors = f"{found.error:10.1e}{found.difference:10.1e}"
+        print(f"{found.kernel:<11}{times}{errors}  {'ok' if found.ok else 'FAILED'}", flush=True)
+        is_sound &= found.ok
+    return 0 if is_sound else 1

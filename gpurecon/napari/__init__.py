@@ -1,0 +1,1 @@
+"""The napari plugin: readers, and one panel a method, thin over the public API."""

@@ -1,0 +1,19 @@
+"""Sort the neurons of a culture."""
+
+from __future__ import annotations
+
+import gpurecon
+from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.napari.panel import Panel
+
+
+class CulturesPanel(Panel):
+    def run(self) -> None:
+        volume, options = volume_of(self.image.value), self.shared_options()
+        self.start(lambda: gpurecon.trace_culture(volume, **options), self._draw)
+
+    def _draw(self, culture: gpurecon.Culture) -> None:
+        looks = {"name": "neurons", "scale": self.image.value.scale[-2:]}
+        self.show_layer((culture.labels, looks, "labels"))
+        self.show_layer(forest_layer(culture.forest, "neuron trees"))
+        self.status.value = f"{len(culture.table)} neurons"

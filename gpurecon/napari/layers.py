@@ -1,0 +1,72 @@
+"""Our data as napari layers, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import gpurecon
+from gpurecon.graphs.traversal import parent_edges
+from gpurecon.plots.overlay import distinct_colours
+
+LayerData = tuple[Any, dict[str, Any], str]
+_HELD_VOXELS = 1 << 28
+
+
+def image_layers(volume: gpurecon.Volume, name: str) -> list[LayerData]:
+    """One for each channel. A large one is read only where it is shown."""
+    count, scale = volume.data.shape[0], [side or 1.0 for side in volume.voxel_size or (1,) * 3]
+    colours = ("gray",) if count == 1 else ("blue", "green", "red", "magenta", "cyan", "yellow")
+    layers = []
+    for channel, label in enumerate([*volume.channel_names, *[""] * count][:count]):
+        data = volume.channel(channel)
+        options = {
+            "name": name if count == 1 else f"{name} {label or channel}",
+            "scale": scale,
+            "colormap": colours[channel % len(colours)],
+            "blending": "additive",
+            "metadata": {"source": volume.source, "voxel_size": volume.voxel_size},
+        }
+        layers.append((np.asarray(data) if data.size <= _HELD_VOXELS else data, options, "image"))
+    return layers
+
+
+def volume_of(*layers: Any) -> gpurecon.Volume:
+    """Image layers as channels. A scale of all ones is taken as unknown, unless the file said so."""
+    first = layers[0]
+    if first is None:
+        raise gpurecon.InputError("open an image first")
+    arrays = [layer.data[0] if layer.multiscale else layer.data for layer in layers]
+    if first.ndim > 3 or first.rgb or len({array.shape for array in arrays}) > 1:
+        raise gpurecon.InputError(f"{first.name}: give 2D or 3D layers of one shape, one a channel")
+    size = first.metadata.get("voxel_size")
+    if list(first.scale) != [side or 1 for side in size or (1,) * 3][-first.ndim :]:
+        size = tuple(first.scale)
+    data = arrays[0] if len(arrays) == 1 else np.stack([np.array(a, ndmin=3) for a in arrays])
+    return gpurecon.Volume(data, size, first.metadata.get("source"))
+
+
+def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
+    """Edges, in one colour a tree. Voxels are scaled to µm if the tracing knows their size."""
+    edges = parent_edges(forest.parent)
+    child, parent = forest.points[edges].transpose(1, 0, 2)
+    scale = forest.voxel_size if forest.units == "voxel" and forest.voxel_size else (1.0,) * 3
+    colours = distinct_colours(forest.tree_labels()[edges[:, 0]])
+    options = {
+        "name": name,
+        "scale": scale,
+        "edge_color": colours if len(edges) else "white",
+        "edge_width": float(np.median(forest.edge_lengths()) / 2 or 1) if len(edges) else 1,
+        "vector_style": "line",
+        "metadata": {"forest": forest},
+    }
+    return np.stack([child, parent - child], 1), options, "vectors"
+
+
+def mesh_layer(mesh: gpurecon.Mesh, name: str, **options: Any) -> LayerData:
+    return (
+        (mesh.vertices, mesh.faces),
+        {"name": name, "metadata": {"mesh": mesh}, **options},
+        "surface",
+    )

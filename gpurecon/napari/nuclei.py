@@ -1,0 +1,70 @@
+"""Segment nuclei, edit their labels and types, and count again."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from magicgui.widgets import ComboBox
+
+import gpurecon
+from gpurecon.io.atomic import check_outputs
+from gpurecon.io.tables import write_table
+from gpurecon.napari.layers import volume_of
+from gpurecon.napari.panel import Panel
+from gpurecon.nuclei.pipeline import TYPES
+
+
+class NucleiPanel(Panel):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.markers = {
+            role: self.layer_choice(role, "Image", optional=True) for role in ("neuronal", "vessel")
+        }
+        self.corrected: dict[int, str] = {}
+        self.kind = ComboBox(choices=TYPES, label="type")
+        self.append(self.kind)
+        self.buttons({"Assign to selected label": self.assign, "Count again": self.count})
+        self.buttons({"Save": lambda: self.ask_path("nuclei.csv", self.save)})
+
+    def run(self) -> None:
+        self._count(None, self._first)
+
+    def count(self) -> None:
+        self._count(self.shown("nuclei").data.copy(), self._draw)
+
+    def assign(self) -> None:
+        self.corrected[self.shown("nuclei").selected_label] = self.kind.value
+        self._draw(self.nuclei)
+
+    def save(self, path: str) -> None:
+        """The table as last counted, and beside it the labels."""
+        labels, image = self.shown("nuclei").data, Path(path).with_suffix(".tif")
+        check_outputs([image], [self._volume.source])
+        write_table(path, self.nuclei.table)
+        gpurecon.write_volume(image, gpurecon.Volume(labels, self._volume.voxel_size))
+
+    def _count(self, labels: Any, finish: Any) -> None:
+        chosen = {role: box.value for role, box in self.markers.items() if box.value is not None}
+        self._volume = volume = volume_of(self.image.value, *chosen.values())
+        options = self.shared_options() | {role: n for n, role in enumerate(["nuclear", *chosen])}
+        self.start(lambda: gpurecon.count_nuclei(volume, labels=labels, **options), finish)
+
+    def _first(self, nuclei: gpurecon.Nuclei) -> None:
+        self.corrected, looks = {}, {"name": "nuclei", "scale": nuclei.scale}
+        self.show_layer((np.asarray(nuclei.labels), looks, "labels")).contour = 1
+        self._draw(nuclei)
+
+    def _draw(self, nuclei: gpurecon.Nuclei) -> None:
+        present = set(nuclei.table["label"])
+        self.nuclei = nuclei.retyped(
+            {n: kind for n, kind in self.corrected.items() if n in present}
+        )
+        table = self.nuclei.table
+        looks = {"name": "types", "size": 1, "features": table[["type"]], "text": "type"}
+        self.show_layer((table[["z", "y", "x"]].to_numpy(), looks, "points"))
+        self.viewer.layers.selection.active = self.shown("nuclei")
+        counts = table["type"][table["counted"]].value_counts().items()
+        self.status.value = "counted: " + (", ".join(f"{n} {kind}" for kind, n in counts) or "none")

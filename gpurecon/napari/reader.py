@@ -1,0 +1,23 @@
+"""Opening images, tracings and meshes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import gpurecon
+from gpurecon.io.meshes import MESH_SUFFIXES
+from gpurecon.napari.layers import LayerData, forest_layer, image_layers, mesh_layer
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    return _read if isinstance(path, str) else None
+
+
+def _read(path: str) -> list[LayerData]:
+    name, suffix = Path(path).stem, Path(path).suffix.lower()
+    if suffix in (".swc", ".eswc"):
+        return [forest_layer(gpurecon.read_swc(path), f"{name} trees")]
+    if suffix in MESH_SUFFIXES:
+        return [mesh_layer(gpurecon.read_mesh(path), name)]
+    return image_layers(gpurecon.read_volume(path), name)

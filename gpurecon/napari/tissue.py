@@ -1,0 +1,69 @@
+"""Segment tissue, click somas and correction markers, and parcellate again."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import napari
+import numpy as np
+from magicgui.widgets import SpinBox
+
+import gpurecon
+from gpurecon.io.atomic import check_outputs
+from gpurecon.io.tables import write_table
+from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.napari.panel import Panel
+
+
+class TissuePanel(Panel):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.tissue: gpurecon.Tissue | None = None
+        self.neuron = SpinBox(value=1, min=1, max=2**31 - 1, label="next clicks mark neuron")
+        self.neuron.changed.connect(lambda _: self._guarded(self._mark))
+        self.append(self.neuron)
+        self.buttons(
+            {
+                "Parcellate again": self.parcellate,
+                "Save": lambda: self.ask_path("neurons.csv", self.save),
+            }
+        )
+
+    def run(self) -> None:
+        self._volume, options = volume_of(self.image.value), self.shared_options()
+        self.start(lambda: gpurecon.segment(self._volume, **options), self._first)
+
+    def parcellate(self) -> None:
+        markers, options = self.shown("markers"), self.shared_options()
+        assert self.tissue is not None
+        options["somas"] = np.column_stack([markers.data, markers.features["neuron"].astype(int)])
+        options["mask"] = self.tissue.segmentation
+        self.start(lambda: gpurecon.segment(self._volume, **options), self._draw)
+
+    def save(self, path: str) -> None:
+        """The table, and beside it the trees and the labels."""
+        labels, image = self.shown("neurons").data, Path(path).with_suffix(".tif")
+        assert self.tissue is not None
+        check_outputs([image], [self._volume.source])
+        write_table(path, self.tissue.table)
+        self.tissue.forest.write_swc(image.with_suffix(".swc"))
+        gpurecon.write_volume(image, gpurecon.Volume(labels, self._volume.voxel_size))
+
+    def _draw(self, tissue: gpurecon.Tissue) -> None:
+        self.tissue, looks = tissue, {"name": "neurons", "scale": self.image.value.scale}
+        self.show_layer((np.asarray(tissue.labels), looks, "labels"))
+        self.show_layer(forest_layer(tissue.forest, "neuron trees"))
+        self.status.value = f"{len(tissue.table)} neurons"
+
+    def _first(self, tissue: gpurecon.Tissue) -> None:
+        self._draw(tissue)
+        roots = tissue.table[["z", "y", "x"]].to_numpy() / (self._volume.full_voxel_size or 1)
+        looks = {"name": "markers", "scale": self.image.value.scale, "size": 5, "text": "neuron"}
+        self.show_layer((roots, {**looks, "features": tissue.table[["neuron"]]}, "points"))
+        self.neuron.value = int(tissue.table["neuron"].to_numpy().max(initial=0)) + 1
+        self._mark()
+
+    def _mark(self) -> None:
+        markers = self.shown("markers")
+        markers.selected_data, markers.mode = set(), "add"
+        markers.feature_defaults = {"neuron": self.neuron.value}

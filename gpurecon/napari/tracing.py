@@ -1,0 +1,116 @@
+"""Trace, step through the doubtful joins, correct, and save for training."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+import napari
+import numpy as np
+from magicgui.widgets import ComboBox, LineEdit
+
+import gpurecon
+from gpurecon import tracing
+from gpurecon.io.atomic import check_outputs
+from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.napari.panel import Panel
+
+
+class TracingPanel(Panel):
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.history: list[gpurecon.Forest] = []
+        self._places: list[tuple[str, int]] = []
+        self.checkpoint = LineEdit(label="checkpoint", tooltip="by default the shipped network")
+        self.append(self.checkpoint)
+        self.opened = self.layer_choice("opened SWC", "Vectors")
+        self.buttons({"Correct that one": self.adopt})
+        self.joins = ComboBox(label="least certain", choices=lambda _: self._places)
+        self.joins.native.activated.connect(lambda _: self.step(0))
+        self.append(self.joins)
+        self.buttons({"Previous": lambda: self.step(-1), "Next": lambda: self.step(1)})
+        self.buttons({"Cut": self.cut, "Join": self.join, "Delete": self.delete, "Undo": self.undo})
+        self.buttons(
+            {
+                "Save SWC": lambda: self.ask_path("traced.swc", self.forest.write_swc),
+                "Save for training": lambda: self.ask_path("block.swc", self.save_block),
+            }
+        )
+
+    @property
+    def forest(self) -> gpurecon.Forest:
+        if not self.history:
+            raise gpurecon.InputError("there is no tracing yet; press Run, or open an SWC file")
+        return self.history[-1]
+
+    def run(self) -> None:
+        volume, options = volume_of(self.image.value), self.shared_options()
+        options["checkpoint"] = self.checkpoint.value or None
+        self.start(lambda: gpurecon.trace(volume, **options), self._edited)
+
+    def adopt(self) -> None:
+        layer = self.opened.value
+        if layer is None or "forest" not in layer.metadata:
+            raise gpurecon.InputError("open an SWC file first")
+        layer.visible = False
+        self._edited(layer.metadata["forest"])
+
+    def step(self, way: int) -> None:
+        """Go to the next doubtful join, and pick it."""
+        nodes, picks = self.joins.choices, self.shown("picks")
+        if nodes:
+            self.joins.value = nodes[(nodes.index(self.joins.value) + way) % len(nodes)]
+            picks.data = self.forest.points[[self.joins.value]]
+            place = picks.data_to_world(picks.data[0])
+            self.viewer.dims.set_point(-3, place[0])
+            self.viewer.camera.center = place
+
+    def cut(self) -> None:
+        self._edited(tracing.cut_edge(self.forest, *self._picked(1)))
+
+    def join(self) -> None:
+        self._edited(tracing.join_nodes(self.forest, *self._picked(2)))
+
+    def delete(self) -> None:
+        self._edited(tracing.delete_tree(self.forest, *self._picked(1)))
+
+    def undo(self) -> None:
+        if len(self.history) > 1:
+            self.history.pop()
+            self._draw()
+
+    def save_block(self, path: str) -> None:
+        """The image and the tracing, as a pair that ``gpurecon train`` reads."""
+        volume, image = volume_of(self.image.value), Path(path).with_suffix(".tif")
+        check_outputs([image], [volume.source])
+        ratio = self.shown("trees").scale / self.image.value.scale
+        points, radii = self.forest.points * ratio, self.forest.radii * ratio[-1]
+        gpurecon.write_volume(image, volume)
+        in_voxels = replace(self.forest, points=points, radii=radii, units="voxel")
+        in_voxels.write_swc(image.with_suffix(".swc"))
+
+    def _picked(self, count: int) -> list[int]:
+        picks = self.shown("picks").data[-count:]
+        if len(picks) < count or not len(self.forest):
+            raise gpurecon.InputError(f"first click {count} on the trees, in the layer 'picks'")
+        return [int(np.linalg.norm(self.forest.points - pick, axis=1).argmin()) for pick in picks]
+
+    def _doubts(self) -> list[tuple[str, int]]:
+        image = self.image.value
+        is_held = image is not None and isinstance(image.data, np.ndarray) and image.ndim == 3
+        ratio = self.shown("trees").scale / image.scale if is_held else 1
+        in_voxels = replace(self.forest, points=self.forest.points * ratio, units="voxel")
+        rows = tracing.uncertain_joins(in_voxels, image.data if is_held else None).itertuples()
+        return [(f"{r.doubt:.2f} at {r.z:.0f}, {r.y:.0f}, {r.x:.0f}", int(r.node)) for r in rows]
+
+    def _edited(self, forest: gpurecon.Forest) -> None:
+        self.history.append(forest)
+        self._draw()
+
+    def _draw(self) -> None:
+        trees = self.show_layer(forest_layer(self.forest, "trees"))
+        looks = {"scale": trees.scale, "size": 6 * trees.edge_width, "face_color": "yellow"}
+        self.show_layer((np.zeros((0, 3)), {"name": "picks", **looks}, "points")).mode = "add"
+        self._places = self._doubts()
+        self.joins.reset_choices()
+        self.status.value = repr(self.forest)

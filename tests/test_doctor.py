@@ -1,0 +1,15 @@
+import torch
+
+from gpurecon import doctor
+
+
+def test_every_kernel_passes_on_the_device(command, accelerator):
+    status, out, _ = command("doctor", "--device", accelerator)
+    assert (status, out.count(" ok\n"), torch.__version__ in out) == (0, 7, True), out
+
+
+def test_a_wrong_kernel_fails(command, monkeypatch):
+    monkeypatch.setattr(doctor, "_CHECKS", {"filters": doctor._CHECKS["filters"]})
+    monkeypatch.setattr(doctor, "gaussian_blur", lambda volume, sigmas: volume)
+    status, out, _ = command("doctor")
+    assert (status, "FAILED" in out) == (1, True)
