@@ -10,9 +10,10 @@ import platform
 
 import torch
 
-from benchmarks.common import DATA
+from benchmarks.common import DATA, with_peaks
 
 NAMES = (
+    "kernels",
     "tracing",
     "accuracy",
     "network",
@@ -24,6 +25,8 @@ NAMES = (
     "spines",
     "nuclei",
     "cultures",
+    "growth",
+    "device_work",
 )
 
 
@@ -40,9 +43,9 @@ def main() -> None:
     for name in options.names or NAMES:
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n\n{module.__doc__}\n")
-        print("| Case | Result |\n|---|---|")
-        for case, result in module.run(options.device):
-            print(f"| {case} | {result} |", flush=True)
+        print("| Case | Result | Peak GB |\n|---|---|---|")
+        for (case, result), peak in with_peaks(module.run(options.device)):
+            print(f"| {case} | {result} | {peak:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import importlib
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -59,6 +60,21 @@ def run_command(*arguments: object, threads: int | None = None) -> tuple[float, 
     if process.returncode:
         raise RuntimeError(f"{line} failed")
     return time.perf_counter() - start, peak / 1e9
+
+
+def with_peaks(rows: Rows) -> Iterator[tuple[tuple[str, str], float]]:
+    """Each row, with the most GB that this process held while making it: data and peer included."""
+    samples, finished, process = [0], threading.Event(), psutil.Process()
+
+    def sample() -> None:
+        while not finished.wait(0.02):
+            samples.append(process.memory_info().rss)
+
+    threading.Thread(target=sample, daemon=True).start()
+    for row in rows:
+        yield row, max(*samples, process.memory_info().rss) / 1e9
+        samples[:] = [0]
+    finished.set()
 
 
 def against(ours: float, peer: str, theirs: float) -> str:

@@ -29,14 +29,14 @@ def unpack(data: Path, folder: Path) -> Path:
     return folder / "example dataset"
 
 
-def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, np.ndarray]:
-    """The ray, and the place along it, of each hit of lines through two points of the surface."""
+def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, ...]:
+    """Each hit's ray, place along it, and whether it enters, for lines through the surface."""
     solid = trimesh.Trimesh(mesh.vertices, mesh.faces, process=False)
     starts, ends = trimesh.sample.sample_surface(solid, 2 * rays, seed=1)[0].reshape(2, -1, 3)
     directions = trimesh.unitize(ends - starts)
     caster = trimesh.ray.ray_pyembree.RayMeshIntersector(solid)
-    points, ray, _ = caster.intersects_location(starts - directions * solid.scale, directions)
-    return ray, (points * directions[ray]).sum(1)
+    points, ray, face = caster.intersects_location(starts - directions * solid.scale, directions)
+    return ray, (points * directions[ray]).sum(1), (mesh.normals[face] * directions[ray]).sum(1) < 0
 
 
 def found_spines(folder: Path, dendrite: spines.Dendrite) -> list[bool]:

@@ -1,4 +1,4 @@
-"""SENPAI with the default settings, and its K-means beside scikit-learn's."""
+"""SENPAI with the default settings."""
 
 from __future__ import annotations
 
@@ -8,15 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import tifffile
-import torch
 from scipy.spatial import KDTree
 from skimage.filters import threshold_otsu
-from sklearn.cluster import KMeans
 
 import gpurecon
-from benchmarks.common import DATA, Rows, against, run_command, timed, yardstick
+from benchmarks.common import DATA, Rows, run_command, yardstick
 from benchmarks.tissue_scene import Scene, purkinje_scene
-from gpurecon.devices import resolve_device
 from gpurecon.tissue import segment_mask
 
 
@@ -42,18 +39,7 @@ def score_spines(data: Path, device: str = "auto") -> tuple[float, float]:
     return (distance <= 0.5).mean(), len(voxels) / volume.data.size
 
 
-def _kmeans(device: str) -> str:
-    rng = np.random.default_rng(0)
-    points = rng.standard_t(4, (2_000_000, 4)).astype(np.float32) * np.float32([3, 1, 1, 2])
-    ours, seconds = timed(
-        gpurecon.kernels.kmeans, torch.from_numpy(points).to(resolve_device(device)), 6
-    )
-    theirs, peer_seconds = timed(KMeans(6, n_init=10, random_state=0).fit, points)
-    return f"{against(seconds, 'scikit-learn', peer_seconds)}; inertia × {ours.inertia / theirs.inertia_:.4f}"
-
-
 def run(device: str) -> Rows:
-    yield "K-means, 2 million × 4, K = 6", _kmeans(device)
     found, covered = score_spines(DATA, device)
     yield "spiny-dendrites", f"within 0.5 µm of {found:.1%} of the tips, covering {covered:.2%}"
     cells = sorted((DATA / "morphologies" / "purkinje").glob("*.swc"))

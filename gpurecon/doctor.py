@@ -87,7 +87,7 @@ def _network(device: torch.device) -> Answers:
     return torch.stack([field[32, 32].mean(), field[:16].mean()]), np.array([1, 0])
 
 
-_CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
+CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
     "kmeans": (_kmeans, 0.05),
     "mixture": (_mixture, 0.3),
     "ellipsoids": (_ellipsoids, 0.005),
@@ -99,7 +99,7 @@ _CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
 
 
 def check_kernels(device: torch.device) -> Iterator[Finding]:
-    for name, (check, tolerance) in _CHECKS.items():
+    for name, (check, tolerance) in CHECKS.items():
         runs = []
         for place in (device, device, torch.device("cpu")):  # the first run warms the device up
             start = time.perf_counter()

@@ -9,7 +9,7 @@ def test_every_kernel_passes_on_the_device(command, accelerator):
 
 
 def test_a_wrong_kernel_fails(command, monkeypatch):
-    monkeypatch.setattr(doctor, "_CHECKS", {"filters": doctor._CHECKS["filters"]})
+    monkeypatch.setattr(doctor, "CHECKS", {"filters": doctor.CHECKS["filters"]})
     monkeypatch.setattr(doctor, "gaussian_blur", lambda volume, sigmas: volume)
     status, out, _ = command("doctor")
     assert (status, "FAILED" in out) == (1, True)

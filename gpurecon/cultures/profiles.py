@@ -77,14 +77,17 @@ def _windows(
 
 
 def soma_intensities(somas: np.ndarray, planes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """(somas, channels) the mean in each soma, less the median of the clear ground around it."""
+    """(somas, channels) the mean in each soma, less a plane through the clear ground around it."""
     free = ~ndimage.binary_dilation(mask | (somas > 0), np.ones((3, 3)), _CLEARANCE_VOX)
     values = np.full((somas.max(), len(planes)), np.nan)
     for row, box in enumerate(ndimage.find_objects(somas)):
-        box = Tile.around(box, 20, somas.shape).outer
+        box = Tile.around(box, 12, somas.shape).outer
         if free[box].any():
-            near = planes[:, *box]
-            values[row] = near[:, somas[box] == row + 1].mean(1) - np.median(near[:, free[box]], 1)
+            near, inside = planes[:, *box], somas[box] == row + 1
+            offsets = np.argwhere(free[box]) - np.argwhere(inside).mean(0)
+            terms = np.column_stack([np.ones(len(offsets)), offsets])
+            ground = np.linalg.lstsq(terms, near[:, free[box]].T)[0][0]
+            values[row] = near[:, inside].mean(1) - ground
     return values
 
 

@@ -51,6 +51,11 @@ class Measurements:
     sholl: pd.DataFrame
     failures: tuple[str, ...] = ()
 
+    def _repr_html_(self) -> str:
+        from gpurecon.plots import morphology, report  # matplotlib is slow to import
+
+        return report.notebook_html(morphology.plot_measurements(self), self.summary)
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each data frame by its name."""
         return {name: getattr(self, name) for name in TABLES}

@@ -91,7 +91,8 @@ def _octave(light: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
         torch.where(is_faint & (way * offsets > 0), way * offsets, len(light)) for way in (1, -1)
     ]
     up, down = (gap.amin(1) - 0.5 for gap in gaps)
-    depth = torch.where(torch.maximum(up, down) > len(light) - 1, up.minimum(down), (up + down) / 2)
+    # One side may run on into a neighbour, or out of the stack.
+    depth = torch.minimum((up + down) / 2, 1.2 * up.minimum(down))
     columns = [
         strength * sigma**1.5 * len(clear) / max(len(rows), 1),
         _RADIUS_SIGMAS * sigma,

@@ -15,7 +15,16 @@ from gpurecon.devices import resolve_device
 from gpurecon.errors import InputError
 from gpurecon.intensity import Levels
 from gpurecon.progress import progress_bar
-from gpurecon.tiling import Box, Tile, box_origin, grid_box, grid_shape, is_constant, occupied_cells
+from gpurecon.tiling import (
+    Box,
+    Tile,
+    box_origin,
+    grid_box,
+    grid_shape,
+    is_constant,
+    occupied_cells,
+    read_ahead,
+)
 from gpurecon.tracing.centrelines import find_centrelines
 from gpurecon.tracing.curves import Curves
 from gpurecon.tracing.fields import FieldMaker, FieldRecipe
@@ -62,7 +71,10 @@ class BlockGrid:
         self, work: Callable[[Reader, Tile], Result], cells: list[Cell], client: Any, bar: Any
     ) -> Iterator[tuple[Cell, Result]]:
         """Results as they finish. Blocks that fail are named in an error after all the others."""
-        tasks = ((cell, partial(work, self.reader(cell), self.tile(cell))) for cell in cells)
+        readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
+        if client is None:
+            readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
+        tasks = ((cell, partial(work, reader, self.tile(cell))) for cell, reader in readers)
         faults = {}
         for cell, result in run_tasks(tasks, client):
             bar.update()
@@ -78,6 +90,13 @@ class BlockGrid:
                 f"{self.name}: {len(faults)} of {bar.total} blocks failed, among them {named}: "
                 f"{faults[min(faults)]}"
             )
+
+
+def _already_read(reader: Reader) -> Reader:
+    try:
+        return partial(np.asarray, reader())
+    except InputError:  # it fails again in its turn, and is named then
+        return reader
 
 
 def _describe(cell: Cell, core: Box) -> str:

@@ -1,0 +1,13 @@
+"""Each method on a generated image, and on ten mirrored copies of it."""
+
+from __future__ import annotations
+
+from benchmarks.common import Rows, timed
+from benchmarks.methods import METHODS, sample
+
+
+def run(device: str) -> Rows:
+    for name, method in METHODS.items():
+        method(sample(name), device)  # imports
+        one, ten = (timed(method, sample(name, copies), device)[1] for copies in (2, 20))
+        yield name, f"{one:.1f} s; {ten / one:.1f} times that"
