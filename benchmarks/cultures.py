@@ -32,7 +32,7 @@ def score_real(data: Path, **options: Any) -> tuple[float, float, float]:
         if path.with_suffix(".somas.tif").exists():
             marked, count = ndimage.label(tifffile.imread(path.with_suffix(".somas.tif")))
             ours = [np.bincount(result.somas[marked == n + 1]).argmax() for n in range(count)]
-            found += [soma > 0 and ours.count(soma) == 1 for soma in ours]
+            found += [bool(soma) and ours.count(soma) == 1 for soma in ours]
     ours_dice, peer_dice = np.mean(scores, axis=0)
     return ours_dice, peer_dice, float(np.mean(found))
 
@@ -68,7 +68,7 @@ def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
 
 
 def score_generated(seeds: range, **options: Any) -> tuple[float, float]:
-    """The share of crossings between neurons that are resolved, and of cable with the right soma."""
+    """The share of crossings of two neurons that are resolved, and of cable with its soma."""
     counts = np.zeros(4)
     for seed in seeds:
         image, truth, _ = culture(neurons=2 + seed % 7, seed=seed)

@@ -34,8 +34,9 @@ def simulated(name: str) -> tuple[Any, Any]:
 def run(device: str) -> Rows:
     for name in CASES:
         usage = simulated(name)[1]
+        copied, held = usage.bytes_copied / 1e6, usage.peak_bytes / 1e6
         counts = f"{usage.launches.total()} launches, {usage.syncs} waits"
         yield (
             name,
-            f"{counts}, {usage.bytes_copied / 1e6:.1f} MB copied, {usage.peak_bytes / 1e6:.0f} MB held",
+            f"{counts}, {copied:.1f} MB copied, {held:.0f} MB held",
         )

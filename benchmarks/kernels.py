@@ -20,12 +20,13 @@ _PEER_GROUPS = 50
 
 def _kmeans(device: str) -> str:
     rng = np.random.default_rng(0)
-    points = rng.standard_t(4, (2_000_000, 4)).astype(np.float32) * np.float32([3, 1, 1, 2])
+    points = (rng.standard_t(4, (2_000_000, 4)) * (3, 1, 1, 2)).astype(np.float32)
     ours, seconds = timed(
         gpurecon.kernels.kmeans, torch.from_numpy(points).to(resolve_device(device)), 6
     )
     theirs, peer_seconds = timed(KMeans(6, n_init=10, random_state=0).fit, points)
-    return f"{against(seconds, 'scikit-learn', peer_seconds)}; inertia × {ours.inertia / theirs.inertia_:.4f}"
+    ratio = ours.inertia / theirs.inertia_
+    return f"{against(seconds, 'scikit-learn', peer_seconds)}; inertia × {ratio:.4f}"
 
 
 def _mixture(device: str) -> str:
@@ -51,7 +52,8 @@ def _mixture(device: str) -> str:
 
     (_, first), (model, third) = timed(theirs, 1), timed(theirs, 3)
     apart = np.abs(ours(3).means.cpu().numpy() - model.means_).max()
-    return f"{against(timed(ours, 40)[1] / 40, 'scikit-learn', (third - first) / 2)}; means within {apart:.0e}"
+    speed = against(timed(ours, 40)[1] / 40, "scikit-learn", (third - first) / 2)
+    return f"{speed}; means within {apart:.0e}"
 
 
 def _khachiyan(points: np.ndarray, tolerance: float) -> float:

@@ -14,7 +14,7 @@ _READ_VOXELS = 1 << 24
 
 
 def binned(image: Any, factors: Any) -> Any:
-    """The means of boxes of ``factors`` voxels of a (z, y, x) array; lazy if that is still large."""
+    """The means of boxes of ``factors`` voxels of a (z, y, x) array; lazy if still large."""
     steps = np.asarray(factors).tolist()
     if max(steps) == 1:
         return image

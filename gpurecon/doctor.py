@@ -25,7 +25,7 @@ _CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 
 @dataclass(frozen=True)
 class Finding:
-    """``error`` is against the known answer and ``difference`` against the CPU; both are largest."""
+    """The largest ``error`` against the known answer, and ``difference`` from the CPU."""
 
     kernel: str
     seconds: float

@@ -24,9 +24,10 @@ def test_snippets_run(page, block, tmp_path, monkeypatch, command):
     gpurecon.write_volume("demo/block.tif", block[0])
     for name in ("block", "traced"):
         block[1].write_swc(f"demo/{name}.swc")
+    names = {}
     for language, text in blocks(page):
         if language == "python":
-            exec(text, {})
+            exec(text, names)
         elif language == "toml":
             Path("a.toml").write_text(text)
             assert (
@@ -42,3 +43,8 @@ def test_snippets_run(page, block, tmp_path, monkeypatch, command):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_has_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    assert set(gpurecon.__all__) - listed == {"__version__"}

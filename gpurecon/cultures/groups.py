@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from pathlib import PureWindowsPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,10 +32,11 @@ _COLUMNS = [
 
 def read_groups(groups: pd.DataFrame | PathLike) -> dict[str, str]:
     """The group of each image, by its name with and without folder and suffix."""
-    is_file = isinstance(groups, str | os.PathLike)
-    table = read_table(groups, texts=["image", "group"]) if is_file else groups  # type: ignore[arg-type]
+    table: Any = groups
+    if isinstance(groups, str | os.PathLike):
+        table = read_table(groups, texts=["image", "group"])
     found: dict[str, str] = {}
-    for image, group in zip(table["image"].astype(str), table["group"], strict=True):  # type: ignore[index]
+    for image, group in zip(table["image"].astype(str), table["group"], strict=True):
         for name in (PureWindowsPath(image).name, PureWindowsPath(image).stem):
             if found.setdefault(name, group) != group and name == image:
                 raise InputError(f"{image}: is listed in two groups; keep one row")

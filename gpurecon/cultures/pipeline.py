@@ -98,7 +98,8 @@ def trace_culture(
     """
     volume, chosen = as_volume(image, voxel_size), load_settings(CultureSettings, settings)
     device, roles = resolve_device(device, volume.data), {"dendrite": dendrite, "axon": axon}
-    shown = [c for c in roles.values() if c is not None and channel is None] or [channel]
+    shown: list[Any] = [c for c in roles.values() if c is not None and channel is None]
+    shown = shown or [channel]
     for role, index in {**roles, "signal": signal, "channel": shown[0]}.items():
         if index is not None or role == "channel":
             volume.channel(index, f"--{role}")

@@ -27,8 +27,9 @@ def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> 
     """One row for each node of a neurite and each of the (c, y, x) ``planes``, all in pixels.
 
     The ``forest`` has its somas first. ``neurite`` counts each neuron's stems from 1, and
-    ``distance`` runs along the tree from the stem's start. ``intensity`` is less the ``background``,
-    which is interpolated between the nearest 3 × 3 windows on each side that are clear of ``mask``.
+    ``distance`` runs along the tree from the stem's start. ``intensity`` is less the
+    ``background``, which is interpolated between the nearest 3 × 3 windows on each side that are
+    clear of ``mask``.
     """
     parent, points = forest.parent, forest.points[:, 1:]
     rows, neuron = np.flatnonzero(parent >= 0), neuron_of_nodes(forest)
@@ -103,7 +104,7 @@ def with_axons(
     for neuron, own in start.groupby("neuron"):
         means = own.groupby(["channel", "neurite"])["intensity"].mean()
         means = means.clip(lower=0.05 * means.groupby("channel").transform("max")).clip(lower=1e-9)
-        score = (1 if axon is None else means[axon]) / (1 if dendrite is None else means[dendrite])
+        score: pd.Series = (1 if axon is None else means[axon]) / (1 if dendrite is None else means[dendrite])
         best = score.idxmax()
         if score[best] > _AXON_CONTRAST * score.drop(best).median():
             types[profiles.query(f"neuron == {neuron} and neurite == {best}")["node"]] = AXON_TYPE

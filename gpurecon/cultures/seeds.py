@@ -75,7 +75,7 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
 
 
 def _crests(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
-    """The mask without its dim rims, which join neighbours, and with the faint ends that it lacks."""
+    """The mask without its dim rims, which join neighbours, and with its faint ends."""
     noise = 1.48 * np.median(np.abs(smooth[:, 4:] - smooth[:, :-4])) / 2**0.5
     bend = -ndimage.gaussian_laplace(smooth, 1.2 * grain) * grain**2
     is_faint = (smooth > _FAINT_LIGHT + _FAINT_NOISES * noise) & (bend > 0)

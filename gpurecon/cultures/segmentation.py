@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -89,7 +90,7 @@ def fit_pixel_classifier(
         if np.ndim(image) != 2 or np.shape(image) != np.shape(mask):
             raise InputError(f"a mask of shape {np.shape(mask)} does not fit its {np.shape(image)}")
         light, noise = normalised(np.nan_to_num(np.asarray(image, np.float32)))
-        values = filtered(light, lambda t, n=noise: _features(t, n), _MARGIN_VOX, device)  # type: ignore[misc]
+        values = filtered(light, partial(_features, noise=noise), _MARGIN_VOX, device)
         chosen = rng.integers(light.size, size=_SAMPLES)
         rows.append(values.reshape(_FEATURES, -1)[:, chosen].T)
         answers.append(np.ravel(mask)[chosen] > 0)

@@ -26,7 +26,7 @@ _TOUCH_VOX = 5.0
 
 @dataclass(frozen=True)
 class Neurite:
-    """``seeds`` from their origin on: the row ``at`` of an earlier neurite, or if that is -1 the soma."""
+    """``seeds`` from their origin on: row ``at`` of the ``parent``, or with -1 the soma."""
 
     seeds: np.ndarray
     soma: int

@@ -55,7 +55,7 @@ def find_strands(pieces: Pieces, max_gap: float) -> list[Strand]:
     meet = (np.ptp(junction[pairs], axis=1) == 0) & (junction[pairs[:, 0]] >= 0)
     near = meet | ((junction[pairs] < 0).any(1) & (distances <= max_gap))
     # In a tangle, a neurite may run on through several junctions without a piece of its own.
-    chords = np.linspace(*places[pairs].transpose(1, 0, 2), 30).round().astype(int)
+    chords = np.linspace(places[pairs[:, 0]], places[pairs[:, 1]], 30).round().astype(int)
     chords = chords.clip(0, np.subtract(pieces.solid.shape, 1))
     near |= (distances < _TANGLE_VOX) & pieces.solid[chords[..., 0], chords[..., 1]].all(0)
     pairs = pairs[near]

@@ -10,7 +10,7 @@ from gpurecon.graphs.traversal import Unions, best_rows
 
 
 def split_at_necks(height: np.ndarray, mask: np.ndarray, neck: float) -> np.ndarray:
-    """Labels from 1 in ``mask``. Summits stay apart if their pass is under ``neck`` of the lower."""
+    """Labels in ``mask``. Summits stay apart if their pass is under ``neck`` of the lower."""
     height = np.where(mask, height, 0)
     cross = ndimage.generate_binary_structure(mask.ndim, 1)
     summits, count = ndimage.label(mask & (height == ndimage.maximum_filter(height, None, cross)))

@@ -41,7 +41,7 @@ def read_mesh(path: PathLike) -> Mesh:
 def write_mesh(path: PathLike, mesh: Mesh) -> None:
     """Binary PLY; a foot becomes the face property ``foot``."""
     fields = [("count", "u1"), ("corners", "<i4", 3)] + [("foot", "u1")] * (mesh.foot is not None)
-    faces = np.zeros(len(mesh.faces), np.dtype(fields))  # type: ignore[arg-type]
+    faces = np.zeros(len(mesh.faces), np.dtype(fields))
     faces["count"], faces["corners"] = 3, mesh.faces[:, ::-1]
     header = [
         "ply\nformat binary_little_endian 1.0",

@@ -33,7 +33,7 @@ def image_layers(volume: gpurecon.Volume, name: str) -> list[LayerData]:
 
 
 def volume_of(*layers: Any) -> gpurecon.Volume:
-    """Image layers as channels. A scale of all ones is taken as unknown, unless the file said so."""
+    """Image layers as channels. A scale of all ones means unknown, unless the file said so."""
     first = layers[0]
     if first is None:
         raise gpurecon.InputError("open an image first")

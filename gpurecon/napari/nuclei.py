@@ -26,22 +26,22 @@ class NucleiPanel(Panel):
         self.corrected: dict[int, str] = {}
         self.kind = ComboBox(choices=TYPES, label="type")
         self.append(self.kind)
-        self.buttons({"Assign to selected label": self.assign, "Count again": self.count})
+        self.buttons({"Assign to selected label": self.assign, "Count again": self.recount})
         self.buttons({"Save": lambda: self.ask_path("nuclei.csv", self.save)})
 
     def run(self) -> None:
         self._count(None, self._first)
 
-    def count(self) -> None:
-        self._count(self.shown("nuclei").data.copy(), self._draw)
+    def recount(self) -> None:
+        self._count(self.made("nuclei").data.copy(), self._draw)
 
     def assign(self) -> None:
-        self.corrected[self.shown("nuclei").selected_label] = self.kind.value
+        self.corrected[self.made("nuclei").selected_label] = self.kind.value
         self._draw(self.nuclei)
 
     def save(self, path: str) -> None:
         """The table as last counted, and beside it the labels."""
-        labels, image = self.shown("nuclei").data, Path(path).with_suffix(".tif")
+        labels, image = self.made("nuclei").data, Path(path).with_suffix(".tif")
         check_outputs([image], [self._volume.source])
         write_table(path, self.nuclei.table)
         gpurecon.write_volume(image, gpurecon.Volume(labels, self._volume.voxel_size))
@@ -49,7 +49,8 @@ class NucleiPanel(Panel):
     def _count(self, labels: Any, finish: Any) -> None:
         chosen = {role: box.value for role, box in self.markers.items() if box.value is not None}
         self._volume = volume = volume_of(self.image.value, *chosen.values())
-        options = self.shared_options() | {role: n for n, role in enumerate(["nuclear", *chosen])}
+        options = self.shared_options()
+        options.update({role: n for n, role in enumerate(["nuclear", *chosen])})
         self.start(lambda: gpurecon.count_nuclei(volume, labels=labels, **options), finish)
 
     def _first(self, nuclei: gpurecon.Nuclei) -> None:
@@ -65,6 +66,6 @@ class NucleiPanel(Panel):
         table = self.nuclei.table
         looks = {"name": "types", "size": 1, "features": table[["type"]], "text": "type"}
         self.show_layer((table[["z", "y", "x"]].to_numpy(), looks, "points"))
-        self.viewer.layers.selection.active = self.shown("nuclei")
+        self.viewer.layers.selection.active = self.made("nuclei")
         counts = table["type"][table["counted"]].value_counts().items()
         self.status.value = "counted: " + (", ".join(f"{n} {kind}" for kind, n in counts) or "none")

@@ -8,8 +8,8 @@ from typing import Any
 
 import napari
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, ProgressBar, PushButton
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 import gpurecon
 from gpurecon.napari.layers import LayerData
@@ -34,6 +34,9 @@ class Panel(Container):
         self.config = LineEdit(label="config", tooltip="a preset or a TOML file")
         self.progress, self.status = ProgressBar(label=""), Label(label="")
         self.status.native.setWordWrap(True)
+        self.status.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.status.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Minimum)
+        self.status.min_height = 64
         self.extend([self.device, self.config])
         self.buttons({"Run": self.run, "Cancel": self.cancel})
         self.extend([self.progress, self.status])
@@ -61,7 +64,7 @@ class Panel(Container):
         return box
 
     def buttons(self, actions: dict[str, Callable[[], None]]) -> None:
-        row = Container(layout="horizontal", labels=False, label="")
+        row: Container[Any] = Container(layout="horizontal", labels=False, label="")
         row.margins = (0, 0, 0, 0)
         for text, action in actions.items():
             row.append(button := PushButton(text=text))
@@ -81,7 +84,7 @@ class Panel(Container):
         self._shown[name] = self.viewer.add_layer(napari.layers.Layer.create(*layer))
         return self._shown[name]
 
-    def shown(self, name: str) -> Any:
+    def made(self, name: str) -> Any:
         if name not in self._shown or self._shown[name] not in self.viewer.layers:
             raise gpurecon.InputError(f"there is no layer of {name} yet; press Run")
         return self._shown[name]

@@ -54,11 +54,11 @@ class SpinesPanel(Panel):
         self._draw(self.dendrite.drop(rows), self.table.drop(rows).reset_index(drop=True))
 
     def save(self, path: str) -> None:
-        self.shown("tips")
+        self.made("tips")
         write_table(path, self.table)
 
     def _selected(self) -> list[int]:
-        tips = self.shown("tips")
+        tips = self.made("tips")
         if not tips.selected_data:
             raise gpurecon.InputError("first select spines in the layer 'tips'")
         return tips.features["row"].iloc[sorted(tips.selected_data)].tolist()

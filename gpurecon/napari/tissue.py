@@ -34,15 +34,15 @@ class TissuePanel(Panel):
         self.start(lambda: gpurecon.segment(self._volume, **options), self._first)
 
     def parcellate(self) -> None:
-        markers, options = self.shown("markers"), self.shared_options()
+        markers, options = self.made("markers"), self.shared_options()
         assert self.tissue is not None
         options["somas"] = np.column_stack([markers.data, markers.features["neuron"].astype(int)])
         options["mask"] = self.tissue.segmentation
-        self.start(lambda: gpurecon.segment(self._volume, **options), self._draw)
+        self.start(lambda: gpurecon.segment(self._volume, **options), self._again)
 
     def save(self, path: str) -> None:
         """The table, and beside it the trees and the labels."""
-        labels, image = self.shown("neurons").data, Path(path).with_suffix(".tif")
+        labels, image = self.made("neurons").data, Path(path).with_suffix(".tif")
         assert self.tissue is not None
         check_outputs([image], [self._volume.source])
         write_table(path, self.tissue.table)
@@ -55,6 +55,12 @@ class TissuePanel(Panel):
         self.show_layer(forest_layer(tissue.forest, "neuron trees"))
         self.status.value = f"{len(tissue.table)} neurons"
 
+    def _again(self, tissue: gpurecon.Tissue) -> None:
+        self._draw(tissue)
+        layers, markers = self.viewer.layers, self.made("markers")
+        layers.move(layers.index(markers), len(layers))
+        layers.selection.active = markers
+
     def _first(self, tissue: gpurecon.Tissue) -> None:
         self._draw(tissue)
         roots = tissue.table[["z", "y", "x"]].to_numpy() / (self._volume.full_voxel_size or 1)
@@ -64,6 +70,6 @@ class TissuePanel(Panel):
         self._mark()
 
     def _mark(self) -> None:
-        markers = self.shown("markers")
+        markers = self.made("markers")
         markers.selected_data, markers.mode = set(), "add"
         markers.feature_defaults = {"neuron": self.neuron.value}

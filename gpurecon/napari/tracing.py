@@ -57,13 +57,13 @@ class TracingPanel(Panel):
 
     def step(self, way: int) -> None:
         """Go to the next doubtful join, and pick it."""
-        nodes, picks = self.joins.choices, self.shown("picks")
+        nodes, picks = self.joins.choices, self.made("picks")
         if nodes:
             self.joins.value = nodes[(nodes.index(self.joins.value) + way) % len(nodes)]
             picks.data = self.forest.points[[self.joins.value]]
             place = picks.data_to_world(picks.data[0])
             self.viewer.dims.set_point(-3, place[0])
-            self.viewer.camera.center = place
+            getattr(self.viewer, "scene", self.viewer).camera.center = place
 
     def cut(self) -> None:
         self._edited(tracing.cut_edge(self.forest, *self._picked(1)))
@@ -83,14 +83,14 @@ class TracingPanel(Panel):
         """The image and the tracing, as a pair that ``gpurecon train`` reads."""
         volume, image = volume_of(self.image.value), Path(path).with_suffix(".tif")
         check_outputs([image], [volume.source])
-        ratio = self.shown("trees").scale / self.image.value.scale
+        ratio = self.made("trees").scale / self.image.value.scale
         points, radii = self.forest.points * ratio, self.forest.radii * ratio[-1]
         gpurecon.write_volume(image, volume)
         in_voxels = replace(self.forest, points=points, radii=radii, units="voxel")
         in_voxels.write_swc(image.with_suffix(".swc"))
 
     def _picked(self, count: int) -> list[int]:
-        picks = self.shown("picks").data[-count:]
+        picks = self.made("picks").data[-count:]
         if len(picks) < count or not len(self.forest):
             raise gpurecon.InputError(f"first click {count} on the trees, in the layer 'picks'")
         return [int(np.linalg.norm(self.forest.points - pick, axis=1).argmin()) for pick in picks]
@@ -98,7 +98,7 @@ class TracingPanel(Panel):
     def _doubts(self) -> list[tuple[str, int]]:
         image = self.image.value
         is_held = image is not None and isinstance(image.data, np.ndarray) and image.ndim == 3
-        ratio = self.shown("trees").scale / image.scale if is_held else 1
+        ratio = self.made("trees").scale / image.scale if is_held else 1
         in_voxels = replace(self.forest, points=self.forest.points * ratio, units="voxel")
         rows = tracing.uncertain_joins(in_voxels, image.data if is_held else None).itertuples()
         return [(f"{r.doubt:.2f} at {r.z:.0f}, {r.y:.0f}, {r.x:.0f}", int(r.node)) for r in rows]

@@ -21,8 +21,8 @@ Frame = Sequence[Sequence[int]]
 def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
     """Which nuclei a frame counts. It is (start, stop) in voxels for each of z, y and x.
 
-    It counts those whose bounding box starts in it. So its three first faces exclude, its three last
-    ones accept, and frames that tile a volume count each nucleus once, whatever its size or shape.
+    It counts those whose bounding box starts in it. So its first three faces exclude and its last
+    three accept, and frames that tile a volume count each nucleus once, whatever its shape.
     """
     starts, stops = np.transpose(frame)
     corners = table[CORNER].to_numpy()

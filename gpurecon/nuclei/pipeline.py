@@ -151,7 +151,7 @@ def count_nuclei(
         if not shapes:
             logger.warning("%s: nothing like a nucleus stands out from the noise", volume.name)
         labels = label_image(shapes, factors, volume.shape)
-    found = marker_masks(coarse, radii / factors, device) if len(coarse) > 1 else []
+    found: Any = marker_masks(coarse, radii / factors, device) if len(coarse) > 1 else []
     masks = {
         role: unbinned(mask, factors, volume.shape)
         for role, mask in zip(list(channels)[1:], found, strict=True)

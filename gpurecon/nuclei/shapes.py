@@ -30,7 +30,7 @@ def label_image(shapes: Sequence[Shape], factors: np.ndarray, extent: tuple[int,
     def read(box: Box) -> np.ndarray:
         labels, origin = np.zeros(box_shape(box), np.uint32), box_origin(box)
         lows, highs = np.maximum(starts, origin), np.minimum(stops, origin + labels.shape)
-        for row in np.flatnonzero((lows < highs).all(1)):
+        for row in np.flatnonzero((lows < highs).all(1)).tolist():
             inside = shapes[row].mask.astype(np.float32)
             for axis, step in enumerate(factors):
                 places = np.arange(lows[row, axis], highs[row, axis]).clip(

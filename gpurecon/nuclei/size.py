@@ -29,7 +29,7 @@ _MOST_BLOBS = 400
 
 @dataclass(frozen=True)
 class Typical:
-    """A typical nucleus: its (z, y, x) ``radii`` in voxels, and its ``brightness`` over the rest."""
+    """A nucleus's (z, y, x) ``radii`` in voxels, and its ``brightness`` over the rest."""
 
     radii: np.ndarray
     brightness: float

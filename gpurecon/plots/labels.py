@@ -15,7 +15,7 @@ __all__ = ["plot_tissue"]
 
 
 def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figure:
-    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons, and their trees."""
+    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons and trees."""
     volume, found = as_volume(image), tissue.segmentation
     projection, figure = project(volume.channel(channel)), Figure((13, 12), layout="constrained")
     plain, classes, neurons, trees = figure.subplots(2, 2).ravel()

@@ -71,7 +71,7 @@ def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
     from sklearn.manifold import TSNE
 
     figure = Figure((12, 8), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1, 2))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 2))[:, 0]
     scores, cluster = clusters.scores, clusters.spines["cluster"].to_numpy()
     for axes, name in zip(top.subplots(1, 3), ("elbow", "silhouette", "divergence"), strict=True):
         axes.plot(scores["parameter"], scores[name], "o-")

@@ -16,7 +16,7 @@ _KINDS = ((1.3, 0.4, 0.13), (1.6, 0.24, 0.13), (0.45, 0.4, 0.35))  # reach, head
 
 
 def dendrite(spines: int = 9, *, seed: int = 0) -> tuple[Volume, np.ndarray]:
-    """A straight shaft with mushroom, thin and stubby spines in turn, and their (n, 3) tips in µm."""
+    """A shaft with mushroom, thin and stubby spines in turn, and their (n, 3) tips in µm."""
     rng, length = np.random.default_rng(seed), _SPACING_UM * (spines + 3)
     z, y, x = np.meshgrid(
         *(np.arange(0, end, step) for end, step in zip((4, 8, length), _VOXEL_UM, strict=True)),

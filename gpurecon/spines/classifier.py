@@ -73,7 +73,8 @@ class SpineClassifier:
 
     @classmethod
     def _checked(cls, content: dict[str, Any]) -> SpineClassifier:
-        model = cls(**content | {name: np.array(content[name], float) for name in _ARRAYS})
+        content.update({name: np.array(content[name], float) for name in _ARRAYS})
+        model = cls(**content)
         model.predict(np.zeros((1, len(model.columns))))
         if model.kernel not in KERNELS:
             raise ValueError(model.kernel)

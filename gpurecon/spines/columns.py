@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ CLASSIC = (
 WIDTHS = ("neck_width", "head_width")
 CHORDS = tuple(f"chord_{number:02d}" for number in range(100))
 FEATURE_SETS = {"classic": CLASSIC, "chords": CHORDS, "both": CLASSIC + CHORDS}
-Features = pd.DataFrame | PathLike | list[PathLike]
+Features: TypeAlias = pd.DataFrame | PathLike | list[PathLike]
 
 
 def feature_columns(name: str) -> tuple[str, ...]:
@@ -49,6 +50,7 @@ def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
             if len(paths) > 1:
                 part["file"] = [str(Path(path).parent / file) for file in part["file"]]
         features = pd.concat(parts)
+    assert isinstance(features, pd.DataFrame)
     missing = [name for name in ("file", *columns) if name not in features]
     if missing:
         raise InputError(f"the features have no column {missing[0]}; use measure_spines")

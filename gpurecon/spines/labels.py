@@ -7,6 +7,7 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,16 @@ from gpurecon.io.text import read_text
 __all__ = ["consensus", "read_labels"]
 
 OUTLIER = "outlier"
-Labels = pd.DataFrame | PathLike
+Labels: TypeAlias = pd.DataFrame | PathLike
 
 
 def read_labels(labels: Labels) -> pd.DataFrame:
     """``file`` and lower-case ``class``, from SpineTool's JSON, a CSV file, or a data frame."""
-    table = labels
+    table: Any = labels
     if isinstance(labels, str | os.PathLike):
         is_json = Path(labels).suffix.lower() == ".json"
         table = _read_groups(labels) if is_json else read_table(labels, texts=["file", "class"])
-    pairs = zip(table["file"], table["class"], strict=True)  # type: ignore[index]
+    pairs = zip(table["file"], table["class"], strict=True)
     rows = [(str(file).replace("\\", "/"), kind.strip().lower()) for file, kind in pairs if kind]
     return pd.DataFrame(rows, columns=["file", "class"]).drop_duplicates(ignore_index=True)
 

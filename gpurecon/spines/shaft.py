@@ -55,7 +55,7 @@ def find_shafts(mesh: Mesh, skeleton: np.ndarray, longest_spine: float) -> list[
     )
     starts = np.unique(piece, return_index=True)[1]
     on_shaft = best_rows(piece, -dijkstra(graph, False, starts, min_only=True))
-    index, shafts = KDTree(skeleton), []
+    index, shafts = KDTree(skeleton), list[np.ndarray]()
     while True:
         distance, before, _ = dijkstra(
             graph, False, on_shaft, min_only=True, return_predecessors=True

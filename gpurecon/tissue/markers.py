@@ -54,8 +54,8 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
     for place, point, number in zip(places, rows[:, :3], neuron, strict=True):
         if not ((point >= -0.5) & (point <= np.subtract(volume.shape, 0.5))).all():
             raise InputError(
-                f"{place}: z, y, x = {point.tolist()} is outside the image of shape {volume.shape}; "
-                "give positions in voxels, from 0"
+                f"{place}: z, y, x = {point.tolist()} is outside the image of shape "
+                f"{volume.shape}; give positions in voxels, from 0"
             )
         if not 1 <= number < 2**32 or number % 1:
             raise InputError(f"{place}: neuron must be a whole number from 1, not {number:g}")
