@@ -12,6 +12,7 @@ from monai.inferers import sliding_window_inference
 import gpurecon
 from benchmarks.common import Rows, against, dense_axons, run_command, timed, yardstick
 from gpurecon.devices import resolve_device
+from gpurecon.tracing import assemble_trees, find_centrelines
 
 _MONAI_WINDOW = 256
 
@@ -21,6 +22,21 @@ def _monai(image: np.ndarray, device: torch.device) -> torch.Tensor:
     with torch.no_grad():
         batch = torch.from_numpy(image.astype(np.float32) / 100)[None, None].to(device)
         return torch.as_tensor(sliding_window_inference(batch, _MONAI_WINDOW, 1, network)).cpu()
+
+
+def _stages(path: Path, device: str) -> str:
+    settings = gpurecon.TraceSettings()
+    image, reading = timed(lambda: np.asarray(gpurecon.read_volume(path).channel()))
+    field, predicting = timed(gpurecon.predict, image, device=device)
+    curves, finding = timed(
+        find_centrelines, field, settings, image=image, device=resolve_device(device)
+    )
+    forest, assembling = timed(assemble_trees, curves, image.shape)
+    writing = timed(forest.write_swc, path.with_suffix(".swc"))[1]
+    return (
+        f"reading {reading:.1f} s, network {predicting:.0f} s, centrelines {finding:.1f} s, "
+        f"trees {assembling:.1f} s, writing {writing:.1f} s"
+    )
 
 
 def run(device: str) -> Rows:
@@ -33,6 +49,7 @@ def run(device: str) -> Rows:
     yield "256 × 512 × 512", f"{part.size / ours / 1e6:.1f} Mvoxel/s; {peer}"
     with tempfile.TemporaryDirectory() as folder:
         gpurecon.write_volume(path := Path(folder, "block.tif"), image)
+        yield "512³, stage by stage", _stages(path, device)
         seconds, peak = run_command(
             "trace", path, "-o", path.with_suffix(".swc"), "--device", device
         )

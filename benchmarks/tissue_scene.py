@@ -30,8 +30,8 @@ def purkinje_scene(
     photons: float = 150.0,
     least_shape: Sequence[int] = (1, 1, 1),
 ) -> Scene:
-    """Each flat arbor nears the last along ``axis`` until ``contact_share`` of its cable touches."""
-    rng, cells = np.random.default_rng(0), []
+    """Each flat arbor nears the last along ``axis`` until ``contact_share`` of it touches."""
+    rng, cells = np.random.default_rng(0), list[np.ndarray]()
     for path in paths:
         balls = _balls(gpurecon.read_swc(path), voxel_um)
         balls[:, 1:3] += (0, len(cells) * 30 / voxel_um) - balls[0, 1:3]  # somas in a row

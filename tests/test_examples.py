@@ -28,7 +28,12 @@ def test_notebooks_run_and_show_pictures(tmp_path):
     for name, cells in names.items():
         outputs = str([cell.get("outputs") for cell in whole.cells[cells]])
         assert "image/png" in outputs, name
-        assert "<Figure" not in outputs or "'image/png':" in outputs, name
+    shown = [
+        out["data"] for cell in whole.cells for out in cell.get("outputs", ()) if "data" in out
+    ]
+    figures = [data for data in shown if data["text/plain"].startswith("<Figure")]
+    assert figures
+    assert all("image/png" in data for data in figures)
 
 
 def test_the_batch_script_goes_past_a_bad_image(block, tmp_path, monkeypatch):

@@ -25,7 +25,7 @@ _TOLERANCE = 5e-5
 
 @dataclass(frozen=True)
 class Clusters:
-    """(k, d) ``centres`` and (n,) ``labels`` on the points' device, and the summed squared error."""
+    """(k, d) ``centres`` and (n,) ``labels`` on the points' device, and the squared error."""
 
     centres: torch.Tensor
     labels: torch.Tensor
@@ -48,8 +48,8 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
     points = as_tensor(points, torch.float32 if is_single else torch.float64)
     if points.ndim != 2 or not 1 <= k <= len(points) or restarts < 1:
         raise InputError(
-            f"K-means needs (n, d) points, 1 to n clusters and a restart; got {tuple(points.shape)} "
-            f"points, {k} clusters and {restarts} restarts"
+            f"K-means needs (n, d) points, 1 to n clusters and a restart; got "
+            f"{tuple(points.shape)} points, {k} clusters and {restarts} restarts"
         )
     origin = points[:: len(points) // _SAMPLE + 1].mean(0)
     # Coordinates in rows, under a row of ones: one product then gives distances, another sums.

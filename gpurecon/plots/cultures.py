@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from gpurecon.forest import AXON_TYPE
+from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, show_projection
 
 __all__ = ["plot_culture", "plot_groups"]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
 from gpurecon.volume import as_volume
 from gpurecon.voxels import Voxels

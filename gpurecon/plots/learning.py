@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
+
+from gpurecon.plots.figure import Figure
 
 
 def plot_learning(history: Sequence[Sequence[float]], projections: np.ndarray) -> Figure:

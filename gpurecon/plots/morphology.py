@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from gpurecon.plots.figure import Figure
 
 if TYPE_CHECKING:
     from gpurecon.morphometry.measurement import Measurements

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgba_array
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from skimage.segmentation import find_boundaries
 
 from gpurecon.devices import host_array
+from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, show_projection
 from gpurecon.volume import as_volume
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 import json
 import math
 from collections.abc import Mapping
@@ -11,9 +10,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from gpurecon.io.atomic import PathLike, write_json, write_text
+from gpurecon.plots.figure import Figure
 
 _ROWS_SHOWN = 200
 _STYLE = """
@@ -49,9 +47,7 @@ def notebook_html(*contents: Any) -> str:
 
 def to_html(content: Any) -> str:
     if isinstance(content, Figure):
-        picture = io.BytesIO()
-        content.savefig(picture, format="png", dpi=100)
-        encoded = base64.b64encode(picture.getvalue()).decode()
+        encoded = base64.b64encode(content._repr_png_()).decode()
         return f'<img alt="" src="data:image/png;base64,{encoded}">'
     if isinstance(content, str):
         return f"<p>{escape(content)}</p>"

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import read_mesh
 from gpurecon.mesh import Mesh
+from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, project, show_projection
 from gpurecon.volume import as_volume
 

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from benchmarks.device_work import CASES, simulated
+from benchmarks.methods import METHODS
+
+# Launches, waits, MB copied and MB held: a quarter above what each needs.
+BUDGETS = {
+    "kmeans": (480, 14, 6, 29),
+    "mixture": (320, 14, 2, 68),
+    "ellipsoids": (550, 17, 1, 17),
+    "chords": (490, 20, 2, 210),
+    "filters": (50, 3, 10, 12),
+    "shearlets": (200, 3, 1, 19),
+    "network": (55, 33, 5, 28),
+    "trace": (2800, 100, 11, 57),
+    "segment": (4700, 122, 11, 30),
+    "spines": (1320, 53, 7, 170),
+    "nuclei": (2020, 30, 30, 180),
+    "cultures": (320, 8, 4, 69),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_work_on_a_device_of_1_gb_is_bounded_and_gives_the_same_result(name):
+    result, usage = simulated(name)
+    used = usage.launches.total(), usage.syncs, usage.bytes_copied / 1e6, usage.peak_bytes / 1e6
+    assert np.less_equal(used, BUDGETS[name]).all(), used
+    if name in METHODS:  # the doctor's test compares the kernels
+        assert len(result)
+        np.testing.assert_allclose(result, CASES[name]("cpu"), atol=0.05)
