@@ -80,8 +80,8 @@ def score_generated(seeds: range, **options: Any) -> tuple[float, float]:
 def run(device: str) -> Rows:
     ours, peer, somas = score_real(DATA, device=device)
     yield "cultures", f"Dice {ours:.3f}; Otsu {peer:.3f}; {somas:.0%} of the marked somas"
-    crossings, cable = score_generated(range(100, 114), device=device)
-    yield "14 generated cultures", f"{crossings:.1%} of crossings, {cable:.1%} of the cable"
+    crossings, cable = score_generated(range(200, 228), device=device)
+    yield "28 generated cultures", f"{crossings:.1%} of crossings, {cable:.1%} of the cable"
     image = tifffile.imread(DATA / "cultures" / "dmso_1.tif")
     for side in (512, 2048):
         tiled = np.pad(image, (0, side - 512), "symmetric")

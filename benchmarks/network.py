@@ -25,12 +25,9 @@ def _monai(image: np.ndarray, device: torch.device) -> torch.Tensor:
 
 
 def _stages(path: Path, device: str) -> str:
-    settings = gpurecon.TraceSettings()
     image, reading = timed(lambda: np.asarray(gpurecon.read_volume(path).channel()))
     field, predicting = timed(gpurecon.predict, image, device=device)
-    curves, finding = timed(
-        find_centrelines, field, settings, image=image, device=resolve_device(device)
-    )
+    curves, finding = timed(find_centrelines, field, image=image, device=device)
     forest, assembling = timed(assemble_trees, curves, image.shape)
     writing = timed(forest.write_swc, path.with_suffix(".swc"))[1]
     return (

@@ -72,11 +72,14 @@ def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
     would look like an edge of tissue.
     """
     values = pixels.astype(np.float32)
-    if pixels.dtype.kind == "f":
-        values[~np.isfinite(values)] = levels.background
-    if levels.background > 6 * levels.noise > 0:
-        values[values == 0] = levels.background
+    values[find_voids(pixels, levels)] = levels.background
     return values
+
+
+def find_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+    is_padded = levels.background > 6 * levels.noise > 0
+    voids = pixels == 0 if is_padded else np.zeros(pixels.shape, bool)
+    return voids | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else voids
 
 
 def cell_statistics(block: np.ndarray) -> np.ndarray:
@@ -88,6 +91,9 @@ def cell_statistics(block: np.ndarray) -> np.ndarray:
     cells = grid.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
     cells = cells[np.isfinite(cells).all(1)]
     cells = cells[cells.max(1) > cells.min(1)]
+    is_whole = cells.all(1)
+    if is_whole.any() and np.median(cells[is_whole].min(1) / np.ptp(cells[is_whole], axis=1)) > 0.5:
+        cells = cells[is_whole]  # far below the background, a zero is padding
     if not len(cells):
         return np.zeros((0, 3))
     # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.

@@ -28,9 +28,7 @@ def test_notebooks_run_and_show_pictures(tmp_path):
     for name, cells in names.items():
         outputs = str([cell.get("outputs") for cell in whole.cells[cells]])
         assert "image/png" in outputs, name
-    shown = [
-        out["data"] for cell in whole.cells for out in cell.get("outputs", ()) if "data" in out
-    ]
+    shown = [o["data"] for cell in whole.cells for o in cell.get("outputs", ()) if "data" in o]
     figures = [data for data in shown if data["text/plain"].startswith("<Figure")]
     assert figures
     assert all("image/png" in data for data in figures)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -104,9 +105,8 @@ def with_axons(
     for neuron, own in start.groupby("neuron"):
         means = own.groupby(["channel", "neurite"])["intensity"].mean()
         means = means.clip(lower=0.05 * means.groupby("channel").transform("max")).clip(lower=1e-9)
-        score: pd.Series = (1 if axon is None else means[axon]) / (
-            1 if dendrite is None else means[dendrite]
-        )
+        more, less = (1 if channel is None else means[channel] for channel in (axon, dendrite))
+        score: Any = more / less
         best = score.idxmax()
         if score[best] > _AXON_CONTRAST * score.drop(best).median():
             types[profiles.query(f"neuron == {neuron} and neurite == {best}")["node"]] = AXON_TYPE

@@ -10,16 +10,16 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 from gpurecon.cultures.seeds import Pieces
-from gpurecon.cultures.strands import Strand, bridge, link_costs
-from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.cultures.strands import Strand, bridge, is_covered, link_costs
 
 _SKEW_WEIGHT = 1.5
 _TAPER_WEIGHT = 1.5
 _BRANCH_COST = 0.6
 _BRANCH_ANGLE = 0.9
 _THICKER_WEIGHT = 2.0
-_PASSING_COST = 0.1
-_LIKELY_START = 0.45
+_HIDDEN_VOX = 100
+_THIN_WEIGHT = 1.2
+_LIKELY_START = 1.2
 _CALIBRE_SEEDS = 30
 _TOUCH_VOX = 5.0
 
@@ -50,9 +50,10 @@ def sort_strands(
     calibres = np.array([_calibre(seeds[:_CALIBRE_SEEDS]) for seeds in walks])
     swelling = _TAPER_WEIGHT * (calibres[np.arange(len(walks)) ^ 1] - calibres).clip(-0.4, 0.6)
     soma = np.append(pieces.soma, 0)[ends]
-    at_soma = {soma[rows[0]]: rows for rows in rows_by_label(soma)}
+    usual = np.median(calibres[soma > 0]) if soma.any() else 0
+    start_cost = start_cost[ends] + _THIN_WEIGHT * (usual - calibres).clip(0)
     loose = KDTree([seeds[0, :2] for seeds in walks])
-    queue = [(start_cost[ends[w]] + swelling[w], w, -1, -1) for w in np.flatnonzero(soma).tolist()]
+    queue = [(start_cost[w] + swelling[w], w, -1, -1) for w in np.flatnonzero(soma).tolist()]
     heapq.heapify(queue)
     neurites: list[Neurite] = []
     taken = np.zeros(len(strands), bool)
@@ -69,11 +70,14 @@ def sort_strands(
             if not taken[other // 2] and not soma[other] and ends[other] >= 0:
                 heading, is_tip = pieces.headings[ends[other]], pieces.junction[ends[other]] < 0
                 offers.append((other, *_branching(seeds, walks[other], -heading, is_tip)))
-        if soma[walk ^ 1] not in (0, owner):  # it may pass over that soma
-            others = at_soma[soma[walk ^ 1]]
+        if ends[walk ^ 1] >= 0:  # it may run on, hidden by a soma or a thicker neurite
+            others = np.array(loose.query_ball_point(seeds[-1, :2], _HIDDEN_VOX))
+            others = others[(ends[others] >= 0) & (soma[others] != owner)]
             pairs = np.column_stack([np.full(len(others), ends[walk ^ 1]), ends[others]])
-            costs = _PASSING_COST + link_costs(pieces, pairs)
-            offers.append((others[costs.argmin()], costs.min(), len(seeds) - 1))
+            costs = np.where(is_covered(pieces, pairs), link_costs(pieces, pairs), np.inf)
+            if len(costs):
+                best = costs.argmin()
+                offers.append((others[best], costs[best], len(seeds) - 1))
         for other, cost, row in offers:
             if cost < np.inf:
                 entry = cost + swelling[other], int(other), len(neurites) - 1, len(lead) + row

@@ -13,6 +13,7 @@ from gpurecon.graphs.traversal import chain_order, rows_by_label
 
 _REACH_VOX = 90
 _TANGLE_VOX = 50
+_COVERED = 0.85
 _NO_LINK_COST = 1.8
 _WIDEST_TURN = 2 * np.pi / 5
 _SIDESTEP_WEIGHT = 1.4
@@ -46,6 +47,14 @@ def link_costs(pieces: Pieces, pairs: np.ndarray) -> np.ndarray:
     return np.where(np.abs(turn) < _WIDEST_TURN, costs, np.inf)
 
 
+def is_covered(pieces: Pieces, pairs: np.ndarray) -> np.ndarray:
+    """For (m, 2) ends: whether the straight way between them stays within the mask."""
+    first, second = pieces.ends[pairs, :2].transpose(1, 0, 2)
+    chords = np.linspace(first, second, 30).round().astype(int)
+    chords = chords.clip(0, np.subtract(pieces.solid.shape, 1))
+    return pieces.solid[chords[..., 0], chords[..., 1]].mean(0) > _COVERED
+
+
 def find_strands(pieces: Pieces, max_gap: float) -> list[Strand]:
     places, junction = pieces.ends[:, :2], pieces.junction
     pairs = KDTree(places).query_pairs(max(_REACH_VOX, max_gap), output_type="ndarray")
@@ -55,9 +64,8 @@ def find_strands(pieces: Pieces, max_gap: float) -> list[Strand]:
     meet = (np.ptp(junction[pairs], axis=1) == 0) & (junction[pairs[:, 0]] >= 0)
     near = meet | ((junction[pairs] < 0).any(1) & (distances <= max_gap))
     # In a tangle, a neurite may run on through several junctions without a piece of its own.
-    chords = np.linspace(places[pairs[:, 0]], places[pairs[:, 1]], 30).round().astype(int)
-    chords = chords.clip(0, np.subtract(pieces.solid.shape, 1))
-    near |= (distances < _TANGLE_VOX) & pieces.solid[chords[..., 0], chords[..., 1]].all(0)
+    doubtful = ~near & (distances < _TANGLE_VOX)
+    near[doubtful] = is_covered(pieces, pairs[doubtful])
     pairs = pairs[near]
     costs = link_costs(pieces, pairs) + _GAP_COST * ~meet[near]
     chosen = pair_off(pairs, costs, _NO_LINK_COST)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy import ndimage
 
+from gpurecon.binning import binned, unbinned
 from gpurecon.devices import float_tensor
-from gpurecon.intensity import Levels, without_voids
+from gpurecon.intensity import Levels, find_voids
 from gpurecon.network.precision import fast_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
+
+_CELL = (4, 4, 4)
 
 
 @torch.no_grad()
@@ -17,12 +21,25 @@ def network_field(
 ) -> torch.Tensor:
     """The (z, y, x) field on ``device``, where the network must be; ``levels`` are the volume's."""
     missing = [(0, -side % network.stride) for side in pixels.shape]
-    image = float_tensor(without_voids(np.pad(pixels, missing, "symmetric"), levels), device)
+    voids = find_voids(pixels, levels)
+    if has_voids := voids.any():
+        pixels = _continued(pixels, voids, levels)
+    image = float_tensor(np.pad(pixels, missing, "symmetric"), device)
     image = network.normalisation(image, levels)
     with mixed_precision(device, fast_dtype(device)):
         logits = network(image[None, None])
     depth, height, width = pixels.shape
-    return logits[0, 0, :depth, :height, :width].float().sigmoid()
+    field = logits[0, 0, :depth, :height, :width].float().sigmoid()
+    return field.masked_fill(torch.from_numpy(voids).to(device), 0) if has_voids else field
+
+
+def _continued(pixels: np.ndarray, voids: np.ndarray, levels: Levels) -> np.ndarray:
+    """With the nearest light carried on into the voids, or the rim of a haze would be traced."""
+    values = np.where(voids, np.float32(np.nan), pixels.astype(np.float32))
+    coarse = np.asarray(binned(values, _CELL))
+    nearest = ndimage.distance_transform_edt(np.isnan(coarse), None, False, True)
+    coarse = np.nan_to_num(coarse[*nearest], nan=levels.background)
+    return np.where(voids, unbinned(coarse, _CELL, pixels.shape)[...], values)
 
 
 def is_plain_noise(pixels: np.ndarray, levels: Levels) -> bool:

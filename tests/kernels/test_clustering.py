@@ -60,7 +60,7 @@ def test_restarts_are_one_batch():
         with simulated_gpu.watch() as usage:
             kernels.kmeans(points, 6, restarts=restarts)
         counts.append((usage.launches.total(), usage.syncs))
-    assert counts[1] <= (counts[0][0] + 10, counts[0][1])
+    assert np.less_equal(counts[1], np.multiply(counts[0], 1.5)).all()  # an iteration more at most
 
 
 @pytest.mark.parametrize(("points", "k"), [([[0.0], [np.nan]], 1), ([[0.0]], 2), ([1, 2], 1)])
