@@ -102,11 +102,11 @@ def second_derivatives(volume: torch.Tensor) -> torch.Tensor:
 def local_maximum(volume: torch.Tensor, radii: Sequence[int]) -> torch.Tensor:
     """The largest value in a box around each voxel, one radius for each axis."""
     for axis, radius in enumerate(radii):
-        reach = 0
-        while reach < radius:  # each turn up to triples the width
-            step = min(2 * reach + 1, radius - reach)
-            place = torch.arange(volume.shape[axis], device=volume.device)
-            before = volume.index_select(axis, (place - step).clamp(min=0))
-            after = volume.index_select(axis, (place + step).clamp(max=len(place) - 1))
-            volume, reach = torch.maximum(volume, torch.maximum(before, after)), reach + step
+        size, reach = volume.shape[axis], 0
+        while reach < min(radius, size - 1):  # each turn up to doubles the width
+            step = min(reach + 1, radius - reach, size - 1)
+            before, after = (volume.narrow(axis, start, size - step) for start in (0, step))
+            volume, reach = volume.clone(), reach + step
+            volume.narrow(axis, step, size - step).clamp_(min=before)
+            volume.narrow(axis, 0, size - step).clamp_(min=after)
     return volume

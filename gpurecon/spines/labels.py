@@ -40,6 +40,8 @@ def _read_groups(path: PathLike) -> pd.DataFrame:
         rows = [
             (file, kind) for kind, files in json.loads(text)["groups"].items() for file in files
         ]
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: line {error.lineno}: not JSON ({error.msg}); mend it") from None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
             f'{path}: expected JSON like {{"groups": {{"Thin": ["a.off"]}}}}'

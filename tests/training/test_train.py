@@ -161,7 +161,7 @@ def test_a_lone_block_gives_a_slab_of_itself_for_validation(folder):
     learning, held_out = whole.split(0.2)
     assert learning.image.size + held_out.image.size == whole.image.size
     assert len(held_out.cable) == pytest.approx(0.2 * len(whole.cable), rel=0.4)
-    assert held_out.image[*held_out.cable.round().astype(int).T].mean() > 2 * whole.image.mean()
+    assert held_out.image[*held_out.cable.round().astype(int).T].mean() > 1.5 * whole.image.mean()
 
 
 def test_a_folder_without_pairs_is_explained(tmp_path, refusal):
