@@ -23,6 +23,7 @@ _NEEDED = 2.0
 _USUAL_SHARE = 0.7
 _ODDS_WEIGHT = 0.25
 _ADRIFT = 0.4
+_LARGE_ADRIFT, _LARGE_TREE_VOX = 1.0, 2000.0
 _THIRD_CURVE = 0.2
 _COST_A_VOXEL = 1.6
 
@@ -43,7 +44,7 @@ def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int]) ->
     usual = np.median(_turns(curves, nearby), axis=2)
     evidence = (turns - _USUAL_SHARE * usual).sum(1) - _NEEDED
     evidence += _ODDS_WEIGHT * _fork_odds(curves.points[branches.host], sites, gap)
-    evidence += _ADRIFT * _adrift(curves, branches, shape)[curves.curve[pairs]].any(1)
+    evidence += _adrift(curves, branches, shape, curves.curve[pairs])
     evidence += _THIRD_CURVE * (crowd > 2) - _COST_A_VOXEL * np.maximum(
         gap - 0.75 * _MEETING_VOX, 0
     )
@@ -85,7 +86,15 @@ def _fork_odds(forks: np.ndarray, sites: np.ndarray, gap: np.ndarray) -> np.ndar
     return np.log((fork_count + 2) / (miss_count + 2))
 
 
-def _adrift(curves: Curves, branches: Branches, shape: Sequence[int]) -> np.ndarray:
-    """For each centreline, whether its tree has no end that leaves the volume."""
+def _adrift(
+    curves: Curves, branches: Branches, shape: Sequence[int], pairs: np.ndarray
+) -> np.ndarray:
+    """Evidence for (m, 2) centrelines, if either's tree has no end that leaves the volume.
+
+    The larger such a tree is, the less likely it is to start from nowhere.
+    """
     tree = branches.trees(curves)
-    return np.bincount(tree.repeat(2), Ends.of(curves).leaving(shape))[tree] == 0
+    is_adrift = (np.bincount(tree.repeat(2), Ends.of(curves).leaving(shape)) == 0)[tree[pairs]]
+    size = np.minimum(np.bincount(tree, curves.lengths)[tree[pairs]] / _LARGE_TREE_VOX, 1)
+    are_apart = tree[pairs[:, 0]] != tree[pairs[:, 1]]
+    return _ADRIFT * is_adrift.any(1) + _LARGE_ADRIFT * (size * is_adrift).min(1) * are_apart
