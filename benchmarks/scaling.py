@@ -30,12 +30,9 @@ def run(device: str) -> Rows:
             shared = ["--input", "field", "--block-size", _BLOCK, "--device", device, *options]
             return run_command("trace", path, "-o", Path(folder, "a.swc"), *shared, threads=threads)
 
-        (few_time, few_peak), (many_time, many_peak) = trace(16), trace(160)
-        yield "16 blocks", f"{few_time:.0f} s, peak {few_peak:.2f} GB"
-        growth = f"{many_time / few_time:.1f} times the time, {many_peak / few_peak:.2f} the memory"
-        yield "160 blocks", growth
-        one, two = (trace(160, "--workers", count, threads=count)[0] for count in (1, 2))
-        yield (
-            "160 blocks, two workers",
-            f"{two:.0f} s; one worker {one:.0f} s; **{one / two:.2f} ×**",
-        )
+        (few, few_peak), (many, many_peak) = (trace(count, threads=1) for count in (16, 160))
+        yield "16 blocks, one thread", f"{few:.0f} s, peak {few_peak:.2f} GB"
+        growth = f"{many / few:.1f} times the time, {many_peak / few_peak:.2f} times the memory"
+        yield "160 blocks, one thread", f"{many:.0f} s; {growth}"
+        two = trace(160, "--workers", 2)[0]
+        yield "160 blocks, two workers", f"{two:.0f} s; **{many / two:.2f} ×**"

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.tracing.curves import Curves
 from gpurecon.tracing.settings import TraceSettings
 
-_BRIGHT_BAR = 0.45
+_BRIGHT_BAR = 0.53
 _FAINT_BAR = 1.0
+_THICK_VOX, _THICK_CONTRAST = 2.8, 0.8
+_BODY_RADII, _INSIDE_SHARE = 1.5, 0.75
 _HOPELESS = -0.1
 _LEAST_TREE_WORTH = 4.0
 _LEAST_TWIG_WORTH = 0.5
@@ -24,9 +27,21 @@ def node_worth(curves: Curves, settings: TraceSettings) -> np.ndarray:
 
 
 def drop_debris(curves: Curves, settings: TraceSettings | None = None) -> Curves:
-    """Without the centrelines that are both faint in the image and weak in the field."""
+    """Without the centrelines that are faint in the image and weak in the field, or are doubles."""
     worth = np.bincount(curves.curve, node_worth(curves, settings or TraceSettings()))
-    return curves.keep((worth > _HOPELESS * np.bincount(curves.curve))[curves.curve])
+    is_kept = (worth > _HOPELESS * np.bincount(curves.curve)) & ~_are_doubles(curves)
+    return curves.keep(is_kept[curves.curve])
+
+
+def _are_doubles(curves: Curves) -> np.ndarray:
+    """A thick, bright neurite can get two centrelines. The lesser runs within the other's body."""
+    thick = np.flatnonzero((curves.radius >= _THICK_VOX) & (curves.contrast >= _THICK_CONTRAST))
+    weight, index = np.bincount(curves.curve, curves.strength), KDTree(curves.points)
+    is_inside = np.zeros(len(curves.curve), bool)
+    near = index.query_ball_point(curves.points[thick], _BODY_RADII * curves.radius[thick])
+    for host, rows in zip(curves.curve[thick], near, strict=True):
+        is_inside[rows] |= weight[curves.curve[rows]] < weight[host]
+    return np.bincount(curves.curve, is_inside) > _INSIDE_SHARE * np.bincount(curves.curve)
 
 
 def worthy_nodes(forest: Forest, worth: np.ndarray) -> np.ndarray:

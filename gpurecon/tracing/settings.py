@@ -54,6 +54,6 @@ class TraceSettings(Settings):
     gap_vox: float = setting(16.0, 0, 100)
     merge_vox: tuple[float, ...] = setting((8.0, 12.0, 16.0), 0, 100)
     flow_weight: float = setting(2.0, 0, 100)
-    faint_share: float = setting(0.22, 0, 1)
+    faint_share: float = setting(0.24, 0, 1)
     min_branch_vox: float = setting(2.0, 0)
     min_tree_vox: float = setting(6.0, 0)
