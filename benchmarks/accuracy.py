@@ -59,15 +59,17 @@ def run(device: str) -> Rows:
             yield f"{name}, {method}", describe([result])
     stacks = sorted((DATA / "noisy-neurons").glob("*.tif"))
     yield "noisy-neurons", describe(score_stack(path, device=device) for path in stacks)
-    yield "light-sheet-axons, labelled slices", _light_sheet(device)
+    for preset in ("compact", "faint"):
+        yield f"light-sheet-axons, preset {preset}", _light_sheet(device, preset)
 
 
-def _light_sheet(device: str) -> str:
+def _light_sheet(device: str, preset: str) -> str:
     """The labels are masks in a few slices: 2 is axon and 1 is background."""
     covered, on_axon = [], []
     for path in sorted((DATA / "light-sheet-axons").glob("*_volume.tif")):
         labels = tifffile.imread(str(path).replace("_volume", "_labels"))
-        cable = gpurecon.trace(gpurecon.read_volume(path), device=device).sample_cable(0.5)[0]
+        forest = gpurecon.trace(gpurecon.read_volume(path), settings=preset, device=device)
+        cable = forest.sample_cable(0.5)[0]
         covered.append(KDTree(cable).query(np.argwhere(labels == 2))[0] <= _NEAR_VOX)
         under = labels[*np.clip(cable.round().astype(int), 0, np.subtract(labels.shape, 1)).T]
         on_axon.append(under[np.isin(under, (1, 2))] == 2)

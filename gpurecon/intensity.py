@@ -39,6 +39,11 @@ class Levels:
     signal: float = 0.0
 
     @property
+    def bright(self) -> float:
+        """The signal, but less if it is glaring: that makes no other neurite faint."""
+        return min(self.signal, max(60 * self.noise, self.signal / 4))
+
+    @property
     def dark(self) -> float:
         """Light that is lost in the noise, also where an image has none."""
         return max(self.noise, 1e-3 * self.signal)

@@ -126,7 +126,7 @@ class BlockJob:
                 maker(pixels),
                 self.settings,
                 image=pixels,
-                signal=self.recipe.levels.signal,
+                signal=self.recipe.levels.bright,
                 device=maker.device,
             )
             curves = replace(curves, points=curves.points + box_origin(tile.outer))

@@ -251,7 +251,7 @@ class _Run:
                 field,
                 settings,
                 image=pixels,
-                signal=self.recipe.levels.signal,
+                signal=self.recipe.levels.bright,
                 device=self.device,
                 progress=progress,
             )
