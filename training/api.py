@@ -13,6 +13,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import read_checkpoint, shipped_checkpoint
 
+from .calibration import raise_crests
 from .labelled import LabelledBlock, read_blocks
 from .loop import Lesson, TrainingResult, fit
 from .patches import Patch
@@ -76,7 +77,7 @@ def train(
         for turn in range(max(count, len(held_out)))
     ]
     lesson = Lesson(draw, validation, [block.name for block in blocks])
-    return fit(
+    result = fit(
         lesson,
         run_dir,
         chosen,
@@ -86,6 +87,9 @@ def train(
         seed=seed,
         progress=progress,
     )
+    if result.leads and result.best.exists():
+        raise_crests(result.best, validation, resolve_device(device))
+    return result
 
 
 def _split(

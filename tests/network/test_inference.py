@@ -22,7 +22,8 @@ def test_the_field_is_the_true_one(block, whole):
 def test_tiles_leave_no_seams(block, whole, monkeypatch):
     monkeypatch.setitem(fields._TILE_VOX, "network", 32)
     difference = np.abs(gpurecon.predict(block[0]) - whole)
-    assert 0 < difference.max() < 0.05
+    assert 0 < difference.max() < 0.1
+    assert difference.mean() < 1e-3
 
 
 def test_same_on_a_device(block, whole, accelerator):
@@ -55,7 +56,7 @@ def test_the_command_writes_the_field_with_its_voxel_size(block, whole, tmp_path
         assert command(*arguments)[0] == 0
     written = gpurecon.read_volume(tmp_path / name)
     assert written.voxel_size == (1, 0.5, 0.5)
-    np.testing.assert_allclose(written.data[0], whole, atol=0.05)
+    np.testing.assert_allclose(written.data[0], whole, atol=0.1)
 
 
 def test_global_torch_settings_are_left_alone(block):

@@ -74,4 +74,5 @@ def test_neurons_among_debris(data, yardstick):
 def test_our_field_is_the_yardsticks(dense, yardstick):
     gold = dense("crowd_8000_1")
     ours = gpurecon.render_field(gpurecon.Forest(*gold), (192,) * 3)
-    np.testing.assert_allclose(ours, yardstick.render_field(gold, (192,) * 3), atol=0.02)
+    # The yardstick measures to samples, which stop an eighth of a voxel short of each end.
+    np.testing.assert_allclose(ours, yardstick.render_field(gold, (192,) * 3), atol=0.05)
