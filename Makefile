@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/gpurecon demo -o demo
 
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(SCREEN) $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

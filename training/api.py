@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import read_checkpoint, shipped_checkpoint
 
-from .calibration import raise_crests
+from .calibration import centred, raise_crests
 from .labelled import LabelledBlock, read_blocks
 from .loop import Lesson, TrainingResult, fit
 from .patches import Patch
@@ -64,6 +65,7 @@ def train(
         start_from = shipped_checkpoint() if start_from == "shipped" else start_from
         read_checkpoint(start_from)
     blocks = read_blocks(data_dir, channel=channel, units=units, voxel_size=voxel_size, axes=axes)
+    blocks = [replace(block, forest=centred(block.forest, block.image)) for block in blocks]
     rng = np.random.default_rng(seed)
     learning, held_out = _split(blocks, chosen.validation_share, rng)
     logger.info("validating on %s", ", ".join(block.name for block in held_out))

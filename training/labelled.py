@@ -22,7 +22,6 @@ from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.io.swc import read_swc
 from gpurecon.volume import Volume
 
-from .calibration import centred
 from .patches import Patch
 
 logger = logging.getLogger(__name__)
@@ -87,7 +86,7 @@ def read_blocks(
         volume.require_stack()
         image = steadied(np.asarray(volume.channel(channel)))
         forest = _in_voxels(tracings[name], image, volume, units)
-        blocks.append(LabelledBlock(name, image, centred(forest, image), measure_levels(image)))
+        blocks.append(LabelledBlock(name, image, forest, measure_levels(image)))
     if not blocks:
         raise InputError(f"{folder}: holds no NAME.tif and NAME.swc pair; add some")
     if not any(len(block.cable) for block in blocks):

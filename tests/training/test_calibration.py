@@ -21,7 +21,7 @@ def test_a_tracing_beside_its_neurite_is_centred():
 def test_a_low_field_is_raised(tmp_path):
     network = gpurecon.load_network()
     *_, bias = network.unet.output_block.parameters()
-    bias.data -= 2.2
+    bias.data -= 3
     save_checkpoint(network, path := tmp_path / "a.pt", provenance={})
     before = np.median(gpurecon.predict(TUBE, checkpoint=path)[16, 16])
     patch = Patch(TUBE, measure_levels(TUBE), gpurecon.render_field(LINE, TUBE.shape))
