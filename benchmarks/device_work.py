@@ -13,7 +13,7 @@ import torch
 
 from benchmarks.common import Rows
 from benchmarks.methods import METHODS, sample
-from gpurecon.doctor import CHECKS
+from gpurecon.cli.device_checks import CHECKS
 
 CASES: dict[str, Callable[[str], Any]] = {
     **{

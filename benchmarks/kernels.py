@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 
 import gpurecon
 from benchmarks.common import Rows, against, timed
-from gpurecon.devices import resolve_device
+from gpurecon.runtime.devices import resolve_device
 
 _COMPONENTS = 1000
 _GROUPS, _GROUP_SIZE = 5000, 60

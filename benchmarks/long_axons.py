@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 import gpurecon
 from benchmarks.accuracy import describe
 from benchmarks.common import DATA, Rows, timed, yardstick
-from gpurecon.tiling import grid_box
+from gpurecon.structures.boxes import grid_box
 
 _NEURONS = {"mouselight_AA0888": 1, "seu_17302_00002_CP": 25, "seu_18458_00502_OT": 25}  # µm a unit
 _BLOCK, _CHUNK, _REACH = 128, 64, 8

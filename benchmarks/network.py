@@ -11,7 +11,7 @@ from monai.inferers import sliding_window_inference
 
 import gpurecon
 from benchmarks.common import Rows, against, dense_axons, run_command, timed, yardstick
-from gpurecon.devices import resolve_device
+from gpurecon.runtime.devices import resolve_device
 from gpurecon.tracing import assemble_trees, find_centrelines
 
 _MONAI_WINDOW = 256

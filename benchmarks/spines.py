@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 import gpurecon
 from benchmarks.common import DATA, Rows, against, timed
 from gpurecon import spines
-from gpurecon.devices import resolve_device
+from gpurecon.runtime.devices import resolve_device
 
 RAYS = 30_000
 

@@ -1,6 +1,6 @@
 import torch
 
-from gpurecon import doctor
+from gpurecon.cli import device_checks
 
 
 def test_every_kernel_passes_on_the_device(command, accelerator):
@@ -9,7 +9,7 @@ def test_every_kernel_passes_on_the_device(command, accelerator):
 
 
 def test_a_wrong_kernel_fails(command, monkeypatch):
-    monkeypatch.setattr(doctor, "CHECKS", {"filters": doctor.CHECKS["filters"]})
-    monkeypatch.setattr(doctor, "gaussian_blur", lambda volume, sigmas: volume)
+    monkeypatch.setattr(device_checks, "CHECKS", {"filters": device_checks.CHECKS["filters"]})
+    monkeypatch.setattr(device_checks, "gaussian_blur", lambda volume, sigmas: volume)
     status, out, _ = command("doctor")
     assert (status, "FAILED" in out) == (1, True)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from skimage.filters import threshold_otsu
 
-from gpurecon.flicker import steadied
-from gpurecon.intensity import measure_levels, otsu_threshold
+from gpurecon.imaging.flicker import steadied
+from gpurecon.imaging.intensity import measure_levels, otsu_threshold
 
 
 def test_levels_do_not_depend_on_sparse_signal_or_padding(rng):

@@ -11,7 +11,7 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "training", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io", "scenes", "doctor"}
+SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly"}
 
 
 def sources():
@@ -34,9 +34,14 @@ def test_imports_run_downward_and_no_method_imports_another():
                 if other != owner and (layer(other) > layer(owner) or {owner, other} <= METHODS):
                     upward.add((owner, node.module))
     assert upward == {
-        ("forest", "gpurecon.io.swc"),
-        ("forest", "gpurecon.plots"),
+        ("structures", "gpurecon.io.swc"),
+        ("structures", "gpurecon.plots"),
     }  # Forest's shorthands
+
+
+def test_nothing_lies_loose_at_the_top():
+    names = {path.stem for path in (ROOT / "gpurecon").glob("*.py")}
+    assert names == {"__init__", "__main__", "errors", "version"}
 
 
 def test_every_package_is_in_the_wheel():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpurecon.voxels import Voxels
+from gpurecon.structures.voxels import Voxels
 
 
 def of(mask):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from gpurecon.forest import SOMA_TYPE, Forest
+from gpurecon.structures.forest import SOMA_TYPE, Forest
 
 _MARGIN_VOX = 8  # neurites grow this far past the faces, so that a block looks cut from tissue
 

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from scipy import ndimage, special
 
-from gpurecon.forest import Forest
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 from gpurecon.network.inference import network_field
+from gpurecon.structures.forest import Forest
 
 from .patches import Patch
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.field import render_field
-from gpurecon.flicker import steadied
-from gpurecon.forest import Forest
-from gpurecon.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.distance_field import render_field
+from gpurecon.imaging.flicker import steadied
+from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.io.swc import read_swc
-from gpurecon.volume import Volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.volume import Volume
 
 from .patches import Patch
 

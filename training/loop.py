@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from gpurecon.devices import Device, float_tensor
 from gpurecon.errors import DeviceError, InputError, SettingsError
 from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
@@ -23,8 +22,9 @@ from gpurecon.network.precision import fast_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.report import write_report
-from gpurecon.progress import progress_bar
-from gpurecon.provenance import provenance
+from gpurecon.runtime.devices import Device, float_tensor
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.provenance import provenance
 
 from .objective import Optimiser, field_loss
 from .patches import Patch, PatchSource, augment

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.forest import SOMA_TYPE
+from gpurecon.structures.forest import SOMA_TYPE
 
 from .anatomy import Neurites, log_uniform
 

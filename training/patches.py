@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.intensity import Levels
+from gpurecon.imaging.intensity import Levels
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import distributed, nn
 
-from gpurecon.devices import Device, resolve_device
+from gpurecon.runtime.devices import Device, resolve_device
 
 
 @dataclass(frozen=True)

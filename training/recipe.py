@@ -10,8 +10,8 @@ import logging
 
 import numpy as np
 
-from gpurecon.field import render_field
-from gpurecon.intensity import cell_statistics, levels_of_cells
+from gpurecon.imaging.distance_field import render_field
+from gpurecon.imaging.intensity import cell_statistics, levels_of_cells
 
 from .loop import Lesson, fit
 from .patches import Patch

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpurecon.forest import Forest
+from gpurecon.structures.forest import Forest
 
 from .anatomy import Anatomy, grow_neurites
 from .microscope import Detector, Optics, record, shine

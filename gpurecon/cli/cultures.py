@@ -12,7 +12,7 @@ from gpurecon.cli.options import READING, add_output, add_shared, count, open_im
 from gpurecon.cli.printing import report_failures
 from gpurecon.errors import GpureconError, InputError
 from gpurecon.io.atomic import check_outputs
-from gpurecon.provenance import provenance
+from gpurecon.runtime.provenance import provenance
 
 _SUFFIXES = (".tif", ".tiff", ".lsm", ".png", ".czi", ".lif", ".nd2", ".ims", ".zarr")
 _OUTPUTS = ("mask.tif", "somas.tif", "neurons.tif", "neurons.swc", "profiles.csv", "neurons.csv")
@@ -37,10 +37,10 @@ def run(options: Namespace) -> int:
     import pandas as pd
 
     from gpurecon.cultures.groups import read_groups
-    from gpurecon.devices import resolve_device
     from gpurecon.io.tables import write_table
     from gpurecon.plots.report import write_report
-    from gpurecon.progress import progress_bar
+    from gpurecon.runtime.devices import resolve_device
+    from gpurecon.runtime.progress import progress_bar
 
     folder, paths = Path(options.output), _images(options.images)
     check_outputs([folder / "neurons.csv", folder / "groups.csv"], [options.groups])

@@ -18,8 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     import torch
 
-    from gpurecon.devices import resolve_device
-    from gpurecon.doctor import check_kernels
+    from gpurecon.cli.device_checks import check_kernels
+    from gpurecon.runtime.devices import resolve_device
 
     device = resolve_device(options.device)
     cards = [torch.cuda.get_device_properties(n) for n in range(torch.cuda.device_count())]

@@ -10,7 +10,7 @@ from gpurecon.cli.options import add_output, add_shared
 from gpurecon.cli.printing import report_failures
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import check_outputs
-from gpurecon.provenance import provenance
+from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:

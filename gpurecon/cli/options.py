@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gpurecon
 
 if TYPE_CHECKING:
-    from gpurecon.volume import Volume
+    from gpurecon.structures.volume import Volume
 
 
 def count(text: str) -> int:

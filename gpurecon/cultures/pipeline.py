@@ -26,16 +26,16 @@ from gpurecon.cultures.somas import find_somas
 from gpurecon.cultures.sorting import sort_strands
 from gpurecon.cultures.strands import find_strands
 from gpurecon.cultures.trees import build_trees, label_pixels, neuron_of_nodes
-from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.forest import Forest, Units
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.plots.cultures import plot_culture
 from gpurecon.plots.overlay import project
 from gpurecon.plots.report import notebook_html
-from gpurecon.provenance import provenance
-from gpurecon.volume import Volume, as_volume
+from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.forest import Forest, Units
+from gpurecon.structures.volume import Volume, as_volume
 
 __all__ = ["Culture", "trace_culture"]
 

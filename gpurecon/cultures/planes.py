@@ -9,10 +9,10 @@ import torch
 from scipy import ndimage
 from scipy.fft import next_fast_len
 
-from gpurecon.devices import float_tensor, halving_on_oom
-from gpurecon.intensity import otsu_threshold
-from gpurecon.progress import progress_bar
-from gpurecon.tiling import tiles
+from gpurecon.imaging.intensity import otsu_threshold
+from gpurecon.imaging.tiling import tiles
+from gpurecon.runtime.devices import float_tensor, halving_on_oom
+from gpurecon.runtime.progress import progress_bar
 
 TILE_VOX = 512
 _LEAST_CONTRAST = 2.0  # noise deviations

@@ -12,9 +12,9 @@ from scipy import ndimage
 from scipy.optimize import OptimizeWarning, curve_fit
 
 from gpurecon.cultures.trees import neuron_of_nodes
-from gpurecon.forest import AXON_TYPE, Forest
 from gpurecon.graphs.traversal import sum_to_root
-from gpurecon.tiling import Tile
+from gpurecon.structures.boxes import Tile
+from gpurecon.structures.forest import AXON_TYPE, Forest
 
 __all__ = ["intensity_profiles"]
 

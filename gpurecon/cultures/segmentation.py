@@ -13,13 +13,13 @@ import torch
 from scipy import ndimage
 
 from gpurecon.cultures.planes import filtered, normalised
-from gpurecon.devices import Device, float_tensor, resolve_device
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
 from gpurecon.kernels.directional import shearlet_denoise
 from gpurecon.kernels.filters import gaussian_blur
-from gpurecon.provenance import provenance
+from gpurecon.runtime.devices import Device, float_tensor, resolve_device
+from gpurecon.runtime.provenance import provenance
 
 __all__ = ["PixelClassifier", "fit_pixel_classifier"]
 

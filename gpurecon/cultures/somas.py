@@ -12,7 +12,7 @@ from gpurecon.cultures.planes import filtered
 from gpurecon.graphs.basins import split_at_necks
 from gpurecon.graphs.traversal import best_rows
 from gpurecon.kernels.directional import directional_ratio
-from gpurecon.tiling import Tile
+from gpurecon.structures.boxes import Tile
 
 _THICKER_THAN_NEURITES = 3.2
 _LEAST_RADIUS_VOX = 4.0, 12.0  # whatever the neurites are like

@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage.segmentation import watershed
 
 from gpurecon.cultures.sorting import Neurite
-from gpurecon.forest import DENDRITE_TYPE, SOMA_TYPE, Forest
 from gpurecon.graphs.traversal import sum_to_root
+from gpurecon.structures.forest import DENDRITE_TYPE, SOMA_TYPE, Forest
 
 _SMOOTHING_SEEDS = 2.5
 _ACROSS = np.linspace(-1, 1, 9)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.text import read_text
-from gpurecon.settings import Settings, suggestion
+from gpurecon.runtime.settings import Settings, suggestion
 
 __all__ = ["load_settings"]
 

@@ -12,9 +12,10 @@ import numpy as np
 import tifffile
 
 from gpurecon.errors import InputError
+from gpurecon.imaging.tiling import tiles
 from gpurecon.io.atomic import PathLike, whole_file
-from gpurecon.tiling import Box, tiles
-from gpurecon.volume import PartialSize, as_volume
+from gpurecon.structures.boxes import Box
+from gpurecon.structures.volume import PartialSize, as_volume
 
 __all__ = ["write_volume"]
 

@@ -19,8 +19,8 @@ import numpy as np
 from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.formats.stored import Stored, check_scene
-from gpurecon.tiling import Box, Occupancy, box_shape
-from gpurecon.volume import LazyArray, Volume, checked_voxel_size
+from gpurecon.structures.boxes import Box, Occupancy, box_shape
+from gpurecon.structures.volume import LazyArray, Volume, checked_voxel_size
 
 __all__ = ["read_volume"]
 

@@ -12,7 +12,7 @@ import trimesh
 from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.text import read_text
-from gpurecon.mesh import Mesh
+from gpurecon.structures.mesh import Mesh
 
 __all__ = ["read_mesh", "write_mesh"]
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.text import read_text
+from gpurecon.structures.forest import Forest
 
 __all__ = ["read_swc"]
 

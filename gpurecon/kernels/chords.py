@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.devices import halving_on_oom
 from gpurecon.errors import InputError
 from gpurecon.kernels.inputs import as_points, as_tensor
 from gpurecon.kernels.selection import ascending, true_places
+from gpurecon.runtime.devices import halving_on_oom
 
 _ROW_WIDTH = 64
 _RAY_FACES_AT_ONCE = 1 << 17  # rays times a patch's faces

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.devices import halving_on_oom
 from gpurecon.errors import InputError
 from gpurecon.kernels.inputs import as_tensor
+from gpurecon.runtime.devices import halving_on_oom
 
 _SAMPLE = 8192
 _SAMPLE_A_CLUSTER = 256

@@ -13,11 +13,11 @@ from typing import Any
 
 import torch
 
-from gpurecon.devices import halving_on_oom
 from gpurecon.errors import InputError
 from gpurecon.kernels.groups import group_maxima, group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points
 from gpurecon.kernels.matrices import eigen, identity_like, inverse_cholesky, outer
+from gpurecon.runtime.devices import halving_on_oom
 
 _ROW_WIDTH = 16
 _POINTS_AT_ONCE = 1 << 16  # stays in a CPU's cache

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from gpurecon.intensity import Levels
+from gpurecon.imaging.intensity import Levels
 from gpurecon.kernels.matrices import identity_like, longest_axes, trace
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from gpurecon.devices import halving_on_oom
 from gpurecon.errors import InputError
 from gpurecon.kernels.groups import group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points, as_tensor
 from gpurecon.kernels.matrices import identity_like, inverse_cholesky, longest_axes, outer
 from gpurecon.kernels.neighbours import nearest_sites
+from gpurecon.runtime.devices import halving_on_oom
 
 _ROW_WIDTH = 32
 _PAIRS_AT_ONCE = 1 << 19  # stays in a CPU's cache

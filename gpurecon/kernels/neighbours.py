@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from gpurecon.devices import halving_on_oom
+from gpurecon.runtime.devices import halving_on_oom
 
 _PAIRS_AT_ONCE = 1 << 25
 

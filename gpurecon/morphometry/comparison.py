@@ -10,9 +10,9 @@ from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
-from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import rows_by_label
-from gpurecon.volume import as_volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.volume import as_volume
 
 __all__ = ["compare", "signal_to_noise"]
 

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.forest import Forest
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in, short_names
 from gpurecon.io.swc import SWC_SUFFIXES, read_swc
@@ -20,7 +19,8 @@ from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.sholl import sholl_centre, sholl_profile
 from gpurecon.morphometry.strahler import strahler_columns, strahler_fits
 from gpurecon.morphometry.summary import Summariser, type_name
-from gpurecon.progress import progress_bar
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.forest import Forest
 
 __all__ = ["Measurements", "measure"]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import component_labels, orient, parent_edges
+from gpurecon.structures.forest import Forest
 
 
 @dataclass(frozen=True)

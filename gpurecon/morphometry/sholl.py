@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import parent_edges
+from gpurecon.structures.forest import Forest
 
 _MOST_SPHERES = 10_000_000
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from gpurecon.binning import binned, unbinned
-from gpurecon.devices import float_tensor
-from gpurecon.intensity import Levels, find_voids
+from gpurecon.imaging.binning import binned, unbinned
+from gpurecon.imaging.intensity import Levels, find_voids
 from gpurecon.network.precision import fast_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
+from gpurecon.runtime.devices import float_tensor
 
 _CELL = (4, 4, 4)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from gpurecon.intensity import Levels
+from gpurecon.imaging.intensity import Levels
 
 __all__ = ["FieldNetwork"]
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.tiling import box_origin, tiles
+from gpurecon.imaging.tiling import tiles
+from gpurecon.structures.boxes import box_origin
 
 __all__ = ["in_frame"]
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.devices import float_tensor, halving_on_oom
-from gpurecon.intensity import otsu_threshold
+from gpurecon.imaging.intensity import otsu_threshold
+from gpurecon.imaging.tiling import read_ahead, tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
-from gpurecon.tiling import Box, read_ahead, tiles
+from gpurecon.runtime.devices import float_tensor, halving_on_oom
+from gpurecon.structures.boxes import Box
 
 _TILE_VOX = 160
 _SAMPLE_VOX = 96

@@ -12,8 +12,9 @@ from scipy import ndimage
 from scipy.spatial.distance import pdist
 
 from gpurecon.errors import InputError
-from gpurecon.progress import progress_bar
-from gpurecon.tiling import Tile, box_origin, read_ahead, tiles
+from gpurecon.imaging.tiling import read_ahead, tiles
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.boxes import Tile, box_origin
 
 _TILE_VOX = 256
 _DIRECTIONS = 200  # the nearest is then within 8° of the longest axis, which is 1% in length

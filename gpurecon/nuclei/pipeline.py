@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from gpurecon.binning import binned, unbinned
-from gpurecon.devices import Device, host_array, resolve_device
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.forest import Units
+from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.nuclei.counting import Frame, bands_of, checked_frame, in_frame, regions_of
@@ -26,8 +24,10 @@ from gpurecon.nuclei.shapes import label_image
 from gpurecon.nuclei.size import typical_nucleus
 from gpurecon.plots.nuclei import plot_nuclei
 from gpurecon.plots.report import notebook_html
-from gpurecon.provenance import provenance
-from gpurecon.volume import Volume, as_volume
+from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.forest import Units
+from gpurecon.structures.volume import Volume, as_volume
 
 __all__ = ["Nuclei", "count_nuclei"]
 

@@ -11,14 +11,15 @@ import torch
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.devices import float_tensor, halving_on_oom
-from gpurecon.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.tiling import read_ahead, sample_blocks, tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.nuclei.splitting import split_planes, split_volume
-from gpurecon.progress import progress_bar
-from gpurecon.tiling import box_origin, read_ahead, sample_blocks, tiles
+from gpurecon.runtime.devices import float_tensor, halving_on_oom
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.boxes import box_origin
 
 TILE_VOX = 160
 # Lengths are in radii of a typical nucleus.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpurecon.settings import Settings, setting
+from gpurecon.runtime.settings import Settings, setting
 
 __all__ = ["NucleiSettings"]
 

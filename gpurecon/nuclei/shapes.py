@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpurecon.tiling import Box, box_origin, box_shape
-from gpurecon.volume import LazyArray
+from gpurecon.structures.boxes import Box, box_origin, box_shape
+from gpurecon.structures.volume import LazyArray
 
 
 @dataclass(frozen=True)

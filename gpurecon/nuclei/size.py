@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.binning import binned
-from gpurecon.devices import float_tensor
-from gpurecon.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.binning import binned
+from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
-from gpurecon.tiling import sample_blocks
+from gpurecon.runtime.devices import float_tensor
 
 _SAMPLE_SIDE = 320
 _MOST_SAMPLES = 6

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
-from gpurecon.volume import as_volume
-from gpurecon.voxels import Voxels
+from gpurecon.structures.volume import as_volume
+from gpurecon.structures.voxels import Voxels
 
 __all__ = ["plot_tissue"]
 

@@ -9,10 +9,10 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 from skimage.segmentation import find_boundaries
 
-from gpurecon.devices import host_array
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, show_projection
-from gpurecon.volume import as_volume
+from gpurecon.runtime.devices import host_array
+from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_nuclei"]
 

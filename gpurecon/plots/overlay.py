@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import hsv_to_rgb
 
-from gpurecon.forest import Forest
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.plots.figure import Figure
-from gpurecon.volume import as_volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_tracing"]
 

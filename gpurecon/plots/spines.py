@@ -12,10 +12,10 @@ from matplotlib.collections import PolyCollection
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import read_mesh
-from gpurecon.mesh import Mesh
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, project, show_projection
-from gpurecon.volume import as_volume
+from gpurecon.structures.mesh import Mesh
+from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
 

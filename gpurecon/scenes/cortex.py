@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from gpurecon.volume import Volume
+from gpurecon.structures.volume import Volume
 
 __all__ = ["cortex"]
 

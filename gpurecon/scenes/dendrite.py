@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from gpurecon.volume import Volume
+from gpurecon.structures.volume import Volume
 
 __all__ = ["dendrite"]
 

@@ -11,9 +11,9 @@ from scipy.spatial.distance import pdist, squareform
 from sklearn.cluster import DBSCAN
 from sklearn.metrics import silhouette_score
 
-from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.kernels import kmeans
+from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.spines.columns import (
     Features,
     feature_columns,

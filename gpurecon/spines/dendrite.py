@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpurecon.devices import Device
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import rows_by_label
-from gpurecon.mesh import Mesh
 from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
+from gpurecon.runtime.devices import Device
 from gpurecon.spines.classifier import classify_spines
 from gpurecon.spines.features import measure_spines
+from gpurecon.structures.mesh import Mesh
 
 __all__ = ["Dendrite"]
 

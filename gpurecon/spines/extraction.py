@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.devices import Device, host_array, resolve_device
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import read_volume
 from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
-from gpurecon.mesh import Mesh
-from gpurecon.provenance import provenance
+from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.heads import spines_of_heads
 from gpurecon.spines.protrusions import find_protrusions
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.spines.shaft import axial_stretch, contract, find_shafts, heights
 from gpurecon.spines.surface import dendrite_surface
-from gpurecon.volume import as_volume
+from gpurecon.structures.mesh import Mesh
+from gpurecon.structures.volume import as_volume
 
 __all__ = ["extract_spines"]
 

@@ -12,15 +12,15 @@ import pandas as pd
 import torch
 from scipy.spatial import ConvexHull
 
-from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in
 from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
 from gpurecon.kernels import chord_lengths
-from gpurecon.mesh import Mesh
-from gpurecon.progress import progress_bar
+from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.progress import progress_bar
 from gpurecon.spines.columns import CHORDS, CLASSIC, WIDTHS
+from gpurecon.structures.mesh import Mesh
 
 __all__ = ["measure_spines"]
 

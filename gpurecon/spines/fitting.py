@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold
 from sklearn.svm import SVC
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.provenance import provenance
+from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.classifier import KERNELS, SpineClassifier, kernel_matrix
 from gpurecon.spines.columns import (
     CLASSIC,

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import adjacency, rows_by_label
-from gpurecon.mesh import Mesh
+from gpurecon.structures.mesh import Mesh
 
 _HEAD_RADIUS_UM = 0.35
 _ANCHOR_UM = 0.6

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.graphs.traversal import Unions, component_labels, rows_by_label
-from gpurecon.mesh import Mesh
 from gpurecon.spines.settings import SpineSettings
+from gpurecon.structures.mesh import Mesh
 
 _CUT_UM = 0.12
 _LEAST_HEIGHT_UM = 0.3

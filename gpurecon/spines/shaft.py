@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import adjacency, best_rows, component_labels
-from gpurecon.mesh import Mesh
+from gpurecon.structures.mesh import Mesh
 
 STEP_UM = 0.2
 _FLOW_STEPS = 3

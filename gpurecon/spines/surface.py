@@ -11,11 +11,11 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from skimage.measure import marching_cubes
 
-from gpurecon.binning import binned
 from gpurecon.graphs.traversal import adjacency, best_rows
-from gpurecon.mesh import Mesh
+from gpurecon.imaging.binning import binned
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.spines.threshold import threshold_stack
+from gpurecon.structures.mesh import Mesh
 
 _FINEST_UM = 0.06  # finer voxels only hold more noise
 _SMALLEST_HEAD_UM3 = 0.02

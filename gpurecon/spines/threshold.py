@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from gpurecon.devices import float_tensor, halving_on_oom
-from gpurecon.intensity import measure_levels, otsu_threshold, without_voids
+from gpurecon.imaging.intensity import measure_levels, otsu_threshold, without_voids
+from gpurecon.imaging.tiling import tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
-from gpurecon.progress import progress_bar
+from gpurecon.runtime.devices import float_tensor, halving_on_oom
+from gpurecon.runtime.progress import progress_bar
 from gpurecon.spines.settings import SpineSettings
-from gpurecon.tiling import box_origin, tiles
+from gpurecon.structures.boxes import box_origin
 
 _DENOISE_VOX = 1.6
 _LEAST_BLUR_VOX = 0.6

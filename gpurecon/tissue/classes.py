@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.devices import float_tensor
 from gpurecon.errors import InputError
-from gpurecon.intensity import Levels, without_voids
+from gpurecon.imaging.intensity import Levels, without_voids
+from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.clustering import kmeans, nearest_centres
 from gpurecon.kernels.filters import gaussian_blur, second_derivatives
-from gpurecon.tiling import sample_blocks
+from gpurecon.runtime.devices import float_tensor
 from gpurecon.tissue.settings import SegmentSettings
 
 _FLOOR_SHARES = (0.02, 0.085)  # of the signal

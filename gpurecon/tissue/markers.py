@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
 from gpurecon.io.tables import read_table
-from gpurecon.tiling import box_origin, tiles
+from gpurecon.structures.boxes import box_origin
+from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.segmentation import matching
-from gpurecon.volume import Volume, as_volume
-from gpurecon.voxels import Voxels
 
 logger = logging.getLogger(__name__)
 

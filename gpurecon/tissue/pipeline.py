@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpurecon.devices import Device, resolve_device
 from gpurecon.errors import SettingsError
-from gpurecon.forest import SOMA_TYPE, Forest, Units
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
@@ -20,13 +18,15 @@ from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
 from gpurecon.plots.overlay import plot_tracing
 from gpurecon.plots.report import notebook_html
-from gpurecon.provenance import provenance
+from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.forest import SOMA_TYPE, Forest, Units
+from gpurecon.structures.volume import LazyArray, as_volume
 from gpurecon.tissue.markers import Markers, find_cores, find_somas, place_markers, read_markers
 from gpurecon.tissue.parcellation import bridge_pieces, merge_basins, watershed
 from gpurecon.tissue.segmentation import Segmentation, segment_mask
 from gpurecon.tissue.settings import SegmentSettings
 from gpurecon.tissue.trees import neuron_trees
-from gpurecon.volume import LazyArray, as_volume
 
 __all__ = ["Tissue", "segment"]
 

@@ -11,18 +11,19 @@ import pandas as pd
 import torch
 from scipy import ndimage
 
-from gpurecon.devices import Device, halving_on_oom, host_array, resolve_device
 from gpurecon.errors import InputError
-from gpurecon.intensity import measure_levels
+from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.tiling import is_constant, tiles
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.progress import progress_bar
-from gpurecon.tiling import Tile, box_origin, is_constant, tiles
+from gpurecon.runtime.devices import Device, halving_on_oom, host_array, resolve_device
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.boxes import Tile, box_origin
+from gpurecon.structures.volume import LazyArray, Volume, as_volume
+from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.classes import VoxelClasses, fit_classes
 from gpurecon.tissue.settings import SegmentSettings
-from gpurecon.volume import LazyArray, Volume, as_volume
-from gpurecon.voxels import Voxels
 
 __all__ = ["Segmentation", "segment_mask"]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from gpurecon.errors import SettingsError
-from gpurecon.settings import Settings, setting
+from gpurecon.runtime.settings import Settings, setting
 
 __all__ = ["SegmentSettings"]
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpurecon.forest import DENDRITE_TYPE, Forest
 from gpurecon.graphs.mask_tree import centreline_rows, strongest_tree
 from gpurecon.graphs.traversal import parent_edges
+from gpurecon.structures.forest import DENDRITE_TYPE, Forest
 
 _SMOOTHING_PASSES = 6
 

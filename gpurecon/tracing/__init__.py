@@ -7,23 +7,29 @@ Without voxels (`assemble_trees`): `drop_debris`, `bridge_gaps`, `untangle_cross
 By hand afterwards: `uncertain_joins`, `cut_edge`, `join_nodes`, `delete_tree`.
 """
 
-from gpurecon.tracing.assembly import assemble_trees
-from gpurecon.tracing.branches import Branches, find_branches
-from gpurecon.tracing.centrelines import find_centrelines
-from gpurecon.tracing.columns import Columns, Seeds, choose_seeds, cluster_columns, enclose_columns
-from gpurecon.tracing.corrections import cut_edge, delete_tree, join_nodes, uncertain_joins
-from gpurecon.tracing.crossings import untangle_crossings
-from gpurecon.tracing.curves import Curves
-from gpurecon.tracing.debris import drop_debris
-from gpurecon.tracing.flow import minimal_flow_forest
-from gpurecon.tracing.foreground import Foreground, find_foreground
-from gpurecon.tracing.fusion import fuse_blocks
-from gpurecon.tracing.gaps import bridge_gaps
-from gpurecon.tracing.linking import link_columns
-from gpurecon.tracing.multiforks import open_multiforks
-from gpurecon.tracing.radii import measure_radii
-from gpurecon.tracing.skeletons import build_skeletons
-from gpurecon.tracing.tidy import tidy_forest
+from gpurecon.assembly.branches import Branches, find_branches
+from gpurecon.assembly.corrections import cut_edge, delete_tree, join_nodes, uncertain_joins
+from gpurecon.assembly.crossings import untangle_crossings
+from gpurecon.assembly.debris import drop_debris
+from gpurecon.assembly.flow import minimal_flow_forest
+from gpurecon.assembly.gaps import bridge_gaps
+from gpurecon.assembly.multiforks import open_multiforks
+from gpurecon.assembly.pipeline import assemble_trees
+from gpurecon.assembly.tidy import tidy_forest
+from gpurecon.structures.curves import Curves
+from gpurecon.tracing.blocks.fusion import fuse_blocks
+from gpurecon.tracing.centrelines.columns import (
+    Columns,
+    Seeds,
+    choose_seeds,
+    cluster_columns,
+    enclose_columns,
+)
+from gpurecon.tracing.centrelines.foreground import Foreground, find_foreground
+from gpurecon.tracing.centrelines.linking import link_columns
+from gpurecon.tracing.centrelines.pipeline import find_centrelines
+from gpurecon.tracing.centrelines.radii import measure_radii
+from gpurecon.tracing.centrelines.skeletons import build_skeletons
 
 __all__ = [
     "Branches",

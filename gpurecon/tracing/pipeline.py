@@ -11,31 +11,31 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.cluster import dask_client
-from gpurecon.devices import Device, host_array, resolve_device
+from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.flicker import steadied
-from gpurecon.forest import AXON_TYPE, Forest, Units
+from gpurecon.imaging.flicker import steadied
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.config import load_settings
 from gpurecon.io.image_output import check_image_name, image_writer
-from gpurecon.progress import progress_bar
-from gpurecon.provenance import provenance
-from gpurecon.tracing.assembly import assemble_trees
-from gpurecon.tracing.blocks import (
+from gpurecon.runtime.cluster import dask_client
+from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.curves import Curves
+from gpurecon.structures.forest import AXON_TYPE, Forest, Units
+from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.tracing.blocks.fusion import fuse_blocks
+from gpurecon.tracing.blocks.grid import (
     BlockGrid,
     BlockJob,
     check_unchanged,
     restored_recipe,
     trace_blocks,
 )
-from gpurecon.tracing.centrelines import find_centrelines
-from gpurecon.tracing.curves import Curves
-from gpurecon.tracing.fields import MARGIN_VOX, FieldMaker, FieldRecipe
-from gpurecon.tracing.fusion import fuse_blocks
+from gpurecon.tracing.blocks.work_folder import WorkFolder, file_stamp
+from gpurecon.tracing.centrelines.pipeline import find_centrelines
+from gpurecon.tracing.field.recipe import MARGIN_VOX, FieldMaker, FieldRecipe
 from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.work_folder import WorkFolder, file_stamp
-from gpurecon.volume import Volume, as_volume
 
 __all__ = ["predict", "predict_to_file", "trace", "trace_field"]
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gpurecon.settings import Settings, setting
+from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.runtime.settings import setting
 
 __all__ = ["TraceSettings"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class TraceSettings(Settings):
+class TraceSettings(AssemblySettings):
     """How to trace; the ``[trace]`` table of a config file. Lengths are in voxels.
 
     Attributes
@@ -51,9 +52,3 @@ class TraceSettings(Settings):
     max_determinant: float = setting(4.0, 0.01)
     em_iterations: int = setting(10, 1, 1000)
     no_link_cost: float = setting(10.0, 0.1)
-    gap_vox: float = setting(16.0, 0, 100)
-    merge_vox: tuple[float, ...] = setting((8.0, 12.0, 16.0), 0, 100)
-    flow_weight: float = setting(2.0, 0, 100)
-    faint_share: float = setting(0.24, 0, 1)
-    min_branch_vox: float = setting(2.0, 0)
-    min_tree_vox: float = setting(6.0, 0)

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 import gpurecon
-from gpurecon import progress
+from gpurecon.runtime import progress
 
 
 @pytest.fixture

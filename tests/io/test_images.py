@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpurecon import InputError, read_volume, write_volume
-from gpurecon.volume import LazyArray
+from gpurecon.structures.volume import LazyArray
 
 STACK = np.arange(2 * 5 * 6 * 7, dtype=np.uint16).reshape(2, 5, 6, 7)
 

@@ -9,7 +9,7 @@ from shapes import forks_and_tips, polylines
 
 import gpurecon
 from gpurecon import InputError, TraceSettings, compare, read_volume, render_field, trace_field
-from gpurecon.tracing import blocks
+from gpurecon.tracing.blocks.grid import BlockJob
 
 
 @pytest.fixture(scope="module")
@@ -26,13 +26,13 @@ def store(field, tmp_path):
 @pytest.fixture
 def traced_blocks(monkeypatch):
     """The corner of each block that is traced in this process."""
-    seen, trace = [], blocks.BlockJob.trace
+    seen, trace = [], BlockJob.trace
 
     def spy(job, read, tile):
         seen.append(tuple(part.start for part in tile.core))
         return trace(job, read, tile)
 
-    monkeypatch.setattr(blocks.BlockJob, "trace", spy)
+    monkeypatch.setattr(BlockJob, "trace", spy)
     return seen
 
 

@@ -5,7 +5,7 @@ from gpurecon.training.calibration import centred, raise_crests
 from gpurecon.training.patches import Patch
 
 import gpurecon
-from gpurecon.intensity import measure_levels
+from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.checkpoint import save_checkpoint
 
 Z, Y, _ = np.indices((32, 32, 32)) - 16

@@ -8,7 +8,7 @@ from pathlib import Path
 import gpurecon
 from gpurecon.cli.options import add_output, add_shared
 from gpurecon.io.atomic import check_outputs
-from gpurecon.provenance import provenance
+from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:

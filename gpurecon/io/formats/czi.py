@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from gpurecon.io.formats.stored import Stored, check_scene, micrometres, vendor_reader
-from gpurecon.tiling import Box, box_origin, box_shape
+from gpurecon.structures.boxes import Box, box_origin, box_shape
 
 
 def open_image(path: Path, scene: int) -> Stored:

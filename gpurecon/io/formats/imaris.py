@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene, micrometres, vendor_reader
-from gpurecon.tiling import Box
+from gpurecon.structures.boxes import Box
 
 _FULL_SIZE = "DataSet/ResolutionLevel 0"
 

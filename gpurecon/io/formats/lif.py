@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene, micrometres, vendor_reader
-from gpurecon.tiling import Box
+from gpurecon.structures.boxes import Box
 
 
 def open_image(path: Path, scene: int) -> Stored:

@@ -11,7 +11,7 @@ from gpurecon.errors import InputError, first_line
 from gpurecon.io.folders import files_in
 from gpurecon.io.formats import png, tiff
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene
-from gpurecon.tiling import Box
+from gpurecon.structures.boxes import Box
 
 _SUFFIXES = (".tif", ".tiff", ".png")
 

@@ -12,7 +12,7 @@ from types import ModuleType
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.tiling import Box, box_shape
+from gpurecon.structures.boxes import Box, box_shape
 
 _MICROMETRES = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),

@@ -16,7 +16,7 @@ import tifffile
 
 from gpurecon.errors import InputError
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene, mapped, micrometres
-from gpurecon.tiling import Box, box_shape
+from gpurecon.structures.boxes import Box, box_shape
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
 _SMALL_PAGE = 1 << 20

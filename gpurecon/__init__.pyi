@@ -1,0 +1,87 @@
+from . import cultures, kernels, nuclei, scenes, spines, tissue, tracing
+from .cultures.pipeline import Culture, trace_culture
+from .cultures.settings import CultureSettings
+from .errors import DeviceError, GpureconError, InputError, SettingsError
+from .imaging.distance_field import render_field
+from .io.config import load_settings
+from .io.image_output import write_volume
+from .io.images import read_volume
+from .io.meshes import read_mesh, write_mesh
+from .io.swc import read_swc
+from .io.tables import read_table
+from .morphometry.comparison import compare, signal_to_noise
+from .morphometry.measurement import Measurements, measure
+from .network.checkpoint import load_network
+from .nuclei.pipeline import Nuclei, count_nuclei
+from .nuclei.settings import NucleiSettings
+from .plots.cultures import plot_culture
+from .plots.labels import plot_tissue
+from .plots.morphology import plot_measurements
+from .plots.nuclei import plot_nuclei
+from .plots.overlay import plot_tracing
+from .runtime.progress import watch_progress
+from .structures.forest import Forest
+from .structures.mesh import Mesh
+from .structures.volume import Volume
+from .tissue.pipeline import Tissue, segment
+from .tissue.settings import SegmentSettings
+from .tracing.pipeline import predict, predict_to_file, trace, trace_field
+from .tracing.settings import TraceSettings
+from .training.api import train
+from .training.settings import TrainSettings
+from .training.synthetic import generate_block
+from .version import __version__
+
+__all__ = [
+    "Culture",
+    "CultureSettings",
+    "DeviceError",
+    "Forest",
+    "GpureconError",
+    "InputError",
+    "Measurements",
+    "Mesh",
+    "Nuclei",
+    "NucleiSettings",
+    "SegmentSettings",
+    "SettingsError",
+    "Tissue",
+    "TraceSettings",
+    "TrainSettings",
+    "Volume",
+    "__version__",
+    "compare",
+    "count_nuclei",
+    "cultures",
+    "generate_block",
+    "kernels",
+    "load_network",
+    "load_settings",
+    "measure",
+    "nuclei",
+    "plot_culture",
+    "plot_measurements",
+    "plot_nuclei",
+    "plot_tissue",
+    "plot_tracing",
+    "predict",
+    "predict_to_file",
+    "read_mesh",
+    "read_swc",
+    "read_table",
+    "read_volume",
+    "render_field",
+    "scenes",
+    "segment",
+    "signal_to_noise",
+    "spines",
+    "tissue",
+    "trace",
+    "trace_culture",
+    "trace_field",
+    "tracing",
+    "train",
+    "watch_progress",
+    "write_mesh",
+    "write_volume",
+]

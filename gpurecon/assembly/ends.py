@@ -1,0 +1,60 @@
+"""The loose ends of centrelines, and how well two of them continue one another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.structures.curves import Curves, dot, norm, unit
+
+HEADING_NODES = 7
+_FACE_VOX = 1.0
+_TURN_RADIANS = 0.3
+_TURN_VARIANCE_A_VOXEL = 0.006
+_STEP_VOX = 0.6
+_STEP_SLOPE = 0.12
+
+
+@dataclass(frozen=True)
+class Ends:
+    """(m, 3) ``points`` and outward unit ``headings``, measured over (m,) ``spans`` of voxels."""
+
+    points: np.ndarray
+    headings: np.ndarray
+    spans: np.ndarray
+
+    @classmethod
+    def of(cls, curves: Curves, back: int = 0) -> Ends:
+        """Both ends of every polyline: end e is end ``e % 2`` of polyline ``e // 2``.
+
+        With ``back``, they are taken that many nodes before the tips, which often curl.
+        """
+        back_rows = np.minimum(back, np.diff(curves.ends) // 3) * [1, -1]
+        return cls(
+            curves.points[(curves.ends + back_rows).ravel()],
+            curves.headings(HEADING_NODES, max(back, 1)).reshape(-1, 3),
+            np.clip(curves.lengths - back, 1, HEADING_NODES).repeat(2),
+        )
+
+    def leaving(self, shape: Sequence[int]) -> np.ndarray:
+        """(m,) whether each end runs out through a face of the volume."""
+        ahead = self.points + _FACE_VOX * self.headings
+        return np.asarray(((ahead < 0) | (ahead > np.subtract(shape, 1))).any(1))
+
+    def bending(self, pairs: np.ndarray) -> np.ndarray:
+        """(p,) the negative log-likelihood that each pair is one neurite; 0 for ends in line.
+
+        A neurite's direction wanders like a random walk, so the turn and the sideways step that it
+        may make both grow with the gap. The tails are heavy, because real neurites also kink.
+        """
+        first, second = self.headings[pairs[:, 0]], self.headings[pairs[:, 1]]
+        chord = self.points[pairs[:, 1]] - self.points[pairs[:, 0]]
+        gap, along = norm(chord), dot(chord, unit(first - second))
+        doubt = (0.5 / self.spans[pairs] ** 2).sum(1)
+        turn = np.arccos(np.clip(-dot(first, second), -1, 1)) ** 2
+        turn /= _TURN_RADIANS**2 + _TURN_VARIANCE_A_VOXEL * gap + doubt
+        step = gap**2 - np.maximum(along, 0) ** 2
+        step /= _STEP_VOX**2 + (_STEP_SLOPE**2 + doubt / 4) * gap**2
+        return 4 * np.log1p((turn + step) / 8) + 8 * doubt

@@ -1,0 +1,132 @@
+"""One measure of background and noise for a whole volume, safe when signal is sparse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpurecon.imaging.tiling import sample_blocks
+
+__all__ = ["Levels", "measure_levels"]
+
+_CELL = 8
+_SAMPLE_SIDE = 64
+_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Grey levels of a volume, in its own units.
+
+    Attributes
+    ----------
+    background
+        The typical value where there is no signal.
+    noise
+        Its deviation from voxel to voxel; 0 only if no variation was found.
+    unevenness
+        How much the background differs from place to place.
+    signal
+        How far the brightest structures stand above their surroundings; only noise, if they fill
+        less than about a thousandth of the volume.
+    """
+
+    background: float
+    noise: float
+    unevenness: float = 0.0
+    signal: float = 0.0
+
+    @property
+    def bright(self) -> float:
+        """The signal, but less if it is glaring: that makes no other neurite faint."""
+        return min(self.signal, max(60 * self.noise, self.signal / 4))
+
+    @property
+    def dark(self) -> float:
+        """Light that is lost in the noise, also where an image has none."""
+        return max(self.noise, 1e-3 * self.signal)
+
+
+def measure_levels(image: Any) -> Levels:
+    """Levels of a (z, y, x) array, which may be lazy and of any size.
+
+    They come from small cells in boxes spread over the volume. Background and noise are those of
+    a typical cell, so they hold however little signal there is. Constant cells (padding, masked
+    regions, saturation) and cells with NaN are left out.
+    """
+    found, lowest, flat = [np.zeros((0, 3))], [], []
+    for block in sample_blocks(image, _SAMPLE_SIDE, _SAMPLES):
+        found.append(cell_statistics(block))
+        lowest.append(float(np.fmin.reduce(block, None)))
+        flat.append(np.mean(block == lowest[-1]))
+    levels = levels_of_cells(np.concatenate(found))
+    # In a drawn or thresholded image, the only cells that vary are the edges of neurites.
+    if flat and np.median(flat) > 0.5 and 3 * levels.noise > 0.1 * levels.signal > 0:
+        floor = float(np.median(lowest))
+        if levels.background - floor < 6 * levels.noise:  # or else that floor is padding
+            return Levels(floor, 0.0, 0.0, levels.signal)
+    return levels
+
+
+def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+    """float32 pixels, with the background in place of NaN, infinity and zero padding.
+
+    Stitched and sparse images hold zeros where nothing was imaged. The step up to the background
+    would look like an edge of tissue.
+    """
+    values = pixels.astype(np.float32)
+    values[find_voids(pixels, levels)] = levels.background
+    return values
+
+
+def find_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+    is_padded = levels.background > 6 * levels.noise > 0
+    voids = pixels == 0 if is_padded else np.zeros(pixels.shape, bool)
+    return voids | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else voids
+
+
+def cell_statistics(block: np.ndarray) -> np.ndarray:
+    """(cells, 3): the lower quartile, the noise and the peak of each cell that is not constant."""
+    sides = np.minimum(block.shape, _CELL)
+    counts = block.shape // sides
+    z, y, x = counts * sides
+    grid = block[:z, :y, :x].reshape(np.column_stack([counts, sides]).ravel().tolist())
+    cells = grid.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
+    cells = cells[np.isfinite(cells).all(1)]
+    cells = cells[cells.max(1) > cells.min(1)]
+    is_whole = cells.all(1)
+    if is_whole.any() and np.median(cells[is_whole].min(1) / np.ptp(cells[is_whole], axis=1)) > 0.5:
+        cells = cells[is_whole]  # far below the background, a zero is padding
+    if not len(cells):
+        return np.zeros((0, 3))
+    # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.
+    lag = min(2 * sides[2], cells.shape[1] // 2)
+    steps = (cells[:, lag:] - cells[:, :-lag]).astype(np.float64)
+    noise = np.sqrt((steps**2).mean(1) / 2)
+    ranked, count = np.sort(cells, axis=1), cells.shape[1]
+    # The fifth brightest voxel, which hot pixels do not reach, over the median.
+    peak = ranked[:, count - 1 - count // 128] - ranked[:, count // 2]
+    return np.column_stack([ranked[:, count // 4], noise, peak])
+
+
+def levels_of_cells(cells: np.ndarray) -> Levels:
+    """Levels from the rows that `cell_statistics` gives."""
+    if not len(cells):
+        return Levels(0.0, 0.0)
+    low, middle, high = np.quantile(cells[:, 0], [0.25, 0.5, 0.75])
+    noisy = cells[cells[:, 1] > 0, 1]
+    noise = np.quantile(noisy, 0.25) if len(noisy) else 0.0
+    signal = np.quantile(cells[:, 2], 0.997)
+    return Levels(float(middle + 0.67 * noise), float(noise), float(high - low), float(signal))
+
+
+def otsu_threshold(values: np.ndarray) -> float:
+    """The cut that leaves the least variance within the two classes."""
+    counts, edges = np.histogram(values, 256)
+    below, mass = counts.cumsum(), (counts * edges[1:]).cumsum()
+    between = (mass[-1] * below / below[-1] - mass) ** 2 / np.maximum(
+        below * (below[-1] - below), 1
+    )
+    return float(edges[1 + between.argmax()])

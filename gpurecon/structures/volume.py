@@ -1,0 +1,225 @@
+"""An image with its voxel size, whether in memory or still on disk."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.structures.boxes import Box, Occupancy, box_shape
+from gpurecon.structures.forest import Units, VoxelSize
+
+__all__ = ["Volume"]
+
+PartialSize = tuple[float | None, float | None, float | None]
+_WHOLE_ARRAY_METHODS = ("astype", "max", "mean", "min", "std", "sum")
+
+
+@dataclass(frozen=True, eq=False)
+class LazyArray(NDArrayOperatorsMixin):
+    """An array that is read when it is indexed, and gives NumPy arrays.
+
+    ``read`` takes one slice for each axis. ``occupancy`` tells, for a sparse store, where in the
+    last three axes anything is stored. It can be pickled if they can.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Box], np.ndarray]
+    occupancy: Callable[[], Occupancy | None] | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"LazyArray({self.shape}, {self.dtype})"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, /, *inputs: Any, **options: Any) -> Any:
+        loaded = (value[...] if isinstance(value, LazyArray) else value for value in inputs)
+        return getattr(ufunc, method)(*loaded, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _WHOLE_ARRAY_METHODS:
+            return getattr(self[...], name)
+        raise AttributeError(f"a lazy array has no '{name}'; load it with numpy.asarray")
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        index = index if isinstance(index, tuple) else (index,)
+        if not all(isinstance(i, int | np.integer | slice) or i is ... for i in index):
+            return self[...][index]
+        cut = index.index(...) if ... in index else len(index)
+        before, after = index[:cut], index[cut + 1 :]
+        index = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
+        if len(index) > self.ndim:
+            raise IndexError(f"too many indices for an array of shape {self.shape}")
+        box, within = zip(*map(_split_index, index, self.shape), strict=True)
+        empty = 0 in box_shape(box)
+        return (np.zeros(box_shape(box), self.dtype) if empty else self.read(box))[within]
+
+    def layer(self, index: int) -> LazyArray:
+        """``self[index]``, still unread."""
+        return LazyArray(self.shape[1:], self.dtype, _Layer(self.read, index), self.occupancy)
+
+
+@dataclass(frozen=True)
+class _Layer:
+    read: Callable[[Box], np.ndarray]
+    index: int
+
+    def __call__(self, box: Box) -> np.ndarray:
+        return self.read((slice(self.index, self.index + 1), *box))[0]
+
+
+def _split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
+    """The span to read, and what to take from it."""
+    if not isinstance(index, slice):
+        place = range(size)[operator.index(index)]
+        return slice(place, place + 1), 0
+    span = range(size)[index]
+    if not span:
+        return slice(0, 0), slice(None)
+    return slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1), slice(None, None, span.step)
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """One time point of one scene.
+
+    Attributes
+    ----------
+    data : (c, z, y, x)
+        An array or tensor; one with fewer axes gains them in front. From a file, it is read only
+        where it is indexed; ``numpy.asarray`` reads it all.
+    voxel_size : (z, y, x) in µm, or None
+        An axis that the file does not calibrate is None.
+    source
+        The path that it was read from.
+    channel_names
+        As far as the file gives them.
+    times, scenes
+        How many the file holds.
+
+    Examples
+    --------
+    >>> Volume(np.zeros((4, 5, 6)), (1, 0.3, 0.3)).data.shape
+    (1, 4, 5, 6)
+    """
+
+    data: Any
+    voxel_size: PartialSize | None = None
+    source: str | None = None
+    channel_names: tuple[str, ...] = ()
+    times: int = 1
+    scenes: int = 1
+
+    def __post_init__(self) -> None:
+        data = self.data if hasattr(self.data, "shape") else np.asarray(self.data)
+        if not 2 <= len(data.shape) <= 4 or 0 in data.shape:
+            raise InputError(
+                f"{self.name}: expected (z, y, x) or (c, z, y, x), not shape {tuple(data.shape)}"
+            )
+        if hasattr(data.dtype, "kind") and data.dtype.kind not in "buif":
+            raise InputError(f"{self.name}: holds {data.dtype}; convert it to real numbers")
+        if len(data.shape) < 4:
+            data = _with_channel_axis(data)
+        object.__setattr__(self, "data", data)
+        object.__setattr__(self, "voxel_size", checked_voxel_size(self.voxel_size))
+
+    @property
+    def name(self) -> str:
+        """What to call it in a message."""
+        return self.source or "the array"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(z, y, x)"""
+        return tuple(self.data.shape[1:])
+
+    @property
+    def full_voxel_size(self) -> VoxelSize | None:
+        """The voxel size, if it is known along all three axes."""
+        z, y, x = self.voxel_size or (None, None, None)
+        return (z, y, x) if z and y and x else None
+
+    @property
+    def flatness(self) -> float:
+        """A voxel's side in the plane over its depth; 1 if they are not known."""
+        z, y, x = self.full_voxel_size or (1, 1, 1)
+        return math.sqrt(y * x) / z
+
+    def output_units(self, units: Units | None) -> Units:
+        """``units``, checked; by default µm if the voxel size is known, and voxels if not."""
+        if units not in (None, "um", "voxel") or (units == "um" and not self.full_voxel_size):
+            raise SettingsError(f"{self.name}: units are voxel, or um with --voxel-size Z Y X")
+        return units or ("um" if self.full_voxel_size else "voxel")
+
+    def require_stack(self) -> None:
+        if min(self.shape) == 1:
+            raise InputError(
+                f"{self.name}: is a single plane {self.shape}, and this needs a 3D stack; "
+                "if its planes were taken for channels or times, say so with --axes"
+            )
+
+    def channel(self, index: int | None = None, flag: str = "--channel") -> Any:
+        """One (z, y, x) channel, as lazy as ``data``. With several, ``index`` is required."""
+        count = self.data.shape[0]
+        if (index is None and count > 1) or not 0 <= (index or 0) < count:
+            names = [*self.channel_names, *[""] * count][:count]
+            listed = ", ".join(f"{i} ({n})" if n else str(i) for i, n in enumerate(names[:32]))
+            fault = f"has {count} channels" if index is None else f"has no channel {index}"
+            raise InputError(f"{self.name}: {fault}; choose one of {listed} with {flag}")
+        if isinstance(self.data, LazyArray):
+            return self.data.layer(index or 0)
+        return self.data[index or 0]
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    array: Any
+
+    def __call__(self, box: Box) -> np.ndarray:
+        extra = len(box) - len(self.array.shape)
+        return np.asarray(self.array[box[extra:]])[(None,) * extra]
+
+
+def _with_channel_axis(data: Any) -> Any:
+    extra = 4 - len(data.shape)
+    if isinstance(data, np.ndarray) or not isinstance(data.dtype, np.dtype):  # or a tensor
+        return data[(None,) * extra]
+    occupancy = getattr(data, "occupancy", None)
+    return LazyArray((1,) * extra + tuple(data.shape), data.dtype, _Stacked(data), occupancy)
+
+
+def as_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
+    """A `Volume`, array or tensor as a `Volume`; ``voxel_size`` overrides its own."""
+    volume = image if isinstance(image, Volume) else Volume(image)
+    if voxel_size is None:
+        return volume
+    return replace(volume, voxel_size=checked_voxel_size(voxel_size))
+
+
+def checked_voxel_size(size: Sequence[float | None] | None) -> PartialSize | None:
+    """(z, y, x), from that or from (y, x)."""
+    if size is None or all(side is None for side in size):
+        return None
+    if len(size) not in (2, 3) or not all(s is None or 0 < s < math.inf for s in size):
+        raise InputError(f"the voxel size must be Z Y X or Y X, each above 0, not {list(size)}")
+    z, y, x = (None if side is None else float(side) for side in (None, *size)[-3:])
+    return z, y, x

@@ -1,0 +1,151 @@
+"""Short columns of foreground points, each within one neurite, and their ellipsoids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from gpurecon.graphs.traversal import adjacency
+from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
+from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.tracing.centrelines.crest import onto_crest, ridge_directions
+from gpurecon.tracing.centrelines.foreground import Foreground
+from gpurecon.tracing.settings import TraceSettings
+
+_CREST_HEIGHT = 0.93
+_VOXEL_VARIANCE = 1 / 12
+_LEAST_POINTS = 3
+_HOLLOW_VOX = 1.2
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """Where the columns start: (k, 3) ``points`` and the (k, 3) unit ``directions`` there."""
+
+    points: np.ndarray
+    directions: np.ndarray
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Each column's (k, 3) ``centres`` and (k, 2, 3) ``terminals``, the two ends of its axis."""
+
+    centres: np.ndarray
+    terminals: np.ndarray
+
+
+def choose_seeds(
+    foreground: Foreground, field: np.ndarray, settings: TraceSettings | None = None
+) -> Seeds:
+    """Take centreline points from the median density outward, each excluding those around it.
+
+    The densest points lie in crossings and the sparsest at tips, so both come last. What a seed
+    excludes is long along its neurite and narrow across, which leaves a neighbour its own seeds.
+    """
+    settings = settings or TraceSettings()
+    crest = foreground.height >= _CREST_HEIGHT
+    points, rank = foreground.points[crest], foreground.density[crest].argsort(kind="stable")
+    order = rank[np.abs(np.arange(len(rank)) - len(rank) / 2).argsort(kind="stable")]
+    directions = ridge_directions(field, points)
+    for _ in range(2):  # or a broad crest would get seeds on both of its sides
+        points = onto_crest(field, points, directions)
+    length, width = settings.column_length_vox, settings.column_width_vox
+    pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
+    source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
+    offsets = points[target] - points[source]
+    along = np.einsum("ij,ij->i", offsets, directions[source]) ** 2
+    within = np.einsum("ij,ij->i", offsets, offsets) - along <= width**2
+    excludes = adjacency(len(points), np.column_stack([source, target])[within])
+    free, chosen = np.ones(len(points), bool), []
+    for point in order.tolist():
+        if free[point]:
+            chosen.append(point)
+            free[excludes.indices[excludes.indptr[point] : excludes.indptr[point + 1]]] = False
+    chosen.sort()
+    return Seeds(points[chosen], directions[chosen])
+
+
+def cluster_columns(
+    foreground: Foreground,
+    seeds: Seeds,
+    settings: TraceSettings | None = None,
+    *,
+    device: Device = "auto",
+) -> np.ndarray:
+    """(n,) the column of each foreground point, by the constrained Gaussian mixture."""
+    settings = settings or TraceSettings()
+    if not len(seeds.points):
+        return np.zeros(0, np.int64)
+    points = torch.from_numpy(foreground.points).to(resolve_device(device))
+    along, across = (settings.column_length_vox / 3) ** 2, (settings.column_width_vox / 3) ** 2
+    axial = seeds.directions[:, :, None] * seeds.directions[:, None]
+    mixture = fit_mixture(
+        points,
+        seeds.points,
+        covariances=across * np.eye(3) + (along - across) * axial,
+        point_weights=foreground.height - settings.core_share + 0.02,
+        max_determinant=settings.max_determinant,
+        is_foreground=_membership(points),
+        neighbours=6,
+        ridge=_VOXEL_VARIANCE,
+        tolerance=0.01,
+        max_iterations=settings.em_iterations,
+    )
+    return mixture.labels.cpu().numpy()
+
+
+def enclose_columns(
+    foreground: Foreground, labels: np.ndarray, *, device: Device = "auto"
+) -> Columns:
+    """Describe each column by its minimum-volume ellipsoid.
+
+    A column whose centre falls outside its own points is bent or straddles two neurites. It is cut
+    across its axis and enclosed again. Columns of fewer than three points are dropped.
+    """
+    device = resolve_device(device)
+    points, labels = _large_groups(foreground.points, labels)
+    centres, axes = _ellipsoid_axes(points, labels, device)
+    offsets = points - centres[labels]
+    hollow = np.ones(len(centres), bool)
+    hollow[labels[np.linalg.norm(offsets, axis=1) <= _HOLLOW_VOX]] = False
+    halves = 2 * labels + (np.einsum("ij,ij->i", offsets, axes[labels]) > 0)
+    rest = _ellipsoid_axes(*_large_groups(points[hollow[labels]], halves[hollow[labels]]), device)
+    centres, axes = (
+        np.concatenate([a[~hollow], b]) for a, b in zip((centres, axes), rest, strict=True)
+    )
+    # The least ellipsoid around a cylinder is √3 times as long as the cylinder.
+    return Columns(centres, centres[:, None] + axes[:, None] * [[-1], [1]] / np.sqrt(3))
+
+
+def _large_groups(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    large = np.bincount(labels) >= _LEAST_POINTS
+    return points[large[labels]], (large.cumsum() - 1)[labels[large[labels]]]
+
+
+def _ellipsoid_axes(
+    points: np.ndarray, labels: np.ndarray, device: torch.device
+) -> tuple[np.ndarray, np.ndarray]:
+    """Centres, and longest semi-axes as vectors."""
+    placed = torch.from_numpy(points).to(device)
+    ellipsoids = enclosing_ellipsoids(placed, labels, flat_radius=0.25, tolerance=0.01)
+    values, vectors = np.linalg.eigh(ellipsoids.shapes.cpu().numpy())
+    return ellipsoids.centres.cpu().numpy(), vectors[:, :, 0] / np.sqrt(values[:, :1])
+
+
+def _membership(voxels: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:
+    """A test of whether positions fall on ``voxels``, which are in raster order."""
+
+    def key(cells: torch.Tensor) -> torch.Tensor:
+        return (cells[:, 0] * 2**21 + cells[:, 1]) * 2**21 + cells[:, 2]
+
+    keys = key(voxels)
+
+    def holds(positions: torch.Tensor) -> torch.Tensor:
+        wanted = key(positions.round().long())
+        return keys[torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)] == wanted
+
+    return holds

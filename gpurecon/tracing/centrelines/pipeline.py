@@ -1,0 +1,46 @@
+"""From a distance field to unbranched centrelines: all the stages that need voxels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.runtime.devices import Device
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.curves import Curves
+from gpurecon.tracing.centrelines.columns import choose_seeds, cluster_columns, enclose_columns
+from gpurecon.tracing.centrelines.foreground import find_foreground
+from gpurecon.tracing.centrelines.linking import link_columns
+from gpurecon.tracing.centrelines.radii import measure_radii
+from gpurecon.tracing.centrelines.skeletons import build_skeletons
+from gpurecon.tracing.settings import TraceSettings
+
+
+def find_centrelines(
+    field: np.ndarray,
+    settings: TraceSettings | None = None,
+    *,
+    image: np.ndarray | None = None,
+    signal: float = 0.0,
+    device: Device = "auto",
+    progress: bool = False,
+) -> Curves:
+    """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field.
+
+    ``signal`` is as for `measure_radii`.
+    """
+    with progress_bar(None, "tracing", progress, total=4) as bar:
+        foreground = find_foreground(field, settings)
+        if not len(foreground.points):
+            return Curves.join([])
+        seeds = choose_seeds(foreground, field, settings)
+        if not len(seeds.points):
+            return Curves.join([])
+        bar.update()
+        labels = cluster_columns(foreground, seeds, settings, device=device)
+        bar.update()
+        columns = enclose_columns(foreground, labels, device=device)
+        if not len(columns.centres):
+            return Curves.join([])
+        bar.update()
+        curves = build_skeletons(columns, link_columns(columns, field, settings), field)
+        return measure_radii(curves, field if image is None else image, signal)

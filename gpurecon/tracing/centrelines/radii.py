@@ -1,0 +1,38 @@
+"""How thick a neurite is at each node."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.structures.curves import Curves, normals
+from gpurecon.tracing.centrelines.crest import sample
+
+_STEP_VOX = 0.75
+_STEPS = 16
+_THINNEST_VOX = 0.5
+
+
+def measure_radii(curves: Curves, image: np.ndarray, signal: float = 0.0) -> Curves:
+    """The same centrelines, with half the width at half height of ``image`` as their radii.
+
+    The width is taken in the image plane, where a microscope blurs least. Given the ``signal`` of
+    the image's brightest structures, the height is kept too, as a share of it.
+    """
+    across = normals(curves.tangents())[:, None, None, 0]
+    steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS))[:, :, None]
+    profiles = np.nan_to_num(
+        sample(image, curves.points[:, None, None] + steps * across), False, 0, 0, 0
+    )
+    rows = np.arange(len(profiles))
+    nearby = curves.shifted(rows[:, None], np.arange(-2, 3))
+    profiles = sum(profiles[column] for column in nearby.T) / nearby.shape[1]  # against noise
+    height = profiles[:, 0, 0] - np.quantile(profiles, 0.2, (1, 2))
+    above = profiles - profiles[:, :1, :1] + height[:, None, None] / 2
+    outer = np.where((above < 0).any(2), (above < 0).argmax(2), _STEPS - 1).clip(1)[:, :, None]
+    last, first = (np.take_along_axis(above, outer - back, 2) for back in (1, 0))
+    reach = _STEP_VOX * (outer - 1 + np.clip(last / np.maximum(last - first, 1e-12), 0, 1))
+    # One side may run into a neighbour or along a branch, so the narrower side has the say.
+    radii = np.minimum(reach.mean(1), 1.3 * reach.min(1))[:, 0]
+    radii = np.maximum(np.median(radii[nearby], axis=1), _THINNEST_VOX)
+    contrast = height / signal if signal else np.ones(len(rows))
+    return Curves(curves.points, curves.curve, np.column_stack([curves.strength, radii, contrast]))

@@ -1,0 +1,79 @@
+"""A distance field without a network: the ridge lines of the image, at a fixed radius."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX
+from gpurecon.imaging.intensity import Levels, otsu_threshold, without_voids
+from gpurecon.imaging.tiling import sample_blocks
+from gpurecon.kernels.filters import crest_points, gaussian_blur, gaussian_peaks
+from gpurecon.runtime.devices import float_tensor
+
+_SCALES = (1.0, 2.0, 4.0)
+_BACKGROUND_SCALE = 8.0
+_THINNEST_BLUR_VOX = 0.7
+_NOISE_DEVIATIONS = 4.5
+_SIGNAL_SHARE = 0.25
+_LEAST_CURVATURE = 0.01
+_STEEPNESS = 0.8
+_MASK_FLOOR = 0.02
+
+
+@dataclass(frozen=True)
+class RidgeFilter:
+    """Summing blurs of several widths gives even a thick, saturated neurite a single crest.
+
+    Attributes
+    ----------
+    flatness
+        A voxel's side in the plane over its depth.
+    floor
+        The least height of a crest above its surroundings.
+    """
+
+    levels: Levels
+    flatness: float
+    floor: float
+
+    @classmethod
+    def for_image(
+        cls, image: Any, levels: Levels, flatness: float, device: torch.device
+    ) -> RidgeFilter:
+        """With one floor for the whole image: above its noise, and not far below its signal."""
+        unset = cls(levels, flatness, np.inf)
+        samples = [
+            unset.relief(block, device)[::2, ::2, ::2].cpu().numpy().ravel()
+            for block in sample_blocks(image, 64, 48)
+        ]
+        if not samples:
+            return unset
+        heights = np.concatenate(samples)
+        noise = 1.4826 * np.median(np.abs(heights - np.median(heights)))
+        signal = otsu_threshold(np.sqrt(heights.clip(0))) ** 2
+        return replace(unset, floor=float(max(_NOISE_DEVIATIONS * noise, _SIGNAL_SHARE * signal)))
+
+    @classmethod
+    def for_mask(cls, flatness: float) -> RidgeFilter:
+        return cls(Levels(0.0, 0.0), flatness, _MASK_FLOOR)
+
+    def relief(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
+        """How far the image, blurred at all scales, stands above its surroundings."""
+        image = float_tensor(without_voids(pixels, self.levels), device) - self.levels.background
+        *blurs, background = (
+            gaussian_blur(image, (max(scale * self.flatness, _THINNEST_BLUR_VOX), scale, scale))
+            for scale in (*_SCALES, _BACKGROUND_SCALE)
+        )
+        return sum(blurs, -len(blurs) * background) / len(blurs)
+
+    def __call__(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
+        points, measures = crest_points(self.relief(pixels, device), self.floor)
+        height, curvature, climb = measures.T
+        # The flank of a blob is curved across too, but it is steep.
+        sharpness = curvature / (_LEAST_CURVATURE * height + _STEEPNESS * climb)
+        sureness = torch.minimum(height / self.floor, sharpness)
+        return gaussian_peaks(points, (sureness / 2).clamp(max=1), pixels.shape, FIELD_SIGMA_VOX)
