@@ -20,6 +20,7 @@ from .plots.morphology import plot_measurements
 from .plots.nuclei import plot_nuclei
 from .plots.overlay import plot_tracing
 from .runtime.progress import watch_progress
+from .scenes.neurons import generate_block
 from .structures.forest import Forest
 from .structures.mesh import Mesh
 from .structures.volume import Volume
@@ -29,7 +30,6 @@ from .tracing.pipeline import predict, predict_to_file, trace, trace_field
 from .tracing.settings import TraceSettings
 from .training.api import train
 from .training.settings import TrainSettings
-from .training.synthetic import generate_block
 from .version import __version__
 
 __all__ = [

@@ -10,7 +10,7 @@ import gpurecon
 
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
-METHODS = {"tracing", "training", "tissue", "cultures", "spines", "nuclei"}
+METHODS = {"tracing", "tissue", "cultures", "spines", "nuclei"}
 SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly"}
 
 
@@ -22,7 +22,8 @@ def sources():
 
 
 def layer(name):
-    return 3 if name in FRONT else 2 if name in METHODS else 1 if name in SERVICES else 0
+    layers = (SERVICES, METHODS, {"training"}, FRONT)
+    return next((level for level, names in enumerate(layers, 1) if name in names), 0)
 
 
 def test_imports_run_downward_and_no_method_imports_another():

@@ -16,8 +16,9 @@ from gpurecon.structures.forest import Units
 
 from .calibration import centred, raise_crests
 from .labelled import LabelledBlock, read_blocks
-from .loop import Lesson, TrainingResult, fit
-from .patches import Patch
+from .loop import TrainingData, TrainingResult, fit
+from .neurites.task import FIELD
+from .patches import Patch, turned
 from .settings import TrainSettings
 
 __all__ = ["train"]
@@ -70,17 +71,19 @@ def train(
     learning, held_out = _split(blocks, chosen.validation_share, rng)
     logger.info("validating on %s", ", ".join(block.name for block in held_out))
 
-    def draw(rng: np.random.Generator, side: int) -> Patch:
-        return learning[rng.integers(len(learning))].patch(rng, side, chosen.foreground_share)
+    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
+        picked = [learning[row] for row in rng.integers(len(learning), size=count)]
+        return [turned(block.patch(rng, side, chosen.foreground_share), rng) for block in picked]
 
     count = int(np.clip(_VALIDATION_VOXELS // chosen.patch_vox**3, 2, 16))
     validation = [
         held_out[turn % len(held_out)].patch(rng, chosen.patch_vox, 1.0)
         for turn in range(max(count, len(held_out)))
     ]
-    lesson = Lesson(draw, validation, [block.name for block in blocks])
+    data = TrainingData(draw, validation, [block.name for block in blocks])
     result = fit(
-        lesson,
+        FIELD,
+        data,
         run_dir,
         chosen,
         start_from=start_from,

@@ -50,9 +50,8 @@ def raise_crests(path: Path, validation: Sequence[Patch], device: torch.device) 
     network.place(device)
     for patch in validation:
         field = network_field(network, patch.levels, patch.image, device).cpu().numpy()
-        crests.append(ndimage.maximum_filter(field, 3)[patch.field > 0.9])
+        crests.append(ndimage.maximum_filter(field, 3)[patch.targets["field"] > 0.9])
     if len(heights := np.concatenate(crests)):
         lacking = special.logit(_USUAL_CREST) - special.logit(np.median(heights))
-        *_, bias = network.unet.output_block.parameters()
-        bias.data += float(np.clip(lacking, 0, _MOST_RAISE))
+        network.bias.data[: network.fold**3] += float(np.clip(lacking, 0, _MOST_RAISE))
         save_checkpoint(network, path, provenance=read_checkpoint(path)["provenance"])

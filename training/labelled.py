@@ -57,7 +57,7 @@ class LabelledBlock:
         field = render_field(self.forest, image.shape, origin=corner.tolist())
         missing = [(0, side - size) for size in image.shape]
         image = np.pad(without_voids(image, self.levels), missing, "symmetric")
-        return Patch(image, self.levels, np.pad(field, missing, "symmetric"))
+        return Patch(image, self.levels, {"field": np.pad(field, missing, "symmetric")})
 
     def split(self, share: float) -> tuple[LabelledBlock, LabelledBlock]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the cable."""

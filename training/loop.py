@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 from collections import deque
@@ -19,26 +20,26 @@ from gpurecon.errors import DeviceError, InputError, SettingsError
 from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 from gpurecon.network.precision import fast_dtype, mixed_precision
-from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.report import write_report
 from gpurecon.runtime.devices import Device, float_tensor
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 
-from .objective import Optimiser, field_loss
-from .patches import Patch, PatchSource, augment
+from .optimisers import Optimiser
+from .patches import Patch, PatchSource, misjudged
 from .ranks import Rank, join_ranks
 from .settings import TrainSettings
+from .task import Task
 
 logger = logging.getLogger(__name__)
 
-_FREE_ON_RESUME = ("steps", "validate_every")
+_FREE_ON_RESUME = ("steps", "validate_every", "keep_every")
 _BATCHES_AHEAD = 4
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingData:
     """Patches to learn from, fixed ones to be judged on, and the names of their origins."""
 
     source: PatchSource
@@ -58,7 +59,8 @@ class TrainingResult:
 
 
 def fit(
-    lesson: Lesson,
+    task: Task,
+    data: TrainingData,
     run_dir: PathLike,
     settings: TrainSettings,
     *,
@@ -74,7 +76,7 @@ def fit(
     same weights as an undisturbed one.
     """
     with join_ranks(device) as rank:
-        run = _Run(lesson, Path(run_dir), settings, rank, seed)
+        run = _Run(task, data, Path(run_dir), settings, rank, seed)
         if run.last.exists() and not resume:
             raise InputError(
                 f"{run_dir}: holds an earlier run; add --resume, or choose another folder"
@@ -91,12 +93,18 @@ def fit(
 
 class _Run:
     def __init__(
-        self, lesson: Lesson, folder: Path, settings: TrainSettings, rank: Rank, seed: int
+        self,
+        task: Task,
+        data: TrainingData,
+        folder: Path,
+        settings: TrainSettings,
+        rank: Rank,
+        seed: int,
     ) -> None:
-        self.lesson, self.folder, self.settings = lesson, folder, settings
+        self.task, self.data, self.folder, self.settings = task, data, folder, settings
         self.rank, self.seed = rank, seed
         self.best, self.last = folder / "best.pt", folder / "last.pt"
-        self.record = provenance(lesson.names, rank.device, settings, seed=seed)
+        self.record = provenance(data.names, rank.device, settings, seed=seed)
         self.dtype = fast_dtype(rank.device)
         self.step, self.best_f1 = 0, -1.0
         self.history: list[list[float]] = []
@@ -111,15 +119,16 @@ class _Run:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             self.network = (
-                FieldNetwork(settings.channels, settings.fold)
-                if start_from is None
-                else load_network(start_from)
+                self.task.new_network(settings) if start_from is None else load_network(start_from)
             )
         if settings.patch_vox % self.network.stride:
             raise SettingsError(f"patch_vox must be a multiple of {self.network.stride}")
         self.network.place(self.rank.device)
         self.optimiser = Optimiser(self.network, settings, rate)
+        self.kept = copy.deepcopy(self.network) if settings.average_steps else self.network
         if state is not None:
+            if "average" in state:
+                self.kept.load_state_dict(state["average"])
             self.optimiser.restore(state["optimiser"])
             self.step, self.best_f1 = state["step"], state["best_f1"]
             self.history = state["history"]
@@ -138,11 +147,12 @@ class _Run:
         for patches in batches:
             images, targets = self._tensors(patches)
             with mixed_precision(device, self.dtype):
-                logits = shared(images)
-            loss = field_loss(logits.float(), targets, settings.loss)
+                outputs = shared(images, all_outputs=True)
+            loss = self.task.loss(outputs, targets, settings)
             self.optimiser.step(loss, self.step, scaler)
             losses.append(loss.detach())
             self.step += 1
+            self._average()
             if self.step % settings.validate_every == 0 or self.step == settings.steps:
                 if self.rank.leads:
                     self._checkpoint(torch.stack(losses).mean().item())
@@ -150,11 +160,18 @@ class _Run:
         if self.best_f1 == 0:
             logger.warning("the network finds no neurite in the validation blocks; train longer")
 
+    @torch.no_grad()
+    def _average(self) -> None:
+        if self.kept is not self.network:
+            span = min(self.settings.average_steps, 1 + self.step / 4)  # short while it is young
+            for mean, now in zip(self.kept.parameters(), self.network.parameters(), strict=True):
+                mean.lerp_(now, 1 / span)
+
     def _batches(self) -> Iterator[list[Patch]]:
         def draw(step: int) -> list[Patch]:
             rng = np.random.default_rng([self.seed, step, self.rank.index])
-            source, side = self.lesson.source, self.settings.patch_vox
-            return [augment(source(rng, side), rng) for _ in range(self.settings.batch)]
+            patches = self.data.source(rng, self.settings.patch_vox, self.settings.batch)
+            return [misjudged(patch, rng) for patch in patches]
 
         steps = range(self.step, self.settings.steps)
         if self.rank.device.type == "cpu":  # no core is idle
@@ -168,25 +185,31 @@ class _Run:
                     yield ahead.popleft().result()
             yield from (batch.result() for batch in ahead)
 
-    def _tensors(self, patches: Sequence[Patch]) -> tuple[torch.Tensor, torch.Tensor]:
+    def _tensors(self, patches: Sequence[Patch]) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
         device, normalise = self.rank.device, self.network.normalisation
         images = [normalise(float_tensor(patch.image, device), patch.levels) for patch in patches]
-        fields = [float_tensor(patch.field, device) for patch in patches]
-        return torch.stack(images)[:, None], torch.stack(fields)[:, None]
+        grid = patches[0].image.ndim
+        targets = {}
+        for name in patches[0].targets:
+            stacked = float_tensor(np.stack([patch.targets[name] for patch in patches]), device)
+            targets[name] = stacked.reshape(len(patches), -1, *stacked.shape[-grid:])
+        return torch.stack(images)[:, None], targets
 
     @torch.no_grad()
     def _validate(self) -> tuple[float, float, torch.Tensor]:
         """Loss, F1, and a picture: projections of image, target and prediction, one row each."""
         losses, counts, views = [], [], []
-        for patch in self.lesson.validation:
-            image, target = self._tensors([patch])
+        for patch in self.data.validation:
+            image, targets = self._tensors([patch])
             with mixed_precision(self.rank.device, self.dtype):
-                logits = self.network(image).float()
-            losses.append(field_loss(logits, target, self.settings.loss))
+                outputs = self.kept(image, all_outputs=True)
+            losses.append(self.task.loss(outputs, targets, self.settings))
+            first = next(iter(outputs))
+            logits, target = outputs[first].float(), targets[first]
             found, true = logits > 0, target > 0.5
             counts.append(torch.stack([2 * (found & true).sum(), found.sum() + true.sum()]))
             panels = (image / image.max().clamp(min=1e-6), target, logits.sigmoid())
-            views.append(torch.cat([panel[0, 0].amax(0) for panel in panels]))
+            views.append(torch.cat([panel.flatten(0, -3).amax(0) for panel in panels]))
         hits, total = torch.stack(counts).sum(0).tolist()
         picture = torch.cat(views[:8], 1).clamp(0, 1).cpu()
         return torch.stack(losses).mean().item(), hits / max(total, 1), picture
@@ -207,7 +230,9 @@ class _Run:
         record = {**self.record, "step": self.step, "validation_f1": f1}
         if f1 > self.best_f1:
             self.best_f1 = f1
-            save_checkpoint(self.network, self.best, provenance=record)
+            save_checkpoint(self.kept, self.best, provenance=record)
+        if self.settings.keep_every and self.step % self.settings.keep_every == 0:
+            save_checkpoint(self.kept, self.folder / f"step_{self.step}.pt", provenance=record)
         state = {
             "step": self.step,
             "best_f1": self.best_f1,
@@ -215,6 +240,8 @@ class _Run:
             "rate": self.optimiser.rate,
             "optimiser": self.optimiser.state(),
         }
+        if self.kept is not self.network:
+            state["average"] = self.kept.state_dict()
         save_checkpoint(self.network, self.last, provenance=record, training=state)
         figure = plot_learning(self.history, picture.numpy())
         write_report(self.folder, "Training", {"Progress": figure}, self.record)

@@ -1,4 +1,4 @@
-"""What the network learns from: an image, its grey levels and its distance field."""
+"""What a network learns from: an image, its grey levels and its targets."""
 
 from __future__ import annotations
 
@@ -12,19 +12,31 @@ from gpurecon.imaging.intensity import Levels
 
 @dataclass(frozen=True)
 class Patch:
+    """``targets`` are named as the network's outputs. One that is left out is not taught."""
+
     image: np.ndarray
     levels: Levels
-    field: np.ndarray
+    targets: dict[str, np.ndarray]
 
 
-PatchSource = Callable[[np.random.Generator, int], Patch]  # draws a cube of the given side
+# Draws so many patches, all of one shape, with about the given side.
+PatchSource = Callable[[np.random.Generator, int, int], list[Patch]]
 
 
-def augment(patch: Patch, rng: np.random.Generator) -> Patch:
-    """Flip, turn about z, and misjudge the grey levels as another volume's estimate might."""
+def turned(patch: Patch, rng: np.random.Generator) -> Patch:
+    """Flipped and turned about z at random. Its targets must hold no directions."""
     flips = tuple(np.flatnonzero(rng.random(3) < 0.5).tolist())
     order = (0, 2, 1) if rng.random() < 0.5 else (0, 1, 2)
-    image, field = (np.flip(a, flips).transpose(order) for a in (patch.image, patch.field))
+
+    def turn(array: np.ndarray) -> np.ndarray:
+        return np.flip(array, flips).transpose(order)
+
+    targets = {name: turn(target) for name, target in patch.targets.items()}
+    return Patch(turn(patch.image), patch.levels, targets)
+
+
+def misjudged(patch: Patch, rng: np.random.Generator) -> Patch:
+    """With its grey levels as far off as those of a whole volume may be for a part of it."""
     levels, gain = patch.levels, rng.lognormal(0, 0.35)
     shift = rng.normal(0, 0.7) * (levels.noise + levels.unevenness)
     levels = replace(
@@ -34,4 +46,4 @@ def augment(patch: Patch, rng: np.random.Generator) -> Patch:
         unevenness=levels.unevenness * gain,
         signal=levels.signal * gain * (rng.uniform(1, 4) if rng.random() < 0.15 else 1),
     )
-    return Patch(image, levels, field)
+    return replace(patch, levels=levels)

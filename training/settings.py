@@ -15,7 +15,8 @@ class TrainSettings(Settings):
     Attributes
     ----------
     channels, fold
-        The architecture; see `gpurecon.FieldNetwork`. Fine-tuning keeps the checkpoint's own.
+        The architecture: maps at each level, and voxels a side that enter as channels.
+        Fine-tuning keeps the checkpoint's own.
     patch_vox, batch
         Side of the cubes that the network sees, and how many a step on each device.
     steps
@@ -34,6 +35,11 @@ class TrainSettings(Settings):
         Share of the blocks held out, at least one. A lone block gives a slab of itself.
     validate_every
         Steps between validations and checkpoints.
+    average_steps
+        If above 0, what is validated and kept is the running mean of the weights over about so
+        many steps.
+    keep_every
+        If above 0, the network of every so many steps is kept, as ``step_N.pt``.
     """
 
     section = "train"
@@ -51,6 +57,8 @@ class TrainSettings(Settings):
     foreground_share: float = setting(0.7, 0, 1)
     validation_share: float = setting(0.2, 0.01, 0.9)
     validate_every: int = setting(100, 1)
+    average_steps: int = setting(0, 0)
+    keep_every: int = setting(0, 0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.graphs.traversal import child_counts, orient, parent_edges
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import as_volume
 
@@ -55,7 +55,7 @@ def uncertain_joins(forest: Forest, image: Any = None, *, count: int = 50) -> pd
     points = forest.points
     leaving, coming = points[after] - points[joint], points[joint] - points[before]
     turn = np.arctan2(np.linalg.norm(np.cross(leaving, coming), axis=1), (leaving * coming).sum(1))
-    doubt = turn / np.pi + _FORK_DOUBT * (np.bincount(above + 1)[joint + 1] > 1)
+    doubt = turn / np.pi + _FORK_DOUBT * (child_counts(forest.parent)[joint] > 1)
     if image is not None and len(paths):
         volume = as_volume(image)
         if forest.units == "um":

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -30,13 +30,17 @@ _LINKED_BONUS = 0.3
 _STEM_OPPOSITION = 1.3  # the sum of the cosines against the other two arms
 
 
-def untangle_crossings(curves: Curves) -> Curves:
-    """Centrelines that run straight through crossings, and end on their parent at forks."""
+def untangle_crossings(curves: Curves, *, depth: float = 1.0) -> Curves:
+    """Centrelines that run straight through crossings, and end on their parent at forks.
+
+    ``depth`` is a voxel's depth over its side.
+    """
     contacts = _contacts(curves)
     if not len(contacts):
         return curves
     zones = _Zones.around(curves, contacts, _near_contacts(curves, contacts))
     zones = _Zones.around(curves, contacts, zones.inside | _shared_stretches(curves, zones))
+    zones = replace(zones, arms=replace(zones.arms, depth=depth))
     return _rejoin(curves, contacts, zones, _pair_arms(curves, zones))
 
 

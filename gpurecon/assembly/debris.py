@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.graphs.traversal import child_counts, orient, parent_edges
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
@@ -51,8 +51,7 @@ def worthy_nodes(forest: Forest, worth: np.ndarray) -> np.ndarray:
     """
     order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
     parent, gain = forest.parent.tolist(), [*worth.tolist(), 0.0]  # row -1 is nobody
-    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)
-    toll = np.where(children[forest.parent + 1] > 1, _LEAST_TWIG_WORTH, 0).tolist()
+    toll = np.where(child_counts(forest.parent)[forest.parent] > 1, _LEAST_TWIG_WORTH, 0).tolist()
     for node in reversed(order):
         if gain[node] > 0:
             gain[parent[node]] += gain[node]

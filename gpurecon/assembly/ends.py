@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpurecon.assembly.frame import stretched
 from gpurecon.structures.curves import Curves, dot, norm, unit
 
 HEADING_NODES = 7
@@ -19,14 +20,18 @@ _STEP_SLOPE = 0.12
 
 @dataclass(frozen=True)
 class Ends:
-    """(m, 3) ``points`` and outward unit ``headings``, measured over (m,) ``spans`` of voxels."""
+    """(m, 3) ``points`` and outward unit ``headings``, measured over (m,) ``spans`` of voxels.
+
+    ``depth`` is a voxel's depth over its side.
+    """
 
     points: np.ndarray
     headings: np.ndarray
     spans: np.ndarray
+    depth: float = 1.0
 
     @classmethod
-    def of(cls, curves: Curves, back: int = 0) -> Ends:
+    def of(cls, curves: Curves, back: int = 0, depth: float = 1.0) -> Ends:
         """Both ends of every polyline: end e is end ``e % 2`` of polyline ``e // 2``.
 
         With ``back``, they are taken that many nodes before the tips, which often curl.
@@ -36,6 +41,7 @@ class Ends:
             curves.points[(curves.ends + back_rows).ravel()],
             curves.headings(HEADING_NODES, max(back, 1)).reshape(-1, 3),
             np.clip(curves.lengths - back, 1, HEADING_NODES).repeat(2),
+            depth,
         )
 
     def leaving(self, shape: Sequence[int]) -> np.ndarray:
@@ -49,8 +55,8 @@ class Ends:
         A neurite's direction wanders like a random walk, so the turn and the sideways step that it
         may make both grow with the gap. The tails are heavy, because real neurites also kink.
         """
-        first, second = self.headings[pairs[:, 0]], self.headings[pairs[:, 1]]
-        chord = self.points[pairs[:, 1]] - self.points[pairs[:, 0]]
+        first, second = unit(stretched(self.headings, self.depth))[pairs.T]
+        chord = stretched(self.points[pairs[:, 1]] - self.points[pairs[:, 0]], self.depth)
         gap, along = norm(chord), dot(chord, unit(first - second))
         doubt = (0.5 / self.spans[pairs] ** 2).sum(1)
         turn = np.arccos(np.clip(-dot(first, second), -1, 1)) ** 2

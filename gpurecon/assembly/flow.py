@@ -15,7 +15,9 @@ from scipy.spatial import KDTree
 
 from gpurecon.assembly.branches import Branches
 from gpurecon.assembly.ends import Ends
+from gpurecon.assembly.frame import Frame, stretched
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.stems import find_stems, hung_from_somas
 from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
 from gpurecon.graphs.traversal import best_rows, component_labels, orient
 from gpurecon.structures.curves import Curves, dot, unit
@@ -41,34 +43,40 @@ _PASSING = [Way(0, (IN, OUT)), Way(0, (OUT, IN))]
 def minimal_flow_forest(
     curves: Curves,
     branches: Branches,
-    shape: Sequence[int],
+    shape: Sequence[int] | Frame,
     settings: AssemblySettings | None = None,
 ) -> Forest:
     """Trees in voxels, rooted and split so that their flow, and the evidence undone, is least.
 
-    The best root is a soma, where many branches meet, and the next best an end that leaves the
-    volume of ``shape``. The larger a tree, the less likely it is to start from nowhere.
+    The best root is a soma, or without one a place where many branches meet, and the next best an
+    end that leaves the volume of ``shape``. The larger a tree, the less likely it is to start from
+    nowhere. Each tree has one root, so two somas never share one. The somas of a `Frame` come
+    last, after the nodes of ``curves``.
     """
-    settings = settings or AssemblySettings()
+    settings, frame = settings or AssemblySettings(), Frame.of(shape)
     tips, tree = curves.ends.ravel(), branches.trees(curves)
     rows = np.concatenate([tips, branches.host])  # the vertices: the curves' ends, then the forks
     side = np.searchsorted(tips, branches.tip)
     neighbours = _neighbours(curves, rows, side)
-    stems = np.abs(rows[[others[0] for others in neighbours[: len(tips)]]] - tips)
+    runs = np.abs(rows[[others[0] for others in neighbours[: len(tips)]]] - tips)
+    stems = find_stems(curves, frame, settings)
+    costs = np.where(stems.evidence > 0, -stems.evidence, _root_costs(curves, tree, runs, frame))
     ways = [
         [Way(0, (IN,)), Way(cost, (OUT,))]
         if len(others) == 1
         else [*_PASSING, Way(0, (IN, CUT)), Way(cost, (OUT, CUT))]
-        for cost, others in zip(_root_costs(curves, tree, stems, shape), neighbours, strict=False)
+        for cost, others in zip(costs.tolist(), neighbours, strict=False)
     ]
-    ways += _fork_ways(curves, branches, side, settings.flow_weight)
+    ways += _fork_ways(curves, branches, side, settings.flow_weight, frame.depth)
     chosen = cheapest_ways(ways, neighbours)
 
     is_root = np.array([IN not in way.states for way in chosen])
     kept = np.array([CUT not in way.states for way in chosen[len(tips) :]], bool)
     edges = np.concatenate([curves.edges, np.column_stack([branches.tip, branches.host])[kept]])
     parent = orient(len(curves.curve), edges, rows[is_root])[0]
-    return Forest(curves.points, parent, curves.radius, units="voxel")
+    forest = Forest(curves.points, parent, curves.radius, units="voxel")
+    is_stem = is_root[: len(tips)] & (stems.evidence > 0)
+    return hung_from_somas(forest, tips[is_stem], stems.soma[is_stem], frame)
 
 
 def _neighbours(curves: Curves, rows: np.ndarray, side: np.ndarray) -> list[list[int]]:
@@ -84,28 +92,27 @@ def _neighbours(curves: Curves, rows: np.ndarray, side: np.ndarray) -> list[list
     return neighbours
 
 
-def _root_costs(
-    curves: Curves, tree: np.ndarray, stems: np.ndarray, shape: Sequence[int]
-) -> list[float]:
-    """What it costs each end to be a root. ``stems`` counts its nodes to the next vertex."""
+def _root_costs(curves: Curves, tree: np.ndarray, runs: np.ndarray, frame: Frame) -> np.ndarray:
+    """What it costs each end to be a root. ``runs`` counts its nodes to the next vertex."""
     cable = np.bincount(tree, curves.lengths)[tree].repeat(2)
     costs = _INNER_ROOT_COST + _LARGE_ROOT_COST * np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    costs *= ~Ends.of(curves).leaving(shape)
+    costs *= ~Ends.of(curves).leaving(frame.shape)
     # Two neurites that end side by side look like a fork on a very short stem.
-    costs += _STUB_ROOT_COST * np.clip(1.5 - stems / _STUB_NODES, 0, 1)
+    costs += _STUB_ROOT_COST * np.clip(1.5 - runs / _STUB_NODES, 0, 1)
     inward = curves.shifted(curves.ends, np.array([3, -3])).ravel()
-    return list(costs - 0.05 * np.tanh(curves.radius[inward] / 4))  # neurites taper from the root
+    return costs - 0.05 * np.tanh(curves.radius[inward] / 4)  # neurites taper from the root
 
 
 def _fork_ways(
-    curves: Curves, branches: Branches, side: np.ndarray, weight: float
+    curves: Curves, branches: Branches, side: np.ndarray, weight: float, depth: float
 ) -> list[list[Way]]:
     sites = curves.points[branches.host]
     far = [curves.shifted(branches.host, step) for step in (-_ARM_NODES, _ARM_NODES)]
     far.append(curves.shifted(branches.tip, _ARM_NODES * (1 - 2 * (side % 2))))
     chords = curves.points[np.column_stack(far)] - sites[:, None]
     # The direction of a short arm is mostly noise, so it counts for less.
-    arms = unit(chords) * np.minimum(dot(chords, chords) / (0.7 * _ARM_NODES) ** 2, 1)[:, :, None]
+    sureness = np.minimum(dot(chords, chords) / (0.7 * _ARM_NODES) ** 2, 1)
+    arms = unit(stretched(chords, depth)) * sureness[:, :, None]
     flows = dot(arms, arms.sum(1, keepdims=True) - arms)  # eq. 53, for each arm as the inlet
     crowd = KDTree(sites).query_ball_point(sites, _HUB_VOX, return_length=True)
     in_hub = crowd >= _HUB_FORKS

@@ -8,7 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.ends import Ends
+from gpurecon.assembly.frame import Frame, stretched
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.stems import find_stems
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.curves import Curves, norm
 
@@ -20,20 +22,21 @@ _CURL_NODES = 3
 
 
 def bridge_gaps(
-    curves: Curves, shape: Sequence[int], settings: AssemblySettings | None = None
+    curves: Curves, shape: Sequence[int] | Frame, settings: AssemblySettings | None = None
 ) -> Curves:
     """Join ends that point at one another across at most ``gap_vox``.
 
     An end where the field fades out is likelier to go on than one where it stops at full strength.
     Two that both lie on other centrelines are more likely branches, and one that leaves the volume
-    of ``shape`` is left alone.
+    of ``shape``, or touches a soma, is left alone.
     """
-    settings = settings or AssemblySettings()
-    ends = Ends.of(curves)
-    inner = Ends.of(curves, _CURL_NODES)
-    pairs = KDTree(ends.points).query_pairs(settings.gap_vox, output_type="ndarray")
-    pairs = pairs[(pairs[:, 0] // 2 != pairs[:, 1] // 2) & ~ends.leaving(shape)[pairs].any(1)]
-    gap = norm(ends.points[pairs[:, 0]] - ends.points[pairs[:, 1]])
+    settings, frame = settings or AssemblySettings(), Frame.of(shape)
+    ends, inner = Ends.of(curves), Ends.of(curves, _CURL_NODES, frame.depth)
+    is_settled = ends.leaving(frame.shape) | find_stems(curves, frame, settings).touches
+    places = stretched(ends.points, frame.depth)
+    pairs = KDTree(places).query_pairs(settings.gap_vox, output_type="ndarray")
+    pairs = pairs[(pairs[:, 0] // 2 != pairs[:, 1] // 2) & ~is_settled[pairs].any(1)]
+    gap = norm(places[pairs[:, 0]] - places[pairs[:, 1]])
     rows = curves.ends.ravel()
     costs = inner.bending(pairs) + _COST_A_VOXEL * gap
     costs += _TOUCHING_COST * (nearest_other(curves, rows, 2.0) >= 0)[pairs].all(1)

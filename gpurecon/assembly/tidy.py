@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.graphs.traversal import Unions, component_labels, orient, parent_edges
-from gpurecon.structures.forest import Forest
+from gpurecon.graphs.traversal import Unions, child_counts, component_labels, orient, parent_edges
+from gpurecon.structures.forest import SOMA_TYPE, Forest
 
 _FACE_VOX = 2.0
 _SCRAP_VOX = 50.0
@@ -25,14 +26,20 @@ _SURROUNDINGS_VOX = 80.0
 
 
 def tidy_forest(
-    forest: Forest, shape: Sequence[int], settings: AssemblySettings | None = None
+    forest: Forest, shape: Sequence[int] | Frame, settings: AssemblySettings | None = None
 ) -> Forest:
     """Adopt stray twigs, then drop short spurs and short trees from a forest in voxels."""
-    settings = settings or AssemblySettings()
+    settings, frame = settings or AssemblySettings(), Frame.of(shape)
     if not len(forest):
         return forest
-    forest = _without_spurs(_adopt_strays(forest, shape), settings.min_branch_vox)
-    return forest.select((forest.tree_lengths() >= settings.min_tree_vox)[forest.tree_labels()])
+    forest = _without_spurs(_adopt_strays(forest, frame.shape), settings.min_branch_vox)
+    is_soma, edges = forest.types == SOMA_TYPE, parent_edges(forest.parent)
+    edges = edges[~is_soma[edges[:, 1]]]  # each of a soma's neurites is judged as a tree
+    neurite = component_labels(len(forest), edges)
+    cable = np.bincount(neurite[edges[:, 0]], forest.edge_lengths()[edges[:, 0]], len(forest))
+    forest = forest.select(is_soma | (cable >= settings.min_tree_vox)[neurite])
+    is_bare = (forest.types == SOMA_TYPE) & (child_counts(forest.parent) == 0)
+    return forest if frame.somas.are_given else forest.select(~is_bare)
 
 
 def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
@@ -49,13 +56,15 @@ def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
     stray &= np.bincount(tree, at_face.any(1) & (degree == 1)) <= (alone == 1) * (
         forks >= _BUSHY_FORKS
     )
+    is_soma = forest.types == SOMA_TYPE
+    stray[tree[is_soma]] = False
     rows = np.flatnonzero(stray[tree] & ((degree == 1) | (forks >= _BUSHY_FORKS)[tree]))
     near = KDTree(forest.points[rows]).sparse_distance_matrix(
         KDTree(forest.points), _LONE_REACH_VOX, output_type="ndarray"
     )
     own = tree[rows[near["i"]]]
     reach = _REACH_VOX + (_LONE_REACH_VOX - _REACH_VOX) * alone[own]
-    near = near[(own != tree[near["j"]]) & (near["v"] <= reach)]
+    near = near[(own != tree[near["j"]]) & (near["v"] <= reach) & ~is_soma[near["j"]]]
     near = near[np.lexsort((near["j"], near["i"], near["v"]))]
     joins = np.column_stack([rows[near["i"]], near["j"]])
     joins = joins[np.sort(np.unique(tree[joins], axis=0, return_index=True)[1])]
@@ -83,7 +92,7 @@ def _company(forest: Forest, tree: np.ndarray, cable: np.ndarray) -> np.ndarray:
 def _without_spurs(forest: Forest, shortest: float) -> Forest:
     """Drop twigs that stand out from their parent's surface by less than ``shortest``."""
     edges = parent_edges(forest.parent)
-    children = np.bincount(edges[:, 1], minlength=len(forest))
+    children = child_counts(forest.parent)
     from_fork = children[edges[:, 1]] > 1
     section = component_labels(len(forest), edges[~from_fork])
     length = np.bincount(section, forest.edge_lengths())

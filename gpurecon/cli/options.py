@@ -31,12 +31,23 @@ _SHARED: dict[str, dict[str, Any]] = {
     "json": {"action": "store_true", "help": "print the result as JSON"},
     "field": {"choices": ("network", "ridge"), "help": "what makes the field (default: network)"},
     "checkpoint": {"metavar": "FILE", "help": "a trained network, in place of the shipped one"},
+    "polarity": {
+        "choices": ("auto", "bright", "dark"),
+        "default": "auto",
+        "help": "whether the structures are bright on dark, or dark on bright",
+    },
+    "scale": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "F",
+        "help": "image voxels to a working voxel: in the plane, or Z Y X (default: estimated)",
+    },
     "block-size": {"type": count, "metavar": "N", "help": "go in blocks of N³ voxels"},
     "workers": {"type": count, "metavar": "N", "help": "start N local worker processes"},
     "scheduler": {"metavar": "ADDRESS", "help": "use the workers of this Dask scheduler"},
 }
 READING = ("voxel-size", "axes", "scene", "time")
-FIELD = ("field", "checkpoint", "channel", "device", "block-size", "workers", "scheduler")
+FIELD = ("field", "checkpoint", "channel", "polarity", "scale", "device", "block-size", "workers")
 
 
 def add_shared(parser: ArgumentParser, *names: str) -> None:
@@ -61,6 +72,6 @@ def open_image(path: str, options: Namespace) -> Volume:
 
 def field_options(options: Namespace) -> dict[str, Any]:
     """The `FIELD` options, as keywords of `trace` and `predict_to_file`."""
-    names = ("field", "checkpoint", "channel", "device", "block_size", "workers")
+    names = (name.replace("-", "_") for name in FIELD)
     values = {name: getattr(options, name) for name in names}
     return {**values, "client": options.scheduler, "progress": not options.quiet}

@@ -11,7 +11,7 @@ from gpurecon.cli.options import FIELD, READING, add_output, add_shared, field_o
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("image", metavar="IMAGE")
     add_output(parser, "FIELD.tif|.zarr")
-    add_shared(parser, *FIELD, *READING, "seed")
+    add_shared(parser, *FIELD, "scheduler", *READING, "seed")
 
 
 def run(options: Namespace) -> None:

@@ -17,7 +17,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--input", choices=("image", "field", "mask"), default="image", help="what IMAGE holds"
     )
-    add_shared(parser, *FIELD)
+    parser.add_argument("--somas", metavar="POINTS.csv", help="z, y, x of each soma, as roots")
+    add_shared(parser, *FIELD, "scheduler")
     parser.add_argument("--work-dir", metavar="DIR", help="keep finished blocks here, and resume")
     add_shared(parser, "config", "units", *READING, "seed")
 
@@ -29,11 +30,14 @@ def run(options: Namespace) -> None:
     if output.is_dir() or output.suffix.lower() != ".swc":
         raise InputError(f"{output}: the output is one SWC file; give a name that ends in .swc")
     picture = output.with_suffix(".png")
-    check_outputs([output, picture], [options.image, options.checkpoint, options.config])
+    check_outputs(
+        [output, picture], [options.image, options.checkpoint, options.config, options.somas]
+    )
     volume = open_image(options.image, options)
     forest = gpurecon.trace(
         volume,
         input=options.input,
+        somas=options.somas,
         settings=options.config,
         units=options.units,
         work_dir=options.work_dir,
@@ -41,4 +45,6 @@ def run(options: Namespace) -> None:
     )
     forest.write_swc(output)
     save_figure(gpurecon.plot_tracing(forest, volume, channel=options.channel), picture)
-    print(f"{output}: {len(forest.roots)} trees, cable {forest.cable_length:.1f} {forest.units}")
+    somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
+    cable = f"cable {forest.cable_length:.1f} {forest.units}"
+    print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")

@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.fft import next_fast_len
 
 from gpurecon.imaging.intensity import otsu_threshold
-from gpurecon.imaging.tiling import tiles
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
-from gpurecon.runtime.progress import progress_bar
+from gpurecon.imaging.tiler import Tiling, map_tiles, stitch
+from gpurecon.runtime.devices import float_tensor
+from gpurecon.structures.boxes import Tile, box_shape
 
 TILE_VOX = 512
 _LEAST_CONTRAST = 2.0  # noise deviations
@@ -41,17 +41,15 @@ def filtered(
     """``work`` on each tile with mirrored margins. It may put further axes in front."""
     padded = np.pad(plane, (margin, margin + 64), "symmetric")
 
-    def run(side: int) -> np.ndarray:
-        result = None
-        for tile in progress_bar(tiles(plane.shape, side, 0), "filtering", False):
-            y, x = tile.core
-            spans = [(p.start, next_fast_len(p.stop - p.start + 2 * margin, True)) for p in (y, x)]
-            part = work(float_tensor(padded[tuple(slice(a, a + n) for a, n in spans)], device))
-            part = part[..., margin:, margin:][..., : y.stop - y.start, : x.stop - x.start]
-            if result is None:
-                result = np.empty((*part.shape[:-2], *plane.shape), np.float32)
-            result[..., y, x] = part.cpu().numpy()
-        assert result is not None
-        return result
+    def filter_tile(_: np.ndarray, tile: Tile) -> np.ndarray:
+        """It reads on past its margin, to a size at which the Fourier transform is fast."""
+        height, width = box_shape(tile.core)
+        box = (
+            slice(p.start, p.start + next_fast_len(p.stop - p.start + 2 * margin, True))
+            for p in tile.core
+        )
+        part = work(float_tensor(padded[*box], device))
+        return part[..., margin : margin + height, margin : margin + width].cpu().numpy()
 
-    return halving_on_oom(run, TILE_VOX, 32)
+    tiling = Tiling(TILE_VOX, 0, least=32, dims=2)
+    return stitch(map_tiles(filter_tile, plane, tiling, label="filtering"), plane.shape)

@@ -36,6 +36,11 @@ def parent_edges(parent: np.ndarray) -> np.ndarray:
     return np.column_stack([child, parent[child]])
 
 
+def child_counts(parent: np.ndarray) -> np.ndarray:
+    """(n,) how many children each node has."""
+    return np.bincount(parent[parent >= 0], minlength=len(parent))
+
+
 def orient(count: int, edges: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Hang undirected edges from ``roots``.
 

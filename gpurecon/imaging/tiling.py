@@ -6,12 +6,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.structures.boxes import Tile, grid_box, grid_shape
+from gpurecon.structures.volume import LazyArray
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
@@ -29,6 +31,13 @@ def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) ->
         step = multiple * math.ceil(size / count / multiple)
         spans.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
     return [Tile.around(core, margin, shape) for core in itertools.product(*spans)]
+
+
+def box_reader(image: Any, box: Any) -> Callable[[], np.ndarray]:
+    """What reads a box on a worker: the file's path, or the voxels if they are in memory."""
+    if isinstance(image, LazyArray):
+        return partial(image.__getitem__, box)
+    return partial(np.asarray, image[box])
 
 
 def read_ahead(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import zipfile
 from dataclasses import asdict
 from importlib import resources
@@ -12,12 +13,12 @@ import torch
 
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike, whole_file
-from gpurecon.network.unet import FieldNetwork, Normalisation
+from gpurecon.network.unet import FieldNetwork, Normalisation, Output
 
 __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
 
 
 def shipped_checkpoint() -> Path:
@@ -25,12 +26,28 @@ def shipped_checkpoint() -> Path:
     return Path(str(resources.files("gpurecon.checkpoints") / "neurites.pt"))
 
 
+def shipped_with_digest(digest: str | None) -> Path | None:
+    """The model of this or of an earlier release that has a `checkpoint_digest`, if any."""
+    models = sorted(shipped_checkpoint().parent.glob("*.pt"))
+    return next((path for path in models if checkpoint_digest(path) == digest), None)
+
+
+def checkpoint_digest(path: PathLike) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
 def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> None:
     """Write the network, and ``extras`` that are tensors or plain values."""
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "architecture": {"channels": list(network.channels), "fold": network.fold},
+        "architecture": {
+            "channels": list(network.channels),
+            "fold": network.fold,
+            "outputs": {name: asdict(output) for name, output in network.outputs.items()},
+            "dims": network.dims,
+            "local_contrast": network.local_contrast,
+        },
         "normalisation": {"kind": "asinh", **asdict(network.normalisation)},
         "weights": network.state_dict(),
         **extras,
@@ -53,7 +70,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: damaged, or not a gpurecon checkpoint; {remedy}") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path}: not a gpurecon checkpoint; {remedy}")
-    if content.get("format_version") != FORMAT_VERSION:
+    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: checkpoint format {content.get('format_version')} is newer than this "
             f"gpurecon reads ({FORMAT_VERSION}); upgrade gpurecon"
@@ -66,16 +83,18 @@ def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
     path = shipped_checkpoint() if checkpoint is None else checkpoint
     content = read_checkpoint(path)
     try:
-        architecture = content["architecture"]
+        architecture = dict(content["architecture"])
+        if outputs := architecture.get("outputs"):
+            architecture["outputs"] = {name: Output(**kind) for name, kind in outputs.items()}
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-            network = FieldNetwork(tuple(architecture["channels"]), architecture["fold"])
+            network = FieldNetwork(**architecture)
         network.load_state_dict(content["weights"], assign=True)
         network.normalisation = Normalisation(
             *(float(content["normalisation"][name]) for name in ("noises", "signal_share"))
         )
         if not all(weights.isfinite().all() for weights in network.parameters()):
             raise ValueError("its weights are not finite")
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{path}: damaged checkpoint ({first_line(error)}); restore it or train again"
         ) from error

@@ -1,4 +1,4 @@
-"""The network's field for one tile."""
+"""The network's outputs for one tile."""
 
 from __future__ import annotations
 
@@ -15,22 +15,38 @@ from gpurecon.runtime.devices import float_tensor
 _CELL = (4, 4, 4)
 
 
-@torch.no_grad()
 def network_field(
     network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
 ) -> torch.Tensor:
     """The (z, y, x) field on ``device``, where the network must be; ``levels`` are the volume's."""
-    missing = [(0, -side % network.stride) for side in pixels.shape]
+    return network_outputs(network, levels, pixels, device)["field"][0].sigmoid()
+
+
+@torch.no_grad()
+def network_outputs(
+    network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
+) -> dict[str, torch.Tensor]:
+    """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
+
+    Where voxels are missing, the logits of the outputs for each voxel are far below zero.
+    """
+    beyond = [(0, -side % network.stride) for side in pixels.shape]
     voids = find_voids(pixels, levels)
     if has_voids := voids.any():
         pixels = _continued(pixels, voids, levels)
-    image = float_tensor(np.pad(pixels, missing, "symmetric"), device)
+    image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
     with mixed_precision(device, fast_dtype(device)):
-        logits = network(image[None, None])
-    depth, height, width = pixels.shape
-    field = logits[0, 0, :depth, :height, :width].float().sigmoid()
-    return field.masked_fill(torch.from_numpy(voids).to(device), 0) if has_voids else field
+        outputs = network(image[None, None], all_outputs=True)
+    results = {}
+    for name, kind in network.outputs.items():
+        step = 1 if kind.is_fine else network.fold
+        results[name] = outputs[name][0, :, *(slice(-(-n // step)) for n in pixels.shape)].float()
+        if has_voids and kind.is_fine:
+            results[name] = results[name].masked_fill(
+                torch.from_numpy(voids).to(device), -torch.inf
+            )
+    return results
 
 
 def _continued(pixels: np.ndarray, voids: np.ndarray, levels: Levels) -> np.ndarray:

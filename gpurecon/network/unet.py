@@ -1,10 +1,11 @@
-"""The UNet3D that turns an image into a distance field."""
+"""The UNet, in 2D and 3D, that every trained task uses."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -34,8 +35,33 @@ class Normalisation:
         return torch.copysign(torch.log(size + torch.sqrt(size * size + 1)), scaled)
 
 
+@dataclass(frozen=True)
+class Output:
+    """One of a network's results.
+
+    Attributes
+    ----------
+    maps
+        How many values it has at each place.
+    is_fine
+        Whether it has them for each voxel, or only for each cell of ``fold`` voxels a side.
+    start
+        Its value before training: for a probability, the logit of how often it holds.
+    """
+
+    maps: int = 1
+    is_fine: bool = False
+    start: float = 0.0
+
+
+FIELD_ONLY = {"field": Output(is_fine=True, start=-3.5)}  # 3% of the voxels are near a neurite
+
+
 class FieldNetwork(nn.Module):
-    """MONAI's UNet3D without normalisation layers, so that a voxel does not depend on its tile.
+    """MONAI's UNet without normalisation layers, so that a voxel does not depend on its tile.
+
+    Called with (batch, 1, z, y, x) normalised images, it gives the logits of its first output, the
+    distance field. Each side must be a multiple of `stride`. A 2D network takes no z.
 
     Parameters
     ----------
@@ -44,35 +70,55 @@ class FieldNetwork(nn.Module):
     fold
         With 2, each 2 × 2 × 2 cell of voxels enters as eight channels and leaves the same way. No
         detail is lost, and the costly first level runs on an eighth of the positions.
-
-    Maps (batch, 1, z, y, x) normalised images to the logits of their distance fields. Each side
-    must be a multiple of `stride`.
+    outputs
+        What it predicts, by name.
+    dims
+        2 for planes, 3 for stacks.
+    local_contrast
+        Whether it also sees each voxel as a share of the brightest one nearby. That input is the
+        same for a dim and a bright neurite, and linear where the other is logarithmic.
     """
 
-    def __init__(self, channels: tuple[int, ...] = (24, 48, 96), fold: int = 2) -> None:
+    def __init__(
+        self,
+        channels: Sequence[int] = (24, 48, 96),
+        fold: int = 2,
+        *,
+        outputs: Mapping[str, Output] = FIELD_ONLY,
+        dims: int = 3,
+        local_contrast: bool = False,
+    ) -> None:
         from monai.networks.nets import DynUNet  # seconds to import
 
         super().__init__()
-        self.channels, self.fold = tuple(channels), fold
+        self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
+        self.dims, self.local_contrast = dims, local_contrast
         self.normalisation = Normalisation()
+        self._widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
         halvings = [2] * (len(channels) - 1)
         self.unet = DynUNet(
-            spatial_dims=3,
-            in_channels=fold**3,
-            out_channels=fold**3,
+            spatial_dims=dims,
+            in_channels=fold**dims * (1 + local_contrast),
+            out_channels=sum(self._widths),
             kernel_size=[3] * len(channels),
             strides=[1, *halvings],
             upsample_kernel_size=halvings,
-            filters=channels,
+            filters=self.channels,
             norm_name="",
             act_name=("relu", {"inplace": True}),
         )
         for layer in self.unet.modules():
-            if isinstance(layer, nn.Conv3d) and layer.bias is None:
+            if isinstance(layer, nn.Conv2d | nn.Conv3d) and layer.bias is None:
                 layer.bias = nn.Parameter(torch.zeros(layer.out_channels))
-        # Start at the share of foreground, or the first steps only learn to say "nothing".
-        *_, output_bias = self.unet.output_block.parameters()
-        nn.init.constant_(output_bias, float(np.log(0.03)))
+        # Or the first steps only learn to say "nothing".
+        for bias, output in zip(self.bias.data.split(self._widths), outputs.values(), strict=True):
+            bias.fill_(output.start)
+
+    @property
+    def bias(self) -> nn.Parameter:
+        """That of the last layer, for all outputs in turn."""
+        *_, bias = self.unet.output_block.parameters()
+        return bias
 
     @property
     def stride(self) -> int:
@@ -81,13 +127,43 @@ class FieldNetwork(nn.Module):
 
     def place(self, device: torch.device) -> None:
         """Move to ``device``, with channels last: the layout in which convolutions are fastest."""
-        self.to(device=device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        layout = torch.channels_last_3d if self.dims == 3 else torch.channels_last
+        self.to(device=device, memory_format=layout)  # type: ignore[call-overload]
 
-    def forward(self, images: torch.Tensor) -> torch.Tensor:
-        batch, fold = len(images), self.fold
-        z, y, x = (side // fold for side in images.shape[2:])
-        cells = images.reshape(batch, z, fold, y, fold, x, fold).permute(0, 1, 3, 5, 2, 4, 6)
-        channels_last = cells.reshape(batch, z, y, x, fold**3).permute(0, 4, 1, 2, 3)
-        logits = self.unet(channels_last).permute(0, 2, 3, 4, 1)
-        logits = logits.reshape(batch, z, y, x, fold, fold, fold).permute(0, 1, 4, 2, 5, 3, 6)
-        return logits.reshape(images.shape)
+    def forward(self, images: torch.Tensor, *, all_outputs: bool = False) -> Any:
+        """With ``all_outputs``, a dictionary of (batch, maps, z, y, x) tensors."""
+        cells = self._folded(images)
+        if self.local_contrast:
+            cells = torch.cat([cells, self._against_surroundings(cells)], -1)
+        parts = self.unet(cells.movedim(-1, 1)).split(self._widths, 1)
+        results = {
+            name: self._unfolded(part) if output.is_fine else part
+            for (name, output), part in zip(self.outputs.items(), parts, strict=True)
+        }
+        return results if all_outputs else next(iter(results.values()))
+
+    def _folded(self, images: torch.Tensor) -> torch.Tensor:
+        """(batch, z, y, x, voxels of a cell)"""
+        grid = [side // self.fold for side in images.shape[2:]]
+        split = images.reshape(len(images), *(n for side in grid for n in (side, self.fold)))
+        order = (0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
+        return split.permute(order).reshape(len(images), *grid, -1)
+
+    def _unfolded(self, cells: torch.Tensor) -> torch.Tensor:
+        batch, _, *grid = cells.shape
+        split = cells.reshape(batch, -1, *[self.fold] * self.dims, *grid)
+        pairs = (axis for n in range(2, 2 + self.dims) for axis in (n + self.dims, n))
+        return split.permute(0, 1, *pairs).reshape(batch, -1, *(self.fold * n for n in grid))
+
+    def _against_surroundings(self, cells: torch.Tensor) -> torch.Tensor:
+        """Intensity over the local maximum, of about two cells each way, and at most 3."""
+        growth = cells.exp()
+        intensity = (growth - 1 / growth) / 2  # sinh, which undoes the normalisation's asinh
+        peak = intensity.amax(-1).clamp(min=0)
+        for combine in (torch.maximum, torch.add):
+            for axis in range(1, peak.ndim):
+                size = peak.shape[axis]
+                ends = peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)
+                before, after = (torch.cat(ends, axis).narrow(axis, n, size) for n in (0, 2))
+                peak = combine(combine(before, after), peak)
+        return (3 * intensity / (peak[..., None] / 3**self.dims + 1)).clamp(-3, 3)

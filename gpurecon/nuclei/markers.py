@@ -9,10 +9,12 @@ import numpy as np
 import torch
 
 from gpurecon.imaging.intensity import otsu_threshold
-from gpurecon.imaging.tiling import read_ahead, tiles
+from gpurecon.imaging.tiler import Tiling, map_tiles, stitch
+from gpurecon.imaging.tiling import tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
-from gpurecon.structures.boxes import Box
+from gpurecon.runtime.devices import float_tensor
+from gpurecon.structures.boxes import Box, Tile
+from gpurecon.structures.volume import LazyArray
 
 _TILE_VOX = 160
 _SAMPLE_VOX = 96
@@ -41,19 +43,17 @@ def marker_masks(channels: Sequence[Any], radii: np.ndarray, device: torch.devic
     values = np.hstack([sample[:, ::2, ::2, ::2].flatten(1).numpy() for sample in samples])
     ground = np.quantile(values, 0.3, axis=1, keepdims=True)
     unmixing, floors = _unmixing(values - ground)
-    masks = np.zeros((len(channels) - 1, *shape), bool)
     weights, zero, least = (float_tensor(a, device) for a in (unmixing[1:], ground, floors[1:]))
 
-    def fill(side: int) -> None:
-        parts = tiles(shape, side, int(4 * max(sigmas)) + max(reach) + 1)
-        for tile, pixels in read_ahead(parts, lambda tile: read(tile.outer)):
-            light = gaussian_blur(float_tensor(pixels, device), sigmas)
-            pure = (weights @ (light.flatten(1) - zero)).reshape(-1, *light.shape[1:])
-            bar = torch.maximum(local_maximum(pure, [0, *reach]) / 2, least[:, None, None, None])
-            masks[:, *tile.core] = (pure > bar)[:, *tile.inner].cpu().numpy()
+    def work(pixels: np.ndarray, tile: Tile) -> np.ndarray:
+        light = gaussian_blur(float_tensor(pixels, device), sigmas)
+        pure = (weights @ (light.flatten(1) - zero)).reshape(-1, *light.shape[1:])
+        bar = torch.maximum(local_maximum(pure, [0, *reach]) / 2, least[:, None, None, None])
+        return (pure > bar)[:, *tile.inner].cpu().numpy()
 
-    halving_on_oom(fill, _TILE_VOX, 16)
-    return masks
+    stacked = LazyArray((len(channels), *shape), np.dtype("f4"), lambda box: read(box[1:]))
+    tiling = Tiling(_TILE_VOX, int(4 * max(sigmas)) + max(reach) + 1)
+    return stitch(map_tiles(work, stacked, tiling, label="markers"), shape)
 
 
 def _unmixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,14 +12,14 @@ from scipy import ndimage
 from skimage.segmentation import watershed
 
 from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
-from gpurecon.imaging.tiling import read_ahead, sample_blocks, tiles
+from gpurecon.imaging.tiler import Tiling, map_tiles
+from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.nuclei.splitting import split_planes, split_volume
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
-from gpurecon.runtime.progress import progress_bar
-from gpurecon.structures.boxes import box_origin
+from gpurecon.runtime.devices import float_tensor
+from gpurecon.structures.boxes import Tile, box_origin
 
 TILE_VOX = 160
 # Lengths are in radii of a typical nucleus.
@@ -58,21 +58,16 @@ def find_shapes(image: Any, search: Search, progress: bool) -> list[Shape]:
     levels = measure_levels(image)
     textures = _textures(image, levels, search)
 
-    def run(side: int) -> list[Shape]:
-        parts = tiles(image.shape, side, int(_MARGIN * search.radii.max()))
-        loaded = read_ahead(
-            parts, lambda tile: without_voids(np.asarray(image[tile.outer]), levels)
-        )
-        shapes = []
-        for tile, pixels in progress_bar(loaded, "nuclei", progress, total=len(parts)):
-            for shape in _shapes(pixels, levels, textures, search):
-                if all(
-                    s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True)
-                ):
-                    shapes.append(Shape(shape.origin + box_origin(tile.outer), shape.mask))
-        return shapes
+    def work(pixels: np.ndarray, tile: Tile) -> list[Shape]:
+        return [
+            Shape(shape.origin + box_origin(tile.outer), shape.mask)
+            for shape in _shapes(without_voids(pixels, levels), levels, textures, search)
+            if all(s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True))
+        ]
 
-    return sorted(halving_on_oom(run, TILE_VOX, 16), key=lambda shape: tuple(shape.centre))
+    tiling = Tiling(TILE_VOX, int(_MARGIN * search.radii.max()))
+    found = map_tiles(work, image, tiling, label="nuclei", progress=progress)
+    return sorted((s for _, shapes in found for s in shapes), key=lambda shape: tuple(shape.centre))
 
 
 def _blur(volume: torch.Tensor, share: float, radii: np.ndarray) -> torch.Tensor:

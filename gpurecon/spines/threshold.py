@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from gpurecon.imaging.intensity import measure_levels, otsu_threshold, without_voids
-from gpurecon.imaging.tiling import tiles
+from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
-from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.devices import float_tensor
 from gpurecon.spines.settings import SpineSettings
-from gpurecon.structures.boxes import box_origin
+from gpurecon.structures.boxes import Tile, box_origin
 
+_TILE_VOX = 224
 _DENOISE_VOX = 1.6
 _LEAST_BLUR_VOX = 0.6
 _WIDER = 1.6
@@ -25,7 +25,11 @@ _SPOT_NOISES = 4.5
 
 
 def threshold_stack(
-    pixels: np.ndarray, size: np.ndarray, settings: SpineSettings, device: torch.device
+    pixels: np.ndarray,
+    size: np.ndarray,
+    settings: SpineSettings,
+    device: torch.device,
+    progress: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mask, and the (n, 3) centres of spots of a head's size, in voxels.
 
@@ -46,20 +50,21 @@ def threshold_stack(
     offset, head = max(base, _NOISES * noise), np.maximum(_HEAD_UM / size, _HEAD_BLUR_VOX)
     least_spot = settings.strictness * offset * _SPOT_NOISES / _NOISES
 
-    def fill(side: int) -> np.ndarray:
-        spots = []
-        parts = tiles(pixels.shape, side, int(4 * max(*window, *head)) + 1)
-        for tile in progress_bar(parts, "thresholding", False):
-            light = float_tensor(without_voids(pixels[tile.outer], levels), device)
-            root = root_of_light(light, levels)
-            smooth = gaussian_blur(root, fine.tolist())
-            above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
-            above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))
-            mask[tile.core] = above[tile.inner].cpu().numpy()
-            spots.append(_spots(root, head, least_spot, tile.inner) + box_origin(tile.core))
-        return np.concatenate(spots)
+    def work(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        root = root_of_light(float_tensor(without_voids(block, levels), device), levels)
+        smooth = gaussian_blur(root, fine.tolist())
+        above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
+        above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))
+        spots = _spots(root, head, least_spot, tile.inner) + box_origin(tile.core)
+        return above[tile.inner].cpu().numpy(), spots
 
-    spots = halving_on_oom(fill, 224, 16)
+    tiling, found = Tiling(_TILE_VOX, int(4 * max(*window, *head)) + 1), []
+    for tile, (above, spots) in map_tiles(
+        work, pixels, tiling, label="thresholding", progress=progress
+    ):
+        mask[tile.core] = above
+        found.append(spots)
+    spots = np.concatenate(found)
     return mask, spots[np.lexsort(spots.T[::-1])]
 
 

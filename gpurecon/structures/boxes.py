@@ -45,6 +45,10 @@ def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
+def moved_box(box: Box, offset: Iterable[int]) -> Box:
+    return tuple(slice(p.start + int(n), p.stop + int(n)) for p, n in zip(box, offset, strict=True))
+
+
 def grid_shape(shape: Sequence[int], side: int) -> tuple[int, ...]:
     """How many boxes of ``side`` it takes along each axis."""
     return tuple(math.ceil(size / side) for size in shape)

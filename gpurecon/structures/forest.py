@@ -79,6 +79,24 @@ class Forest:
         """A forest with no nodes."""
         return cls(np.zeros((0, 3)), np.zeros(0, np.int64))
 
+    @classmethod
+    def concatenate(cls, parts: Sequence[Forest]) -> Forest:
+        """The trees of all ``parts`` in order, with the first one's units and provenance."""
+        if not parts:
+            return cls.empty()
+        starts = np.cumsum([0, *map(len, parts)])
+        parents = [
+            np.where(part.parent < 0, -1, part.parent + start)
+            for part, start in zip(parts, starts, strict=False)
+        ]
+        return replace(
+            parts[0],
+            points=np.concatenate([part.points for part in parts]),
+            parent=np.concatenate(parents),
+            radii=np.concatenate([part.radii for part in parts]),
+            types=np.concatenate([part.types for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.parent)
 

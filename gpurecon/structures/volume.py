@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,16 @@ class LazyArray(NDArrayOperatorsMixin):
     def layer(self, index: int) -> LazyArray:
         """``self[index]``, still unread."""
         return LazyArray(self.shape[1:], self.dtype, _Layer(self.read, index), self.occupancy)
+
+
+def mapped(image: Any, function: Callable[[np.ndarray], np.ndarray]) -> LazyArray:
+    """A float32 view of an array, with ``function`` applied to each voxel when it is read."""
+    read, occupancy = partial(_read_mapped, image, function), getattr(image, "occupancy", None)
+    return LazyArray(tuple(image.shape), np.dtype(np.float32), read, occupancy)
+
+
+def _read_mapped(image: Any, function: Callable[[np.ndarray], np.ndarray], box: Box) -> np.ndarray:
+    return np.asarray(function(np.asarray(image[box])), np.float32)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
-from gpurecon.io.tables import read_table
+from gpurecon.io.points import Markers, read_points
 from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.volume import Volume, as_volume
 from gpurecon.structures.voxels import Voxels
@@ -28,39 +27,14 @@ _SOMA_SHARE = 0.6  # of the thickest place
 _LONGEST_SOMA = 4.0  # in its own radii
 
 
-@dataclass(frozen=True)
-class Markers:
-    """(m, 3) ``points`` in voxels, and the ``neuron``, from 1, that each belongs to."""
-
-    points: np.ndarray
-    neuron: np.ndarray
-
-
 def read_markers(somas: Any, volume: Volume) -> Markers:
     """From a label image or a CSV of points, as a path or an array."""
     if isinstance(somas, str | os.PathLike):
         if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
             return _from_labels(read_volume(somas), volume)
-        table = read_table(somas, numbers=("z", "y", "x"), optional_numbers=("neuron",))
-        places = [f"{somas}: line {line}" for line in table.index]
-        rows = table[["z", "y", "x", "neuron"] if "neuron" in table else ["z", "y", "x"]].to_numpy()
     elif isinstance(somas, Volume) or np.ndim(somas) > 2:
         return _from_labels(as_volume(somas), volume)
-    else:
-        rows = np.atleast_2d(np.asarray(somas, float))
-        if rows.shape[1] not in (3, 4):
-            raise InputError(f"somas must be rows of z, y, x and maybe neuron, not {rows.shape}")
-        places = [f"somas: row {row}" for row in range(len(rows))]
-    neuron = rows[:, 3] if rows.shape[1] == 4 else np.arange(len(rows)) + 1.0
-    for place, point, number in zip(places, rows[:, :3], neuron, strict=True):
-        if not ((point >= -0.5) & (point <= np.subtract(volume.shape, 0.5))).all():
-            raise InputError(
-                f"{place}: z, y, x = {point.tolist()} is outside the image of shape "
-                f"{volume.shape}; give positions in voxels, from 0"
-            )
-        if not 1 <= number < 2**32 or number % 1:
-            raise InputError(f"{place}: neuron must be a whole number from 1, not {number:g}")
-    return Markers(rows[:, :3], neuron.astype(np.int64))
+    return read_points(somas, volume, "somas")
 
 
 def _from_labels(labels: Volume, volume: Volume) -> Markers:

@@ -14,6 +14,7 @@ from gpurecon.errors import SettingsError
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
+from gpurecon.io.points import Markers
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
 from gpurecon.plots.overlay import plot_tracing
@@ -22,7 +23,7 @@ from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.forest import SOMA_TYPE, Forest, Units
 from gpurecon.structures.volume import LazyArray, as_volume
-from gpurecon.tissue.markers import Markers, find_cores, find_somas, place_markers, read_markers
+from gpurecon.tissue.markers import find_cores, find_somas, place_markers, read_markers
 from gpurecon.tissue.parcellation import bridge_pieces, merge_basins, watershed
 from gpurecon.tissue.segmentation import Segmentation, segment_mask
 from gpurecon.tissue.settings import SegmentSettings

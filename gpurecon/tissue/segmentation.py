@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,12 @@ from scipy import ndimage
 
 from gpurecon.errors import InputError
 from gpurecon.imaging.intensity import measure_levels
-from gpurecon.imaging.tiling import is_constant, tiles
+from gpurecon.imaging.tiler import Tiling, map_tiles
+from gpurecon.imaging.tiling import is_constant
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.runtime.devices import Device, halving_on_oom, host_array, resolve_device
-from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.structures.boxes import Tile, box_origin
 from gpurecon.structures.volume import LazyArray, Volume, as_volume
 from gpurecon.structures.voxels import Voxels
@@ -90,11 +91,11 @@ def segment_mask(
     except InputError as error:
         raise InputError(f"{volume.name}: {error}") from None
 
-    def work(side: int) -> list[list[np.ndarray]]:
-        parts = progress_bar(tiles(volume.shape, side, _MARGIN_VOX), "segmenting", progress)
-        return [_segment_tile(pixels, given, tile, classes, chosen, device) for tile in parts]
-
-    found = halving_on_oom(work, _TILE_VOX, _MARGIN_VOX)
+    work = partial(_segment_tile, given, volume.shape, classes, chosen, device)
+    tiling = Tiling(_TILE_VOX, _MARGIN_VOX, least=_MARGIN_VOX)
+    found = [
+        part for _, part in map_tiles(work, pixels, tiling, label="segmenting", progress=progress)
+    ]
     keys, brightness, kinds = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(keys, kind="stable")
     return Segmentation(Voxels(volume.shape, keys[order]), brightness[order], kinds[order], classes)
@@ -111,15 +112,16 @@ def matching(labels: Volume, volume: Volume) -> Any:
 
 
 def _segment_tile(
-    image: Any,
     given: Any,
-    tile: Tile,
+    shape: tuple[int, ...],
     classes: Sequence[VoxelClasses],
     settings: SegmentSettings,
     device: torch.device,
+    pixels: np.ndarray,
+    tile: Tile,
 ) -> list[np.ndarray]:
     """Flat indices, brightness and class of the mask's voxels in the tile's core."""
-    pixels, first = np.asarray(image[tile.outer]), classes[0]
+    first = classes[0]
     if given is None and is_constant(pixels):
         return [np.zeros(0, kind) for kind in (np.int64, np.float32, np.uint8)]
     light = first.above_background(pixels, device)
@@ -129,7 +131,7 @@ def _segment_tile(
     else:
         mask = np.asarray(given[tile.outer]) > 0
     points = np.argwhere(mask[tile.inner])
-    keys = np.ravel_multi_index(tuple((points + box_origin(tile.core)).T), image.shape)
+    keys = np.ravel_multi_index(tuple((points + box_origin(tile.core)).T), shape)
     return [keys, *(v[tile.inner].cpu().numpy()[tuple(points.T)] for v in (smooth, labels[0]))]
 
 

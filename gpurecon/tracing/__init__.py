@@ -3,7 +3,8 @@
 With voxels (`find_centrelines`): `find_foreground`, `choose_seeds`, `cluster_columns`,
 `enclose_columns`, `link_columns`, `build_skeletons`, `measure_radii`. Across blocks: `fuse_blocks`.
 Without voxels (`assemble_trees`): `drop_debris`, `bridge_gaps`, `untangle_crossings`,
-`open_multiforks`, `find_branches`, `minimal_flow_forest`, `tidy_forest`.
+`open_multiforks`, `find_branches`, `minimal_flow_forest`, `tidy_forest`. In place of the volume's
+shape these take a `Frame`, which also holds the voxels' proportions.
 By hand afterwards: `uncertain_joins`, `cut_edge`, `join_nodes`, `delete_tree`.
 """
 
@@ -12,6 +13,7 @@ from gpurecon.assembly.corrections import cut_edge, delete_tree, join_nodes, unc
 from gpurecon.assembly.crossings import untangle_crossings
 from gpurecon.assembly.debris import drop_debris
 from gpurecon.assembly.flow import minimal_flow_forest
+from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.gaps import bridge_gaps
 from gpurecon.assembly.multiforks import open_multiforks
 from gpurecon.assembly.pipeline import assemble_trees
@@ -36,6 +38,7 @@ __all__ = [
     "Columns",
     "Curves",
     "Foreground",
+    "Frame",
     "Seeds",
     "assemble_trees",
     "bridge_gaps",

@@ -33,7 +33,7 @@ def test_a_pickle_is_refused_without_being_run(tmp_path):
     ("change", "message"),
     [
         ({"format": "other"}, "not a gpurecon checkpoint"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"weights": {}}, "damaged"),
         ({"architecture": {"channels": [10**6] * 3, "fold": 2}}, "damaged"),
     ],

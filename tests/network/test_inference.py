@@ -6,7 +6,7 @@ import torch
 import gpurecon
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.inference import is_plain_noise
-from gpurecon.tracing.field import recipe
+from gpurecon.tracing.field import maker
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def test_the_field_is_the_true_one(block, whole):
 
 
 def test_tiles_leave_no_seams(block, whole, monkeypatch):
-    monkeypatch.setitem(recipe._TILE_VOX, "network", 32)
+    monkeypatch.setitem(maker._TILE_VOX, "network", 32)
     difference = np.abs(gpurecon.predict(block[0]) - whole)
     assert 0 < difference.max() < 0.1
     assert difference.mean() < 1e-3

@@ -125,7 +125,7 @@ def test_a_work_folder_of_other_work_is_refused_with_the_reason(field, tmp_path)
         with pytest.raises(InputError, match=reason):
             trace_field(image, **{**options, **change})
     record = json.loads((tmp_path / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps({**record, "format_version": 2}))
+    (tmp_path / "run.json").write_text(json.dumps({**record, "format_version": 3}))
     with pytest.raises(InputError, match="upgrade"):
         trace_field(field, **options)
 

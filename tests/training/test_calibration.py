@@ -20,11 +20,10 @@ def test_a_tracing_beside_its_neurite_is_centred():
 
 def test_a_low_field_is_raised(tmp_path):
     network = gpurecon.load_network()
-    *_, bias = network.unet.output_block.parameters()
-    bias.data -= 3
+    network.bias.data -= 3
     save_checkpoint(network, path := tmp_path / "a.pt", provenance={})
     before = np.median(gpurecon.predict(TUBE, checkpoint=path)[16, 16])
-    patch = Patch(TUBE, measure_levels(TUBE), gpurecon.render_field(LINE, TUBE.shape))
+    patch = Patch(TUBE, measure_levels(TUBE), {"field": gpurecon.render_field(LINE, TUBE.shape)})
     raise_crests(path, [patch], torch.device("cpu"))
     after = np.median(gpurecon.predict(TUBE, checkpoint=path)[16, 16])
     assert before < 0.75 < after == pytest.approx(0.82, abs=0.04)

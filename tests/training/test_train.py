@@ -7,7 +7,7 @@ import pytest
 import torch
 from gpurecon.training import loop
 from gpurecon.training.labelled import read_blocks
-from gpurecon.training.objective import field_loss
+from gpurecon.training.neurites.task import field_loss
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import gpurecon

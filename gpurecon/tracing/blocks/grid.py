@@ -11,18 +11,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.intensity import Levels
-from gpurecon.imaging.tiling import is_constant, occupied_cells, read_ahead
+from gpurecon.imaging.tiling import box_reader, is_constant, occupied_cells, read_ahead
 from gpurecon.runtime.cluster import run_tasks, worker_device
 from gpurecon.runtime.devices import resolve_device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.boxes import Box, Tile, box_origin, grid_box, grid_shape
-from gpurecon.structures.curves import Curves
-from gpurecon.structures.volume import LazyArray
 from gpurecon.tracing.blocks.fusion import clip_to_block
 from gpurecon.tracing.blocks.work_folder import Cell, TracedBlock, WorkFolder, checksum
-from gpurecon.tracing.centrelines.pipeline import find_centrelines
-from gpurecon.tracing.field.recipe import FieldMaker, FieldRecipe
+from gpurecon.tracing.field.maker import FieldMaker
+from gpurecon.tracing.field.recipe import FieldRecipe
+from gpurecon.tracing.findings import Findings, find_neurites
 from gpurecon.tracing.settings import TraceSettings
 
 logger = logging.getLogger(__name__)
@@ -53,11 +51,7 @@ class BlockGrid:
         return Tile.around(grid_box(cell, self.size, shape), self.margin, shape)
 
     def reader(self, cell: Cell) -> Reader:
-        """What reads a block on a worker: the file's path, or the voxels if they are in memory."""
-        box = self.tile(cell).outer
-        if isinstance(self.image, LazyArray):
-            return partial(self.image.__getitem__, box)
-        return partial(np.asarray, self.image[box])
+        return box_reader(self.image, self.tile(cell).outer)
 
     def map(
         self, work: Callable[[Reader, Tile], Result], cells: list[Cell], client: Any, bar: Any
@@ -106,23 +100,17 @@ class BlockJob:
     run: str
 
     def field(self, read: Reader, tile: Tile) -> np.ndarray | None:
-        """The field in a block's core; None for a constant block."""
+        """The field in a block and its margin; None for a constant block."""
         pixels = read()
-        return None if is_constant(pixels) else _maker(self)(pixels)[tile.inner]
+        return None if is_constant(pixels) else _maker(self)(pixels).field
 
     def trace(self, read: Reader, tile: Tile) -> TracedBlock:
-        pixels, curves = read(), Curves.join([])
+        pixels, findings = read(), Findings.nothing()
         if not is_constant(pixels):
-            maker = _maker(self)
-            curves = find_centrelines(
-                maker(pixels),
-                self.settings,
-                image=pixels,
-                signal=self.recipe.levels.bright,
-                device=maker.device,
-            )
-            curves = replace(curves, points=curves.points + box_origin(tile.outer))
-        return TracedBlock(clip_to_block(curves, tile.core), checksum(pixels))
+            findings = find_neurites(pixels, _maker(self), self.settings)
+            findings = findings.moved(box_origin(tile.outer))
+        inside = replace(findings, curves=clip_to_block(findings.curves, tile.core))
+        return TracedBlock(inside.somas_within(tile.core), checksum(pixels))
 
 
 @lru_cache(maxsize=1)
@@ -138,10 +126,10 @@ def trace_blocks(
     folder: WorkFolder | None,
     done: dict[Cell, TracedBlock],
     progress: bool,
-) -> list[Curves]:
-    """The centrelines of all blocks in the grid's order, tracing those that are not ``done``."""
+) -> list[Findings]:
+    """The findings of all blocks in the grid's order, tracing those that are not ``done``."""
     cells = grid.cells()
-    found = {cell: block.curves for cell, block in done.items() if len(block.curves)}
+    found = {cell: block.findings for cell, block in done.items() if block.findings}
     to_do = [cell for cell in cells if cell not in done]
     if done:
         logger.info("resuming: %d of %d blocks are finished", len(cells) - len(to_do), len(cells))
@@ -151,8 +139,8 @@ def trace_blocks(
         for cell, block in grid.map(job.trace, to_do, client, bar):
             if folder is not None:
                 folder.save(cell, block)
-            if len(block.curves):
-                found[cell] = block.curves
+            if block.findings:
+                found[cell] = block.findings
     return [found[cell] for cell in sorted(found)]
 
 
@@ -170,8 +158,3 @@ def check_unchanged(
                 f"{folder.path}: was made from other input, as {grid.name} differs in "
                 f"{_describe(cell, grid.tile(cell).core)}; choose another --work-dir"
             )
-
-
-def restored_recipe(recipe: FieldRecipe, record: dict[str, Any]) -> FieldRecipe:
-    """With the calibration that a work folder's finished blocks were traced with."""
-    return replace(recipe, levels=Levels(**record["levels"]), floor=record["floor"])

@@ -16,18 +16,20 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, whole_file, write_json
 from gpurecon.structures.curves import Curves
+from gpurecon.tracing.findings import Findings
 
 FORMAT = "gpurecon work folder"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no somas, scale or polarity
+_REMEDY = "choose another --work-dir, or empty this one"
 
 Cell = tuple[int, ...]  # a block's place in the grid
 
 
 @dataclass(frozen=True)
 class TracedBlock:
-    """A block's centrelines in the volume's voxels, and the checksum of what it read."""
+    """What a block shows, in the working volume's voxels, and the checksum of what it read."""
 
-    curves: Curves
+    findings: Findings
     checksum: int
 
 
@@ -52,28 +54,30 @@ class WorkFolder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
-    def earlier_run(self, identity: dict[str, Any]) -> dict[str, Any] | None:
-        """The record of the run that began here, if any. It must have the same ``identity``."""
-        manifest, remedy = self.path / "run.json", "choose another --work-dir, or empty this one"
+    def earlier_run(self) -> dict[str, Any] | None:
+        """The record of the run that began here, if any."""
+        manifest = self.path / "run.json"
         if not manifest.exists():
             if self.path.is_file() or any(self.path.glob("[!.]*")):
-                raise InputError(f"{self.path}: holds other files; {remedy}")
+                raise InputError(f"{self.path}: holds other files; {_REMEDY}")
             return None
         try:
             record = json.loads(manifest.read_text(encoding="utf-8"))
             if record["format"] != FORMAT:
                 raise ValueError
-            version, before = record["format_version"], dict(record["identity"])
+            version, record["identity"] = record["format_version"], dict(record["identity"])
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"{manifest}: is damaged or from other work; {remedy}") from None
-        if version != FORMAT_VERSION:
+            raise InputError(f"{manifest}: is damaged or from other work; {_REMEDY}") from None
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{self.path}: has format {version}; upgrade gpurecon to resume it")
+        return dict(record)
+
+    def check_identity(self, before: dict[str, Any], identity: dict[str, Any]) -> None:
         for name, now in json.loads(json.dumps(identity)).items():
             if before.get(name, now) != now:
                 raise InputError(
-                    f"{self.path}: was made with {name} = {before[name]}, not {now}; {remedy}"
+                    f"{self.path}: was made with {name} = {before[name]}, not {now}; {_REMEDY}"
                 )
-        return dict(record)
 
     def begin(self, identity: dict[str, Any], **details: Any) -> None:
         record = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": identity}
@@ -81,13 +85,14 @@ class WorkFolder:
 
     def save(self, cell: Cell, block: TracedBlock) -> None:
         path = self.path / "blocks" / str(cell[0]) / f"{cell[1]}_{cell[2]}.npz"
-        curves = block.curves
+        curves = block.findings.curves
         with whole_file(path) as draft, draft.open("wb") as file:
             np.savez(
                 file,
                 points=curves.points,
                 curve=curves.curve,
                 values=curves.values,
+                soma_cells=block.findings.soma_cells,
                 checksum=block.checksum,
             )
 
@@ -98,7 +103,8 @@ class WorkFolder:
                 cell = (int(path.parent.name), *map(int, path.stem.split("_")))
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                     curves = Curves(saved["points"], saved["curve"], saved["values"])
-                    block = TracedBlock(curves, int(saved["checksum"]))
+                    cells = saved.get("soma_cells", Findings.nothing().soma_cells)
+                    block = TracedBlock(Findings(curves, cells), int(saved["checksum"]))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue
             yield cell, block

@@ -1,12 +1,10 @@
-"""From any kind of input to its distance field, a tile at a time."""
+"""How an input becomes a distance field: the method, polarity, scale and grey levels."""
 
 from __future__ import annotations
 
-import hashlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +13,30 @@ import torch
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.intensity import Levels, measure_levels
-from gpurecon.imaging.tiling import is_constant, sample_blocks, tiles
+from gpurecon.imaging.polarity import choose_polarity, inverted
+from gpurecon.imaging.scale import (
+    UNSCALED,
+    USUAL_WIDTHS,
+    Resampling,
+    Scale,
+    checked_scale,
+    choose_scale,
+)
+from gpurecon.imaging.tiling import sample_blocks
+from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import load_network, read_checkpoint, shipped_checkpoint
-from gpurecon.network.inference import is_plain_noise, network_field
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
-from gpurecon.runtime.progress import progress_bar
-from gpurecon.structures.boxes import Box
-from gpurecon.structures.volume import Volume
+from gpurecon.network.checkpoint import (
+    checkpoint_digest,
+    read_checkpoint,
+    shipped_checkpoint,
+)
+from gpurecon.structures.volume import Volume, mapped
 from gpurecon.tracing.field.ridge import RidgeFilter
 
 logger = logging.getLogger(__name__)
 
-MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
-_TILE_VOX = {"network": 256, "ridge": 160, "mask": 160, "field": 256}
-_SMALLEST_TILE_VOX = 16
+# As measured on a rendered field, and on a mask of neurites with a radius of 2.5 voxels.
+_USUAL_WIDTHS = {"field": Widths(1.75, 1.75), "mask": Widths(2.0, 2.0)}
 _COARSEST_DEPTH = 8  # times the side in the plane
 
 
@@ -37,7 +44,15 @@ _COARSEST_DEPTH = 8  # times the side in the plane
 class FieldRecipe:
     """All that is fixed for a whole volume, so that every tile and block is treated alike.
 
-    ``method`` is "network", "ridge", "mask", or "field" for an input that is one already.
+    Attributes
+    ----------
+    method
+        "network", "ridge", "mask", or "field" for an input that is one already.
+    polarity, scale, image_levels
+        How the image becomes the working image: bright on dark, and resampled.
+    levels, flatness, floor
+        Of the working image: its grey levels, a voxel's side over its depth, and the least height
+        of a ridge.
     """
 
     method: str
@@ -45,6 +60,9 @@ class FieldRecipe:
     levels: Levels = Levels(0.0, 0.0)  # noqa: RUF009 (frozen)
     flatness: float = 1.0
     floor: float = 0.0
+    polarity: str = "bright"
+    scale: Scale = UNSCALED
+    image_levels: Levels = Levels(0.0, 0.0)  # noqa: RUF009
 
     @classmethod
     def choose(
@@ -67,100 +85,88 @@ class FieldRecipe:
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)
         return cls(method, str(checkpoint) if checkpoint else None, flatness=volume.flatness)
 
-    def calibrated(self, image: Any, name: str, device: torch.device) -> FieldRecipe:
-        """With the grey levels of a (z, y, x) image, from samples spread over it."""
+    def scaled(
+        self, image: Any, volume: Volume, polarity: str, scale: float | Sequence[float] | None
+    ) -> FieldRecipe:
+        """With the polarity and the working scale of a (z, y, x) image, from samples of it."""
+        is_image = self.method in ("network", "ridge")
+        polarity = choose_polarity(image, polarity, volume.name) if is_image else "bright"
+        recipe, size = replace(self, polarity=polarity), volume.voxel_size
+        if self.method == "field":
+            for block in sample_blocks(image, 64, 2):
+                as_field(block)  # refuses an image at once
+        bright = recipe._bright(image)
+        widths = None if checked_scale(scale) else thin_neurite_widths(bright)
+        usual = _USUAL_WIDTHS.get(self.method, USUAL_WIDTHS)
+        factors = choose_scale(widths, size if widths or is_image else None, scale, usual)
+        if factors == UNSCALED:
+            return recipe
+        logger.info("%s: working at %g × %g × %g voxels to one", volume.name, *factors)
+        depth, height, width = Resampling.by(factors, volume.shape).factors
+        # Of unknown voxels, the working ones are as likely to be cubes as the image's.
+        flatness = (
+            volume.flatness * np.sqrt(height * width) / depth if volume.full_voxel_size else 1
+        )
+        levels = measure_levels(bright) if is_image else self.image_levels
+        return replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
+
+    def working_image(self, image: Any) -> Any:
+        """The image bright on dark and at the working scale, lazily; itself if it is so already."""
+        if self.scale == UNSCALED and self.polarity == "bright":
+            return image
+        return Resampling.by(self.scale, image.shape)(self._bright(image), self.image_levels)
+
+    def _bright(self, image: Any) -> Any:
+        if self.method in ("field", "mask"):
+            return mapped(image, as_field if self.method == "field" else _as_mask)
+        return inverted(image) if self.polarity == "dark" else image
+
+    def calibrated(self, working: Any, device: torch.device) -> FieldRecipe:
+        """With the grey levels of the working image, from samples spread over it."""
         if self.method == "mask":
             return replace(self, floor=RidgeFilter.for_mask(self.flatness).floor)
         if self.method == "field":
-            for block in sample_blocks(image, 64, 2):
-                _check_field(block, f"{name}: ")
             return self
-        levels = measure_levels(image)
+        levels = measure_levels(working)
         if self.method == "network":
             return replace(self, levels=levels)
-        floor = RidgeFilter.for_image(image, levels, self.flatness, device).floor
+        floor = RidgeFilter.for_image(working, levels, self.flatness, device).floor
         return replace(self, levels=levels, floor=floor)
+
+    def restored(self, record: dict[str, Any]) -> FieldRecipe:
+        """With the scale and the calibration in a `record`. Format 1 had no scale or polarity."""
+        z, y, x = record.get("scale", UNSCALED)
+        return replace(
+            self,
+            levels=Levels(**record["levels"]),
+            floor=record["floor"],
+            flatness=record["flatness"] if "scale" in record else self.flatness,
+            polarity=record.get("polarity", "bright"),
+            scale=(z, y, x),
+            image_levels=Levels(**record.get("image_levels", record["levels"])),
+        )
 
     def record(self) -> dict[str, Any]:
         """Plain values for a provenance record."""
-        values = asdict(self)
+        values = {**asdict(self), "scale": list(self.scale)}
         if self.checkpoint:
             path = Path(self.checkpoint)
             values["checkpoint"] = "shipped" if path == shipped_checkpoint() else self.checkpoint
-            values["checkpoint_sha256"] = hashlib.sha256(path.read_bytes()).hexdigest()
+            values["checkpoint_sha256"] = checkpoint_digest(path)
         return values
 
 
-class FieldMaker:
-    """Follows a recipe on one device, and shrinks its tiles if that runs out of memory."""
-
-    def __init__(self, recipe: FieldRecipe, device: torch.device, skip_empty: bool = True) -> None:
-        self.recipe, self.device, self.skip_empty = recipe, device, skip_empty
-        self.side, self.stride = _TILE_VOX[recipe.method], 1
-        self._filter: Callable[[np.ndarray, torch.device], torch.Tensor] = float_tensor
-        if recipe.method == "network":
-            network = load_network(recipe.checkpoint)
-            network.place(device)
-            self._filter = partial(network_field, network, recipe.levels)
-            self.stride = network.stride
-        elif recipe.method != "field":
-            self._filter = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
-        self.margin = self.stride * -(-MARGIN_VOX // self.stride)
-
-    def __call__(self, pixels: np.ndarray, progress: bool = False) -> np.ndarray:
-        """The float32 field of a (z, y, x) array in memory."""
-        if self.recipe.method == "field":
-            return _as_field(pixels)
-        field = np.zeros(pixels.shape, np.float32)
-
-        def fill(side: int) -> None:
-            self.side = side
-            for box, part in self._parts(pixels, progress):
-                field[box] = part
-
-        halving_on_oom(fill, self.side, _SMALLEST_TILE_VOX)
-        return field
-
-    def _parts(self, image: np.ndarray, progress: bool) -> Iterator[tuple[Box, np.ndarray]]:
-        parts = tiles(image.shape, self.side, self.margin, multiple=self.stride)
-        for tile in progress_bar(parts, "field", progress):
-            pixels = image[tile.outer]
-            if self.recipe.method == "mask":
-                pixels = pixels > 0
-            if is_constant(pixels) or self._skips(pixels):
-                continue
-            box = self._occupied(pixels)
-            field = np.zeros(pixels.shape, np.float32)
-            field[box] = self._filter(pixels[box], self.device).cpu().numpy()
-            yield tile.core, field[tile.inner]
-
-    def _occupied(self, pixels: np.ndarray) -> Box:
-        """The box around all that is not zero, which in a sparse store is much less than a tile."""
-        box = []
-        for axis in range(3):
-            used = np.flatnonzero(pixels.any(tuple({0, 1, 2} - {axis})))
-            start = max(used[0] - self.margin, 0) if self.skip_empty else 0
-            stop = used[-1] + self.margin if self.skip_empty else None
-            box.append(slice(start - start % self.stride, stop))
-        return tuple(box)
-
-    def _skips(self, pixels: np.ndarray) -> bool:
-        worth_asking = self.skip_empty and self.recipe.method == "network"
-        return worth_asking and is_plain_noise(pixels, self.recipe.levels)
+def _as_mask(values: np.ndarray) -> np.ndarray:
+    return values > 0
 
 
-def _check_field(values: np.ndarray, prefix: str = "") -> None:
-    top = np.fmax.reduce(values, None)
-    if values.dtype != np.uint8 and top > 1.01:
-        raise InputError(
-            f"{prefix}reaches {top:g}, but a distance field lies in 0 to 1 (or 0 to 255 in "
-            "8 bits); scale it, or use --input image"
-        )
-
-
-def _as_field(values: np.ndarray) -> np.ndarray:
+def as_field(values: np.ndarray) -> np.ndarray:
     if values.dtype == np.uint8:
         return values / np.float32(255)
-    _check_field(values)
+    if (top := np.fmax.reduce(values, None)) > 1.01:
+        raise InputError(
+            f"reaches {top:g}, but a distance field lies in 0 to 1 (or 0 to 255 in 8 bits); "
+            "scale it, or use --input image"
+        )
     field = np.ascontiguousarray(values, np.float32)
     return field if field.min() >= 0 else np.fmax(field, 0)  # also for NaN

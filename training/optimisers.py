@@ -1,4 +1,4 @@
-"""The loss, and the optimisers that lower it."""
+"""The optimisers, and their schedule."""
 
 from __future__ import annotations
 
@@ -6,30 +6,13 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn import functional
 
 from .settings import TrainSettings
 
-_NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 _WARM_UP_STEPS = 30
 _MAX_GRADIENT_NORM = 0.3
 _MOMENTUM = 0.95
 _WEIGHT_DECAY = 0.05
-
-
-def field_loss(logits: torch.Tensor, target: torch.Tensor, kind: str) -> torch.Tensor:
-    """How far predicted fields are from their targets.
-
-    Neurites fill so little of a block that the least plain L1 loss is often an all-zero field. So
-    L1 weighs the voxels near neurites, together, as much as all the others. Cross-entropy has no
-    such trap, and only counts them twice.
-    """
-    near = (target > _NEAR_NEURITE).float()
-    if kind == "l1":
-        error = (logits.sigmoid() - target).abs()
-        means = [(error * part).sum() / part.sum().clamp(min=1) for part in (near, 1 - near)]
-        return torch.stack(means).mean()
-    return functional.binary_cross_entropy_with_logits(logits, target, 1 + near)
 
 
 class Muon(torch.optim.Optimizer):
@@ -64,7 +47,7 @@ class Optimiser:
         self.settings, self.rate = settings, rate
         self.weights = list(network.parameters())
         use_muon = settings.optimiser == "muon"
-        filters = [w for w in self.weights if use_muon and w.shape[2:] == (3, 3, 3)]
+        filters = [w for w in self.weights if use_muon and set(w.shape[2:]) == {3}]
         rest = [w for w in self.weights if not any(w is other for other in filters)]
         self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, rate)]
         if use_muon:

@@ -1,0 +1,165 @@
+"""Kinds of neurites, as ranges of the tree generator's parameters.
+
+Every range was set by eye, from sheets of generated crops beside real ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurecon.scenes.draws import chance, log_uniform
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """One population of neurites. Lengths are in voxels of the image plane."""
+
+    cable_per_voxel: float = 1e-3
+    radius: float = 0.7  # of a typical thin neurite
+    radius_spread: float = 0.2  # between trees, on a log scale
+    trunk_radius: float = 0.0  # the thickest that a tree may start
+    taper_length: float = 100.0  # over which a trunk's excess radius falls by a factor of e
+    roughness: float = 0.15  # of the radius along a neurite, on a log scale
+    curl: float = 0.04  # lasting change of direction a step
+    wiggle: float = 0.1  # passing change of direction
+    fork_spacing: float = 250.0
+    branch_length: float = 150.0
+    companions: float = 0.1  # chance that a neurite has others running beside it
+    bundle: int = 1  # the most such companions
+    brightness: float = 1.0
+    brightness_spread: float = 0.3  # between trees, on a log scale
+    dimmest: float = 0.0  # no branch is fainter
+    filling: float = 0.0  # 1: a thicker neurite is brighter, as its dye is; 0: all are alike
+    hollowness: float = 0.0  # 1: only the membrane is labelled
+    beading: float = 0.3  # of the brightness along a neurite, on a log scale
+    bouton_spacing: float = 200.0
+    shaft_share: float = 1.0  # brightness between the boutons; near 0 the axon breaks into beads
+    gap_spacing: float = 1e4
+    spines_per_voxel: float = 0.0  # along a neurite
+    spine_length: float = 3.0
+    somas: int = 0  # if any, all trees grow from them
+    soma_radius: float = 10.0
+    most_stems: int = 9
+
+
+def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:
+    """Long fibres of many neurons, from lone ones to meshes and bundles."""
+    thick = chance(rng, 0.1)
+    radius = log_uniform(rng, 1.2, 3.0) if thick else log_uniform(rng, 0.3, 1.2)
+    anatomy = Anatomy(
+        cable_per_voxel=cable_per_voxel / max(radius, 1) ** 1.5,
+        radius=radius,
+        radius_spread=rng.uniform(0, 0.4),
+        curl=log_uniform(rng, 0.015, 0.13),
+        wiggle=log_uniform(rng, 0.03, 0.45),
+        fork_spacing=log_uniform(rng, 50, 500),
+        branch_length=log_uniform(rng, 30, 200),
+        companions=rng.uniform(0, 0.4),
+        bundle=int(rng.integers(2, 7)) if chance(rng, 0.2) else 1,
+        brightness_spread=rng.uniform(0.1, 1.1),
+        filling=rng.uniform(0, 0.5),
+        beading=rng.uniform(0.05, 0.7),
+        bouton_spacing=log_uniform(rng, 25, 1000),
+        gap_spacing=log_uniform(rng, 50, 3000),
+    )
+    return _beaded(anatomy, rng) if chance(rng, 0.15) else anatomy
+
+
+def arbors(rng: np.random.Generator) -> Anatomy:
+    """The bushy terminal arbors of a few neurons, as in a fly's brain."""
+    radius = log_uniform(rng, 1.1, 3.0) if chance(rng, 0.55) else log_uniform(rng, 0.4, 1.1)
+    anatomy = Anatomy(
+        cable_per_voxel=log_uniform(rng, 5e-4, 3.5e-3) / max(radius / 1.2, 1),
+        radius=radius,
+        radius_spread=rng.uniform(0, 0.3),
+        trunk_radius=min(radius * rng.uniform(1, 4), 8),
+        taper_length=log_uniform(rng, 60, 600),
+        roughness=rng.uniform(0.08, 0.25),
+        curl=log_uniform(rng, 0.04, 0.2),
+        wiggle=rng.uniform(0.05, 0.5),
+        fork_spacing=log_uniform(rng, 6, 30) * max(radius, 1) ** 0.5,
+        branch_length=log_uniform(rng, 8, 40),
+        companions=rng.uniform(0, 0.15),
+        brightness_spread=rng.uniform(0.1, 0.5),
+        filling=rng.uniform(0, 0.6),
+        hollowness=rng.uniform(0.3, 0.9) * chance(rng, 0.3),
+        beading=rng.uniform(0.05, 0.6),
+        bouton_spacing=log_uniform(rng, 12, 100),
+        gap_spacing=log_uniform(rng, 80, 3000),
+    )
+    return _beaded(anatomy, rng) if chance(rng, 0.08) else anatomy
+
+
+def dendrites(rng: np.random.Generator) -> Anatomy:
+    """Tapering dendrites, spiny or smooth, whose somas lie outside the block."""
+    radius = log_uniform(rng, 0.45, 2.0)
+    return Anatomy(
+        cable_per_voxel=log_uniform(rng, 5e-4, 2.8e-3) / max(radius, 1),
+        radius=radius,
+        radius_spread=rng.uniform(0, 0.3),
+        trunk_radius=min(radius * log_uniform(rng, 2, 12), 15),
+        taper_length=log_uniform(rng, 40, 400),
+        roughness=rng.uniform(0.03, 0.18),
+        curl=log_uniform(rng, 0.015, 0.09),
+        wiggle=log_uniform(rng, 0.04, 0.4),
+        fork_spacing=log_uniform(rng, 25, 140),
+        branch_length=log_uniform(rng, 60, 300),
+        companions=rng.uniform(0, 0.15),
+        brightness_spread=rng.uniform(0.1, 0.6),
+        filling=rng.uniform(0.3, 1),
+        hollowness=rng.uniform(0.5, 1) * chance(rng, 0.2),
+        beading=rng.uniform(0.03, 0.4),
+        bouton_spacing=log_uniform(rng, 60, 3000),
+        gap_spacing=log_uniform(rng, 300, 10_000),
+        spines_per_voxel=log_uniform(rng, 0.06, 0.7) * chance(rng, 0.7),
+        spine_length=min(radius * rng.uniform(1, 3) + 2, 8),
+    )
+
+
+def cells(rng: np.random.Generator) -> Anatomy:
+    """Somas with their dendrites."""
+    anatomy = dendrites(rng)
+    soma_radius = float(np.clip(anatomy.radius * log_uniform(rng, 5, 22), 4, 30))
+    somas = 1 if soma_radius > 13 else int(rng.choice([1, 1, 2, 3]))
+    return replace(
+        anatomy,
+        cable_per_voxel=1.5 * anatomy.cable_per_voxel,
+        trunk_radius=min(soma_radius * rng.uniform(0.15, 0.5), 15),
+        taper_length=soma_radius * log_uniform(rng, 1.5, 15),
+        fork_spacing=log_uniform(rng, 15, 90),
+        companions=0.0,
+        somas=somas,
+        soma_radius=soma_radius,
+        most_stems=2 if chance(rng, 0.15) else 12,
+    )
+
+
+def vessels(rng: np.random.Generator) -> Anatomy:
+    """Wide, smooth tubes of one calibre, which glow faintly."""
+    return Anatomy(
+        cable_per_voxel=log_uniform(rng, 1e-4, 4e-4),
+        radius=log_uniform(rng, 2.5, 8),
+        roughness=0.04,
+        curl=log_uniform(rng, 0.02, 0.07),
+        wiggle=0.05,
+        fork_spacing=120,
+        companions=0.0,
+        brightness=log_uniform(rng, 0.04, 0.3),
+        brightness_spread=0.1,
+        hollowness=rng.uniform(0, 1),
+        beading=0.15,
+        bouton_spacing=1e6,
+    )
+
+
+def _beaded(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
+    return replace(
+        anatomy,
+        cable_per_voxel=min(anatomy.cable_per_voxel, 2.5e-3),
+        bouton_spacing=log_uniform(rng, 4, 12),
+        shaft_share=log_uniform(rng, 0.12, 0.7),
+        filling=0.0,
+        beading=anatomy.beading / 2,
+    )

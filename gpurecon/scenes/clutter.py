@@ -1,0 +1,58 @@
+"""What shines in tissue and is no neuron."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.scenes import anatomy
+from gpurecon.scenes.bodies import Body
+from gpurecon.scenes.draws import chance, directions, log_uniform, texture
+from gpurecon.scenes.dye import Dye
+from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
+
+
+@dataclass(frozen=True)
+class Clutter:
+    """Brightness is measured against a typical neurite. The ranges were set by eye."""
+
+    specks_per_voxel: float = 1e-5
+    speck_brightness: float = 0.7
+    clumps: int = 0  # small, and as bright as a neurite or brighter
+    glowing_cells: int = 0  # large, and faint
+    vessels: bool = False
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, speckled: bool) -> Clutter:
+        """``speckled`` tissue is full of faint specks, as with autofluorescence or antibodies."""
+        density, brightness = (
+            ((6e-4, 1.2e-2), (0.03, 0.35)) if speckled else ((2e-6, 4e-4), (0.1, 1.5))
+        )
+        return cls(
+            specks_per_voxel=log_uniform(rng, *density),
+            speck_brightness=log_uniform(rng, *brightness),
+            clumps=int(rng.integers(1, 8)) * chance(rng, 0.3),
+            glowing_cells=int(rng.integers(1, 6)) * chance(rng, 0.22),
+            vessels=chance(rng, 0.1),
+        )
+
+    def add_to(self, dye: Dye) -> None:
+        rng, shape = dye.rng, np.subtract(dye.shape, 2 * MARGIN_VOX)
+        count = rng.poisson(self.specks_per_voxel * np.prod(dye.shape))
+        centres = rng.uniform(0, dye.shape, (count, 3))
+        patches = texture(rng, np.floor_divide(dye.shape, 4).tolist(), rng.uniform(2, 8))
+        cells = np.minimum(centres // 4, np.subtract(patches.shape, 1)).astype(int)
+        peaks = self.speck_brightness * rng.lognormal(0.3 * patches[*cells.T], 0.6)
+        dye.add_specks(centres - MARGIN_VOX, rng.uniform(0.3, 1.3, count) ** 2, peaks)
+        for count, radii, brightness in (
+            (self.clumps, (2, 6), (0.3, 4)),
+            (self.glowing_cells, (4, 16), (0.05, 0.7)),
+        ):
+            size, level = log_uniform(rng, *radii), log_uniform(rng, *brightness)
+            for centre in rng.uniform(0, shape, (count, 3)):
+                radius = size * rng.uniform(0.7, 1.15)
+                body = Body.random(centre, radius, directions(rng), dye.to_voxels, rng)
+                dye.add_body(body, level * rng.lognormal(0, 0.3), rng.uniform(0, 0.6))
+        if self.vessels:
+            dye.add_neurons(grow_neurons(anatomy.vessels(rng), shape.tolist(), dye.flatness, rng))

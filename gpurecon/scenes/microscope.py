@@ -1,0 +1,172 @@
+"""The microscope model: blur, stray light, haze, noise and a detector's faults.
+
+The random ranges were set by eye, from sheets of generated crops beside real ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.scenes.draws import along_axes, chance, gaussian_weights, log_uniform, texture
+
+_WHITE = 255  # a saturating detector is taken to have 8 bits
+
+
+@dataclass(frozen=True)
+class Halo:
+    """A ``share`` of the light, spread by ``blur_vox`` and displaced ``lift_vox`` along z."""
+
+    share: float
+    blur_vox: tuple[float, float, float]
+    lift_vox: float = 0.0
+
+
+@dataclass(frozen=True)
+class Optics:
+    """How a specimen is blurred. ``jitter_vox`` is how far planes lie off their places."""
+
+    blur_vox: tuple[float, float, float] = (1.25, 0.8, 0.8)
+    halos: tuple[Halo, ...] = ()
+    jitter_vox: float = 0.0
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, flatness: float, glaring: bool) -> Optics:
+        """``flatness`` is a voxel's side over its depth."""
+        lateral = log_uniform(rng, 0.35, 1.5)
+        stretch = rng.uniform(3, 5) if chance(rng, 0.14) else log_uniform(rng, 0.8, 3)
+        axial = float(np.clip((lateral + 0.2) * stretch * flatness**0.6, 0.25, 5.5))
+        halos = []
+        if chance(rng, 0.55):  # out of focus
+            wide = (lateral + 0.3) * rng.uniform(2, 5)
+            halos.append(Halo(rng.uniform(0.1, 1.5), (axial * rng.uniform(1, 4), wide, wide)))
+        if chance(rng, 0.65 if glaring else 0.2):  # scattered: in the plane, or into the depth
+            wide = log_uniform(rng, 8, 30)
+            deep = axial * rng.uniform(1, 2.5) if chance(rng, 0.5) else wide * rng.uniform(0.2, 0.8)
+            lift = deep * rng.uniform(-1.2, 1.2) * chance(rng, 0.4)
+            halos.append(Halo(log_uniform(rng, 0.1, 1.5), (deep, wide, wide), lift))
+        return cls(
+            (axial, lateral, lateral * rng.uniform(0.9, 1.1)),
+            tuple(halos),
+            rng.uniform(0.3, 1) * (axial < 1.5 and chance(rng, 0.15)),
+        )
+
+
+@dataclass(frozen=True)
+class Detector:
+    """How light becomes grey values. Light is measured against a typical neurite."""
+
+    contrast: float = 10.0  # a typical neurite over the background's noise
+    background: float = 1.0
+    haze: float = 0.1  # slow variation of the background, on a log scale
+    mottle: float = 0.0  # fine texture of the background
+    shot_share: float = 1.0  # of the background's noise variance, the part that grows with light
+    noise_blur_vox: float = 0.0
+    flicker: float = 0.0  # gain from plane to plane, on a log scale
+    black_level: float = -np.inf  # light above the background that still reads as zero
+    cut_away: bool = False  # whether what passes the black level keeps its full value
+    saturation: float = np.inf
+    opacity: float = np.inf  # in inverted brightfield, the light that total absorption gives
+    gamma: float = 1.0
+    greys_per_noise: float = 6.0  # where nothing saturates
+    hot_pixels: float = 0.0  # their share
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, kind: str, brightest: float) -> Detector:
+        """Of the ``kind`` "faint", "clear", "hazy" or "black", for light up to ``brightest``."""
+        limits = {"faint": (1.5, 7), "clear": (6, 80), "hazy": (8, 80), "black": (15, 200)}[kind]
+        contrast = log_uniform(rng, *limits)
+        rough = kind == "hazy" or (kind != "black" and chance(rng, 0.3))
+        background = log_uniform(rng, 2, 30) / contrast
+        background = max(background, log_uniform(rng, 0.1, 1.5) * rough)
+        haze = rng.uniform(0, 0.5 if rough else 0.15) / max(background / 1.5, 1) ** 0.75
+        saturation = np.inf
+        if chance(rng, 0.75 if kind == "black" else 0.5 if brightest > 10 else 0.12):
+            low, high = (
+                (0.25, 2)
+                if kind == "black" and brightest < 10
+                else (0.05 * brightest, 0.8 * brightest)
+            )
+            saturation = max(log_uniform(rng, low, high), 15 / contrast, 0.25)
+        cut_away = kind == "black" and chance(rng, 0.3)
+        black_level = rng.uniform(0.5, 5) / contrast if kind == "black" else -np.inf
+        if cut_away:
+            black_level = max(rng.uniform(0.05, 0.3) * min(saturation, 1), 4 / contrast)
+        return cls(
+            contrast=contrast,
+            background=background,
+            haze=haze * (kind != "black"),
+            mottle=log_uniform(rng, 0.01, 0.12) * (rough and chance(rng, 0.7)),
+            shot_share=rng.uniform(0.2, 1) if chance(rng, 0.7) else 1.0,
+            noise_blur_vox=rng.uniform(0.4, 0.9) * (contrast > 4 and chance(rng, 0.35)),
+            flicker=rng.uniform(0.02, 0.15) * (contrast > 4 and chance(rng, 0.2)),
+            black_level=black_level,
+            cut_away=cut_away,
+            saturation=saturation,
+            opacity=log_uniform(rng, 1.5, 8) if kind != "black" and chance(rng, 0.08) else np.inf,
+            gamma=rng.uniform(0.6, 1.3) if chance(rng, 0.2) else 1.0,
+            greys_per_noise=log_uniform(rng, 0.3 if contrast > 15 else 1.5, 20),
+            hot_pixels=log_uniform(rng, 5e-6, 2e-4) * chance(rng, 0.08),
+        )
+
+
+def render(
+    dye: np.ndarray, optics: Optics, rng: np.random.Generator, margin: int = 0
+) -> np.ndarray:
+    """The light that reaches the detector from (z, y, x) ``dye``, less a ``margin`` all round."""
+    light = blur(dye, optics.blur_vox, margin)
+    for halo in optics.halos:
+        light += halo.share * blur(dye, halo.blur_vox, margin, halo.lift_vox)
+    if optics.jitter_vox:
+        for plane in light:
+            for axis, size in enumerate(plane.shape):
+                source = np.clip(np.arange(size) + rng.normal(0, optics.jitter_vox), 0, size - 1)
+                weights = np.maximum(1 - np.abs(source[:, None] - np.arange(size)), 0).astype("f4")
+                plane[:] = plane @ weights.T if axis else weights @ plane
+    return light
+
+
+def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> np.ndarray:
+    """The float32 image that a detector makes of (z, y, x) ``light``, in whole grey values."""
+    shape = light.shape
+    if np.isfinite(detector.opacity):  # Beer–Lambert
+        light = detector.opacity * -np.expm1(-light / detector.opacity)
+    haze = np.exp(detector.haze * texture(rng, shape, log_uniform(rng, 8, 80)))
+    total = light + detector.background * haze
+    if detector.mottle:
+        total += detector.mottle * haze * texture(rng, shape, log_uniform(rng, 1.5, 6))
+    noise = rng.standard_normal(shape, np.float32)
+    if detector.noise_blur_vox:
+        noise = blur(noise, (0.1, detector.noise_blur_vox, detector.noise_blur_vox))
+        noise /= noise.std()
+    shot = np.maximum(total, 0) / detector.background
+    total += noise * np.sqrt(1 + detector.shot_share * (shot - 1)) / detector.contrast
+    if detector.flicker:
+        total *= np.exp(detector.flicker * texture(rng, (shape[0], 1, 1), rng.uniform(0.5, 4)))
+    hot = rng.integers(total.size, size=rng.poisson(detector.hot_pixels * total.size))
+    total.flat[hot] += rng.lognormal(1, 1, len(hot))
+    return _grey_values(total, detector)
+
+
+def _grey_values(total: np.ndarray, detector: Detector) -> np.ndarray:
+    black = max(detector.background + detector.black_level, 0)
+    white = detector.background + detector.saturation
+    offset = detector.background if detector.cut_away else black
+    values = (np.where(total > black, np.minimum(total, white), offset) - offset) ** detector.gamma
+    gain = detector.contrast * detector.greys_per_noise
+    if np.isfinite(white):  # or finer, where 8 bits would lose the faint neurites
+        gain = max(_WHITE / (white - offset) ** detector.gamma, 0.4 * detector.contrast)
+    return (values * gain).round().astype(np.float32)
+
+
+def blur(
+    volume: np.ndarray, sigmas: Sequence[float], margin: int = 0, lift: float = 0.0
+) -> np.ndarray:
+    """A Gaussian blur, displaced ``lift`` along z, less a ``margin`` all round."""
+    matrices = [
+        gaussian_weights(np.arange(margin, size - margin) + shift, size, sigma)
+        for size, sigma, shift in zip(volume.shape, sigmas, (lift, 0, 0), strict=True)
+    ]
+    return along_axes(volume, [matrix / matrix.sum(1).max() for matrix in matrices])

@@ -1,0 +1,148 @@
+"""Blocks of neurons under a random microscope, with their true tracings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurecon.scenes import anatomy
+from gpurecon.scenes.anatomy import Anatomy
+from gpurecon.scenes.bodies import Body
+from gpurecon.scenes.clutter import Clutter
+from gpurecon.scenes.draws import chance, log_uniform
+from gpurecon.scenes.dye import Dye
+from gpurecon.scenes.microscope import Detector, Optics, record, render
+from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
+from gpurecon.structures.forest import Forest
+
+__all__ = ["generate_block"]
+
+# How often each kind of specimen is drawn, and how often with each kind of detector.
+KINDS = {"axons": 0.29, "cells": 0.25, "dendrites": 0.18, "arbors": 0.26, "empty": 0.02}
+_DETECTORS = {
+    "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.08},
+    "cells": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
+    "dendrites": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
+    "arbors": {"faint": 0.1, "clear": 0.1, "hazy": 0.42, "black": 0.38},
+    "empty": {"faint": 0.4, "clear": 0.2, "hazy": 0.4},
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A specimen and its microscope. ``flatness`` is a voxel's side in the plane over its depth."""
+
+    populations: tuple[Anatomy, ...] = (Anatomy(),)
+    flatness: float = 1.0
+    clutter: Clutter = Clutter()  # noqa: RUF009 (frozen)
+    optics: Optics = Optics()  # noqa: RUF009
+    detector: Detector = Detector()  # noqa: RUF009
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, kind: str | None = None) -> Setup:
+        """Of one of the `KINDS`."""
+        kind = kind or _pick(rng, KINDS)
+        flatness = log_uniform(rng, 0.2, 1) if chance(rng, 0.3 if kind == "axons" else 0.7) else 1.0
+        flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
+        populations, detector_kind = _populations(rng, kind), _pick(rng, _DETECTORS[kind])
+        is_thick = kind in ("cells", "dendrites")
+        brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
+        detector = Detector.random(rng, detector_kind, brightest)
+        # What lies under the noise or the black level is no neurite that anyone could trace.
+        dimmest = max(1 / detector.contrast, 2 * detector.black_level, 3 * detector.mottle)
+        clutter = Clutter.random(rng, detector_kind == "hazy")
+        if detector_kind == "hazy":
+            dimmest = max(dimmest, 2 * clutter.speck_brightness)
+        return cls(
+            tuple(replace(population, dimmest=dimmest) for population in populations),
+            flatness,
+            clutter,
+            Optics.random(rng, flatness, is_thick),
+            detector,
+        )
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A float32 image, and its neurons, which reach a little way past its faces."""
+
+    setup: Setup
+    image: np.ndarray
+    forest: Forest
+    somas: list[Body]
+
+    @classmethod
+    def draw(cls, setup: Setup, shape: Sequence[int], rng: np.random.Generator) -> Scene:
+        dye = Dye(shape, setup.flatness, setup.optics.blur_vox, rng)
+        grown = [grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations]
+        for neurons in grown:
+            dye.add_neurons(neurons)
+        setup.clutter.add_to(dye)
+        light = render(dye.values, setup.optics, rng, MARGIN_VOX)
+        # Nobody sets the gain so high that the space between the neurites saturates.
+        between = float(np.quantile(light[::2, ::4, ::4], 0.85))
+        detector = replace(setup.detector, saturation=max(setup.detector.saturation, 3 * between))
+        setup, image = replace(setup, detector=detector), record(light, detector, rng)
+        forest = replace(Forest.concatenate([neurons.forest for neurons in grown]), units="voxel")
+        return cls(setup, image, forest, [soma for neurons in grown for soma in neurons.somas])
+
+    @property
+    def truth(self) -> Forest:
+        """The neurons within the image."""
+        points = self.forest.points
+        inside = ((points > -0.5) & (points < np.subtract(self.image.shape, 0.5))).all(1)
+        return self.forest.select(np.flatnonzero(inside))
+
+
+def generate_block(
+    shape: Sequence[int] = (96, 160, 160), *, seed: int = 0, varied: bool = False
+) -> tuple[np.ndarray, Forest]:
+    """A generated image of densely packed axons, and its true tracing.
+
+    Parameters
+    ----------
+    shape
+        (z, y, x) in voxels.
+    seed
+        Fixes the block.
+    varied
+        Draw the specimen, the optics and the detector at random too, as for the shipped network's
+        training. The block may then hold somas, spiny dendrites or bushy arbors.
+
+    Returns
+    -------
+    The uint16 (z, y, x) image, and a `Forest` in voxels.
+
+    Examples
+    --------
+    >>> image, truth = generate_block((32, 48, 48), seed=1)
+    >>> image.shape, truth.units
+    ((32, 48, 48), 'voxel')
+    """
+    rng, setup = np.random.default_rng(seed), Setup()
+    if varied:
+        setup = Setup.random(rng, _pick(rng, {k: v for k, v in KINDS.items() if k != "empty"}))
+    scene = Scene.draw(setup, shape, rng)
+    brightest = np.iinfo(np.uint16).max
+    image = scene.image * min(brightest / max(scene.image.max(), 1), 1)
+    return image.astype(np.uint16), scene.truth
+
+
+def _pick(rng: np.random.Generator, weights: dict[str, float]) -> str:
+    shares = np.array(list(weights.values()))
+    return str(rng.choice(list(weights), p=shares / shares.sum()))
+
+
+def _populations(rng: np.random.Generator, kind: str) -> list[Anatomy]:
+    if kind == "empty":
+        return []
+    if kind == "axons":
+        return [anatomy.axons(rng, log_uniform(rng, 1e-3, 1.4e-2))]
+    main = {"cells": anatomy.cells, "dendrites": anatomy.dendrites, "arbors": anatomy.arbors}[kind]
+    if not chance(rng, 0.12 if kind == "arbors" else 0.55):
+        return [main(rng)]
+    passing = anatomy.axons(rng, log_uniform(rng, 3e-4, 1e-2))
+    passing = replace(passing, brightness_spread=min(passing.brightness_spread, 0.6))
+    return [replace(main(rng), brightness=log_uniform(rng, 1, 10)), passing]

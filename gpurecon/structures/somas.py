@@ -1,0 +1,67 @@
+"""Cell bodies, each as a centre and the points that fill it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+CELL_VOX = 2  # the spacing of the points that fill a soma
+
+
+@dataclass(frozen=True)
+class Somas:
+    """In voxels, as z, y, x.
+
+    Attributes
+    ----------
+    centres : (k, 3)
+    radii : (k,)
+        Of the disc with the area of the widest section in the image plane.
+    filling : (m, 3)
+        The middles of the cells, of `CELL_VOX` a side, that lie in a soma.
+    owner : (m,) int
+        The soma of each.
+    are_given
+        Whether the user named them. Only then is one without neurites kept.
+    """
+
+    centres: np.ndarray
+    radii: np.ndarray
+    filling: np.ndarray
+    owner: np.ndarray
+    are_given: bool = False
+
+    @classmethod
+    def of(cls, bodies: Sequence[np.ndarray], centres: np.ndarray | None = None) -> Somas:
+        """From each soma's (m, 3) filling, and the ``centres`` if the user named them."""
+        areas = [np.unique(body[:, 0], return_counts=True)[1].max() for body in bodies]
+        means = np.reshape([body.mean(0) for body in bodies], (-1, 3))
+        return cls(
+            means if centres is None else centres,
+            CELL_VOX * np.sqrt(np.divide(areas, np.pi)),
+            np.concatenate([np.zeros((0, 3)), *bodies]),
+            np.repeat(np.arange(len(bodies)), [len(body) for body in bodies]).astype(np.int64),
+            centres is not None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def nearest(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's distance from a soma's surface, and the row of the nearest `filling`.
+
+        The distance is at most 0 inside, and infinite beyond ``reach``.
+        """
+        if not len(self):
+            return np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+        half = CELL_VOX * 3**0.5 / 2  # a cell's half diagonal
+        distance, rows = self._index.query(points, distance_upper_bound=reach + half)
+        return distance - half, np.minimum(rows, len(self.owner) - 1)
+
+    @cached_property
+    def _index(self) -> KDTree:
+        return KDTree(self.filling)

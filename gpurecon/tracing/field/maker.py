@@ -1,0 +1,100 @@
+"""From a working image to its distance field, radii and somas, a tile at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from gpurecon.imaging.scale import UNSCALED
+from gpurecon.imaging.tiler import Tiling, map_tiles
+from gpurecon.imaging.tiling import is_constant
+from gpurecon.network.checkpoint import load_network
+from gpurecon.network.inference import is_plain_noise, network_outputs
+from gpurecon.structures.boxes import Box, Tile, grid_shape
+from gpurecon.structures.somas import CELL_VOX
+from gpurecon.tracing.field.recipe import FieldRecipe, as_field
+from gpurecon.tracing.field.ridge import RidgeFilter
+
+MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
+_TILE_VOX = {"network": 256, "ridge": 160, "mask": 160}
+_CELL_OUTPUTS = ("soma", "radius")
+
+
+@dataclass(frozen=True)
+class Maps:
+    """The (z, y, x) float32 ``field``, and what else the network knows, for each of `CELL_VOX`³.
+
+    ``soma`` is the logit of lying in one, and ``radius`` the logarithm of the neurite's, in voxels.
+    """
+
+    field: np.ndarray
+    soma: np.ndarray | None = None
+    radius: np.ndarray | None = None
+
+
+class FieldMaker:
+    """Follows a recipe on one device."""
+
+    def __init__(self, recipe: FieldRecipe, device: torch.device, skip_empty: bool = True) -> None:
+        self.recipe, self.device, self.skip_empty = recipe, device, skip_empty
+        self.network, self.stride, self.cell_outputs = None, 1, list[str]()
+        if recipe.method == "network":
+            self.network = load_network(recipe.checkpoint)
+            self.network.place(device)
+            self.stride = self.network.stride
+            self.cell_outputs = [name for name in _CELL_OUTPUTS if name in self.network.outputs]
+        self.margin = self.stride * -(-MARGIN_VOX // self.stride)
+
+    def __call__(self, pixels: np.ndarray, progress: bool = False) -> Maps:
+        """The maps of a (z, y, x) array in memory."""
+        if self.recipe.method == "field":
+            return Maps(as_field(pixels))
+        maps = self._blank(pixels.shape)
+        tiling = Tiling(_TILE_VOX[self.recipe.method], self.margin, multiple=self.stride)
+        for tile, parts in map_tiles(self._tile, pixels, tiling, label="field", progress=progress):
+            for name, part in parts.items():
+                maps[name][_box_for(name, tile.core)] = part
+        return Maps(**maps)
+
+    def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        cells = grid_shape(shape, CELL_VOX)
+        maps = {name: np.zeros(cells, np.float32) for name in self.cell_outputs}
+        return {"field": np.zeros(shape, np.float32), **maps}
+
+    def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
+        if self.recipe.method == "mask" and self.recipe.scale == UNSCALED:
+            pixels = pixels > 0  # a resampled mask holds shares of a voxel already
+        may_skip = self.skip_empty and self.network is not None
+        if is_constant(pixels) or (may_skip and is_plain_noise(pixels, self.recipe.levels)):
+            return {}
+        maps, box = self._blank(pixels.shape), self._occupied(pixels)
+        for name, values in self._filtered(pixels[box]).items():
+            maps[name][_box_for(name, box)] = values.cpu().numpy()
+        return {name: values[_box_for(name, tile.inner)] for name, values in maps.items()}
+
+    def _filtered(self, pixels: np.ndarray) -> dict[str, torch.Tensor]:
+        recipe = self.recipe
+        if self.network is None:
+            ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
+            return {"field": ridges(pixels, self.device)}
+        outputs = network_outputs(self.network, recipe.levels, pixels, self.device)
+        field = outputs["field"][0].sigmoid()
+        return {"field": field, **{name: outputs[name][0] for name in self.cell_outputs}}
+
+    def _occupied(self, pixels: np.ndarray) -> Box:
+        """The box around all that is not zero, which in a sparse store is much less than a tile."""
+        box = []
+        for axis, size in enumerate(pixels.shape):
+            used = np.flatnonzero(pixels.any(tuple({0, 1, 2} - {axis})))
+            start = max(used[0] - self.margin, 0) if self.skip_empty else 0
+            stop = min(used[-1] + self.margin, size) if self.skip_empty else size
+            box.append(slice(start - start % self.stride, stop))
+        return tuple(box)
+
+
+def _box_for(name: str, box: Box) -> Box:
+    """A box of voxels on the grid of the map of that name."""
+    step = 1 if name == "field" else CELL_VOX
+    return tuple(slice(span.start // step, -(-span.stop // step)) for span in box)

@@ -1,0 +1,191 @@
+"""One channel of a volume on its way to centrelines, whole or block by block."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpurecon.assembly.frame import Frame
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.imaging.flicker import steadied
+from gpurecon.imaging.polarity import check_polarity
+from gpurecon.imaging.scale import Resampling, checked_scale
+from gpurecon.io.atomic import PathLike
+from gpurecon.network.checkpoint import read_checkpoint, shipped_with_digest
+from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.volume import Volume
+from gpurecon.tracing.blocks.fusion import fuse_blocks
+from gpurecon.tracing.blocks.grid import BlockGrid, BlockJob, check_unchanged, trace_blocks
+from gpurecon.tracing.blocks.work_folder import Cell, TracedBlock, WorkFolder, file_stamp
+from gpurecon.tracing.field.maker import FieldMaker
+from gpurecon.tracing.field.recipe import FieldRecipe
+from gpurecon.tracing.findings import Findings, find_neurites
+from gpurecon.tracing.settings import TraceSettings
+from gpurecon.tracing.somas import round_somas, separate_somas, somas_at
+
+LARGEST_WHOLE_VOXELS = 640**3
+
+
+@dataclass(frozen=True)
+class FieldOptions:
+    """The user's choices, as `gpurecon.trace` describes them."""
+
+    input: str
+    field: str | None
+    checkpoint: PathLike | None
+    channel: int | None
+    polarity: str
+    scale: float | Sequence[float] | None
+
+    def __post_init__(self) -> None:
+        checked_scale(self.scale)
+        check_polarity(self.polarity)
+        if self.input != "image" and self.polarity == "dark":
+            raise SettingsError(f"--polarity dark does not apply to --input {self.input}")
+
+
+@dataclass
+class Run:
+    volume: Volume
+    options: FieldOptions
+    image: Any
+    recipe: FieldRecipe
+    device: torch.device
+    device_for_workers: str
+    _is_steady: bool = False
+
+    @classmethod
+    def prepare(cls, volume: Volume, options: FieldOptions, device: Device) -> Run:
+        recipe = FieldRecipe.choose(volume, options.input, options.field, options.checkpoint)
+        image = volume.channel(options.channel)
+        chosen = resolve_device(device, like=image)
+        if isinstance(image, torch.Tensor):
+            device = chosen
+        return cls(volume, options, host_array(image), recipe, chosen, str(device))
+
+    @property
+    def is_large(self) -> bool:
+        return math.prod(self.volume.shape) > LARGEST_WHOLE_VOXELS
+
+    @property
+    def resampling(self) -> Resampling:
+        return Resampling.by(self.recipe.scale, self.volume.shape)
+
+    def calibrate(self, in_memory: bool = False) -> Any:
+        """Complete the recipe from the image, and return the working image."""
+        image, options = self._steadied(), self.options
+        with self._naming_the_input():
+            self.recipe = self.recipe.scaled(image, self.volume, options.polarity, options.scale)
+            working = self.recipe.working_image(image)
+            working = np.asarray(working) if in_memory else working
+        self.recipe = self.recipe.calibrated(working, self.device)
+        return working
+
+    def load(self) -> np.ndarray:
+        self.image = np.asarray(self.image)
+        return np.asarray(self.calibrate(in_memory=True))
+
+    def job(self, settings: TraceSettings) -> BlockJob:
+        return BlockJob(self.recipe, settings, self.device_for_workers, uuid.uuid4().hex)
+
+    def provenance(self, settings: TraceSettings | None = None, **details: Any) -> dict[str, Any]:
+        details = {"channel": self.options.channel or 0, "field": self.recipe.record(), **details}
+        return provenance(self.volume.source, self.device, settings, **details)
+
+    def frame(self, findings: Findings, points: np.ndarray | None) -> Frame:
+        """The working volume with its somas: those at the user's ``points``, or those found."""
+        if self._network_finds_somas():
+            somas = separate_somas(findings.soma_cells)
+        else:
+            radii = findings.curves.radius
+            somas = round_somas(findings.soma_cells, float(np.median(radii)) if len(radii) else 0)
+        if points is not None:
+            somas = somas_at(self.resampling.to_working(points), somas)
+        return Frame(self.resampling.shape, 1 / self.recipe.flatness, somas)
+
+    def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:
+        pixels = self.load()
+        with self._naming_the_input():
+            return find_neurites(pixels, FieldMaker(self.recipe, self.device), settings, progress)
+
+    def trace_in_blocks(
+        self,
+        settings: TraceSettings,
+        size: int,
+        client: Any,
+        work_dir: PathLike | None,
+        progress: bool,
+    ) -> Findings:
+        folder = None if work_dir is None else WorkFolder(work_dir)
+        working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
+        grid, job = BlockGrid(working, size, self.volume.name), self.job(settings)
+        blocks = trace_blocks(grid, job, client=client, folder=folder, done=done, progress=progress)
+        cells = np.concatenate([block.soma_cells for block in (Findings.nothing(), *blocks)])
+        return Findings(fuse_blocks([block.curves for block in blocks], size), cells)
+
+    def _resume(
+        self, folder: WorkFolder, size: int, settings: TraceSettings
+    ) -> tuple[Any, dict[Cell, TracedBlock]]:
+        """The working image, and the finished blocks if the folder belongs to this very work."""
+        earlier, stamp = folder.earlier_run(), file_stamp(self.volume.source)
+        if earlier and self.recipe.checkpoint and not self.options.checkpoint:
+            # A run that an earlier release began goes on with that release's network.
+            begun_with = shipped_with_digest(earlier["identity"].get("checkpoint"))
+            self.recipe = replace(self.recipe, checkpoint=str(begun_with or self.recipe.checkpoint))
+        identity, done = self._identity(size, settings), {}
+        if earlier:
+            unscaled = {"scale": [], "polarity": "auto"}  # format 1 had neither option
+            folder.check_identity(unscaled | earlier["identity"], identity)
+            done = dict(folder.finished())
+        if earlier and done:
+            self.recipe = self.recipe.restored(earlier["field"])
+            working = self.recipe.working_image(self._steadied())
+            # An unchanged file needs only a glance, to tell another scene or time from this one.
+            trusted = stamp is not None and stamp == earlier["stamp"]
+            busiest = sorted(done.items(), key=lambda item: -len(item[1].findings.curves))
+            grid = BlockGrid(working, size, self.volume.name)
+            check_unchanged(grid, busiest[:2] if trusted else busiest, folder)
+        else:
+            working = self.calibrate()
+        folder.begin(identity, stamp=stamp, **self.provenance(settings))
+        return working, done
+
+    def _identity(self, size: int, settings: TraceSettings) -> dict[str, Any]:
+        method, is_filtered = self.recipe.method, self.recipe.method in ("ridge", "mask")
+        return {
+            "input shape": self.volume.shape,
+            "input type": str(self._steadied().dtype),
+            "channel": self.options.channel or 0,
+            "block size": size,
+            "field": method,
+            "checkpoint": self.recipe.record().get("checkpoint_sha256"),
+            "voxel flatness": self.volume.flatness if is_filtered else None,
+            "scale": checked_scale(self.options.scale),
+            "polarity": self.options.polarity,
+            **settings.as_dict(),
+        }
+
+    def _steadied(self) -> Any:
+        if not self._is_steady and self.recipe.method in ("network", "ridge"):
+            self.image, self._is_steady = steadied(self.image), True
+        return self.image
+
+    def _network_finds_somas(self) -> bool:
+        path = self.recipe.checkpoint
+        return bool(path and "soma" in read_checkpoint(path)["architecture"].get("outputs", {}))
+
+    @contextmanager
+    def _naming_the_input(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            name = self.volume.name
+            raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None

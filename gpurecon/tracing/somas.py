@@ -1,0 +1,97 @@
+"""From the cells of a volume that look like soma to separate somas."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from gpurecon.graphs.basins import split_at_necks
+from gpurecon.graphs.traversal import component_labels, rows_by_label
+from gpurecon.imaging.binning import binned
+from gpurecon.structures.somas import CELL_VOX, Somas
+
+_LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
+_NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
+_LARGEST_CELLS = 256**3  # of the box around a piece; a larger one is tissue
+_GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
+# Without a network, a soma is a round place that is much thicker than the neurites.
+_OVER_NEURITES = 3.0
+_CORE_SHARE = 0.7  # of the thickest place
+_LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
+
+
+def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
+    """For each cell of an image, whether it lies in something wide that is above ``level``."""
+    is_bright = np.asarray(binned(pixels, (CELL_VOX,) * 3)) > level
+    return np.asarray(
+        ndimage.minimum_filter(is_bright, (1, 3, 3)) if is_bright.any() else is_bright
+    )
+
+
+def separate_somas(cells: np.ndarray) -> Somas:
+    """The somas among the (m, 3) cells that the network marked. Touching ones are parted."""
+    bodies = []
+    for origin, mask in _pieces(cells):
+        mask = np.stack([ndimage.binary_fill_holes(plane) for plane in mask])
+        depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 0.7)
+        labels = split_at_necks(depth, mask, _NECK_SHARE)
+        bodies += [_filling(origin, labels == label) for label in np.unique(labels[mask])]
+    return _large(bodies, _LEAST_RADIUS_VOX)
+
+
+def round_somas(cells: np.ndarray, neurite_radius: float) -> Somas:
+    """The somas among the (m, 3) `thick_cells`, without the trunks that they hang together with."""
+    bodies, least = [], max(_OVER_NEURITES * neurite_radius, 2 * _LEAST_RADIUS_VOX)
+    for origin, mask in _pieces(cells):
+        # In the plane only, because the planes' spacing may be unknown.
+        depth = np.stack([ndimage.distance_transform_edt(plane) for plane in mask])
+        if CELL_VOX * (depth.max() + 0.5) < least:
+            continue
+        cores, count = ndimage.label(depth >= _CORE_SHARE * depth.max(), np.ones((3, 3, 3)))
+        for core in (cores == label for label in range(1, count + 1)):
+            places, thickest = np.argwhere(core)[:, 1:], depth[core].max()
+            if np.linalg.norm(places - places.mean(0), axis=1).max() <= _LONGEST_CORE * thickest:
+                near = ndimage.distance_transform_edt(~core) <= _CORE_SHARE * thickest + 1
+                body = ndimage.maximum_filter(mask & near, (1, 3, 3))  # undoes `thick_cells`
+                bodies.append(_filling(origin, body))
+    return _large(bodies, least)
+
+
+def somas_at(points: np.ndarray, found: Somas) -> Somas:
+    """The user's (k, 3) somas. Each takes the shape of the one that was ``found`` there, if any."""
+    distance, rows = found.nearest(points, _GIVEN_RADIUS_VOX)
+    host = np.where(np.isfinite(distance), np.append(found.owner, -1)[rows], -1)
+    steps = np.arange(-_GIVEN_RADIUS_VOX, _GIVEN_RADIUS_VOX + 1, CELL_VOX)
+    ball = np.stack(np.meshgrid(steps, steps, steps), -1).reshape(-1, 3)
+    ball = ball[np.linalg.norm(ball, axis=1) < _GIVEN_RADIUS_VOX]
+    bodies = []
+    for row, point in enumerate(points):
+        body, sharers = found.filling[found.owner == host[row]], np.flatnonzero(host == host[row])
+        body = body[sharers[KDTree(points[sharers]).query(body)[1]] == row]
+        bodies.append(body if len(body) else point + ball)
+    return Somas.of(bodies, points)
+
+
+def _pieces(cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The origin and the mask, with an empty rim, of each set of cells that hang together."""
+    cells = np.unique(cells, axis=0)
+    touching = KDTree(cells).query_pairs(1.1, output_type="ndarray")
+    for rows in rows_by_label(component_labels(len(cells), touching)):
+        origin = cells[rows].min(0) - 1
+        shape = cells[rows].max(0) - origin + 2
+        if np.prod(shape, dtype=float) <= _LARGEST_CELLS:
+            mask = np.zeros(shape, bool)
+            mask[*(cells[rows] - origin).T] = True
+            yield origin, mask
+
+
+def _filling(origin: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return (np.argwhere(mask) + origin) * CELL_VOX + (CELL_VOX - 1) / 2
+
+
+def _large(bodies: list[np.ndarray], least_radius: float) -> Somas:
+    radii = Somas.of(bodies).radii
+    return Somas.of([body for body, r in zip(bodies, radii, strict=True) if r >= least_radius])

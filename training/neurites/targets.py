@@ -1,0 +1,66 @@
+"""What the tracing network should make of a generated scene."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpurecon.graphs.traversal import child_counts
+from gpurecon.imaging.binning import binned, unbinned
+from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX, render_field
+from gpurecon.scenes.neurons import Scene
+from gpurecon.structures.curves import unit
+from gpurecon.structures.forest import SOMA_TYPE, Forest
+
+_STEM_DEPTH_VOX = 2.0  # how far a stem's field reaches under its soma's surface
+_USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and denser for less
+_THIN_VOX = 2.0  # a thicker neurite's centreline counts for more, as it is as rare as it is hard
+_TANGENT_PAIRS = ((0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2))
+
+
+def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
+    """The targets of `WHOLE_NEURONS`, and the weights that its loss takes."""
+    shape, forest, cell = scene.image.shape, scene.forest, (fold,) * 3
+    field, soma = render_field(_every_other_node(forest), shape), np.zeros(shape, np.float32)
+    for body in scene.somas:
+        box, level = body.levels(shape)
+        depth = (1 - level) * body.radius
+        soma[box] = np.maximum(soma[box], np.clip(depth + 0.5, 0, 1))
+        field[box] *= np.clip(2 - depth / _STEM_DEPTH_VOX, 0, 1)
+    on_neurite = binned(field, cell)
+    is_near = on_neurite > 0.02
+    centres = np.argwhere(is_near) * fold + (fold - 1) / 2
+    radius, fork = np.zeros((2, *is_near.shape), np.float32)
+    direction = np.zeros((6, *is_near.shape), np.float32)
+    if len(centres):
+        nodes = np.flatnonzero(forest.parent >= 0)
+        node = nodes[KDTree(forest.points[nodes]).query(centres)[1]]
+        tangents = unit(forest.points[node] - forest.points[forest.parent[node]]).T
+        radius[is_near] = np.log(forest.radii[node])
+        direction[:, is_near] = tangents[_TANGENT_PAIRS[0], :] * tangents[_TANGENT_PAIRS[1], :]
+        forks = forest.points[(child_counts(forest.parent) > 1) & (forest.types != SOMA_TYPE)]
+        fork[is_near] = np.exp(
+            -0.5 * (KDTree(forks).query(centres)[0] / (1.2 * FIELD_SIGMA_VOX)) ** 2
+        )
+    emphasis = np.sqrt(np.maximum(np.exp(radius) / _THIN_VOX, 1))
+    emphasis *= np.sqrt(1.25 * _USUAL_FIELD / (field.mean() + 0.25 * _USUAL_FIELD))
+    return {
+        "field": field,
+        "soma": binned(soma, cell),
+        "radius": radius,
+        "direction": direction,
+        "fork": fork,
+        "on_neurite": on_neurite * is_near * emphasis,
+        "emphasis": unbinned(emphasis, cell, shape)[...],
+    }
+
+
+def _every_other_node(forest: Forest) -> Forest:
+    """The same trees with half the edges, whose field takes half the time."""
+    rows = np.arange(len(forest))
+    is_spare = (rows % 2 == 1) & (forest.parent == rows - 1) & (child_counts(forest.parent) == 1)
+    skips = (forest.parent >= 0) & is_spare[forest.parent]
+    parent = np.where(skips, forest.parent[forest.parent], forest.parent)
+    return replace(forest, parent=parent).select(~is_spare)
