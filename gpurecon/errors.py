@@ -1,4 +1,7 @@
-"""Faults that the user can mend. Each message names the input, the cause and the remedy."""
+"""Faults that the user can mend. Each message names the input, the cause and the remedy.
+
+A message names a keyword in backticks. The command shows its flag in that place.
+"""
 
 __all__ = ["DeviceError", "GpureconError", "InputError", "SettingsError"]
 

@@ -12,7 +12,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import read_checkpoint, shipped_checkpoint
 from gpurecon.runtime.devices import Device, resolve_device
-from gpurecon.structures.forest import Units
+from gpurecon.structures.trees import Units
 
 from .calibration import centred, raise_crests
 from .labelled import LabelledBlock, read_blocks

@@ -76,7 +76,7 @@ def read_blocks(
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; give one with NAME.tif and NAME.swc pairs")
     tracings = {f.stem: f for f in files_in(folder, (".swc",))}
-    stacks = tuple({*IMAGE_SUFFIXES, ".zarr"} - {".png"})
+    stacks = tuple(set(IMAGE_SUFFIXES) - {".png"})
     images = {f.stem.removesuffix(".ome"): f for f in files_in(folder, stacks)}
     for name in sorted(tracings.keys() ^ images.keys()):
         logger.warning("%s: has no partner, so it is left out", {**images, **tracings}[name])
@@ -90,7 +90,7 @@ def read_blocks(
     if not blocks:
         raise InputError(f"{folder}: holds no NAME.tif and NAME.swc pair; add some")
     if not any(len(block.cable) for block in blocks):
-        raise InputError(f"{folder}: no tracing lies within its image; check --units")
+        raise InputError(f"{folder}: no tracing lies within its image; check `units`")
     return blocks
 
 
@@ -102,7 +102,7 @@ def _in_voxels(path: Path, image: np.ndarray, volume: Volume, units: str | None)
     if size is not None:
         readings["um"] = replace(forest, units="um").in_units("voxel", size)
     elif units == "um":
-        raise InputError(f"{path}: is in µm, but its image has no voxel size; give --voxel-size")
+        raise InputError(f"{path}: is in µm, but its image has no voxel size; give `voxel_size`")
     if not forest.cable_length:  # a block without neurites teaches what background looks like
         return readings["voxel"]
     fits = {name: _fit(reading, image) for name, reading in readings.items()}

@@ -79,7 +79,7 @@ def fit(
         run = _Run(task, data, Path(run_dir), settings, rank, seed)
         if run.last.exists() and not resume:
             raise InputError(
-                f"{run_dir}: holds an earlier run; add --resume, or choose another folder"
+                f"{run_dir}: holds an earlier run; add `resume=True`, or choose another folder"
             )
         run.prepare(start_from)
         try:
@@ -250,7 +250,9 @@ class _Run:
         """The state in last.pt, if this run is the one that wrote it."""
         content = read_checkpoint(self.last)
         if "training" not in content:
-            raise InputError(f"{self.last}: holds no training state; fine-tune it with --from")
+            raise InputError(
+                f"{self.last}: holds no training state; fine-tune it with `start_from`"
+            )
         before, now = (
             {"input": record["input"], "seed": record["seed"], **record["settings"]}
             for record in (content["provenance"], self.record)

@@ -12,7 +12,8 @@ from gpurecon.assembly.frame import Frame, stretched
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.graphs.traversal import component_labels, parent_edges, rows_by_label
 from gpurecon.structures.curves import Curves, dot, norm, unit
-from gpurecon.structures.forest import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 
 # Evidence is in the units of `Branches`. The values were fitted on generated cells.
 _TOUCH_VOX = 2.5

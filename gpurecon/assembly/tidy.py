@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.graphs.traversal import Unions, child_counts, component_labels, orient, parent_edges
-from gpurecon.structures.forest import SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import SOMA_TYPE
 
 _FACE_VOX = 2.0
 _SCRAP_VOX = 50.0

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from gpurecon.cli.printing import USER_FAULT, report_failures
+from gpurecon.cli.printing import USER_FAULT, FlagFormatter, report_failures
 from gpurecon.errors import GpureconError
 from gpurecon.version import __version__
 
@@ -44,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     logger, handler = logging.getLogger("gpurecon"), logging.StreamHandler()
     before = logger.level, logger.propagate
+    handler.setFormatter(FlagFormatter())
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
     logger.propagate = False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
 import gpurecon
@@ -20,8 +21,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from gpurecon.io.output_folder import OutputFolder
     from gpurecon.plots.overlay import save_figure
-    from gpurecon.plots.report import write_report
 
     folder = Path(options.output)
     check_outputs([folder / "block.tif"], [])
@@ -29,10 +30,12 @@ def run(options: Namespace) -> None:
     forest = gpurecon.trace(image, device=options.device, progress=not options.quiet)
     scores, figure = gpurecon.compare(truth, forest), gpurecon.plot_tracing(forest, image)
     record = {**forest.provenance, "input": "a generated block", "seed": options.seed}
-    gpurecon.write_volume(folder / "block.tif", image, provenance=record)
-    truth.write_swc(folder / "block.swc")
-    forest.write_swc(folder / "traced.swc")
-    save_figure(figure, folder / "traced.png")
-    write_report(folder, "Demo", {"Tracing": figure, "Score": scores}, record)
+    files = {
+        "block.tif": gpurecon.Volume(image),
+        "block.swc": truth,
+        "traced.swc": forest,
+        "traced.png": partial(save_figure, figure),
+    }
+    OutputFolder(folder, "demo").save(files, "Demo", {"Tracing": figure, "Score": scores}, record)
     logger.info("the block, its true trees, the tracing and a picture are in %s", folder)
     print_values(scores)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 import gpurecon
 from gpurecon.cli.options import add_output, count
-from gpurecon.io.atomic import check_outputs
+from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,13 +25,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from gpurecon.io.output_folder import OutputFolder
+
     forest = gpurecon.read_swc(options.tracing)
     if options.at:
         trees = [forest.tree_at(point) for point in options.at]
     else:
         trees = forest.longest_trees(options.longest)
-    paths = [Path(options.output, f"neuron_{number + 1:04d}.swc") for number in range(len(trees))]
-    check_outputs(paths, [options.tracing])
-    for path, tree in zip(paths, trees, strict=True):
-        tree.write_swc(path)
-        print(f"{path}: cable {tree.cable_length:.1f}")
+    files = {f"neuron_{number:04d}.swc": tree for number, tree in enumerate(trees, 1)}
+    cables = {name: round(tree.cable_length, 1) for name, tree in files.items()}
+    record = provenance(options.tracing, longest=options.longest, at=options.at)
+    sections = {
+        "Neurons": gpurecon.plot_tracing(gpurecon.Forest.concatenate(trees)),
+        "Cable": cables,
+    }
+    folder = OutputFolder(options.output, "extract", [options.tracing], ["neuron_[0-9]*.swc"])
+    folder.save(files, "Extracted neurons", sections, record)
+    for name, cable in cables.items():
+        print(f"{folder.path / name}: cable {cable:.1f}")

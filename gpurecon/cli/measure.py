@@ -10,7 +10,6 @@ from gpurecon.cli.options import add_output, add_shared
 from gpurecon.cli.printing import report_failures
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import check_outputs
-from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,27 +21,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from gpurecon.io.tables import write_table
-    from gpurecon.morphometry.measurement import TABLES
-    from gpurecon.plots.report import write_report
-
-    paths = {name: Path(options.output, f"{name}.csv") for name in TABLES}
-    check_outputs(paths.values(), options.tracings)
+    summary = Path(options.output, "summary.csv")
+    check_outputs([summary], options.tracings)
     chosen = {name: getattr(options, name) for name in ("sholl_step", "types", "voxel_size")}
     result = gpurecon.measure(options.tracings, progress=not options.quiet, **chosen)
     if result.summary.empty:
         if not result.failures:
             raise InputError(f"{options.tracings[0]}: holds no SWC file; check the path")
         return report_failures(result.failures)
-    for name, table in result.tables().items():
-        write_table(paths[name], table)
-    sections = {
-        **({"Not measured": list(result.failures)} if result.failures else {}),
-        "Summary": result.summary,
-        "Sholl and Strahler": gpurecon.plot_measurements(result),
-        "By neurite type": result.neurite_types,
-    }
-    record = {**provenance(options.tracings), "settings": chosen}
-    write_report(options.output, "Morphometry", sections, record)
-    print(f"{paths['summary']}: {len(result.summary)} measured")
+    result.save(options.output)
+    print(f"{summary}: {len(result.summary)} measured")
     return report_failures(result.failures)

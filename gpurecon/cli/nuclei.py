@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
-from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, count, open_image
-from gpurecon.io.atomic import check_outputs
+from gpurecon.cli.options import READING, add_output, add_shared, count, method_options, open_image
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,39 +27,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.tables import write_table
-    from gpurecon.plots.report import write_report
+    from gpurecon.io.output_folder import OutputFolder
 
-    names = ("labels.tif", "vessels.tif", "nuclei.csv", "densities.csv")
-    labels, vessels, table, densities = paths = [Path(options.output, name) for name in names]
-    keeps_labels = options.labels is not None and Path(options.labels).resolve() == labels.resolve()
-    check_outputs(paths[keeps_labels:], [options.image, options.labels, options.regions])
+    folder = OutputFolder(
+        options.output, "nuclei", [options.image, options.labels, options.regions]
+    )
+    labels = [] if folder.reuses("labels.tif", options.labels) else ["labels.tif"]
+    folder.check([*labels, "vessels.tif", "nuclei.csv", "densities.csv"])
     volume = open_image(options.image, options)
     regions = options.regions and gpurecon.read_volume(options.regions)
+    passed = method_options(options, "nuclear", "neuronal", "vessel", "labels")
     settings = gpurecon.load_settings(gpurecon.NucleiSettings, options.config)
-    found = gpurecon.count_nuclei(
-        volume,
-        labels=options.labels and gpurecon.read_volume(options.labels),
-        frame=options.frame and list(zip(options.frame[::2], options.frame[1::2], strict=True)),
-        settings=replace(settings, diameter=options.diameter or settings.diameter),
-        progress=not options.quiet,
-        **{n: getattr(options, n) for n in ("nuclear", "neuronal", "vessel", "units", "device")},
-    )
-    record = {**found.provenance, "labels": options.labels, "regions": options.regions}
-    for path, array in ((labels, None if keeps_labels else found.labels), (vessels, found.vessels)):
-        if array is not None:
-            gpurecon.write_volume(
-                path, gpurecon.Volume(array, volume.voxel_size), provenance=record
-            )
-    write_table(table, found.table)
-    counts = found.densities(bands=options.bands, axis=options.depth_axis, regions=regions)
-    write_table(densities, counts)
-    sections = {
-        "Outlines": gpurecon.plot_nuclei(found, volume),
-        f"Densities per {'mm³' if found.units == 'um' else 'million voxels'}": counts,
-        "Nuclei": found.table,
-    }
-    write_report(options.output, "Nuclei", sections, record)
-    print(
-        f"{table}: {len(found.table)} nuclei, {found.table['counted'].sum()} in the counting frame"
-    )
+    passed["settings"] = replace(settings, diameter=options.diameter or settings.diameter)
+    frame = options.frame and list(zip(options.frame[::2], options.frame[1::2], strict=True))
+    found = gpurecon.count_nuclei(volume, frame=frame, **passed)
+    found.save(options.output, bands=options.bands, axis=options.depth_axis, regions=regions)
+    counts = f"{len(found.table)} nuclei, {found.table['counted'].sum()} in the counting frame"
+    print(f"{folder.path / 'nuclei.csv'}: {counts}")

@@ -70,6 +70,12 @@ def open_image(path: str, options: Namespace) -> Volume:
     )
 
 
+def method_options(options: Namespace, *names: str) -> dict[str, Any]:
+    """The keywords that every method takes, and those of these further ``names``."""
+    values = {name: getattr(options, name) for name in ("units", "device", "seed", *names)}
+    return {**values, "settings": options.config, "progress": not options.quiet}
+
+
 def field_options(options: Namespace) -> dict[str, Any]:
     """The `FIELD` options, as keywords of `trace` and `predict_to_file`."""
     names = (name.replace("-", "_") for name in FIELD)

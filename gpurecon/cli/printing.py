@@ -3,19 +3,39 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
+import re
 import sys
 from collections.abc import Iterable
 from typing import Any
 
 USER_FAULT = 2
+# The library's messages name a keyword as `name`, `name="value"` or `name=True`.
+_KEYWORD = re.compile(r'(?<![\w/\\])`([a-z_]+)(?:="(\w+)"|=True)?`')
+_OTHER_FLAGS = {"client": "scheduler", "start_from": "from", "settings": "config"}
+
+
+def in_flags(message: str) -> str:
+    """With the command's flags in place of Python's keywords."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = _OTHER_FLAGS.get(match[1], match[1]).replace("_", "-")
+        return f"--{name} {match[2]}" if match[2] else f"--{name}"
+
+    return _KEYWORD.sub(flag, message)
+
+
+class FlagFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return in_flags(super().format(record))
 
 
 def report_failures(messages: Iterable[str]) -> int:
     """Print each on one line of standard error, and return the exit status that they call for."""
     status = 0
     for message in messages:
-        print("gpurecon:", *message.splitlines(), file=sys.stderr)
+        print("gpurecon:", *in_flags(message).splitlines(), file=sys.stderr)
         status = USER_FAULT
     return status
 

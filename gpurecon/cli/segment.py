@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, open_image
-from gpurecon.io.atomic import check_outputs
+from gpurecon.cli.options import READING, add_output, add_shared, method_options, open_image
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,33 +20,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.tables import write_table
-    from gpurecon.plots.report import write_report
+    from gpurecon.io.output_folder import OutputFolder
 
-    names = ("mask.tif", "neurons.tif", "neurons.swc", "neurons.csv")
-    mask, labels, trees, table = (Path(options.output, name) for name in names)
-    keeps_mask = options.mask is not None and Path(options.mask).resolve() == mask.resolve()
     inputs = [options.image, options.somas, options.mask, options.config]
-    check_outputs([labels, trees, table] + [mask] * (not keeps_mask), inputs)
-    volume = open_image(options.image, options)
-    tissue = gpurecon.segment(
-        volume,
-        mask=options.mask and gpurecon.read_volume(options.mask),
-        settings=options.config,
-        progress=not options.quiet,
-        **{
-            n: getattr(options, n) for n in ("somas", "cores", "channel", "units", "device", "seed")
-        },
-    )
-    record = {**tissue.forest.provenance, "somas": options.somas, "mask": options.mask}
-    for path, array in [(labels, tissue.labels)] + [(mask, tissue.mask)] * (not keeps_mask):
-        gpurecon.write_volume(path, gpurecon.Volume(array, volume.voxel_size), provenance=record)
-    tissue.forest.write_swc(trees)
-    write_table(table, tissue.table)
-    sections = {
-        "Segmentation": gpurecon.plot_tissue(tissue, volume, channel=options.channel),
-        "Neurons": tissue.table,
-        "Classes": tissue.segmentation.class_table(),
-    }
-    write_report(options.output, "Neurons in tissue", sections, record)
-    print(f"{table}: {len(tissue.table)} neurons")
+    folder = OutputFolder(options.output, "segment", inputs)
+    masks = [] if folder.reuses("mask.tif", options.mask) else ["mask.tif"]
+    folder.check([*masks, "neurons.tif", "neurons.swc", "neurons.csv"])
+    passed = method_options(options, "somas", "cores", "mask", "channel")
+    tissue = gpurecon.segment(open_image(options.image, options), **passed)
+    tissue.save(options.output)
+    print(f"{folder.path / 'neurons.csv'}: {len(tissue.table)} neurons")

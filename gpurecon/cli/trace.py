@@ -24,8 +24,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.plots.overlay import save_figure
-
     output = Path(options.output)
     if output.is_dir() or output.suffix.lower() != ".swc":
         raise InputError(f"{output}: the output is one SWC file; give a name that ends in .swc")
@@ -40,11 +38,11 @@ def run(options: Namespace) -> None:
         somas=options.somas,
         settings=options.config,
         units=options.units,
+        seed=options.seed,
         work_dir=options.work_dir,
         **field_options(options),
     )
-    forest.write_swc(output)
-    save_figure(gpurecon.plot_tracing(forest, volume, channel=options.channel), picture)
+    forest.save(output, volume)
     somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
     cable = f"cable {forest.cable_length:.1f} {forest.units}"
     print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")

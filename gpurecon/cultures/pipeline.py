@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,21 +28,26 @@ from gpurecon.cultures.sorting import sort_strands
 from gpurecon.cultures.strands import find_strands
 from gpurecon.cultures.trees import build_trees, label_pixels, neuron_of_nodes
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.graphs.traversal import child_counts
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
+from gpurecon.io.images import open_volume, source_of
+from gpurecon.io.output_folder import OutputFolder
 from gpurecon.plots.cultures import plot_culture
 from gpurecon.plots.overlay import project
 from gpurecon.plots.report import notebook_html
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.provenance import provenance
-from gpurecon.structures.forest import Forest, Units
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import Units
+from gpurecon.structures.volume import Volume
 
 __all__ = ["Culture", "trace_culture"]
 
 logger = logging.getLogger(__name__)
 
-_INITIAL_SEGMENT_VOX = 70.0
+FILES = ("mask.tif", "somas.tif", "neurons.tif", "neurons.swc", "profiles.csv", "neurons.csv")
+_INITIAL_SEGMENT_VOX = 70.0  # the usual 20 µm, at the paper's 0.28 µm a pixel
 _SMALLEST_SIDE_VOX = 8
 
 
@@ -59,6 +65,8 @@ class Culture:
         One row a neuron; and one row for each node and channel.
     light
         (y, x) the image that was traced, on a scale of its own.
+    volume
+        The image as it was given.
     """
 
     mask: np.ndarray
@@ -68,12 +76,23 @@ class Culture:
     table: pd.DataFrame
     profiles: pd.DataFrame
     light: np.ndarray
+    volume: Volume | None = None
 
     def __repr__(self) -> str:
         return f"Culture({len(self.table)} neurons)"
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), plot_culture(self), self.table)
+
+    def save(self, folder: PathLike) -> None:
+        """Write what ``gpurecon cultures`` writes for one image, the report included."""
+        record, volume = self.forest.provenance, self.volume or Volume(self.mask)
+        images = (volume.like(array) for array in (self.mask, self.somas, self.labels))
+        files = dict(zip(FILES, (*images, self.forest, self.profiles, self.table), strict=True))
+        neurons = self.table if len(self.table) else "No soma was found, so there is no neuron."
+        sections = {"Neurons": neurons, "Pictures": plot_culture(self)}
+        output = OutputFolder(folder, "cultures", map(record.get, ("input", "mask", "model")))
+        output.save(files, Path(volume.source or "Culture").name, sections, record)
 
 
 def trace_culture(
@@ -89,28 +108,50 @@ def trace_culture(
     voxel_size: Sequence[float] | None = None,
     units: Units | None = None,
     device: Device = "auto",
+    seed: int = 0,
+    progress: bool = False,
 ) -> Culture:
-    """Sort the neurons of a `Volume`, array or tensor. A stack is projected by its maximum.
+    """Sort the neurons of a culture by NeuroTreeTracer, and profile their signal.
 
-    ``channel`` shows the neurons; without it, the ``dendrite`` and ``axon`` marker channels do.
-    The initial segment is measured in ``signal``, by default the axon's marker. The method follows
-    NeuroTreeTracer (Kayasandik et al. 2018, Scientific Reports).
+    Parameters
+    ----------
+    image
+        A file, a `Volume`, or an array or tensor. A stack is projected by its maximum.
+    channel, dendrite, axon
+        ``channel`` shows the neurons; without it, the dendrite and axon markers do.
+    signal
+        The channel in which the initial segment is measured; by default the axon's marker.
+    mask, model
+        A mask of all neurons, or else the `cultures.PixelClassifier` that makes it.
+    settings
+        A `CultureSettings`, a preset's name, or a TOML file.
+    voxel_size, units, device, seed, progress
+        As for `trace`.
+
+    Returns
+    -------
+    A `Culture`.
+
+    References
+    ----------
+    Kayasandik et al. 2018, Scientific Reports.
     """
-    volume, chosen = as_volume(image, voxel_size), load_settings(CultureSettings, settings)
+    volume, chosen = open_volume(image, voxel_size), load_settings(CultureSettings, settings)
     device, roles = resolve_device(device, volume.data), {"dendrite": dendrite, "axon": axon}
     shown: list[Any] = [c for c in roles.values() if c is not None and channel is None]
     shown = shown or [channel]
     for role, index in {**roles, "signal": signal, "channel": shown[0]}.items():
         if index is not None or role == "channel":
-            volume.channel(index, f"--{role}")
+            volume.channel(index, role)
     pixel_um, units = _pixel_size(volume, units)
     planes = np.array([project(volume.channel(c)) for c in range(volume.data.shape[0])], np.float32)
     light, noise = _brightest_marker(planes[[index or 0 for index in shown]])
+    details = {"mask": source_of(mask), "model": source_of(model), "seed": seed, **roles}
     if mask is None:
         model = model if isinstance(model, PixelClassifier) else PixelClassifier.load(model)
-        mask = neuron_mask(light, noise, model, chosen.sensitivity, device)
+        mask = neuron_mask(light, noise, model, chosen.sensitivity, device, progress)
     else:
-        mask = _checked_mask(as_volume(mask), light.shape)
+        mask = _checked_mask(open_volume(mask), light.shape)
     somas = find_somas(
         mask, light, chosen.diameter / 2 / (pixel_um or 1), chosen.soma_ratio, device
     )
@@ -132,13 +173,13 @@ def trace_culture(
         next(c for c in (signal, axon, *shown, 0) if c is not None),
     )
     profiles[["distance", "y", "x"]] *= scale
-    record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **roles)
+    record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **details)
     size = (pixel_um,) * 3 if pixel_um else None
     forest = replace(forest, voxel_size=size, provenance=record).in_units(units)
     table = _table(forest, profiles.query(f"channel == {signal}"), span * scale)
     for index, values in enumerate(soma_intensities(somas, planes, mask).T):
         table[f"soma_intensity_{index}"] = values
-    return Culture(mask, somas, labels, forest, table, profiles, light)
+    return Culture(mask, somas, labels, forest, table, profiles, light, volume)
 
 
 def _brightest_marker(planes: np.ndarray) -> tuple[np.ndarray, float]:
@@ -150,11 +191,11 @@ def _pixel_size(volume: Volume, units: Units | None) -> tuple[float, Units]:
     """The side of a pixel in µm, or 0; and the units of the output."""
     _, y, x = volume.voxel_size or (None, None, None)
     if min(volume.shape[1:]) < _SMALLEST_SIDE_VOX:
-        raise InputError(f"{volume.name}: its planes are only {volume.shape[1:]}; check --axes")
+        raise InputError(f"{volume.name}: its planes are only {volume.shape[1:]}; check `axes`")
     if y and x and abs(y / x - 1) > 0.02:
         raise InputError(f"{volume.name}: pixels of {y} × {x} µm are not square; resample it")
     if units not in (None, "um", "voxel") or (units == "um" and not (y and x)):
-        raise SettingsError(f"{volume.name}: units are voxel, or um with --voxel-size Y X")
+        raise SettingsError(f"{volume.name}: units are voxel, or um with `voxel_size` Y X")
     return ((y + x) / 2, units or "um") if y and x else (0.0, "voxel")
 
 
@@ -178,7 +219,7 @@ def _trees(
 
 def _table(forest: Forest, profiles: pd.DataFrame, span: float) -> pd.DataFrame:
     roots, neuron = forest.roots, neuron_of_nodes(forest)
-    children = np.bincount(forest.parent + 1, minlength=len(forest) + 1)[1:]
+    children = child_counts(forest.parent)
     is_cable = forest.parent >= 0
 
     def total(values: np.ndarray) -> np.ndarray:

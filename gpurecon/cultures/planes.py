@@ -37,6 +37,7 @@ def filtered(
     work: Callable[[torch.Tensor], torch.Tensor],
     margin: int,
     device: torch.device,
+    progress: bool = False,
 ) -> np.ndarray:
     """``work`` on each tile with mirrored margins. It may put further axes in front."""
     padded = np.pad(plane, (margin, margin + 64), "symmetric")
@@ -52,4 +53,6 @@ def filtered(
         return part[..., margin : margin + height, margin : margin + width].cpu().numpy()
 
     tiling = Tiling(TILE_VOX, 0, least=32, dims=2)
-    return stitch(map_tiles(filter_tile, plane, tiling, label="filtering"), plane.shape)
+    return stitch(
+        map_tiles(filter_tile, plane, tiling, label="filtering", progress=progress), plane.shape
+    )

@@ -14,7 +14,8 @@ from scipy.optimize import OptimizeWarning, curve_fit
 from gpurecon.cultures.trees import neuron_of_nodes
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.boxes import Tile
-from gpurecon.structures.forest import AXON_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import AXON_TYPE
 
 __all__ = ["intensity_profiles"]
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from gpurecon.kernels.directional import shearlet_denoise
 from gpurecon.kernels.filters import gaussian_blur
 from gpurecon.runtime.devices import Device, float_tensor, resolve_device
 from gpurecon.runtime.provenance import provenance
+from gpurecon.runtime.shipped import shipped_model
 
 __all__ = ["PixelClassifier", "fit_pixel_classifier"]
 
@@ -52,7 +52,7 @@ class PixelClassifier:
     @classmethod
     def load(cls, path: PathLike | None = None) -> PixelClassifier:
         """From a file that `save` wrote; by default the shipped one."""
-        path = path or str(resources.files("gpurecon.checkpoints") / "culture_pixels.json")
+        path = path or shipped_model("culture_pixels.json")
         return read_model(path, _FORMAT, _FORMAT_VERSION, lambda content: cls(**content))
 
 
@@ -71,10 +71,13 @@ def neuron_mask(
     model: PixelClassifier,
     sensitivity: float,
     device: torch.device,
+    progress: bool = False,
 ) -> np.ndarray:
     """From what `normalised` gives."""
     weights = float_tensor(np.array(model.weights), device)[:, None, None]
-    score = filtered(light, lambda t: (weights * _features(t, noise)).sum(0), _MARGIN_VOX, device)
+    score = filtered(
+        light, lambda t: (weights * _features(t, noise)).sum(0), _MARGIN_VOX, device, progress
+    )
     pieces = ndimage.label(score + model.bias > 2 - 4 * sensitivity, np.ones((3, 3)))[0]
     return (np.bincount(pieces.ravel()) >= _SPECK_VOX)[pieces] & (pieces > 0)
 

@@ -8,7 +8,8 @@ from skimage.segmentation import watershed
 
 from gpurecon.cultures.sorting import Neurite
 from gpurecon.graphs.traversal import sum_to_root
-from gpurecon.structures.forest import DENDRITE_TYPE, SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 
 _SMOOTHING_SEEDS = 2.5
 _ACROSS = np.linspace(-1, 1, 9)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
@@ -25,9 +27,20 @@ def split_at_necks(height: np.ndarray, mask: np.ndarray, neck: float) -> np.ndar
         passes.append(np.minimum(level[1:][meet], level[:-1][meet]))
     edges, levels = np.concatenate(pairs), np.concatenate(passes)
     rows = best_rows(edges @ (count + 1, 1), -levels)
-    hills = Unions(count + 1)
-    for row in rows[np.argsort(-levels[rows], kind="stable")]:
-        low, high = sorted(map(hills.find, edges[row].tolist()), key=tops.__getitem__)
-        if levels[row] >= neck * tops[low]:
+    hills = merge_summits(tops, edges[rows], levels[rows], lambda top, level: level >= neck * top)
+    return np.unique(hills, return_inverse=True)[1][basins]
+
+
+def merge_summits(
+    tops: np.ndarray, edges: np.ndarray, passes: np.ndarray, merges: Callable[[float, float], bool]
+) -> np.ndarray:
+    """(n,) the highest summit that each is merged into, taking the highest passes first.
+
+    ``merges(top, level)`` says whether a summit gives way to a higher one across a pass.
+    """
+    order, hills, heights = np.argsort(-passes, kind="stable"), Unions(len(tops)), tops.tolist()
+    for (first, second), level in zip(edges[order].tolist(), passes[order].tolist(), strict=True):
+        low, high = sorted((hills.find(first), hills.find(second)), key=heights.__getitem__)
+        if merges(heights[low], level):
             hills.unite(high, low)
-    return np.unique([hills.find(n) for n in range(count + 1)], return_inverse=True)[1][basins]
+    return np.array([hills.find(summit) for summit in range(len(tops))])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import adjacency, orient, sum_to_root
+from gpurecon.graphs.traversal import adjacency, child_counts, orient, sum_to_root
 
 _COVER_SCALE = 1.4
 
@@ -40,7 +40,7 @@ def centreline_rows(
     the shape's radius there.
     """
     lengths = np.where(parent < 0, 0, np.linalg.norm(points - points[parent], axis=1))
-    is_leaf = np.bincount(parent + 1, minlength=len(parent) + 1)[1:] == 0
+    is_leaf = child_counts(parent) == 0
     leaves = np.flatnonzero(is_leaf)
     leaves = leaves[np.argsort(-sum_to_root(parent, lengths)[leaves], kind="stable")]
     index, passed, kept = KDTree(points[leaves]), np.zeros(len(leaves), bool), parent < 0

@@ -23,7 +23,7 @@ _CLEARLY = 1.4  # times the other polarity's contrast; plain noise gives 1
 
 def check_polarity(polarity: str) -> None:
     if polarity not in POLARITIES:
-        raise SettingsError(f"polarity must be auto, bright or dark, not {polarity!r}")
+        raise SettingsError(f"`polarity` must be auto, bright or dark, not {polarity!r}")
 
 
 def choose_polarity(image: Any, polarity: str, name: str) -> str:

@@ -65,7 +65,7 @@ def checked_scale(given: float | Sequence[float] | None) -> list[float]:
         factors = [math.nan]
     if len(factors) not in (0, 1, 3) or not all(low <= factor <= high for factor in factors):
         raise SettingsError(
-            f"scale must be one factor for the plane, or three for z, y and x, each between {low} "
+            f"`scale` must be one factor for the plane, or three for z, y, x, each between {low} "
             f"and {high:g}, not {given}"
         )
     return factors

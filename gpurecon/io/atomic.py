@@ -50,9 +50,10 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
 
-def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]) -> None:
+def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
     """Refuse, before any work, an output that would replace an input or cannot be made."""
-    sources = [Path(source) for source in inputs if source and Path(source).exists()]
+    sources = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
+    sources = [source for source in sources if source.exists()]
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(source) for source in sources):
             raise InputError(f"{output}: this is also an input; choose another output name")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import tomllib
-from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.text import read_text
 from gpurecon.runtime.settings import Settings, suggestion
+from gpurecon.runtime.shipped import shipped_folder
 
 __all__ = ["load_settings"]
 
@@ -21,8 +21,7 @@ Kind = TypeVar("Kind", bound=Settings)
 
 
 def presets() -> dict[str, Path]:
-    folder = Path(str(resources.files("gpurecon.configs")))
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(shipped_folder("configs").glob("*.toml"))}
 
 
 def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:

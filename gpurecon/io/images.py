@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import logging
 import math
+import os
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.formats.stored import Stored, check_scene
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
-from gpurecon.structures.volume import LazyArray, Volume, checked_voxel_size
+from gpurecon.structures.volume import LazyArray, Volume, as_volume, checked_voxel_size
 
 __all__ = ["read_volume"]
 
@@ -37,7 +38,7 @@ _FORMAT_OF_SUFFIX = {
     ".ims": "imaris",
     ".png": "png",
 }
-IMAGE_SUFFIXES = tuple(_FORMAT_OF_SUFFIX)
+IMAGE_SUFFIXES = (*_FORMAT_OF_SUFFIX, ".zarr")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -69,13 +70,25 @@ def read_volume(
             f"{LARGEST_SIDE} a side or 2^52 in all; its header is probably damaged"
         )
     if not 0 <= file.time < times:
-        raise InputError(f"{path}: has no time {time}; choose --time from 0 to {times - 1}")
+        raise InputError(f"{path}: has no time {time}; choose `time` from 0 to {times - 1}")
     for name, chosen, count in (("scene", scene, scenes), ("time", time, times)):
         if chosen is None and count > 1:
-            logger.warning("%s: has %d %ss; taking the first (see --%s)", path, count, name, name)
+            logger.warning("%s: has %d %ss; taking the first (see `%s`)", path, count, name, name)
     size = [stored.spacing.get(axis) for axis in "ZYX"] if voxel_size is None else voxel_size
     data = LazyArray(shape, stored.dtype.newbyteorder("="), file.read, file.occupancy)
     return Volume(data, checked_voxel_size(size), str(path), stored.channel_names, times, scenes)
+
+
+def open_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
+    """A path, `Volume`, array or tensor as a `Volume`; ``voxel_size`` overrides its own."""
+    if isinstance(image, str | os.PathLike):
+        return read_volume(image, voxel_size=voxel_size)
+    return as_volume(image, voxel_size)
+
+
+def source_of(given: Any) -> str | None:
+    """The path that an input came from, if any."""
+    return str(given) if isinstance(given, str | os.PathLike) else getattr(given, "source", None)
 
 
 _OUTPUT_AXES = ("CS", "Z", "Y", "X")  # colour samples count as channels
@@ -172,7 +185,7 @@ class _ImageFile:
             letters = [given.get(place, "Q") if fits else "Q" for place in range(len(stored.shape))]
         named = [letters[place] for place in long]
         if len(set(named)) < len(named) or not set(named) <= set("TMCSZYX"):
-            raise InputError(f"{self.name}: {advice}; name each once, from TCZYX, with --axes")
+            raise InputError(f"{self.name}: {advice}; name each once, from TCZYX, with `axes`")
         return "".join(letters)
 
     @contextmanager

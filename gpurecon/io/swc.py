@@ -1,4 +1,4 @@
-"""SWC: one row a node, as id, type, x, y, z, radius and parent."""
+"""Reading SWC: one row a node, as id, type, x, y, z, radius and parent."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import orient, parent_edges
-from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.swc_output import COLUMNS
 from gpurecon.io.text import read_text
 from gpurecon.structures.forest import Forest
 
@@ -21,11 +22,8 @@ __all__ = ["read_swc"]
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
 SWC_SUFFIXES = (".swc", ".eswc", ".swc.txt")
 _HEADER = re.compile(r"^# gpurecon (\{.*\})\s*$", re.MULTILINE)
-_COLUMNS = "id, type, x, y, z, radius, parent"
-_ROWS_AT_ONCE = 1 << 16
 
 
 def read_swc(path: PathLike) -> Forest:
@@ -67,31 +65,6 @@ def read_swc(path: PathLike) -> Forest:
     return replace(forest, **_read_header(path, text))
 
 
-def write_swc(forest: Forest, path: PathLike) -> None:
-    """Write ids from 1, tree by tree, with parents before children."""
-    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
-    if len(order) < len(forest):
-        raise InputError(f"{path}: not written, because the forest's parents form a cycle")
-    if (forest.parent < np.arange(len(forest))).all():
-        order = np.arange(len(forest))
-    forest = forest.select(order[np.argsort(forest.tree_labels()[order], kind="stable")])
-    header = {
-        "format_version": FORMAT_VERSION,
-        "units": forest.units,
-        "voxel_size_zyx_um": forest.voxel_size,
-        "provenance": forest.provenance,
-    }
-    above = np.where(forest.parent < 0, -1, forest.parent + 1)
-    columns = np.arange(1, len(forest) + 1), forest.types, forest.points[:, ::-1], forest.radii
-    table = np.column_stack([*columns, above])
-    with whole_file(path) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
-        file.write(f"# gpurecon {json.dumps(header)}\n# units: {forest.units or 'unknown'}\n")
-        file.write(f"# {_COLUMNS}\n")
-        for start in range(0, len(table), _ROWS_AT_ONCE):
-            rows = table[start : start + _ROWS_AT_ONCE]
-            file.write("%d %d %.4f %.4f %.4f %.4f %d\n" * len(rows) % tuple(rows.ravel().tolist()))
-
-
 def _read_plain(lines: list[str]) -> np.ndarray | None:
     """The rows of an ordinary file, quickly; None for any other."""
     if not any(line.strip()[:1] not in ("", "#") for line in lines):
@@ -118,12 +91,12 @@ def _parse_rows(path: PathLike, lines: list[str]) -> Iterator[tuple[int, list[fl
             yield number, [float(cell.replace(",", ".")) for cell in cells[:7]]
         except ValueError:
             raise InputError(
-                f"{path}: line {number}: expected 7 numbers ({_COLUMNS}), "
+                f"{path}: line {number}: expected 7 numbers ({COLUMNS}), "
                 f"not {line.strip()[:60]!r}; mend or remove the row"
             ) from None
         rows += 1
     if words and not rows:
-        raise InputError(f"{path}: line {words}: not SWC; expected rows of {_COLUMNS}")
+        raise InputError(f"{path}: line {words}: not SWC; expected rows of {COLUMNS}")
 
 
 def _split(line: str) -> list[str]:

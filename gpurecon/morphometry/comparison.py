@@ -42,7 +42,7 @@ def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, 
     if gold.units and test.units:
         test = test.in_units(gold.units, test.voxel_size or gold.voxel_size)
     elif test.units == "um":
-        logger.warning("the test is in µm; if the gold is in voxels, trace with --units voxel")
+        logger.warning('the test is in µm; if the gold is in voxels, trace with `units="voxel"`')
     golds, tests = _Cable(gold), _Cable(test)
     cable, neuron = np.zeros(3), np.zeros(3)
     if golds.length and tests.length:

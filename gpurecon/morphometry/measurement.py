@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ import pandas as pd
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in, short_names
+from gpurecon.io.output_folder import OutputFolder
 from gpurecon.io.swc import SWC_SUFFIXES, read_swc
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.sholl import sholl_centre, sholl_profile
 from gpurecon.morphometry.strahler import strahler_columns, strahler_fits
 from gpurecon.morphometry.summary import Summariser, type_name
 from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.forest import Forest
 
 __all__ = ["Measurements", "measure"]
@@ -50,6 +52,7 @@ class Measurements:
     strahler: pd.DataFrame
     sholl: pd.DataFrame
     failures: tuple[str, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def _repr_html_(self) -> str:
         from gpurecon.plots import morphology, report  # matplotlib is slow to import
@@ -59,6 +62,22 @@ class Measurements:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each data frame by its name."""
         return {name: getattr(self, name) for name in TABLES}
+
+    def save(self, folder: PathLike) -> None:
+        """Write what ``gpurecon measure`` writes, the report included."""
+        from gpurecon.plots.morphology import plot_measurements
+
+        sections = {
+            **({"Not measured": list(self.failures)} if self.failures else {}),
+            "Summary": self.summary,
+            "Sholl and Strahler": plot_measurements(self),
+            "By neurite type": self.neurite_types,
+        }
+        files = {f"{name}.csv": table for name, table in self.tables().items()}
+        output = OutputFolder(
+            folder, "measure", np.ravel(self.provenance.get("input", ())).tolist()
+        )
+        output.save(files, "Morphometry", sections, self.provenance)
 
 
 def measure(
@@ -76,12 +95,22 @@ def measure(
 
     Parameters
     ----------
+    tracings
+        One or several.
     sholl_step
         The distance between Sholl spheres.
     types
         Measure only nodes with these SWC types.
     voxel_size
         (z, y, x) in µm. It converts tracings to µm, except those that say they are in µm already.
+
+    Returns
+    -------
+    `Measurements`.
+
+    References
+    ----------
+    The Strahler statistics are SENPAI's: Cauzzo et al. 2024, Nature Communications.
 
     Examples
     --------
@@ -109,7 +138,11 @@ def measure(
         nothing = _measure_one(Forest.empty(), sholl_step, types)
         results = [("", [{name: v[:0] for name, v in table.items()} for table in nothing])]
     frames = (_frame([(name, tables[n]) for name, tables in results]) for n in range(len(TABLES)))
-    return Measurements(**dict(zip(TABLES, frames, strict=True)), failures=tuple(failures))
+    record = provenance([str(item) for item in given if not isinstance(item, Forest)])
+    chosen = {"sholl_step": sholl_step, "types": types, "voxel_size": voxel_size}
+    record["settings"] = {name: np.array(value).tolist() for name, value in chosen.items()}
+    tables = dict(zip(TABLES, frames, strict=True))
+    return Measurements(**tables, failures=tuple(failures), provenance=record)
 
 
 def _in_micrometres(forest: Forest, voxel_size: Sequence[float] | None) -> Forest:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.graphs.traversal import component_labels, orient, parent_edges
+from gpurecon.graphs.traversal import child_counts, component_labels, orient, parent_edges
 from gpurecon.structures.forest import Forest
 
 
@@ -53,7 +53,7 @@ class Segments:
         nodes = np.flatnonzero(~forest.is_soma if keep is None else ~forest.is_soma & keep)
         neurites = forest.select(nodes)
         edges = parent_edges(neurites.parent)
-        below = np.bincount(edges[:, 1], minlength=len(nodes))
+        below = child_counts(neurites.parent)
         label = component_labels(len(nodes), edges[below[edges[:, 1]] == 1])
         heads = np.flatnonzero((neurites.parent < 0) | (below[neurites.parent] > 1))
         heads = heads[np.argsort(label[heads])]

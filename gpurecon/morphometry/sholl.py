@@ -33,7 +33,7 @@ def sholl_profile(
     reach = np.linalg.norm(ends, axis=2)
     count = int(reach.max(initial=0) / step)
     if count > _MOST_SPHERES:
-        raise InputError(f"a Sholl step of {step:g} gives {count} spheres; raise --sholl-step")
+        raise InputError(f"a Sholl step of {step:g} gives {count} spheres; raise `sholl_step`")
     radii, span = step * np.arange(1, count + 1), ends[:, 1] - ends[:, 0]
     along = -(ends[:, 0] * span).sum(1) / np.maximum((span**2).sum(1), 1e-300)
     dip = np.linalg.norm(ends[:, 0] + along.clip(0, 1)[:, None] * span, axis=1)

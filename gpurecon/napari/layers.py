@@ -67,6 +67,6 @@ def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
 def mesh_layer(mesh: gpurecon.Mesh, name: str, **options: Any) -> LayerData:
     return (
         (mesh.vertices, mesh.faces),
-        {"name": name, "metadata": {"mesh": mesh}, **options},
+        {"name": name, **options},
         "surface",
     )

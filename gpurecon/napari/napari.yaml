@@ -12,7 +12,7 @@ contributions:
     - command: gpurecon.read
       accepts_directories: true
       filename_patterns:
-        ["*.swc", "*.eswc", "*.tif", "*.tiff", "*.lsm", "*.png", "*.zarr", "*.czi", "*.lif", "*.nd2",
+        ["*.swc", "*.eswc", "*.swc.txt", "*.tif", "*.tiff", "*.lsm", "*.png", "*.zarr", "*.czi", "*.lif", "*.nd2",
          "*.ims", "*.v3draw", "*.v3dpbd", "*.off", "*.ply", "*.obj", "*.stl"]
   widgets:
     - {command: gpurecon.tracing, display_name: Tracing}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 import napari
@@ -10,8 +9,6 @@ import numpy as np
 from magicgui.widgets import ComboBox
 
 import gpurecon
-from gpurecon.io.atomic import check_outputs
-from gpurecon.io.tables import write_table
 from gpurecon.napari.layers import volume_of
 from gpurecon.napari.panel import Panel
 from gpurecon.nuclei.pipeline import TYPES
@@ -27,7 +24,7 @@ class NucleiPanel(Panel):
         self.kind = ComboBox(choices=TYPES, label="type")
         self.append(self.kind)
         self.buttons({"Assign to selected label": self.assign, "Count again": self.recount})
-        self.buttons({"Save": lambda: self.ask_path("nuclei.csv", self.save)})
+        self.buttons({"Save": lambda: self.ask_folder(self.save)})
 
     def run(self) -> None:
         self._count(None, self._first)
@@ -39,16 +36,18 @@ class NucleiPanel(Panel):
         self.corrected[self.made("nuclei").selected_label] = self.kind.value
         self._draw(self.nuclei)
 
-    def save(self, path: str) -> None:
-        """The table as last counted, and beside it the labels."""
-        labels, image = self.made("nuclei").data, Path(path).with_suffix(".tif")
-        check_outputs([image], [self._volume.source])
-        write_table(path, self.nuclei.table)
-        gpurecon.write_volume(image, gpurecon.Volume(labels, self._volume.voxel_size))
+    def save(self, folder: str) -> None:
+        """Count the labels as they are painted now, and save that."""
+
+        def finish(nuclei: gpurecon.Nuclei) -> None:
+            self._draw(nuclei)
+            self.nuclei.save(folder)
+
+        self._count(self.made("nuclei").data.copy(), finish)
 
     def _count(self, labels: Any, finish: Any) -> None:
         chosen = {role: box.value for role, box in self.markers.items() if box.value is not None}
-        self._volume = volume = volume_of(self.image.value, *chosen.values())
+        volume = volume_of(self.image.value, *chosen.values())
         options = self.shared_options()
         options.update({role: n for n, role in enumerate(["nuclear", *chosen])})
         self.start(lambda: gpurecon.count_nuclei(volume, labels=labels, **options), finish)

@@ -76,6 +76,11 @@ class Panel(Container):
             save(path)
             self.status.value = f"saved {path}"
 
+    def ask_folder(self, save: Callable[[str], None]) -> None:
+        if folder := QFileDialog.getExistingDirectory(self.native, "Save in"):
+            save(folder)
+            self.status.value = f"saved in {folder}"
+
     def show_layer(self, layer: LayerData) -> Any:
         """Add it, in place of the one of its name that this panel made before."""
         name = layer[1]["name"]

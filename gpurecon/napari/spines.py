@@ -11,7 +11,6 @@ from magicgui.widgets import ComboBox, FloatSlider
 
 import gpurecon
 from gpurecon import spines
-from gpurecon.io.tables import write_table
 from gpurecon.napari.layers import mesh_layer, volume_of
 from gpurecon.napari.panel import Panel
 from gpurecon.plots.spines import vertex_colours
@@ -28,7 +27,7 @@ class SpinesPanel(Panel):
         self.kind = ComboBox(choices=_CLASSES, label="class")
         self.extend([self.sensitivity, self.kind])
         self.buttons({"Assign to selected": self.assign, "Reject selected": self.reject})
-        self.buttons({"Save classes": lambda: self.ask_path("spines.csv", self.save)})
+        self.buttons({"Save": lambda: self.ask_folder(self.save)})
 
     def run(self) -> None:
         layer, device = self.image.value, self.device.value
@@ -53,9 +52,9 @@ class SpinesPanel(Panel):
         rows = self._selected()
         self._draw(self.dendrite.drop(rows), self.table.drop(rows).reset_index(drop=True))
 
-    def save(self, path: str) -> None:
+    def save(self, folder: str) -> None:
         self.made("tips")
-        write_table(path, self.table)
+        self.dendrite.save(folder, table=self.table)
 
     def _selected(self) -> list[int]:
         tips = self.made("tips")

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import napari
 import numpy as np
 from magicgui.widgets import SpinBox
 
 import gpurecon
-from gpurecon.io.atomic import check_outputs
-from gpurecon.io.tables import write_table
 from gpurecon.napari.layers import forest_layer, volume_of
 from gpurecon.napari.panel import Panel
 
@@ -25,7 +21,7 @@ class TissuePanel(Panel):
         self.buttons(
             {
                 "Parcellate again": self.parcellate,
-                "Save": lambda: self.ask_path("neurons.csv", self.save),
+                "Save": lambda: self.ask_folder(self.save),
             }
         )
 
@@ -40,14 +36,11 @@ class TissuePanel(Panel):
         options["mask"] = self.tissue.segmentation
         self.start(lambda: gpurecon.segment(self._volume, **options), self._again)
 
-    def save(self, path: str) -> None:
-        """The table, and beside it the trees and the labels."""
-        labels, image = self.made("neurons").data, Path(path).with_suffix(".tif")
+    def save(self, folder: str) -> None:
+        """As last parcellated, with the labels as they are painted now."""
+        labels = self.made("neurons").data
         assert self.tissue is not None
-        check_outputs([image], [self._volume.source])
-        write_table(path, self.tissue.table)
-        self.tissue.forest.write_swc(image.with_suffix(".swc"))
-        gpurecon.write_volume(image, gpurecon.Volume(labels, self._volume.voxel_size))
+        self.tissue.save(folder, labels=labels)
 
     def _draw(self, tissue: gpurecon.Tissue) -> None:
         self.tissue, looks = tissue, {"name": "neurons", "scale": self.image.value.scale}

@@ -32,7 +32,7 @@ class TracingPanel(Panel):
         self.buttons({"Cut": self.cut, "Join": self.join, "Delete": self.delete, "Undo": self.undo})
         self.buttons(
             {
-                "Save SWC": lambda: self.ask_path("traced.swc", self.forest.write_swc),
+                "Save SWC": lambda: self.ask_path("traced.swc", self.save),
                 "Save for training": lambda: self.ask_path("block.swc", self.save_block),
             }
         )
@@ -78,6 +78,11 @@ class TracingPanel(Panel):
         if len(self.history) > 1:
             self.history.pop()
             self._draw()
+
+    def save(self, path: str) -> None:
+        self.forest.save(
+            Path(path).with_suffix(".swc"), self.image.value and volume_of(self.image.value)
+        )
 
     def save_block(self, path: str) -> None:
         """The image and the tracing, as a pair that ``gpurecon train`` reads."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import zipfile
 from dataclasses import asdict
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import torch
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.network.unet import FieldNetwork, Normalisation, Output
+from gpurecon.runtime.shipped import shipped_folder, shipped_model
 
 __all__ = ["load_network"]
 
@@ -23,12 +23,12 @@ FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
 
 def shipped_checkpoint() -> Path:
     """The model that comes with gpurecon."""
-    return Path(str(resources.files("gpurecon.checkpoints") / "neurites.pt"))
+    return shipped_model("neurites.pt")
 
 
 def shipped_with_digest(digest: str | None) -> Path | None:
     """The model of this or of an earlier release that has a `checkpoint_digest`, if any."""
-    models = sorted(shipped_checkpoint().parent.glob("*.pt"))
+    models = sorted(shipped_folder("checkpoints").glob("*.pt"))
     return next((path for path in models if checkpoint_digest(path) == digest), None)
 
 

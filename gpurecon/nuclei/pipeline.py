@@ -15,6 +15,8 @@ from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
+from gpurecon.io.images import open_volume, source_of
+from gpurecon.io.output_folder import KEEP, OutputFolder
 from gpurecon.nuclei.counting import Frame, bands_of, checked_frame, in_frame, regions_of
 from gpurecon.nuclei.markers import marker_masks
 from gpurecon.nuclei.measuring import measure_labels
@@ -26,8 +28,8 @@ from gpurecon.plots.nuclei import plot_nuclei
 from gpurecon.plots.report import notebook_html
 from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
-from gpurecon.structures.forest import Units
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.trees import Units
+from gpurecon.structures.volume import Volume
 
 __all__ = ["Nuclei", "count_nuclei"]
 
@@ -53,6 +55,8 @@ class Nuclei:
         The counting frame: start and stop in voxels along z, y and x.
     scale
         A voxel's sides in ``units``.
+    volume
+        The image that was segmented.
     """
 
     labels: Any
@@ -62,6 +66,7 @@ class Nuclei:
     units: Units
     scale: np.ndarray
     provenance: dict[str, Any]
+    volume: Volume | None = None
 
     def __repr__(self) -> str:
         return f"Nuclei({len(self.table)} found, {self.table['counted'].sum()} counted)"
@@ -102,10 +107,37 @@ class Nuclei:
                 rows.append((region, name, number, volume, per * number / volume))
         return pd.DataFrame(rows, columns=["region", "type", "count", "volume", "density"])
 
+    def save(
+        self, folder: PathLike, *, bands: int = 5, axis: str = "z", regions: Any = None
+    ) -> None:
+        """Write what ``gpurecon nuclei`` writes, the report included. See `densities`."""
+        record, volume = (
+            {**self.provenance, "regions": source_of(regions)},
+            self.volume or Volume(self.labels),
+        )
+        inputs = map(record.get, ("input", "labels", "regions"))
+        output = OutputFolder(folder, "nuclei", inputs, ["vessels.tif"])
+        counts = self.densities(bands=bands, axis=axis, regions=regions)
+        files = {
+            "labels.tif": KEEP
+            if output.reuses("labels.tif", record.get("labels"))
+            else volume.like(self.labels),
+            **({} if self.vessels is None else {"vessels.tif": volume.like(self.vessels)}),
+            "nuclei.csv": self.table,
+            "densities.csv": counts,
+        }
+        sections = {
+            "Outlines": plot_nuclei(self, self.volume),
+            f"Densities per {'mm³' if self.units == 'um' else 'million voxels'}": counts,
+            "Nuclei": self.table,
+        }
+        output.save(files, "Nuclei", sections, record)
+
 
 def count_nuclei(
     image: Any,
     *,
+    channel: int | None = None,
     nuclear: int | None = None,
     neuronal: int | None = None,
     vessel: int | None = None,
@@ -115,29 +147,56 @@ def count_nuclei(
     voxel_size: Sequence[float] | None = None,
     units: Units | None = None,
     device: Device = "auto",
+    seed: int = 0,
     progress: bool = False,
 ) -> Nuclei:
-    """Segment, measure, type and count the nuclei of a `Volume`, array or tensor.
+    """Segment, measure, type and count the nuclei of a stack.
 
-    ``nuclear``, ``neuronal`` and ``vessel`` are channels. ``labels`` from another tool take the
-    place of the segmentation. The method follows LaTorre et al. 2021
-    (doi:10.1016/j.eswa.2021.115443).
+    Parameters
+    ----------
+    image
+        A file, a `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
+    nuclear, neuronal, vessel
+        The channels of the nuclear stain and of the markers. ``channel`` means ``nuclear``.
+    labels
+        A label image from another tool, in place of the segmentation.
+    frame
+        The counting frame: (start, stop) in voxels for each of z, y and x.
+    settings
+        A `NucleiSettings`, a preset's name, or a TOML file.
+    voxel_size, units, device, seed, progress
+        As for `trace`.
+
+    Returns
+    -------
+    `Nuclei`.
+
+    References
+    ----------
+    LaTorre et al. 2021, doi:10.1016/j.eswa.2021.115443.
     """
-    volume, chosen = as_volume(image, voxel_size), load_settings(NucleiSettings, settings)
+    volume, chosen = open_volume(image, voxel_size), load_settings(NucleiSettings, settings)
     volume.require_stack()
     device, units = resolve_device(device, volume.data), volume.output_units(units)
-    roles = {"nuclear": nuclear, "neuronal": neuronal, "vessel": vessel}
+    if None not in (channel, nuclear) and channel != nuclear:
+        raise SettingsError("`channel` is another name for `nuclear`; give one of them")
+    roles = {
+        "nuclear": channel if nuclear is None else nuclear,
+        "neuronal": neuronal,
+        "vessel": vessel,
+    }
     channels = {
-        role: host_array(volume.channel(index, f"--{role}"))
+        role: host_array(volume.channel(index, role))
         for role, index in roles.items()
         if index is not None or role == "nuclear"
     }
     if len({roles[role] or 0 for role in channels}) < len(channels):
         raise SettingsError("the nuclear, neuronal and vessel channels must all differ")
     box, size = checked_frame(frame, volume.shape), np.array(volume.full_voxel_size or (1.0,) * 3)
+    details = {"labels": source_of(labels), "seed": seed, "units": units, "frame": box.tolist()}
     labels = labels if labels is None else _like(labels, volume.shape, "labels")
     if (chosen.min_volume_um3 or chosen.min_depth_um) and not volume.full_voxel_size:
-        raise SettingsError(f"{volume.name}: least sizes in µm need --voxel-size Z Y X")
+        raise SettingsError(f"{volume.name}: least sizes in µm need `voxel_size` Z Y X")
 
     typical = typical_nucleus(channels["nuclear"], chosen.diameter / 2 / size[1:].mean(), device)
     radii = typical.radii if typical else np.full(3, _ASSUMED_RADIUS_VOX)
@@ -163,9 +222,8 @@ def count_nuclei(
     table.insert(6, "type", _types(table, chosen))
     table.insert(7, "counted", in_frame(table, box.tolist()))
     diameter = float(2 * radii[1] * scale[1:].mean()) if typical else None
-    details = {**roles, "units": units, "diameter": diameter, "frame": box.tolist()}
-    record = provenance(volume.source, device, chosen, **details)
-    return Nuclei(labels, masks.get("vessel"), table, box, units, scale, record)
+    record = provenance(volume.source, device, chosen, diameter=diameter, **roles, **details)
+    return Nuclei(labels, masks.get("vessel"), table, box, units, scale, record, volume)
 
 
 def _search(
@@ -191,7 +249,7 @@ def _types(table: pd.DataFrame, settings: NucleiSettings) -> np.ndarray:
 
 
 def _like(image: Any, shape: tuple[int, ...], what: str) -> Any:
-    volume: Volume = as_volume(image)
+    volume: Volume = open_volume(image)
     if volume.data.shape != (1, *shape):
         raise InputError(f"{volume.name}: {what} must be one channel of the image's shape {shape}")
     return host_array(volume.channel())

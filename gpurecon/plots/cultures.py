@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, show_projection
-from gpurecon.structures.forest import AXON_TYPE
+from gpurecon.structures.trees import AXON_TYPE
 
 __all__ = ["plot_culture", "plot_groups"]
 

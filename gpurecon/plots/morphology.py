@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from matplotlib.ticker import MaxNLocator
 
 from gpurecon.plots.figure import Figure
-
-if TYPE_CHECKING:
-    from gpurecon.morphometry.measurement import Measurements
 
 __all__ = ["plot_measurements"]
 
@@ -17,8 +14,8 @@ _MOST_IN_LEGEND = 10
 _STRAHLER_PANELS = ("segment_share", "branch_share", "length_share")
 
 
-def plot_measurements(measurements: Measurements) -> Figure:
-    """Each tracing's Sholl profile, and its shares of segments, branches and length by order."""
+def plot_measurements(measurements: Any) -> Figure:
+    """The Sholl profiles of `Measurements`, and the shares of each Strahler order."""
     figure = Figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplot_mosaic([["sholl"] * 3, list(_STRAHLER_PANELS)])
     profiles = dict(list(measurements.sholl.groupby("file", sort=False)))

@@ -12,7 +12,7 @@ from matplotlib.colors import hsv_to_rgb
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.plots.figure import Figure
-from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_tracing"]
@@ -21,7 +21,7 @@ _LARGEST_PROJECTED = 1024**3
 _SLAB_VOXELS = 1 << 25
 
 
-def plot_tracing(forest: Forest, image: Any = None, *, channel: int | None = None) -> Figure:
+def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
     """The image's maximum projection along z, and beside it the trees over that projection.
 
     Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
@@ -57,7 +57,7 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
     return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
 
 
-def draw_trees(axes: Axes, forest: Forest, *, by_length: bool = True) -> None:
+def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True) -> None:
     """Seen along z, with a dot at each root. Colours go by rank in length, or else by order."""
     edges = parent_edges(forest.parent)
     ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))

@@ -24,9 +24,12 @@ th:first-child, td:first-child { text-align: left }
 
 
 def write_report(
-    folder: PathLike, title: str, sections: Mapping[str, Any], record: dict[str, Any]
+    folder: PathLike, title: str, sections: Mapping[str, Any], record: dict[str, Any], **listed: Any
 ) -> None:
-    """Each section is a figure, a data frame, a dictionary, a list of lines, or a paragraph."""
+    """Each section is a figure, a data frame, a dictionary, a list of lines, or a paragraph.
+
+    What is ``listed`` goes into ``run.json`` alone.
+    """
     body = [f"<h2>{escape(name)}</h2>\n{to_html(content)}" for name, content in sections.items()]
     made = escape(json.dumps(record, indent=2, ensure_ascii=False))
     page = [
@@ -37,7 +40,7 @@ def write_report(
         f"<details><summary>How this was made</summary><pre>{made}</pre></details>\n</html>\n",
     ]
     write_text(Path(folder, "report.html"), "\n".join(page))
-    write_json(Path(folder, "run.json"), record)
+    write_json(Path(folder, "run.json"), record | listed)
 
 
 def notebook_html(*contents: Any) -> str:

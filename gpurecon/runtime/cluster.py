@@ -24,7 +24,7 @@ _CONNECT_SECONDS = 10
 def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
     """The user's client, one to the scheduler at that address, a local cluster's, or None."""
     if workers is not None and (client is not None or workers < 1):
-        raise SettingsError("--workers must be at least 1, and cannot go with --scheduler")
+        raise SettingsError("`workers` must be at least 1, and cannot go with `client`")
     if workers is None and not isinstance(client, str):
         yield client
         return

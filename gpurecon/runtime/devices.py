@@ -32,7 +32,7 @@ def resolve_device(device: Device = "auto", like: object = None) -> torch.device
         probe.cpu()
     except Exception as error:  # torch raises a different class for each backend
         raise DeviceError(
-            f"device '{device}' is not available ({first_line(error)}); use --device cpu or auto"
+            f"device '{device}' is not available ({first_line(error)}); set `device` to cpu or auto"
         ) from error
     return probe.device
 
@@ -61,7 +61,7 @@ def halving_on_oom(work: Callable[[int], Result], size: int, least: int = 1) -> 
             if size <= least:
                 raise DeviceError(
                     "the device ran out of memory on the smallest piece of work; "
-                    "free some of it or use --device cpu"
+                    "free some of it or set `device` to cpu"
                 ) from None
         # Outside the handler, so that the traceback no longer holds the failed tensors.
         size = max(size // 2, least)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from gpurecon.structures.forest import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 from gpurecon.structures.volume import Volume
 
 __all__ = ["culture"]

@@ -10,7 +10,7 @@ from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.draws import chance, directions, log_uniform, texture
 from gpurecon.scenes.trees import MARGIN_VOX, Neurons
 from gpurecon.structures.curves import unit
-from gpurecon.structures.forest import SOMA_TYPE
+from gpurecon.structures.trees import SOMA_TYPE
 
 _RESOLVED_VOX = 1.3  # thicker tubes are painted as solids, and thinner ones as grains
 _LEAST_DEPTH_VOX = 0.6  # of a solid's semi-axis along z, so that it cannot fall between planes

@@ -12,7 +12,8 @@ from gpurecon.scenes.anatomy import Anatomy
 from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.draws import chance, directions, log_uniform, smooth_noise
 from gpurecon.structures.curves import unit
-from gpurecon.structures.forest import SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import SOMA_TYPE
 
 MARGIN_VOX = 10  # neurites grow this far past the faces, so that a block looks cut from tissue
 _MARGIN_WEIGHT = 0.2  # of cable in the margin, or a bushy tree could spend it all out of sight

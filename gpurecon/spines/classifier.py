@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import asdict, dataclass, field
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
+from gpurecon.runtime.shipped import shipped_model
 from gpurecon.spines.columns import Features, feature_matrix, feature_table
 
 __all__ = ["SpineClassifier", "classify_spines"]
@@ -68,7 +68,7 @@ class SpineClassifier:
     @classmethod
     def load(cls, path: PathLike | None = None) -> SpineClassifier:
         """From a file that `save` wrote; by default the shipped one."""
-        path = path or str(resources.files("gpurecon.checkpoints") / "spine_classes.json")
+        path = path or shipped_model("spine_classes.json")
         return read_model(path, _FORMAT, _FORMAT_VERSION, cls._checked)
 
     @classmethod

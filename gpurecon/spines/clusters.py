@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +14,17 @@ from sklearn.cluster import DBSCAN
 from sklearn.metrics import silhouette_score
 
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.images import source_of
+from gpurecon.io.output_folder import OutputFolder
 from gpurecon.kernels import kmeans
+from gpurecon.plots.spines import plot_clusters, plot_gallery
 from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.columns import (
     Features,
     feature_columns,
+    feature_files,
     feature_matrix,
     feature_table,
     standardising,
@@ -52,6 +60,20 @@ class SpineClusters:
     scores: pd.DataFrame
     shares: pd.DataFrame
     points: np.ndarray
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, folder: PathLike) -> None:
+        """Write what ``gpurecon spines cluster`` writes, the report included."""
+        record, chosen = self.provenance, self.provenance.get("settings", {})
+        tables = record["input"] if isinstance(record.get("input"), list) else ["."]
+        files = {"clusters.csv": self.spines, "scores.csv": self.scores, "shares.csv": self.shares}
+        sections = {
+            "Clusters": self.shares,
+            "Choice and projections": plot_clusters(self, seed=chosen.get("seed", 0)),
+            "Typical spines": plot_gallery(self, Path(tables[0]).parent),
+        }
+        output = OutputFolder(folder, "spine clusters", [*tables, chosen.get("labels")])
+        output.save(files, "Spine clusters", sections, record)
 
 
 def cluster_spines(
@@ -65,10 +87,27 @@ def cluster_spines(
     device: Device = "auto",
     seed: int = 0,
 ) -> SpineClusters:
-    """Cluster by "kmeans", or by "dbscan" with "euclidean" or "jensenshannon" ``distance``.
+    """Group spines by their shape.
 
-    ``choose`` is the parameter itself, or the score that picks it: "elbow", "silhouette", or
-    "divergence", the mean distance between the clusters' shares of the classes in ``labels``.
+    Parameters
+    ----------
+    features, labels
+        What `measure_spines` and `read_labels` give, or their files.
+    feature_set
+        "chords", "classic" or "both".
+    method, distance
+        "kmeans", or "dbscan" with the "euclidean" or "jensenshannon" distance.
+    choose
+        k or the radius itself, or the score that picks it: "elbow", "silhouette", or "divergence",
+        the mean distance between the clusters' shares of the classes in ``labels``.
+
+    Returns
+    -------
+    `SpineClusters`.
+
+    References
+    ----------
+    Pchitskaya et al. 2023, Scientific Reports.
     """
     _check(method, distance, feature_set, choose, labels)
     columns = feature_columns(feature_set)
@@ -107,8 +146,11 @@ def cluster_spines(
     typicality = spread.groupby(cluster).rank(method="first").astype(int)
     spines = pd.DataFrame({"file": table["file"], "cluster": cluster, "typicality": typicality})
     shares = spines.groupby("cluster").size().to_frame("spines").join(_shares(cluster, classes))
+    chosen = {"feature_set": feature_set, "method": method, "distance": distance, "choose": choose}
+    record = provenance(feature_files(features), device)
+    record["settings"] = {"labels": source_of(labels), **chosen, "seed": seed}
     return SpineClusters(
-        spines, scores.assign(chosen=scores.index == best), shares.reset_index(), points
+        spines, scores.assign(chosen=scores.index == best), shares.reset_index(), points, record
     )
 
 
@@ -124,7 +166,7 @@ def _check(
     if not isinstance(choose, str) and (not choose > 0 or (method == "kmeans" and choose % 1)):
         raise SettingsError("k must be a whole number from 1, and a radius above 0")
     if choose == "divergence" and labels is None:
-        raise SettingsError("choosing by class divergence needs --labels")
+        raise SettingsError("choosing by class divergence needs `labels`")
 
 
 def _shares(cluster: np.ndarray, classes: np.ndarray) -> pd.DataFrame:

@@ -38,13 +38,19 @@ def feature_columns(name: str) -> tuple[str, ...]:
     return FEATURE_SETS[name]
 
 
+def feature_files(features: Features) -> list[str]:
+    if isinstance(features, pd.DataFrame):
+        return []
+    return [str(path) for path in (features if isinstance(features, list) else [features])]
+
+
 def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
     """``file`` and these columns, from a table or CSV files.
 
     Of several CSV files, each one's folder goes before its file names, to tell them apart.
     """
     if not isinstance(features, pd.DataFrame):
-        paths = features if isinstance(features, list) else [features]
+        paths = feature_files(features)
         parts = [read_table(path, texts=["file"], numbers=columns) for path in paths]
         for path, part in zip(paths, parts, strict=True):
             if len(paths) > 1:

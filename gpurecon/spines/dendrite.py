@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ import pandas as pd
 
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.meshes import write_mesh
+from gpurecon.io.output_folder import OutputFolder
 from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
 from gpurecon.runtime.devices import Device
 from gpurecon.spines.classifier import classify_spines
 from gpurecon.spines.features import measure_spines
 from gpurecon.structures.mesh import Mesh
+from gpurecon.structures.volume import Volume
 
 __all__ = ["Dendrite"]
 
@@ -37,6 +42,8 @@ class Dendrite:
         The rows of each spine's vertices.
     tips
         (spines, 3) each spine's outer end in the plane, at the depth of its head's middle.
+    volume
+        The stack that it was found in, if any.
     """
 
     surface: Mesh
@@ -45,6 +52,7 @@ class Dendrite:
     spines: Sequence[np.ndarray]
     tips: np.ndarray
     provenance: dict[str, Any] = field(default_factory=dict)
+    volume: Volume | None = None
 
     def __repr__(self) -> str:
         return f"Dendrite({len(self.spines)} spines on {self.length:.1f} µm)"
@@ -68,11 +76,9 @@ class Dendrite:
         spine = np.full(len(self.height), -1)
         for number, rows in enumerate(self.spines):
             spine[rows] = number
-        corners = spine[self.surface.faces]
-        faces = np.flatnonzero((corners[:, 0] >= 0) & (np.ptp(corners, axis=1) == 0))
-        return [
-            self.surface.select(faces[rows]).closed() for rows in rows_by_label(corners[faces, 0])
-        ]
+        faces = np.flatnonzero(self.surface.faces_within(spine))
+        groups = rows_by_label(spine[self.surface.faces[faces, 0]])
+        return [self.surface.select(faces[rows]).closed() for rows in groups]
 
     def table(
         self, *, device: Device = "auto", seed: int = 0, progress: bool = False
@@ -80,9 +86,42 @@ class Dendrite:
         """For each spine a ``file`` name, its tip, its features, and the shipped model's class."""
         table = measure_spines(self.meshes(), device=device, seed=seed, progress=progress)
         table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]
+        tips = self.tips
+        if self.volume and self.provenance.get("units") == "voxel":
+            tips = tips / self.volume.full_voxel_size
         for place, axis in enumerate("zyx"):
-            table.insert(1 + place, axis, self.tips[:, place])
+            table.insert(1 + place, axis, tips[:, place])
         table.insert(4, "class", classify_spines(table.fillna(0))["class"])
+        return table
+
+    def save(
+        self, folder: PathLike, *, table: pd.DataFrame | None = None, progress: bool = False
+    ) -> pd.DataFrame:
+        """Write what ``gpurecon spines extract`` writes, and return the table of spines.
+
+        An edited ``table``, with one row a spine, is saved in place of a new one.
+        """
+        record = self.provenance
+        if table is None:
+            options = {name: record[name] for name in ("device", "seed") if name in record}
+            table = self.table(progress=progress, **options)
+        meshes = {
+            "surface.ply": self.surface,
+            **dict(zip(table["file"], self.meshes(), strict=True)),
+        }
+        files = {name: partial(write_mesh, mesh=mesh) for name, mesh in meshes.items()}
+        summary = {
+            "spines": len(table),
+            "shaft_length_um": self.length,
+            "spines_per_um": self.density,
+        }
+        sections = {
+            "Summary": summary,
+            "Dendrites": plot_dendrite(self, self.volume, channel=record.get("channel")),
+            "Spines": table.loc[:, :"head_width"],
+        }
+        output = OutputFolder(folder, "spines", [record.get("input")], ["spines/spine_*.ply"])
+        output.save({**files, "spines.csv": table}, "Dendritic spines", sections, record | summary)
         return table
 
     def keep(self, numbers: Iterable[int]) -> Dendrite:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import read_volume
@@ -24,6 +25,7 @@ from gpurecon.spines.settings import SpineSettings
 from gpurecon.spines.shaft import axial_stretch, contract, find_shafts, heights
 from gpurecon.spines.surface import dendrite_surface
 from gpurecon.structures.mesh import Mesh
+from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import as_volume
 
 __all__ = ["extract_spines"]
@@ -38,26 +40,51 @@ def extract_spines(
     settings: SpineSettings | PathLike | None = None,
     channel: int | None = None,
     voxel_size: Sequence[float] | None = None,
+    units: Units | None = None,
     device: Device = "auto",
+    seed: int = 0,
+    progress: bool = False,
 ) -> Dendrite:
-    """Find the spines in a stack with a voxel size, or on a closed `Mesh` in µm, or in a file.
+    """Find the spines in a stack or on a surface, by SpineTool.
 
-    The method follows SpineTool (Pchitskaya et al. 2023, Scientific Reports).
+    Parameters
+    ----------
+    source
+        A stack with a voxel size, a closed `Mesh` in µm, or the file of either.
+    settings
+        A `SpineSettings`, a preset's name, or a TOML file.
+    units
+        Those of the tips in `Dendrite.table`. Meshes and features are always in µm.
+    channel, voxel_size, device, seed, progress
+        As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures.
+
+    Returns
+    -------
+    A `Dendrite`.
+
+    References
+    ----------
+    Pchitskaya et al. 2023, Scientific Reports.
     """
     chosen, device = load_settings(SpineSettings, settings), resolve_device(device)
     name, spots = str(source) if isinstance(source, str | os.PathLike) else None, None
     if name is not None:
         source = (read_mesh if Path(name).suffix.lower() in MESH_SUFFIXES else read_volume)(name)
+    volume = None
     if not isinstance(source, Mesh):
         volume = as_volume(source, voxel_size)
         volume.require_stack()
         if volume.full_voxel_size is None:
-            raise InputError(f"{volume.name}: spines are measured in µm; give --voxel-size Z Y X")
+            raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
+        units = volume.output_units(units)
         image, name = host_array(volume.channel(channel)), volume.source
-        source, spots = dendrite_surface(image, volume.full_voxel_size, chosen, device)
+        source, spots = dendrite_surface(image, volume.full_voxel_size, chosen, device, progress)
     elif channel is not None or voxel_size is not None:
-        raise InputError(f"{name or 'the mesh'}: --channel and --voxel-size do not apply to a mesh")
-    return _cut(source, spots, chosen, provenance(name, device, chosen))
+        raise InputError(f"{name or 'the mesh'}: `channel` and `voxel_size` do not apply to a mesh")
+    elif units not in (None, "um"):
+        raise SettingsError(f"{name or 'the mesh'}: a mesh is in µm, so `units` can only be um")
+    record = provenance(name, device, chosen, channel=channel, units=units or "um", seed=seed)
+    return replace(_cut(source, spots, chosen, record), volume=volume)
 
 
 def _cut(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,17 @@ from sklearn.model_selection import GroupKFold
 from sklearn.svm import SVC
 
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.images import source_of
+from gpurecon.io.output_folder import OutputFolder
+from gpurecon.plots.spines import plot_fit
 from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.classifier import KERNELS, SpineClassifier, kernel_matrix
 from gpurecon.spines.columns import (
     CLASSIC,
     Features,
     feature_columns,
+    feature_files,
     feature_matrix,
     feature_table,
     standardising,
@@ -44,6 +50,18 @@ class ClassifierFit:
     confusion: pd.DataFrame
     learning_curve: pd.DataFrame
     single_features: pd.DataFrame
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, folder: PathLike) -> None:
+        """Write what ``gpurecon spines fit`` writes, the report included."""
+        names = ("confusion", "learning_curve", "single_features")
+        files = {"model.json": self.model.save, **{f"{n}.csv": getattr(self, n) for n in names}}
+        sections = {
+            f"Cross-validated accuracy: {self.accuracy:.3f}": plot_fit(self),
+            "True classes (rows) against predicted ones": self.confusion,
+        }
+        output = OutputFolder(folder, "spine classifier", self.provenance.get("input", ()))
+        output.save(files, "Spine classifier", sections, self.provenance)
 
 
 def fit_classifier(
@@ -61,10 +79,22 @@ def fit_classifier(
 
     Parameters
     ----------
+    features, labels
+        What `measure_spines` and `read_labels` give, or their files.
     feature_set
         "classic", "chords" or "both".
     kernel
         "linear", "rbf", "intersection" or "laplacian".
+    seed
+        Of the folds.
+
+    Returns
+    -------
+    A `ClassifierFit`.
+
+    References
+    ----------
+    Pchitskaya et al. 2023, Scientific Reports.
     """
     if kernel not in KERNELS:
         raise SettingsError(f"kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
@@ -98,6 +128,11 @@ def fit_classifier(
         pd.crosstab(data.classes, predicted, rownames=["class"], colnames=[None]).reset_index(),
         pd.DataFrame(curve, columns=["training_share", "accuracy"]),
         pd.DataFrame(singles, columns=["feature", "accuracy"]),
+        record
+        | {
+            "input": [*feature_files(features), source_of(labels)],
+            "settings": {"feature_set": feature_set, "kernel": kernel, "seed": seed},
+        },
     )
 
 

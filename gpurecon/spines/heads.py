@@ -47,12 +47,11 @@ def spines_of_heads(
     if len(anchors):
         is_raised = (owner >= 0) | (height > _LEAST_HEIGHT_UM / 2)
         edges = mesh.edges[is_raised[mesh.edges].all(1) & (np.ptp(owner[mesh.edges], axis=1) == 0)]
-        lengths = np.linalg.norm(np.diff(mesh.vertices[edges], axis=1)[:, 0], axis=1) + 1e-9
+        lengths = mesh.lengths(edges) + 1e-9
         graph = adjacency(len(height), edges, lengths)
         distance, _, source = dijkstra(graph, False, anchors, True, min_only=True)
         source[(owner < 0) & (distance > _PATCH_UM)] = -1
-        corners = source[mesh.faces]
-        used = np.unique(mesh.faces[(corners[:, 0] >= 0) & (np.ptp(corners, axis=1) == 0)])
+        used = np.unique(mesh.faces[mesh.faces_within(source)])
         for rows in rows_by_label(source[used]):
             if len(rows) >= 6:
                 spines.append(used[rows])

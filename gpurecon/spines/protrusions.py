@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpurecon.graphs.traversal import Unions, component_labels, rows_by_label
+from gpurecon.graphs.basins import merge_summits
+from gpurecon.graphs.traversal import component_labels, rows_by_label
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.mesh import Mesh
 
@@ -27,7 +28,7 @@ def find_protrusions(
     summit = _summits(height, edges, scale * _PARTING_UM)
     cut = _cut_levels(mesh, height, summit, scale * _CUT_UM)
     summit = np.where(height > cut[summit], summit, np.arange(len(height)))
-    faces = mesh.faces[np.ptp(summit[mesh.faces], axis=1) == 0]
+    faces = mesh.faces[mesh.faces_within(summit)]
     # Of each summit's slopes, the sheet of faces that holds the summit itself.
     sheet = component_labels(len(height), np.concatenate([faces[:, :2], faces[:, 1:]]))
     used = np.unique(faces)
@@ -45,11 +46,11 @@ def _cut_levels(mesh: Mesh, height: np.ndarray, summit: np.ndarray, lowest: floa
     The cut is the lowest at which it still has a good share of its best ratio.
     """
     levels, halves, count = lowest + _CUT_STEPS_UM, mesh.half_edges, len(height)
-    sides = np.linalg.norm(np.diff(mesh.vertices[halves], axis=1)[:, 0], axis=1)
+    sides = mesh.lengths(halves)
     back = np.empty(len(halves), np.int64)
     back[np.lexsort(halves.T)] = np.lexsort(halves.T[::-1])
     owner, base = summit[mesh.faces[:, 0]], height[mesh.faces].min(1)
-    base[np.ptp(summit[mesh.faces], axis=1) > 0] = -np.inf
+    base[~mesh.faces_within(summit)] = -np.inf
     ratios = []
     for level in levels:
         inside = base > level
@@ -64,10 +65,8 @@ def _cut_levels(mesh: Mesh, height: np.ndarray, summit: np.ndarray, lowest: floa
 
 def _summits(height: np.ndarray, edges: np.ndarray, parting: float) -> np.ndarray:
     """(n,) the summit that each vertex belongs to. One that barely rises over its pass is none."""
-    passes = height[edges].min(1)
-    order, hills, tops = np.argsort(-passes, kind="stable"), Unions(len(height)), height.tolist()
-    for (first, second), level in zip(edges[order].tolist(), passes[order].tolist(), strict=True):
-        low, high = sorted((hills.find(first), hills.find(second)), key=tops.__getitem__)
-        if tops[low] - level < max(parting, _DEPTH_WEIGHT * tops[low]):
-            hills.unite(high, low)
-    return np.array([hills.find(vertex) for vertex in range(len(height))])
+
+    def is_slight(top: float, level: float) -> bool:
+        return top - level < max(parting, _DEPTH_WEIGHT * top)
+
+    return merge_summits(height, edges, height[edges].min(1), is_slight)

@@ -48,7 +48,7 @@ def contract(mesh: Mesh) -> np.ndarray:
 
 def find_shafts(mesh: Mesh, skeleton: np.ndarray, longest_spine: float) -> list[np.ndarray]:
     """Polylines along the contracted mesh: each piece's longest path, then its long branches."""
-    lengths = np.linalg.norm(np.diff(skeleton[mesh.edges], axis=1)[:, 0], axis=1) + 1e-9
+    lengths = Mesh(skeleton, mesh.faces).lengths(mesh.edges) + 1e-9
     graph, piece = (
         adjacency(len(skeleton), mesh.edges, lengths),
         component_labels(len(skeleton), mesh.edges),

@@ -24,12 +24,16 @@ _SMOOTHING_PASSES = 8
 
 
 def dendrite_surface(
-    image: Any, voxel_size: Sequence[float], settings: SpineSettings, device: torch.device
+    image: Any,
+    voxel_size: Sequence[float],
+    settings: SpineSettings,
+    device: torch.device,
+    progress: bool = False,
 ) -> tuple[Mesh, np.ndarray]:
     """The surface of the dendrites in a (z, y, x) array, and (n, 3) bright spots; both in µm."""
     binning = np.maximum(_FINEST_UM // np.array(voxel_size), 1).astype(int)
     pixels, size = np.asarray(binned(image, binning)), binning * voxel_size
-    mask, spots = threshold_stack(pixels, size, settings, device)
+    mask, spots = threshold_stack(pixels, size, settings, device, progress)
     mask, origin = _with_heads_attached(mask, size, settings), (binning - 1) / 2 * voxel_size
     mesh = _surface(mask) if mask.any() else Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))
     return Mesh(mesh.vertices * size + origin, mesh.faces), spots * size + origin

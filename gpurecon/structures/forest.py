@@ -1,31 +1,17 @@
-"""Trees of points: the result of every tracing."""
+"""`Forest`: trees, with shorthands for their files and pictures."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
-
-from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import component_labels, orient, parent_edges
+from gpurecon.structures.trees import Trees
 
 __all__ = ["Forest"]
 
-Units = Literal["um", "voxel"]
-VoxelSize = tuple[float, float, float]
-SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3
 
-
-def _unset() -> np.ndarray:
-    return np.zeros(0)
-
-
-@dataclass(frozen=True, eq=False)
-class Forest:
-    """Any number of trees, held as arrays with one row a node.
+class Forest(Trees):
+    """Any number of trees, held as arrays with one row a node. Every tracing gives one.
 
     Attributes
     ----------
@@ -50,173 +36,29 @@ class Forest:
     5.0
     """
 
-    points: np.ndarray
-    parent: np.ndarray
-    radii: np.ndarray = field(default_factory=_unset)
-    types: np.ndarray = field(default_factory=_unset)
-    units: Units | None = None
-    voxel_size: VoxelSize | None = None
-    provenance: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        count = len(self.parent)
-        columns = {
-            "points": np.asarray(self.points if count else np.zeros((0, 3)), np.float64),
-            "parent": np.asarray(self.parent, np.int64),
-            "radii": np.asarray(self.radii if len(self.radii) else np.ones(count), np.float64),
-            "types": np.asarray(self.types if len(self.types) else np.zeros(count), np.int64),
-        }
-        for name, column in columns.items():
-            expected = (count, 3) if name == "points" else (count,)
-            if column.shape != expected:
-                raise InputError(f"Forest.{name} must have shape {expected}, not {column.shape}")
-            object.__setattr__(self, name, column)
-        if count and not -1 <= self.parent.min() <= self.parent.max() < count:
-            raise InputError(f"Forest.parent must hold -1 or rows below {count}")
-
-    @classmethod
-    def empty(cls) -> Forest:
-        """A forest with no nodes."""
-        return cls(np.zeros((0, 3)), np.zeros(0, np.int64))
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[Forest]) -> Forest:
-        """The trees of all ``parts`` in order, with the first one's units and provenance."""
-        if not parts:
-            return cls.empty()
-        starts = np.cumsum([0, *map(len, parts)])
-        parents = [
-            np.where(part.parent < 0, -1, part.parent + start)
-            for part, start in zip(parts, starts, strict=False)
-        ]
-        return replace(
-            parts[0],
-            points=np.concatenate([part.points for part in parts]),
-            parent=np.concatenate(parents),
-            radii=np.concatenate([part.radii for part in parts]),
-            types=np.concatenate([part.types for part in parts]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.parent)
-
-    def __repr__(self) -> str:
-        return (
-            f"Forest({len(self.roots)} trees, {len(self)} nodes, "
-            f"cable {self.cable_length:.1f} {self.units or 'in unknown units'})"
-        )
+    # These import upward. What they import knows only `Trees`, so there is no circle.
 
     def _repr_html_(self) -> str:
-        from gpurecon.plots import overlay, report  # an upward import, for Jupyter alone
+        from gpurecon.plots import overlay, report
 
         return report.notebook_html(repr(self), overlay.plot_tracing(self))
 
-    @property
-    def roots(self) -> np.ndarray:
-        """Rows of the nodes that have no parent."""
-        return np.flatnonzero(self.parent < 0)
-
-    @property
-    def is_soma(self) -> np.ndarray:
-        """(n,) nodes of SWC type 1. Where all of many nodes have that type, it means nothing."""
-        marked = self.types == SOMA_TYPE
-        return marked & (len(self) <= 3 or not marked.all())
-
-    @property
-    def cable_length(self) -> float:
-        """The sum of all distances from a node to its parent."""
-        return float(self.edge_lengths().sum())
-
-    def edge_lengths(self) -> np.ndarray:
-        """(n,) distance from each node to its parent, 0 at a root."""
-        lengths = np.linalg.norm(self.points - self.points[self.parent], axis=1)
-        return np.where(self.parent < 0, 0.0, lengths)
-
-    def tree_labels(self) -> np.ndarray:
-        """(n,) the tree of each node, counted from 0 in order of first appearance."""
-        return component_labels(len(self), parent_edges(self.parent))
-
-    def tree_lengths(self) -> np.ndarray:
-        """Cable length of each tree, in the order of `tree_labels`."""
-        return np.bincount(self.tree_labels(), self.edge_lengths())
-
-    def select(self, rows: np.ndarray) -> Forest:
-        """The nodes given by a mask or by rows. One whose parent is left out becomes a root."""
-        rows = np.arange(len(self))[rows]
-        new_row = np.full(len(self) + 1, -1)  # the spare entry sends -1 to -1
-        new_row[rows] = np.arange(len(rows))
-        return replace(
-            self,
-            points=self.points[rows],
-            parent=new_row[self.parent[rows]],
-            radii=self.radii[rows],
-            types=self.types[rows],
-        )
-
-    def rooted_at_somas(self) -> Forest:
-        """The same nodes, with each tree that has a soma hung from it."""
-        somas = np.flatnonzero(self.is_soma)
-        if self.is_soma[self.roots].all() or not len(somas):
-            return self
-        rows = np.concatenate([somas[self.parent[somas] < 0], somas, self.roots])
-        roots = rows[np.unique(self.tree_labels()[rows], return_index=True)[1]]
-        return replace(self, parent=orient(len(self), parent_edges(self.parent), roots)[0])
-
-    def longest_trees(self, count: int) -> list[Forest]:
-        """The ``count`` trees with the most cable, the longest first, each as its own forest."""
-        labels, order = self.tree_labels(), np.argsort(-self.tree_lengths(), kind="stable")
-        return [self.select(labels == tree) for tree in order[:count]]
-
-    def tree_at(self, point: Sequence[float]) -> Forest:
-        """The tree that passes nearest to a (z, y, x) point in the forest's units."""
-        if not len(self):
-            return self
-        edges = np.where(self.parent[:, None] < 0, 0, self.points[self.parent] - self.points)
-        offsets = np.subtract(point, self.points)
-        along = (offsets * edges).sum(1) / np.maximum((edges**2).sum(1), 1e-12)
-        distances = np.linalg.norm(offsets - along.clip(0, 1)[:, None] * edges, axis=1)
-        labels = self.tree_labels()
-        return self.select(labels == labels[distances.argmin()])
-
-    def in_units(self, units: Units, voxel_size: Sequence[float] | None = None) -> Forest:
-        """The same trees in µm or in voxels. Radii scale with the voxel's side in the plane."""
-        if units not in ("um", "voxel"):
-            raise InputError(f"units must be 'um' or 'voxel', not {units!r}")
-        if units == self.units:
-            return self
-        if self.units is None:
-            raise InputError("the tracing does not say its units, so it cannot be converted")
-        size = self.voxel_size if voxel_size is None else voxel_size
-        if size is None:
-            raise InputError("converting between µm and voxels needs --voxel-size Z Y X")
-        if len(size) != 3 or not all(0 < side < np.inf for side in size):
-            raise InputError(f"the voxel size must be Z Y X, each above 0, not {list(size)}")
-        z, y, x = map(float, size)
-        scale = np.array([z, y, x]) ** (1 if units == "um" else -1)
-        return replace(
-            self,
-            points=self.points * scale,
-            radii=self.radii * np.sqrt(scale[1] * scale[2]),
-            units=units,
-            voxel_size=(z, y, x),
-        )
-
-    def sample_cable(self, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points at most ``step`` apart along all edges.
-
-        Returns their (m, 3) positions, the (m,) cable length that each stands for, and the (m,)
-        row of the node whose edge each lies on.
-        """
-        lengths = self.edge_lengths()
-        counts = np.ceil(lengths / step).astype(np.int64)
-        node = np.repeat(np.arange(len(self)), counts)
-        along = (np.arange(len(node)) - (counts.cumsum() - counts)[node] + 0.5) / counts[node]
-        start = self.points[node]
-        positions = start + along[:, None] * (self.points[self.parent[node]] - start)
-        return positions, lengths[node] / counts[node], node
-
     def write_swc(self, path: str | PathLike[str]) -> None:
         """Write all trees to one SWC file, with ids from 1 and parents before children."""
-        from gpurecon.io.swc import write_swc  # an upward import: a shorthand for users
+        from gpurecon.io.swc_output import write_swc
 
         write_swc(self, path)
+
+    def save(self, path: str | PathLike[str], image: Any = None) -> None:
+        """Write what ``gpurecon trace`` writes: the SWC file, and a picture beside it.
+
+        Parameters
+        ----------
+        path
+            A name that ends in ``.swc``, or a folder for ``traced.swc`` and a report.
+        image
+            The `Volume` or array that was traced, to draw the trees over.
+        """
+        from gpurecon.plots.tracing_files import save_tracing
+
+        save_tracing(self, path, image)

@@ -33,7 +33,7 @@ class Mesh:
         a, b, c = self.vertices[self.faces].transpose(1, 0, 2)
         return np.cross(b - a, c - a) / 2
 
-    @property
+    @cached_property
     def areas(self) -> np.ndarray:
         return np.linalg.norm(self.normals, axis=1)
 
@@ -53,6 +53,15 @@ class Mesh:
         """(e, 2) each edge of a closed mesh once."""
         halves = self.half_edges
         return halves[halves[:, 0] < halves[:, 1]]
+
+    def lengths(self, edges: np.ndarray) -> np.ndarray:
+        """(e,) of (e, 2) edges."""
+        return np.linalg.norm(self.vertices[edges[:, 1]] - self.vertices[edges[:, 0]], axis=1)
+
+    def faces_within(self, labels: np.ndarray) -> np.ndarray:
+        """(m,) whether a face's corners all have the same one of the (n,) labels; -1 is none."""
+        corners = labels[self.faces]
+        return (corners[:, 0] >= 0) & (np.ptp(corners, axis=1) == 0)
 
     def select(self, faces: np.ndarray) -> Mesh:
         """These faces, and the vertices that they use."""

@@ -14,7 +14,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
-from gpurecon.structures.forest import Units, VoxelSize
+from gpurecon.structures.trees import Units, VoxelSize
 
 __all__ = ["Volume"]
 
@@ -175,27 +175,31 @@ class Volume:
         z, y, x = self.full_voxel_size or (1, 1, 1)
         return math.sqrt(y * x) / z
 
+    def like(self, array: Any) -> Volume:
+        """Another array on this one's grid, such as its labels."""
+        return Volume(array, self.voxel_size)
+
     def output_units(self, units: Units | None) -> Units:
         """``units``, checked; by default µm if the voxel size is known, and voxels if not."""
         if units not in (None, "um", "voxel") or (units == "um" and not self.full_voxel_size):
-            raise SettingsError(f"{self.name}: units are voxel, or um with --voxel-size Z Y X")
+            raise SettingsError(f"{self.name}: units are voxel, or um with `voxel_size` Z Y X")
         return units or ("um" if self.full_voxel_size else "voxel")
 
     def require_stack(self) -> None:
         if min(self.shape) == 1:
             raise InputError(
                 f"{self.name}: is a single plane {self.shape}, and this needs a 3D stack; "
-                "if its planes were taken for channels or times, say so with --axes"
+                "if its planes were taken for channels or times, say so with `axes`"
             )
 
-    def channel(self, index: int | None = None, flag: str = "--channel") -> Any:
+    def channel(self, index: int | None = None, flag: str = "channel") -> Any:
         """One (z, y, x) channel, as lazy as ``data``. With several, ``index`` is required."""
         count = self.data.shape[0]
         if (index is None and count > 1) or not 0 <= (index or 0) < count:
             names = [*self.channel_names, *[""] * count][:count]
             listed = ", ".join(f"{i} ({n})" if n else str(i) for i, n in enumerate(names[:32]))
             fault = f"has {count} channels" if index is None else f"has no channel {index}"
-            raise InputError(f"{self.name}: {fault}; choose one of {listed} with {flag}")
+            raise InputError(f"{self.name}: {fault}; choose one of {listed} with `{flag}`")
         if isinstance(self.data, LazyArray):
             return self.data.layer(index or 0)
         return self.data[index or 0]

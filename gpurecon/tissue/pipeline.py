@@ -14,15 +14,19 @@ from gpurecon.errors import SettingsError
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
+from gpurecon.io.images import open_volume, source_of
+from gpurecon.io.output_folder import KEEP, OutputFolder
 from gpurecon.io.points import Markers
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
+from gpurecon.plots.labels import plot_tissue
 from gpurecon.plots.overlay import plot_tracing
 from gpurecon.plots.report import notebook_html
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.provenance import provenance
-from gpurecon.structures.forest import SOMA_TYPE, Forest, Units
-from gpurecon.structures.volume import LazyArray, as_volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import SOMA_TYPE, Units
+from gpurecon.structures.volume import LazyArray, Volume
 from gpurecon.tissue.markers import find_cores, find_somas, place_markers, read_markers
 from gpurecon.tissue.parcellation import bridge_pieces, merge_basins, watershed
 from gpurecon.tissue.segmentation import Segmentation, segment_mask
@@ -48,12 +52,15 @@ class Tissue:
         The neurons' trees, in the order of ``table``.
     table
         One row a neuron: its root, volume, surface area and morphometry.
+    volume
+        The image that was segmented.
     """
 
     segmentation: Segmentation
     neuron: np.ndarray
     forest: Forest
     table: pd.DataFrame
+    volume: Volume | None = None
 
     def __repr__(self) -> str:
         return f"Tissue({len(self.table)} neurons)"
@@ -71,6 +78,27 @@ class Tissue:
         """(z, y, x) uint32 neuron numbers, likewise."""
         return self.segmentation.voxels.as_array(self.neuron.astype(np.uint32))
 
+    def save(self, folder: PathLike, *, labels: Any = None) -> None:
+        """Write what ``gpurecon segment`` writes, with edited ``labels`` if they are given."""
+        record, volume = self.forest.provenance, self.volume or Volume(self.mask)
+        output = OutputFolder(folder, "segment", map(record.get, ("input", "somas", "mask")))
+        files = {
+            "mask.tif": KEEP
+            if output.reuses("mask.tif", record.get("mask"))
+            else volume.like(self.mask),
+            "neurons.tif": volume.like(self.labels if labels is None else labels),
+            "neurons.swc": self.forest,
+            "neurons.csv": self.table,
+        }
+        sections = {
+            "Segmentation": plot_tissue(
+                self, volume, channel=record["channel"] if self.volume else 0
+            ),
+            "Neurons": self.table,
+            "Classes": self.segmentation.class_table(),
+        }
+        output.save(files, "Neurons in tissue", sections, record)
+
 
 def segment(
     image: Any,
@@ -86,12 +114,12 @@ def segment(
     seed: int = 0,
     progress: bool = False,
 ) -> Tissue:
-    """Segment the neurons in a stack, separate them, and make a tree of each.
-
-    The method is SENPAI (Cauzzo et al. 2024, Nature Communications).
+    """Segment the neurons in a stack by SENPAI, separate them, and make a tree of each.
 
     Parameters
     ----------
+    image
+        A file, a `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
     somas
         A label image, or points as z, y, x in voxels, or the path of either. Points may have a
         fourth column, ``neuron``: a further point with a neuron's number claims a branch for it.
@@ -100,8 +128,18 @@ def segment(
         Take each large piece of the mask as a neuron, and give it the small ones nearby.
     mask
         An earlier result's `Tissue.segmentation`, or a mask image, to skip the segmentation.
+    settings
+        A `SegmentSettings`, a preset's name, or a TOML file.
+    channel, voxel_size, units, device, seed, progress
+        As for `trace`.
 
-    The other options are those of `trace`.
+    Returns
+    -------
+    A `Tissue`.
+
+    References
+    ----------
+    Cauzzo et al. 2024, Nature Communications.
 
     Examples
     --------
@@ -110,9 +148,9 @@ def segment(
     >>> segment(image).table["neuron"].tolist()
     [1, 2]
     """
-    volume, chosen = as_volume(image, voxel_size), load_settings(SegmentSettings, settings)
+    volume, chosen = open_volume(image, voxel_size), load_settings(SegmentSettings, settings)
     if cores and somas is not None:
-        raise SettingsError("--cores and --somas are two ways to mark neurons; give one")
+        raise SettingsError("`cores` and `somas` are two ways to mark neurons; give one")
     units, device = volume.output_units(units), resolve_device(device, like=volume.data)
     markers = None if somas is None else read_markers(somas, volume)
     found = mask
@@ -123,14 +161,20 @@ def segment(
         logger.warning("%s: nothing stands out from the background", volume.name)
     spacing = np.array([1 / volume.flatness, 1, 1])
     neuron, forest, owner = _separate(found, markers, cores, spacing, chosen)
-    record = provenance(volume.source, device, chosen, seed=seed, channel=channel or 0, cores=cores)
+    details = {
+        "channel": channel or 0,
+        "cores": cores,
+        "somas": source_of(somas),
+        "mask": source_of(mask),
+    }
+    record = provenance(volume.source, device, chosen, seed=seed, **details)
     size = volume.full_voxel_size
     forest = replace(
         forest, points=forest.points / spacing, units="voxel", voxel_size=size, provenance=record
     )
     forest = forest.in_units(units)
     table = _measure(found, neuron, forest, owner, size if size and units == "um" else (1, 1, 1))
-    return Tissue(found, neuron, forest, table)
+    return Tissue(found, neuron, forest, table, volume)
 
 
 def _separate(

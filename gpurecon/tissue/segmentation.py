@@ -18,10 +18,11 @@ from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
+from gpurecon.io.images import open_volume
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.structures.boxes import Tile, box_origin
-from gpurecon.structures.volume import LazyArray, Volume, as_volume
+from gpurecon.structures.volume import LazyArray, Volume
 from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.classes import VoxelClasses, fit_classes
 from gpurecon.tissue.settings import SegmentSettings
@@ -79,11 +80,11 @@ def segment_mask(
 
     With the ``mask`` of an earlier run, only the brightness under it is read.
     """
-    volume, chosen = as_volume(image, voxel_size), load_settings(SegmentSettings, settings)
+    volume, chosen = open_volume(image, voxel_size), load_settings(SegmentSettings, settings)
     volume.require_stack()
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
-    given = None if mask is None else matching(as_volume(mask), volume)
+    given = None if mask is None else matching(open_volume(mask), volume)
     levels = measure_levels(pixels)
     try:
         sample = pixels if given is None else np.zeros((1, 1, 1))

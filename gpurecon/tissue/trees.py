@@ -6,7 +6,8 @@ import numpy as np
 
 from gpurecon.graphs.mask_tree import centreline_rows, strongest_tree
 from gpurecon.graphs.traversal import parent_edges
-from gpurecon.structures.forest import DENDRITE_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import DENDRITE_TYPE
 
 _SMOOTHING_PASSES = 6
 

@@ -13,12 +13,13 @@ from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.config import load_settings
 from gpurecon.io.image_output import check_image_name, image_writer
+from gpurecon.io.images import open_volume
 from gpurecon.io.points import read_points
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.progress import progress_bar
-from gpurecon.structures.forest import Forest, Units
-from gpurecon.structures.volume import as_volume
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import Units
 from gpurecon.tracing.blocks.grid import (
     BlockGrid,
 )
@@ -50,6 +51,7 @@ def trace(
     workers: int | None = None,
     client: Any = None,
     work_dir: PathLike | None = None,
+    seed: int = 0,
     progress: bool = False,
 ) -> Forest:
     """Trace the neurons in a volume by PointTree, each as its own tree.
@@ -57,7 +59,7 @@ def trace(
     Parameters
     ----------
     image
-        A `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
+        A file, a `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
     input
         What it holds: ``"image"``, a distance ``"field"``, or a ``"mask"``.
     field, checkpoint
@@ -79,6 +81,9 @@ def trace(
         Any of them, or a volume of over 640³ voxels, makes it go block by block: on ``workers``
         local processes, on a Dask ``client`` (or a scheduler's address), or else in this process.
         Finished blocks are kept in ``work_dir``, and a second call resumes from them.
+    channel, device, seed, progress
+        As for every method: the channel of several, ``"auto"`` or a torch device, the seed of any
+        random draws (tracing makes none), and whether to show a progress bar.
 
     Returns
     -------
@@ -97,7 +102,7 @@ def trace(
     >>> len(trace(image, field="ridge").roots)
     1
     """
-    volume = as_volume(image, voxel_size)
+    volume = open_volume(image, voxel_size)
     options = FieldOptions(input, field, checkpoint, channel, polarity, scale)
     run, settings = Run.prepare(volume, options, device), load_settings(TraceSettings, settings)
     units = volume.output_units(units)
@@ -115,7 +120,7 @@ def trace(
         points=grid.to_source(forest.points),
         radii=forest.radii * np.sqrt(grid.factors[1:].prod()),
         voxel_size=volume.full_voxel_size,
-        provenance=run.provenance(settings, block_size=block_size, somas=given),
+        provenance=run.provenance(settings, block_size=block_size, somas=given, seed=seed),
     )
     return forest.in_units(units)
 
@@ -152,7 +157,7 @@ def predict(
     tiles of plain noise are left at 0 without running the network.
     """
     options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
-    run = Run.prepare(as_volume(image, voxel_size), options, device)
+    run = Run.prepare(open_volume(image, voxel_size), options, device)
     pixels = run.load()
     maps = FieldMaker(run.recipe, run.device, skip_empty)(pixels, progress)
     return np.asarray(run.resampling.back(maps.field))
@@ -175,7 +180,7 @@ def predict_to_file(
     progress: bool = False,
 ) -> None:
     """Write the field of an image of any size as ``.tif`` or ``.zarr``, block by block."""
-    volume = as_volume(image, voxel_size)
+    volume = open_volume(image, voxel_size)
     check_image_name(path)
     check_outputs([path], [volume.source, checkpoint])
     run = Run.prepare(
@@ -201,5 +206,5 @@ def predict_to_file(
 
 def _checked_block_size(size: int | None) -> int:
     if size is not None and size < _SMALLEST_BLOCK_VOX:
-        raise SettingsError(f"--block-size must be at least {_SMALLEST_BLOCK_VOX}, not {size}")
+        raise SettingsError(f"`block_size` must be at least {_SMALLEST_BLOCK_VOX}, not {size}")
     return size or BLOCK_VOX

@@ -49,7 +49,7 @@ class FieldOptions:
         checked_scale(self.scale)
         check_polarity(self.polarity)
         if self.input != "image" and self.polarity == "dark":
-            raise SettingsError(f"--polarity dark does not apply to --input {self.input}")
+            raise SettingsError(f'`polarity="dark"` does not apply to `input="{self.input}"`')
 
 
 @dataclass

@@ -12,7 +12,8 @@ from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX, render_field
 from gpurecon.scenes.neurons import Scene
 from gpurecon.structures.curves import unit
-from gpurecon.structures.forest import SOMA_TYPE, Forest
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.trees import SOMA_TYPE
 
 _STEM_DEPTH_VOX = 2.0  # how far a stem's field reaches under its soma's surface
 _USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and denser for less

@@ -8,7 +8,6 @@ from pathlib import Path
 import gpurecon
 from gpurecon.cli.options import add_output, add_shared
 from gpurecon.io.atomic import check_outputs
-from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,21 +27,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.tables import write_table
-    from gpurecon.plots.report import write_report
-
-    paths = [Path(options.output, f"{name}.csv") for name in ("clusters", "scores", "shares")]
-    check_outputs(paths, [*options.features, options.labels])
-    names = ("labels", "feature_set", "method", "distance", "choose", "seed")
-    chosen = {name: getattr(options, name) for name in names}
-    found = gpurecon.spines.cluster_spines(options.features, device=options.device, **chosen)
-    for path, table in zip(paths, (found.spines, found.scores, found.shares), strict=True):
-        write_table(path, table)
-    sections = {
-        "Clusters": found.shares,
-        "Choice and projections": gpurecon.spines.plot_clusters(found, seed=options.seed),
-        "Typical spines": gpurecon.spines.plot_gallery(found, Path(options.features[0]).parent),
-    }
-    record = {**provenance(options.features, options.device), "settings": chosen}
-    write_report(options.output, "Spine clusters", sections, record)
-    print(f"{paths[0]}: {found.spines['cluster'].max()} clusters")
+    path = Path(options.output, "clusters.csv")
+    check_outputs([path], [*options.features, options.labels])
+    names = ("labels", "feature_set", "method", "distance", "choose", "device", "seed")
+    found = gpurecon.spines.cluster_spines(
+        options.features, **{n: getattr(options, n) for n in names}
+    )
+    found.save(options.output)
+    print(f"{path}: {found.spines['cluster'].max()} clusters")

@@ -20,24 +20,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.tables import write_table
-    from gpurecon.plots.report import write_report
-
     path = Path(options.output, "model.json")
-    tables = {
-        name: path.with_name(f"{name}.csv")
-        for name in ("confusion", "learning_curve", "single_features")
-    }
-    check_outputs([path, *tables.values()], [*options.features, options.labels])
+    check_outputs([path], [*options.features, options.labels])
     chosen = {name: getattr(options, name) for name in ("feature_set", "kernel", "seed")}
     fit = gpurecon.spines.fit_classifier(options.features, options.labels, **chosen)
-    fit.model.save(path)
-    for name, target in tables.items():
-        write_table(target, getattr(fit, name))
-    sections = {
-        f"Cross-validated accuracy: {fit.accuracy:.3f}": gpurecon.spines.plot_fit(fit),
-        "True classes (rows) against predicted ones": fit.confusion,
-    }
-    record = {**fit.model.provenance, "input": [*options.features, options.labels]}
-    write_report(options.output, "Spine classifier", sections, {**record, "settings": chosen})
+    fit.save(options.output)
     print(f"{path}: cross-validated accuracy {fit.accuracy:.3f}")

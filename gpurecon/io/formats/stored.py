@@ -73,7 +73,7 @@ def vendor_reader(module: str, path: Path) -> ModuleType:
 
 def check_scene(path: Path, scene: int, count: int) -> None:
     if not 0 <= scene < count:
-        raise InputError(f"{path}: has no scene {scene}; choose --scene from 0 to {count - 1}")
+        raise InputError(f"{path}: has no scene {scene}; choose `scene` from 0 to {count - 1}")
 
 
 def by_frames(

@@ -156,5 +156,5 @@ def check_unchanged(
         if checksum(pixels) != block.checksum:
             raise InputError(
                 f"{folder.path}: was made from other input, as {grid.name} differs in "
-                f"{_describe(cell, grid.tile(cell).core)}; choose another --work-dir"
+                f"{_describe(cell, grid.tile(cell).core)}; choose another `work_dir`"
             )

@@ -20,7 +20,7 @@ from gpurecon.tracing.findings import Findings
 
 FORMAT = "gpurecon work folder"
 FORMAT_VERSION = 2  # 1 had no somas, scale or polarity
-_REMEDY = "choose another --work-dir, or empty this one"
+_REMEDY = "choose another `work_dir`, or empty this one"
 
 Cell = tuple[int, ...]  # a block's place in the grid
 

@@ -35,8 +35,8 @@ from gpurecon.tracing.field.ridge import RidgeFilter
 
 logger = logging.getLogger(__name__)
 
-# As measured on a rendered field, and on a mask of neurites with a radius of 2.5 voxels.
-_USUAL_WIDTHS = {"field": Widths(1.75, 1.75), "mask": Widths(2.0, 2.0)}
+# A rendered field's own, and the middle one of the ridge filter's blurs.
+_USUAL_WIDTHS = {"field": Widths(1.75, 1.75), "mask": Widths(2.0, 2.0), "ridge": Widths(2.0, 2.0)}
 _COARSEST_DEPTH = 8  # times the side in the plane
 
 
@@ -70,11 +70,13 @@ class FieldRecipe:
     ) -> FieldRecipe:
         """Check the options; `calibrated` then looks at the image."""
         if input not in ("image", "field", "mask") or field not in (None, "network", "ridge"):
-            raise SettingsError("input must be image, field or mask, and field network or ridge")
+            raise SettingsError(
+                "`input` must be image, field or mask, and `field` network or ridge"
+            )
         if input != "image" and (field or checkpoint):
-            raise SettingsError(f"--field and --checkpoint do not apply to --input {input}")
+            raise SettingsError(f'`field` and `checkpoint` do not apply to `input="{input}"`')
         if field == "ridge" and checkpoint:
-            raise SettingsError("--checkpoint does not apply to --field ridge")
+            raise SettingsError('`checkpoint` does not apply to `field="ridge"`')
         volume.require_stack()
         method = (field or "network") if input == "image" else input
         if method == "network":
@@ -166,7 +168,7 @@ def as_field(values: np.ndarray) -> np.ndarray:
     if (top := np.fmax.reduce(values, None)) > 1.01:
         raise InputError(
             f"reaches {top:g}, but a distance field lies in 0 to 1 (or 0 to 255 in 8 bits); "
-            "scale it, or use --input image"
+            'scale it, or use `input="image"`'
         )
     field = np.ascontiguousarray(values, np.float32)
     return field if field.min() >= 0 else np.fmax(field, 0)  # also for NaN

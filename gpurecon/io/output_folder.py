@@ -1,0 +1,115 @@
+"""A result's folder: its files, its report, and no file of an earlier run."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gpurecon.io.atomic import PathLike, check_outputs
+from gpurecon.io.image_output import write_volume
+from gpurecon.io.swc_output import write_swc
+from gpurecon.io.tables import write_table
+from gpurecon.structures.trees import Trees
+from gpurecon.structures.volume import Volume
+
+logger = logging.getLogger(__name__)
+
+KEEP = object()  # in place of a file's content: it is there already, as an input
+
+
+class OutputFolder:
+    """Where a result of one ``kind`` is saved. Results of other kinds may lie beside it.
+
+    ``run.json`` lists the files of each kind with their sizes, so that the next run can remove
+    those that it does not write again. ``usual`` are patterns of names that stand in for that list
+    in a folder of the first release, which kept none.
+    """
+
+    def __init__(
+        self, path: PathLike, kind: str, inputs: Iterable[Any] = (), usual: Sequence[str] = ()
+    ) -> None:
+        self.path, self.kind, self.usual = Path(path), kind, usual
+        self.inputs = [Path(p) for p in inputs if isinstance(p, str | os.PathLike)]
+
+    def reuses(self, name: str, source: Any) -> bool:
+        """Whether the input ``source`` is this folder's own file of that name."""
+        is_path = isinstance(source, str | os.PathLike)
+        return is_path and Path(source).resolve() == (self.path / name).resolve()
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse, before any work, names that would replace an input or cannot be written."""
+        check_outputs(
+            [self.path / name for name in (*names, "report.html", "run.json")], self.inputs
+        )
+
+    def save(
+        self,
+        files: Mapping[str, Any],
+        title: str,
+        sections: Mapping[str, Any],
+        record: dict[str, Any],
+    ) -> None:
+        """Write the report, and each table, tracing or volume, or call what writes it."""
+        from gpurecon.plots.report import write_report  # matplotlib is slow to import
+
+        self.check(name for name, content in files.items() if content is not KEEP)
+        listed = self._listed()
+        for name, content in files.items():
+            _write(self.path / name, content, record)
+        self._remove({n: size for n, size in listed.get(self.kind, {}).items() if n not in files})
+        listed[self.kind] = {name: (self.path / name).stat().st_size for name in files}
+        write_report(self.path, title, sections, record, files=listed)
+
+    def clear(self) -> None:
+        """Remove an earlier run's files, where this one has no result."""
+        if earlier := self._listed().get(self.kind):
+            self._remove(earlier | {"report.html": None, "run.json": None})
+
+    def _listed(self) -> dict[str, dict[str, int | None]]:
+        try:
+            record = json.loads((self.path / "run.json").read_text(encoding="utf-8"))
+            if "gpurecon" in record and "files" in record:
+                return {kind: dict(files) for kind, files in record["files"].items()}
+            is_ours = "gpurecon" in record
+        except (OSError, ValueError, TypeError, AttributeError):
+            is_ours = False
+        found = (path for pattern in self.usual for path in self.path.glob(pattern))
+        names = [p.relative_to(self.path).as_posix() for p in found if is_ours or _is_signed(p)]
+        return {self.kind: dict.fromkeys(names)} if names else {}
+
+    def _remove(self, sizes: Mapping[str, int | None]) -> None:
+        for name, size in sizes.items():
+            path = self.path / name
+            if not path.is_file() or self.path.resolve() not in path.resolve().parents:
+                continue
+            is_input = any(source.exists() and path.samefile(source) for source in self.inputs)
+            if is_input or size not in (None, path.stat().st_size):
+                logger.warning(
+                    "%s: is from an earlier run, and kept as it is in use or edited", path
+                )
+            else:
+                path.unlink()
+
+
+def _is_signed(path: Path) -> bool:
+    """Our SWC files and meshes name us in their first lines."""
+    with path.open("rb") as file:
+        head = file.read(80)
+    return head.startswith(b"# gpurecon {") or b"comment gpurecon mesh" in head
+
+
+def _write(path: Path, content: Any, record: dict[str, Any]) -> None:
+    if isinstance(content, pd.DataFrame):
+        write_table(path, content)
+    elif isinstance(content, Trees):
+        write_swc(content, path)
+    elif isinstance(content, Volume):
+        write_volume(path, content, provenance=record)
+    elif content is not KEEP:
+        content(path)

@@ -1,0 +1,41 @@
+"""Writing SWC, with a header that holds the units and the provenance."""
+
+from __future__ import annotations
+
+import json
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.structures.trees import Trees
+
+FORMAT_VERSION = 1
+COLUMNS = "id, type, x, y, z, radius, parent"
+_ROWS_AT_ONCE = 1 << 16
+
+
+def write_swc(forest: Trees, path: PathLike) -> None:
+    """Write ids from 1, tree by tree, with parents before children."""
+    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
+    if len(order) < len(forest):
+        raise InputError(f"{path}: not written, because the forest's parents form a cycle")
+    if (forest.parent < np.arange(len(forest))).all():
+        order = np.arange(len(forest))
+    forest = forest.select(order[np.argsort(forest.tree_labels()[order], kind="stable")])
+    header = {
+        "format_version": FORMAT_VERSION,
+        "units": forest.units,
+        "voxel_size_zyx_um": forest.voxel_size,
+        "provenance": forest.provenance,
+    }
+    above = np.where(forest.parent < 0, -1, forest.parent + 1)
+    columns = np.arange(1, len(forest) + 1), forest.types, forest.points[:, ::-1], forest.radii
+    table = np.column_stack([*columns, above])
+    with whole_file(path) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
+        file.write(f"# gpurecon {json.dumps(header)}\n# units: {forest.units or 'unknown'}\n")
+        file.write(f"# {COLUMNS}\n")
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            rows = table[start : start + _ROWS_AT_ONCE]
+            file.write("%d %d %.4f %.4f %.4f %.4f %d\n" * len(rows) % tuple(rows.ravel().tolist()))

@@ -1,0 +1,15 @@
+"""The models and presets that come with gpurecon."""
+
+from __future__ import annotations
+
+from importlib import resources
+from pathlib import Path
+
+
+def shipped_folder(name: str) -> Path:
+    """``"checkpoints"`` or ``"configs"``."""
+    return Path(str(resources.files(f"gpurecon.{name}")))
+
+
+def shipped_model(file: str) -> Path:
+    return shipped_folder("checkpoints") / file
