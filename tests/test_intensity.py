@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from skimage.filters import threshold_otsu
 
 from gpurecon.imaging.flicker import steadied
-from gpurecon.imaging.intensity import measure_levels, otsu_threshold
+from gpurecon.imaging.intensity import measure_levels, robust_deviation
 
 
 def test_levels_do_not_depend_on_sparse_signal_or_padding(rng):
@@ -21,9 +20,10 @@ def test_levels_of_a_volume_too_large_for_torchs_quantile(rng):
     )
 
 
-def test_otsu_agrees_with_scikit_image(rng):
-    values = np.r_[rng.normal(10, 3, 9000), rng.normal(30, 6, 2000)]
-    assert otsu_threshold(values) == pytest.approx(threshold_otsu(values), abs=0.3)
+@pytest.mark.parametrize(("quantile", "signal"), [(0.5, 0), (0.25, 0), (0.5, 0.03)])
+def test_the_robust_deviation_is_that_of_the_noise(rng, quantile, signal):
+    values = rng.normal(0, 3, 100_000) + 500 * (rng.random(100_000) < signal)
+    assert robust_deviation(values, quantile) == pytest.approx(3, rel=0.02 + signal)
 
 
 def test_a_flickering_gain_is_undone_and_fading_is_left(rng):

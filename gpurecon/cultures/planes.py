@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from scipy import ndimage
 from scipy.fft import next_fast_len
+from skimage.filters import threshold_otsu
 
-from gpurecon.imaging.intensity import otsu_threshold
+from gpurecon.imaging.intensity import robust_deviation
 from gpurecon.imaging.tiler import Tiling, map_tiles, stitch
 from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.boxes import Tile, box_shape
@@ -22,11 +23,11 @@ def normalised(plane: np.ndarray) -> tuple[np.ndarray, float]:
     """The root of the light, about 0 on the background and 1 on neurons, and its noise."""
     low, high = np.quantile(plane, [0.005, 0.999])
     root = np.sqrt((plane - low).clip(0) + 0.01 * (high - low)).astype(np.float32)
-    noise = 1.48 * np.median(np.abs(np.diff(np.diff(root, axis=0), axis=1))) / 2
+    noise = robust_deviation(np.diff(np.diff(root, axis=0), axis=1)) / 2  # of four pixels
     sample = ndimage.uniform_filter(root, 3)[::2, ::2]
     if not np.ptp(sample) > 1e-5 * sample.max():
         return np.zeros_like(root), 0.0
-    is_bright = sample >= otsu_threshold(sample)
+    is_bright = sample >= threshold_otsu(sample)
     ground = np.median(sample[~is_bright])
     contrast = max(np.median(sample[is_bright]) - ground, _LEAST_CONTRAST * noise)
     return (root - ground) / np.float32(contrast), float(noise / contrast)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
+from gpurecon.imaging.intensity import robust_deviation
 
 _PINHOLE_VOX = 12
 _SOMA_GRAINS = 20.0
@@ -76,7 +77,7 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
 
 def _crests(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
     """The mask without its dim rims, which join neighbours, and with its faint ends."""
-    noise = 1.48 * np.median(np.abs(smooth[:, 4:] - smooth[:, :-4])) / 2**0.5
+    noise = robust_deviation(smooth[:, 4:] - smooth[:, :-4]) / 2**0.5  # of two pixels
     bend = -ndimage.gaussian_laplace(smooth, 1.2 * grain) * grain**2
     is_faint = (smooth > _FAINT_LIGHT + _FAINT_NOISES * noise) & (bend > 0)
     is_rim = bend < -_RIM_BEND * (smooth + _RIM_NOISES * noise)

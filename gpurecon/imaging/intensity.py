@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gpurecon.imaging.tiling import sample_blocks
 
@@ -122,11 +123,9 @@ def levels_of_cells(cells: np.ndarray) -> Levels:
     return Levels(float(middle + 0.67 * noise), float(noise), float(high - low), float(signal))
 
 
-def otsu_threshold(values: np.ndarray) -> float:
-    """The cut that leaves the least variance within the two classes."""
-    counts, edges = np.histogram(values, 256)
-    below, mass = counts.cumsum(), (counts * edges[1:]).cumsum()
-    between = (mass[-1] * below / below[-1] - mass) ** 2 / np.maximum(
-        below * (below[-1] - below), 1
-    )
-    return float(edges[1 + between.argmax()])
+def robust_deviation(values: np.ndarray, quantile: float = 0.5) -> float:
+    """The deviation of normal noise about zero, from a ``quantile`` of the absolute ``values``.
+
+    The median bears with signal in half of them, and a lower quantile with more.
+    """
+    return float(np.quantile(np.abs(values), quantile) / special.ndtri(0.5 + quantile / 2))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.imaging.intensity import robust_deviation
 from gpurecon.imaging.tiling import sample_blocks
 
 _BLOCK_VOX, _MOST_BLOCKS = 128, 160
@@ -101,7 +102,7 @@ def _ridges(plane: np.ndarray, sigma: float, floor: float) -> tuple[np.ndarray, 
     across, along = mean + spread, mean - spread  # the principal curvatures
     angle = np.arctan2(-2 * xy, yy - xx) / 2
     slope_across = np.abs(dy * np.sin(angle) + dx * np.cos(angle))
-    noise = np.quantile(np.abs(yy[::3, ::3]), 0.25) / 0.32  # the quartile of |a normal deviate|
+    noise = robust_deviation(yy[::3, ::3], 0.25)
     is_ridge = (across > _NOISE_DEVIATIONS * noise) & (across * sigma**2 > floor / 3)
     is_ridge &= (slope_across < 0.7 * across) & (np.abs(along) < 0.6 * across)
     rim = int(1.5 * sigma) + 1  # where the blur has reached past the edge

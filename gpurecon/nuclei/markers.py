@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from skimage.filters import threshold_otsu
 
-from gpurecon.imaging.intensity import otsu_threshold
 from gpurecon.imaging.tiler import Tiling, map_tiles, stitch
 from gpurecon.imaging.tiling import tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
@@ -65,7 +65,7 @@ def _unmixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for target in range(len(values)):
         for source in range(target):
             own, other = matrix[[target, source]] @ values
-            bright = other > max(otsu_threshold(other), floors[source])
+            bright = other > max(threshold_otsu(other), floors[source])
             if bright.any():
                 low, high = np.quantile(own[bright] / other[bright], [_PURE_QUANTILE, 0.95])
                 if low > 0 and (low < _MOST_BLEED or high > 4 * low):
@@ -73,6 +73,6 @@ def _unmixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                     floors[target] += 0.5 * low * np.median(other[bright])
         own = matrix[target] @ values
         noise = np.diff(np.quantile(own, [0.02, 0.16])).item()
-        level = np.quantile(own[own >= otsu_threshold(own)], 0.75) if np.ptp(own) else np.inf
+        level = np.quantile(own[own >= threshold_otsu(own)], 0.75) if np.ptp(own) else np.inf
         floors[target] = max(floors[target], _NOISES * noise, _FAINTEST_SHARE * level)
     return matrix, floors

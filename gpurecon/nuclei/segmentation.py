@@ -11,7 +11,7 @@ import torch
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation, without_voids
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
@@ -84,7 +84,7 @@ def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]
         root = root_of_light(torch.from_numpy(without_voids(block, levels)), levels)
         blurs = torch.stack([_blur(root, share, search.radii) for share in (_FINE, _MIDDLE, _WIDE)])
         bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
-    deviations = np.quantile(np.hstack(bands), 0.25, axis=1) / 0.32
+    deviations = [robust_deviation(band, 0.25) for band in np.hstack(bands)]
     fine, middle = np.minimum(deviations, _MOST_TEXTURE * search.brightness)
     return fine, middle
 

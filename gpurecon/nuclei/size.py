@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gpurecon.imaging.binning import binned
-from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation, without_voids
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
 from gpurecon.runtime.devices import float_tensor
@@ -74,7 +74,7 @@ def _octave(light: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
     sigmas = _LEAST_SIGMA * _STEP ** np.arange(0 if is_finest else 1, 7)
     blurs = torch.stack([gaussian_blur(root, (sigma, sigma)) for sigma in sigmas])
     responses = blurs[:-1] - blurs[1:]
-    noise = 1.48 * responses[0].flatten()[::7].abs().median() * sigmas[0] / _LEAST_SIGMA
+    noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0] / _LEAST_SIGMA
     is_peak = (responses == local_maximum(responses, (1, 2, 1, 1)))[1:-1]
     scale, z, y, x = (is_peak & (responses[1:-1] > 0.02 * responses.max())).nonzero().T
     scale = scale + 1

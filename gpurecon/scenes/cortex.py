@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from gpurecon.scenes.microscope import Detector, Optics, photograph
 from gpurecon.structures.volume import Volume
 
 __all__ = ["cortex"]
@@ -17,6 +17,8 @@ __all__ = ["cortex"]
 _CELLS_PER_UM3 = 2e-4
 _VESSEL_RADIUS_UM = 2.5
 _KINDS = {"neuron": (0.55, 4.8, 0.7), "glia": (0.3, 3.3, 1.3), "perivascular": (0.15, 3.0, 1.3)}
+_BLUR_UM = (0.7, 0.25, 0.25)  # a confocal microscope at 40×
+_GLOW = 0.06  # of unstained tissue, which fades with depth too
 _BLEED = np.array([[1, 0.03, 0], [0.15, 1, 0.05], [0.05, 0.12, 1]], np.float32)
 
 
@@ -49,10 +51,11 @@ def cortex(
         light[1][box][inside] = 0
         if kind == "neuron":
             light[1][box][(depth < 1.2) & free] = rng.lognormal(0, 0.25)
-    blurred = ndimage.gaussian_filter(light, np.array([0, 0.7, 0.25, 0.25]) / voxel_um)
     fading = np.geomspace(1, 0.5, shape[0], dtype=np.float32)[:, None, None]
-    photons = 240 * voxel_um * (np.tensordot(_BLEED, blurred, 1) + 0.06) * fading
-    image = (100 + 8 * rng.poisson(photons)).astype(np.uint16)
+    dye = (np.tensordot(_BLEED, light, 1) + _GLOW) * fading - _GLOW / 2
+    optics = Optics(tuple(np.divide(_BLUR_UM, voxel_um)))
+    detector = Detector.counting(240 * voxel_um, background=_GLOW / 2, gain=8, offset=100)
+    image = np.stack([photograph(channel, optics, detector, rng) for channel in dye])
     table = pd.DataFrame({"label": np.arange(len(cells)) + 1, "type": [c[0] for c in cells]})
     return Volume(image, (voxel_um,) * 3, None, ("nuclear", "neuronal", "vessel")), labels, table
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.scenes.microscope import Detector, Optics, photograph
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 from gpurecon.structures.volume import Volume
@@ -15,6 +16,7 @@ from gpurecon.structures.volume import Volume
 __all__ = ["culture"]
 
 _PIXEL_UM = 0.28
+_DARK, _WHITE = 1e-3, 2000  # the light of nothing, and the grey value of a soma
 _STAMP = np.mgrid[-7:8, -7:8].reshape(2, -1).T
 
 
@@ -126,5 +128,6 @@ def _record(rng: np.random.Generator, light: np.ndarray, varied: bool) -> np.nda
         light = light * np.exp(rng.uniform(0, 0.25) * clouds(5))
         blur, photons = rng.uniform(0.6, 1.4), np.exp(rng.uniform(np.log(6), np.log(200)))
         top = rng.uniform(0.6, 4)
-    counts = rng.poisson(photons * (ndimage.gaussian_filter(light, blur) + ground)) / photons
-    return (20 + 2000 * counts.clip(0, top)).astype(np.uint16)
+    detector = Detector.counting(photons, _DARK, gain=_WHITE / photons, offset=20)
+    image = photograph((light + ground)[None], Optics((0.1, blur, blur)), detector, rng)[0]
+    return np.minimum(image, 20 + _WHITE * top).astype(np.uint16)

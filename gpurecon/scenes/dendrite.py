@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
+from gpurecon.scenes.microscope import Detector, Optics, photograph
 from gpurecon.structures.volume import Volume
 
 __all__ = ["dendrite"]
 
 _VOXEL_UM = (0.2, 0.1, 0.1)
+_BLUR_UM = (0.25, 0.1, 0.1)  # a confocal microscope at its best
+_DETECTOR = Detector.counting(photons=200, background=0.02)
 _SHAFT_RADIUS_UM = 0.5
 _SPACING_UM = 1.8
 _KINDS = ((1.3, 0.4, 0.13), (1.6, 0.24, 0.13), (0.45, 0.4, 0.35))  # reach, head and neck radii
@@ -32,5 +34,5 @@ def dendrite(spines: int = 9, *, seed: int = 0) -> tuple[Volume, np.ndarray]:
             (across < neck) & (out > 0) & (out < reach)
         )
         tips[number] = 2, 4 + side * (reach + head), place
-    light = ndimage.gaussian_filter(solid * 200.0, np.divide((0.25, 0.1, 0.1), _VOXEL_UM))
-    return Volume(rng.poisson(light + 4).astype(np.uint16), _VOXEL_UM), tips
+    optics = Optics(tuple(np.divide(_BLUR_UM, _VOXEL_UM)))
+    return Volume(photograph(solid, optics, _DETECTOR, rng), _VOXEL_UM), tips

@@ -72,6 +72,15 @@ class Detector:
     gamma: float = 1.0
     greys_per_noise: float = 6.0  # where nothing saturates
     hot_pixels: float = 0.0  # their share
+    offset: float = 0.0  # grey values
+
+    @classmethod
+    def counting(
+        cls, photons: float, background: float, gain: float = 1, offset: float = 0
+    ) -> Detector:
+        """One with shot noise alone, that counts so many ``photons`` for each unit of light."""
+        noise = (photons * background) ** 0.5
+        return cls(photons / noise, background, haze=0, greys_per_noise=gain * noise, offset=offset)
 
     @classmethod
     def random(cls, rng: np.random.Generator, kind: str, brightest: float) -> Detector:
@@ -110,6 +119,15 @@ class Detector:
             greys_per_noise=log_uniform(rng, 0.3 if contrast > 15 else 1.5, 20),
             hot_pixels=log_uniform(rng, 5e-6, 2e-4) * chance(rng, 0.08),
         )
+
+
+def photograph(
+    dye: np.ndarray, optics: Optics, detector: Detector, rng: np.random.Generator
+) -> np.ndarray:
+    """The uint16 image of (z, y, x) ``dye``, which goes on past the faces as its mirror image."""
+    margin = int(3 * max(optics.blur_vox)) + 1
+    light = render(np.pad(dye.astype(np.float32), margin, "symmetric"), optics, rng, margin)
+    return record(light, detector, rng).astype(np.uint16)
 
 
 def render(
@@ -158,7 +176,7 @@ def _grey_values(total: np.ndarray, detector: Detector) -> np.ndarray:
     gain = detector.contrast * detector.greys_per_noise
     if np.isfinite(white):  # or finer, where 8 bits would lose the faint neurites
         gain = max(_WHITE / (white - offset) ** detector.gamma, 0.4 * detector.contrast)
-    return (values * gain).round().astype(np.float32)
+    return (values * gain + detector.offset).round().astype(np.float32)
 
 
 def blur(

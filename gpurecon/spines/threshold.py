@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from skimage.filters import threshold_otsu
 
-from gpurecon.imaging.intensity import measure_levels, otsu_threshold, without_voids
+from gpurecon.imaging.intensity import measure_levels, without_voids
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
 from gpurecon.runtime.devices import float_tensor
@@ -44,7 +45,7 @@ def threshold_stack(
         return mask, np.zeros((0, 3))
     fine = np.maximum(_DENOISE_VOX * size.min() / size, _LEAST_BLUR_VOX)
     window = np.maximum(settings.window_um / size, _WIDER * fine)
-    base = (1 - weight) * settings.base_share * otsu_threshold(np.sqrt(sample.clip(0)))
+    base = (1 - weight) * settings.base_share * threshold_otsu(np.sqrt(sample.clip(0)))
     # What is left of the noise after the root and the blur.
     noise = levels.noise / (2 * levels.dark**0.5 or 1) / np.sqrt(np.prod(2 * np.pi**0.5 * fine))
     offset, head = max(base, _NOISES * noise), np.maximum(_HEAD_UM / size, _HEAD_BLUR_VOX)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from skimage.filters import threshold_otsu
 
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX
-from gpurecon.imaging.intensity import Levels, otsu_threshold, without_voids
+from gpurecon.imaging.intensity import Levels, robust_deviation, without_voids
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import crest_points, gaussian_blur, gaussian_peaks
 from gpurecon.runtime.devices import float_tensor
@@ -53,8 +54,8 @@ class RidgeFilter:
         if not samples:
             return unset
         heights = np.concatenate(samples)
-        noise = 1.4826 * np.median(np.abs(heights - np.median(heights)))
-        signal = otsu_threshold(np.sqrt(heights.clip(0))) ** 2
+        noise = robust_deviation(heights - np.median(heights))
+        signal = threshold_otsu(np.sqrt(heights.clip(0))) ** 2
         return replace(unset, floor=float(max(_NOISE_DEVIATIONS * noise, _SIGNAL_SHARE * signal)))
 
     @classmethod
