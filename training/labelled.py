@@ -14,7 +14,9 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.imaging.flicker import steadied
-from gpurecon.imaging.intensity import Levels, measure_levels, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels
+from gpurecon.imaging.missing import filled
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
@@ -56,7 +58,7 @@ class LabelledBlock:
         image = self.image[tuple(slice(start, start + side) for start in corner)]
         field = render_field(self.forest, image.shape, origin=corner.tolist())
         missing = [(0, side - size) for size in image.shape]
-        image = np.pad(without_voids(image, self.levels), missing, "symmetric")
+        image = np.pad(filled(image, self.levels), missing, "symmetric")
         return Patch(image, self.levels, {"field": np.pad(field, missing, "symmetric")})
 
     def split(self, share: float) -> tuple[LabelledBlock, LabelledBlock]:
@@ -85,6 +87,7 @@ def read_blocks(
         volume = read_volume(images[name], **reading)
         volume.require_stack()
         image = steadied(np.asarray(volume.channel(channel)))
+        image = Preparation.of(image, "auto", volume.name)(image)
         forest = _in_voxels(tracings[name], image, volume, units)
         blocks.append(LabelledBlock(name, image, forest, measure_levels(image)))
     if not blocks:
@@ -100,7 +103,9 @@ def _in_voxels(path: Path, image: np.ndarray, volume: Volume, units: str | None)
     size, units = volume.full_voxel_size or forest.voxel_size, units or forest.units
     readings = {"voxel": replace(forest, units="voxel")}
     if size is not None:
-        readings["um"] = replace(forest, units="um").in_units("voxel", size)
+        readings["um"] = replace(
+            forest, units="um", origin=forest.origin or volume.origin
+        ).in_units("voxel", size)
     elif units == "um":
         raise InputError(f"{path}: is in µm, but its image has no voxel size; give `voxel_size`")
     if not forest.cable_length:  # a block without neurites teaches what background looks like

@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from gpurecon.cli.printing import USER_FAULT, FlagFormatter, report_failures
 from gpurecon.errors import GpureconError
+from gpurecon.io.atomic import refusal_line
 from gpurecon.version import __version__
 
 __all__ = ["main"]
@@ -52,6 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return options.run(options) or 0
     except GpureconError as error:
         return report_failures([str(error)])
+    except OSError as error:
+        if not error.errno:
+            raise
+        return report_failures([refusal_line(error)])
     except KeyboardInterrupt:
         print("gpurecon: interrupted", file=sys.stderr)
         return _INTERRUPTED

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from pathlib import Path
@@ -11,7 +12,10 @@ import gpurecon
 from gpurecon.cli.options import READING, add_output, add_shared, count, method_options, open_image
 from gpurecon.cli.printing import report_failures
 from gpurecon.errors import GpureconError, InputError
+from gpurecon.io.folders import batch_files, some_names
 from gpurecon.runtime.provenance import provenance
+
+logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,9 +27,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--mask", metavar="FILE|DIR", help="in a folder, NAME.mask.tif for each")
     source.add_argument("--model", metavar="FILE", help="from cultures-fit; else the shipped one")
+    parser.add_argument("--axons", metavar="FILE|DIR", help="a point on each; NAME.axons.csv")
     parser.add_argument("--groups", metavar="TABLE.csv", help="image and group, to compare")
     parser.add_argument("--replicate", choices=("image", "neuron"), default="image", help="(image)")
-    add_shared(parser, "channel", "device", "config", "units", *READING, "seed")
+    add_shared(parser, "channel", "polarity", "device", "config", "units", *READING, "seed")
 
 
 def run(options: Namespace) -> int:
@@ -45,6 +50,13 @@ def run(options: Namespace) -> int:
     device = resolve_device(options.device)
     if options.groups:
         read_groups(options.groups)
+    others = {report.parent.name for report in folder.glob("*/run.json")} - {p.stem for p in paths}
+    if others:
+        logger.warning(
+            "%s: %s: from an earlier run, and not in this one's tables",
+            folder,
+            some_names(sorted(others)),
+        )
     tables, failures = [], []
     for path in progress_bar(paths, "cultures", not options.quiet):
         try:
@@ -70,13 +82,12 @@ def run(options: Namespace) -> int:
 
 
 def _images(names: list[str]) -> list[Path]:
-    from gpurecon.io.folders import files_in
     from gpurecon.io.images import IMAGE_SUFFIXES
 
     paths = []
     for path in map(Path, names):
-        is_batch = path.is_dir() and path.suffix != ".zarr"
-        found = files_in(path, IMAGE_SUFFIXES) if is_batch else [path]
+        is_batch = path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES
+        found = batch_files(path, IMAGE_SUFFIXES) if is_batch else [path]
         paths += [p for p in found if not (is_batch and p.stem.endswith((".mask", ".somas")))]
     if not paths:
         raise InputError(f"{names[0]}: holds no image; check the path")
@@ -92,13 +103,16 @@ def _trace(path: Path, folder: Path, options: Namespace) -> Any:
 
     mask = options.mask and Path(options.mask)
     mask = mask / f"{path.stem}.mask.tif" if mask and mask.is_dir() else mask
+    axons = options.axons and Path(options.axons)
+    if axons and axons.is_dir():  # an image may have none
+        axons = next(filter(Path.exists, [axons / f"{path.stem}.axons.csv"]), None)
     output = OutputFolder(folder, "cultures", [path, mask], FILES)
     output.check(FILES)
     passed = method_options(options, "channel", "dendrite", "axon", "signal", "model")
     passed["progress"] = False  # the batch has its own bar
     try:
         volume = open_image(str(path), options)
-        culture = gpurecon.trace_culture(volume, mask=mask, **passed)
+        culture = gpurecon.trace_culture(volume, mask=mask, axons=axons, **passed)
     except GpureconError:
         output.clear()
         raise

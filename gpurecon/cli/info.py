@@ -17,10 +17,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.swc import SWC_SUFFIXES
+    from gpurecon.io.swc import TRACING_SUFFIXES
 
     values: dict[str, Any]
-    if Path(options.file).name.lower().endswith(SWC_SUFFIXES):
+    if Path(options.file).name.lower().endswith(TRACING_SUFFIXES):
         forest = gpurecon.read_swc(options.file)
         values = {
             "nodes": len(forest),

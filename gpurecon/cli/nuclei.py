@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--bands", type=count, default=5, help="depth bands for densities (5)")
     parser.add_argument("--depth-axis", choices=("z", "y", "x"), default="z", help="of the bands")
     parser.add_argument("--regions", metavar="LABELS.tif", help="densities in these, not in bands")
-    add_shared(parser, "device", "config", "units", *READING, "seed")
+    add_shared(parser, "polarity", "device", "config", "units", *READING, "seed")
 
 
 def run(options: Namespace) -> None:

@@ -72,7 +72,9 @@ def open_image(path: str, options: Namespace) -> Volume:
 
 def method_options(options: Namespace, *names: str) -> dict[str, Any]:
     """The keywords that every method takes, and those of these further ``names``."""
-    values = {name: getattr(options, name) for name in ("units", "device", "seed", *names)}
+    values = {
+        name: getattr(options, name) for name in ("polarity", "units", "device", "seed", *names)
+    }
     return {**values, "settings": options.config, "progress": not options.quiet}
 
 

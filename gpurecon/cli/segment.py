@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--mask", metavar="MASK.tif", help="use this mask, such as an earlier run's"
     )
-    add_shared(parser, "channel", "device", "config", "units", *READING, "seed")
+    add_shared(parser, "channel", "polarity", "device", "config", "units", *READING, "seed")
 
 
 def run(options: Namespace) -> None:

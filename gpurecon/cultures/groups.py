@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import os
 from pathlib import PureWindowsPath
 from typing import Any
@@ -16,6 +17,8 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.tables import read_table
 
 __all__ = ["compare_groups"]
+
+logger = logging.getLogger(__name__)
 
 _NOT_MEASURES = ("neuron", "y", "x")
 _COLUMNS = [
@@ -51,6 +54,7 @@ def compare_groups(
     ``neurons`` has an ``image`` column, and ``groups`` has ``image`` and ``group``. The ``unit`` of
     replication is the "image", with the mean of its neurons, or the "neuron", as in the paper.
     Neurons of one image are not independent, so the latter overstates the evidence.
+    ``dropped_first`` and ``dropped_second`` count each group's neurons that lack the measure.
     """
     if unit not in ("image", "neuron"):
         raise SettingsError(f"the unit of replication is image or neuron, not {unit!r}")
@@ -60,6 +64,7 @@ def compare_groups(
         raise InputError(f"{missing[0]}: is in no group; add it to the table of image and group")
     measures = [n for n in neurons.select_dtypes("number") if n not in _NOT_MEASURES]
     values = neurons[["image", *measures]]
+    dropped = neurons[measures].isna().groupby(neurons["image"].map(known)).sum()
     if unit == "image":
         values = values.groupby("image", as_index=False).mean()
     values, rows = values.assign(group=values["image"].map(known)), []
@@ -68,6 +73,15 @@ def compare_groups(
         for (first, a), (second, b) in itertools.combinations(samples, 2):
             is_testable = min(len(a), len(b)) > 1 and a.var() + b.var() > 0
             t, p = ttest_ind(a, b, equal_var=False) if is_testable else (np.nan, np.nan)
-            if len(a) and len(b):
-                rows.append((name, first, second, unit, len(a), len(b), a.mean(), b.mean(), t, p))
-    return pd.DataFrame(rows, columns=[*_COLUMNS, "t", "p"]), values
+            if len(a) or len(b):
+                sizes, lost = (len(a), len(b)), dropped.loc[[first, second], name]
+                rows.append((name, first, second, unit, *sizes, a.mean(), b.mean(), t, p, *lost))
+    for group, count in dropped.max(axis=1).items():
+        if count:
+            logger.warning(
+                "group %s: %d neurons lack some measures, and are left out of those tests",
+                group,
+                count,
+            )
+    columns = [*_COLUMNS, "t", "p", "dropped_first", "dropped_second"]
+    return pd.DataFrame(rows, columns=columns), values

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from gpurecon.cultures.axons import with_axons
 from gpurecon.cultures.planes import normalised
 from gpurecon.cultures.profiles import (
     AIS_COLUMNS,
+    axon_stem_length,
     initial_segment,
     intensity_profiles,
     soma_intensities,
-    with_axons,
 )
 from gpurecon.cultures.seeds import find_pieces
 from gpurecon.cultures.segmentation import PixelClassifier, neuron_mask
@@ -29,14 +30,18 @@ from gpurecon.cultures.strands import find_strands
 from gpurecon.cultures.trees import build_trees, label_pixels, neuron_of_nodes
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.graphs.traversal import child_counts
+from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.missing import filled
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of
 from gpurecon.io.output_folder import OutputFolder
+from gpurecon.io.points import read_points
 from gpurecon.plots.cultures import plot_culture
 from gpurecon.plots.overlay import project
 from gpurecon.plots.report import notebook_html
-from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
@@ -91,7 +96,9 @@ class Culture:
         files = dict(zip(FILES, (*images, self.forest, self.profiles, self.table), strict=True))
         neurons = self.table if len(self.table) else "No soma was found, so there is no neuron."
         sections = {"Neurons": neurons, "Pictures": plot_culture(self)}
-        output = OutputFolder(folder, "cultures", map(record.get, ("input", "mask", "model")))
+        output = OutputFolder(
+            folder, "cultures", map(record.get, ("input", "mask", "model", "axons"))
+        )
         output.save(files, Path(volume.source or "Culture").name, sections, record)
 
 
@@ -104,6 +111,8 @@ def trace_culture(
     signal: int | None = None,
     mask: Any = None,
     model: PixelClassifier | PathLike | None = None,
+    axons: Any = None,
+    polarity: str = "auto",
     settings: CultureSettings | PathLike | None = None,
     voxel_size: Sequence[float] | None = None,
     units: Units | None = None,
@@ -123,9 +132,11 @@ def trace_culture(
         The channel in which the initial segment is measured; by default the axon's marker.
     mask, model
         A mask of all neurons, or else the `cultures.PixelClassifier` that makes it.
+    axons
+        A point on each axon that you know, as a CSV file, a data frame, or rows of y, x in pixels.
     settings
         A `CultureSettings`, a preset's name, or a TOML file.
-    voxel_size, units, device, seed, progress
+    polarity, voxel_size, units, device, seed, progress
         As for `trace`.
 
     Returns
@@ -144,9 +155,17 @@ def trace_culture(
         if index is not None or role == "channel":
             volume.channel(index, role)
     pixel_um, units = _pixel_size(volume, units)
-    planes = np.array([project(volume.channel(c)) for c in range(volume.data.shape[0])], np.float32)
-    light, noise = _brightest_marker(planes[[index or 0 for index in shown]])
-    details = {"mask": source_of(mask), "model": source_of(model), "seed": seed, **roles}
+    planes, is_imaged, polarity = _projections(volume, shown[0] or 0, polarity)
+    light, noise = _brightest_marker(planes[[index or 0 for index in shown]], is_imaged)
+    named = None if axons is None else read_points(axons, volume.like(light), "axons").points
+    details = {
+        "mask": source_of(mask),
+        "model": source_of(model),
+        "axons": source_of(axons),
+        "polarity": polarity,
+        "seed": seed,
+        **roles,
+    }
     if mask is None:
         model = model if isinstance(model, PixelClassifier) else PixelClassifier.load(model)
         mask = neuron_mask(light, noise, model, chosen.sensitivity, device, progress)
@@ -165,25 +184,57 @@ def trace_culture(
 
     span = chosen.initial_segment_um / pixel_um if pixel_um else _INITIAL_SEGMENT_VOX
     profiles = intensity_profiles(forest, planes, mask)
-    if axon is not None or dendrite is not None:
-        forest = with_axons(forest, profiles, axon, dendrite, span)
-        profiles["type"] = forest.types[profiles["node"]]
+    forest, cues = with_axons(forest, profiles, (axon, dendrite), span, named)
+    profiles["type"] = forest.types[profiles["node"]]
     scale, signal = (
         pixel_um if units == "um" else 1.0,
         next(c for c in (signal, axon, *shown, 0) if c is not None),
     )
     profiles[["distance", "y", "x"]] *= scale
+    profiles[["y", "x"]] += volume.offset(units)[1:]
     record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **details)
     size = (pixel_um,) * 3 if pixel_um else None
-    forest = replace(forest, voxel_size=size, provenance=record).in_units(units)
+    forest = replace(forest, voxel_size=size, provenance=record, origin=volume.origin).in_units(
+        units
+    )
     table = _table(forest, profiles.query(f"channel == {signal}"), span * scale)
     for index, values in enumerate(soma_intensities(somas, planes, mask).T):
         table[f"soma_intensity_{index}"] = values
+    table["axon_found_by"], table["units"] = table["neuron"].map(cues).fillna(""), units
+    table.attrs["units"] = units
+    if (axon, dendrite) != (None, None) or axons is not None:
+        _warn_of_axons(table, volume.name)
     return Culture(mask, somas, labels, forest, table, profiles, light, volume)
 
 
-def _brightest_marker(planes: np.ndarray) -> tuple[np.ndarray, float]:
-    lights, noises = zip(*map(normalised, planes), strict=True)
+def _projections(volume: Volume, shown: int, polarity: str) -> tuple[np.ndarray, np.ndarray, str]:
+    """Each channel as a bright plane; where the ``shown`` one was imaged; and its polarity."""
+    channels = [host_array(volume.channel(index)) for index in range(volume.data.shape[0])]
+    main, planes, imaged = Preparation.of(channels[shown], polarity, volume.name), [], []
+    for index, channel in enumerate(channels):
+        preparation = main if index == shown else main.for_channel(channel, volume.name)
+        plane = project(preparation(channel), missing=np.nan)[None]
+        imaged.append(np.isfinite(plane[0]))
+        planes.append(plane[0] if imaged[-1].all() else filled(plane, measure_levels(plane))[0])
+    return np.array(planes, np.float32), imaged[shown], main.polarity
+
+
+def _warn_of_axons(table: pd.DataFrame, name: str) -> None:
+    faults = {
+        "no axon was found, so the initial segment is not measured; name it with `axons`": table[
+            "axon_found_by"
+        ]
+        == "",
+        "the axon is shorter than the initial segment; see axon_too_short": table["axon_too_short"],
+    }
+    for fault, neurons in faults.items():
+        if neurons.any():
+            numbers = ", ".join(map(str, table["neuron"][neurons]))
+            logger.warning("%s: neuron %s: %s", name, numbers, fault)
+
+
+def _brightest_marker(planes: np.ndarray, is_imaged: np.ndarray) -> tuple[np.ndarray, float]:
+    lights, noises = zip(*(normalised(plane, is_imaged) for plane in planes), strict=True)
     return np.max(lights, axis=0), max(noises)
 
 
@@ -237,4 +288,6 @@ def _table(forest: Forest, profiles: pd.DataFrame, span: float) -> pd.DataFrame:
     }
     segments = {number: initial_segment(own, span) for number, own in profiles.groupby("neuron")}
     ais = pd.DataFrame(list(segments.values()), list(segments), list(AIS_COLUMNS), float)
-    return pd.DataFrame(columns).join(ais.set_axis(ais.index.astype(int)), on="neuron")
+    table = pd.DataFrame(columns).join(ais.set_axis(ais.index.astype(int)), on="neuron")
+    reach = {number: axon_stem_length(own) for number, own in profiles.groupby("neuron")}
+    return table.assign(axon_too_short=table["neuron"].map(reach).astype(float) < span)

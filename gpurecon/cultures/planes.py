@@ -19,18 +19,23 @@ TILE_VOX = 512
 _LEAST_CONTRAST = 2.0  # noise deviations
 
 
-def normalised(plane: np.ndarray) -> tuple[np.ndarray, float]:
+def normalised(plane: np.ndarray, is_imaged: np.ndarray | None = None) -> tuple[np.ndarray, float]:
     """The root of the light, about 0 on the background and 1 on neurons, and its noise."""
-    low, high = np.quantile(plane, [0.005, 0.999])
+    is_imaged = np.ones(plane.shape, bool) if is_imaged is None else is_imaged
+    if not is_imaged[1::2, 1::2].any() or not is_imaged[::2, ::2].any():
+        return np.zeros(plane.shape, np.float32), 0.0
+    low, high = np.quantile(plane[is_imaged], [0.005, 0.999])
     root = np.sqrt((plane - low).clip(0) + 0.01 * (high - low)).astype(np.float32)
-    noise = robust_deviation(np.diff(np.diff(root, axis=0), axis=1)) / 2  # of four pixels
-    sample = ndimage.uniform_filter(root, 3)[::2, ::2]
+    noise = (
+        robust_deviation(np.diff(np.diff(root, axis=0), axis=1)[is_imaged[1:, 1:]]) / 2
+    )  # of four pixels
+    sample = ndimage.uniform_filter(root, 3)[::2, ::2][is_imaged[::2, ::2]]
     if not np.ptp(sample) > 1e-5 * sample.max():
         return np.zeros_like(root), 0.0
     is_bright = sample >= threshold_otsu(sample)
     ground = np.median(sample[~is_bright])
     contrast = max(np.median(sample[is_bright]) - ground, _LEAST_CONTRAST * noise)
-    return (root - ground) / np.float32(contrast), float(noise / contrast)
+    return is_imaged * (root - ground) / np.float32(contrast), float(noise / contrast)
 
 
 def filtered(

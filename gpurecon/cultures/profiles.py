@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +20,6 @@ __all__ = ["intensity_profiles"]
 AIS_COLUMNS = ("ais_area", "ais_variance", "ais_height", "ais_centre", "ais_width", "ais_ratio")
 _CLEARANCE_VOX = 3  # two pixels, and half a window
 _SEARCH_VOX = np.arange(3.0, 30)
-_AXON_CONTRAST = 1.5
 
 
 def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> pd.DataFrame:
@@ -94,34 +91,23 @@ def soma_intensities(somas: np.ndarray, planes: np.ndarray, mask: np.ndarray) ->
     return values
 
 
-def with_axons(
-    forest: Forest, profiles: pd.DataFrame, axon: int | None, dendrite: int | None, span: float
-) -> Forest:
-    """Each neuron's axon is the stem whose first ``span`` stands out from its others.
+def _stems(profile: pd.DataFrame) -> list[pd.DataFrame]:
+    """Nodes are listed trunk by trunk, so a stem's own come first, until their numbers jump."""
+    return [
+        own[own["node"] - own["node"].iloc[0] == np.arange(len(own))]
+        for _, own in profile.groupby("neurite")
+    ]
 
-    It does so by more of the ``axon`` marker, or without one by less of the ``dendrite`` marker.
-    """
-    types, start = forest.types.copy(), profiles.query(f"distance <= {span}")
-    start = start[start.groupby(["neuron", "neurite"])["distance"].transform("max") > span / 2]
-    for neuron, own in start.groupby("neuron"):
-        means = own.groupby(["channel", "neurite"])["intensity"].mean()
-        means = means.clip(lower=0.05 * means.groupby("channel").transform("max")).clip(lower=1e-9)
-        more, less = (1 if channel is None else means[channel] for channel in (axon, dendrite))
-        score: Any = more / less
-        best = score.idxmax()
-        if score[best] > _AXON_CONTRAST * score.drop(best).median():
-            types[profiles.query(f"neuron == {neuron} and neurite == {best}")["node"]] = AXON_TYPE
-    return replace(forest, types=types)
+
+def axon_stem_length(profile: pd.DataFrame) -> float:
+    """Of one neuron in one channel; NaN if it has no axon."""
+    axons = (own for own in _stems(profile) if own["type"].iloc[0] == AXON_TYPE)
+    return float(next((own["distance"].max() for own in axons), np.nan))
 
 
 def initial_segment(profile: pd.DataFrame, span: float) -> tuple[float, ...]:
     """The `AIS_COLUMNS` of one neuron in one channel; NaN if it has no axon."""
-    # Nodes are listed trunk by trunk, so a stem's own come first, until their numbers jump.
-    stems = [
-        own[own["node"] - own["node"].iloc[0] == np.arange(len(own))]
-        for _, own in profile.groupby("neurite")
-    ]
-    stems = [own[own["distance"].cummax().le(span)] for own in stems]
+    stems = [own[own["distance"].cummax().le(span)] for own in _stems(profile)]
     axons = [own for own in stems if own["type"].iloc[0] == AXON_TYPE and len(own) > 3]
     if not axons:
         return (np.nan,) * len(AIS_COLUMNS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,8 @@ from gpurecon.imaging.tiling import sample_blocks
 __all__ = ["Levels", "measure_levels"]
 
 _CELL = 8
-_SAMPLE_SIDE = 64
-_SAMPLES = 64
+SAMPLE_SIDE = 64
+SAMPLES = 64
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,12 @@ def measure_levels(image: Any) -> Levels:
     a typical cell, so they hold however little signal there is. Constant cells (padding, masked
     regions, saturation) and cells with NaN are left out.
     """
+    return levels_of_blocks(sample_blocks(image, SAMPLE_SIDE, SAMPLES))
+
+
+def levels_of_blocks(blocks: Iterable[np.ndarray]) -> Levels:
     found, lowest, flat = [np.zeros((0, 3))], [], []
-    for block in sample_blocks(image, _SAMPLE_SIDE, _SAMPLES):
+    for block in blocks:
         found.append(cell_statistics(block))
         lowest.append(float(np.fmin.reduce(block, None)))
         flat.append(np.mean(block == lowest[-1]))
@@ -69,23 +74,6 @@ def measure_levels(image: Any) -> Levels:
         if levels.background - floor < 6 * levels.noise:  # or else that floor is padding
             return Levels(floor, 0.0, 0.0, levels.signal)
     return levels
-
-
-def without_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
-    """float32 pixels, with the background in place of NaN, infinity and zero padding.
-
-    Stitched and sparse images hold zeros where nothing was imaged. The step up to the background
-    would look like an edge of tissue.
-    """
-    values = pixels.astype(np.float32)
-    values[find_voids(pixels, levels)] = levels.background
-    return values
-
-
-def find_voids(pixels: np.ndarray, levels: Levels) -> np.ndarray:
-    is_padded = levels.background > 6 * levels.noise > 0
-    voids = pixels == 0 if is_padded else np.zeros(pixels.shape, bool)
-    return voids | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else voids
 
 
 def cell_statistics(block: np.ndarray) -> np.ndarray:

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import logging
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import ndimage
 
 from gpurecon.errors import SettingsError
 from gpurecon.imaging.binning import binned
-from gpurecon.imaging.tiling import sample_blocks
-from gpurecon.structures.volume import LazyArray, mapped
-
-logger = logging.getLogger(__name__)
 
 POLARITIES = ("auto", "bright", "dark")
-_WIDEST_CELLS = 9  # of the structures that are looked at, in cells of 2 × 2 pixels
-_STRONGEST_SHARE = 0.005  # of the pixels
-_CLEARLY = 1.4  # times the other polarity's contrast; plain noise gives 1
+_SURROUNDINGS_CELLS = (7, 25)  # for neurites and for cell bodies, in cells of 2 × 2 pixels
+_STRONGEST_SHARE = 0.002  # of the cells
+_CLEARLY = 1.25  # times the other polarity's contrast; plain noise gives 1
 
 
 def check_polarity(polarity: str) -> None:
@@ -26,45 +21,32 @@ def check_polarity(polarity: str) -> None:
         raise SettingsError(f"`polarity` must be auto, bright or dark, not {polarity!r}")
 
 
-def choose_polarity(image: Any, polarity: str, name: str) -> str:
-    """The polarity of a (z, y, x) array. For "auto" it looks, and warns if that is "dark"."""
-    check_polarity(polarity)
-    if polarity != "auto":
-        return polarity
-    ridges, valleys = _thin_contrasts(image)
-    if valleys <= _CLEARLY * ridges:
-        return "bright"
-    logger.warning("%s: shows dark structures on a bright ground, so it is inverted", name)
-    return "dark"
+def is_dark_on_bright(blocks: Iterable[np.ndarray]) -> bool:
+    """Whether what stands out most from its surroundings, at two sizes, is dark."""
+    bright, dark = _contrasts(blocks)
+    return bool(dark.prod() > _CLEARLY ** len(dark) * bright.prod())
 
 
-def _thin_contrasts(image: Any) -> tuple[float, float]:
-    """The contrast of the strongest thin bright and dark structures.
-
-    A top-hat filter does not answer to steps, such as the edge of the tissue or of padding.
-    """
-    window, tails = (1, _WIDEST_CELLS, _WIDEST_CELLS), [np.zeros((2, 0))]
-    for block in sample_blocks(image, 64, 48):
-        planes = block[len(block) // 16 :: max(len(block) // 8, 1)].astype(np.float32)
-        planes = planes[np.isfinite(planes).all((1, 2))]
-        planes = (
-            binned(planes, (1, 2, 2)) if len(planes) else planes
-        )  # against noise and hot pixels
-        hats = ndimage.white_tophat(planes, window), ndimage.black_tophat(planes, window)
-        middle = slice(_WIDEST_CELLS // 2, -(_WIDEST_CELLS // 2))  # a face would mirror a step
-        tails.append(np.stack([hat[:, middle, middle].ravel() for hat in hats]))
-    values = np.concatenate(tails, 1)
-    if not values.size:
-        return 0.0, 0.0
+def _contrasts(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each size, how far the brightest and the darkest cells lie from their surroundings."""
+    reliefs = [np.zeros((len(_SURROUNDINGS_CELLS), 1), np.float32)]
+    for block in blocks:
+        cells = np.asarray(binned(block[:: 1 + len(block) // 48], (2, 2, 2)), np.float32)
+        is_known = np.isfinite(cells)
+        cells, weights = np.where(is_known, cells, 0), is_known.astype(np.float32)
+        means = [
+            ndimage.uniform_filter(cells, size, axes=(1, 2))
+            / (
+                1
+                if is_known.all()
+                else ndimage.uniform_filter(weights, size, axes=(1, 2)).clip(1e-6)
+            )
+            for size in _SURROUNDINGS_CELLS
+        ]
+        reliefs.append(np.stack([(cells - mean)[is_known] for mean in means]))
+    values = np.concatenate(reliefs, 1)
     count = max(round(_STRONGEST_SHARE * values.shape[1]), 1)
-    ridges, valleys = np.partition(values, -count, 1)[:, -count:].mean(1)
-    return float(ridges), float(valleys)
-
-
-def inverted(image: Any) -> LazyArray:
-    """The negative of an array, as a lazy float32 view."""
-    return mapped(image, _negative)
-
-
-def _negative(pixels: np.ndarray) -> np.ndarray:
-    return -pixels.astype(np.float32)
+    bright, dark = (
+        np.partition(v, -count, 1)[:, -count:].mean(1, float) for v in (values, -values)
+    )
+    return bright, dark

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gpurecon.errors import SettingsError
-from gpurecon.imaging.intensity import Levels, find_voids
+from gpurecon.imaging.intensity import Levels
+from gpurecon.imaging.missing import find_missing
 from gpurecon.imaging.tiling import tiles
 from gpurecon.imaging.widths import Widths
 from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape, moved_box
@@ -129,7 +130,7 @@ class Resampling:
             )
             source, matrices = zip(*(_weights(*span) for span in spans), strict=True)
             pixels = np.asarray(image[source])
-            missing = find_voids(pixels, levels or Levels(0.0, 0.0))
+            missing = find_missing(pixels, levels or Levels(0.0, 0.0))
             if missing.any():
                 share = _apply(matrices, ~missing)
                 means = _apply(matrices, np.where(missing, 0, pixels)) / share.clip(1e-6)

@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def refusals(name: object) -> Iterator[None]:
+    """Turn a refusal by the operating system into one line with its true cause."""
+    try:
+        yield
+    except OSError as error:
+        if (
+            not error.errno or error.errno == errno.EINVAL
+        ):  # a reader's, or a seek that it led astray
+            raise
+        raise InputError(refusal_line(error, name)) from error
+
+
+def refusal_line(error: OSError, name: object = "") -> str:
+    path, cause = error.filename or name, os.strerror(error.errno or errno.EIO).lower()
+    remedies = {errno.EACCES: "ask for access", errno.ENOSPC: "free some space"}
+    return f"{path}: {cause}; {remedies.get(error.errno or 0, 'check the path')}"
 
 
 @contextmanager
@@ -35,10 +56,8 @@ def whole_file(path: PathLike) -> Iterator[Path]:
             f"{target}: cannot be written ({error.strerror or error}); choose another place"
         ) from error
     finally:
-        if draft.is_dir():
-            shutil.rmtree(draft)
-        elif draft.exists():
-            draft.unlink()
+        with suppress(OSError):  # it was never made, or is gone
+            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -50,6 +69,7 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
 
+@refusals("the output")
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
     """Refuse, before any work, an output that would replace an input or cannot be made."""
     sources = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
@@ -62,5 +82,12 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
         ):
             raise InputError(f"{output}: this holds an input; choose another output name")
         folder = next(parent for parent in output.absolute().parents if parent.exists())
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise InputError(f"{output}: cannot be written in {folder}; choose another place")
+        if not folder.is_dir():
+            raise InputError(f"{output}: {folder} is a file, and no folder; choose another place")
+        if output.is_dir() and output.suffix.lower() != ".zarr":
+            raise InputError(f"{output}: is a folder, and no file; choose another name")
+        with refusals(output):
+            try:  # only trying tells a read-only disk from a missing right
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(folder)) from None

@@ -14,7 +14,9 @@ import tifffile
 from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import tiles
 from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.io.formats.stored import ORIGIN_KEY
 from gpurecon.structures.boxes import Box
+from gpurecon.structures.trees import VoxelSize
 from gpurecon.structures.volume import PartialSize, as_volume
 
 __all__ = ["write_volume"]
@@ -46,7 +48,9 @@ def write_volume(
         dtype = np.dtype(np.uint32 if data.min() >= 0 else np.int32)
         if data.min() < np.iinfo(dtype).min or data.max() > np.iinfo(dtype).max:
             raise InputError(f"{path}: values need over 32 bits; renumber the labels from 1")
-    with image_writer(path, data.shape, dtype, volume.voxel_size, provenance) as write:
+    with image_writer(
+        path, data.shape, dtype, volume.voxel_size, provenance, volume.origin
+    ) as write:
         for tile in tiles(volume.shape, 2 * _CHUNK_VOX, 0, multiple=_CHUNK_VOX):
             box = (slice(0, data.shape[0]), *tile.core)
             write(box, np.asarray(data[box]).astype(dtype, copy=False))
@@ -67,12 +71,14 @@ def image_writer(
     dtype: np.dtype,
     voxel_size: PartialSize | None,
     provenance: dict[str, Any] | None = None,
+    origin: VoxelSize | None = None,
 ) -> Iterator[Writer]:
     """Fill a (c, z, y, x) image box by box; what is not written is 0. It appears once whole."""
     check_image_name(path)
     create = _create_zarr if Path(path).suffix.lower() == ".zarr" else _create_tiff
     with whole_file(path) as draft:
-        yield create(draft, tuple(shape), dtype, voxel_size or (None,) * 3, provenance or {})
+        record = {**(provenance or {}), **({ORIGIN_KEY: list(origin)} if origin else {})}
+        yield create(draft, tuple(shape), dtype, voxel_size or (None,) * 3, record)
 
 
 def _is_our_store(folder: Path) -> bool:
@@ -120,7 +126,10 @@ def _create_zarr(
         for name, side in zip("zyx", size, strict=True)
     ]
     scale = {"type": "scale", "scale": [1.0, *(side or 1.0 for side in size)][first:]}
-    level = {"path": "0", "coordinateTransformations": [scale]}
+    steps = [scale]
+    if ORIGIN_KEY in record:
+        steps.append({"type": "translation", "translation": [0.0, *record[ORIGIN_KEY]][first:]})
+    level = {"path": "0", "coordinateTransformations": steps}
     pyramid = {"version": "0.4", "axes": axes[first:], "datasets": [level]}
     attributes: dict[str, Any] = {"multiscales": [pyramid], "gpurecon": record}
     array = zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(

@@ -6,10 +6,11 @@ import importlib
 import logging
 import math
 import os
+import re
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -17,10 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import GpureconError, InputError, first_line
+from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.formats.stored import Stored, check_scene
+from gpurecon.io.formats.interleaving import seeming_channels, split_pages
+from gpurecon.io.formats.stored import Stored, check_scene, explaining
+from gpurecon.io.voxel_sizes import credible_size
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
+from gpurecon.structures.trees import VoxelSize
 from gpurecon.structures.volume import LazyArray, Volume, as_volume, checked_voxel_size
 
 __all__ = ["read_volume"]
@@ -37,8 +41,12 @@ _FORMAT_OF_SUFFIX = {
     ".nd2": "nikon",
     ".ims": "imaris",
     ".png": "png",
+    **dict.fromkeys([".jpg", ".jpeg"], "jpeg"),
+    **dict.fromkeys([".nrrd", ".nhdr"], "nrrd"),
+    **dict.fromkeys([".nii", ".nii.gz"], "nifti"),
+    **dict.fromkeys([".h5", ".hdf5", ".hdf"], "hdf5"),
 }
-IMAGE_SUFFIXES = (*_FORMAT_OF_SUFFIX, ".zarr")
+IMAGE_SUFFIXES = (*_FORMAT_OF_SUFFIX, ".zarr", ".n5")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -56,10 +64,15 @@ def read_volume(
     ----------
     axes
         The file's axes in its own order, such as ``"ZCYX"``, if its metadata is wrong or missing.
+        ``"ZC2YX"`` means that two channels take turns from page to page.
     scene, time
         Which to take, from 0. By default the first, with a note if there are more.
     voxel_size
         (z, y, x) or (y, x) in µm, in place of the file's.
+
+    Returns
+    -------
+    A `Volume`.
     """
     file = _ImageFile(Path(path).absolute(), str(path), axes, scene or 0, time or 0)
     stored, shape = file.stored, tuple(file.count(letters) for letters in _OUTPUT_AXES)
@@ -74,9 +87,30 @@ def read_volume(
     for name, chosen, count in (("scene", scene, scenes), ("time", time, times)):
         if chosen is None and count > 1:
             logger.warning("%s: has %d %ss; taking the first (see `%s`)", path, count, name, name)
-    size = [stored.spacing.get(axis) for axis in "ZYX"] if voxel_size is None else voxel_size
+    if file.has_bare_pages:
+        _warn_of_interleaving(stored, str(path))
+    size = credible_size(stored.spacing, str(path)) if voxel_size is None else voxel_size
     data = LazyArray(shape, stored.dtype.newbyteorder("="), file.read, file.occupancy)
-    return Volume(data, checked_voxel_size(size), str(path), stored.channel_names, times, scenes)
+    places = _place(stored.origin), _place(stored.stage_corner)
+    return Volume(
+        data, checked_voxel_size(size), str(path), stored.channel_names, times, scenes, *places
+    )
+
+
+def _place(by_axis: Mapping[str, float]) -> VoxelSize | None:
+    z, y, x = (float(by_axis.get(axis, 0)) for axis in "ZYX")
+    return (z, y, x) if z or y or x else None
+
+
+def _warn_of_interleaving(stored: Stored, name: str) -> None:
+    with suppress(InputError), explaining(name):  # whoever needs a damaged part will report it
+        if (count := seeming_channels(stored)) > 1:
+            logger.warning(
+                '%s: its pages look like %d channels that take turns; if so, use `axes="ZC%dYX"`',
+                name,
+                count,
+                count,
+            )
 
 
 def open_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
@@ -113,14 +147,16 @@ class _ImageFile:
 
     @cached_property
     def stored(self) -> Stored:
-        module = importlib.import_module(f"gpurecon.io.formats.{self._format()}")
-        with self._explaining():
+        with explaining(self.name):
+            module = importlib.import_module(f"gpurecon.io.formats.{self._format()}")
             stored = module.open_image(self.path, 0)
             positions = math.prod(_sizes(stored, "M"))
             check_scene(self.path, self.scene, stored.scenes * positions)
             if self.scene >= positions:
                 stored = module.open_image(self.path, self.scene // positions)
-        return replace(stored, axes=self._explained_axes(stored))
+        stored, axes = self._with_channels_split(stored)
+        self.has_bare_pages = axes is None and stored.axes in ("QYX", "IYX")
+        return replace(stored, axes=self._explained_axes(stored, axes))
 
     def count(self, letters: str) -> int:
         return math.prod(_sizes(self.stored, letters))
@@ -137,7 +173,7 @@ class _ImageFile:
                 index.append(slice(place, place + 1))
             else:
                 index.append(spans["C" if axis == "S" else axis])
-        with self._lock, self._explaining():
+        with self._lock, explaining(self.name):
             block = np.asarray(stored.read(tuple(index)), stored.dtype.newbyteorder("="))
         order = np.argsort(["CSZYX".find(axis) for axis in stored.axes], kind="stable")
         block = block.transpose(order).reshape(-1, *box_shape(box[1:]))
@@ -157,50 +193,50 @@ class _ImageFile:
 
     def _format(self) -> str:
         if self.path.is_dir():
+            if (self.path / "attributes.json").exists() or self.path.suffix.lower() == ".n5":
+                return "n5"
             is_zarr = any((self.path / mark).exists() for mark in _ZARR_MARKS)
             return "omezarr" if is_zarr else "slices"
-        if not self.path.exists():
-            raise InputError(f"{self.name}: no such file; check the path")
-        if self.path.suffix.lower() not in _FORMAT_OF_SUFFIX:
-            raise InputError(
-                f"{self.name}: not a known image format; give a Zarr store, a folder of slices, "
-                f"or one of {' '.join(_FORMAT_OF_SUFFIX)}"
-            )
-        return _FORMAT_OF_SUFFIX[self.path.suffix.lower()]
+        self.path.open("rb").close()  # so that the system's refusal is said, and no reader's guess
+        for suffix, name in _FORMAT_OF_SUFFIX.items():
+            if self.path.name.lower().endswith(suffix):
+                return name
+        raise InputError(
+            f"{self.name}: not a known image format; give a Zarr or N5 store, a folder of slices, "
+            f"or one of {' '.join(_FORMAT_OF_SUFFIX)}"
+        )
 
-    def _explained_axes(self, stored: Stored) -> str:
+    def _with_channels_split(self, stored: Stored) -> tuple[Stored, str | None]:
+        """With axes such as ZC2YX, two channels take turns; and the axes without that number."""
+        if not (match := re.fullmatch(r"([ZT])C(\d+)YX", (self.axes or "").upper())):
+            return stored, self.axes
+        pages = [axis for axis, size in enumerate(stored.shape[:-2]) if size > 1]
+        if len(pages) != 1 or not int(match[2]) or stored.shape[pages[0]] % int(match[2]):
+            raise InputError(
+                f"{self.name}: its sizes {stored.shape} are no pages of {match[2]} channels; "
+                "check `axes`"
+            )
+        return split_pages(stored, pages[0], int(match[2]), match[1]), None
+
+    def _explained_axes(self, stored: Stored, axes: str | None) -> str:
         """The user's axes, or the file's with the unexplained ones taken as z, channel and time."""
         advice = f"its axes are {stored.axes} with sizes {stored.shape}"
         long = [place for place, size in enumerate(stored.shape) if size > 1]
-        if self.axes is None:
+        if axes is None:
             letters, spare = list(stored.axes), [a for a in "TCZ" if a not in stored.axes]
             for place in reversed(long):
                 if letters[place] not in "TMCSZYX" and spare:
                     letters[place] = spare.pop()
-        elif len(self.axes) == len(stored.shape):
-            letters = list(self.axes.upper())
+        elif len(axes) == len(stored.shape):
+            letters = list(axes.upper())
         else:  # axes of size 1 may be left out
-            given = dict(zip(long, self.axes.upper(), strict=False))
-            fits = len(self.axes) == len(long)
+            given = dict(zip(long, axes.upper(), strict=False))
+            fits = len(axes) == len(long)
             letters = [given.get(place, "Q") if fits else "Q" for place in range(len(stored.shape))]
         named = [letters[place] for place in long]
         if len(set(named)) < len(named) or not set(named) <= set("TMCSZYX"):
             raise InputError(f"{self.name}: {advice}; name each once, from TCZYX, with `axes`")
         return "".join(letters)
-
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except GpureconError:
-            raise
-        except MemoryError:
-            raise InputError(f"{self.name}: too large for memory; read a part of it") from None
-        except Exception as error:  # each reader fails in its own way on a damaged file
-            raise InputError(
-                f"{self.name}: cannot be read ({first_line(error)}); "
-                "it may be cut off or damaged, so copy or export it again"
-            ) from error
 
 
 @lru_cache(maxsize=2)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,16 @@ import numpy as np
 import trimesh
 
 from gpurecon.errors import GpureconError, InputError, first_line
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.io.atomic import PathLike, whole_file
-from gpurecon.io.text import read_text
+from gpurecon.io.text import read_bytes, read_text
 from gpurecon.structures.mesh import Mesh
 
 __all__ = ["read_mesh", "write_mesh"]
 
 MESH_SUFFIXES = (".off", ".ply", ".obj", ".stl")
 FORMAT_VERSION = 1
+_MARKS = ("foot", "tied")
 
 
 def read_mesh(path: PathLike) -> Mesh:
@@ -27,20 +31,21 @@ def read_mesh(path: PathLike) -> Mesh:
     """
     loaded = _load(Path(path))
     marked = loaded.metadata.get("_ply_raw", {}).get("face", {}).get("data", {})
-    has_foot = "foot" in (getattr(getattr(marked, "dtype", None), "names", None) or marked)
-    foot = np.ravel(marked["foot"]) > 0 if has_foot else None
-    mesh = Mesh(np.array(loaded.vertices)[:, ::-1], np.array(loaded.faces)[:, ::-1], foot)
+    names = getattr(getattr(marked, "dtype", None), "names", None) or marked
+    foot, tied = (np.ravel(marked[name]) > 0 if name in names else None for name in _MARKS)
+    mesh = Mesh(np.array(loaded.vertices)[:, ::-1], np.array(loaded.faces)[:, ::-1], foot, tied)
     if len(mesh.rim()):
         mesh = _mended(mesh)
     if len(mesh.rim()) or not abs(mesh.volume) > 1e-9 * mesh.areas.sum() ** 1.5:
         raise InputError(f"{path}: cannot be closed into a solid; mend it in a mesh editor")
     mesh = mesh.select(np.arange(len(mesh.faces)))
-    return mesh if mesh.volume > 0 else Mesh(mesh.vertices, mesh.faces[:, ::-1], mesh.foot)
+    return mesh if mesh.volume > 0 else replace(mesh, faces=mesh.faces[:, ::-1])
 
 
 def write_mesh(path: PathLike, mesh: Mesh) -> None:
-    """Binary PLY; a foot becomes the face property ``foot``."""
-    fields = [("count", "u1"), ("corners", "<i4", 3)] + [("foot", "u1")] * (mesh.foot is not None)
+    """Write a `Mesh` as binary PLY, with its ``foot`` and ``tied`` marks as face properties."""
+    marks = [name for name in _MARKS if getattr(mesh, name) is not None]
+    fields = [("count", "u1"), ("corners", "<i4", 3), *((name, "u1") for name in marks)]
     faces = np.zeros(len(mesh.faces), np.dtype(fields))
     faces["count"], faces["corners"] = 3, mesh.faces[:, ::-1]
     header = [
@@ -50,9 +55,9 @@ def write_mesh(path: PathLike, mesh: Mesh) -> None:
         *(f"property double {axis}" for axis in "xyz"),
         f"element face {len(faces)}\nproperty list uchar int vertex_indices",
     ]
-    if mesh.foot is not None:
-        faces["foot"] = mesh.foot
-        header.append("property uchar foot")
+    for name in marks:
+        faces[name] = getattr(mesh, name)
+        header.append(f"property uchar {name}")
     with whole_file(path) as draft:
         points = mesh.vertices[:, ::-1].astype("<f8").tobytes()
         draft.write_bytes("\n".join([*header, "end_header\n"]).encode() + points + faces.tobytes())
@@ -60,10 +65,12 @@ def write_mesh(path: PathLike, mesh: Mesh) -> None:
 
 def _load(path: Path) -> Any:
     kind = path.suffix.lower()
-    if kind not in MESH_SUFFIXES or not path.is_file():
-        raise InputError(f"{path}: no such mesh; give a file of {' '.join(MESH_SUFFIXES)}")
+    if kind not in MESH_SUFFIXES:
+        raise InputError(
+            f"{path}: not a known mesh format; give a file of {' '.join(MESH_SUFFIXES)}"
+        )
     try:
-        content = read_text(path).encode() if kind in (".off", ".obj") else path.read_bytes()
+        content = _without_comments(path, kind)
         loaded = trimesh.load_mesh(io.BytesIO(content), kind[1:], process=False)
         if not len(loaded.faces) or not np.isfinite(loaded.vertices[loaded.faces]).all():
             raise ValueError("it has no faces, or coordinates that are no numbers")
@@ -82,5 +89,21 @@ def _mended(mesh: Mesh) -> Mesh:
     whole = (faces != np.roll(faces, 1, 1)).all(1)
     wound = trimesh.Trimesh(vertices, faces[whole], process=False)
     trimesh.repair.fix_winding(wound)
-    mesh = Mesh(vertices, np.array(wound.faces), None if mesh.foot is None else mesh.foot[whole])
+    # Each shell keeps the winding that most of its faces had, so that a cavity stays one.
+    mended = np.array(wound.faces)
+    shell = component_labels(len(vertices), Mesh(vertices, mended).half_edges)[mended[:, 0]]
+    is_turned = np.bincount(shell, (mended != faces[whole]).any(1)) > np.bincount(shell) / 2
+    mended[is_turned[shell]] = mended[is_turned[shell], ::-1]
+    mesh = replace(mesh, vertices=vertices, faces=faces).select(np.flatnonzero(whole))
+    mesh = replace(mesh, vertices=vertices, faces=mended)
     return mesh.closed() if len(mesh.rim()) else mesh
+
+
+def _without_comments(path: Path, kind: str) -> bytes:
+    if kind in (".off", ".obj"):
+        return re.sub(r"(?m)#.*|^[ \t]+", "", read_text(path)).encode()
+    content = read_bytes(path)
+    if kind == ".ply" and (end := re.search(rb"(?m)^end_header", content)):
+        header = re.sub(rb"(?m)^(comment|obj_info)\b.*\n", b"", content[: end.start()])
+        return header + content[end.start() :]
+    return content

@@ -1,4 +1,4 @@
-"""Points that a user has marked in an image."""
+"""Points that a user has marked in an image: ours, napari's, Fiji's and Imaris's."""
 
 from __future__ import annotations
 
@@ -7,10 +7,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpurecon.errors import InputError
-from gpurecon.io.tables import read_table
+from gpurecon.io.formats.stored import micrometres_per
+from gpurecon.io.tables import column_name, has_columns, read_table, stated_unit
 from gpurecon.structures.volume import Volume
+
+_VOXEL_UNITS = ("voxel", "vox", "pixel", "px", "pix")
+_SUFFIXES = ("", "_um", "_µm", "_μm", "_nm", "_mm", "_px", "_vox")
+# The columns of z, y and x as each program names them, in the order in which they are tried.
+_LAYOUTS = [
+    *(("plain", [f"{axis}{suffix}" for axis in "zyx"]) for suffix in _SUFFIXES),
+    ("Imaris", ["position_z", "position_y", "position_x"]),
+    *(("napari", [f"axis_{first + n}" for n in range(3)]) for first in (2, 1, 0)),
+    ("Fiji", ["slice", "y", "x"]),
+    ("Fiji", ["slice", "ym", "xm"]),
+]
+_PLANE_LAYOUTS = [("napari", ["axis_0", "axis_1"]), *((who, names[1:]) for who, names in _LAYOUTS)]
 
 
 @dataclass(frozen=True)
@@ -22,23 +36,86 @@ class Markers:
 
 
 def read_points(source: Any, volume: Volume, name: str) -> Markers:
-    """From a CSV file or an array, with z, y, x and maybe neuron. ``name`` is for messages."""
-    if isinstance(source, str | os.PathLike):
-        table = read_table(source, numbers=("z", "y", "x"), optional_numbers=("neuron",))
-        places = [f"{source}: line {line}" for line in table.index]
-        rows = table[["z", "y", "x", "neuron"] if "neuron" in table else ["z", "y", "x"]].to_numpy()
+    """From a CSV file or a data frame, by its columns and units; or from rows in voxels.
+
+    Rows are z, y, x and maybe neuron; for a single plane they may be y, x. ``name`` is the keyword.
+    """
+    if isinstance(source, str | os.PathLike | pd.DataFrame):
+        where = f"`{name}`: row" if isinstance(source, pd.DataFrame) else f"{source}: line"
+        table, program, columns = _table(source, volume, name)
+        places = [f"{where} {line}" for line in table.index]
+        rows = _in_voxels(table, program, columns, volume, where.rpartition(":")[0])
+        rows = np.column_stack([rows, table["neuron"]]) if "neuron" in table else rows
     else:
-        rows = np.atleast_2d(np.asarray(source, float)) if np.size(source) else np.zeros((0, 3))
-        if rows.ndim != 2 or rows.shape[1] not in (3, 4):
-            raise InputError(f"{name} must be rows of z, y, x and maybe neuron, not {rows.shape}")
-        places = [f"{name}: row {row}" for row in range(len(rows))]
-    neuron = rows[:, 3] if rows.shape[1] == 4 else np.arange(len(rows)) + 1.0
+        try:
+            rows = np.atleast_2d(np.asarray(source, float)) if np.size(source) else np.zeros((0, 3))
+        except (TypeError, ValueError):
+            rows = np.zeros(0)
+        if rows.shape[1:] == (2,) and volume.shape[0] == 1:
+            rows = np.pad(rows, ((0, 0), (1, 0)))
+        if rows.shape[1:] not in ((3,), (4,)):
+            raise InputError(f"`{name}` must be rows of z, y, x and maybe neuron, not {rows.shape}")
+        places = [f"`{name}`: row {row}" for row in range(len(rows))]
+    neuron = rows[:, 3].astype(float) if rows.shape[1] == 4 else np.arange(len(rows)) + 1.0
     for place, point, number in zip(places, rows[:, :3], neuron, strict=True):
         if not ((point >= -0.5) & (point <= np.subtract(volume.shape, 0.5))).all():
             raise InputError(
-                f"{place}: z, y, x = {point.tolist()} is outside the image of shape "
-                f"{volume.shape}; give positions in voxels, from 0"
+                f"{place}: z, y, x = {point.round(2).tolist()} in voxels is outside the image of "
+                f"shape {volume.shape}; give voxels from 0, or name the unit, as in 'x (um)'"
             )
         if not 1 <= number < 2**32 or number % 1:
             raise InputError(f"{place}: neuron must be a whole number from 1, not {number:g}")
-    return Markers(rows[:, :3], neuron.astype(np.int64))
+    return Markers(rows[:, :3].astype(float), neuron.astype(np.int64))
+
+
+def _table(source: Any, volume: Volume, name: str) -> tuple[pd.DataFrame, str, list[str]]:
+    """The table, the program whose layout it has, and its columns of position."""
+    layouts = _LAYOUTS + _PLANE_LAYOUTS * (volume.shape[0] == 1)
+    if not isinstance(source, pd.DataFrame):
+        program, columns = next((lay for lay in layouts if has_columns(source, lay[1])), layouts[0])
+        return read_table(source, numbers=columns, optional_numbers=["neuron"]), program, columns
+    table = source.rename(columns=lambda column: column_name(str(column)))
+    units = {column_name(str(column)): stated_unit(str(column)) for column in source}
+    table.attrs["column_units"] = units
+    for program, columns in layouts:
+        if set(columns) <= set(table):
+            return table, program, columns
+    if all(isinstance(column, int) for column in source) and source.shape[1] in (3, 4):
+        return table.set_axis(["z", "y", "x", "neuron"][: source.shape[1]], axis=1), *layouts[0]
+    raise InputError(f"`{name}`: has no columns z, y and x, only {', '.join(map(str, source))}")
+
+
+def _in_voxels(
+    table: pd.DataFrame, program: str, columns: list[str], volume: Volume, name: str
+) -> np.ndarray:
+    points, first = np.zeros((len(table), 3)), 3 - len(columns)
+    sizes, origin = volume.voxel_size or (None,) * 3, volume.origin or (0, 0, 0)
+    for axis, column in enumerate(columns, first):
+        values, size = pd.to_numeric(table[column], "coerce").to_numpy(float), sizes[axis]
+        unit = _unit(table, column, name)
+        if column == "slice":  # counts from 1
+            values, unit = values - 1, "voxel"
+        elif unit is None:  # Fiji measures in the image's own units, and does not say which
+            unit = "um" if program == "Imaris" or (program == "Fiji" and size) else "voxel"
+        if unit.removesuffix("s") not in _VOXEL_UNITS:
+            if (factor := micrometres_per(unit)) is None:
+                raise InputError(f"{name}: '{unit}' is no unit of length; use um or voxel")
+            if size is None:
+                raise InputError(f"{name}: is in {unit}, but the image is not; give `voxel_size`")
+            start = origin[axis]
+            if program == "Imaris":  # counts from the stage's origin to a voxel's corner
+                start = (volume.stage_corner or (0, 0, 0))[axis] + size / 2
+            values = (values * factor - start) / size
+        points[:, axis] = values
+    return points
+
+
+def _unit(table: pd.DataFrame, column: str, name: str) -> str | None:
+    """From the column's own name, from a column of units, or as a result's table knows it."""
+    _, _, suffix = column.rpartition("_")
+    own = table.attrs.get("column_units", {}).get(column) or (f"_{suffix}" in _SUFFIXES and suffix)
+    listed = {str(unit) for key in ("units", "unit") for unit in table.get(key, ()) if unit}
+    if len(listed) > 1:
+        raise InputError(f"{name}: mixes the units {' and '.join(sorted(listed))}; use one")
+    unit = own or next(iter(listed), None) or table.attrs.get("units")
+    return str(unit).strip().lower() if unit else None

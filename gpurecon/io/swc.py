@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.io.atomic import PathLike
+from gpurecon.io.foreign_tracings import read_neurolucida, read_snt
 from gpurecon.io.swc_output import COLUMNS
 from gpurecon.io.text import read_text
 from gpurecon.structures.forest import Forest
@@ -23,6 +25,10 @@ __all__ = ["read_swc"]
 logger = logging.getLogger(__name__)
 
 SWC_SUFFIXES = (".swc", ".eswc", ".swc.txt")
+_FOREIGN = {".asc": read_neurolucida, ".traces": read_snt}
+TRACING_SUFFIXES = (*SWC_SUFFIXES, *_FOREIGN)
+_OFFSET = re.compile(r"^#\s*OFFSET[\s:]+(.*)$", re.MULTILINE)  # MouseLight's: x, y, z
+_UNKNOWN = ("na", "n/a", "nan", "null", "none")  # as a radius
 _HEADER = re.compile(r"^# gpurecon (\{.*\})\s*$", re.MULTILINE)
 
 
@@ -32,8 +38,19 @@ def read_swc(path: PathLike) -> Forest:
     Rows may come in any order, and be split by blanks, tabs, commas or semicolons, with decimal
     points or commas. Further columns are ignored. Units are known only for files that gpurecon
     wrote. A broken row, a repeated id, a missing parent or a cycle raises `InputError` with its
-    line.
+    line. An ``# OFFSET`` is added to the points, and a negative or missing radius becomes NaN.
+
+    Parameters
+    ----------
+    path
+        Also Neurolucida's ``.asc``, or SNT's ``.traces``.
+
+    Returns
+    -------
+    A `Forest`.
     """
+    if foreign := _FOREIGN.get(Path(path).suffix.lower()):
+        return foreign(Path(path))
     text = read_text(path)
     lines = text.split("\n")
     table = _read_plain(lines)
@@ -44,6 +61,8 @@ def read_swc(path: PathLike) -> Forest:
         line = next(n for i, (n, _) in enumerate(_parse_rows(path, lines)) if i == row)
         return InputError(f"{path}: line {line}: {cause}")
 
+    radii = np.where(table[:, 5] >= 0, table[:, 5], np.nan)
+    table[np.isnan(radii), 5] = 0
     whole = table[:, [0, 1, 6]]
     broken = ~np.isfinite(table).all(1) | ((whole != whole.round()) | (abs(whole) > 2**53)).any(1)
     if broken.any():
@@ -61,8 +80,20 @@ def read_swc(path: PathLike) -> Forest:
         raise fault(lost[0], f"parent {above[lost[0]]} is not in the file; use -1 for a root")
     if (row := _row_on_cycle(parent)) is not None:
         raise fault(row, f"node {ids[row]} is its own ancestor; break the cycle with parent -1")
-    forest = Forest(table[:, 4:1:-1], parent, table[:, 5], types)
+    forest = Forest(table[:, 4:1:-1] + _offset(path, text), parent, radii, types)
     return replace(forest, **_read_header(path, text))
+
+
+def _offset(path: PathLike, text: str) -> np.ndarray:
+    match = _OFFSET.search(text, 0, 1 << 20)
+    try:
+        x, y, z = (
+            (float(cell.replace(",", ".")) for cell in _split(match[1])) if match else (0, 0, 0)
+        )
+    except ValueError:
+        logger.warning("%s: its OFFSET line does not hold three numbers, and is ignored", path)
+        return np.zeros(3)
+    return np.array([z, y, x])
 
 
 def _read_plain(lines: list[str]) -> np.ndarray | None:
@@ -88,6 +119,7 @@ def _parse_rows(path: PathLike, lines: list[str]) -> Iterator[tuple[int, list[fl
         try:
             if len(cells) < 7:
                 raise ValueError
+            cells[5] = "nan" if cells[5].lower() in _UNKNOWN else cells[5]
             yield number, [float(cell.replace(",", ".")) for cell in cells[:7]]
         except ValueError:
             raise InputError(
@@ -128,9 +160,11 @@ def _read_header(path: PathLike, text: str) -> dict[str, Any]:
     try:
         header = json.loads(match[1])
         units, size = header["units"], header["voxel_size_zyx_um"]
+        origin = header.get("origin_zyx_um")
         return {
             "units": {"um": "um", "voxel": "voxel", None: None}[units],
             "voxel_size": size and (float(size[0]), float(size[1]), float(size[2])),
+            "origin": origin and (float(origin[0]), float(origin[1]), float(origin[2])),
             "provenance": dict(header["provenance"]),
         }
     except (ValueError, KeyError, TypeError, IndexError):

@@ -28,10 +28,16 @@ def write_swc(forest: Trees, path: PathLike) -> None:
         "format_version": FORMAT_VERSION,
         "units": forest.units,
         "voxel_size_zyx_um": forest.voxel_size,
+        **({"origin_zyx_um": forest.origin} if forest.origin else {}),
         "provenance": forest.provenance,
     }
     above = np.where(forest.parent < 0, -1, forest.parent + 1)
-    columns = np.arange(1, len(forest) + 1), forest.types, forest.points[:, ::-1], forest.radii
+    columns = (
+        np.arange(1, len(forest) + 1),
+        forest.types,
+        forest.points[:, ::-1],
+        np.nan_to_num(forest.radii, nan=-1),
+    )
     table = np.column_stack([*columns, above])
     with whole_file(path) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
         file.write(f"# gpurecon {json.dumps(header)}\n# units: {forest.units or 'unknown'}\n")

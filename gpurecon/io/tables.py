@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import logging
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -16,10 +17,13 @@ from gpurecon.io.text import read_text
 
 __all__ = ["read_table", "write_table"]
 
+logger = logging.getLogger(__name__)
+
 _SEPARATORS = ",;\t| "
 _TITLE_ROWS = 30
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+_UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 
 
@@ -34,13 +38,19 @@ def read_table(
 
     Column names come back in lower case, with underscores for blanks and without a unit in
     brackets. The encoding, the separator and the decimal mark are found; title rows above the
-    column names and empty rows are passed over. The index is each row's line in the file.
+    column names and empty rows are passed over. The index is each row's line in the file, and
+    ``attrs["column_units"]`` holds the units that the column names stated.
     """
     text, required = read_text(path, words_matter=bool(texts)), [*numbers, *texts]
-    separator, names, first = _find_header(path, text, required)
+    separator, headings, first = _find_header(path, text, required)
+    names = _names(headings)
     rows = {}
     for line, cells in _rows(path, text, separator):
-        if line > first and not cells[0].startswith("#") and _names(cells)[: len(names)] != names:
+        if line > first and _names(cells)[: len(names)] != names:
+            if _is_comment(
+                f"{path}: line {line}", cells, names, names[0] in (*numbers, *optional_numbers)
+            ):
+                continue
             if cells[0].lower() in _SUMMARY_ROWS:
                 raise InputError(f"{path}: line {line}: '{cells[0]}' is no data; remove the row")
             if any(cells[len(names) :]):
@@ -57,7 +67,35 @@ def read_table(
         cells = table[name].items()
         values = [_number(cell, mark, f"{path}: line {line}: {name}") for line, cell in cells]
         table[name] = pd.Series(values, table.index, float)
+    table.attrs["column_units"] = dict(zip(names, map(stated_unit, headings), strict=True))
     return table
+
+
+def has_columns(path: PathLike, names: Sequence[str]) -> bool:
+    return any(set(names) <= set(_names(cells)) for _, cells, _ in _top_rows(path, read_text(path)))
+
+
+def column_name(heading: str) -> str:
+    return re.sub(r"[\s-]+", "_", _UNIT.sub("", heading.strip().lstrip("# ")).lower())
+
+
+def stated_unit(heading: str) -> str | None:
+    """What stands in brackets at the end of a column's heading."""
+    return match[1] if (match := _UNIT.search(heading.strip())) else None
+
+
+def _is_comment(where: str, cells: list[str], names: list[str], starts_with_number: bool) -> bool:
+    """A row that starts with # is data if it fills the columns, as "#1 mouse" or "#DIV/0!" do."""
+    if not cells[0].startswith("#"):
+        return False
+    if sum(map(bool, cells)) == 1 < len(names) or len(cells) < sum(map(bool, names)):
+        return True
+    is_struck = re.match(r"#+(\s|$)", cells[0]) or (
+        starts_with_number and re.match(r"#[-+.\d]", cells[0])
+    )
+    if is_struck:
+        logger.warning("%s: starts with #, so it is passed over", where)
+    return bool(is_struck)
 
 
 def write_table(path: PathLike, table: pd.DataFrame) -> None:
@@ -87,26 +125,27 @@ def _rows(path: PathLike, text: str, separator: str) -> Iterator[tuple[int, list
 
 
 def _names(cells: list[str]) -> list[str]:
-    bare = (re.sub(r"\s*[(\[].*[)\]]$", "", cell.lstrip("# ")) for cell in cells)
-    return [re.sub(r"[\s-]+", "_", name.lower()) for name in bare]
+    return [column_name(cell) for cell in cells]
+
+
+def _top_rows(path: PathLike, text: str) -> list[tuple[str, list[str], int]]:
+    """Each early row's cells and line, under each separator."""
+    top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
+    return [(mark, cells, line) for mark in _SEPARATORS for line, cells in _rows(path, top, mark)]
 
 
 def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, list[str], int]:
     """The separator under which an early row holds all the required names, that row, its line."""
-    top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
-    found = [
-        (separator, _names(cells), line)
-        for separator in _SEPARATORS
-        for line, cells in _rows(path, top, separator)
-    ]
-    for separator, names, line in found:
+    found = _top_rows(path, text)
+    for separator, cells, line in found:
+        names = _names(cells)
         if set(required) <= set(names):
             repeated = [name for name in names if name and names.count(name) > 1]
             if repeated:
                 raise InputError(f"{path}: line {line}: has '{repeated[0]}' twice; keep one")
-            return separator, names, line
+            return separator, cells, line
     nearest = max(
-        (set(names) for _, names, _ in found),
+        (set(_names(cells)) for _, cells, _ in found),
         key=lambda names: len(names & set(required)),
         default=set(),
     )

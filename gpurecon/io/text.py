@@ -7,7 +7,7 @@ import logging
 from pathlib import Path
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike
+from gpurecon.io.atomic import PathLike, refusals
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
     A file that is not Unicode is read as Windows-1252. Digits are the same in every code page, so
     that guess is only reported if ``words_matter``.
     """
-    raw = _read_bytes(Path(path))
+    raw = read_bytes(path)
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -52,15 +52,11 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
     return text
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        if path.stat().st_size > LARGEST_TEXT_BYTES:
-            raise InputError(f"{path}: over {LARGEST_TEXT_BYTES >> 30} GB of text; split it")
-        return path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file; check the path") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); give a file") from error
+def read_bytes(path: PathLike) -> bytes:
+    with refusals(path):
+        if Path(path).stat().st_size > LARGEST_TEXT_BYTES:
+            raise InputError(f"{path}: over {LARGEST_TEXT_BYTES >> 30} GB; split it")
+        return Path(path).read_bytes()
 
 
 def _encoding(raw: bytes) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import napari
 
 import gpurecon
-from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.napari.layers import forest_layer, placed_as, volume_of
 from gpurecon.napari.panel import Panel
 
 
@@ -24,7 +24,7 @@ class CulturesPanel(Panel):
 
     def _draw(self, culture: gpurecon.Culture) -> None:
         self.culture = culture
-        looks = {"name": "neurons", "scale": self.image.value.scale[-2:]}
+        looks = {"name": "neurons", **placed_as(self.image.value, 2)}
         self.show_layer((culture.labels, looks, "labels"))
         self.show_layer(forest_layer(culture.forest, "neuron trees"))
         self.status.value = f"{len(culture.table)} neurons"

@@ -24,6 +24,7 @@ def image_layers(volume: gpurecon.Volume, name: str) -> list[LayerData]:
         options = {
             "name": name if count == 1 else f"{name} {label or channel}",
             "scale": scale,
+            "translate": volume.offset("um"),
             "colormap": colours[channel % len(colours)],
             "blending": "additive",
             "metadata": {"source": volume.source, "voxel_size": volume.voxel_size},
@@ -44,7 +45,15 @@ def volume_of(*layers: Any) -> gpurecon.Volume:
     if list(first.scale) != [side or 1 for side in size or (1,) * 3][-first.ndim :]:
         size = tuple(first.scale)
     data = arrays[0] if len(arrays) == 1 else np.stack([np.array(a, ndmin=3) for a in arrays])
-    return gpurecon.Volume(data, size, first.metadata.get("source"))
+    z, y, x = (0.0, *map(float, first.translate))[-3:]
+    return gpurecon.Volume(
+        data, size, first.metadata.get("source"), origin=(z, y, x) if z or y or x else None
+    )
+
+
+def placed_as(layer: Any, dims: int = 3) -> dict[str, Any]:
+    """The options that lay a layer of voxels over ``layer``."""
+    return {"scale": layer.scale[-dims:], "translate": layer.translate[-dims:]}
 
 
 def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
@@ -56,6 +65,7 @@ def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
     options = {
         "name": name,
         "scale": scale,
+        "translate": forest.origin if forest.units == "voxel" and forest.origin else (0.0,) * 3,
         "edge_color": colours if len(edges) else "white",
         "edge_width": float(np.median(forest.edge_lengths()) / 2 or 1) if len(edges) else 1,
         "vector_style": "line",

@@ -12,8 +12,10 @@ contributions:
     - command: gpurecon.read
       accepts_directories: true
       filename_patterns:
-        ["*.swc", "*.eswc", "*.swc.txt", "*.tif", "*.tiff", "*.lsm", "*.png", "*.zarr", "*.czi", "*.lif", "*.nd2",
-         "*.ims", "*.v3draw", "*.v3dpbd", "*.off", "*.ply", "*.obj", "*.stl"]
+        ["*.swc", "*.eswc", "*.swc.txt", "*.asc", "*.traces",
+         "*.tif", "*.tiff", "*.lsm", "*.png", "*.zarr", "*.czi", "*.lif", "*.nd2",
+         "*.ims", "*.jpg", "*.jpeg", "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz", "*.h5", "*.hdf5", "*.n5",
+         "*.v3draw", "*.v3dpbd", "*.off", "*.ply", "*.obj", "*.stl"]
   widgets:
     - {command: gpurecon.tracing, display_name: Tracing}
     - {command: gpurecon.tissue, display_name: Tissue}

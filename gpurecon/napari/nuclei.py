@@ -9,7 +9,7 @@ import numpy as np
 from magicgui.widgets import ComboBox
 
 import gpurecon
-from gpurecon.napari.layers import volume_of
+from gpurecon.napari.layers import placed_as, volume_of
 from gpurecon.napari.panel import Panel
 from gpurecon.nuclei.pipeline import TYPES
 
@@ -53,7 +53,7 @@ class NucleiPanel(Panel):
         self.start(lambda: gpurecon.count_nuclei(volume, labels=labels, **options), finish)
 
     def _first(self, nuclei: gpurecon.Nuclei) -> None:
-        self.corrected, looks = {}, {"name": "nuclei", "scale": nuclei.scale}
+        self.corrected, looks = {}, {"name": "nuclei", **placed_as(self.image.value)}
         self.show_layer((np.asarray(nuclei.labels), looks, "labels")).contour = 1
         self._draw(nuclei)
 
@@ -63,8 +63,14 @@ class NucleiPanel(Panel):
             {n: kind for n, kind in self.corrected.items() if n in present}
         )
         table = self.nuclei.table
-        looks = {"name": "types", "size": 1, "features": table[["type"]], "text": "type"}
-        self.show_layer((table[["z", "y", "x"]].to_numpy(), looks, "points"))
+        looks = {
+            "name": "types",
+            "size": 1,
+            "features": table[["type"]],
+            "text": "type",
+            **placed_as(self.image.value),
+        }
+        self.show_layer((nuclei.centres, looks, "points"))
         self.viewer.layers.selection.active = self.made("nuclei")
         counts = table["type"][table["counted"]].value_counts().items()
         self.status.value = "counted: " + (", ".join(f"{n} {kind}" for kind, n in counts) or "none")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import gpurecon
 from gpurecon.io.meshes import MESH_SUFFIXES
-from gpurecon.io.swc import SWC_SUFFIXES
+from gpurecon.io.swc import TRACING_SUFFIXES
 from gpurecon.napari.layers import LayerData, forest_layer, image_layers, mesh_layer
 
 
@@ -17,7 +17,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None
 
 def _read(path: str) -> list[LayerData]:
     name, suffix = Path(path).stem, Path(path).suffix.lower()
-    if path.lower().endswith(SWC_SUFFIXES):
+    if path.lower().endswith(TRACING_SUFFIXES):
         return [forest_layer(gpurecon.read_swc(path), f"{name} trees")]
     if suffix in MESH_SUFFIXES:
         return [mesh_layer(gpurecon.read_mesh(path), name)]

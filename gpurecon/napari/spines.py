@@ -32,7 +32,9 @@ class SpinesPanel(Panel):
     def run(self) -> None:
         layer, device = self.image.value, self.device.value
         is_mesh = isinstance(layer, napari.layers.Surface)
-        source = gpurecon.Mesh(*layer.data[:2]) if is_mesh else volume_of(layer)
+        source: Any = None if is_mesh else volume_of(layer)
+        if is_mesh:
+            source = gpurecon.Mesh(layer.data[0] * layer.scale + layer.translate, layer.data[1])
         settings = gpurecon.load_settings(spines.SpineSettings, self.config.value or None)
         settings = replace(settings, sensitivity=self.sensitivity.value)
 

@@ -7,7 +7,8 @@ import numpy as np
 from magicgui.widgets import SpinBox
 
 import gpurecon
-from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.io.points import read_points
+from gpurecon.napari.layers import forest_layer, placed_as, volume_of
 from gpurecon.napari.panel import Panel
 
 
@@ -43,7 +44,7 @@ class TissuePanel(Panel):
         self.tissue.save(folder, labels=labels)
 
     def _draw(self, tissue: gpurecon.Tissue) -> None:
-        self.tissue, looks = tissue, {"name": "neurons", "scale": self.image.value.scale}
+        self.tissue, looks = tissue, {"name": "neurons", **placed_as(self.image.value)}
         self.show_layer((np.asarray(tissue.labels), looks, "labels"))
         self.show_layer(forest_layer(tissue.forest, "neuron trees"))
         self.status.value = f"{len(tissue.table)} neurons"
@@ -56,8 +57,8 @@ class TissuePanel(Panel):
 
     def _first(self, tissue: gpurecon.Tissue) -> None:
         self._draw(tissue)
-        roots = tissue.table[["z", "y", "x"]].to_numpy() / (self._volume.full_voxel_size or 1)
-        looks = {"name": "markers", "scale": self.image.value.scale, "size": 5, "text": "neuron"}
+        roots = read_points(tissue.table, self._volume, "somas").points
+        looks = {"name": "markers", **placed_as(self.image.value), "size": 5, "text": "neuron"}
         self.show_layer((roots, {**looks, "features": tissue.table[["neuron"]]}, "points"))
         self.neuron.value = int(tissue.table["neuron"].to_numpy().max(initial=0)) + 1
         self._mark()

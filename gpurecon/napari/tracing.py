@@ -12,7 +12,7 @@ from magicgui.widgets import ComboBox, LineEdit
 import gpurecon
 from gpurecon import tracing
 from gpurecon.io.atomic import check_outputs
-from gpurecon.napari.layers import forest_layer, volume_of
+from gpurecon.napari.layers import forest_layer, placed_as, volume_of
 from gpurecon.napari.panel import Panel
 
 
@@ -88,11 +88,17 @@ class TracingPanel(Panel):
         """The image and the tracing, as a pair that ``gpurecon train`` reads."""
         volume, image = volume_of(self.image.value), Path(path).with_suffix(".tif")
         check_outputs([image], [volume.source])
-        ratio = self.made("trees").scale / self.image.value.scale
-        points, radii = self.forest.points * ratio, self.forest.radii * ratio[-1]
         gpurecon.write_volume(image, volume)
-        in_voxels = replace(self.forest, points=points, radii=radii, units="voxel")
-        in_voxels.write_swc(image.with_suffix(".swc"))
+        self._in_voxels().write_swc(image.with_suffix(".swc"))
+
+    def _in_voxels(self) -> gpurecon.Forest:
+        """The tracing in the image's voxels, by where both layers lie."""
+        trees, image = self.made("trees"), self.image.value
+        points = (
+            self.forest.points * trees.scale + trees.translate - image.translate
+        ) / image.scale
+        radii = self.forest.radii * trees.scale[-1] / image.scale[-1]
+        return replace(self.forest, points=points, radii=radii, units="voxel")
 
     def _picked(self, count: int) -> list[int]:
         picks = self.made("picks").data[-count:]
@@ -103,8 +109,7 @@ class TracingPanel(Panel):
     def _doubts(self) -> list[tuple[str, int]]:
         image = self.image.value
         is_held = image is not None and isinstance(image.data, np.ndarray) and image.ndim == 3
-        ratio = self.made("trees").scale / image.scale if is_held else 1
-        in_voxels = replace(self.forest, points=self.forest.points * ratio, units="voxel")
+        in_voxels = self._in_voxels() if is_held else self.forest
         rows = tracing.uncertain_joins(in_voxels, image.data if is_held else None).itertuples()
         return [(f"{r.doubt:.2f} at {r.z:.0f}, {r.y:.0f}, {r.x:.0f}", int(r.node)) for r in rows]
 
@@ -114,7 +119,7 @@ class TracingPanel(Panel):
 
     def _draw(self) -> None:
         trees = self.show_layer(forest_layer(self.forest, "trees"))
-        looks = {"scale": trees.scale, "size": 6 * trees.edge_width, "face_color": "yellow"}
+        looks = {**placed_as(trees), "size": 6 * trees.edge_width, "face_color": "yellow"}
         self.show_layer((np.zeros((0, 3)), {"name": "picks", **looks}, "points")).mode = "add"
         self._places = self._doubts()
         self.joins.reset_choices()

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from gpurecon.errors import InputError, first_line
-from gpurecon.io.atomic import PathLike, whole_file
+from gpurecon.io.atomic import PathLike, refusals, whole_file
 from gpurecon.network.unet import FieldNetwork, Normalisation, Output
 from gpurecon.runtime.shipped import shipped_folder, shipped_model
 
@@ -59,8 +59,10 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """The content of a checkpoint that is ours, whole and of a version that we know."""
     remedy = "use a best.pt or last.pt from gpurecon train"
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such checkpoint; {remedy}")
+    with refusals(path):
+        if not Path(path).is_file():
+            raise InputError(f"{path}: no such checkpoint; {remedy}")
+        Path(path).open("rb").close()
     try:
         with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
             if archive.testzip() is not None:

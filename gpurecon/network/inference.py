@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy import ndimage
 
-from gpurecon.imaging.binning import binned, unbinned
-from gpurecon.imaging.intensity import Levels, find_voids
+from gpurecon.imaging.intensity import Levels
+from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.network.precision import fast_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.runtime.devices import float_tensor
-
-_CELL = (4, 4, 4)
 
 
 def network_field(
@@ -31,9 +28,9 @@ def network_outputs(
     Where voxels are missing, the logits of the outputs for each voxel are far below zero.
     """
     beyond = [(0, -side % network.stride) for side in pixels.shape]
-    voids = find_voids(pixels, levels)
-    if has_voids := voids.any():
-        pixels = _continued(pixels, voids, levels)
+    missing = find_missing(pixels, levels)
+    if has_missing := missing.any():
+        pixels = filled(pixels, levels)
     image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
     with mixed_precision(device, fast_dtype(device)):
@@ -42,20 +39,11 @@ def network_outputs(
     for name, kind in network.outputs.items():
         step = 1 if kind.is_fine else network.fold
         results[name] = outputs[name][0, :, *(slice(-(-n // step)) for n in pixels.shape)].float()
-        if has_voids and kind.is_fine:
+        if has_missing and kind.is_fine:
             results[name] = results[name].masked_fill(
-                torch.from_numpy(voids).to(device), -torch.inf
+                torch.from_numpy(missing).to(device), -torch.inf
             )
     return results
-
-
-def _continued(pixels: np.ndarray, voids: np.ndarray, levels: Levels) -> np.ndarray:
-    """With the nearest light carried on into the voids, or the rim of a haze would be traced."""
-    values = np.where(voids, np.float32(np.nan), pixels.astype(np.float32))
-    coarse = np.asarray(binned(values, _CELL))
-    nearest = ndimage.distance_transform_edt(np.isnan(coarse), None, False, True)
-    coarse = np.nan_to_num(coarse[*nearest], nan=levels.background)
-    return np.where(voids, unbinned(coarse, _CELL, pixels.shape)[...], values)
 
 
 def is_plain_noise(pixels: np.ndarray, levels: Levels) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.tiling import tiles
-from gpurecon.structures.boxes import box_origin
+from gpurecon.structures.boxes import Box, box_origin, moved_box
+from gpurecon.structures.volume import LazyArray
 
 __all__ = ["in_frame"]
 
@@ -30,9 +32,42 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
     return ((corners >= starts) & (corners < stops)).all(1)
 
 
-def checked_frame(frame: Frame | None, shape: Sequence[int]) -> np.ndarray:
-    """By default all but the first plane, row and column: what reaches those may start outside."""
-    box = np.array([(1, size) for size in shape] if frame is None else frame)
+def imaged_voxels(image: Any) -> LazyArray | None:
+    """Lazy booleans that are false where a prepared image is missing; None if it cannot be."""
+    if image.dtype.kind != "f":
+        return None
+    return LazyArray(tuple(image.shape), np.dtype(bool), partial(_is_imaged, image))
+
+
+def _is_imaged(image: Any, box: Box) -> np.ndarray:
+    return np.isfinite(image[box])
+
+
+def plane_counts(frame: np.ndarray, axis: int, imaged: Any) -> np.ndarray:
+    """The imaged voxels in each plane of a frame, across an axis."""
+    sides = np.diff(frame)[:, 0]
+    if imaged is None:
+        return np.full(sides[axis], sides.prod() // sides[axis])
+    counts = np.zeros(sides[axis], np.int64)
+    for tile in tiles(sides.tolist(), 256, 0):
+        block = imaged[moved_box(tile.core, frame[:, 0])]
+        counts[tile.core[axis]] += block.sum(tuple({0, 1, 2} - {axis}))
+    return counts
+
+
+def checked_frame(frame: Frame | None, shape: Sequence[int], imaged: Any = None) -> np.ndarray:
+    """By default all that was imaged but its first plane, row and column.
+
+    What reaches those may start outside.
+    """
+    if frame is None:
+        whole = np.array([(0, size) for size in shape])
+        used = [np.flatnonzero(plane_counts(whole, axis, imaged)) for axis in range(3)]
+        frame = [
+            (u[0] + 1, u[-1] + 1) if len(u) > 1 else (1, n)
+            for u, n in zip(used, shape, strict=True)
+        ]
+    box = np.array(frame)
     if box.shape != (3, 2) or not all(
         0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)
     ):
@@ -41,19 +76,19 @@ def checked_frame(frame: Frame | None, shape: Sequence[int]) -> np.ndarray:
 
 
 def bands_of(
-    table: pd.DataFrame, frame: np.ndarray, count: int, axis: str
+    table: pd.DataFrame, frame: np.ndarray, count: int, axis: str, imaged: Any = None
 ) -> tuple[np.ndarray, dict[int, int]]:
     """Each nucleus's band, from 1, and the voxels of each band. Each band is a frame."""
     if axis not in ("z", "y", "x") or count < 1:
         raise SettingsError("give at least one band, along z, y or x")
     start, stop = frame["zyx".index(axis)]
     edges = np.unique(np.linspace(start, stop, count + 1).round().astype(int))
-    voxels = np.diff(edges) * (np.diff(frame).prod() // (stop - start))
+    voxels = np.add.reduceat(plane_counts(frame, "zyx".index(axis), imaged), edges[:-1] - start)
     return np.digitize(table[f"first_{axis}"], edges), dict(enumerate(voxels.tolist(), 1))
 
 
 def regions_of(
-    centres: np.ndarray, frame: np.ndarray, regions: Any
+    centres: np.ndarray, frame: np.ndarray, regions: Any, imaged: Any = None
 ) -> tuple[np.ndarray, dict[int, int]]:
     """The region at each centre, and the voxels of each region within the frame."""
     found, voxels = np.zeros(len(centres), np.int64), Counter[int]()
@@ -61,6 +96,7 @@ def regions_of(
         block, origin = np.asarray(regions[tile.core]), box_origin(tile.core)
         rows = ((centres >= origin) & (centres < origin + block.shape)).all(1)
         found[rows] = block[*(centres[rows] - origin).T]
+        block = block if imaged is None else block * imaged[tile.core]
         inside = block[tuple(slice(*span) for span in (frame - origin[:, None]).clip(0))]
         names, counts = np.unique(inside[inside != 0], return_counts=True)
         if (names % 1 != 0).any():

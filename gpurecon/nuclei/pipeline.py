@@ -13,11 +13,21 @@ import torch
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.binning import binned, unbinned
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of
 from gpurecon.io.output_folder import KEEP, OutputFolder
-from gpurecon.nuclei.counting import Frame, bands_of, checked_frame, in_frame, regions_of
+from gpurecon.nuclei.counting import (
+    Frame,
+    bands_of,
+    checked_frame,
+    imaged_voxels,
+    in_frame,
+    plane_counts,
+    regions_of,
+)
+from gpurecon.nuclei.labels import instance_labels
 from gpurecon.nuclei.markers import marker_masks
 from gpurecon.nuclei.measuring import measure_labels
 from gpurecon.nuclei.segmentation import Search, find_shapes
@@ -26,6 +36,7 @@ from gpurecon.nuclei.shapes import label_image
 from gpurecon.nuclei.size import typical_nucleus
 from gpurecon.plots.nuclei import plot_nuclei
 from gpurecon.plots.report import notebook_html
+from gpurecon.plots.units import with_units
 from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.trees import Units
@@ -57,6 +68,8 @@ class Nuclei:
         A voxel's sides in ``units``.
     volume
         The image that was segmented.
+    imaged
+        (z, y, x) booleans that are false in padding; None if there is none.
     """
 
     labels: Any
@@ -67,6 +80,7 @@ class Nuclei:
     scale: np.ndarray
     provenance: dict[str, Any]
     volume: Volume | None = None
+    imaged: Any = None
 
     def __repr__(self) -> str:
         return f"Nuclei({len(self.table)} found, {self.table['counted'].sum()} counted)"
@@ -75,6 +89,12 @@ class Nuclei:
         return notebook_html(
             repr(self), plot_nuclei(self), self.densities().query("region == 'all'")
         )
+
+    @property
+    def centres(self) -> np.ndarray:
+        """(n, 3) in voxels."""
+        offset = self.volume.offset(self.units) if self.volume else 0
+        return np.asarray((self.table[["z", "y", "x"]].to_numpy(float) - offset) / self.scale)
 
     def retyped(self, types: Mapping[int, str]) -> Nuclei:
         """With the type of some labels changed."""
@@ -87,24 +107,24 @@ class Nuclei:
     def densities(self, *, bands: int = 5, axis: str = "z", regions: Any = None) -> pd.DataFrame:
         """Counted nuclei of each type, overall and in equal bands or the labels of ``regions``.
 
-        ``density`` is per mm³, or per million voxels.
+        ``density`` is per mm³, or per million voxels. Padding counts for no volume.
         """
         table = self.table[self.table["counted"]]
         if regions is None:
-            place, voxels = bands_of(table, self.frame, bands, axis)
+            place, voxels = bands_of(table, self.frame, bands, axis, self.imaged)
         else:
-            centres = (table[["z", "y", "x"]].to_numpy() / self.scale).round().astype(int)
+            centres = self.centres[self.table["counted"]].round().astype(int)
             image = _like(regions, self.labels.shape, "regions")
-            place, voxels = regions_of(centres, self.frame, image)
+            place, voxels = regions_of(centres, self.frame, image, self.imaged)
         kind, per = "band" if regions is None else "region", 1e9 if self.units == "um" else 1e6
-        parts = [("all", table, np.diff(self.frame).prod())]
+        parts = [("all", table, plane_counts(self.frame, 0, self.imaged).sum())]
         parts += [(f"{kind} {n}", table[place == n], count) for n, count in voxels.items()]
         rows = []
         for region, part, count in parts:
             for name in ("all", *sorted(set(self.table["type"]))):
                 number = len(part) if name == "all" else (part["type"] == name).sum()
                 volume = count * self.scale.prod()
-                rows.append((region, name, number, volume, per * number / volume))
+                rows.append((region, name, number, volume, per * number / (volume or np.nan)))
         return pd.DataFrame(rows, columns=["region", "type", "count", "volume", "density"])
 
     def save(
@@ -128,7 +148,9 @@ class Nuclei:
         }
         sections = {
             "Outlines": plot_nuclei(self, self.volume),
-            f"Densities per {'mm³' if self.units == 'um' else 'million voxels'}": counts,
+            f"Densities per {'mm³' if self.units == 'um' else 'million voxels'}": with_units(
+                counts, self.units
+            ),
             "Nuclei": self.table,
         }
         output.save(files, "Nuclei", sections, record)
@@ -143,6 +165,7 @@ def count_nuclei(
     vessel: int | None = None,
     labels: Any = None,
     frame: Frame | None = None,
+    polarity: str = "auto",
     settings: NucleiSettings | PathLike | None = None,
     voxel_size: Sequence[float] | None = None,
     units: Units | None = None,
@@ -164,7 +187,7 @@ def count_nuclei(
         The counting frame: (start, stop) in voxels for each of z, y and x.
     settings
         A `NucleiSettings`, a preset's name, or a TOML file.
-    voxel_size, units, device, seed, progress
+    polarity, voxel_size, units, device, seed, progress
         As for `trace`.
 
     Returns
@@ -192,16 +215,37 @@ def count_nuclei(
     }
     if len({roles[role] or 0 for role in channels}) < len(channels):
         raise SettingsError("the nuclear, neuronal and vessel channels must all differ")
-    box, size = checked_frame(frame, volume.shape), np.array(volume.full_voxel_size or (1.0,) * 3)
-    details = {"labels": source_of(labels), "seed": seed, "units": units, "frame": box.tolist()}
-    labels = labels if labels is None else _like(labels, volume.shape, "labels")
+    preparation = Preparation.of(channels["nuclear"], polarity, volume.name)
+    bright = [
+        (preparation if role == "nuclear" else preparation.for_channel(channel, volume.name))(
+            channel
+        )
+        for role, channel in channels.items()
+    ]
+    imaged = imaged_voxels(bright[0])
+    box, size = (
+        checked_frame(frame, volume.shape, imaged),
+        np.array(volume.full_voxel_size or (1.0,) * 3),
+    )
+    details = {
+        "labels": source_of(labels),
+        "seed": seed,
+        "units": units,
+        "frame": box.tolist(),
+        "polarity": preparation.polarity,
+    }
+    labels = (
+        labels
+        if labels is None
+        else instance_labels(_like(labels, volume.shape, "labels"), source_of(labels))
+    )
     if (chosen.min_volume_um3 or chosen.min_depth_um) and not volume.full_voxel_size:
         raise SettingsError(f"{volume.name}: least sizes in µm need `voxel_size` Z Y X")
 
-    typical = typical_nucleus(channels["nuclear"], chosen.diameter / 2 / size[1:].mean(), device)
+    typical = typical_nucleus(bright[0], chosen.diameter / 2 / size[1:].mean(), device)
     radii = typical.radii if typical else np.full(3, _ASSUMED_RADIUS_VOX)
     factors = np.maximum(radii // _GRID_RADIUS_VOX, 1).astype(int)
-    coarse = [binned(channel, factors) for channel in channels.values()]
+    coarse = [binned(channel, factors) for channel in bright]
     if labels is None:
         shapes = []
         if typical:
@@ -221,9 +265,11 @@ def count_nuclei(
     table = measure_labels(labels, images, scale, progress)
     table.insert(6, "type", _types(table, chosen))
     table.insert(7, "counted", in_frame(table, box.tolist()))
+    table[["z", "y", "x"]] += volume.offset(units)
+    table["units"] = table.attrs["units"] = units
     diameter = float(2 * radii[1] * scale[1:].mean()) if typical else None
     record = provenance(volume.source, device, chosen, diameter=diameter, **roles, **details)
-    return Nuclei(labels, masks.get("vessel"), table, box, units, scale, record, volume)
+    return Nuclei(labels, masks.get("vessel"), table, box, units, scale, record, volume, imaged)
 
 
 def _search(

@@ -11,7 +11,8 @@ import torch
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
+from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
@@ -61,7 +62,7 @@ def find_shapes(image: Any, search: Search, progress: bool) -> list[Shape]:
     def work(pixels: np.ndarray, tile: Tile) -> list[Shape]:
         return [
             Shape(shape.origin + box_origin(tile.outer), shape.mask)
-            for shape in _shapes(without_voids(pixels, levels), levels, textures, search)
+            for shape in _shapes(pixels, levels, textures, search)
             if all(s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True))
         ]
 
@@ -81,7 +82,7 @@ def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]
     """
     bands = [np.zeros((2, 1))]
     for block in sample_blocks(image, 64, 8):
-        root = root_of_light(torch.from_numpy(without_voids(block, levels)), levels)
+        root = root_of_light(torch.from_numpy(filled(block, levels)), levels)
         blurs = torch.stack([_blur(root, share, search.radii) for share in (_FINE, _MIDDLE, _WIDE)])
         bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
     deviations = [robust_deviation(band, 0.25) for band in np.hstack(bands)]
@@ -93,13 +94,15 @@ def _shapes(
     pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search
 ) -> Iterator[Shape]:
     radii, settings = search.radii, search.settings
-    root = root_of_light(float_tensor(pixels, search.device), levels)
+    root = root_of_light(float_tensor(filled(pixels, levels), search.device), levels)
     fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
     ground = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
     # The global step: brighter than the surroundings, by more than noise and a faint nucleus's rim.
     is_core = fine - wide > max(_CORE_TEXTURES * textures[0], _CORE_SHARE * search.least_contrast)
     stack = torch.stack([fine - ground, middle - wide, is_core.float()])
     light, blob, cores = stack.cpu().numpy()
+    missing = find_missing(pixels, levels)
+    light[missing] = cores[missing] = 0
     if not cores.any():
         return
     mask = ndimage.binary_opening(cores > 0, _IN_PLANE) if radii[1] > 3 else cores > 0

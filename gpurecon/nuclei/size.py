@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from gpurecon.imaging.binning import binned
-from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation, without_voids
+from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
+from gpurecon.imaging.missing import filled
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
 from gpurecon.runtime.devices import float_tensor
@@ -42,7 +43,7 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
     """
     levels, found = measure_levels(image), [np.zeros((0, 4))]
     for block in sample_blocks(image, _SAMPLE_SIDE, _MOST_SAMPLES):
-        found += _blobs(without_voids(block, levels), levels, device)
+        found += _blobs(filled(block, levels), levels, device)
         if sum(map(len, found)) >= _ENOUGH_BLOBS:
             break
     weights, radii, depths, brightness = np.concatenate(found).T

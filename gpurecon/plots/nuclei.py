@@ -32,7 +32,7 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
     for name, colour in _COLOURS.items():
         colours[:-1][table["type"] == name] = to_rgba_array(colour)
     y, x = (slice(max(n - _WIDEST, 0) // 2, (n + _WIDEST) // 2) for n in labels.shape[1:])
-    centres = table[["z", "y"]].to_numpy() / nuclei.scale[:2] if len(table) else np.zeros((1, 2))
+    centres = nuclei.centres if len(table) else np.zeros((1, 2))
     planes = np.quantile(centres[:, 0], [0.2, 0.5, 0.8], method="nearest").round().astype(int)
     row = round(np.quantile(centres[:, 1], 0.5, method="nearest"))
     views = [(f"plane {z}", (z, y, x)) for z in planes] + [(f"row {row}", (slice(None), row, x))]

@@ -78,9 +78,9 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(draft, format="png", dpi=110)
 
 
-def project(image: Any) -> np.ndarray:
-    """The maximum along z of an array that may be lazy."""
+def project(image: Any, missing: float = 0.0) -> np.ndarray:
+    """The maximum along z of an array that may be lazy, with ``missing`` where it has none."""
     step = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
     slabs = (image[z : z + step] for z in range(0, image.shape[0], step))
     tops = [np.fmax.reduce(np.asarray(s.cpu() if hasattr(s, "cpu") else s), 0) for s in slabs]
-    return np.nan_to_num(np.fmax.reduce(tops, 0).astype(float), posinf=0, neginf=0)
+    return np.nan_to_num(np.fmax.reduce(tops, 0).astype(float), False, missing, missing, missing)

@@ -12,6 +12,7 @@ from typing import Any
 
 from gpurecon.io.atomic import PathLike, write_json, write_text
 from gpurecon.plots.figure import Figure
+from gpurecon.plots.units import as_shown
 
 _ROWS_SHOWN = 200
 _STYLE = """
@@ -58,6 +59,7 @@ def to_html(content: Any) -> str:
         return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in content) + "</ul>"
     if isinstance(content, Mapping):
         return "<table>" + "".join(_row("td", pair) for pair in content.items()) + "</table>"
+    content = as_shown(content)
     rows = [_row("td", row) for row in content.head(_ROWS_SHOWN).itertuples(index=False)]
     table = f'<div class="wide"><table>{_row("th", content.columns)}{"".join(rows)}</table></div>'
     more = len(content) - len(rows)

@@ -26,14 +26,17 @@ _MOST_ROWS = 14
 
 def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = None) -> Figure:
     """A `Dendrite` along z, each spine in a colour and with its number, over its image if given."""
-    figure = Figure((13, 10), layout="constrained")
+    figure = Figure(layout="constrained")
     axes, surface = figure.subplots(), dendrite.surface
     colours, faces = vertex_colours(dendrite), np.flatnonzero(surface.normals[:, 0] > 0)
     if image is not None:
         volume = as_volume(image)
-        _, height, width = np.multiply(volume.shape, volume.full_voxel_size or 1)
+        size = np.array(volume.full_voxel_size or (1, 1, 1))
+        _, top, left = corner = volume.offset("um") - size / 2
+        _, bottom, right = corner + volume.shape * size
         show_projection(axes, project(volume.channel(channel)))
-        axes.images[0].set_extent((0, width, height, 0))
+        axes.images[0].set_extent((left, right, bottom, top))
+        axes.set(xlim=(left, right), ylim=(bottom, top))  # and so autoscaling is off
     if image is not None or len(faces) > _MOST_FACES:
         faces = faces[np.ptp(colours[surface.faces[faces, 0]], axis=1) > 0]
     _draw_faces(axes, surface, faces, colours[surface.faces[faces, 0]])
@@ -43,6 +46,8 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
         axes.text(x, y, str(number), size=7, color="black" if image is None else "white")
     axes.yaxis.set_inverted(True)
     axes.set(title=f"{len(dendrite.spines)} spines, {dendrite.density:.2f} per µm", xlabel="µm")
+    aspect = np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim())
+    figure.set_size_inches(13, np.clip(13 * aspect + 1, 3, 13))
     return figure
 
 

@@ -17,6 +17,7 @@ from gpurecon.io.meshes import write_mesh
 from gpurecon.io.output_folder import OutputFolder
 from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
+from gpurecon.plots.units import with_units
 from gpurecon.runtime.devices import Device
 from gpurecon.spines.classifier import classify_spines
 from gpurecon.spines.features import measure_spines
@@ -88,10 +89,11 @@ class Dendrite:
         table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]
         tips = self.tips
         if self.volume and self.provenance.get("units") == "voxel":
-            tips = tips / self.volume.full_voxel_size
+            tips = (tips - self.volume.offset("um")) / self.volume.full_voxel_size
         for place, axis in enumerate("zyx"):
             table.insert(1 + place, axis, tips[:, place])
         table.insert(4, "class", classify_spines(table.fillna(0))["class"])
+        table.attrs["units"] = self.provenance.get("units", "um")
         return table
 
     def save(
@@ -118,7 +120,7 @@ class Dendrite:
         sections = {
             "Summary": summary,
             "Dendrites": plot_dendrite(self, self.volume, channel=record.get("channel")),
-            "Spines": table.loc[:, :"head_width"],
+            "Spines": with_units(table.loc[:, :"head_width"], "um", positions=record.get("units")),
         }
         output = OutputFolder(folder, "spines", [record.get("input")], ["spines/spine_*.ply"])
         output.save({**files, "spines.csv": table}, "Dendritic spines", sections, record | summary)

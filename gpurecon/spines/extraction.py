@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import read_volume
@@ -37,6 +38,7 @@ _FORK_UM = 1.5
 def extract_spines(
     source: Any,
     *,
+    polarity: str = "auto",
     settings: SpineSettings | PathLike | None = None,
     channel: int | None = None,
     voxel_size: Sequence[float] | None = None,
@@ -55,7 +57,7 @@ def extract_spines(
         A `SpineSettings`, a preset's name, or a TOML file.
     units
         Those of the tips in `Dendrite.table`. Meshes and features are always in µm.
-    channel, voxel_size, device, seed, progress
+    channel, polarity, voxel_size, device, seed, progress
         As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures.
 
     Returns
@@ -78,12 +80,21 @@ def extract_spines(
             raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
         units = volume.output_units(units)
         image, name = host_array(volume.channel(channel)), volume.source
+        image = Preparation.of(image, polarity, volume.name)(image)
         source, spots = dendrite_surface(image, volume.full_voxel_size, chosen, device, progress)
-    elif channel is not None or voxel_size is not None:
-        raise InputError(f"{name or 'the mesh'}: `channel` and `voxel_size` do not apply to a mesh")
+        source, spots = (
+            replace(source, vertices=source.vertices + volume.offset("um")),
+            spots + volume.offset("um"),
+        )
+    elif channel is not None or voxel_size is not None or polarity != "auto":
+        raise InputError(
+            f"{name or 'the mesh'}: `channel`, `polarity` and `voxel_size` are for images"
+        )
     elif units not in (None, "um"):
         raise SettingsError(f"{name or 'the mesh'}: a mesh is in µm, so `units` can only be um")
-    record = provenance(name, device, chosen, channel=channel, units=units or "um", seed=seed)
+    record = provenance(
+        name, device, chosen, channel=channel, polarity=polarity, units=units or "um", seed=seed
+    )
     return replace(_cut(source, spots, chosen, record), volume=volume)
 
 

@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.folders import files_in
+from gpurecon.io.folders import batch_files
 from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
 from gpurecon.kernels import chord_lengths
 from gpurecon.runtime.devices import Device, resolve_device
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 RAYS = 30_000
 _FAN_DEGREE = 10
+_TIED_SHARE = 0.25  # of its area; with less, a spine only touches a head that was tied on
 _SECTIONS = 24
 
 
@@ -45,7 +46,7 @@ def measure_spines(
     device, rows, failures = resolve_device(device), [], []
     sources: list[Mesh | Path] = []
     for item in [meshes] if isinstance(meshes, Mesh | str | os.PathLike) else meshes:
-        sources.extend([item] if isinstance(item, Mesh) else files_in(item, MESH_SUFFIXES))
+        sources.extend([item] if isinstance(item, Mesh) else batch_files(item, MESH_SUFFIXES))
     for number, source in enumerate(progress_bar(sources, "measuring", progress)):
         name = str(number if isinstance(source, Mesh) else source)
         try:
@@ -90,6 +91,8 @@ def _features(mesh: Mesh, name: str) -> dict[str, float]:
     length = distances[distances >= np.quantile(distances, 0.95)].mean()
     angles = np.arctan2(np.linalg.norm(np.cross(offsets, axis), axis=1), offsets @ axis)
     neck, head = _widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
+    if mesh.tied is not None and areas[mesh.tied].sum() > _TIED_SHARE * areas.sum():
+        neck = np.nan  # we drew it
     return values | {
         "length": length,
         "average_distance": distances.mean(),

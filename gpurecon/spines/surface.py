@@ -34,13 +34,28 @@ def dendrite_surface(
     binning = np.maximum(_FINEST_UM // np.array(voxel_size), 1).astype(int)
     pixels, size = np.asarray(binned(image, binning)), binning * voxel_size
     mask, spots = threshold_stack(pixels, size, settings, device, progress)
-    mask, origin = _with_heads_attached(mask, size, settings), (binning - 1) / 2 * voxel_size
+    (mask, is_tied), origin = (
+        _with_heads_attached(mask, size, settings),
+        (binning - 1) / 2 * voxel_size,
+    )
     mesh = _surface(mask) if mask.any() else Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))
-    return Mesh(mesh.vertices * size + origin, mesh.faces), spots * size + origin
+    tied = None
+    if is_tied.any():  # a face lies between a voxel of the mask and one outside
+        voxels = (
+            mesh.vertices[mesh.faces]
+            .mean(1)
+            .round()
+            .astype(int)
+            .clip(0, np.subtract(mask.shape, 1))
+        )
+        tied = ndimage.maximum_filter(is_tied, 3)[*voxels.T]
+    return Mesh(mesh.vertices * size + origin, mesh.faces, tied=tied), spots * size + origin
 
 
-def _with_heads_attached(mask: np.ndarray, size: np.ndarray, settings: SpineSettings) -> np.ndarray:
-    """The long pieces, and the small ones near them, each tied on by a straight neck."""
+def _with_heads_attached(
+    mask: np.ndarray, size: np.ndarray, settings: SpineSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """The long pieces with the small ones near them tied on by straight necks; and what is tied."""
     labels, count = ndimage.label(mask)
     points, piece = np.argwhere(mask), labels[mask]
     boxes = ndimage.find_objects(labels)
@@ -48,7 +63,7 @@ def _with_heads_attached(mask: np.ndarray, size: np.ndarray, settings: SpineSett
     is_dendrite = np.linalg.norm(extents[:, 1:], axis=1) > settings.max_length_um
     result = is_dendrite[labels]
     if not is_dendrite.any():
-        return result
+        return result, result
     is_head = ~is_dendrite & (
         np.bincount(piece, minlength=count + 1) * size.prod() > _SMALLEST_HEAD_UM3
     )
@@ -62,7 +77,7 @@ def _with_heads_attached(mask: np.ndarray, size: np.ndarray, settings: SpineSett
     for head, shaft in zip(points[loose[best]], fixed[nearest[best]], strict=True):
         for z, y, x in np.linspace(head, shaft, 3 * np.abs(head - shaft).sum()).astype(int):
             result[z : z + 1 + (head[0] != shaft[0]), y : y + 2, x : x + 2] = True
-    return result
+    return result, result & ~is_dendrite[labels]
 
 
 def _surface(mask: np.ndarray) -> Mesh:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from skimage.filters import threshold_otsu
 
-from gpurecon.imaging.intensity import measure_levels, without_voids
+from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
 from gpurecon.runtime.devices import float_tensor
@@ -39,9 +40,10 @@ def threshold_stack(
     from it.
     """
     levels, weight = measure_levels(pixels), settings.local_weight
-    sample = without_voids(pixels[:, ::2, ::2], levels) - levels.background
+    sample = pixels[:, ::2, ::2]
+    sample = sample[~find_missing(sample, levels)].astype(np.float32) - levels.background
     mask = np.zeros(pixels.shape, bool)
-    if not np.ptp(sample):
+    if not sample.size or not np.ptp(sample):
         return mask, np.zeros((0, 3))
     fine = np.maximum(_DENOISE_VOX * size.min() / size, _LEAST_BLUR_VOX)
     window = np.maximum(settings.window_um / size, _WIDER * fine)
@@ -52,12 +54,16 @@ def threshold_stack(
     least_spot = settings.strictness * offset * _SPOT_NOISES / _NOISES
 
     def work(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        root = root_of_light(float_tensor(without_voids(block, levels), device), levels)
+        root = root_of_light(float_tensor(filled(block, levels), device), levels)
         smooth = gaussian_blur(root, fine.tolist())
         above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
         above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))
-        spots = _spots(root, head, least_spot, tile.inner) + box_origin(tile.core)
-        return above[tile.inner].cpu().numpy(), spots
+        is_imaged = ~find_missing(block[tile.inner], levels)
+        spots = _spots(root, head, least_spot, tile.inner)
+        spots = spots[
+            is_imaged[*spots.round().astype(int).clip(0, np.subtract(is_imaged.shape, 1)).T]
+        ]
+        return above[tile.inner].cpu().numpy() & is_imaged, spots + box_origin(tile.core)
 
     tiling, found = Tiling(_TILE_VOX, int(4 * max(*window, *head)) + 1), []
     for tile, (above, spots) in map_tiles(

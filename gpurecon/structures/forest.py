@@ -16,11 +16,11 @@ class Forest(Trees):
     Attributes
     ----------
     points : (n, 3) float
-        Positions as z, y, x. Position 0 is the centre of the first voxel.
+        Positions as z, y, x. In voxels, position 0 is the centre of the first.
     parent : (n,) int
         Row of each node's parent, -1 at a root.
     radii : (n,) float
-        In the units of ``points``; 1 if not given.
+        In the units of ``points``; 1 if not given, and NaN where a file says that they are unknown.
     types : (n,) int
         SWC type codes; 0 (undefined) if not given.
     units : "um", "voxel" or None
@@ -29,6 +29,8 @@ class Forest(Trees):
         Of the image that was traced.
     provenance : dict
         The version, settings, device and input that made it. Kept in the SWC header.
+    origin : (z, y, x) in µm, or None
+        Where the image's first voxel lies, if it says. Points in µm include it.
 
     Examples
     --------

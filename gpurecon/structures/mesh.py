@@ -17,12 +17,14 @@ __all__ = ["Mesh"]
 class Mesh:
     """(n, 3) ``vertices`` as z, y, x, and (m, 3) ``faces`` that wind outward in those axes.
 
-    ``foot`` marks the (m,) faces that close a spine where it was cut from its dendrite.
+    ``foot`` marks the (m,) faces that close a spine where it was cut from its dendrite. ``tied``
+    marks those of heads whose neck the image did not show, and of the necks drawn to tie them on.
     """
 
     vertices: np.ndarray
     faces: np.ndarray
     foot: np.ndarray | None = None
+    tied: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Mesh({len(self.vertices)} vertices, {len(self.faces)} faces)"
@@ -66,8 +68,8 @@ class Mesh:
     def select(self, faces: np.ndarray) -> Mesh:
         """These faces, and the vertices that they use."""
         used, renumbered = np.unique(self.faces[faces], return_inverse=True)
-        foot = None if self.foot is None else self.foot[faces]
-        return Mesh(self.vertices[used], renumbered.reshape(-1, 3), foot)
+        foot, tied = (None if marks is None else marks[faces] for marks in (self.foot, self.tied))
+        return Mesh(self.vertices[used], renumbered.reshape(-1, 3), foot, tied)
 
     def rim(self) -> np.ndarray:
         """(k, 2) the half edges that no other face runs back along."""
@@ -83,8 +85,12 @@ class Mesh:
         sums = [np.bincount(hole, column) for column in self.vertices[rim[:, 0]].T]
         centres = np.column_stack(sums) / np.bincount(hole)[:, None]
         faces = np.vstack([self.faces, np.column_stack([rim[:, ::-1], len(self.vertices) + hole])])
+        tied = None if self.tied is None else np.pad(self.tied, (0, len(rim)))
         return Mesh(
-            np.vstack([self.vertices, centres]), faces, np.arange(len(faces)) >= len(self.faces)
+            np.vstack([self.vertices, centres]),
+            faces,
+            np.arange(len(faces)) >= len(self.faces),
+            tied,
         )
 
     def cotangent_weights(self) -> csr_array:

@@ -31,6 +31,7 @@ class Trees:
     units: Units | None = None
     voxel_size: VoxelSize | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    origin: VoxelSize | None = None
 
     def __post_init__(self) -> None:
         count = len(self.parent)
@@ -162,9 +163,12 @@ class Trees:
             raise InputError(f"the voxel size must be Z Y X, each above 0, not {list(size)}")
         z, y, x = map(float, size)
         scale = np.array([z, y, x]) ** (1 if units == "um" else -1)
+        origin = np.array(self.origin or (0.0, 0.0, 0.0))
         return replace(
             self,
-            points=self.points * scale,
+            points=self.points * scale + origin
+            if units == "um"
+            else (self.points - origin) * scale,
             radii=self.radii * np.sqrt(scale[1] * scale[2]),
             units=units,
             voxel_size=(z, y, x),

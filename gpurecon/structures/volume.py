@@ -126,6 +126,10 @@ class Volume:
         As far as the file gives them.
     times, scenes
         How many the file holds.
+    origin : (z, y, x) in µm, or None
+        Where the first voxel lies, if the image is translated. Positions in µm include it.
+    stage_corner : (z, y, x) in µm, or None
+        Of an Imaris file: where its first corner lies, for reading points that Imaris exported.
 
     Examples
     --------
@@ -139,6 +143,8 @@ class Volume:
     channel_names: tuple[str, ...] = ()
     times: int = 1
     scenes: int = 1
+    origin: VoxelSize | None = None
+    stage_corner: VoxelSize | None = None
 
     def __post_init__(self) -> None:
         data = self.data if hasattr(self.data, "shape") else np.asarray(self.data)
@@ -175,9 +181,13 @@ class Volume:
         z, y, x = self.full_voxel_size or (1, 1, 1)
         return math.sqrt(y * x) / z
 
+    def offset(self, units: Units) -> np.ndarray:
+        """(3,) the position of the first voxel, in ``units``."""
+        return np.array(self.origin if self.origin and units == "um" else (0.0, 0.0, 0.0))
+
     def like(self, array: Any) -> Volume:
         """Another array on this one's grid, such as its labels."""
-        return Volume(array, self.voxel_size)
+        return Volume(array, self.voxel_size, origin=self.origin)
 
     def output_units(self, units: Units | None) -> Units:
         """``units``, checked; by default µm if the voxel size is known, and voxels if not."""

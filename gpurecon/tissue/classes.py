@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.intensity import Levels, without_voids
+from gpurecon.imaging.intensity import Levels
+from gpurecon.imaging.missing import filled
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.clustering import kmeans, nearest_centres
 from gpurecon.kernels.filters import gaussian_blur, second_derivatives
@@ -44,7 +45,7 @@ class VoxelClasses:
     is_neuron: np.ndarray
 
     def above_background(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
-        return float_tensor(without_voids(pixels, self.levels), device) - self.levels.background
+        return float_tensor(filled(pixels, self.levels), device) - self.levels.background
 
     def blurred(self, image: torch.Tensor, scale: float) -> torch.Tensor:
         return gaussian_blur(image, (scale * min(self.flatness, 2), scale, scale))

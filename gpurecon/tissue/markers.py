@@ -22,7 +22,11 @@ from gpurecon.tissue.segmentation import matching
 
 logger = logging.getLogger(__name__)
 
-_SOMA_OVER_NEURITE = 3.0
+_SOMA_OVER_NEURITE = 3.0  # in thickness; boutons stay below it
+_LESSER_OVER_NEURITE = 2.5  # for one that is round on its own, where another soma is sure
+_LEAST_SHARE = 0.3  # of the thickest place: a granule cell beside a Purkinje cell
+_WAIST_SHARE = 0.55  # a smaller soma is this much thicker than all that it hangs together with
+_LEVEL_STEP = 0.85
 _SOMA_SHARE = 0.6  # of the thickest place
 _LONGEST_SOMA = 4.0  # in its own radii
 
@@ -32,7 +36,7 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
     if isinstance(somas, str | os.PathLike):
         if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
             return _from_labels(read_volume(somas), volume)
-    elif isinstance(somas, Volume) or np.ndim(somas) > 2:
+    elif isinstance(somas, Volume) or len(getattr(somas, "shape", ())) > 2:
         return _from_labels(as_volume(somas), volume)
     return read_points(somas, volume, "somas")
 
@@ -68,17 +72,16 @@ def find_somas(voxels: Voxels, depths: np.ndarray, spacing: np.ndarray) -> np.nd
     edges = voxels.edges
     is_summit = np.ones(len(voxels), bool)
     is_summit[edges[depths[edges] < depths[edges[:, ::-1]]]] = False
-    thick = depths >= max(
-        _SOMA_OVER_NEURITE * np.median(depths[is_summit]), _SOMA_SHARE * depths.max()
-    )
-    rows = np.flatnonzero(thick)
-    part = component_labels(len(voxels), edges[thick[edges].all(1)])[rows]
-    part = np.unique(part, return_inverse=True)[1]
-    centres = rows[best_rows(part, -depths[rows])]
-    reach = np.zeros(len(centres))
-    offsets = (voxels.points[rows] - voxels.points[centres[part]]) * spacing
-    np.maximum.at(reach, part, np.linalg.norm(offsets, axis=1))
-    centres = centres[reach <= _LONGEST_SOMA * depths[centres]]
+    # Each is judged at a share of its own thickness. The largest come first, all at one level.
+    top, neurite = depths.max(), np.median(depths[is_summit])
+    least = _SOMA_OVER_NEURITE * neurite
+    found_at = [_round_places(voxels, depths, spacing, max(least, _SOMA_SHARE * top), (0, np.inf))]
+    least = max(_LESSER_OVER_NEURITE * neurite, _LEAST_SHARE * top)
+    while len(found_at[0]) and top > least:
+        low = max(_LEVEL_STEP * top, least)
+        found_at.append(_round_places(voxels, depths, spacing, _WAIST_SHARE * low, (low, top)))
+        top = low
+    centres = np.unique(np.concatenate(found_at))
     centres = centres[np.argsort(-depths[centres], kind="stable")]
     found: list[int] = []
     for centre in centres.tolist():  # a soma with a waist has two thick places
@@ -86,6 +89,26 @@ def find_somas(voxels: Voxels, depths: np.ndarray, spacing: np.ndarray) -> np.nd
         if (apart > 1.5 * depths[found]).all():
             found.append(centre)
     return np.sort(np.array(found, np.int64))
+
+
+def _round_places(
+    voxels: Voxels,
+    depths: np.ndarray,
+    spacing: np.ndarray,
+    level: float,
+    peaks: tuple[float, float],
+) -> np.ndarray:
+    """The centres of the round pieces thicker than ``level``, whose thickest lies in ``peaks``."""
+    thick, edges = depths >= level, voxels.edges
+    rows = np.flatnonzero(thick)
+    part = component_labels(len(voxels), edges[thick[edges].all(1)])[rows]
+    part = np.unique(part, return_inverse=True)[1]
+    centres = rows[best_rows(part, -depths[rows])]
+    reach = np.zeros(len(centres))
+    offsets = (voxels.points[rows] - voxels.points[centres[part]]) * spacing
+    np.maximum.at(reach, part, np.linalg.norm(offsets, axis=1))
+    is_wanted = (peaks[0] <= depths[centres]) & (depths[centres] < peaks[1])
+    return centres[is_wanted & (reach <= _LONGEST_SOMA * depths[centres])]
 
 
 def find_cores(piece: np.ndarray, depths: np.ndarray, share: float) -> np.ndarray:

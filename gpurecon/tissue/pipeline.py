@@ -37,6 +37,8 @@ __all__ = ["Tissue", "segment"]
 
 logger = logging.getLogger(__name__)
 
+_MOST_UNOWNED = 0.1  # of the mask; specks and passing fibres are usually less
+
 
 @dataclass(frozen=True)
 class Tissue:
@@ -106,6 +108,7 @@ def segment(
     somas: Any = None,
     cores: bool = False,
     mask: Any = None,
+    polarity: str = "auto",
     settings: SegmentSettings | PathLike | None = None,
     channel: int | None = None,
     voxel_size: Sequence[float] | None = None,
@@ -121,16 +124,16 @@ def segment(
     image
         A file, a `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
     somas
-        A label image, or points as z, y, x in voxels, or the path of either. Points may have a
-        fourth column, ``neuron``: a further point with a neuron's number claims a branch for it.
-        By default the somas are found, and if there are none, ``cores`` applies.
+        A label image, a table of points or the path of either; or rows of z, y, x in voxels.
+        Points may have a fourth column, ``neuron``: a further point with a neuron's number claims
+        a branch for it. By default the somas are found; if there are none, ``cores`` applies.
     cores
         Take each large piece of the mask as a neuron, and give it the small ones nearby.
     mask
         An earlier result's `Tissue.segmentation`, or a mask image, to skip the segmentation.
     settings
         A `SegmentSettings`, a preset's name, or a TOML file.
-    channel, voxel_size, units, device, seed, progress
+    channel, polarity, voxel_size, units, device, seed, progress
         As for `trace`.
 
     Returns
@@ -155,7 +158,12 @@ def segment(
     markers = None if somas is None else read_markers(somas, volume)
     found = mask
     if not isinstance(found, Segmentation):
-        options: dict[str, Any] = {"channel": channel, "device": device, "seed": seed}
+        options: dict[str, Any] = {
+            "channel": channel,
+            "polarity": polarity,
+            "device": device,
+            "seed": seed,
+        }
         found = segment_mask(volume, mask=mask, settings=chosen, progress=progress, **options)
     if not len(found.voxels):
         logger.warning("%s: nothing stands out from the background", volume.name)
@@ -163,6 +171,7 @@ def segment(
     neuron, forest, owner = _separate(found, markers, cores, spacing, chosen)
     details = {
         "channel": channel or 0,
+        "polarity": polarity,
         "cores": cores,
         "somas": source_of(somas),
         "mask": source_of(mask),
@@ -170,10 +179,22 @@ def segment(
     record = provenance(volume.source, device, chosen, seed=seed, **details)
     size = volume.full_voxel_size
     forest = replace(
-        forest, points=forest.points / spacing, units="voxel", voxel_size=size, provenance=record
+        forest,
+        points=forest.points / spacing,
+        units="voxel",
+        voxel_size=size,
+        provenance=record,
+        origin=volume.origin,
     )
     forest = forest.in_units(units)
     table = _measure(found, neuron, forest, owner, size if size and units == "um" else (1, 1, 1))
+    table.attrs["units"] = units  # a selection of its columns keeps this
+    if len(table) and (share := np.mean(neuron == 0)) > _MOST_UNOWNED:
+        logger.warning(
+            "%s: %.0f%% of the mask belongs to no neuron; if somas were missed, give `somas`",
+            volume.name,
+            100 * share,
+        )
     return Tissue(found, neuron, forest, table, volume)
 
 

@@ -14,6 +14,8 @@ from scipy import ndimage
 
 from gpurecon.errors import InputError
 from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.missing import find_missing
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.io.atomic import PathLike
@@ -69,6 +71,7 @@ def segment_mask(
     image: Any,
     *,
     mask: Any = None,
+    polarity: str = "auto",
     settings: SegmentSettings | PathLike | None = None,
     channel: int | None = None,
     voxel_size: Sequence[float] | None = None,
@@ -84,6 +87,7 @@ def segment_mask(
     volume.require_stack()
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
+    pixels = Preparation.of(pixels, polarity, volume.name)(pixels)
     given = None if mask is None else matching(open_volume(mask), volume)
     levels = measure_levels(pixels)
     try:
@@ -128,7 +132,8 @@ def _segment_tile(
     light = first.above_background(pixels, device)
     smooth, labels = first.blurred(light, _EDGE_BLUR_VOX), [c.classify(light) for c in classes]
     if given is None:
-        mask = _cleaned(_select(smooth, labels, classes, settings.edge_share), settings)
+        mask = _select(smooth, labels, classes, settings.edge_share)
+        mask = _cleaned(mask & ~find_missing(pixels, first.levels), settings)
     else:
         mask = np.asarray(given[tile.outer]) > 0
     points = np.argwhere(mask[tile.inner])

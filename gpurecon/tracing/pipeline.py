@@ -66,7 +66,8 @@ def trace(
         What makes an image's field: the ``"network"`` (by default the shipped one) or the
         ``"ridge"`` filter.
     somas
-        The somas, in place of those that it finds: a CSV file or rows of z, y, x in voxels.
+        The somas, in place of those that it finds: a CSV file or a data frame of points, or rows of
+        z, y, x in voxels.
     polarity
         ``"bright"`` neurites on a dark ground, ``"dark"`` ones on a bright ground, or ``"auto"``.
     scale
@@ -120,6 +121,7 @@ def trace(
         points=grid.to_source(forest.points),
         radii=forest.radii * np.sqrt(grid.factors[1:].prod()),
         voxel_size=volume.full_voxel_size,
+        origin=volume.origin,
         provenance=run.provenance(settings, block_size=block_size, somas=given, seed=seed),
     )
     return forest.in_units(units)
@@ -193,7 +195,7 @@ def predict_to_file(
     with (
         dask_client(workers, client) as connected,
         image_writer(
-            path, shape, np.dtype("float32"), volume.voxel_size, run.provenance()
+            path, shape, np.dtype("float32"), volume.voxel_size, run.provenance(), volume.origin
         ) as write,
         progress_bar(None, "blocks", progress, total=len(cells)) as bar,
     ):

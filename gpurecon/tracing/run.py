@@ -83,8 +83,9 @@ class Run:
         """Complete the recipe from the image, and return the working image."""
         image, options = self._steadied(), self.options
         with self._naming_the_input():
-            self.recipe = self.recipe.scaled(image, self.volume, options.polarity, options.scale)
-            working = self.recipe.working_image(image)
+            self.recipe, working = self.recipe.scaled(
+                image, self.volume, options.polarity, options.scale
+            )
             working = np.asarray(working) if in_memory else working
         self.recipe = self.recipe.calibrated(working, self.device)
         return working

@@ -13,7 +13,7 @@ from gpurecon.errors import SettingsError
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="IMAGE|MESH")
     add_output(parser, "DIR")
-    add_shared(parser, "channel", "device", "config", "units", *READING, "seed")
+    add_shared(parser, "channel", "polarity", "device", "config", "units", *READING, "seed")
 
 
 def run(options: Namespace) -> None:

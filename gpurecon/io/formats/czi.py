@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import weakref
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
+import imagecodecs
 import numpy as np
 
+from gpurecon.errors import InputError
 from gpurecon.io.formats.stored import Stored, check_scene, micrometres, vendor_reader
 from gpurecon.structures.boxes import Box, box_origin, box_shape
+
+_LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6  # czifile decodes the rest
+_KNOWN = (0, 1, 4, _LZW, _ZSTD, _ZSTD_WITH_HEADER)
 
 
 def open_image(path: Path, scene: int) -> Stored:
@@ -32,7 +38,7 @@ def open_image(path: Path, scene: int) -> Stored:
                 tuple(map(slice, low[row] - corner, high[row] - corner))
                 for corner in (origin, starts[row])
             )
-            block[target] = entries[row].data_segment().data()[source]
+            block[target] = _pixels(path, entries[row])[source]
         return block
 
     weakref.finalize(read, file.close)
@@ -46,3 +52,25 @@ def open_image(path: Path, scene: int) -> Stored:
     axes = file.axes.replace("S", "Q").replace("0", "S")
     shape = tuple(stops.max(0).tolist())
     return Stored(axes, shape, np.dtype(file.dtype), read, spacing, len(scenes), names)
+
+
+def _pixels(path: Path, entry: Any) -> np.ndarray:
+    if entry.compression not in _KNOWN:
+        raise InputError(
+            f"{path}: its compression {entry.compression} is unknown; export it as TIFF"
+        )
+    if entry.compression not in (_LZW, _ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(entry.data_segment().data())
+    packed, is_split = entry.data_segment().data(raw=True), False
+    if (
+        entry.compression == _ZSTD_WITH_HEADER
+    ):  # its length, and maybe a chunk of type 1 with a flag
+        header, packed = packed[: packed[0]], packed[packed[0] :]
+        is_split = len(header) > 2 and header[1] == 1 and bool(header[2] & 1)
+    decode = imagecodecs.lzw_decode if entry.compression == _LZW else imagecodecs.zstd_decode
+    plain = np.frombuffer(decode(packed), np.uint8)
+    if is_split:  # all low bytes come before all high ones
+        plain = plain.reshape(2, -1).T.ravel()
+    pixels = plain.view(np.dtype(entry.dtype).base).reshape(entry.stored_shape)
+    samples = pixels.shape[-1]
+    return pixels[..., [2, 1, 0, 3][:samples]] if samples in (3, 4) else pixels  # stored as BGR

@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, check_scene
+from gpurecon.io.formats.stored import Stored, check_scene, held
 
 _BEST_DEFLATE = 1100
 _PALETTE = 3
@@ -32,4 +32,4 @@ def open_image(path: Path, scene: int) -> Stored:
         pixels = imagecodecs.png_decode(content)
     if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
         pixels = pixels[:, :, :-1]  # opacity is no channel of the specimen
-    return Stored("YXS"[: pixels.ndim], pixels.shape, pixels.dtype, lambda box: pixels[box].copy())
+    return held("YXS"[: pixels.ndim], pixels)

@@ -1,4 +1,4 @@
-"""A folder of TIFF or PNG planes, in natural order."""
+"""A folder of TIFF, PNG or JPEG planes, arranged by what their names say."""
 
 from __future__ import annotations
 
@@ -7,41 +7,55 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurecon.errors import InputError, first_line
+from gpurecon.errors import InputError
 from gpurecon.io.folders import files_in
-from gpurecon.io.formats import png, tiff
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene
-from gpurecon.structures.boxes import Box
+from gpurecon.io.formats import jpeg, png, tiff
+from gpurecon.io.formats.slice_names import arrange
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, explaining
+from gpurecon.structures.boxes import Box, box_shape
 
-_SUFFIXES = (".tif", ".tiff", ".png")
+_READERS = {".tif": tiff, ".tiff": tiff, ".png": png, ".jpg": jpeg, ".jpeg": jpeg}
 
 
 def open_image(path: Path, scene: int) -> Stored:
     check_scene(path, scene, 1)
-    files = files_in(path, _SUFFIXES)
+    files = [file for file in files_in(path, tuple(_READERS)) if not _is_our_picture(file)]
     if not files:
-        raise InputError(f"{path}: holds no TIFF or PNG slices, and is no Zarr; check the path")
-    first = _open_slice(files[0])
-    if set(first.axes) - set("CYXS"):
-        raise InputError(f"{files[0]}: is a stack, not a slice; give one file, not its folder")
+        raise InputError(
+            f"{path}: holds no TIFF, PNG or JPEG slices, and is no Zarr; check the path"
+        )
+    axes, grid = arrange(path, files)
+    name = next(file for file in grid.flat if file is not None)
+    first = _open_slice(name)
+    if any(
+        axis not in "CYXS" and size > 1 for axis, size in zip(first.axes, first.shape, strict=True)
+    ):
+        raise InputError(f"{name}: is a stack, not a slice; give one file, not its folder")
 
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
-        plane = _open_slice(files[index[0]])
+        if grid[index] is None:
+            return np.zeros(box_shape(box), first.dtype)
+        plane = _open_slice(grid[index])
         if (plane.shape, plane.dtype) != (first.shape, first.dtype):
             raise InputError(
-                f"{files[index[0]]}: is {plane.dtype} {plane.shape}, but the first slice is "
+                f"{grid[index]}: is {plane.dtype} {plane.shape}, but the first slice is "
                 f"{first.dtype} {first.shape}; move it out of the folder"
             )
         return plane.read(box)
 
-    shape, read = (len(files), *first.shape), by_frames(frame, 1, first.dtype)
-    return replace(first, axes="Z" + first.axes, shape=shape, read=read, scenes=1)
+    shape, read = (*grid.shape, *first.shape), by_frames(frame, grid.ndim, first.dtype)
+    return replace(first, axes=axes + first.axes, shape=shape, read=read, scenes=1)
+
+
+def _is_our_picture(file: Path) -> bool:
+    """A tracing's picture lies beside its SWC file, and says what drew it."""
+    if file.suffix != ".png" or not file.with_suffix(".swc").exists():
+        return False
+    with file.open("rb") as picture:
+        return b"Matplotlib" in picture.read(200)
 
 
 def _open_slice(path: Path) -> Stored:
-    try:
-        return (png if path.suffix.lower() == ".png" else tiff).open_image(path, 0)
-    except InputError:
-        raise
-    except Exception as error:  # name the slice, not only its folder
-        raise InputError(f"{path}: cannot be read ({first_line(error)}); copy it again") from error
+    with explaining(path):  # name the slice, not only its folder
+        stored: Stored = _READERS[path.suffix.lower()].open_image(path, 0)
+    return stored

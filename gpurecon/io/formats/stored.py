@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import importlib
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
-from gpurecon.errors import InputError
+from gpurecon.errors import GpureconError, InputError, first_line
+from gpurecon.io.atomic import refusals
 from gpurecon.structures.boxes import Box, box_shape
 
 _MICROMETRES = {
@@ -23,6 +25,7 @@ _MICROMETRES = {
     **dict.fromkeys(["å", "angstrom"], 1e-4),
     **dict.fromkeys(["pm", "picometer"], 1e-6),
 }
+ORIGIN_KEY = "origin_zyx_um"  # in the provenance of the images that we write
 _PLAUSIBLE_UM = (1e-5, 1e5)  # writers put placeholders outside this range
 
 
@@ -41,6 +44,8 @@ class Stored:
         In µm by axis letter, where the file states it.
     stored_chunks
         For a sparse store: the chunk's shape, and the (m, axes) indices of those present.
+    origin, stage_corner
+        In µm by axis letter; see `gpurecon.Volume`.
     """
 
     axes: str
@@ -51,15 +56,44 @@ class Stored:
     scenes: int = 1
     channel_names: tuple[str, ...] = ()
     stored_chunks: Callable[[], tuple[tuple[int, ...], np.ndarray]] | None = None
+    origin: Mapping[str, float] = field(default_factory=dict)
+    stage_corner: Mapping[str, float] = field(default_factory=dict)
+
+
+def held(axes: str, pixels: np.ndarray) -> Stored:
+    """An image that is in memory already."""
+    return Stored(axes, pixels.shape, pixels.dtype, lambda box: pixels[box].copy())
+
+
+def micrometres_per(unit: str | None) -> float | None:
+    """None for what is no unit of length."""
+    return _MICROMETRES.get(str(unit).strip().lower().removesuffix("s"))
 
 
 def micrometres(length: float | str | None, unit: str | None) -> float | None:
     """A voxel's side in µm, or None if it is missing, in no unit of length, or a placeholder."""
-    factor = _MICROMETRES.get(str(unit).strip().lower().removesuffix("s"))
+    factor = micrometres_per(unit)
     if length is None or factor is None:
         return None
     size = abs(float(length)) * factor
     return size if _PLAUSIBLE_UM[0] <= size <= _PLAUSIBLE_UM[1] else None
+
+
+@contextmanager
+def explaining(name: object) -> Iterator[None]:
+    """Turn whatever a reader raises into one line. Its cause is not guessed."""
+    try:
+        with refusals(name):
+            yield
+    except GpureconError:
+        raise
+    except MemoryError:
+        raise InputError(f"{name}: too large for memory; read a part of it") from None
+    except Exception as error:  # each reader fails in its own way
+        raise InputError(
+            f"{name}: cannot be read ({first_line(error)}); check that it is whole and of the "
+            "format that its name says, or export it as TIFF"
+        ) from error
 
 
 def vendor_reader(module: str, path: Path) -> ModuleType:

@@ -6,70 +6,102 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, mapped, micrometres
+from gpurecon.io.formats.interleaving import split_pages
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, mapped
+from gpurecon.io.formats.tiff_metadata import (
+    calibration,
+    metadata_file,
+    own_origin,
+    scanimage_channels,
+)
+from gpurecon.io.formats.tiff_structure import check_page_chain, check_pages, cut_off
 from gpurecon.structures.boxes import Box, box_shape
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
 _SMALL_PAGE = 1 << 20
-_CENTIMETRE = 3
-_DAMAGE = (
-    "invalid page offset",
-    "corrupted",
-    "failed to read",
-    "are missing",
-    "invalid value offset",
-)
 
 
 def open_image(path: Path, scene: int) -> Stored:
-    with _refusing_damage(path):
-        file = tifffile.TiffFile(path)
+    with _quietly():
+        file = _open(path)
         scenes = file.series[:1] if file.is_lsm else file.series  # LSM's second is a thumbnail
         if not scenes:
-            raise InputError(f"{path}: holds no image; it may be cut off, so copy it again")
+            raise cut_off(path, "it holds no image")
         if _saved_plane_by_plane(file):
+            file.close()
             file = tifffile.TiffFile(path, is_shaped=False)
             scenes = file.series
         check_scene(path, scene, len(scenes))
         series = scenes[scene]
-        spacing, names = _calibration(file, scene)
+        spacing, names = calibration(file, scene)
         axes = series.axes.replace("P", "M").replace("R", "M")
+        promised = (file.imagej_metadata or {}).get("images", 0)
+        if series.kind == "generic" and promised > len(file.pages):
+            raise cut_off(path, f"it has {len(file.pages)} of its {promised} planes")
         if series.dataoffset is not None and not series.is_multifile:
-            read = mapped(
-                path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder)
-            )
+            dtype = series.dtype.newbyteorder(file.byteorder)
+            read = mapped(Path(file.filehandle.path), series.dataoffset, series.shape, dtype)
         else:
             _check_whole(path, series)
             read = _page_reader(series)
+        stored = Stored(
+            axes,
+            series.shape,
+            series.dtype,
+            read,
+            spacing,
+            len(scenes),
+            names,
+            origin=own_origin(file),
+        )
+        channels = scanimage_channels(file)
     file.close()  # pages open it again when they are read
-    return Stored(axes, series.shape, series.dtype, read, spacing, len(scenes), names)
+    if channels > 1 and len(axes) == 3 and "C" not in axes and not series.shape[0] % channels:
+        return split_pages(stored, 0, channels)
+    return (
+        replace(stored, axes="Q" + axes[1:])
+        if series.kind == "scanimage" and axes == "TYX"
+        else stored
+    )
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    """The file; or for a later file of an OME set, the whole set."""
+    check_page_chain(path)
+    file = tifffile.TiffFile(path)
+    if (name := metadata_file(file)) is None or file.is_micromanager:
+        return file
+    file.close()
+    main = path.with_name(Path(name).name)
+    if not main.is_file():
+        raise InputError(f"{path}: is one file of a set that {name} describes; put that beside it")
+    if main.suffix.lower() in (".ome", ".xml"):
+        return tifffile.TiffFile(path, omexml=main.read_text(encoding="utf-8"))
+    check_page_chain(main)
+    return tifffile.TiffFile(main)
 
 
 @contextmanager
-def _refusing_damage(path: Path) -> Iterator[None]:
-    """tifffile logs that a file is cut off, and goes on with the planes that it found."""
-    complaints: list[str] = []
+def _quietly() -> Iterator[None]:
+    """What tifffile logs is harmless, or is found and said by our own checks."""
 
-    def note(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
+    def drop(_: logging.LogRecord) -> bool:
         return False
 
-    tifffile.logger().addFilter(note)
+    tifffile.logger().addFilter(drop)
     try:
         yield
     finally:
-        tifffile.logger().removeFilter(note)
-    if any(sign in complaint for complaint in complaints for sign in _DAMAGE):
-        raise InputError(f"{path}: planes are missing; it is cut off or damaged, so copy it again")
+        tifffile.logger().removeFilter(drop)
 
 
 def _saved_plane_by_plane(file: tifffile.TiffFile) -> bool:
@@ -79,23 +111,13 @@ def _saved_plane_by_plane(file: tifffile.TiffFile) -> bool:
 
 
 def _check_whole(path: Path, series: Any) -> None:
-    last = series[len(series) - 1]
-    if last is None:
-        raise InputError(f"{path}: planes are missing; put all files of the set in one folder")
-    size = last.parent.filehandle.size
-    end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+    check_pages(path, series)
     page = series.keyframe
     claimed = math.prod(page.shape) * page.bitspersample / 8
-    most = size * (1 if page.compression == 1 else _BEST_COMPRESSION)
-    if (
-        end > size
-        or claimed > most
-        or len(series) * math.prod(page.shape) < math.prod(series.shape)
-    ):
-        raise InputError(
-            f"{path}: its header claims {' × '.join(map(str, series.shape))} values, more than the "
-            "file holds; it is cut off or damaged, so copy it again"
-        )
+    most = page.parent.filehandle.size * (1 if page.compression == 1 else _BEST_COMPRESSION)
+    if claimed > most or len(series) * math.prod(page.shape) < math.prod(series.shape):
+        sizes = " × ".join(map(str, series.shape))
+        raise cut_off(path, f"its header claims {sizes} values, more than the file holds")
 
 
 def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
@@ -105,7 +127,14 @@ def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
 
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
         page = series[int(np.ravel_multi_index(index, series.shape[:leading])) if index else 0]
-        return page.asarray().reshape(series.shape[leading:])[box]
+        handle = page.parent.filehandle  # in a set, another file's
+        was_closed = handle.closed
+        handle.open()
+        try:
+            return page.asarray().reshape(series.shape[leading:])[box]
+        finally:
+            if was_closed:
+                handle.close()
 
     @cache
     def chunked() -> Any:
@@ -116,41 +145,12 @@ def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
     def read(box: Box) -> np.ndarray:
         series.parent.filehandle.open()
         try:
-            if page_size > max(_SMALL_PAGE, 4 * math.prod(box_shape(box[leading:]))):
+            if not series.is_multifile and page_size > max(
+                _SMALL_PAGE, 4 * math.prod(box_shape(box[leading:]))
+            ):
                 return np.asarray(chunked()[box])
             return by_frames(frame, leading, series.dtype)(box)
         finally:
             series.parent.filehandle.close()
 
     return read
-
-
-def _calibration(
-    file: tifffile.TiffFile, scene: int
-) -> tuple[dict[str, float | None], tuple[str, ...]]:
-    """The voxel size, and the channels' names."""
-    if file.series[scene].kind == "ome":
-        pixels = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")[scene]
-        sizes = {
-            axis: micrometres(
-                pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um")
-            )
-            for axis in "ZYX"
-        }
-        return sizes, tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
-    if lsm := file.lsm_metadata:
-        return {axis: micrometres(lsm.get(f"VoxelSize{axis}"), "m") for axis in "ZYX"}, ()
-    page = file.pages.first
-    x, y = (1 / count if count else None for count in page.resolution)
-    if (imagej := file.imagej_metadata) and "unit" in imagej:
-        unit = imagej["unit"]
-        depth = imagej.get("spacing", 1 if imagej.get("slices", 1) > 1 else None)  # it omits a 1
-        return {
-            "Z": micrometres(depth, imagej.get("zunit", unit)),
-            "Y": micrometres(y, imagej.get("yunit", unit)),
-            "X": micrometres(x, unit),
-        }, ()
-    # Dots per inch, or under 400 a centimetre, are a print resolution.
-    if page.resolutionunit == _CENTIMETRE and x and x < 1 / 400:
-        return {"Y": micrometres(y, "cm"), "X": micrometres(x, "cm")}, ()
-    return {}, ()

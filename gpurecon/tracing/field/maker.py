@@ -84,10 +84,10 @@ class FieldMaker:
         return {"field": field, **{name: outputs[name][0] for name in self.cell_outputs}}
 
     def _occupied(self, pixels: np.ndarray) -> Box:
-        """The box around all that is not zero, which in a sparse store is much less than a tile."""
-        box = []
+        """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
+        box, is_used = [], np.isfinite(pixels) & (pixels != 0)
         for axis, size in enumerate(pixels.shape):
-            used = np.flatnonzero(pixels.any(tuple({0, 1, 2} - {axis})))
+            used = np.flatnonzero(is_used.any(tuple({0, 1, 2} - {axis})))
             start = max(used[0] - self.margin, 0) if self.skip_empty else 0
             stop = min(used[-1] + self.margin, size) if self.skip_empty else size
             box.append(slice(start - start % self.stride, stop))

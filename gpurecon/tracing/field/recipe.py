@@ -13,7 +13,7 @@ import torch
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.intensity import Levels, measure_levels
-from gpurecon.imaging.polarity import choose_polarity, inverted
+from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import (
     UNSCALED,
     USUAL_WIDTHS,
@@ -48,7 +48,7 @@ class FieldRecipe:
     ----------
     method
         "network", "ridge", "mask", or "field" for an input that is one already.
-    polarity, scale, image_levels
+    preparation, scale, image_levels
         How the image becomes the working image: bright on dark, and resampled.
     levels, flatness, floor
         Of the working image: its grey levels, a voxel's side over its depth, and the least height
@@ -60,7 +60,7 @@ class FieldRecipe:
     levels: Levels = Levels(0.0, 0.0)  # noqa: RUF009 (frozen)
     flatness: float = 1.0
     floor: float = 0.0
-    polarity: str = "bright"
+    preparation: Preparation = Preparation()  # noqa: RUF009
     scale: Scale = UNSCALED
     image_levels: Levels = Levels(0.0, 0.0)  # noqa: RUF009
 
@@ -89,11 +89,11 @@ class FieldRecipe:
 
     def scaled(
         self, image: Any, volume: Volume, polarity: str, scale: float | Sequence[float] | None
-    ) -> FieldRecipe:
-        """With the polarity and the working scale of a (z, y, x) image, from samples of it."""
+    ) -> tuple[FieldRecipe, Any]:
+        """With the preparation and the scale of a (z, y, x) image; and its working image."""
         is_image = self.method in ("network", "ridge")
-        polarity = choose_polarity(image, polarity, volume.name) if is_image else "bright"
-        recipe, size = replace(self, polarity=polarity), volume.voxel_size
+        preparation = Preparation.of(image, polarity, volume.name) if is_image else Preparation()
+        recipe, size = replace(self, preparation=preparation), volume.voxel_size
         if self.method == "field":
             for block in sample_blocks(image, 64, 2):
                 as_field(block)  # refuses an image at once
@@ -102,7 +102,7 @@ class FieldRecipe:
         usual = _USUAL_WIDTHS.get(self.method, USUAL_WIDTHS)
         factors = choose_scale(widths, size if widths or is_image else None, scale, usual)
         if factors == UNSCALED:
-            return recipe
+            return recipe, bright if is_image else image
         logger.info("%s: working at %g × %g × %g voxels to one", volume.name, *factors)
         depth, height, width = Resampling.by(factors, volume.shape).factors
         # Of unknown voxels, the working ones are as likely to be cubes as the image's.
@@ -110,18 +110,19 @@ class FieldRecipe:
             volume.flatness * np.sqrt(height * width) / depth if volume.full_voxel_size else 1
         )
         levels = measure_levels(bright) if is_image else self.image_levels
-        return replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
+        recipe = replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
+        return recipe, Resampling.by(factors, volume.shape)(bright, levels)
 
     def working_image(self, image: Any) -> Any:
         """The image bright on dark and at the working scale, lazily; itself if it is so already."""
-        if self.scale == UNSCALED and self.polarity == "bright":
+        if self.scale == UNSCALED and self.method in ("field", "mask"):
             return image
         return Resampling.by(self.scale, image.shape)(self._bright(image), self.image_levels)
 
     def _bright(self, image: Any) -> Any:
         if self.method in ("field", "mask"):
             return mapped(image, as_field if self.method == "field" else _as_mask)
-        return inverted(image) if self.polarity == "dark" else image
+        return self.preparation(image)
 
     def calibrated(self, working: Any, device: torch.device) -> FieldRecipe:
         """With the grey levels of the working image, from samples spread over it."""
@@ -143,14 +144,14 @@ class FieldRecipe:
             levels=Levels(**record["levels"]),
             floor=record["floor"],
             flatness=record["flatness"] if "scale" in record else self.flatness,
-            polarity=record.get("polarity", "bright"),
+            preparation=Preparation(**record.get("preparation", {})),
             scale=(z, y, x),
             image_levels=Levels(**record.get("image_levels", record["levels"])),
         )
 
     def record(self) -> dict[str, Any]:
         """Plain values for a provenance record."""
-        values = {**asdict(self), "scale": list(self.scale)}
+        values = {**asdict(self), "scale": list(self.scale), "polarity": self.preparation.polarity}
         if self.checkpoint:
             path = Path(self.checkpoint)
             values["checkpoint"] = "shipped" if path == shipped_checkpoint() else self.checkpoint

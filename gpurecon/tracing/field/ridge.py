@@ -10,7 +10,8 @@ import torch
 from skimage.filters import threshold_otsu
 
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX
-from gpurecon.imaging.intensity import Levels, robust_deviation, without_voids
+from gpurecon.imaging.intensity import Levels, robust_deviation
+from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import crest_points, gaussian_blur, gaussian_peaks
 from gpurecon.runtime.devices import float_tensor
@@ -64,7 +65,7 @@ class RidgeFilter:
 
     def relief(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
         """How far the image, blurred at all scales, stands above its surroundings."""
-        image = float_tensor(without_voids(pixels, self.levels), device) - self.levels.background
+        image = float_tensor(filled(pixels, self.levels), device) - self.levels.background
         *blurs, background = (
             gaussian_blur(image, (max(scale * self.flatness, _THINNEST_BLUR_VOX), scale, scale))
             for scale in (*_SCALES, _BACKGROUND_SCALE)
@@ -77,4 +78,8 @@ class RidgeFilter:
         # The flank of a blob is curved across too, but it is steep.
         sharpness = curvature / (_LEAST_CURVATURE * height + _STEEPNESS * climb)
         sureness = torch.minimum(height / self.floor, sharpness)
-        return gaussian_peaks(points, (sureness / 2).clamp(max=1), pixels.shape, FIELD_SIGMA_VOX)
+        field = gaussian_peaks(points, (sureness / 2).clamp(max=1), pixels.shape, FIELD_SIGMA_VOX)
+        missing = find_missing(pixels, self.levels)
+        return (
+            field.masked_fill(torch.from_numpy(missing).to(device), 0) if missing.any() else field
+        )

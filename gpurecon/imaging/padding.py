@@ -1,0 +1,92 @@
+"""Padding: where stitching, rotating or registering has left one constant value, and no tissue."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from gpurecon.errors import InputError
+
+RUN_VOX = 9  # so many equal pixels in a row are no chance in a noisy image
+_CORNER_VOX = 16
+# A background that was cut away is constant too. What it leaves is thin, round, or often as dark.
+_MOST_CHANCE_SHARE = 0.25  # of the other pixels that have the same value
+_STRAIGHT_SHARE = 0.7  # of the border, along the axes
+_INTERIOR_SHARES = (0.4, 0.9)  # of the other pixels, with a straight border and with any
+
+
+def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
+    """The value that pads a (z, y, x) array, judged from ``blocks`` of it that are not constant."""
+    planes = [block[1 :: 1 + len(block) // 8] if len(block) > 1 else block for block in blocks]
+    flat = [
+        part[..., RUN_VOX - 1 :][_runs_end(part)] for part in planes if part.shape[2] >= RUN_VOX
+    ]
+    flat += [
+        p[:, RUN_VOX - 1 :].swapaxes(1, 2)[_runs_end(p.swapaxes(1, 2))]
+        for p in planes
+        if p.shape[1] >= RUN_VOX
+    ]
+    values, counts = np.unique(np.concatenate([np.zeros(0), *flat]), return_counts=True)
+    candidates = [*_constant_corners(image), *values[np.argsort(-counts)[:1]].tolist()]
+    return next((v for v in dict.fromkeys(candidates) if np.isfinite(v) and _pads(v, planes)), None)
+
+
+def is_padding(pixels: np.ndarray, value: float, may_be_saturation: bool = False) -> np.ndarray:
+    """(z, y, x) the pixels in runs of ``value``. With saturation, only those that reach an edge."""
+    is_equal = pixels == value
+    if not is_equal.any():
+        return is_equal
+    found = np.zeros_like(is_equal)
+    for axis in (1, 2):
+        found |= _in_runs(is_equal, axis, RUN_VOX)
+    if may_be_saturation:
+        pieces = ndimage.label(found)[0]
+        found &= np.isin(pieces, np.union1d(pieces[:, [0, -1]], pieces[:, :, [0, -1]]))
+    return found
+
+
+def _in_runs(mask: np.ndarray, axis: int, length: int) -> np.ndarray:
+    inner = ndimage.minimum_filter1d(mask, length, axis, mode="constant")
+    return np.asarray(ndimage.maximum_filter1d(inner, length, axis, mode="constant"))
+
+
+def _runs_end(planes: np.ndarray) -> np.ndarray:
+    """Along x, whether each pixel ends a run of `RUN_VOX` equal ones, from the first that can."""
+    same = planes[..., 1:] == planes[..., :-1]
+    for step in (1, 2, 4):
+        same = same[..., step:] & same[..., :-step]
+    return same
+
+
+def _constant_corners(image: Any) -> list[float]:
+    ends = [(slice(0, 1), slice(-1, None))] + [(slice(_CORNER_VOX), slice(-_CORNER_VOX, None))] * 2
+    try:
+        corners = [np.asarray(image[box]) for box in itertools.product(*ends)]
+    except InputError:  # whoever needs the damaged part will report it
+        return []
+    return [float(c.flat[0]) for c in corners if c.size >= RUN_VOX**2 and (c == c.flat[0]).all()]
+
+
+def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
+    """Whether what this value leaves looks like a field of view: wide, and noisy all over."""
+    rest = same = flat = interior = border = straight = 0
+    for part in planes:
+        is_pad = is_padding(part, value)
+        rest += (~is_pad).sum()
+        same += ((part == value) & ~is_pad).sum()
+        flat += ((part[..., 1:] == part[..., :-1]) & ~is_pad[..., 1:]).sum()
+        if not is_pad.any():
+            interior += is_pad.size
+            continue
+        interior += (~ndimage.maximum_filter(is_pad, (1, RUN_VOX, RUN_VOX))).sum()
+        for across, along in ((1, 2), (2, 1)):
+            steps = np.diff(is_pad, axis=across)
+            border += steps.sum()
+            straight += _in_runs(steps, along, 2 * RUN_VOX - 1).sum()
+    if not rest or same > _MOST_CHANCE_SHARE * rest or 2 * flat > rest:
+        return False
+    return bool(interior / rest >= _INTERIOR_SHARES[int(straight < _STRAIGHT_SHARE * border)])
