@@ -25,7 +25,7 @@ __all__ = ["train"]
 
 logger = logging.getLogger(__name__)
 
-_VALIDATION_VOXELS = 16 * 64**3
+_VALIDATION_VOXELS = 16 * 64**3  # about the cost of three steps
 
 
 def train(
@@ -59,6 +59,14 @@ def train(
         Those of the tracings. By default each file's own, or else those in which it fits its image.
     channel, voxel_size, axes
         How to read the images; see `read_volume`.
+
+    Returns
+    -------
+    The paths of ``best.pt`` and ``last.pt``, the steps done, and the best validation F1.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     chosen = load_settings(TrainSettings, settings)
     resolve_device(device)

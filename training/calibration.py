@@ -20,10 +20,10 @@ from gpurecon.structures.forest import Forest
 from .patches import Patch
 
 _WINDOW = np.argwhere(np.ones((5, 5, 5))) - 2
-_ROUNDS = 3
-_FURTHEST_VOX = 2.0
+_ROUNDS = 3  # of the mean shift
+_FURTHEST_VOX = 2.0  # more could reach another neurite
 _USUAL_CREST = 0.82  # what the tracer's thresholds are made for
-_MOST_RAISE = 1.5
+_MOST_RAISE = 1.5  # fitted: in logits
 
 
 def centred(forest: Forest, image: np.ndarray) -> Forest:

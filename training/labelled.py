@@ -29,8 +29,8 @@ from .patches import Patch
 logger = logging.getLogger(__name__)
 
 _ON_SIGNAL = 0.72  # a tracing that has nothing to do with its image scores 0.5
-_CLEARLY_BETTER = 0.1
-_PROBES = 2000
+_CLEARLY_BETTER = 0.1  # ten times what the probes differ by chance
+_PROBES = 2000  # points along a tracing
 
 
 @dataclass(frozen=True)

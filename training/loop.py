@@ -35,7 +35,7 @@ from .task import Task
 logger = logging.getLogger(__name__)
 
 _FREE_ON_RESUME = ("steps", "validate_every", "keep_every")
-_BATCHES_AHEAD = 4
+_BATCHES_AHEAD = 4  # drawn while a device works
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from torch import nn
 
 from .settings import TrainSettings
 
-_WARM_UP_STEPS = 30
-_MAX_GRADIENT_NORM = 0.3
-_MOMENTUM = 0.95
-_WEIGHT_DECAY = 0.05
+_WARM_UP_STEPS = 30  # while the momenta settle
+_MAX_GRADIENT_NORM = 0.3  # so that one odd patch cannot throw the weights
+_MOMENTUM = 0.95  # Muon's (Jordan et al. 2024)
+_WEIGHT_DECAY = 0.05  # keeps the filters from growing, as no layer normalises
 
 
 class Muon(torch.optim.Optimizer):

@@ -46,6 +46,23 @@ def find_branches(
     The merge distances take turns, the shortest first, and in each turn the best evidence goes
     first. A join that would close a loop is left out, and an end that leaves the volume of
     ``shape``, or is a soma's stem, is no branch.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    shape
+        The volume's (z, y, x) shape, or a `Frame`.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    `Branches`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
     ends, rows = Ends.of(curves), curves.ends.ravel()

@@ -19,14 +19,38 @@ _FORK_DOUBT = 0.2
 
 
 def cut_edge(forest: Forest, node: int) -> Forest:
-    """With the row ``node`` parted from its parent, as the root of a new tree."""
+    """With the row ``node`` parted from its parent, as the root of a new tree.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node
+        A row of the forest.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
     parent = forest.parent.copy()
     parent[node] = -1
     return replace(forest, parent=parent)
 
 
 def join_nodes(forest: Forest, first: int, second: int) -> Forest:
-    """With the tree of ``second`` hung from ``first``."""
+    """With the tree of ``second`` hung from ``first``.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    first, second
+        Rows of the forest, on two trees.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
     tree = forest.tree_labels()
     if tree[first] == tree[second]:
         raise InputError("both nodes are on one tree, so a join would make a loop; cut it first")
@@ -36,7 +60,19 @@ def join_nodes(forest: Forest, first: int, second: int) -> Forest:
 
 
 def delete_tree(forest: Forest, node: int) -> Forest:
-    """Without the tree that holds the row ``node``."""
+    """Without the tree that holds the row ``node``.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node
+        A row of the forest.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
     tree = forest.tree_labels()
     return forest.select(tree != tree[node])
 
@@ -46,6 +82,19 @@ def uncertain_joins(forest: Forest, image: Any = None, *, count: int = 50) -> pd
 
     Doubt adds up a sharp turn, a fork, and a gap in the one-channel ``image``. It ranks places,
     and is no probability. `cut_edge` at the node undoes the join.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    image
+        A `Volume` or an array.
+    count
+        The most places to list.
+
+    Returns
+    -------
+    A data frame.
     """
     above, ancestors = np.append(forest.parent, -1), [np.arange(len(forest))]
     for _ in range(2 * _ARM_NODES):

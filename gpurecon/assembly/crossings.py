@@ -33,7 +33,16 @@ _STEM_OPPOSITION = 1.3  # the sum of the cosines against the other two arms
 def untangle_crossings(curves: Curves, *, depth: float = 1.0) -> Curves:
     """Centrelines that run straight through crossings, and end on their parent at forks.
 
-    ``depth`` is a voxel's depth over its side.
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    depth
+        A voxel's depth over its side.
+
+    Returns
+    -------
+    `Curves`.
     """
     contacts = _contacts(curves)
     if not len(contacts):

@@ -27,7 +27,19 @@ def node_worth(curves: Curves, settings: AssemblySettings) -> np.ndarray:
 
 
 def drop_debris(curves: Curves, settings: AssemblySettings | None = None) -> Curves:
-    """Without the centrelines that are faint in the image and weak in the field, or are doubles."""
+    """Without the centrelines that are faint in the image and weak in the field, or are doubles.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    `Curves`.
+    """
     worth = np.bincount(curves.curve, node_worth(curves, settings or AssemblySettings()))
     is_kept = (worth > _HOPELESS * np.bincount(curves.curve)) & ~_are_doubles(curves)
     return curves.keep(is_kept[curves.curve])

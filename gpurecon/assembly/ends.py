@@ -10,12 +10,16 @@ import numpy as np
 from gpurecon.assembly.frame import stretched
 from gpurecon.structures.curves import Curves, dot, norm, unit
 
-HEADING_NODES = 7
-_FACE_VOX = 1.0
-_TURN_RADIANS = 0.3
-_TURN_VARIANCE_A_VOXEL = 0.006
-_STEP_VOX = 0.6
-_STEP_SLOPE = 0.12
+# All were fitted to rendered crowds of real axons.
+HEADING_NODES = 7  # over which an end's direction is taken
+_FACE_VOX = 1.0  # how far ahead an end must meet a face to count as leaving
+_TURN_RADIANS = 0.3  # the deviation of a turn across no gap
+_TURN_VARIANCE_A_VOXEL = 0.006  # and what each voxel of gap adds to its square
+_STEP_VOX = 0.6  # the deviation of a sideways step across no gap
+_STEP_SLOPE = 0.12  # and how it grows with the gap
+_NODE_VARIANCE = 0.5  # of the offset between two nodes, in voxels²; it blurs a short end's heading
+_TAIL = 8  # the degrees of freedom of a Student's t; fewer make the tails heavier
+_SHORT_END_COST = 8  # for each squared radian that the headings are unsure by
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,12 @@ class Ends:
         first, second = unit(stretched(self.headings, self.depth))[pairs.T]
         chord = stretched(self.points[pairs[:, 1]] - self.points[pairs[:, 0]], self.depth)
         gap, along = norm(chord), dot(chord, unit(first - second))
-        doubt = (0.5 / self.spans[pairs] ** 2).sum(1)
-        turn = np.arccos(np.clip(-dot(first, second), -1, 1)) ** 2
-        turn /= _TURN_RADIANS**2 + _TURN_VARIANCE_A_VOXEL * gap + doubt
-        step = gap**2 - np.maximum(along, 0) ** 2
-        step /= _STEP_VOX**2 + (_STEP_SLOPE**2 + doubt / 4) * gap**2
-        return 4 * np.log1p((turn + step) / 8) + 8 * doubt
+        heading_variance = (_NODE_VARIANCE / self.spans[pairs] ** 2).sum(1)
+
+        turn = np.arccos(np.clip(-dot(first, second), -1, 1))
+        turn_variance = _TURN_RADIANS**2 + _TURN_VARIANCE_A_VOXEL * gap + heading_variance
+        squared_step = gap**2 - np.maximum(along, 0) ** 2  # aside, or all of it if backward
+        # The mean of two headings has a quarter of their summed variance.
+        step_variance = _STEP_VOX**2 + (_STEP_SLOPE**2 + heading_variance / 4) * gap**2
+        squared_deviations = turn**2 / turn_variance + squared_step / step_variance
+        return _TAIL / 2 * np.log1p(squared_deviations / _TAIL) + _SHORT_END_COST * heading_variance

@@ -52,6 +52,25 @@ def minimal_flow_forest(
     end that leaves the volume of ``shape``. The larger a tree, the less likely it is to start from
     nowhere. Each tree has one root, so two somas never share one. The somas of a `Frame` come
     last, after the nodes of ``curves``.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    branches
+        From `find_branches`.
+    shape
+        The volume's (z, y, x) shape, or a `Frame`.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    A `Forest`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
     tips, tree = curves.ends.ravel(), branches.trees(curves)

@@ -29,6 +29,19 @@ def bridge_gaps(
     An end where the field fades out is likelier to go on than one where it stops at full strength.
     Two that both lie on other centrelines are more likely branches, and one that leaves the volume
     of ``shape``, or touches a soma, is left alone.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    shape
+        The volume's (z, y, x) shape, or a `Frame`.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    `Curves`.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
     ends, inner = Ends.of(curves), Ends.of(curves, _CURL_NODES, frame.depth)

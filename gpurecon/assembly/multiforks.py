@@ -37,6 +37,19 @@ def open_multiforks(curves: Curves, branches: Branches, shape: Sequence[int] | F
     Neurites that cross run straight on. So two that meet and bend there more than elsewhere are
     branches of one fork. That is likelier where plain ``branches`` are common and chance encounters
     rare, and if either would otherwise reach no face of the volume. Four that meet are a soma.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    branches
+        From `find_branches`.
+    shape
+        The volume's (z, y, x) shape, or a `Frame`.
+
+    Returns
+    -------
+    `Curves`.
     """
     frame = Frame.of(shape)
     pairs, gap = find_encounters(curves)

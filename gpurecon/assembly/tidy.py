@@ -29,7 +29,21 @@ _SURROUNDINGS_VOX = 80.0
 def tidy_forest(
     forest: Forest, shape: Sequence[int] | Frame, settings: AssemblySettings | None = None
 ) -> Forest:
-    """Adopt stray twigs, then drop short spurs and short trees from a forest in voxels."""
+    """Adopt stray twigs, then drop short spurs and short trees from a forest in voxels.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    shape
+        The volume's (z, y, x) shape, or a `Frame`.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    A `Forest`.
+    """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
     if not len(forest):
         return forest

@@ -32,7 +32,7 @@ _COMMANDS = (
     "cultures-fit",
     "doctor",
 )
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # a shell's exit status for Ctrl-C
 
 
 class _Parser(argparse.ArgumentParser):

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-USER_FAULT = 2
+USER_FAULT = 2  # the exit status, as argparse's
 # The library's messages name a keyword as `name`, `name="value"` or `name=True`.
 _KEYWORD = re.compile(r'(?<![\w/\\])`([a-z_]+)(?:="(\w+)"|=True)?`')
 _OTHER_FLAGS = {"client": "scheduler", "start_from": "from", "settings": "config"}

@@ -55,6 +55,23 @@ def compare_groups(
     replication is the "image", with the mean of its neurons, or the "neuron", as in the paper.
     Neurons of one image are not independent, so the latter overstates the evidence.
     ``dropped_first`` and ``dropped_second`` count each group's neurons that lack the measure.
+
+    Parameters
+    ----------
+    neurons
+        The tables of several `Culture` results in one.
+    groups
+        A data frame or a CSV file.
+    unit
+        ``"image"`` or ``"neuron"``.
+
+    Returns
+    -------
+    The tests, and the values that were tested.
+
+    References
+    ----------
+    NeuroTreeTracer: Kayasandik et al. 2018, Scientific Reports.
     """
     if unit not in ("image", "neuron"):
         raise SettingsError(f"the unit of replication is image or neuron, not {unit!r}")

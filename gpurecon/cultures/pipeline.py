@@ -53,7 +53,7 @@ logger = logging.getLogger(__name__)
 
 FILES = ("mask.tif", "somas.tif", "neurons.tif", "neurons.swc", "profiles.csv", "neurons.csv")
 _INITIAL_SEGMENT_VOX = 70.0  # the usual 20 µm, at the paper's 0.28 µm a pixel
-_SMALLEST_SIDE_VOX = 8
+_SMALLEST_SIDE_VOX = 8  # a narrower image has its axes mixed up
 
 
 @dataclass(frozen=True)

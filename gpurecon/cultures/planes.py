@@ -15,12 +15,12 @@ from gpurecon.imaging.tiler import Tiling, map_tiles, stitch
 from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.boxes import Tile, box_shape
 
-TILE_VOX = 512
+TILE_VOX = 512  # bounds memory
 _LEAST_CONTRAST = 2.0  # noise deviations
 
 
 def normalised(plane: np.ndarray, is_imaged: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-    """The root of the light, about 0 on the background and 1 on neurons, and its noise."""
+    """The intensity's square root, about 0 on the background and 1 on neurons, and its noise."""
     is_imaged = np.ones(plane.shape, bool) if is_imaged is None else is_imaged
     if not is_imaged[1::2, 1::2].any() or not is_imaged[::2, ::2].any():
         return np.zeros(plane.shape, np.float32), 0.0

@@ -19,7 +19,7 @@ __all__ = ["intensity_profiles"]
 
 AIS_COLUMNS = ("ais_area", "ais_variance", "ais_height", "ais_centre", "ais_width", "ais_ratio")
 _CLEARANCE_VOX = 3  # two pixels, and half a window
-_SEARCH_VOX = np.arange(3.0, 30)
+_SEARCH_VOX = np.arange(3.0, 30)  # how far aside a clear window is sought
 
 
 def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> pd.DataFrame:
@@ -29,6 +29,23 @@ def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> 
     ``distance`` runs along the tree from the stem's start. ``intensity`` is less the
     ``background``, which is interpolated between the nearest 3 × 3 windows on each side that are
     clear of ``mask``.
+
+    Parameters
+    ----------
+    forest
+        A culture's trees, in pixels.
+    planes
+        The channels to measure.
+    mask
+        (y, x) all that is neuron.
+
+    Returns
+    -------
+    A data frame.
+
+    References
+    ----------
+    NeuroTreeTracer: Kayasandik et al. 2018, Scientific Reports.
     """
     parent, points = forest.parent, forest.points[:, 1:]
     rows, neuron = np.flatnonzero(parent >= 0), neuron_of_nodes(forest)

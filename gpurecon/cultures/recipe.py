@@ -7,7 +7,7 @@ import argparse
 from gpurecon.cultures.segmentation import fit_pixel_classifier
 from gpurecon.scenes import culture
 
-_IMAGES = 40
+_IMAGES = 40  # ample for ten weights
 
 
 def main() -> None:

@@ -12,14 +12,14 @@ from skimage.morphology import skeletonize
 from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
 from gpurecon.imaging.intensity import robust_deviation
 
-_PINHOLE_VOX = 12
-_SOMA_GRAINS = 20.0
-_FAINT_LIGHT, _FAINT_NOISES = 0.15, 4.0
-_RIM_BEND, _RIM_NOISES = 0.008, 10.0
-_RIM_VOX = 3.0
-_HEADING_SEEDS = 14
-_LONGEST_SHARED_VOX = 70
-_SHORTEST_SEEDS = 7
+_PINHOLE_VOX = 12  # fitted: the area of holes that are filled
+_SOMA_GRAINS = 20.0  # a soma's radius in pixels at the paper's magnification
+_FAINT_LIGHT, _FAINT_NOISES = 0.15, 4.0  # fitted: the least intensity of a faint end
+_RIM_BEND, _RIM_NOISES = 0.008, 10.0  # fitted: the curvature of a neurite's dim rim
+_RIM_VOX = 3.0  # fitted: around a soma, where no seed is laid
+_HEADING_SEEDS = 14  # fitted: over which an end's direction is taken
+_LONGEST_SHARED_VOX = 70  # fitted: a stretch that two crossing neurites share
+_SHORTEST_SEEDS = 7  # fitted: a shorter piece is part of its junction
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
     # Somas show the magnification, and so what blur hides the texture within thick neurites.
     grain = max(np.sqrt(np.median(np.bincount(somas.ravel())[1:]) / np.pi) / _SOMA_GRAINS, 1)
     smooth = ndimage.gaussian_filter(light, grain)
-    solid = _crests(mask, smooth, grain) | (somas > 0)
+    solid = _ridges(mask, smooth, grain) | (somas > 0)
     holes = ndimage.label(~solid)[0]
     solid |= (np.bincount(holes.ravel()) < _PINHOLE_VOX * grain**2)[holes]
     gap, nearest = ndimage.distance_transform_edt(somas == 0, return_indices=True)
@@ -75,7 +75,7 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
     return _without_shared(found, np.array([len(path) for path in paths]))
 
 
-def _crests(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
+def _ridges(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
     """The mask without its dim rims, which join neighbours, and with its faint ends."""
     noise = robust_deviation(smooth[:, 4:] - smooth[:, :-4]) / 2**0.5  # of two pixels
     bend = -ndimage.gaussian_laplace(smooth, 1.2 * grain) * grain**2

@@ -24,13 +24,13 @@ from gpurecon.runtime.shipped import shipped_model
 __all__ = ["PixelClassifier", "fit_pixel_classifier"]
 
 _FORMAT, _FORMAT_VERSION = "pixel classifier", 1
-_SIGMAS = (1.0, 2.0)
+_SIGMAS = (1.0, 2.0)  # pixels, of the Laplacians
 _SHEARLETS = 4  # of the two finest scales: coarser ones hollow out somas and thick dendrites
 _FEATURES = 3 + len(_SIGMAS) + _SHEARLETS
-_MARGIN_VOX = 44
-_NOISES = 2.5
-_SAMPLES = 4000
-_SPECK_VOX = 40
+_MARGIN_VOX = 44  # beyond the reach of the shearlets
+_NOISES = 2.5  # fitted: by how many deviations the coefficients shrink
+_SAMPLES = 4000  # pixels of each image to fit to
+_SPECK_VOX = 40  # fitted: a smaller piece is debris
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,25 @@ def neuron_mask(
 def fit_pixel_classifier(
     examples: Iterable[tuple[Any, Any]], *, device: Device = "auto", seed: int = 0
 ) -> PixelClassifier:
-    """Fit to pairs of a (y, x) image and its mask. A few pairs are enough."""
+    """Fit to pairs of a (y, x) image and its mask. A few pairs are enough.
+
+    Parameters
+    ----------
+    examples
+        The pairs.
+    device
+        ``"auto"``, or a torch device.
+    seed
+        Of the random draws.
+
+    Returns
+    -------
+    A `PixelClassifier`.
+
+    References
+    ----------
+    NeuroTreeTracer: Kayasandik et al. 2018, Scientific Reports.
+    """
     from sklearn.svm import LinearSVC
 
     rng, device, rows, answers = np.random.default_rng(seed), resolve_device(device), [], []

@@ -14,19 +14,19 @@ from gpurecon.graphs.traversal import best_rows
 from gpurecon.kernels.directional import directional_ratio
 from gpurecon.structures.boxes import Tile
 
-_THICKER_THAN_NEURITES = 3.2
+_THICKER_THAN_NEURITES = 3.2  # fitted: a soma's least radius
 _LEAST_RADIUS_VOX = 4.0, 12.0  # whatever the neurites are like
-_NUCLEUS_LIGHT = 0.35
-_LARGEST_NUCLEUS_VOX = 1500
+_NUCLEUS_LIGHT = 0.35  # fitted: a hole this bright is a nucleus
+_LARGEST_NUCLEUS_VOX = 1500  # fitted: its area
 _FILTER_LENGTH = 0.5  # this and the next three are in soma radii
-_LEAST_RADIUS = 0.55
-_MARCH = 1.2
-_ROUNDING = 0.4
-_NECK = 0.93
-_SOLID_LIGHT = 0.6
-_LEAST_LIGHT = 0.6
+_LEAST_RADIUS = 0.55  # fitted: of a typical soma's
+_MARCH = 1.2  # fitted: how many radii a front runs
+_ROUNDING = 0.4  # fitted: the opening that takes off the stems, in radii
+_NECK = 0.93  # fitted: cores part at a waist narrower than this
+_SOLID_LIGHT = 0.6  # fitted: the intensity within a soma; neurons have 1
+_LEAST_LIGHT = 0.6  # fitted: the same, at its centre
 _LIGHT_SHARE = 0.55  # of the bright somas; glia are dimmer
-_APART = 1.4
+_APART = 1.4  # fitted: radii between two centres
 
 
 def find_somas(
@@ -80,8 +80,8 @@ def _with_nuclei(mask: np.ndarray, light: np.ndarray) -> np.ndarray:
 
 def _typical_radius(depth: np.ndarray) -> float:
     """0 if nothing is much thicker than the neurites."""
-    crests = depth[(depth == ndimage.maximum_filter(depth, 3)) & (depth > 0)]
-    least = np.clip(_THICKER_THAN_NEURITES * np.median(crests), *_LEAST_RADIUS_VOX)
+    ridges = depth[(depth == ndimage.maximum_filter(depth, 3)) & (depth > 0)]
+    least = np.clip(_THICKER_THAN_NEURITES * np.median(ridges), *_LEAST_RADIUS_VOX)
     widest = ndimage.maximum_filter(depth, 2 * int(depth.max()) + 1)
     peaks = depth[(depth == widest) & (depth >= least)]
     if not len(peaks):

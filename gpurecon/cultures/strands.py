@@ -11,15 +11,15 @@ from gpurecon.cultures.seeds import Pieces
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.graphs.traversal import chain_order, rows_by_label
 
-_REACH_VOX = 90
-_TANGLE_VOX = 50
-_COVERED = 0.85
-_NO_LINK_COST = 1.8
-_WIDEST_TURN = 2 * np.pi / 5
-_SIDESTEP_WEIGHT = 1.4
-_WIDTH_WEIGHT = 0.4
-_LIGHT_WEIGHT = 2.0
-_GAP_COST = 0.4
+_REACH_VOX = 90  # fitted: the longest link
+_TANGLE_VOX = 50  # fitted: the longest link through the mask alone
+_COVERED = 0.85  # fitted: the share of a link that must lie in the mask
+_NO_LINK_COST = 1.8  # fitted; costs are in squared radians of turn
+_WIDEST_TURN = 2 * np.pi / 5  # of a link, in radians
+_SIDESTEP_WEIGHT = 1.4  # fitted: for a sideways step
+_WIDTH_WEIGHT = 0.4  # fitted: for a change in log radius
+_LIGHT_WEIGHT = 2.0  # fitted: for a change in log intensity
+_GAP_COST = 0.4  # fitted: for ends that share no junction
 
 
 @dataclass(frozen=True)

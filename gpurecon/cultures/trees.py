@@ -11,9 +11,9 @@ from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 
-_SMOOTHING_SEEDS = 2.5
+_SMOOTHING_SEEDS = 2.5  # fitted: takes out the steps of pixels
 _ACROSS = np.linspace(-1, 1, 9)
-_CLAIM_VOX = 4
+_CLAIM_VOX = 4  # fitted: beyond a node's radius, the pixels that are its neuron's
 
 
 def build_trees(

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from gpurecon.graphs.traversal import component_labels, rows_by_label
 
-_LARGEST_DENSE = 600
+_LARGEST_DENSE = 600  # items; above it the sparse solver is used
 
 
 def pair_off(pairs: np.ndarray, costs: np.ndarray, no_link_cost: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import adjacency, child_counts, orient, sum_to_root
 
-_COVER_SCALE = 1.4
+_COVER_SCALE = 1.4  # fitted: how many of its radii a path accounts for
 
 
 def strongest_tree(strength: np.ndarray, edges: np.ndarray, roots: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ from gpurecon.imaging.tiling import tiles
 from gpurecon.structures.boxes import Box, box_shape
 from gpurecon.structures.volume import LazyArray
 
-_HELD_VOXELS = 1 << 26
-_READ_VOXELS = 1 << 24
+_HELD_VOXELS = 1 << 26  # a larger result stays lazy
+_READ_VOXELS = 1 << 24  # bounds memory
 
 
 def binned(image: Any, factors: Any) -> Any:

@@ -11,8 +11,8 @@ from gpurecon.structures.forest import Forest
 __all__ = ["render_field"]
 
 FIELD_SIGMA_VOX = 1.7  # the field crosses 0.5 at two voxels from the centreline
-FIELD_REACH_VOX = 5
-_PIECES_AT_ONCE = 1024
+FIELD_REACH_VOX = 5  # PointTree's
+_PIECES_AT_ONCE = 1024  # bounds memory
 
 
 def render_field(

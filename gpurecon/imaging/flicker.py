@@ -17,10 +17,10 @@ from gpurecon.structures.volume import LazyArray
 logger = logging.getLogger(__name__)
 
 _LARGEST_VOXELS = 640**3  # every plane has to be read
-_SLAB_PLANES = 64
-_SAMPLES_A_SIDE = 96
-_FLICKER = 0.03
-_MOST_GAIN = 4.0
+_SLAB_PLANES = 64  # read at once
+_SAMPLES_A_SIDE = 96  # enough for a median to 1%
+_FLICKER = 0.03  # fitted: the bend in log gain that fading does not reach
+_MOST_GAIN = 4.0  # a plane that needs more is blank
 
 
 def steadied(image: Any) -> Any:

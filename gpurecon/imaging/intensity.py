@@ -13,9 +13,14 @@ from gpurecon.imaging.tiling import sample_blocks
 
 __all__ = ["Levels", "measure_levels"]
 
-_CELL = 8
-SAMPLE_SIDE = 64
-SAMPLES = 64
+_CELL = 8  # voxels a side: wider than a neurite, narrower than a haze
+SAMPLE_SIDE = 64  # voxels
+SAMPLES = 64  # blocks: 32,768 cells
+_AMPLE_NOISES, _GLARE_SHARE = 60, 0.25  # fitted: signal beyond both is glare
+_LEAST_NOISE_SHARE = 1e-3  # of the signal, for an image without noise
+_QUARTILE_DEVIATIONS = 0.67  # from a normal distribution's lower quartile to its mean
+_SIGNAL_QUANTILE = 0.997  # fitted: of the cells' peaks
+ZERO_NOISES = 6  # a background this far above a value never reads as that value
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,12 @@ class Levels:
     @property
     def bright(self) -> float:
         """The signal, but less if it is glaring: that makes no other neurite faint."""
-        return min(self.signal, max(60 * self.noise, self.signal / 4))
+        return min(self.signal, max(_AMPLE_NOISES * self.noise, _GLARE_SHARE * self.signal))
 
     @property
     def dark(self) -> float:
-        """Light that is lost in the noise, also where an image has none."""
-        return max(self.noise, 1e-3 * self.signal)
+        """An intensity that is lost in the noise, also where an image has none."""
+        return max(self.noise, _LEAST_NOISE_SHARE * self.signal)
 
 
 def measure_levels(image: Any) -> Levels:
@@ -69,9 +74,11 @@ def levels_of_blocks(blocks: Iterable[np.ndarray]) -> Levels:
         flat.append(np.mean(block == lowest[-1]))
     levels = levels_of_cells(np.concatenate(found))
     # In a drawn or thresholded image, the only cells that vary are the edges of neurites.
-    if flat and np.median(flat) > 0.5 and 3 * levels.noise > 0.1 * levels.signal > 0:
+    is_mostly_flat = bool(flat) and np.median(flat) > 0.5
+    noise_is_edges = 30 * levels.noise > levels.signal > 0  # fitted; true noise is far weaker
+    if is_mostly_flat and noise_is_edges:
         floor = float(np.median(lowest))
-        if levels.background - floor < 6 * levels.noise:  # or else that floor is padding
+        if levels.background - floor < ZERO_NOISES * levels.noise:  # or else that floor is padding
             return Levels(floor, 0.0, 0.0, levels.signal)
     return levels
 
@@ -85,9 +92,10 @@ def cell_statistics(block: np.ndarray) -> np.ndarray:
     cells = grid.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
     cells = cells[np.isfinite(cells).all(1)]
     cells = cells[cells.max(1) > cells.min(1)]
-    is_whole = cells.all(1)
-    if is_whole.any() and np.median(cells[is_whole].min(1) / np.ptp(cells[is_whole], axis=1)) > 0.5:
-        cells = cells[is_whole]  # far below the background, a zero is padding
+    without_zeros = cells[cells.all(1)]
+    heights_over_zero = without_zeros.min(1) / np.ptp(without_zeros, axis=1)  # in their own ranges
+    if len(without_zeros) and np.median(heights_over_zero) > 0.5:
+        cells = without_zeros  # far below the background, a zero is padding
     if not len(cells):
         return np.zeros((0, 3))
     # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.
@@ -96,19 +104,21 @@ def cell_statistics(block: np.ndarray) -> np.ndarray:
     noise = np.sqrt((steps**2).mean(1) / 2)
     ranked, count = np.sort(cells, axis=1), cells.shape[1]
     # The fifth brightest voxel, which hot pixels do not reach, over the median.
-    peak = ranked[:, count - 1 - count // 128] - ranked[:, count // 2]
-    return np.column_stack([ranked[:, count // 4], noise, peak])
+    quartile, median, top = ranked[:, [count // 4, count // 2, count - 1 - count // 128]].T
+    return np.column_stack([quartile, noise, top - median])
 
 
 def levels_of_cells(cells: np.ndarray) -> Levels:
     """Levels from the rows that `cell_statistics` gives."""
     if not len(cells):
         return Levels(0.0, 0.0)
-    low, middle, high = np.quantile(cells[:, 0], [0.25, 0.5, 0.75])
-    noisy = cells[cells[:, 1] > 0, 1]
-    noise = np.quantile(noisy, 0.25) if len(noisy) else 0.0
-    signal = np.quantile(cells[:, 2], 0.997)
-    return Levels(float(middle + 0.67 * noise), float(noise), float(high - low), float(signal))
+    quartiles, noises, peaks = cells.T
+    low, middle, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
+    # The quieter cells hold no neurite, whose edges would count as noise.
+    noise = np.quantile(noises[noises > 0], 0.25) if noises.any() else 0.0
+    background = middle + _QUARTILE_DEVIATIONS * noise
+    signal = np.quantile(peaks, _SIGNAL_QUANTILE)
+    return Levels(float(background), float(noise), float(high - low), float(signal))
 
 
 def robust_deviation(values: np.ndarray, quantile: float = 0.5) -> float:

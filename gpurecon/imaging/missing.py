@@ -6,15 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from gpurecon.imaging.binning import binned, unbinned
-from gpurecon.imaging.intensity import Levels
+from gpurecon.imaging.intensity import ZERO_NOISES, Levels
 
 _CELL = (4, 4, 4)  # large enough to average the noise away
-_ZERO_NOISES = 6  # a background this far above zero never reads as zero
 
 
 def find_missing(pixels: np.ndarray, levels: Levels) -> np.ndarray:
     """Stitched and sparse images hold zeros where nothing was imaged."""
-    is_padded = levels.background > _ZERO_NOISES * levels.noise > 0
+    is_padded = levels.background > ZERO_NOISES * levels.noise > 0
     missing = pixels == 0 if is_padded else np.zeros(pixels.shape, bool)
     return missing | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else missing
 

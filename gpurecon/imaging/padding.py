@@ -12,7 +12,7 @@ from scipy import ndimage
 from gpurecon.errors import InputError
 
 RUN_VOX = 9  # so many equal pixels in a row are no chance in a noisy image
-_CORNER_VOX = 16
+_CORNER_VOX = 16  # looked at in each corner
 # A background that was cut away is constant too. What it leaves is thin, round, or often as dark.
 _MOST_CHANCE_SHARE = 0.25  # of the other pixels that have the same value
 _STRAIGHT_SHARE = 0.7  # of the border, along the axes

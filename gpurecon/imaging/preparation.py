@@ -19,7 +19,7 @@ from gpurecon.structures.volume import LazyArray
 
 logger = logging.getLogger(__name__)
 
-_SLAB_VOX = 256
+_SLAB_VOX = 256  # bounds memory
 
 
 @dataclass(frozen=True)

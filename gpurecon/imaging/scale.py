@@ -26,8 +26,8 @@ UNSCALED: Scale = (1.0, 1.0, 1.0)
 USUAL_WIDTHS = Widths(axial=1.7, lateral=1.25)
 _WORTHWHILE = 1.2  # a smaller step would blur the image, and gain nothing
 _USUAL_PIXEL_UM = 0.3  # about the finest that a light microscope resolves
-_LIMITS = (0.25, 64.0)
-_READ_VOXELS = 1 << 24
+_LIMITS = (0.25, 64.0)  # beyond them, a factor is a slip
+_READ_VOXELS = 1 << 24  # bounds memory
 
 
 def choose_scale(

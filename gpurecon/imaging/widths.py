@@ -12,16 +12,16 @@ from scipy import ndimage
 from gpurecon.imaging.intensity import robust_deviation
 from gpurecon.imaging.tiling import sample_blocks
 
-_BLOCK_VOX, _MOST_BLOCKS = 128, 160
-_SLAB_PLANES, _MOST_SLABS = 24, 16
+_BLOCK_VOX, _MOST_BLOCKS = 128, 160  # voxels, and blocks: all of an ordinary stack
+_SLAB_PLANES, _MOST_SLABS = 24, 16  # thin enough that a mesh stays open
 _SIGMAS = 0.7 * 2 ** (np.arange(8) / 2)  # 0.7 to 8 pixels
 _GAMMA = 0.75  # with it, a Gaussian ridge answers most at its own deviation
-_NOISE_DEVIATIONS = 3.0
+_NOISE_DEVIATIONS = 3.0  # low, as a ridge must be long too
 _LEAST_LINE_PIXELS, _LEAST_LINE_SIGMAS = 12, 6  # noise and specks make shorter lines
 _LEAST_SHARE = 0.03  # of the strongest structures; fainter ones may be specks on a black ground
-_LEAST_POINTS = 60
-_THIN_QUANTILE = 0.35
-_FWHM_IN_SIGMAS = 2.355
+_LEAST_POINTS = 60  # a few short lines
+_THIN_QUANTILE = 0.35  # fitted: below the trunks, above the specks
+_FWHM_IN_SIGMAS = 2.355  # 2 √(2 ln 2)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,17 @@ def presets() -> dict[str, Path]:
 def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:
     """Settings of one ``kind`` from a preset's name or a TOML file; None gives the defaults.
 
+    Parameters
+    ----------
+    kind
+        A class such as `TraceSettings`.
+    config
+        A preset's name, a TOML file, settings of that kind, or None.
+
+    Returns
+    -------
+    An instance of ``kind``.
+
     Examples
     --------
     >>> from gpurecon import TraceSettings

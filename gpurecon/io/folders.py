@@ -12,7 +12,7 @@ from gpurecon.io.atomic import PathLike, refusals
 
 logger = logging.getLogger(__name__)
 
-_NAMES_SHOWN = 10
+_NAMES_SHOWN = 10  # in one line
 _NO_DATA = {"report.html", "run.json", "Thumbs.db", "desktop.ini"}
 
 

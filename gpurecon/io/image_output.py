@@ -23,8 +23,8 @@ __all__ = ["write_volume"]
 
 Writer = Callable[[Box, np.ndarray], None]
 _IMAGEJ_TYPES = ("uint8", "uint16", "float32")
-_LARGEST_CLASSIC_TIFF = 2**32 - 2**25
-_CHUNK_VOX = 128
+_LARGEST_CLASSIC_TIFF = 2**32 - 2**25  # 4 GB, less room for the headers
+_CHUNK_VOX = 128  # of a Zarr store; half a block of the tracer
 
 
 def write_volume(
@@ -38,6 +38,17 @@ def write_volume(
 
     Values are never narrowed: labels of 32 bits stay so, in an OME-TIFF. 64-bit integers, which
     viewers cannot open, become 32-bit if they fit. A mask becomes 0 and 1 in 8 bits.
+
+    Parameters
+    ----------
+    path
+        A name that ends in ``.tif`` or ``.zarr``.
+    image
+        A `Volume` or an array.
+    voxel_size
+        (z, y, x) in µm, in place of the volume's own.
+    provenance
+        Plain values to keep in the file.
     """
     volume = as_volume(image, voxel_size)
     data, dtype = volume.data, np.dtype(np.asarray(volume.data[:1, :1, :1, :1]).dtype.name)

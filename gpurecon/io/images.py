@@ -31,8 +31,8 @@ __all__ = ["read_volume"]
 
 logger = logging.getLogger(__name__)
 
-LARGEST_SIDE = 1 << 21
-LARGEST_VOXELS = 1 << 52
+LARGEST_SIDE = 1 << 21  # so that three indices pack into 63 bits
+LARGEST_VOXELS = 1 << 52  # which float64 still counts exactly
 _FORMAT_OF_SUFFIX = {
     **dict.fromkeys([".tif", ".tiff", ".btf", ".tf8", ".tf2", ".lsm"], "tiff"),
     **dict.fromkeys([".v3draw", ".v3dpbd", ".raw"], "vaa3d"),

@@ -28,6 +28,15 @@ def read_mesh(path: PathLike) -> Mesh:
     """A closed, outward mesh: repeated vertices are merged, winding mended and holes capped.
 
     The foot is the one that our own PLY files mark, or else the caps.
+
+    Parameters
+    ----------
+    path
+        An OFF, PLY, OBJ or STL file.
+
+    Returns
+    -------
+    A `Mesh`.
     """
     loaded = _load(Path(path))
     marked = loaded.metadata.get("_ply_raw", {}).get("face", {}).get("data", {})
@@ -43,7 +52,15 @@ def read_mesh(path: PathLike) -> Mesh:
 
 
 def write_mesh(path: PathLike, mesh: Mesh) -> None:
-    """Write a `Mesh` as binary PLY, with its ``foot`` and ``tied`` marks as face properties."""
+    """Write a `Mesh` as binary PLY, with its ``foot`` and ``tied`` marks as face properties.
+
+    Parameters
+    ----------
+    path
+        The file.
+    mesh
+        In z, y, x; the file holds x, y, z.
+    """
     marks = [name for name in _MARKS if getattr(mesh, name) is not None]
     fields = [("count", "u1"), ("corners", "<i4", 3), *((name, "u1") for name in marks)]
     faces = np.zeros(len(mesh.faces), np.dtype(fields))

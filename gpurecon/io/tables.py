@@ -20,7 +20,7 @@ __all__ = ["read_table", "write_table"]
 logger = logging.getLogger(__name__)
 
 _SEPARATORS = ",;\t| "
-_TITLE_ROWS = 30
+_TITLE_ROWS = 30  # that may stand above the column names
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
@@ -40,6 +40,19 @@ def read_table(
     brackets. The encoding, the separator and the decimal mark are found; title rows above the
     column names and empty rows are passed over. The index is each row's line in the file, and
     ``attrs["column_units"]`` holds the units that the column names stated.
+
+    Parameters
+    ----------
+    path
+        A CSV file.
+    numbers, texts
+        The columns that it must have.
+    optional_numbers
+        Columns that are read as numbers if they are there.
+
+    Returns
+    -------
+    A data frame.
     """
     text, required = read_text(path, words_matter=bool(texts)), [*numbers, *texts]
     separator, headings, first = _find_header(path, text, required)

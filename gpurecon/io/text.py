@@ -11,7 +11,7 @@ from gpurecon.io.atomic import PathLike, refusals
 
 logger = logging.getLogger(__name__)
 
-LARGEST_TEXT_BYTES = 8 << 30
+LARGEST_TEXT_BYTES = 8 << 30  # more would not be parsed within memory
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -18,12 +18,12 @@ from gpurecon.kernels.inputs import as_points, as_tensor
 from gpurecon.kernels.selection import ascending, true_places
 from gpurecon.runtime.devices import halving_on_oom
 
-_ROW_WIDTH = 64
+_ROW_WIDTH = 64  # rays in a packed row
 _RAY_FACES_AT_ONCE = 1 << 17  # rays times a patch's faces
-_RAY_FACES_AT_ONCE_ON_DEVICE = 1 << 20
-_SIDES_IN_CACHE = 1 << 16
+_RAY_FACES_AT_ONCE_ON_DEVICE = 1 << 20  # bounds memory
+_SIDES_IN_CACHE = 1 << 16  # so that a step stays in the CPU's cache
 _PATCHES = 1.4  # times the root of the number of faces
-_GRAZING = 1e-4
+_GRAZING = 1e-4  # a ray's sine against a face, under which float32 cannot tell its side
 _TICKS = 1 << 24  # in which places along a ray are counted, to the mesh's half width
 
 
@@ -33,6 +33,23 @@ def chord_lengths(vertices: Any, faces: Any, rays: int, seed: int = 0) -> torch.
     Each line goes through two points drawn evenly on the surface. It gives several chords where the
     mesh is concave, and none if it lies in a face's plane. The faces must all wind the same way.
     The result is float32, on the device of the (n, 3) ``vertices``.
+
+    Parameters
+    ----------
+    vertices, faces
+        (n, 3) and (m, 3), of a closed mesh.
+    rays
+        How many lines to draw.
+    seed
+        Of the random draws.
+
+    Returns
+    -------
+    A 1-D tensor.
+
+    References
+    ----------
+    SpineTool: Pchitskaya et al. 2023, Scientific Reports.
 
     Examples
     --------

@@ -14,13 +14,13 @@ from gpurecon.errors import InputError
 from gpurecon.kernels.inputs import as_tensor
 from gpurecon.runtime.devices import halving_on_oom
 
-_SAMPLE = 8192
-_SAMPLE_A_CLUSTER = 256
+_SAMPLE = 8192  # points that the restarts run on, at least
+_SAMPLE_A_CLUSTER = 256  # or so many for each cluster
 _PAIRS_AT_ONCE = 1 << 18  # stays in a CPU's cache
-_PAIRS_AT_ONCE_ON_DEVICE = 1 << 25
-_MOST_ITERATIONS = 300
-_SAMPLE_TOLERANCE = 1e-5
-_TOLERANCE = 5e-5
+_PAIRS_AT_ONCE_ON_DEVICE = 1 << 25  # bounds memory
+_MOST_ITERATIONS = 300  # scikit-learn's
+_SAMPLE_TOLERANCE = 1e-5  # the least gain of a step, as a share of the cost
+_TOLERANCE = 5e-5  # the same, on all points
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,21 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
     With many points, the restarts run on a weighted sample that favours far points, so that small
     distant clusters are in it, and only the best is then polished on all points. A cluster that
     loses all its points starts again at the point that is worst served.
+
+    Parameters
+    ----------
+    points
+        An array or a tensor.
+    k
+        The number of clusters.
+    restarts
+        How many starts to try, all in one batch.
+    seed
+        Of the random draws.
+
+    Returns
+    -------
+    The ``centres``, the ``labels`` of the points, and the ``inertia``.
 
     Examples
     --------

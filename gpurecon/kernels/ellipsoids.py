@@ -19,11 +19,11 @@ from gpurecon.kernels.inputs import as_column, as_points
 from gpurecon.kernels.matrices import eigen, identity_like, inverse_cholesky, outer
 from gpurecon.runtime.devices import halving_on_oom
 
-_ROW_WIDTH = 16
+_ROW_WIDTH = 16  # points of one group in a packed row
 _POINTS_AT_ONCE = 1 << 16  # stays in a CPU's cache
-_POINTS_AT_ONCE_ON_DEVICE = 1 << 21
+_POINTS_AT_ONCE_ON_DEVICE = 1 << 21  # bounds memory
 _FLAT = 1e-10  # a direction with less than this share of the largest variance has no extent
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 60  # a guard: the tolerance ends the loop
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,14 @@ def enclosing_ellipsoids(
     tolerance
         Each volume is proved to be within this share of the least. Every point is covered whatever
         the tolerance.
+
+    Returns
+    -------
+    Each ellipsoid as (x − c)ᵀ Q (x − c) ≤ 1: ``centres`` c and ``shapes`` Q.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
 
     Examples
     --------

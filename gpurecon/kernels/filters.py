@@ -11,7 +11,7 @@ from gpurecon.imaging.intensity import Levels
 from gpurecon.kernels.matrices import identity_like, longest_axes, trace
 
 
-def root_of_light(image: torch.Tensor, levels: Levels) -> torch.Tensor:
+def variance_stabilised(image: torch.Tensor, levels: Levels) -> torch.Tensor:
     """The square root above the background, in which photon noise is about the same everywhere."""
     return (image - levels.background + levels.dark).clamp(min=0).sqrt() - levels.dark**0.5
 
@@ -31,7 +31,7 @@ def gaussian_blur(volume: torch.Tensor, sigmas: Sequence[float]) -> torch.Tensor
     return volume
 
 
-def crest_points(volume: torch.Tensor, floor: float) -> tuple[torch.Tensor, torch.Tensor]:
+def ridge_points(volume: torch.Tensor, floor: float) -> tuple[torch.Tensor, torch.Tensor]:
     """Points on the ridge lines of a smooth volume, above ``floor``.
 
     Returns their (n, 3) positions to a fraction of a voxel, and (n, 3) measures: the height,
@@ -50,7 +50,7 @@ def crest_points(volume: torch.Tensor, floor: float) -> tuple[torch.Tensor, torc
         twist = (twist - flat[index + same] - flat[index - same]) / 4
         bend[:, first, second] = bend[:, second, first] = twist
 
-    # The ridge runs along the axis of least curvature; a Newton step across it finds the crest.
+    # The ridge runs along the axis of least curvature; a Newton step across it finds the ridge.
     size = bend.square().sum((1, 2)).sqrt().clamp(min=1e-20)
     bend, slope, identity = bend / size[:, None, None], slope / size[:, None], identity_like(bend)
     level, along = longest_axes(1.001 * identity - bend)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 _EIGH_BATCH = 16_000  # cuSOLVER rejects much larger batches
-_SQUARINGS = 7
+_SQUARINGS = 7  # to the 128th power, in which the longest axis rules
 
 
 def outer(vectors: torch.Tensor) -> torch.Tensor:

@@ -15,9 +15,9 @@ from gpurecon.kernels.matrices import identity_like, inverse_cholesky, longest_a
 from gpurecon.kernels.neighbours import nearest_sites
 from gpurecon.runtime.devices import halving_on_oom
 
-_ROW_WIDTH = 32
+_ROW_WIDTH = 32  # points of one component in a packed row
 _PAIRS_AT_ONCE = 1 << 19  # stays in a CPU's cache
-_PAIRS_AT_ONCE_ON_DEVICE = 1 << 24
+_PAIRS_AT_ONCE_ON_DEVICE = 1 << 24  # bounds memory
 _SEARCH_EVERY = 4  # iterations between searches for each point's components
 _SPLIT_UNTIL = 3 * _SEARCH_EVERY  # bounds the count of components, and lets the last ones settle
 
@@ -89,6 +89,14 @@ def fit_mixture(
         Stop when means and covariances change by less than ``tolerance`` in the root mean square
         (eq. 17). A mean's step is measured against its component's size, not against its distance
         from the origin as in the paper.
+
+    Returns
+    -------
+    The ``means``, ``covariances`` and ``weights``, and the ``labels`` of the points.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
 
     Examples
     --------

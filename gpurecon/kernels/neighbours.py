@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from gpurecon.runtime.devices import halving_on_oom
 
-_PAIRS_AT_ONCE = 1 << 25
+_PAIRS_AT_ONCE = 1 << 25  # bounds memory
 
 
 def nearest_sites(points: torch.Tensor, sites: torch.Tensor, count: int) -> torch.Tensor:

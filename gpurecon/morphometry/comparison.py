@@ -18,8 +18,8 @@ __all__ = ["compare", "signal_to_noise"]
 
 logger = logging.getLogger(__name__)
 
-_MOST_CABLE = 2e8
-_SIGNAL_RADIUS_VOX = 3
+_MOST_CABLE = 2e8  # its samples would fill the memory
+_SIGNAL_RADIUS_VOX = 3  # PointTree's, for eq. 62–67
 
 
 def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, float]:
@@ -30,6 +30,21 @@ def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, 
     of it, and the scores are averaged by gold length; so breaks and wrong joins both cost.
 
     The tolerance is in the gold tracing's units. If both say their units, the test is converted.
+
+    Parameters
+    ----------
+    gold, test
+        Two `Forest` objects.
+    tolerance
+        In the gold's units.
+
+    Returns
+    -------
+    ``cable_precision``, ``cable_recall`` and ``cable_f1``, and the same of ``neuron``.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
 
     Examples
     --------
@@ -90,6 +105,23 @@ def signal_to_noise(image: Any, gold: Forest, *, channel: int | None = None) -> 
 
     The background is all that lies over three voxels from a centreline. A tracing that does not
     say its units is taken to be in voxels. A background without noise gives infinity.
+
+    Parameters
+    ----------
+    image
+        A `Volume` or an array.
+    gold
+        Its tracing.
+    channel
+        Which of several, from 0.
+
+    Returns
+    -------
+    The ratio in dB.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     volume = as_volume(image)
     pixels = np.asarray(volume.channel(channel))

@@ -11,7 +11,7 @@ from gpurecon.graphs.traversal import parent_edges
 from gpurecon.plots.overlay import distinct_colours
 
 LayerData = tuple[Any, dict[str, Any], str]
-_HELD_VOXELS = 1 << 28
+_HELD_VOXELS = 1 << 28  # a larger image is read as it is shown
 
 
 def image_layers(volume: gpurecon.Volume, name: str) -> list[LayerData]:

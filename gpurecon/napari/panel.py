@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QFileDialog, QSizePolicy
 import gpurecon
 from gpurecon.napari.layers import LayerData
 
-_POLL_MS = 100
+_POLL_MS = 100  # between updates of the progress bar
 
 
 class Panel(Container):

@@ -81,7 +81,17 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 
 
 def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
-    """The network in a checkpoint, on the CPU; by default the shipped one."""
+    """The network in a checkpoint, on the CPU; by default the shipped one.
+
+    Parameters
+    ----------
+    checkpoint
+        A ``best.pt`` or ``last.pt``.
+
+    Returns
+    -------
+    A torch module that maps normalised images to the logits of their fields.
+    """
     path = shipped_checkpoint() if checkpoint is None else checkpoint
     content = read_checkpoint(path)
     try:

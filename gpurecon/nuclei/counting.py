@@ -26,6 +26,21 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
 
     It counts those whose bounding box starts in it. So its first three faces exclude and its last
     three accept, and frames that tile a volume count each nucleus once, whatever its shape.
+
+    Parameters
+    ----------
+    table
+        That of `Nuclei`.
+    frame
+        Three pairs.
+
+    Returns
+    -------
+    A boolean for each row.
+
+    References
+    ----------
+    LaTorre et al. 2021, doi:10.1016/j.eswa.2021.115443.
     """
     starts, stops = np.transpose(frame)
     corners = table[CORNER].to_numpy()

@@ -16,14 +16,14 @@ from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.boxes import Box, Tile
 from gpurecon.structures.volume import LazyArray
 
-_TILE_VOX = 160
-_SAMPLE_VOX = 96
-_SAMPLES = 8
+_TILE_VOX = 160  # bounds memory
+_SAMPLE_VOX = 96  # the side of the blocks that the unmixing is fitted to
+_SAMPLES = 8  # such blocks
 _BLUR = 0.15  # of a nucleus's radius
-_PURE_QUANTILE = 0.1
-_MOST_BLEED = 0.4
-_FAINTEST_SHARE = 0.2
-_NOISES = 6.0
+_PURE_QUANTILE = 0.1  # fitted: of the ratios, the one that is bleed-through alone
+_MOST_BLEED = 0.4  # fitted: a larger ratio is true double labelling
+_FAINTEST_SHARE = 0.2  # fitted: of the typical marked voxel
+_NOISES = 6.0  # fitted: the least marker over the noise
 
 
 def marker_masks(channels: Sequence[Any], radii: np.ndarray, device: torch.device) -> np.ndarray:

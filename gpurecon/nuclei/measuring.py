@@ -16,7 +16,7 @@ from gpurecon.imaging.tiling import read_ahead, tiles
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.boxes import Tile, box_origin
 
-_TILE_VOX = 256
+_TILE_VOX = 256  # bounds memory
 _DIRECTIONS = 200  # the nearest is then within 8° of the longest axis, which is 1% in length
 
 

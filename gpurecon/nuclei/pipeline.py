@@ -47,8 +47,8 @@ __all__ = ["Nuclei", "count_nuclei"]
 logger = logging.getLogger(__name__)
 
 TYPES = ("neuron", "glia", "perivascular", "unknown")
-_GRID_RADIUS_VOX = 4.5
-_ASSUMED_RADIUS_VOX = 5.0
+_GRID_RADIUS_VOX = 4.5  # the stack is binned while a nucleus stays this large
+_ASSUMED_RADIUS_VOX = 5.0  # for the markers' blur, where no nucleus is found
 
 
 @dataclass(frozen=True)

@@ -15,26 +15,26 @@ from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import sample_blocks
-from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
+from gpurecon.kernels.filters import gaussian_blur, local_maximum, variance_stabilised
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.nuclei.splitting import split_planes, split_volume
 from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.boxes import Tile, box_origin
 
-TILE_VOX = 160
-# Lengths are in radii of a typical nucleus.
-_MARGIN = 6
-_FINE, _MIDDLE, _WIDE = 0.15, 0.3, 0.7
-_LEAST_BLUR_VOX = 0.6
-_SURROUNDINGS = 1.5
-_GROWTH = 0.4
-_CORE_SHARE = 0.15
-_BLOB_SHARE = 0.18
-_AMPLE_BLOB = 0.06
-_EDGE_SHARE = 0.53
-_CORE_TEXTURES, _PEAK_TEXTURES = 2.5, 7.0
-_MOST_TEXTURE = 0.025
+TILE_VOX = 160  # bounds memory
+# Lengths are in radii of a typical nucleus. The shares were fitted.
+_MARGIN = 6  # beyond the reach of the filters
+_FINE, _MIDDLE, _WIDE = 0.15, 0.3, 0.7  # the blurs: against noise, chromatin, and the nucleus
+_LEAST_BLUR_VOX = 0.6  # against the noise of single voxels
+_SURROUNDINGS = 1.5  # how far the local background is sought
+_GROWTH = 0.4  # how far a nucleus may reach past its core
+_CORE_SHARE = 0.15  # of the least contrast, for a core
+_BLOB_SHARE = 0.18  # of a piece's intensity, that its blob response must reach
+_AMPLE_BLOB = 0.06  # of the typical intensity: a response that always does
+_EDGE_SHARE = 0.53  # of a nucleus's own level, at its outline
+_CORE_TEXTURES, _PEAK_TEXTURES = 2.5, 7.0  # in deviations of the background's texture
+_MOST_TEXTURE = 0.025  # of the typical intensity
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
@@ -82,7 +82,7 @@ def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]
     """
     bands = [np.zeros((2, 1))]
     for block in sample_blocks(image, 64, 8):
-        root = root_of_light(torch.from_numpy(filled(block, levels)), levels)
+        root = variance_stabilised(torch.from_numpy(filled(block, levels)), levels)
         blurs = torch.stack([_blur(root, share, search.radii) for share in (_FINE, _MIDDLE, _WIDE)])
         bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
     deviations = [robust_deviation(band, 0.25) for band in np.hstack(bands)]
@@ -94,7 +94,7 @@ def _shapes(
     pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search
 ) -> Iterator[Shape]:
     radii, settings = search.radii, search.settings
-    root = root_of_light(float_tensor(filled(pixels, levels), search.device), levels)
+    root = variance_stabilised(float_tensor(filled(pixels, levels), search.device), levels)
     fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
     ground = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
     # The global step: brighter than the surroundings, by more than noise and a faint nucleus's rim.

@@ -23,7 +23,7 @@ class NucleiSettings(Settings):
     neck_share
         A clump is parted where it narrows to this share of the thinner side. Higher parts more.
     contrast_share
-        The faintest nucleus, as a share of a typical one's contrast in the root of the light.
+        The faintest nucleus, as a share of a typical one's contrast, in square roots.
     min_volume_share
         The smallest nucleus, as a share of a typical one's volume. A faint one must be larger.
     min_volume_um3, min_depth_um

@@ -13,19 +13,23 @@ from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
 from gpurecon.imaging.missing import filled
 from gpurecon.imaging.tiling import sample_blocks
-from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light
+from gpurecon.kernels.filters import gaussian_blur, local_maximum, variance_stabilised
 from gpurecon.runtime.devices import float_tensor
 
-_SAMPLE_SIDE = 320
-_MOST_SAMPLES = 6
-_ENOUGH_BLOBS = 20
-_VOXELS_AN_OCTAVE = 1 << 20
-_STEP = 2 ** (1 / 3)
-_LEAST_SIGMA = 0.8
-_RADIUS_SIGMAS = 1.6
+_SAMPLE_SIDE = 320  # voxels: room for several large nuclei
+_MOST_SAMPLES = 6  # blocks
+_ENOUGH_BLOBS = 20  # for a median
+_VOXELS_AN_OCTAVE = 1 << 20  # bounds the time
+_STEP = 2 ** (1 / 3)  # between blurs: three an octave
+_LEAST_SIGMA = 0.8  # pixels
+_RADIUS_SIGMAS = 1.6  # a disc's radius over the finer blur that answers most
 _HALF_HEIGHT_RADII = 0.8  # where along z a ball's response has fallen to half
-_NOISES = 6.0
-_MOST_BLOBS = 400
+_SIZE_TOLERANCE = 0.4  # fitted: on a log scale
+_SIZE_POWER = 1.5  # fitted: larger blobs count for more, or chromatin would outvote the nuclei
+_LEAST_SHARE = 0.02  # of the strongest response
+_LOPSIDEDNESS = 1.2  # fitted: the most that a half depth may exceed its shorter side
+_NOISES = 6.0  # fitted: a blob's least response
+_MOST_BLOBS = 400  # an octave; the strongest
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,9 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
         return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
     radius = radius or median(radii)
-    weights = weights / (1 + (np.log(radii / radius) / 0.4) ** 8)
+    # Only blobs of about that size say how deep and how bright a nucleus is.
+    size_errors = np.log(radii / radius) / _SIZE_TOLERANCE
+    weights = weights / (1 + size_errors**8)  # a window with a flat top
     return Typical(radius * np.array([median(depths / radii), 1, 1]), median(brightness))
 
 
@@ -66,38 +72,46 @@ def _blobs(pixels: np.ndarray, levels: Levels, device: torch.device) -> Iterator
         y, x = (slice(max(n // 2 - half, 0), n // 2 + half) for n in pixels.shape[1:])
         sample = pixels[:, y, x]
         rows = _octave(float_tensor(sample, device), levels, factor == 1)
-        yield rows * (pixels.size / sample.size * factor**1.5, factor, 1, 1)
+        weight = pixels.size / sample.size * factor**_SIZE_POWER
+        yield rows * (weight, factor, 1, 1)  # in the image's own voxels
         pixels, factor = np.asarray(binned(pixels, (1, 2, 2))), 2 * factor
 
 
-def _octave(light: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
-    root = gaussian_blur(root_of_light(light, levels), (0.8, 0, 0))
-    sigmas = _LEAST_SIGMA * _STEP ** np.arange(0 if is_finest else 1, 7)
+def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
+    """The blobs among the peaks of differences of Gaussians, over place and scale."""
+    root = gaussian_blur(variance_stabilised(image, levels), (_LEAST_SIGMA, 0, 0))
+    sigmas = _LEAST_SIGMA * _STEP ** np.arange(0 if is_finest else 1, 7)  # an octave and its rims
     blurs = torch.stack([gaussian_blur(root, (sigma, sigma)) for sigma in sigmas])
     responses = blurs[:-1] - blurs[1:]
-    noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0] / _LEAST_SIGMA
     is_peak = (responses == local_maximum(responses, (1, 2, 1, 1)))[1:-1]
-    scale, z, y, x = (is_peak & (responses[1:-1] > 0.02 * responses.max())).nonzero().T
+    scale, z, y, x = (is_peak & (responses[1:-1] > _LEAST_SHARE * responses.max())).nonzero().T
     scale = scale + 1
-    strength = responses[scale, z, y, x]
-    sigma = sigmas[0] * _STEP ** scale.float()
-    clear = (strength * sigma > _NOISES * _LEAST_SIGMA * noise).nonzero()[:, 0]
+    strength, sigma = responses[scale, z, y, x], sigmas[0] * _STEP ** scale.float()
+
+    # The noise in a response falls as 1 / σ, so strength × σ measures a peak against it.
+    noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0]
+    clear = (strength * sigma > _NOISES * noise).nonzero()[:, 0]
     rows = clear[(strength * sigma)[clear].argsort(descending=True, stable=True)[:_MOST_BLOBS]]
     scale, z, y, x, strength, sigma = (part[rows] for part in (scale, z, y, x, strength, sigma))
-    below, above = responses[scale - 1, z, y, x], responses[scale + 1, z, y, x]
-    sigma = sigma * _STEP ** ((above - below) / 2 / (2 * strength - below - above + 1e-12))
-    offsets = torch.arange(len(light), device=light.device) - z[:, None]
-    is_faint = responses[scale, :, y, x] < strength[:, None] / 2
-    gaps = [
-        torch.where(is_faint & (way * offsets > 0), way * offsets, len(light)) for way in (1, -1)
-    ]
-    up, down = (gap.amin(1) - 0.5 for gap in gaps)
-    # One side may run on into a neighbour, or out of the stack.
-    depth = torch.minimum((up + down) / 2, 1.2 * up.minimum(down))
-    columns = [
-        strength * sigma**1.5 * len(clear) / max(len(rows), 1),
-        _RADIUS_SIGMAS * sigma,
-        depth / _HALF_HEIGHT_RADII,
-        blurs[0, z, y, x],
-    ]
+
+    finer, coarser = responses[scale - 1, z, y, x], responses[scale + 1, z, y, x]
+    vertex = (coarser - finer) / 2 / (2 * strength - finer - coarser + 1e-12)  # of their parabola
+    sigma = sigma * _STEP**vertex
+    depth = _half_depths(responses[scale, :, y, x], z, strength)
+    stands_for = len(clear) / max(len(rows), 1)  # blobs, where only the strongest were kept
+    weight = strength * sigma**_SIZE_POWER * stands_for
+    columns = [weight, _RADIUS_SIGMAS * sigma, depth / _HALF_HEIGHT_RADII, blurs[0, z, y, x]]
     return torch.stack(columns, 1).double().cpu().numpy()
+
+
+def _half_depths(profiles: torch.Tensor, z: torch.Tensor, peaks: torch.Tensor) -> torch.Tensor:
+    """For (n, planes) profiles: the planes from each peak to where it has fallen to half."""
+    planes = profiles.shape[1]
+    offsets = torch.arange(planes, device=profiles.device) - z[:, None]
+    is_faint = profiles < peaks[:, None] / 2
+    up, down = (
+        torch.where(is_faint & (way * offsets > 0), way * offsets, planes).amin(1) - 0.5
+        for way in (1, -1)
+    )
+    # One side may run on into a neighbour, or out of the stack.
+    return torch.minimum((up + down) / 2, _LOPSIDEDNESS * up.minimum(down))

@@ -8,9 +8,9 @@ from scipy import ndimage
 from gpurecon.graphs.basins import split_at_necks
 from gpurecon.graphs.traversal import best_rows, component_labels
 
-_LEAST_OVERLAP = 0.2
-_FRAGMENT_SHARE = 0.3
-_BLUR_VOX = 0.7
+_LEAST_OVERLAP = 0.2  # fitted: of the larger of two linked sections
+_FRAGMENT_SHARE = 0.3  # fitted: a section this much smaller is a fragment
+_BLUR_VOX = 0.7  # takes the steps of voxels out of the distances
 
 
 def _thickness(mask: np.ndarray, radii: np.ndarray) -> np.ndarray:

@@ -14,7 +14,17 @@ __all__ = ["plot_culture", "plot_groups"]
 
 
 def plot_culture(culture: Any) -> Figure:
-    """A `Culture`'s image, each neuron in its own colour, the trees, and the intensity profiles."""
+    """A `Culture`'s image, each neuron in its own colour, the trees, and the intensity profiles.
+
+    Parameters
+    ----------
+    culture
+        From `trace_culture`.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     figure = Figure((13, 12.5), layout="constrained")
     plain, neurons, trees, profiles = figure.subplots(2, 2).ravel()
     show_projection(plain, culture.light, dimmed=False)
@@ -44,7 +54,17 @@ def plot_culture(culture: Any) -> Figure:
 
 
 def plot_groups(tests: Any, values: Any) -> Figure:
-    """Each measure by group, from the two tables of `compare_groups`."""
+    """Each measure by group, from the two tables of `compare_groups`.
+
+    Parameters
+    ----------
+    tests, values
+        From `compare_groups`.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     names = list(dict.fromkeys(tests["measure"]))
     rows = max(-(-len(names) // 4), 1)
     figure = Figure((13, 3 * rows), layout="constrained")

@@ -15,7 +15,21 @@ __all__ = ["plot_tissue"]
 
 
 def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figure:
-    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons and trees."""
+    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons and trees.
+
+    Parameters
+    ----------
+    tissue
+        From `segment`.
+    image
+        A `Volume` or an array.
+    channel
+        Which of several, from 0.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     volume, found = as_volume(image), tissue.segmentation
     projection, figure = project(volume.channel(channel)), Figure((13, 12), layout="constrained")
     plain, classes, neurons, trees = figure.subplots(2, 2).ravel()

@@ -10,12 +10,22 @@ from gpurecon.plots.figure import Figure
 
 __all__ = ["plot_measurements"]
 
-_MOST_IN_LEGEND = 10
+_MOST_IN_LEGEND = 10  # matplotlib's colours repeat after ten
 _STRAHLER_PANELS = ("segment_share", "branch_share", "length_share")
 
 
 def plot_measurements(measurements: Any) -> Figure:
-    """The Sholl profiles of `Measurements`, and the shares of each Strahler order."""
+    """The Sholl profiles of `Measurements`, and the shares of each Strahler order.
+
+    Parameters
+    ----------
+    measurements
+        From `measure`.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     figure = Figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplot_mosaic([["sholl"] * 3, list(_STRAHLER_PANELS)])
     profiles = dict(list(measurements.sholl.groupby("file", sort=False)))

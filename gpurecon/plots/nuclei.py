@@ -17,13 +17,24 @@ from gpurecon.structures.volume import as_volume
 __all__ = ["plot_nuclei"]
 
 _COLOURS = {"neuron": "limegreen", "glia": "gold", "perivascular": "magenta"}
-_WIDEST = 2048
+_WIDEST = 2048  # pixels; more than a screen shows
 
 
 def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
     """Three planes and a side view of `Nuclei`, with outlines by type, over the nuclear channel.
 
     Nuclei of no known type each get a colour of their own. A wide stack shows its middle.
+
+    Parameters
+    ----------
+    nuclei
+        From `count_nuclei`.
+    image
+        A `Volume` or an array.
+
+    Returns
+    -------
+    A matplotlib figure.
     """
     labels, table = nuclei.labels, nuclei.table
     stain = None if image is None else as_volume(image).channel(nuclei.provenance["nuclear"])

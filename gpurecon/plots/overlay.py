@@ -17,14 +17,27 @@ from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_tracing"]
 
-_LARGEST_PROJECTED = 1024**3
-_SLAB_VOXELS = 1 << 25
+_LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
+_SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 
 
 def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
     """The image's maximum projection along z, and beside it the trees over that projection.
 
     Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    image
+        A `Volume` or an array.
+    channel
+        Which of several, from 0.
+
+    Returns
+    -------
+    A matplotlib figure.
     """
     volume = None if image is None else as_volume(image)
     figure = Figure(figsize=(14, 7.3), layout="constrained")

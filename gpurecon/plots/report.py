@@ -14,7 +14,7 @@ from gpurecon.io.atomic import PathLike, write_json, write_text
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.units import as_shown
 
-_ROWS_SHOWN = 200
+_ROWS_SHOWN = 200  # the CSV files have the rest
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% } .wide { overflow-x: auto } pre { white-space: pre-wrap }

@@ -19,13 +19,27 @@ from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
 
-_MOST_FACES = 60_000
-_TYPICAL = 6
-_MOST_ROWS = 14
+_MOST_FACES = 60_000  # that matplotlib draws in a few seconds
+_TYPICAL = 6  # spines shown of each cluster
+_MOST_ROWS = 14  # as many as k-means tries
 
 
 def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = None) -> Figure:
-    """A `Dendrite` along z, each spine in a colour and with its number, over its image if given."""
+    """A `Dendrite` along z, each spine in a colour and with its number, over its image if given.
+
+    Parameters
+    ----------
+    dendrite
+        From `extract_spines`.
+    image
+        A `Volume` or an array.
+    channel
+        Which of several, from 0.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     figure = Figure(layout="constrained")
     axes, surface = figure.subplots(), dendrite.surface
     colours, faces = vertex_colours(dendrite), np.flatnonzero(surface.normals[:, 0] > 0)
@@ -59,7 +73,17 @@ def vertex_colours(dendrite: Any) -> np.ndarray:
 
 
 def plot_fit(fit: Any) -> Figure:
-    """A `ClassifierFit`'s learning curve, and the accuracy of each feature alone."""
+    """A `ClassifierFit`'s learning curve, and the accuracy of each feature alone.
+
+    Parameters
+    ----------
+    fit
+        From `fit_classifier`.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     figure = Figure((12, 4), layout="constrained")
     curve, singles = figure.subplots(1, 2)
     curve.plot(fit.learning_curve["training_share"], fit.learning_curve["accuracy"], "o-")
@@ -71,7 +95,19 @@ def plot_fit(fit: Any) -> Figure:
 
 
 def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
-    """The scores of `SpineClusters`, and its spines in two dimensions by PCA and by t-SNE."""
+    """The scores of `SpineClusters`, and its spines in two dimensions by PCA and by t-SNE.
+
+    Parameters
+    ----------
+    clusters
+        From `cluster_spines`.
+    seed
+        Of the random draws.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     from sklearn.decomposition import PCA
     from sklearn.manifold import TSNE
 
@@ -95,7 +131,19 @@ def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
 
 
 def plot_gallery(clusters: Any, folder: PathLike = ".") -> Figure:
-    """Each cluster's most typical spines, from their files; those may be relative to ``folder``."""
+    """Each cluster's most typical spines, from their files; those may be relative to ``folder``.
+
+    Parameters
+    ----------
+    clusters
+        From `cluster_spines`.
+    folder
+        That of the feature table.
+
+    Returns
+    -------
+    A matplotlib figure.
+    """
     shown = clusters.spines.query(f"0 < cluster <= {_MOST_ROWS} and typicality <= {_TYPICAL}")
     rows = shown["cluster"].to_numpy().max(initial=1)
     figure = Figure((12, 2 * rows), layout="constrained")

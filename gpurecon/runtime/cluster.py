@@ -17,7 +17,7 @@ Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 _TASKS_A_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # before a scheduler counts as absent
 
 
 @contextmanager

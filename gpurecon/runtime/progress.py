@@ -12,7 +12,7 @@ from tqdm import tqdm
 __all__ = ["watch_progress"]
 
 Watcher = Callable[[str, int, int], None]
-_PATIENCE_SECONDS = 1.0
+_PATIENCE_SECONDS = 1.0  # before a bar appears
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
@@ -21,6 +21,15 @@ def watch_progress(watcher: Watcher) -> Iterator[None]:
     """Have this thread's work call ``watcher(stage, done, total)``, which may raise to stop it.
 
     ``total`` is 0 if it is not known.
+
+    Parameters
+    ----------
+    watcher
+        Called after each tile or stage.
+
+    Returns
+    -------
+    A context manager.
     """
     token = _watcher.set(watcher)
     try:

@@ -11,7 +11,7 @@ from gpurecon.scenes.draws import directions
 from gpurecon.structures.boxes import Box
 from gpurecon.structures.curves import unit
 
-_LUMPS = 4
+_LUMPS = 4  # set by eye
 
 
 @dataclass(frozen=True)

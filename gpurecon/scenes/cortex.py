@@ -14,8 +14,9 @@ from gpurecon.structures.volume import Volume
 
 __all__ = ["cortex"]
 
-_CELLS_PER_UM3 = 2e-4
-_VESSEL_RADIUS_UM = 2.5
+_CELLS_PER_UM3 = 2e-4  # 200,000 a mm³: a dense cortex
+_VESSEL_RADIUS_UM = 2.5  # a capillary
+# The share of the cells, the radius in µm and the brightness; then what bleeds between channels.
 _KINDS = {"neuron": (0.55, 4.8, 0.7), "glia": (0.3, 3.3, 1.3), "perivascular": (0.15, 3.0, 1.3)}
 _BLUR_UM = (0.7, 0.25, 0.25)  # a confocal microscope at 40×
 _GLOW = 0.06  # of unstained tissue, which fades with depth too
@@ -29,6 +30,19 @@ def cortex(
 
     Nuclei touch, have nucleoli and bright chromatin, and fade to half with depth. The channels
     bleed into one another, and have photon noise.
+
+    Parameters
+    ----------
+    shape
+        (z, y, x) in voxels.
+    voxel_um
+        A voxel's side.
+    seed
+        Of the random draws.
+
+    Returns
+    -------
+    A `Volume`, a label array and a data frame.
     """
     rng, extent = np.random.default_rng(seed), np.multiply(shape, voxel_um)
     axis = _vessel_axes(rng, extent)

@@ -15,7 +15,7 @@ from gpurecon.structures.volume import Volume
 
 __all__ = ["culture"]
 
-_PIXEL_UM = 0.28
+_PIXEL_UM = 0.28  # NeuroTreeTracer's
 _DARK, _WHITE = 1e-3, 2000  # the light of nothing, and the grey value of a soma
 _STAMP = np.mgrid[-7:8, -7:8].reshape(2, -1).T
 
@@ -27,6 +27,21 @@ def culture(
 
     Channel 0 shows whole neurons, and channel 1 a marker of each axon's initial segment. With
     ``varied``, girth, faint fibres, glia, blur, noise and saturation are drawn at random too.
+
+    Parameters
+    ----------
+    shape
+        (y, x) in pixels.
+    neurons
+        How many.
+    seed
+        Of the random draws.
+    varied
+        Whether to draw the conditions too.
+
+    Returns
+    -------
+    A `Volume`, a `Forest` and a (y, x) array.
     """
     rng = np.random.default_rng(seed)
     light, marker, nodes = np.zeros(shape), np.zeros(shape), list[Any]()

@@ -84,7 +84,23 @@ class SpineClassifier:
 def classify_spines(
     features: Features, model: SpineClassifier | PathLike | None = None
 ) -> pd.DataFrame:
-    """``file`` and ``class`` for each row of a feature table; by default with the shipped model."""
+    """``file`` and ``class`` for each row of a feature table; by default with the shipped model.
+
+    Parameters
+    ----------
+    features
+        What `measure_spines` gives, or its files.
+    model
+        A `SpineClassifier`, or its file.
+
+    Returns
+    -------
+    A data frame.
+
+    References
+    ----------
+    SpineTool: Pchitskaya et al. 2023, Scientific Reports.
+    """
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)
     classes = model.predict(feature_matrix(table, model.columns))

@@ -33,8 +33,8 @@ from gpurecon.spines.labels import OUTLIER, Labels, classes_of
 
 __all__ = ["SpineClusters", "cluster_spines"]
 
-_MOST_CLUSTERS = 14
-_NEIGHBOURS = 3
+_MOST_CLUSTERS = 14  # tried by k-means
+_NEIGHBOURS = 3  # that make a core point of DBSCAN
 _MOST_SPINES = 20_000  # all distances are held
 
 

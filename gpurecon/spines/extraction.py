@@ -31,8 +31,8 @@ from gpurecon.structures.volume import as_volume
 
 __all__ = ["extract_spines"]
 
-_TIP_UM = 0.1
-_FORK_UM = 1.5
+_TIP_UM = 0.1  # the outermost vertices within this give the tip
+_FORK_UM = 1.5  # fitted: around a fork, where spots are ignored
 
 
 def extract_spines(

@@ -26,10 +26,10 @@ __all__ = ["measure_spines"]
 
 logger = logging.getLogger(__name__)
 
-RAYS = 30_000
-_FAN_DEGREE = 10
+RAYS = 30_000  # SpineTool's
+_FAN_DEGREE = 10  # SpineTool's
 _TIED_SHARE = 0.25  # of its area; with less, a spine only touches a head that was tied on
-_SECTIONS = 24
+_SECTIONS = 24  # along a spine, for its widths
 
 
 def measure_spines(
@@ -42,6 +42,25 @@ def measure_spines(
     """One row for each mesh, file, or file in a folder: features, widths and chord histogram.
 
     A bad file does not stop the others: its message is in ``attrs["failures"]`` of the result.
+
+    Parameters
+    ----------
+    meshes
+        One or several, in µm.
+    device
+        ``"auto"``, or a torch device.
+    seed
+        Of the random draws.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    A data frame. ``neck_width`` is NaN where the image did not show the neck.
+
+    References
+    ----------
+    SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
     device, rows, failures = resolve_device(device), [], []
     sources: list[Mesh | Path] = []

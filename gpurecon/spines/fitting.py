@@ -32,9 +32,9 @@ from gpurecon.spines.labels import OUTLIER, Labels, classes_of, path_parts
 
 __all__ = ["ClassifierFit", "fit_classifier"]
 
-_FOLDS = 5
-_PENALTIES = (0.3, 1.0, 3.0)
-_GAMMAS = (0.03, 0.1, 0.3)
+_FOLDS = 5  # of the cross-validation
+_PENALTIES = (0.3, 1.0, 3.0)  # the SVM's C, around its default
+_GAMMAS = (0.03, 0.1, 0.3)  # its kernel's width, around 1 / features
 
 
 @dataclass(frozen=True)

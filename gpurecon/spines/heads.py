@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.traversal import adjacency, rows_by_label
 from gpurecon.structures.mesh import Mesh
 
-_HEAD_RADIUS_UM = 0.35
-_ANCHOR_UM = 0.6
-_LEAST_HEIGHT_UM = 0.25
-_OFF_AXIS_UM = 0.6
-_IN_LINE_UM = 0.3
-_PATCH_UM = 0.8
-_HEADLESS_UM = 1.5
+_HEAD_RADIUS_UM = 0.35  # a typical head
+_ANCHOR_UM = 0.6  # fitted: from a head's outer side to the surface
+_LEAST_HEIGHT_UM = 0.25  # fitted: of the surface there
+_OFF_AXIS_UM = 0.6  # fitted: a head's least distance from the shaft's axis
+_IN_LINE_UM = 0.3  # fitted: a spot this near the way to a head is its neck
+_PATCH_UM = 0.8  # fitted: the surface that a head on no protrusion takes
+_HEADLESS_UM = 1.5  # fitted: a protrusion this long needs no head
 
 
 def spines_of_heads(

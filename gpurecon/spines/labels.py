@@ -24,7 +24,17 @@ Labels: TypeAlias = pd.DataFrame | PathLike
 
 
 def read_labels(labels: Labels) -> pd.DataFrame:
-    """``file`` and lower-case ``class``, from SpineTool's JSON, a CSV file, or a data frame."""
+    """``file`` and lower-case ``class``, from SpineTool's JSON, a CSV file, or a data frame.
+
+    Parameters
+    ----------
+    labels
+        A path, or a data frame with those columns.
+
+    Returns
+    -------
+    A data frame.
+    """
     table: Any = labels
     if isinstance(labels, str | os.PathLike):
         is_json = Path(labels).suffix.lower() == ".json"
@@ -50,7 +60,21 @@ def _read_groups(path: PathLike) -> pd.DataFrame:
 
 
 def consensus(experts: Iterable[Labels]) -> pd.DataFrame:
-    """Each spine's commonest ``class``, its ``votes`` and all ``voters``. A tie is an outlier."""
+    """Each spine's commonest ``class``, its ``votes`` and all ``voters``. A tie is an outlier.
+
+    Parameters
+    ----------
+    experts
+        For each, what `read_labels` takes.
+
+    Returns
+    -------
+    A data frame.
+
+    References
+    ----------
+    SpineTool: Pchitskaya et al. 2023, Scientific Reports.
+    """
     ballots: dict[str, Counter[str]] = defaultdict(Counter)
     for labels in experts:
         for file, kind in read_labels(labels).itertuples(index=False):

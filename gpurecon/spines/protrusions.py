@@ -9,14 +9,15 @@ from gpurecon.graphs.traversal import component_labels, rows_by_label
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.mesh import Mesh
 
-_CUT_UM = 0.12
-_LEAST_HEIGHT_UM = 0.3
-_PARTING_UM = 0.25
-_DEPTH_WEIGHT = 0.5
+_CUT_UM = 0.12  # fitted: the lowest cut over the shaft
+_LEAST_HEIGHT_UM = 0.3  # fitted: of a spine
+_PARTING_UM = 0.25  # fitted: the dip that parts two summits
+_DEPTH_WEIGHT = 0.5  # fitted: or this share of the lower one
+# The heights above the lowest cut that are tried.
 _CUT_STEPS_UM = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9, 1.2])
-_RATIO_SHARE = 0.85
-_LEAST_RATIO = 0.06
-_AMPLE_RATIO = 0.25
+_RATIO_SHARE = 0.85  # fitted: of its best area over rim², that a cut must keep
+_LEAST_RATIO = 0.06  # a little under a flat disc's 0.08
+_AMPLE_RATIO = 0.25  # well over a hemisphere's 0.16
 
 
 def find_protrusions(

@@ -12,16 +12,16 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.traversal import adjacency, best_rows, component_labels
 from gpurecon.structures.mesh import Mesh
 
-STEP_UM = 0.2
-_FLOW_STEPS = 3
+STEP_UM = 0.2  # between the nodes of a shaft
+_FLOW_STEPS = 3  # fitted: enough to shrink a shaft to a line
 _BUMPINESS = 1.2  # spines and bumps face sideways more than a smooth tube
-_CENTRING_UM = 0.8
-_END_UM = 1.4
-_DRAWN_IN_UM = 0.8
-_SPARE_NODES = 4
-_SECTORS = 16
-_WINDOW_UM = 2.0
-_SHAFT_QUANTILE = 0.35
+_CENTRING_UM = 0.8  # fitted: the smoothing of a centreline
+_END_UM = 1.4  # fitted: the stretch at each end that is redrawn straight
+_DRAWN_IN_UM = 0.8  # fitted: how far the flow shortens an end
+_SPARE_NODES = 4  # past each end, to tell what lies beyond it
+_SECTORS = 16  # directions around a shaft
+_WINDOW_UM = 2.0  # fitted: each way, over which a shaft's radius is taken
+_SHAFT_QUANTILE = 0.35  # fitted: of the distances there; spines are the higher
 
 
 def axial_stretch(mesh: Mesh) -> float:

@@ -18,9 +18,9 @@ from gpurecon.spines.threshold import threshold_stack
 from gpurecon.structures.mesh import Mesh
 
 _FINEST_UM = 0.06  # finer voxels only hold more noise
-_SMALLEST_HEAD_UM3 = 0.02
-_SURFACE_BLUR_VOX = 0.8
-_SMOOTHING_PASSES = 8
+_SMALLEST_HEAD_UM3 = 0.02  # fitted: a smaller piece is noise
+_SURFACE_BLUR_VOX = 0.8  # takes out the steps of voxels
+_SMOOTHING_PASSES = 8  # fitted: takes out what is left of them
 
 
 def dendrite_surface(

@@ -9,21 +9,26 @@ from skimage.filters import threshold_otsu
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiler import Tiling, map_tiles
-from gpurecon.kernels.filters import gaussian_blur, local_maximum, root_of_light, second_derivatives
+from gpurecon.kernels.filters import (
+    gaussian_blur,
+    local_maximum,
+    second_derivatives,
+    variance_stabilised,
+)
 from gpurecon.runtime.devices import float_tensor
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.boxes import Tile, box_origin
 
-_TILE_VOX = 224
-_DENOISE_VOX = 1.6
-_LEAST_BLUR_VOX = 0.6
-_WIDER = 1.6
-_NOISES = 7.0
+_TILE_VOX = 224  # bounds memory
+_DENOISE_VOX = 1.6  # fitted: the blur, along the finest axis
+_LEAST_BLUR_VOX = 0.6  # along a coarse axis
+_WIDER = 1.6  # the local mean over that blur, as in a difference of Gaussians
+_NOISES = 7.0  # fitted: the least height of the mask
 _IN_FOCUS = 0.7  # of the brightest above or below: half its light
-_FOCUS_VOX = 3
-_HEAD_UM = 0.24
-_HEAD_BLUR_VOX = 0.9
-_SPOT_NOISES = 4.5
+_FOCUS_VOX = 3  # fitted: planes above and below
+_HEAD_UM = 0.24  # fitted: a head's deviation
+_HEAD_BLUR_VOX = 0.9  # the least, against the noise of single voxels
+_SPOT_NOISES = 4.5  # fitted: a head's least response
 
 
 def threshold_stack(
@@ -36,8 +41,8 @@ def threshold_stack(
     """The mask, and the (n, 3) centres of spots of a head's size, in voxels.
 
     The mask is above (1 − t) × a global level + t × the local mean, which keeps dim necks. Both
-    work on the root of the light, in which photon noise is the same beside a bright shaft as far
-    from it.
+    work on the square root of the intensity, in which photon noise is the same beside a bright
+    shaft as far from it.
     """
     levels, weight = measure_levels(pixels), settings.local_weight
     sample = pixels[:, ::2, ::2]
@@ -54,7 +59,7 @@ def threshold_stack(
     least_spot = settings.strictness * offset * _SPOT_NOISES / _NOISES
 
     def work(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        root = root_of_light(float_tensor(filled(block, levels), device), levels)
+        root = variance_stabilised(float_tensor(filled(block, levels), device), levels)
         smooth = gaussian_blur(root, fine.tolist())
         above = smooth - weight * gaussian_blur(root, window.tolist()) > offset
         above &= smooth > _IN_FOCUS * local_maximum(smooth, (_FOCUS_VOX, 0, 0))

@@ -13,7 +13,7 @@ from gpurecon.graphs.traversal import component_labels, orient, parent_edges
 
 Units = Literal["um", "voxel"]
 VoxelSize = tuple[float, float, float]
-SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3
+SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3  # SWC's codes
 
 
 def _unset() -> np.ndarray:

@@ -18,9 +18,9 @@ from gpurecon.runtime.devices import float_tensor
 from gpurecon.tissue.settings import SegmentSettings
 
 _FLOOR_SHARES = (0.02, 0.085)  # of the signal
-_DERIVATIVE_WEIGHT = 0.5
+_DERIVATIVE_WEIGHT = 0.5  # fitted: their spread against that of the intensity
 _CLASS_COUNTS = range(4, 11)
-_SAMPLE_SIDE, _SAMPLES = 64, 48
+_SAMPLE_SIDE, _SAMPLES = 64, 48  # voxels, and blocks: enough for stable centres
 
 
 @dataclass(frozen=True)

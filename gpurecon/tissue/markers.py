@@ -26,7 +26,7 @@ _SOMA_OVER_NEURITE = 3.0  # in thickness; boutons stay below it
 _LESSER_OVER_NEURITE = 2.5  # for one that is round on its own, where another soma is sure
 _LEAST_SHARE = 0.3  # of the thickest place: a granule cell beside a Purkinje cell
 _WAIST_SHARE = 0.55  # a smaller soma is this much thicker than all that it hangs together with
-_LEVEL_STEP = 0.85
+_LEVEL_STEP = 0.85  # between the thicknesses that are tried
 _SOMA_SHARE = 0.6  # of the thickest place
 _LONGEST_SOMA = 4.0  # in its own radii
 

@@ -9,8 +9,8 @@ from gpurecon.graphs.mask_tree import strongest_tree
 from gpurecon.graphs.regions import merge_regions
 from gpurecon.graphs.traversal import best_rows, component_labels, sum_to_root
 
-_DIP_POWER = 4
-_GAP_SHARES = (0.125, 0.25, 0.5, 1.0)
+_DIP_POWER = 4  # fitted: how much a dim border weakens a contact
+_GAP_SHARES = (0.125, 0.25, 0.5, 1.0)  # of the widest gap; short gaps are bridged first
 
 
 def bridge_pieces(

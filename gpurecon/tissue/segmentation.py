@@ -31,11 +31,11 @@ from gpurecon.tissue.settings import SegmentSettings
 
 __all__ = ["Segmentation", "segment_mask"]
 
-_TILE_VOX = 224
-_MARGIN_VOX = 32
+_TILE_VOX = 224  # bounds memory
+_MARGIN_VOX = 32  # beyond the reach of the blurs and of a hole
 _LARGEST_HOLE_VOX = 22  # less than the margin, so that every tile sees the same holes
-_EDGE_BLUR_VOX = 0.8
-_PEAK_REACH_VOX = 2
+_EDGE_BLUR_VOX = 0.8  # that of the Sobel filters of SENPAI's program
+_PEAK_REACH_VOX = 2  # fitted: from a thin neurite's edge to its middle
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,19 @@ def segment_mask(
     """SENPAI's first step. Memory follows the tile and the neurons' voxels, not the image.
 
     With the ``mask`` of an earlier run, only the brightness under it is read.
+
+    Parameters
+    ----------
+    image, mask, polarity, settings, channel, voxel_size, device, seed, progress
+        As for `gpurecon.segment`.
+
+    Returns
+    -------
+    A `Segmentation`.
+
+    References
+    ----------
+    SENPAI: Cauzzo et al. 2024, Nature Communications.
     """
     volume, chosen = open_volume(image, voxel_size), load_settings(SegmentSettings, settings)
     volume.require_stack()

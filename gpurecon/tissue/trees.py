@@ -9,7 +9,7 @@ from gpurecon.graphs.traversal import parent_edges
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import DENDRITE_TYPE
 
-_SMOOTHING_PASSES = 6
+_SMOOTHING_PASSES = 6  # fitted: enough to take out the steps of voxels
 
 
 def neuron_trees(

@@ -29,8 +29,8 @@ from gpurecon.tracing.settings import TraceSettings
 
 __all__ = ["predict", "predict_to_file", "trace", "trace_field"]
 
-BLOCK_VOX = 256
-_SMALLEST_BLOCK_VOX = 32
+BLOCK_VOX = 256  # as large as the network's tile
+_SMALLEST_BLOCK_VOX = 32  # twice its margin
 
 
 def trace(
@@ -130,6 +130,21 @@ def trace(
 def trace_field(field: Any, **options: Any) -> Forest:
     """Trace a (z, y, x) distance field in [0, 1]. Takes the options of `trace`.
 
+    Parameters
+    ----------
+    field
+        An array, a `Volume` or a file.
+    **options
+        As for `trace`.
+
+    Returns
+    -------
+    A `Forest`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
+
     Examples
     --------
     >>> from gpurecon import render_field
@@ -157,6 +172,21 @@ def predict(
 
     It is made at the working scale, and interpolated to the image's grid. With ``skip_empty``,
     tiles of plain noise are left at 0 without running the network.
+
+    Parameters
+    ----------
+    image, field, checkpoint, channel, polarity, scale, voxel_size, device, progress
+        As for `trace`.
+    skip_empty
+        Whether to leave out tiles of plain noise.
+
+    Returns
+    -------
+    An array of the image's shape, in 0 to 1.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
     run = Run.prepare(open_volume(image, voxel_size), options, device)
@@ -181,7 +211,17 @@ def predict_to_file(
     client: Any = None,
     progress: bool = False,
 ) -> None:
-    """Write the field of an image of any size as ``.tif`` or ``.zarr``, block by block."""
+    """Write the field of an image of any size as ``.tif`` or ``.zarr``, block by block.
+
+    Parameters
+    ----------
+    path
+        A name that ends in ``.tif`` or ``.zarr``.
+    image, field, checkpoint, channel, polarity, scale, voxel_size, device
+        As for `trace`.
+    block_size, workers, client, progress
+        Likewise.
+    """
     volume = open_volume(image, voxel_size)
     check_image_name(path)
     check_outputs([path], [volume.source, checkpoint])

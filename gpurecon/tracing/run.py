@@ -31,7 +31,7 @@ from gpurecon.tracing.findings import Findings, find_neurites
 from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.somas import round_somas, separate_somas, somas_at
 
-LARGEST_WHOLE_VOXELS = 640**3
+LARGEST_WHOLE_VOXELS = 640**3  # whose float32 field takes 1 GB
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
 _LARGEST_CELLS = 256**3  # of the box around a piece; a larger one is tissue
 _GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
 # Without a network, a soma is a round place that is much thicker than the neurites.
-_OVER_NEURITES = 3.0
+_OVER_NEURITES = 3.0  # in radius; boutons stay below it
 _CORE_SHARE = 0.7  # of the thickest place
 _LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
 

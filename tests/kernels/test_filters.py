@@ -3,10 +3,10 @@ import torch
 from scipy import ndimage
 
 from gpurecon.kernels.filters import (
-    crest_points,
     gaussian_blur,
     gaussian_peaks,
     local_maximum,
+    ridge_points,
     second_derivatives,
 )
 
@@ -26,7 +26,7 @@ def test_crest_of_a_slanting_tube_is_found_between_voxels():
     axis, origin = np.array([1, 2, 2]) / 3, np.array([14.3, 15.6, 14.9])
     offsets = np.moveaxis(np.indices((30, 30, 30)), 0, -1) - origin
     tube = np.exp(-(np.cross(offsets, axis) ** 2).sum(-1) / 12)
-    points = crest_points(torch.tensor(tube), 0.1)[0].numpy()
+    points = ridge_points(torch.tensor(tube), 0.1)[0].numpy()
     points = points[((points > 2) & (points < 27)).all(1)]
     assert np.ptp(points @ axis) > 30
     assert np.linalg.norm(np.cross(points - origin, axis), axis=1).max() < 0.15

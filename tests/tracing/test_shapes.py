@@ -84,7 +84,7 @@ def test_a_ring_is_opened_into_a_tree():
 @pytest.mark.parametrize(("radius", "depth"), [(2, 1), (5, 1), (5, 3)])
 def test_a_saturated_tube_gives_one_centreline_and_its_radius(options, radius, depth, request):
     if (options.get("field"), radius, depth) == ("network", 5, 3):
-        request.applymarker(pytest.mark.xfail(reason="the shipped network's crest is too broad"))
+        request.applymarker(pytest.mark.xfail(reason="the shipped network's ridge is too broad"))
     z, y, _ = np.indices((32, 48, 80))
     tube = np.hypot((z - 16) * depth, y - 23.5) <= radius
     image = tube if "input" in options else ndimage.gaussian_filter(255.0 * tube, 0.7).astype("u1")

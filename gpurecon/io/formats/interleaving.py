@@ -9,9 +9,9 @@ import numpy as np
 from gpurecon.io.formats.stored import Stored
 from gpurecon.structures.boxes import Box
 
-_MOST_CHANNELS = 4
-_PAGES = 3 * _MOST_CHANNELS
-_SIDE = 128
+_MOST_CHANNELS = 4  # that are looked for
+_PAGES = 3 * _MOST_CHANNELS  # three of each channel
+_SIDE = 128  # pixels of them
 _CLEARLY = 1.5  # in a true stack, neighbouring pages differ least
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.io.formats.stored import Stored, check_scene, held
 
-_BEST_DEFLATE = 1100
-_PALETTE = 3
+_BEST_DEFLATE = 1100  # deflate packs at most 1032 bytes into one
+_PALETTE = 3  # PNG's colour type
 
 
 def open_image(path: Path, scene: int) -> Stored:

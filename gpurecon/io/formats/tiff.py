@@ -27,7 +27,7 @@ from gpurecon.io.formats.tiff_structure import check_page_chain, check_pages, cu
 from gpurecon.structures.boxes import Box, box_shape
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
-_SMALL_PAGE = 1 << 20
+_SMALL_PAGE = 1 << 20  # pixels; it is cheaper to decode whole
 
 
 def open_image(path: Path, scene: int) -> Stored:

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpurecon.errors import InputError
 
-_BIGTIFF = 43
+_BIGTIFF = 43  # its version number
 _VALUE_BYTES = {
     3: 2,
     8: 2,

@@ -13,8 +13,8 @@ from gpurecon.io.formats.stored import Stored, check_scene, mapped
 
 _RAW, _PACKED = b"raw_image_stack_by_hpeng", b"v3d_volume_pkbitdf_encod"
 _TYPES = {1: "u1", 2: "u2", 4: "f4"}
-_SIZES_AT, _HEADER_BYTES = 27, 43
-_BEST_PACKING = 64
+_SIZES_AT, _HEADER_BYTES = 27, 43  # the format's
+_BEST_PACKING = 64  # values a byte, in its longest run
 # By bytes a value: the last code of the literal runs, the last of the differences, and their bits.
 _CODES = {1: (32, 127, 2), 2: (31, 79, 3)}
 _FIRST_REPEAT = {1: 128, 2: 223}

@@ -12,11 +12,11 @@ from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.curves import Curves, dot, norm
 
-OVERLAP_VOX = 3
-_SAME_VOX = 1.2
-_SCRAP_NODES = 3
-_REACH_VOX = 6.0
-_NO_LINK_COST = 9.0
+OVERLAP_VOX = 3  # more than a centreline differs between two blocks
+_SAME_VOX = 1.2  # fitted: two blocks' nodes this close are one
+_SCRAP_NODES = 3  # a shorter remnant has no direction
+_REACH_VOX = 6.0  # twice the overlap
+_NO_LINK_COST = 9.0  # fitted: eq. 54's, for this shorter reach
 
 
 def clip_to_block(curves: Curves, core: Box) -> Curves:
@@ -33,6 +33,21 @@ def fuse_blocks(blocks: Sequence[Curves], block_size: int) -> Curves:
 
     Where blocks overlap, the earlier one's cable stands. The ends that this leaves near the faces
     are linked by the assignment model. Only nodes near faces are looked at.
+
+    Parameters
+    ----------
+    blocks
+        Each block's centrelines, in the volume's voxels.
+    block_size
+        Their side.
+
+    Returns
+    -------
+    `Curves`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     curves = Curves.join(blocks)
     if not len(curves):

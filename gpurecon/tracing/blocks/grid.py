@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 Reader = Callable[[], np.ndarray]
-_FAULTS_NAMED = 5
+_FAULTS_NAMED = 5  # blocks, in one line of error
 
 
 @dataclass(frozen=True)

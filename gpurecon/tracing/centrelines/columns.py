@@ -12,14 +12,14 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
 from gpurecon.runtime.devices import Device, resolve_device
-from gpurecon.tracing.centrelines.crest import onto_crest, ridge_directions
 from gpurecon.tracing.centrelines.foreground import Foreground
+from gpurecon.tracing.centrelines.ridges import onto_ridge, ridge_directions
 from gpurecon.tracing.settings import TraceSettings
 
-_CREST_HEIGHT = 0.93
-_VOXEL_VARIANCE = 1 / 12
-_LEAST_POINTS = 3
-_HOLLOW_VOX = 1.2
+_RIDGE_HEIGHT = 0.93  # the field at 0.65 voxels from a centreline
+_VOXEL_VARIANCE = 1 / 12  # of a uniform step of 1
+_LEAST_POINTS = 3  # fewer give no axis
+_HOLLOW_VOX = 1.2  # fitted: stands in for the convex hull test of eq. 22
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,31 @@ def choose_seeds(
 
     The densest points lie in crossings and the sparsest at tips, so both come last. What a seed
     excludes is long along its neurite and narrow across, which leaves a neighbour its own seeds.
+
+    Parameters
+    ----------
+    foreground
+        From `find_foreground`.
+    field
+        The (z, y, x) distance field.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    `Seeds`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings = settings or TraceSettings()
-    crest = foreground.height >= _CREST_HEIGHT
-    points, rank = foreground.points[crest], foreground.density[crest].argsort(kind="stable")
+    ridge = foreground.height >= _RIDGE_HEIGHT
+    points, rank = foreground.points[ridge], foreground.density[ridge].argsort(kind="stable")
     order = rank[np.abs(np.arange(len(rank)) - len(rank) / 2).argsort(kind="stable")]
     directions = ridge_directions(field, points)
-    for _ in range(2):  # or a broad crest would get seeds on both of its sides
-        points = onto_crest(field, points, directions)
+    for _ in range(2):  # or a broad ridge would get seeds on both of its sides
+        points = onto_ridge(field, points, directions)
     length, width = settings.column_length_vox, settings.column_width_vox
     pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
     source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
@@ -76,7 +93,27 @@ def cluster_columns(
     *,
     device: Device = "auto",
 ) -> np.ndarray:
-    """(n,) the column of each foreground point, by the constrained Gaussian mixture."""
+    """(n,) the column of each foreground point, by the constrained Gaussian mixture.
+
+    Parameters
+    ----------
+    foreground
+        From `find_foreground`.
+    seeds
+        From `choose_seeds`.
+    settings
+        A `gpurecon.TraceSettings`.
+    device
+        ``"auto"``, or a torch device.
+
+    Returns
+    -------
+    An array of labels.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
+    """
     settings = settings or TraceSettings()
     if not len(seeds.points):
         return np.zeros(0, np.int64)
@@ -105,6 +142,23 @@ def enclose_columns(
 
     A column whose centre falls outside its own points is bent or straddles two neurites. It is cut
     across its axis and enclosed again. Columns of fewer than three points are dropped.
+
+    Parameters
+    ----------
+    foreground
+        From `find_foreground`.
+    labels
+        From `cluster_columns`.
+    device
+        ``"auto"``, or a torch device.
+
+    Returns
+    -------
+    `Columns`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     device = resolve_device(device)
     points, labels = _large_groups(foreground.points, labels)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.tracing.centrelines.crest import neighbourhoods
+from gpurecon.tracing.centrelines.ridges import neighbourhoods
 from gpurecon.tracing.settings import TraceSettings
 
-_POINTS_AT_ONCE = 1 << 15
-_SLAB_VOXELS = 1 << 22
-_MOST_FOREGROUND = 0.5
-_SMALL_VOLUME = 32**3
+_POINTS_AT_ONCE = 1 << 15  # bounds memory
+_SLAB_VOXELS = 1 << 22  # bounds memory
+_MOST_FOREGROUND = 0.5  # no separate neurites fill more
+_SMALL_VOLUME = 32**3  # which one neurite may fill
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,23 @@ class Foreground:
 
 
 def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) -> Foreground:
-    """The voxels of a (z, y, x) field above ``threshold``, thinned to each neurite's core."""
+    """The voxels of a (z, y, x) field above ``threshold``, thinned to each neurite's core.
+
+    Parameters
+    ----------
+    field
+        The (z, y, x) distance field.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    A `Foreground`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
+    """
     settings = settings or TraceSettings()
     flat = field.reshape(-1)
     starts = range(0, flat.size, _SLAB_VOXELS)

@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.curves import dot, norm, unit
 from gpurecon.tracing.centrelines.columns import Columns
-from gpurecon.tracing.centrelines.crest import sample
+from gpurecon.tracing.centrelines.ridges import sample
 from gpurecon.tracing.settings import TraceSettings
 
-_REACH_VOX = 4.0
-_DEEPEST_DIP = 0.8
+_REACH_VOX = 4.0  # under one column, so that none is skipped
+_DEEPEST_DIP = 0.8  # fitted: of the field between two columns of one neurite
 
 
 def link_columns(
@@ -22,6 +22,23 @@ def link_columns(
 
     Only terminals with no valley in the field between their columns are candidates, which keeps
     neurites that run side by side apart.
+
+    Parameters
+    ----------
+    columns
+        From `enclose_columns`.
+    field
+        The (z, y, x) distance field.
+    settings
+        A `gpurecon.TraceSettings`.
+
+    Returns
+    -------
+    An array of pairs.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings = settings or TraceSettings()
     terminals = columns.terminals.reshape(-1, 3)

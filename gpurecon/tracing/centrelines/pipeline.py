@@ -26,7 +26,26 @@ def find_centrelines(
 ) -> Curves:
     """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field.
 
-    ``signal`` is as for `measure_radii`.
+    Parameters
+    ----------
+    field
+        The (z, y, x) distance field.
+    settings
+        A `gpurecon.TraceSettings`.
+    image, signal
+        For `measure_radii`.
+    device
+        ``"auto"``, or a torch device.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    `Curves`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     with progress_bar(None, "tracing", progress, total=4) as bar:
         foreground = find_foreground(field, settings)

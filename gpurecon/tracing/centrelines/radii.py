@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.structures.curves import Curves, normals
-from gpurecon.tracing.centrelines.crest import sample
+from gpurecon.tracing.centrelines.ridges import sample
 
-_STEP_VOX = 0.75
-_STEPS = 16
-_THINNEST_VOX = 0.5
+_STEP_VOX = 0.75  # between samples of a profile
+_STEPS = 16  # so radii reach 11 voxels
+_THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
 def with_radii(curves: Curves, log_radii: np.ndarray, cell: int) -> Curves:
@@ -26,6 +26,19 @@ def measure_radii(curves: Curves, image: np.ndarray, signal: float = 0.0) -> Cur
 
     The width is taken in the image plane, where a microscope blurs least. Given the ``signal`` of
     the image's brightest structures, the height is kept too, as a share of it.
+
+    Parameters
+    ----------
+    curves
+        Centrelines, in voxels.
+    image
+        A (z, y, x) array.
+    signal
+        In its grey values; with 0, every contrast is 1.
+
+    Returns
+    -------
+    `Curves`.
     """
     across = normals(curves.tangents())[:, None, None, 0]
     steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS))[:, :, None]

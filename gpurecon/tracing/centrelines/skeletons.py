@@ -8,25 +8,42 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.traversal import chain_order
 from gpurecon.structures.curves import Curves, unit
 from gpurecon.tracing.centrelines.columns import Columns
-from gpurecon.tracing.centrelines.crest import onto_crest, sample
+from gpurecon.tracing.centrelines.ridges import onto_ridge, sample
 
-_TIP_SHARE = 0.86
-_TIP_STEPS = 5
-_DOUBLE_VOX = 1.0
+_TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
+_TIP_STEPS = 5  # voxels; about one column
+_DOUBLE_VOX = 1.0  # closer centrelines lie on one ridge
 
 
 def build_skeletons(columns: Columns, links: np.ndarray, field: np.ndarray) -> Curves:
-    """One centreline for each chain of columns, with nodes a voxel apart on the field's crest.
+    """One centreline for each chain of columns, with nodes a voxel apart on the field's ridge.
 
-    Each end is followed along the crest until the field falls or another centreline is reached. So
+    Each end is followed along the ridge until the field falls or another centreline is reached. So
     later stages can tell from distance alone whether two centrelines meet.
+
+    Parameters
+    ----------
+    columns
+        From `enclose_columns`.
+    links
+        From `link_columns`.
+    field
+        The (z, y, x) distance field.
+
+    Returns
+    -------
+    `Curves`.
+
+    References
+    ----------
+    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     entry, chain = chain_order(len(columns.centres), links)
     terminals, centres = columns.terminals.reshape(-1, 3), columns.centres[entry // 2]
     points = np.stack([terminals[entry] + centres, terminals[entry ^ 1] + centres], 1) / 2
     curves = Curves.from_runs(points.reshape(-1, 3), chain.repeat(2)).resampled()
     for _ in range(3):
-        centred = onto_crest(field, curves.points, curves.tangents())
+        centred = onto_ridge(field, curves.points, curves.tangents())
         curves = Curves(centred, curves.curve, curves.values).smoothed()
     curves = _follow_ends(_without_doubles(curves).resampled(), field).resampled()
     curves.values[:, 0] = sample(field, curves.points)
@@ -34,7 +51,7 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: np.ndarray) -> C
 
 
 def _without_doubles(curves: Curves) -> Curves:
-    """Where the end of a chain runs along a longer chain on the same crest, cut it back."""
+    """Where the end of a chain runs along a longer chain on the same ridge, cut it back."""
     pairs = KDTree(curves.points).query_pairs(_DOUBLE_VOX, output_type="ndarray")
     pairs = pairs[curves.curve[pairs[:, 0]] != curves.curve[pairs[:, 1]]]
     lengths = curves.lengths[curves.curve[pairs]]
@@ -60,7 +77,7 @@ def _follow_ends(curves: Curves, field: np.ndarray) -> Curves:
         near = np.minimum(near, len(curves.curve) - 1)
         met |= (np.isfinite(distance) & (curves.curve[near] != growing[:, None] // 2)).any(1)
         ahead = tips[growing] + 0.5 * headings[growing]
-        moved = (ahead + onto_crest(field, ahead, headings[growing])) / 2
+        moved = (ahead + onto_ridge(field, ahead, headings[growing])) / 2
         alive = ~met & ((ahead > -0.5) & (ahead < last)).all(1)
         alive &= sample(field, moved) >= _TIP_SHARE * level[growing]
         growing, moved = growing[alive], moved[alive]

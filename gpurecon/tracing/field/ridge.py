@@ -13,29 +13,29 @@ from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX
 from gpurecon.imaging.intensity import Levels, robust_deviation
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiling import sample_blocks
-from gpurecon.kernels.filters import crest_points, gaussian_blur, gaussian_peaks
+from gpurecon.kernels.filters import gaussian_blur, gaussian_peaks, ridge_points
 from gpurecon.runtime.devices import float_tensor
 
-_SCALES = (1.0, 2.0, 4.0)
-_BACKGROUND_SCALE = 8.0
-_THINNEST_BLUR_VOX = 0.7
-_NOISE_DEVIATIONS = 4.5
-_SIGNAL_SHARE = 0.25
-_LEAST_CURVATURE = 0.01
-_STEEPNESS = 0.8
-_MASK_FLOOR = 0.02
+_SCALES = (1.0, 2.0, 4.0)  # voxels; octaves from thin to thick neurites
+_BACKGROUND_SCALE = 8.0  # voxels; the next octave
+_THINNEST_BLUR_VOX = 0.7  # less would leave the noise of single planes
+_NOISE_DEVIATIONS = 4.5  # fitted: the least height of a ridge
+_SIGNAL_SHARE = 0.25  # fitted: the same, of Otsu's threshold
+_LEAST_CURVATURE = 0.01  # fitted: across a ridge, against its height
+_STEEPNESS = 0.8  # fitted: the same, against its slope along
+_MASK_FLOOR = 0.02  # fitted: under the height of a mask one voxel wide
 
 
 @dataclass(frozen=True)
 class RidgeFilter:
-    """Summing blurs of several widths gives even a thick, saturated neurite a single crest.
+    """Summing blurs of several widths gives even a thick, saturated neurite a single ridge.
 
     Attributes
     ----------
     flatness
         A voxel's side in the plane over its depth.
     floor
-        The least height of a crest above its surroundings.
+        The least height of a ridge above its surroundings.
     """
 
     levels: Levels
@@ -73,7 +73,7 @@ class RidgeFilter:
         return sum(blurs, -len(blurs) * background) / len(blurs)
 
     def __call__(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
-        points, measures = crest_points(self.relief(pixels, device), self.floor)
+        points, measures = ridge_points(self.relief(pixels, device), self.floor)
         height, curvature, climb = measures.T
         # The flank of a blob is curved across too, but it is steep.
         sharpness = curvature / (_LEAST_CURVATURE * height + _STEEPNESS * climb)

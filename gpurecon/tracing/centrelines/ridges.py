@@ -1,4 +1,4 @@
-"""Looking at a field around given points: its values, its direction and its crest."""
+"""Looking at a field around given points: its values, its direction and its ridge."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from scipy.ndimage import map_coordinates
 from gpurecon.structures.curves import normals
 
 _AROUND = np.argwhere(np.ones((3, 3, 3))) - 1
-_PROBE_VOX = 0.8
+_PROBE_VOX = 0.8  # about half the field's deviation
 
 
-def onto_crest(field: np.ndarray, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+def onto_ridge(field: np.ndarray, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
     """Move points across their tangents to the top of a parabola through the field's logarithm."""
     across = normals(tangents)
     middle = np.log(sample(field, points) + 1e-3)[:, None]
