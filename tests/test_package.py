@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 import tomllib
@@ -35,9 +36,20 @@ def test_imports_run_downward_and_no_method_imports_another():
                 if other != owner and (layer(other) > layer(owner) or {owner, other} <= METHODS):
                     upward.add((owner, node.module))
     assert upward == {
-        ("structures", "gpurecon.io.swc"),
-        ("structures", "gpurecon.plots"),
+        ("structures", f"gpurecon.{module}")
+        for module in ("io.swc_output", "plots", "plots.tracing_files")
     }  # Forest's shorthands
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    names = {path: ".".join(path.relative_to(ROOT).with_suffix("").parts) for _, path in sources()}
+    imports = {name: set() for name in names.values()}
+    for path, name in names.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and not node.level:
+                imports[name] |= {node.module, *(f"{node.module}.{a.name}" for a in node.names)}
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # raises at a circle
+    assert order.index("gpurecon.io.swc_output") < order.index("gpurecon.structures.forest")
 
 
 def test_nothing_lies_loose_at_the_top():

@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         work_dir=options.work_dir,
         **field_options(options),
     )
-    forest.save(output, volume)
+    forest.save(output)
     somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
     cable = f"cable {forest.cable_length:.1f} {forest.units}"
     print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")

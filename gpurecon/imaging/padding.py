@@ -15,8 +15,8 @@ RUN_VOX = 9  # so many equal pixels in a row are no chance in a noisy image
 _CORNER_VOX = 16  # looked at in each corner
 # A background that was cut away is constant too. What it leaves is thin, round, or often as dark.
 _MOST_CHANCE_SHARE = 0.25  # of the other pixels that have the same value
-_STRAIGHT_SHARE = 0.7  # of the border, along the axes
-_INTERIOR_SHARES = (0.4, 0.9)  # of the other pixels, with a straight border and with any
+_STRAIGHT_SHARE = 0.6  # of the border, along the axes; chance pixels of that value fray it
+_INTERIOR_SHARES = (0.4, 0.85)  # of the other pixels, with a straight border and with any
 
 
 def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
@@ -86,7 +86,8 @@ def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
         for across, along in ((1, 2), (2, 1)):
             steps = np.diff(is_pad, axis=across)
             border += steps.sum()
-            straight += _in_runs(steps, along, 2 * RUN_VOX - 1).sum()
+            in_line = ndimage.uniform_filter1d(steps.astype(np.float32), 2 * RUN_VOX - 1, along)
+            straight += (steps & (in_line > _STRAIGHT_SHARE)).sum()
     if not rest or same > _MOST_CHANCE_SHARE * rest or 2 * flat > rest:
         return False
     return bool(interior / rest >= _INTERIOR_SHARES[int(straight < _STRAIGHT_SHARE * border)])

@@ -74,14 +74,13 @@ class OutputFolder:
     def _listed(self) -> dict[str, dict[str, int | None]]:
         try:
             record = json.loads((self.path / "run.json").read_text(encoding="utf-8"))
-            if "gpurecon" in record and "files" in record:
-                return {kind: dict(files) for kind, files in record["files"].items()}
-            is_ours = "gpurecon" in record
+            is_ours = "gpurecon" in record and "files" not in record
+            listed = {kind: dict(files) for kind, files in record.get("files", {}).items()}
         except (OSError, ValueError, TypeError, AttributeError):
-            is_ours = False
+            is_ours, listed = False, {}
         found = (path for pattern in self.usual for path in self.path.glob(pattern))
         names = [p.relative_to(self.path).as_posix() for p in found if is_ours or _is_signed(p)]
-        return {self.kind: dict.fromkeys(names)} if names else {}
+        return {self.kind: dict.fromkeys(names)} | listed
 
     def _remove(self, sizes: Mapping[str, int | None]) -> None:
         for name, size in sizes.items():

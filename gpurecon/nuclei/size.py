@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
-from gpurecon.imaging.missing import filled
+from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, variance_stabilised
 from gpurecon.runtime.devices import float_tensor
@@ -47,7 +48,8 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
     """
     levels, found = measure_levels(image), [np.zeros((0, 4))]
     for block in sample_blocks(image, _SAMPLE_SIDE, _MOST_SAMPLES):
-        found += _blobs(filled(block, levels), levels, device)
+        for box in ndimage.find_objects((~find_missing(block, levels)).view(np.uint8)):
+            found += _blobs(filled(block[box], levels), levels, device)
         if sum(map(len, found)) >= _ENOUGH_BLOBS:
             break
     weights, radii, depths, brightness = np.concatenate(found).T

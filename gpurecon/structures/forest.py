@@ -31,6 +31,8 @@ class Forest(Trees):
         The version, settings, device and input that made it. Kept in the SWC header.
     origin : (z, y, x) in µm, or None
         Where the image's first voxel lies, if it says. Points in µm include it.
+    volume : `Volume` or None
+        The image that was traced, for `save` to draw the trees over.
 
     Examples
     --------
@@ -59,8 +61,8 @@ class Forest(Trees):
         path
             A name that ends in ``.swc``, or a folder for ``traced.swc`` and a report.
         image
-            The `Volume` or array that was traced, to draw the trees over.
+            A `Volume` or array to draw the trees over, in place of the one that was traced.
         """
         from gpurecon.plots.tracing_files import save_tracing
 
-        save_tracing(self, path, image)
+        save_tracing(self, path, self.volume if image is None else image)

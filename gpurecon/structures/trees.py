@@ -32,6 +32,7 @@ class Trees:
     voxel_size: VoxelSize | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
     origin: VoxelSize | None = None
+    volume: Any = None
 
     def __post_init__(self) -> None:
         count = len(self.parent)

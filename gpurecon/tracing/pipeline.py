@@ -122,6 +122,7 @@ def trace(
         radii=forest.radii * np.sqrt(grid.factors[1:].prod()),
         voxel_size=volume.full_voxel_size,
         origin=volume.origin,
+        volume=volume,
         provenance=run.provenance(settings, block_size=block_size, somas=given, seed=seed),
     )
     return forest.in_units(units)

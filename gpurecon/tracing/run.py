@@ -106,8 +106,7 @@ class Run:
         if self._network_finds_somas():
             somas = separate_somas(findings.soma_cells)
         else:
-            radii = findings.curves.radius
-            somas = round_somas(findings.soma_cells, float(np.median(radii)) if len(radii) else 0)
+            somas = round_somas(findings.soma_cells, findings.curves)
         if points is not None:
             somas = somas_at(self.resampling.to_working(points), somas)
         return Frame(self.resampling.shape, 1 / self.recipe.flatness, somas)

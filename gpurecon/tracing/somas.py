@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.basins import split_at_necks
 from gpurecon.graphs.traversal import component_labels, rows_by_label
 from gpurecon.imaging.binning import binned
+from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
@@ -42,8 +43,13 @@ def separate_somas(cells: np.ndarray) -> Somas:
     return _large(bodies, _LEAST_RADIUS_VOX)
 
 
-def round_somas(cells: np.ndarray, neurite_radius: float) -> Somas:
+def round_somas(cells: np.ndarray, curves: Curves) -> Somas:
     """The somas among the (m, 3) `thick_cells`, without the trunks that they hang together with."""
+    if not len(cells):
+        return Somas.of([])
+    apart = KDTree(cells * CELL_VOX).query(curves.points, distance_upper_bound=2 * CELL_VOX)[0]
+    radii = curves.radius[np.isinf(apart)]  # of the neurites, not of what is traced in a soma
+    neurite_radius = np.median(radii if len(radii) else curves.radius) if len(curves) else 0
     bodies, least = [], max(_OVER_NEURITES * neurite_radius, 2 * _LEAST_RADIUS_VOX)
     for origin, mask in _pieces(cells):
         # In the plane only, because the planes' spacing may be unknown.

@@ -35,8 +35,8 @@ def scene():
 
 def test_real_masks_and_somas(data):
     overlap, _, somas = score_real(data)
-    assert overlap >= 0.8
-    assert somas >= 0.9
+    assert overlap >= 0.805
+    assert somas >= 0.95
 
 
 def test_generated_crossings_and_cable():

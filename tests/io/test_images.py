@@ -37,7 +37,7 @@ def test_several_scenes_are_mentioned_and_can_be_chosen(data, caplog, name):
     first = read_volume(path)
     assert f"has {first.scenes} scenes; taking the first" in caplog.text
     assert not np.array_equal(read_volume(path, scene=1).data, first.data)
-    with pytest.raises(InputError, match="--scene from 0 to"):
+    with pytest.raises(InputError, match="`scene` from 0 to"):
         read_volume(path, scene=first.scenes)
 
 
@@ -109,7 +109,7 @@ def test_axes_can_be_given(tmp_path):
     assert read_volume(tmp_path / "a.tif").data.shape == (5, 1, 6, 7)
     assert read_volume(tmp_path / "a.tif", axes="zyx").data.shape == (1, 5, 6, 7)
     np.testing.assert_array_equal(read_volume(tmp_path / "a.tif", axes="XYZ").data[0], STACK[0].T)
-    with pytest.raises(InputError, match=r"sizes \(5, 6, 7\).*--axes"):
+    with pytest.raises(InputError, match=r"sizes \(5, 6, 7\).*`axes`"):
         read_volume(tmp_path / "a.tif", axes="ZZX")
 
 
@@ -121,6 +121,20 @@ def test_part_of_large_compressed_planes(tmp_path, rng):
     )
 
 
+@pytest.mark.parametrize("samples", [(), (3,)])
+@pytest.mark.parametrize("layout", [{"tile": (48, 80)}, {"rowsperstrip": 37}])
+def test_any_part_of_large_pages_is_read_from_its_own_segments(tmp_path, rng, samples, layout):
+    planes = rng.integers(255, size=(2, 1030, 1050, *samples), dtype="u1")
+    options = {"compression": "zlib", "compressionargs": {"level": 1}, "predictor": True, **layout}
+    tifffile.imwrite(tmp_path / "a.tif", planes, **options)
+    data = read_volume(tmp_path / "a.tif").data
+    for y, x in [(0, 0), (1000, 1000), *rng.integers(1000, size=(6, 2))]:
+        part = planes[:, y : y + 90, x : x + 90]
+        np.testing.assert_array_equal(
+            data[-1, :, y : y + 90, x : x + 90], part[..., -1] if samples else part
+        )
+
+
 def test_slices_go_in_natural_order_and_an_odd_one_is_named(tmp_path):
     for z in range(12):
         (tmp_path / f"Z{z}.png").write_bytes(
@@ -128,8 +142,8 @@ def test_slices_go_in_natural_order_and_an_odd_one_is_named(tmp_path):
         )
     (tmp_path / "._Z0.png").write_bytes(b"resource fork")
     assert read_volume(tmp_path).data[2, :, 0, 0].tolist() == [z * 999 for z in range(12)]
-    tifffile.imwrite(tmp_path / "Z5b.tif", STACK[0, 0])
-    with pytest.raises(InputError, match=r"Z5b\.tif"):
+    (tmp_path / "Z12.png").write_bytes(imagecodecs.png_encode(STACK[0, 0]))
+    with pytest.raises(InputError, match=r"Z12\.png"):
         np.asarray(read_volume(tmp_path).data)
 
 

@@ -56,11 +56,11 @@ def test_same_on_a_device(rng, accelerator):
 
 def test_restarts_are_one_batch():
     points, counts = torch.eye(6).repeat(50, 1).to("simgpu"), []
-    for restarts in (1, 20):
+    for restarts in (20, 200):  # of fewer, all may be lucky, and settle an iteration sooner
         with simulated_gpu.watch() as usage:
             kernels.kmeans(points, 6, restarts=restarts)
         counts.append((usage.launches.total(), usage.syncs))
-    assert np.less_equal(counts[1], np.multiply(counts[0], 1.5)).all()  # an iteration more at most
+    assert counts[1] == counts[0]
 
 
 @pytest.mark.parametrize(("points", "k"), [([[0.0], [np.nan]], 1), ([[0.0]], 2), ([1, 2], 1)])

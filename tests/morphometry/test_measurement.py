@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import neurom
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shapes import polylines, random_tree
 
+import gpurecon
 from gpurecon import Forest, measure, read_swc
 from gpurecon.morphometry.sholl import sholl_profile
 
@@ -145,3 +148,17 @@ def test_a_bad_file_does_not_stop_the_batch_and_names_stay_text(tmp_path, comman
     assert "&lt;b&gt;" in report
     assert "<b>" not in report
     assert "broken.SWC" in report
+
+
+def test_each_neuron_of_a_file_has_its_own_profile_and_orders(rng):
+    trees = [random_tree(rng, count) for count in (60, 2, 90)]
+    trees = [replace(tree, points=tree.points + 500 * n) for n, tree in enumerate(trees)]
+    together = gpurecon.measure(gpurecon.Forest.concatenate(trees), sholl_step=2)
+    for number, tree in enumerate(trees, 1):
+        alone = gpurecon.measure(tree, sholl_step=2)
+        for name in ("sholl", "strahler"):
+            own = getattr(together, f"neuron_{name}").query(f"neuron == {number}")
+            pd.testing.assert_frame_equal(
+                own.drop(columns="neuron").reset_index(drop=True), getattr(alone, name)
+            )
+        assert together.neurons["sholl_auc"][number - 1] == alone.summary["sholl_auc"][0]

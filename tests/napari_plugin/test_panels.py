@@ -94,9 +94,14 @@ def test_cancel_stops_the_work_and_shows_nothing(viewer, opened, press, block):
 def test_a_marker_claims_a_part_of_the_tissue(viewer, opened, press):
     image = np.zeros((20, 40, 90), np.uint8)
     image[8:13, 8:13] = image[8:13, 28:33] = 200
-    panel = opened(image, "Tissue")
+    panel = opened(gpurecon.Volume(image, (1, 1, 1)), "Tissue")
+    viewer.layers[0].translate = (5, 300, 20)
     assert press(panel, "Run") == "2 neurons"
     markers = viewer.layers["markers"]
+    assert panel.tissue.table["y"].tolist() == pytest.approx([310, 330], abs=1)
+    np.testing.assert_array_equal(
+        viewer.layers["neurons"].extent.world, viewer.layers[0].extent.world
+    )
     place = (10, 10, 85 if markers.data[0, 2] < 45 else 4)
     markers.add(place)
     assert press(panel, "Parcellate again") == "3 neurons"
@@ -111,14 +116,14 @@ def test_spines_are_rejected_and_classed_for_consensus(viewer, opened, press, tm
     assert press(panel, "Reject selected").startswith("2 spines")
     viewer.layers["tips"].selected_data, panel.kind.value = {1}, "filopodia"
     press(panel, "Assign to selected")
-    panel.save(tmp_path / "mine.csv")
-    last = gpurecon.spines.consensus([tmp_path / "mine.csv"]).iloc[-1]
+    panel.save(tmp_path)
+    last = gpurecon.spines.consensus([tmp_path / "spines.csv"]).iloc[-1]
     assert (last["file"], last["class"]) == ("spines/spine_0002.ply", "filopodia")
     viewer.dims.ndisplay = 3
     assert coloured_share(viewer, "spines") > 0.001
 
 
-def test_nuclei_are_edited_and_counted_again(viewer, opened, press, tmp_path):
+def test_nuclei_are_edited_and_counted_again(viewer, opened, press, qtbot, tmp_path):
     panel = opened(scenes.cortex((40, 100, 100))[0], "Nuclei")
     panel.markers["neuronal"].value = viewer.layers[1]
     press(panel, "Run")
@@ -126,8 +131,8 @@ def test_nuclei_are_edited_and_counted_again(viewer, opened, press, tmp_path):
     labels.selected_label, panel.kind.value = 2, "perivascular"
     press(panel, "Assign to selected label")
     labels.data[labels.data == 1] = 0
-    press(panel, "Count again")
-    panel.save(tmp_path / "nuclei.csv")
+    panel.save(tmp_path)
+    qtbot.waitUntil(lambda: not panel.is_busy, timeout=120_000)
     table = pd.read_csv(tmp_path / "nuclei.csv")
     assert (len(table), table["label"][0], table["type"][0]) == (before - 1, 2, "perivascular")
     assert coloured_share(viewer, "nuclei") > 0.01

@@ -6,7 +6,11 @@ import torch
 import gpurecon
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.inference import is_plain_noise
+from gpurecon.network.precision import fast_dtype
+from gpurecon.network.unet import FieldNetwork, Output
 from gpurecon.tracing.field import maker
+
+IS_FLOAT32 = fast_dtype(torch.device("cpu")) == torch.float32
 
 
 @pytest.fixture(scope="module")
@@ -19,11 +23,25 @@ def test_the_field_is_the_true_one(block, whole):
     assert np.corrcoef(whole.ravel(), truth.ravel())[0, 1] > 0.93
 
 
-def test_tiles_leave_no_seams(block, whole, monkeypatch):
+def test_tiles_differ_from_the_whole_only_by_what_lies_beyond_their_margin(block, monkeypatch):
+    image = np.tile(block[0][:16, :48], 3)
+    whole = gpurecon.predict(image)
     monkeypatch.setitem(maker._TILE_VOX, "network", 32)
-    difference = np.abs(gpurecon.predict(block[0]) - whole)
-    assert 0 < difference.max() < 0.1
-    assert difference.mean() < 1e-3
+    difference = np.abs(gpurecon.predict(image) - whole)
+    assert 0 < difference.max() < 0.05
+    monkeypatch.setattr(maker, "MARGIN_VOX", 96)  # all that a voxel's field depends on
+    np.testing.assert_allclose(gpurecon.predict(image), whole, atol=1e-5 if IS_FLOAT32 else 0.02)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_outputs_lie_where_their_voxels_do(dims):
+    outputs = {"field": Output(is_fine=True), "direction": Output(maps=3)}
+    network = FieldNetwork((4, 4, 4), outputs=outputs, dims=dims, local_contrast=True)
+    image = torch.arange(2 * 8 * 16 * 24.0).reshape(2, 1, 8, 16, 24) / 1000
+    image = image if dims == 3 else image[:, :, 0]
+    assert torch.equal(network._unfolded(network._folded(image).movedim(-1, 1)), image)
+    shapes = [tuple(result.shape[1:]) for result in network(image, all_outputs=True).values()]
+    assert shapes == [(1, *(8, 16, 24)[-dims:]), (3, *(4, 8, 12)[-dims:])]
 
 
 def test_same_on_a_device(block, whole, accelerator):

@@ -35,8 +35,8 @@ def counted(cortex):
 
 def test_embryos(data):
     f1, count_error = score_embryos(data)
-    assert f1 >= 0.85
-    assert count_error <= 0.07
+    assert f1 >= 0.86
+    assert count_error <= 0.06
 
 
 def test_generated_cortex_is_found_and_typed():
@@ -127,6 +127,7 @@ def test_the_command(cortex, counted, tmp_path, command, refusal):
     vessels, light = gpurecon.read_volume(tmp_path / "vessels.tif").data[0] > 0, cortex[0].data[2]
     assert light[vessels].mean() > 3 * light[~vessels].mean()
     assert command(*start, "--labels", tmp_path / "labels.tif")[0] == 0
+    assert not (tmp_path / "vessels.tif").exists()  # it was the first run's
 
 
 @pytest.mark.parametrize("image", [np.zeros((9, 40, 40), np.uint8), balls([])])
@@ -134,3 +135,18 @@ def test_no_nuclei_give_an_empty_table(image, tmp_path, command):
     gpurecon.write_volume(tmp_path / "a.tif", image)
     assert command("nuclei", tmp_path / "a.tif", "-o", tmp_path)[0] == 0
     assert pd.read_csv(tmp_path / "nuclei.csv")[["label", "feret", "type", "counted"]].empty
+
+
+def test_a_mask_given_as_labels_is_split_into_its_pieces(caplog):
+    image = balls([(20, 20, 20, 300), (20, 50, 50, 300)])
+    assert len(count_nuclei(image, labels=255 * (image > 150)).table) == 2
+    assert "is a mask" in caplog.text
+
+
+def test_a_missing_tile_is_no_tissue_in_a_density(cortex):
+    image = cortex[0].data[0].copy()
+    image[:, 64:, 64:] = 0
+    found = count_nuclei(image, labels=cortex[1])
+    for table in (found.densities(bands=2, axis="x"), found.densities(regions=np.ones_like(image))):
+        whole, *parts = table.query("type == 'all'")["volume"]
+        assert whole == sum(parts) == 47 * (127**2 - 64**2)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import trimesh
 from gpurecon.training import loop
-from surface import command_surface, python_surface
+from public_surface import command_surface, python_surface
 
 import gpurecon
 from gpurecon import cultures, scenes, spines

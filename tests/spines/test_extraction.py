@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import trimesh
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import gpurecon
@@ -58,13 +59,29 @@ def test_the_command_on_a_stack_and_then_on_its_surface(scene, tmp_path, command
 def test_an_empty_stack_gives_an_empty_table_and_clears_old_spines(tmp_path, command, refusal, rng):
     gpurecon.write_volume(tmp_path / "a.tif", rng.poisson(5, (12, 64, 64)))
     (tmp_path / "spines").mkdir()
-    for name in ("spine_0003.ply", "notes.txt"):
-        (tmp_path / "spines" / name).touch()
+    (tmp_path / "spines/notes.txt").touch()
+    gpurecon.write_mesh(
+        tmp_path / "spines/spine_0003.ply", gpurecon.Mesh(np.eye(3), np.array([[0, 1, 2]]))
+    )
     arguments = "spines", "extract", tmp_path / "a.tif", "-o", tmp_path
     assert "--voxel-size" in refusal(*arguments)
     assert command(*arguments, "--voxel-size", 0.3, 0.1, 0.1)[0] == 0
     assert pd.read_csv(tmp_path / "spines.csv")[["file", "z", "class", "chord_99"]].empty
     assert [path.name for path in (tmp_path / "spines").iterdir()] == ["notes.txt"]
+
+
+def test_a_neck_that_we_drew_has_no_width(dendrite, tmp_path, rng):
+    z, y, x = (
+        axis * step for axis, step in zip(np.indices((20, 80, 120)), (0.2, 0.1, 0.1), strict=True)
+    )
+    solid = (np.hypot(z - 2, y - 4) < 0.5) | (np.hypot(np.hypot(z - 2, x - 6), y - 5.7) < 0.4)
+    image = rng.poisson(4 + ndimage.gaussian_filter(200.0 * solid, (1.25, 1, 1)))
+    table = spines.extract_spines(image, voxel_size=(0.2, 0.1, 0.1)).save(tmp_path)
+    for found in (table, spines.measure_spines(tmp_path / "spines")):
+        assert found[["neck_width", "head_width"]].isna().to_numpy().tolist() == [[True, False]]
+    assert (
+        dendrite.table().query("`class` == 'stubby'")["neck_width"].notna().tolist() == [True] * 2
+    )
 
 
 def test_published_spines_are_found(spine_data):

@@ -180,14 +180,31 @@ def test_spines_are_reached_with_a_small_mask(data):
 def test_touching_purkinje_cells(data):
     cells = sorted((data / "morphologies" / "purkinje").glob("*.swc"))
     overlap, right = score_scene(purkinje_scene(cells[:3], axis=2))
-    assert overlap >= 0.85
-    assert right >= 0.9
+    assert overlap >= 0.86
+    assert right >= 0.935
 
 
-@pytest.mark.parametrize("name", ["OP_1", "OP_4"])
-def test_confocal_axons(data, yardstick, name):
+@pytest.mark.parametrize(("name", "floor"), [("OP_1", 0.975), ("OP_4", 0.92)])
+def test_confocal_axons(data, yardstick, name, floor):
     forest = segment(gpurecon.read_volume(data / "diadem" / f"{name}.tif"), units="voxel").forest
     assert (
         yardstick.score(yardstick.read_swc(data / "diadem" / f"{name}.swc"), forest)["cable_f1"]
-        >= 0.88
+        >= floor
     )
+
+
+def test_a_small_soma_beside_a_large_one_is_found():
+    z, y, x = np.indices(SHAPE)
+    cells = solid([[[16, 24, 30], [16, 24, 110]], [[16, 72, 30], [16, 72, 110]]], 2)
+    for row, radius in ((24, 14), (72, 7)):
+        cells |= (z - 16) ** 2 + (y - row) ** 2 + (x - 30) ** 2 < radius**2
+    np.testing.assert_allclose(
+        segment(photograph(cells)).table[["y", "x"]], [[24, 30], [72, 30]], atol=1
+    )
+
+
+def test_its_own_table_marks_the_same_neurons_on_a_calibrated_stack(pair):
+    volume = gpurecon.Volume(pair[0], (0.5, 0.5, 0.5), origin=(10, 20, 30))
+    first = segment(volume)
+    second = segment(volume, somas=first.table[["z", "y", "x"]], mask=first.segmentation)
+    np.testing.assert_array_equal(second.neuron, first.neuron)

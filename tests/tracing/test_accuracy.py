@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import gpurecon
 
@@ -13,7 +14,7 @@ def dense(data, yardstick):
     return lambda name: yardstick.read_swc(data / "dense-axons" / f"{name}.swc")
 
 
-@pytest.mark.parametrize(("names", "floor"), [(CROWDS, 0.86), (["crowd_16000_4"], 0.78)])
+@pytest.mark.parametrize(("names", "floor"), [(CROWDS, 0.89), (["crowd_16000_4"], 0.90)])
 def test_ideal_fields_of_crowds(dense, yardstick, names, floor):
     forests = [gpurecon.trace_field(yardstick.render_field(dense(n), (192,) * 3)) for n in names]
     scores = [
@@ -23,7 +24,7 @@ def test_ideal_fields_of_crowds(dense, yardstick, names, floor):
 
 
 @pytest.mark.parametrize(
-    ("name", "floor"), [("2304_21504", 0.95), ("2816_21504", 0.92), ("2816_22016", 0.70)]
+    ("name", "floor"), [("2304_21504", 0.96), ("2816_21504", 0.925), ("2816_22016", 0.89)]
 )
 def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, yardstick, name, floor):
     gold = dense(f"fmost_6656_{name}")
@@ -35,7 +36,7 @@ def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, yardstick, name
     assert pieced.cable_length == pytest.approx(whole.cable_length, rel=0.02)
 
 
-@pytest.mark.parametrize(("contrast", "floor"), [(6, 0.84), (2, 0.72)])
+@pytest.mark.parametrize(("contrast", "floor"), [(6, 0.854), (2, 0.777)])
 def test_rendered_crowds(dense, yardstick, contrast, floor):
     images = (yardstick.render_image(dense(name), (192,) * 3, contrast, 0) for name in CROWDS)
     scores = [
@@ -53,10 +54,10 @@ def score_stack(yardstick, path, **options):
 @pytest.mark.parametrize(
     ("name", "field", "floor"),
     [
-        ("OP_1", "ridge", 0.88),
-        ("OP_4", "ridge", 0.88),
-        ("OP_1", "network", 0.93),
-        ("OP_4", "network", 0.91),  # the aim is 0.93; its saturated trunk is partly traced twice
+        ("OP_1", "ridge", 0.975),
+        ("OP_4", "ridge", 0.92),
+        ("OP_1", "network", 0.945),
+        ("OP_4", "network", 0.915),
     ],
 )
 def test_confocal_axons(data, yardstick, name, field, floor):
@@ -67,12 +68,17 @@ def test_confocal_axons(data, yardstick, name, field, floor):
 
 def test_neurons_among_debris(data, yardstick):
     scores = [score_stack(yardstick, path) for path in (data / "noisy-neurons").glob("*.tif")]
-    assert np.mean([score["cable_f1"] for score in scores]) >= 0.80
-    assert np.mean([score["neuron_f1"] for score in scores]) >= 0.80
+    assert np.mean([score["cable_f1"] for score in scores]) >= 0.845
+    assert np.mean([score["neuron_f1"] for score in scores]) >= 0.882
 
 
 def test_our_field_is_the_yardsticks(dense, yardstick):
     gold = dense("crowd_8000_1")
     ours = gpurecon.render_field(gpurecon.Forest(*gold), (192,) * 3)
-    # The yardstick measures to samples, which stop an eighth of a voxel short of each end.
-    np.testing.assert_allclose(ours, yardstick.render_field(gold, (192,) * 3), atol=0.05)
+    difference = np.abs(ours - yardstick.render_field(gold, (192,) * 3))
+    # The yardstick measures to samples, which stop an eighth of a voxel short of each node. Past a
+    # tip or outside a corner, that lowers its field by up to the slope (0.36 a voxel) over 8.
+    assert difference.max() < 0.36 / 8
+    rough = np.argwhere(difference > 0.015)  # more than the step at the field's reach
+    assert KDTree(gold.points).query(rough)[0].max() < 5.2
+    assert len(rough) < 0.01 * (ours > 0).sum()

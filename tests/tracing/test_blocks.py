@@ -133,14 +133,15 @@ def test_a_work_folder_of_other_work_is_refused_with_the_reason(field, tmp_path)
 def test_an_unreadable_block_is_named_and_the_others_are_kept(
     store, field, tmp_path, refusal, command
 ):
-    chunk = next(p for p in sorted(store.glob("c/0/0/*")) if p.name in "01")
-    good = chunk.read_bytes()
+    chunk = store / "c/0/0/0"
+    chunk.parent.mkdir(parents=True, exist_ok=True)
+    good = chunk.read_bytes() if chunk.exists() else None  # a chunk of zeros is not stored
     chunk.write_bytes(b"not zstd")
     arguments = ["trace", store, "--input", "field", "--block-size", 48, "--quiet"]
     arguments += ["--work-dir", tmp_path / "work", "-o", tmp_path / "out.swc"]
     assert "block 0_0_0 (z 0:48, y 0:48, x 0:48)" in refusal(*arguments)
     assert len(list(tmp_path.glob("work/blocks/*/*.npz"))) == 7
-    chunk.write_bytes(good)
+    chunk.write_bytes(good) if good else chunk.unlink()
     assert command(*arguments)[0] == 0
     expected = trace_field(field, block_size=48).cable_length
     assert gpurecon.read_swc(tmp_path / "out.swc").cable_length == pytest.approx(expected)

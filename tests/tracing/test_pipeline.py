@@ -38,10 +38,12 @@ def test_device_work_does_not_grow_with_columns(field):
 
 
 def test_output_is_in_micrometres_when_the_voxel_size_is_known(field):
-    plain, sized = (gpurecon.trace_field(field, voxel_size=size) for size in (None, (2, 0.5, 0.5)))
+    plain, sized = (
+        gpurecon.trace_field(field, voxel_size=size) for size in (None, (0.5, 0.5, 0.5))
+    )
     assert (plain.units, sized.units) == ("voxel", "um")
-    np.testing.assert_allclose(sized.points, plain.points * (2, 0.5, 0.5))
-    with pytest.raises(SettingsError, match="--voxel-size"):
+    np.testing.assert_allclose(sized.points, plain.points / 2)
+    with pytest.raises(SettingsError, match="`voxel_size`"):
         gpurecon.trace_field(field, units="um")
 
 
@@ -88,7 +90,7 @@ def test_a_mostly_white_field_is_refused(rng):
     [
         (np.zeros((30, 30)), {}, InputError, "single plane"),
         (np.zeros(30), {}, InputError, "expected"),
-        (np.zeros((2, 9, 9, 9)), {}, InputError, "choose one of 0, 1 with --channel"),
+        (np.zeros((2, 9, 9, 9)), {}, InputError, "choose one of 0, 1 with `channel`"),
         (np.zeros((9, 9, 9), complex), {}, InputError, "real numbers"),
         (np.arange(729.0).reshape(9, 9, 9), {"input": "field"}, InputError, "0 to 1"),
         (np.zeros((9, 9, 9)), {"input": "mask", "field": "ridge"}, SettingsError, "do not apply"),

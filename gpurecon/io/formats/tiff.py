@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from gpurecon.io.formats.tiff_metadata import (
     scanimage_channels,
 )
 from gpurecon.io.formats.tiff_structure import check_page_chain, check_pages, cut_off
-from gpurecon.structures.boxes import Box, box_shape
+from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
 _SMALL_PAGE = 1 << 20  # pixels; it is cheaper to decode whole
@@ -122,35 +122,57 @@ def _check_whole(path: Path, series: Any) -> None:
 
 def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
     """Whole pages where that is cheap, else only the strips or tiles that a box touches."""
-    page_size = math.prod(series.keyframe.shape)
+    keyframe = series.keyframe
+    page_size = math.prod(keyframe.shape)
     leading = next(n for n in range(series.ndim + 1) if math.prod(series.shape[n:]) == page_size)
+    is_plain = keyframe.axes in ("YX", "YXS") and series.shape[leading:] == keyframe.shape
 
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
         page = series[int(np.ravel_multi_index(index, series.shape[:leading])) if index else 0]
-        handle = page.parent.filehandle  # in a set, another file's
-        was_closed = handle.closed
-        handle.open()
-        try:
+        with _opened(page.parent.filehandle):  # in a set, another file's
+            if is_plain and page_size > max(_SMALL_PAGE, 4 * math.prod(box_shape(box))):
+                return _part_of_page(page, box)
             return page.asarray().reshape(series.shape[leading:])[box]
-        finally:
-            if was_closed:
-                handle.close()
-
-    @cache
-    def chunked() -> Any:
-        import zarr
-
-        return zarr.open_array(series.aszarr(level=0), mode="r")
 
     def read(box: Box) -> np.ndarray:
-        series.parent.filehandle.open()
-        try:
-            if not series.is_multifile and page_size > max(
-                _SMALL_PAGE, 4 * math.prod(box_shape(box[leading:]))
-            ):
-                return np.asarray(chunked()[box])
+        with _opened(series.parent.filehandle):
             return by_frames(frame, leading, series.dtype)(box)
-        finally:
-            series.parent.filehandle.close()
 
     return read
+
+
+@contextmanager
+def _opened(handle: Any) -> Iterator[None]:
+    was_closed = handle.closed
+    handle.open()
+    try:
+        yield
+    finally:
+        if was_closed:
+            handle.close()
+
+
+def _part_of_page(page: Any, box: Box) -> np.ndarray:
+    """tifffile's Zarr store would do this too, but only with a Zarr of its own time."""
+    keyframe, handle, plane = page.keyframe, page.parent.filehandle, box[:2]
+    sides, block = (
+        np.array(keyframe.chunks[:2]),
+        np.zeros((*box_shape(plane), *keyframe.shape[2:]), keyframe.dtype),
+    )
+    spans = [
+        range(span.start // side, -(-span.stop // side))
+        for span, side in zip(plane, sides, strict=True)
+    ]
+    for cell in itertools.product(*spans):
+        number = cell[0] * keyframe.chunked[1] + cell[1]
+        if count := page.databytecounts[number]:  # a tile may be left out
+            handle.seek(page.dataoffsets[number])
+            segment = keyframe.decode(handle.read(count), number, jpegtables=page.jpegtables)[0][0]
+            corner = sides * cell
+            low = np.maximum(corner, box_origin(plane))
+            shared = tuple(
+                map(slice, low, np.minimum(corner + sides, [span.stop for span in plane]))
+            )
+            target = block[moved_box(shared, -box_origin(plane))]
+            target[:] = segment[moved_box(shared, -corner)].reshape(target.shape)
+    return block[(..., *box[2:])]

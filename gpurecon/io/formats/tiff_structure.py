@@ -42,7 +42,7 @@ def check_page_chain(path: Path) -> None:
             struct.Struct(order + layout)
             for layout in (("Q", "Q", "HHQQ") if is_big else ("H", "I", "HHII"))
         )
-        place, seen, tags = link.unpack_from(head, link.size)[0], set[int](), b""
+        place, seen, tags = link.unpack_from(head, link.size)[0], set[int](), list[bytes]()
         while place and place not in seen:
             seen.add(place)
             file.seek(min(place, size))
@@ -50,11 +50,14 @@ def check_page_chain(path: Path) -> None:
             length = count.unpack(counted)[0] * entry.size if len(counted) == count.size else size
             if place + count.size + length + link.size > size:
                 raise cut_off(path, f"it ends before page {len(seen)}")
-            tags, (place,) = file.read(length), link.unpack(file.read(link.size))
-    for _, kind, values, start in entry.iter_unpack(tags):
+            tags[1:] = [
+                file.read(length)
+            ]  # the first page's, whose metadata may lie last, and this
+            (place,) = link.unpack(file.read(link.size))
+    for _, kind, values, start in entry.iter_unpack(b"".join(tags)):
         length = values * _VALUE_BYTES.get(kind, 1)
         if length > link.size and start + length > size:
-            raise cut_off(path, f"it ends within the header of page {len(seen)}")
+            raise cut_off(path, "it ends within its metadata")
 
 
 def check_pages(path: Path, series: Any) -> None:

@@ -1,0 +1,104 @@
+import errno
+import json
+import os
+from contextlib import contextmanager
+
+import pytest
+
+import gpurecon
+
+TREES = "1 2 0 0 0 1 -1\n2 2 20 0 0 1 1\n3 2 0 50 0 1 -1\n4 2 9 50 0 1 3\n"
+
+
+@pytest.fixture
+def tracing(tmp_path):
+    (tmp_path / "a.swc").write_text(TREES)
+    return tmp_path / "a.swc"
+
+
+def names(folder):
+    return {path.name for path in folder.iterdir()} - {"report.html", "run.json"}
+
+
+@pytest.mark.parametrize("has_list", [True, False], ids=["ours", "the release's"])
+def test_a_second_run_removes_only_what_the_first_wrote(tracing, tmp_path, command, has_list):
+    out = tmp_path / "out"
+    command("extract", tracing, "--longest", 2, "-o", out)
+    (out / "neuron_0007.swc").write_text(TREES)
+    if not has_list:
+        (out / "run.json").unlink()
+    command("measure", tracing, "-o", out)
+    command("extract", tracing, "--longest", 1, "-o", out)
+    assert {name for name in names(out) if name.endswith(".swc")} == {
+        "neuron_0001.swc",
+        "neuron_0007.swc",
+    }
+    assert "summary.csv" in names(out)
+
+
+def test_an_edited_file_is_kept_and_named(tracing, tmp_path, command):
+    command("extract", tracing, "--longest", 2, "-o", tmp_path / "out")
+    (tmp_path / "out/neuron_0002.swc").write_text(TREES)
+    assert (
+        "neuron_0002.swc: is from an earlier"
+        in command("extract", tracing, "--longest", 1, "-o", tmp_path / "out")[2]
+    )
+    assert len(names(tmp_path / "out")) == 2
+
+
+def test_a_list_of_files_cannot_reach_out_of_its_folder(tracing, tmp_path, command):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "notes.txt").touch()
+    listed = {"gpurecon": "1", "files": {"measure": {"../notes.txt": 0}}}
+    (tmp_path / "out/run.json").write_text(json.dumps(listed))
+    assert command("measure", tracing, "-o", tmp_path / "out")[0] == 0
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_batch_names_what_it_skips(tracing, tmp_path, caplog):
+    (tmp_path / "b.hoc").touch()
+    (tmp_path / "more").mkdir()
+    assert len(gpurecon.measure(tmp_path).summary) == 1
+    assert "skipped, as of another kind: b.hoc, more" in caplog.text
+
+
+@contextmanager
+def ordinary_user():
+    is_root = os.geteuid() == 0
+    os.seteuid(65534 if is_root else os.geteuid())
+    try:
+        yield
+    finally:
+        os.seteuid(0 if is_root else os.geteuid())
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_a_missing_right_is_named_as_such(tracing, tmp_path):
+    result = gpurecon.measure(tracing)
+    result.save(closed := tmp_path / "closed")
+    calls = [
+        (gpurecon.read_volume, closed / "a.tif"),
+        (gpurecon.read_swc, closed / "a.swc"),
+        (gpurecon.read_mesh, closed / "a.ply"),
+        (gpurecon.load_network, closed / "a.pt"),
+        (gpurecon.measure, closed),
+        (result.save, closed / "out"),
+    ]
+    closed.chmod(0)
+    try:
+        for call, path in calls:
+            with ordinary_user(), pytest.raises(gpurecon.InputError, match="permission denied"):
+                call(path)
+    finally:
+        closed.chmod(0o700)
+
+
+def test_other_refusals_are_one_line(tracing, tmp_path, refusal, monkeypatch):
+    assert "name too long" in refusal("measure", tracing, "-o", tmp_path / ("a" * 300))
+    assert "is a file" in refusal("measure", tracing, "-o", tracing / "out")
+
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("pathlib.Path.write_text", full)
+    assert "No space left" in refusal("measure", tracing, "-o", tmp_path / "out")
