@@ -48,9 +48,8 @@ def read_snt(path: Path) -> Forest:
     """A ``.traces`` file, compressed or not. A path's fitted version counts if it is in use."""
     content = read_bytes(path)
     try:
-        root = ElementTree.fromstring(
-            gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-        )
+        is_packed = content[:2] == b"\x1f\x8b"
+        root = ElementTree.fromstring(gzip.decompress(content) if is_packed else read_text(path))
         if root.tag != "tracings":
             raise ValueError("it has no element 'tracings'")
         forest = _snt_forest(root)

@@ -144,7 +144,9 @@ def _names(cells: list[str]) -> list[str]:
 def _top_rows(path: PathLike, text: str) -> list[tuple[str, list[str], int]]:
     """Each early row's cells and line, under each separator."""
     top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
-    return [(mark, cells, line) for mark in _SEPARATORS for line, cells in _rows(path, top, mark)]
+    rows = [(mark, cells, line) for mark in _SEPARATORS for line, cells in _rows(path, top, mark)]
+    # Blanks separate only where nothing else does, or "Position X, Y" would have a column x.
+    return [row for row in rows if row[0] != " " or not re.search("[,;\t|]", "".join(row[1]))]
 
 
 def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, list[str], int]:

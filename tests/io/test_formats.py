@@ -134,7 +134,7 @@ def test_compressed_czi(tmp_path, compression, pack):
 
 def test_a_converted_store_opens_without_warnings(tmp_path):
     root = zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=2)
-    root.require_group("0").create_array("0", data=STACK)
+    root.require_group("0").create_array("0", shape=STACK.shape, dtype="u2")[:] = STACK
     root.require_group("OME")
     (tmp_path / "a.zarr/OME/METADATA.ome.xml").write_text("<OME/>")
     assert_read(tmp_path / "a.zarr", size=None)
