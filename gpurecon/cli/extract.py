@@ -6,7 +6,6 @@ from argparse import ArgumentParser, Namespace
 
 import gpurecon
 from gpurecon.cli.options import add_output, count
-from gpurecon.runtime.provenance import provenance
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -25,21 +24,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.output_folder import OutputFolder
+    from gpurecon.io.neuron_files import write_neurons
 
     forest = gpurecon.read_swc(options.tracing)
     if options.at:
         trees = [forest.tree_at(point) for point in options.at]
     else:
         trees = forest.longest_trees(options.longest)
-    files = {f"neuron_{number:04d}.swc": tree for number, tree in enumerate(trees, 1)}
-    cables = {name: round(tree.cable_length, 1) for name, tree in files.items()}
-    record = provenance(options.tracing, longest=options.longest, at=options.at)
-    sections = {
-        "Neurons": gpurecon.plot_tracing(gpurecon.Forest.concatenate(trees)),
-        "Cable": cables,
-    }
-    folder = OutputFolder(options.output, "extract", [options.tracing], ["neuron_[0-9]*.swc"])
-    folder.save(files, "Extracted neurons", sections, record)
-    for name, cable in cables.items():
-        print(f"{folder.path / name}: cable {cable:.1f}")
+    paths = write_neurons(options.output, trees, [options.tracing])
+    for path, tree in zip(paths, trees, strict=True):
+        print(f"{path}: cable {tree.cable_length:.1f}")

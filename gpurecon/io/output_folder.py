@@ -21,6 +21,7 @@ from gpurecon.structures.volume import Volume
 logger = logging.getLogger(__name__)
 
 KEEP = object()  # in place of a file's content: it is there already, as an input
+KEPT_WARNING = "%s: is from an earlier run, and kept as it is in use or edited"
 
 
 class OutputFolder:
@@ -79,7 +80,7 @@ class OutputFolder:
         except (OSError, ValueError, TypeError, AttributeError):
             is_ours, listed = False, {}
         found = (path for pattern in self.usual for path in self.path.glob(pattern))
-        names = [p.relative_to(self.path).as_posix() for p in found if is_ours or _is_signed(p)]
+        names = [p.relative_to(self.path).as_posix() for p in found if is_ours or is_signed(p)]
         return {self.kind: dict.fromkeys(names)} | listed
 
     def _remove(self, sizes: Mapping[str, int | None]) -> None:
@@ -89,14 +90,12 @@ class OutputFolder:
                 continue
             is_input = any(source.exists() and path.samefile(source) for source in self.inputs)
             if is_input or size not in (None, path.stat().st_size):
-                logger.warning(
-                    "%s: is from an earlier run, and kept as it is in use or edited", path
-                )
+                logger.warning(KEPT_WARNING, path)
             else:
                 path.unlink()
 
 
-def _is_signed(path: Path) -> bool:
+def is_signed(path: Path) -> bool:
     """Our SWC files and meshes name us in their first lines."""
     with path.open("rb") as file:
         head = file.read(80)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import pytest
 
 import gpurecon
+from gpurecon.io.output_folder import OutputFolder
 
 TREES = "1 2 0 0 0 1 -1\n2 2 20 0 0 1 1\n3 2 0 50 0 1 -1\n4 2 9 50 0 1 3\n"
 
@@ -20,30 +21,39 @@ def names(folder):
     return {path.name for path in folder.iterdir()} - {"report.html", "run.json"}
 
 
+def save_numbered(folder, tracing, count):
+    files = {f"tree_{number}.swc": gpurecon.read_swc(tracing) for number in range(count)}
+    OutputFolder(folder, "trees", usual=["tree_*.swc"]).save(files, "Trees", {}, {"gpurecon": "1"})
+
+
 @pytest.mark.parametrize("has_list", [True, False], ids=["ours", "the release's"])
 def test_a_second_run_removes_only_what_the_first_wrote(tracing, tmp_path, command, has_list):
-    out = tmp_path / "out"
-    command("extract", tracing, "--longest", 2, "-o", out)
-    (out / "neuron_0007.swc").write_text(TREES)
+    save_numbered(out := tmp_path / "out", tracing, 2)
+    (out / "tree_7.swc").write_text(TREES)
     if not has_list:
         (out / "run.json").unlink()
     command("measure", tracing, "-o", out)
-    command("extract", tracing, "--longest", 1, "-o", out)
-    assert {name for name in names(out) if name.endswith(".swc")} == {
-        "neuron_0001.swc",
-        "neuron_0007.swc",
-    }
+    save_numbered(out, tracing, 1)
+    assert {name for name in names(out) if name.endswith(".swc")} == {"tree_0.swc", "tree_7.swc"}
     assert "summary.csv" in names(out)
 
 
-def test_an_edited_file_is_kept_and_named(tracing, tmp_path, command):
-    command("extract", tracing, "--longest", 2, "-o", tmp_path / "out")
-    (tmp_path / "out/neuron_0002.swc").write_text(TREES)
-    assert (
-        "neuron_0002.swc: is from an earlier"
-        in command("extract", tracing, "--longest", 1, "-o", tmp_path / "out")[2]
-    )
-    assert len(names(tmp_path / "out")) == 2
+def test_an_edited_file_is_kept_and_named(tracing, tmp_path, caplog):
+    save_numbered(out := tmp_path / "out", tracing, 2)
+    (out / "tree_1.swc").write_text(TREES)
+    save_numbered(out, tracing, 1)
+    assert "tree_1.swc: is from an earlier" in caplog.text
+    assert len(names(out)) == 2
+
+
+@pytest.mark.parametrize("added", ["", "9 2 0 0 9 1 1\n"], ids=["as written", "edited"])
+def test_extract_leaves_only_its_neurons_and_edited_ones(tracing, tmp_path, command, added):
+    command("extract", tracing, "--longest", 2, "-o", out := tmp_path / "out")
+    with (out / "neuron_0002.swc").open("a") as file:
+        file.write(added)
+    warnings = command("extract", tracing, "--longest", 1, "-o", out)[2]
+    assert ("neuron_0002.swc: is from an earlier" in warnings) == bool(added)
+    assert len(list(out.iterdir())) == 1 + bool(added)
 
 
 def test_a_list_of_files_cannot_reach_out_of_its_folder(tracing, tmp_path, command):

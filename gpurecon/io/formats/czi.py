@@ -42,7 +42,8 @@ def open_image(path: Path, scene: int) -> Stored:
         return block
 
     weakref.finalize(read, file.close)
-    metadata = ElementTree.fromstring(file.metadata() or "<none/>")
+    text = file.metadata() if file.header.metadata_position else None  # or czifile warns
+    metadata = ElementTree.fromstring(text or "<none/>")
     spacing = {
         distance.get("Id", ""): micrometres(distance.findtext("Value"), "m")
         for distance in metadata.findall(".//Scaling/Items/Distance")

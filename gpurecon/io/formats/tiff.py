@@ -175,4 +175,4 @@ def _part_of_page(page: Any, box: Box) -> np.ndarray:
             )
             target = block[moved_box(shared, -box_origin(plane))]
             target[:] = segment[moved_box(shared, -corner)].reshape(target.shape)
-    return block[(..., *box[2:])]
+    return block[:, :, *box[2:]]
