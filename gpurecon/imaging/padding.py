@@ -35,23 +35,29 @@ def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
     return next((v for v in dict.fromkeys(candidates) if np.isfinite(v) and _pads(v, planes)), None)
 
 
-def is_padding(pixels: np.ndarray, value: float, may_be_saturation: bool = False) -> np.ndarray:
-    """(z, y, x) the pixels in runs of ``value``. With saturation, only those that reach an edge."""
+def is_padding(
+    pixels: np.ndarray, value: float, may_be_saturation: bool = False, may_be_noise: bool = False
+) -> np.ndarray:
+    """(z, y, x) the pixels in runs of ``value``.
+
+    Where saturation has that value too, the runs must reach an edge. Where noise has, they must
+    fill squares: a dim detector gives rows of zeros by chance.
+    """
     is_equal = pixels == value
     if not is_equal.any():
         return is_equal
-    found = np.zeros_like(is_equal)
-    for axis in (1, 2):
-        found |= _in_runs(is_equal, axis, RUN_VOX)
+    if may_be_noise:
+        found = _filling(is_equal, (1, RUN_VOX, RUN_VOX))
+    else:
+        found = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
     if may_be_saturation:
         pieces = ndimage.label(found)[0]
         found &= np.isin(pieces, np.union1d(pieces[:, [0, -1]], pieces[:, :, [0, -1]]))
     return found
 
 
-def _in_runs(mask: np.ndarray, axis: int, length: int) -> np.ndarray:
-    inner = ndimage.minimum_filter1d(mask, length, axis, mode="constant")
-    return np.asarray(ndimage.maximum_filter1d(inner, length, axis, mode="constant"))
+def _filling(mask: np.ndarray, box: tuple[int, int, int]) -> np.ndarray:
+    return np.asarray(ndimage.grey_opening(mask, box, mode="constant"))
 
 
 def _runs_end(planes: np.ndarray) -> np.ndarray:

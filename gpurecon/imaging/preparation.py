@@ -20,6 +20,7 @@ from gpurecon.structures.volume import LazyArray
 logger = logging.getLogger(__name__)
 
 _SLAB_VOX = 256  # bounds memory
+_USUAL_NOISES = 2  # a value this near the background is a common one
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,23 @@ class Preparation:
         """That of another channel of the same stack, which has the same polarity."""
         return replace(Preparation.of(image, "bright", name), polarity=self.polarity)
 
+    def for_edges(self) -> Preparation:
+        """For a method that measures no area: padding that the noise hides has no edge to mend."""
+        return replace(self, padding=None) if self._is_padding_faint else self
+
+    @property
+    def _is_padding_faint(self) -> bool:
+        step = np.inf if self.padding is None else abs(self.padding - self.background)
+        return step < _USUAL_NOISES * self.noise
+
     def _read(self, image: Any, box: Box) -> np.ndarray:
         reach = 1 if self.padding is None else RUN_VOX
         tile = Tile.around(box, (0, reach, reach), image.shape)
         raw = np.asarray(image[tile.outer])
         pixels = without_hot_pixels(raw, self.noise)
         if self.padding is not None:
-            is_missing = is_padding(raw, self.padding, self.padding > self.background)
+            is_high = self.padding > self.background
+            is_missing = is_padding(raw, self.padding, is_high, self._is_padding_faint)
             pixels = np.where(is_missing, np.float32(np.nan), pixels.astype(np.float32))
         return (
             -pixels[tile.inner].astype(np.float32)

@@ -100,7 +100,7 @@ def segment_mask(
     volume.require_stack()
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
-    pixels = Preparation.of(pixels, polarity, volume.name)(pixels)
+    pixels = Preparation.of(pixels, polarity, volume.name).for_edges()(pixels)
     given = None if mask is None else matching(open_volume(mask), volume)
     levels = measure_levels(pixels)
     try:

@@ -99,6 +99,16 @@ def test_the_corners_of_a_rotated_stack_are_padding(rng):
     assert Preparation.of(turned, "auto", "").padding == 7
 
 
+def test_rows_of_zeros_from_a_dim_detector_are_no_padding(rng):
+    image = rng.normal(4, 4, (6, 90, 90)).clip(0).astype(np.uint8)
+    image[2, 40, 30:45] = image[:, :, 70:] = 0
+    preparation = Preparation.of(image, "auto", "")
+    is_missing = np.isnan(preparation(image))
+    assert is_missing[:, :, 70:].all()
+    assert not is_missing[:, :, :69].any()
+    assert preparation.for_edges()(image).dtype == np.uint8
+
+
 def test_a_background_that_was_cut_away_is_no_padding():
     nuclei = scenes.cortex((32, 96, 96))
     for image in (np.where(tubes() > 150, tubes(), 0), nuclei[0].data[0] * (nuclei[1] > 0)):
