@@ -200,7 +200,7 @@ def trace_culture(
     table = _table(forest, profiles.query(f"channel == {signal}"), span * scale)
     for index, values in enumerate(soma_intensities(somas, planes, mask).T):
         table[f"soma_intensity_{index}"] = values
-    table["axon_found_by"], table["units"] = table["neuron"].map(cues).fillna(""), units
+    table["axon_found_by"], table["units"] = [cues.get(n, "") for n in table["neuron"]], units
     table.attrs["units"] = units
     if (axon, dendrite) != (None, None) or axons is not None:
         _warn_of_axons(table, volume.name)
@@ -234,7 +234,9 @@ def _warn_of_axons(table: pd.DataFrame, name: str) -> None:
 
 
 def _brightest_marker(planes: np.ndarray, is_imaged: np.ndarray) -> tuple[np.ndarray, float]:
-    lights, noises = zip(*(normalised(plane, is_imaged) for plane in planes), strict=True)
+    lights, noises = zip(
+        *(normalised(plane, is_imaged, len(planes) > 1) for plane in planes), strict=True
+    )
     return np.max(lights, axis=0), max(noises)
 
 

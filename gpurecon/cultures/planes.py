@@ -17,9 +17,12 @@ from gpurecon.structures.boxes import Tile, box_shape
 
 TILE_VOX = 512  # bounds memory
 _LEAST_CONTRAST = 2.0  # noise deviations
+_MOST_PEAK = 5  # fitted: times the typical neuron's contrast; somas reach about 3
 
 
-def normalised(plane: np.ndarray, is_imaged: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+def normalised(
+    plane: np.ndarray, is_imaged: np.ndarray | None = None, may_be_sparse: bool = False
+) -> tuple[np.ndarray, float]:
     """The intensity's square root, about 0 on the background and 1 on neurons, and its noise."""
     is_imaged = np.ones(plane.shape, bool) if is_imaged is None else is_imaged
     if not is_imaged[1::2, 1::2].any() or not is_imaged[::2, ::2].any():
@@ -33,9 +36,18 @@ def normalised(plane: np.ndarray, is_imaged: np.ndarray | None = None) -> tuple[
     if not np.ptp(sample) > 1e-5 * sample.max():
         return np.zeros_like(root), 0.0
     is_bright = sample >= threshold_otsu(sample)
-    ground = np.median(sample[~is_bright])
-    contrast = max(np.median(sample[is_bright]) - ground, _LEAST_CONTRAST * noise)
+    ground, contrast = _ground_and_contrast(sample, is_bright)
+    peak = np.quantile(sample, 0.999) - ground
+    if may_be_sparse and peak > _MOST_PEAK * contrast:
+        # With a marker of axons alone, the threshold can part the background's haze in two.
+        ground, contrast = _ground_and_contrast(sample, sample >= threshold_otsu(sample[is_bright]))
+    contrast = max(contrast, _LEAST_CONTRAST * noise)
     return is_imaged * (root - ground) / np.float32(contrast), float(noise / contrast)
+
+
+def _ground_and_contrast(sample: np.ndarray, is_bright: np.ndarray) -> tuple[float, float]:
+    ground = float(np.median(sample[~is_bright]))
+    return ground, float(np.median(sample[is_bright])) - ground
 
 
 def filtered(
