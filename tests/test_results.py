@@ -53,7 +53,7 @@ def test_save_writes_what_the_command_writes_with_pictures_that_fill_their_axes(
     monkeypatch.setattr(report, "to_html", lambda part: figures.append(part) or to_html(part))
     method(str(path), progress=False, **SHARED).save(tmp_path / "saved")
     out = tmp_path / ("written/traced.swc" if name == "trace" else "written")
-    assert command(*name.split(), path, "-o", out, "--units", "um")[0] == 0
+    assert command(*name.split(), path, "-o", out, "--units", "um", "--channel", 0)[0] == 0
     assert contents(tmp_path / "saved") == contents(
         tmp_path / "written" / ("a" * (name == "cultures"))
     )

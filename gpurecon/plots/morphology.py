@@ -34,7 +34,13 @@ def plot_measurements(measurements: Any) -> Figure:
             axes[panel].semilogy(rows["order"], rows[panel].clip(1e-6), ".-", color=f"C{number}")
         if name in profiles:
             axes["sholl"].plot(
-                "radius", "crossings", data=profiles[name], color=f"C{number}", label=f" {name}"
+                "radius",
+                "crossings",
+                ".-",
+                data=profiles[name],
+                markersize=3,
+                color=f"C{number}",
+                label=f" {name}",
             )
     units = " or ".join(sorted(set(measurements.summary["units"]))).replace("um", "µm")
     axes["sholl"].set(

@@ -106,6 +106,8 @@ def test_a_marker_claims_a_part_of_the_tissue(viewer, opened, press):
     markers.add(place)
     assert press(panel, "Parcellate again") == "3 neurons"
     assert viewer.layers["neurons"].data[place] == 3
+    viewer.dims.set_point(0, 15)
+    viewer.reset_view()  # the layer was moved out of sight
     assert coloured_share(viewer, "tissue") > 0.01
 
 

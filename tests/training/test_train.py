@@ -75,7 +75,7 @@ def test_a_run_that_dies_resumes_to_the_same_weights(folder, tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(loop.Optimiser, "step", dying)
         train(folder, tmp_path / "b", settings=TINY)
-    with pytest.raises(InputError, match="--resume"):
+    with pytest.raises(InputError, match="resume=True"):
         train(folder, tmp_path / "b", settings=TINY)
     with pytest.raises(InputError, match="batch = 2, not 3"):
         train(folder, tmp_path / "b", settings=replace(TINY, batch=3), resume=True)
