@@ -47,7 +47,9 @@ def is_padding(
     if not is_equal.any():
         return is_equal
     if may_be_noise:
-        found = _filling(is_equal, (1, RUN_VOX, RUN_VOX))
+        beyond = RUN_VOX - 1  # a thin strip along an edge is part of a wider one
+        extended = np.pad(is_equal, ((0, 0), (beyond, beyond), (beyond, beyond)), "edge")
+        found = _filling(extended, (1, RUN_VOX, RUN_VOX))[:, beyond:-beyond, beyond:-beyond]
     else:
         found = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
     if may_be_saturation:

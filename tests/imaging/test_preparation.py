@@ -105,7 +105,7 @@ def test_rows_of_zeros_from_a_dim_detector_are_no_padding(rng):
     preparation = Preparation.of(image, "auto", "")
     is_missing = np.isnan(preparation(image))
     assert is_missing[:, :, 70:].all()
-    assert not is_missing[:, :, :69].any()
+    assert not is_missing[:, 1:-1, 1:69].any()
     assert preparation.for_edges()(image).dtype == np.uint8
 
 
