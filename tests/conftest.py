@@ -18,6 +18,11 @@ settings.load_profile("quick")
 ROOT = Path(__file__).parents[1]
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("tissue", "tracing", "training"))
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("GPURECON_DATA", ROOT.parent / "shared" / "data"))
