@@ -22,14 +22,8 @@ _INTERIOR_SHARES = (0.4, 0.85)  # of the other pixels, with a straight border an
 def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
     """The value that pads a (z, y, x) array, judged from ``blocks`` of it that are not constant."""
     planes = [block[1 :: 1 + len(block) // 8] if len(block) > 1 else block for block in blocks]
-    flat = [
-        part[..., RUN_VOX - 1 :][_runs_end(part)] for part in planes if part.shape[2] >= RUN_VOX
-    ]
-    flat += [
-        p[:, RUN_VOX - 1 :].swapaxes(1, 2)[_runs_end(p.swapaxes(1, 2))]
-        for p in planes
-        if p.shape[1] >= RUN_VOX
-    ]
+    views = (view for part in planes for view in (part, part.swapaxes(1, 2)))
+    flat = [view[..., RUN_VOX - 1 :][_runs_end(view)] for view in views if view.shape[2] >= RUN_VOX]
     values, counts = np.unique(np.concatenate([np.zeros(0), *flat]), return_counts=True)
     candidates = [*_constant_corners(image), *values[np.argsort(-counts)[:1]].tolist()]
     return next((v for v in dict.fromkeys(candidates) if np.isfinite(v) and _pads(v, planes)), None)

@@ -58,15 +58,16 @@ def _is_imaged(image: Any, box: Box) -> np.ndarray:
     return np.isfinite(image[box])
 
 
-def plane_counts(frame: np.ndarray, axis: int, imaged: Any) -> np.ndarray:
-    """The imaged voxels in each plane of a frame, across an axis."""
+def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
+    """Along z, y and x, the imaged voxels in each plane of the frame, from one reading."""
     sides = np.diff(frame)[:, 0]
     if imaged is None:
-        return np.full(sides[axis], sides.prod() // sides[axis])
-    counts = np.zeros(sides[axis], np.int64)
+        return [np.full(side, sides.prod() // side) for side in sides]
+    counts = [np.zeros(side, np.int64) for side in sides]
     for tile in tiles(sides.tolist(), 256, 0):
         block = imaged[moved_box(tile.core, frame[:, 0])]
-        counts[tile.core[axis]] += block.sum(tuple({0, 1, 2} - {axis}))
+        for axis, span in enumerate(tile.core):
+            counts[axis][span] += block.sum(tuple({0, 1, 2} - {axis}))
     return counts
 
 
@@ -77,7 +78,7 @@ def checked_frame(frame: Frame | None, shape: Sequence[int], imaged: Any = None)
     """
     if frame is None:
         whole = np.array([(0, size) for size in shape])
-        used = [np.flatnonzero(plane_counts(whole, axis, imaged)) for axis in range(3)]
+        used = [np.flatnonzero(counts) for counts in plane_counts(whole, imaged)]
         frame = [
             (u[0] + 1, u[-1] + 1) if len(u) > 1 else (1, n)
             for u, n in zip(used, shape, strict=True)
@@ -98,7 +99,7 @@ def bands_of(
         raise SettingsError("give at least one band, along z, y or x")
     start, stop = frame["zyx".index(axis)]
     edges = np.unique(np.linspace(start, stop, count + 1).round().astype(int))
-    voxels = np.add.reduceat(plane_counts(frame, "zyx".index(axis), imaged), edges[:-1] - start)
+    voxels = np.add.reduceat(plane_counts(frame, imaged)["zyx".index(axis)], edges[:-1] - start)
     return np.digitize(table[f"first_{axis}"], edges), dict(enumerate(voxels.tolist(), 1))
 
 

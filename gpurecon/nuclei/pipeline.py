@@ -117,7 +117,7 @@ class Nuclei:
             image = _like(regions, self.labels.shape, "regions")
             place, voxels = regions_of(centres, self.frame, image, self.imaged)
         kind, per = "band" if regions is None else "region", 1e9 if self.units == "um" else 1e6
-        parts = [("all", table, plane_counts(self.frame, 0, self.imaged).sum())]
+        parts = [("all", table, plane_counts(self.frame, self.imaged)[0].sum())]
         parts += [(f"{kind} {n}", table[place == n], count) for n, count in voxels.items()]
         rows = []
         for region, part, count in parts:

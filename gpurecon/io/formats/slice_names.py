@@ -72,7 +72,7 @@ def _series(folder: Path, files: Sequence[Path]) -> list[list[Path]]:
     if len(ranked[0]) == 1:
         if len(files) > 1:
             logger.warning("%s: its slices are not numbered, so they go by their names", folder)
-        return [[file] for file in files][:1] if len(files) == 1 else [list(files)]
+        return [list(files)]
     main = [group for group in ranked if 2 * len(group) > len(ranked[0])]
     if len(main) > 1:
         names = some_names([group[0].name for group in main])

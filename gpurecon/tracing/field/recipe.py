@@ -104,14 +104,15 @@ class FieldRecipe:
         if factors == UNSCALED:
             return recipe, bright if is_image else image
         logger.info("%s: working at %g × %g × %g voxels to one", volume.name, *factors)
-        depth, height, width = Resampling.by(factors, volume.shape).factors
+        resampling = Resampling.by(factors, volume.shape)
+        depth, height, width = resampling.factors
         # Of unknown voxels, the working ones are as likely to be cubes as the image's.
         flatness = (
             volume.flatness * np.sqrt(height * width) / depth if volume.full_voxel_size else 1
         )
         levels = measure_levels(bright) if is_image else self.image_levels
         recipe = replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
-        return recipe, Resampling.by(factors, volume.shape)(bright, levels)
+        return recipe, resampling(bright, levels)
 
     def working_image(self, image: Any) -> Any:
         """The image bright on dark and at the working scale, lazily; itself if it is so already."""
