@@ -26,16 +26,18 @@ def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
     flat = [view[..., RUN_VOX - 1 :][_runs_end(view)] for view in views if view.shape[2] >= RUN_VOX]
     values, counts = np.unique(np.concatenate([np.zeros(0), *flat]), return_counts=True)
     candidates = [*_constant_corners(image), *values[np.argsort(-counts)[:1]].tolist()]
-    return next((v for v in dict.fromkeys(candidates) if np.isfinite(v) and _pads(v, planes)), None)
+    usable = (v for v in dict.fromkeys(candidates) if np.isfinite(v) and not _saturates(v, planes))
+    return next((value for value in usable if _pads(value, planes)), None)
 
 
 def is_padding(
-    pixels: np.ndarray, value: float, may_be_saturation: bool = False, may_be_noise: bool = False
+    pixels: np.ndarray, value: float, background: float = np.inf, may_be_noise: bool = False
 ) -> np.ndarray:
     """(z, y, x) the pixels in runs of ``value``.
 
-    Where saturation has that value too, the runs must reach an edge. Where noise has, they must
-    fill squares: a dim detector gives rows of zeros by chance.
+    Above the ``background``, saturation may have that value too. Intensity rises towards
+    saturation, and jumps at padding. Where noise has that value, the runs must fill squares: a dim
+    detector gives rows of zeros by chance.
     """
     is_equal = pixels == value
     if not is_equal.any():
@@ -46,9 +48,11 @@ def is_padding(
         found = _filling(extended, (1, RUN_VOX, RUN_VOX))[:, beyond:-beyond, beyond:-beyond]
     else:
         found = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
-    if may_be_saturation:
-        pieces = ndimage.label(found)[0]
-        found &= np.isin(pieces, np.union1d(pieces[:, [0, -1]], pieces[:, :, [0, -1]]))
+    if value > background and not may_be_noise and found.any():
+        pieces, count = ndimage.label(found)
+        rims = ndimage.maximum_filter(pieces, (1, 3, 3))[~is_equal]
+        votes = np.sign(pixels[~is_equal] - (value + background) / 2)
+        found &= (np.bincount(rims, np.nan_to_num(votes), count + 1) <= 0)[pieces]
     return found
 
 
@@ -71,6 +75,18 @@ def _constant_corners(image: Any) -> list[float]:
     except InputError:  # whoever needs the damaged part will report it
         return []
     return [float(c.flat[0]) for c in corners if c.size >= RUN_VOX**2 and (c == c.flat[0]).all()]
+
+
+def _saturates(value: float, planes: Sequence[np.ndarray]) -> bool:
+    """Whether there are runs of the highest value, and intensity rises towards all of them."""
+    rest = np.concatenate([np.zeros(0), *(part[part != value] for part in planes)])
+    if not len(rest) or (rest > value).any():
+        return False
+    runs, jumps = (
+        any(is_padding(part, value, background).any() for part in planes)
+        for background in (np.inf, float(np.nanmedian(rest)))
+    )
+    return runs and not jumps
 
 
 def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:

@@ -99,8 +99,7 @@ class Preparation:
         raw = np.asarray(image[tile.outer])
         pixels = without_hot_pixels(raw, self.noise)
         if self.padding is not None:
-            is_high = self.padding > self.background
-            is_missing = is_padding(raw, self.padding, is_high, self._is_padding_faint)
+            is_missing = is_padding(raw, self.padding, self.background, self._is_padding_faint)
             pixels = np.where(is_missing, np.float32(np.nan), pixels.astype(np.float32))
         return (
             -pixels[tile.inner].astype(np.float32)

@@ -41,6 +41,7 @@ class Anatomy:
     spine_length: float = 3.0
     somas: int = 0  # if any, all trees grow from them
     soma_radius: float = 10.0
+    soma_glow: float = 1.0  # its dye's concentration, over that of its neurites
     most_stems: int = 9
 
 
@@ -132,6 +133,7 @@ def cells(rng: np.random.Generator) -> Anatomy:
         companions=0.0,
         somas=somas,
         soma_radius=soma_radius,
+        soma_glow=log_uniform(rng, 1.5, 20) if chance(rng, 0.6) else 1.0,
         most_stems=2 if chance(rng, 0.15) else 12,
     )
 

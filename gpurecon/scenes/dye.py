@@ -55,7 +55,7 @@ class Dye:
                 forest.points[solid], forest.radii[solid], concentration[solid]
             )
             for body, level in zip(neurons.somas, concentration[is_soma], strict=True):
-                self._paint_soma(body, level, outer, inner)
+                self._paint_soma(body, level * anatomy.soma_glow, outer, inner)
             grain = self.rng.uniform(0, 0.35) * self._texture(log_uniform(self.rng, 1.5, 5))
             self.values += outer * (1 - anatomy.hollowness * inner) * np.exp(grain)
         if anatomy.spines_per_voxel:

@@ -20,7 +20,7 @@ from gpurecon.structures.forest import Forest
 __all__ = ["generate_block"]
 
 # How often each kind of specimen is drawn, and how often with each kind of detector.
-KINDS = {"axons": 0.29, "cells": 0.25, "dendrites": 0.18, "arbors": 0.26, "empty": 0.02}
+KINDS = {"axons": 0.29, "cells": 0.3, "dendrites": 0.15, "arbors": 0.24, "empty": 0.02}
 _DETECTORS = {
     "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.08},
     "cells": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
@@ -49,6 +49,7 @@ class Setup:
         populations, detector_kind = _populations(rng, kind), _pick(rng, _DETECTORS[kind])
         is_thick = kind in ("cells", "dendrites")
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
+        brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)
         # What lies under the noise or the black level is no neurite that anyone could trace.
         dimmest = max(1 / detector.contrast, 2 * detector.black_level, 3 * detector.mottle)

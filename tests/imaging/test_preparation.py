@@ -94,6 +94,16 @@ def test_padding_of_any_value_and_width_is_marked(value, widths):
     ).sum() < 0.01 * tubes().size
 
 
+@pytest.mark.parametrize("width", [0, 20])
+def test_a_saturated_soma_is_no_padding(rng, width):
+    z, y, x = np.indices((8, 70, 300))
+    soma = rng.poisson(100 + 8000 * np.exp(-((y - 35) ** 2 + (x - 150) ** 2 + z**2) / 400))
+    image = np.pad(soma.clip(0, 4095), ((0, 0), (0, width), (0, 0)), constant_values=4095)
+    preparation = Preparation.of(image, "auto", "")
+    assert preparation.padding == (4095 if width else None)
+    assert np.isnan(preparation(image)).sum() == image.size - soma.size  # it lies across two slabs
+
+
 def test_the_corners_of_a_rotated_stack_are_padding(rng):
     turned = ndimage.rotate(rng.poisson(100, (4, 200, 200)), 30, (1, 2), order=0, cval=7)
     assert Preparation.of(turned, "auto", "").padding == 7
