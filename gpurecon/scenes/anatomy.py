@@ -24,7 +24,13 @@ class Anatomy:
     roughness: float = 0.15  # of the radius along a neurite, on a log scale
     curl: float = 0.04  # lasting change of direction a step
     wiggle: float = 0.1  # passing change of direction
+    kink_spacing: float = np.inf  # between sharp turns
+    winding_spread: float = 0.0  # of curl, wiggle and kinks between neurites, on a log scale
+    tract_share: float = 0.0  # of the trees, which follow one common direction
+    entering_share: float = 0.85  # of the trees, which come from outside the block
     fork_spacing: float = 250.0
+    widest_fork: float = 1.7  # radians
+    twin_forks: float = 0.0  # the share of forks that have another right beside them
     branch_length: float = 150.0
     companions: float = 0.1  # chance that a neurite has others running beside it
     bundle: int = 1  # the most such companions
@@ -65,6 +71,11 @@ def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:
         bouton_spacing=log_uniform(rng, 25, 1000),
         gap_spacing=log_uniform(rng, 50, 3000),
     )
+    anatomy = replace(
+        _irregular(anatomy, rng),
+        tract_share=rng.uniform(0.2, 0.9) * chance(rng, 0.4),
+        entering_share=rng.uniform(0.4, 0.95),
+    )
     return _beaded(anatomy, rng) if chance(rng, 0.15) else anatomy
 
 
@@ -90,6 +101,7 @@ def arbors(rng: np.random.Generator) -> Anatomy:
         bouton_spacing=log_uniform(rng, 12, 100),
         gap_spacing=log_uniform(rng, 80, 3000),
     )
+    anatomy = _irregular(anatomy, rng)
     return _beaded(anatomy, rng) if chance(rng, 0.08) else anatomy
 
 
@@ -105,7 +117,9 @@ def dendrites(rng: np.random.Generator) -> Anatomy:
         roughness=rng.uniform(0.03, 0.18),
         curl=log_uniform(rng, 0.015, 0.09),
         wiggle=log_uniform(rng, 0.04, 0.4),
+        kink_spacing=log_uniform(rng, 100, 1500),
         fork_spacing=log_uniform(rng, 25, 140),
+        twin_forks=rng.uniform(0, 0.15),
         branch_length=log_uniform(rng, 60, 300),
         companions=rng.uniform(0, 0.15),
         brightness_spread=rng.uniform(0.1, 0.6),
@@ -153,6 +167,18 @@ def vessels(rng: np.random.Generator) -> Anatomy:
         hollowness=rng.uniform(0, 1),
         beading=0.15,
         bouton_spacing=1e6,
+    )
+
+
+def _irregular(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
+    """Matched to traced fMOST axons, which turn by over 80° at one node in a hundred."""
+    return replace(
+        anatomy,
+        wiggle=anatomy.wiggle * rng.uniform(0.4, 1),
+        kink_spacing=log_uniform(rng, 40, 400),
+        winding_spread=rng.uniform(0.2, 0.8),
+        widest_fork=rng.uniform(1.7, 2.6),
+        twin_forks=rng.uniform(0, 0.2),
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.transform import Rotation
 
 from gpurecon.scenes.anatomy import Anatomy
 from gpurecon.scenes.bodies import Body
@@ -17,6 +18,7 @@ from gpurecon.structures.trees import SOMA_TYPE
 
 MARGIN_VOX = 10  # neurites grow this far past the faces, so that a block looks cut from tissue
 _MARGIN_WEIGHT = 0.2  # of cable in the margin, or a bushy tree could spend it all out of sight
+_KINKS_AT_FORKS = 15  # times as often as elsewhere, which makes some forks a T
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class _Shoot:
     thin: float
     brightness: float
     soma_reach: float = 0.0  # how far it runs inside its soma
+    winding: float = 1.0  # scales its curl, wiggle and kinks
 
 
 class _TreeGenerator:
@@ -70,6 +73,7 @@ class _TreeGenerator:
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.somas: list[Body] = []
         self.count = 0
+        self.tract = directions(rng) if anatomy.tract_share else np.zeros(3)
 
     @property
     def has_room(self) -> bool:
@@ -86,14 +90,17 @@ class _TreeGenerator:
         rng, anatomy = self.rng, self.anatomy
         thin, brightness = self._new_neuron()
         start, heading = rng.uniform(0, self.shape), directions(rng)
-        if chance(rng, 0.85) or anatomy.trunk_radius > 5:  # most come from outside the block
+        if anatomy.tract_share and chance(rng, anatomy.tract_share):
+            heading = unit(self.tract * rng.choice([-1, 1]) + rng.uniform(0, 0.4) * heading)
+        if chance(rng, anatomy.entering_share) or anatomy.trunk_radius > 5:
             step = heading * self.to_voxels
             face = np.where(step > 0, 1 - MARGIN_VOX, self.shape + MARGIN_VOX - 2)
             start = start - step * ((start - face) / step).min()
         thickness = rng.random() ** (3 if self.count else 0.5)  # one thick trunk among thinner ones
         radius = thin + max(anatomy.trunk_radius - thin, 0) * thickness
         length = 2.0 * self.shape.max() * rng.uniform(0.3, 1.5) + 20 * (radius - thin)
-        return _Shoot(-1, start, heading, length, radius, thin, brightness)
+        winding = self._winding(1.0)
+        return _Shoot(-1, start, heading, length, radius, thin, brightness, winding=winding)
 
     def stems(self) -> list[_Shoot]:
         """Place a soma, clear of the others, and start its neurites."""
@@ -126,6 +133,10 @@ class _TreeGenerator:
         radius = anatomy.radius * rng.lognormal(0, anatomy.radius_spread)
         return radius, max(brightness, anatomy.dimmest)
 
+    def _winding(self, inherited: float) -> float:
+        spread = self.anatomy.winding_spread
+        return min(inherited**0.7 * self.rng.lognormal(0, spread), 3) if spread else inherited
+
     def _extend(self, shoot: _Shoot) -> list[_Shoot]:
         """Grow one unbranched neurite, and return the side branches that it starts."""
         rng, anatomy = self.rng, self.anatomy
@@ -138,8 +149,11 @@ class _TreeGenerator:
         forks = forks[forks > shoot.soma_reach + shoot.radius]
         if shoot.parent < 0:  # a trunk runs into the block before it spreads
             forks = forks[forks > rng.uniform(0, 0.5) * self.shape.max()]
+        if anatomy.twin_forks:
+            twins = forks[rng.random(len(forks)) < anatomy.twin_forks]
+            forks = np.sort(np.r_[forks, twins + rng.integers(0, 3, len(twins))])
         sides = directions(rng, len(forks))
-        headings = self._headings(shoot.heading, radii, outside_soma > 0, forks, sides)
+        headings = self._headings(shoot, radii, outside_soma > 0, forks, sides)
         points = shoot.start + (headings * self.to_voxels).cumsum(0)
         outside = ((points < -MARGIN_VOX) | (points > self.shape + MARGIN_VOX)).any(1)
         if outside.any():
@@ -161,7 +175,7 @@ class _TreeGenerator:
 
     def _headings(
         self,
-        start: np.ndarray,
+        shoot: _Shoot,
         radii: np.ndarray,
         is_free: np.ndarray,
         forks: np.ndarray,
@@ -170,12 +184,21 @@ class _TreeGenerator:
         """A random walk of directions, with kinks, and a turn away from each side branch."""
         rng, anatomy, steps = self.rng, self.anatomy, len(radii)
         suppleness = (is_free / np.maximum(radii / 2, 1))[:, None]  # thick neurites bend less
+        suppleness = suppleness * shoot.winding
         turns = rng.normal(0, anatomy.curl, (steps, 3))
         turns += rng.normal(0, 0.5, (steps, 3)) * (rng.random((steps, 1)) < anatomy.curl / 8)
         turns *= np.sqrt(suppleness)
         turns[forks + 1] -= sides * rng.uniform(0, 0.7, (len(forks), 1))
         wiggles = anatomy.wiggle * suppleness * smooth_noise(rng, (steps, 3), 2.0)
-        return unit(unit(start + turns.cumsum(0)) + wiggles)
+        headings = unit(unit(shoot.heading + turns.cumsum(0)) + wiggles)
+        if np.isfinite(anatomy.kink_spacing):
+            rates = suppleness[:, 0] ** 1.5 / anatomy.kink_spacing
+            rates[forks + 1] *= _KINKS_AT_FORKS
+            for step in np.flatnonzero(rng.random(steps) < rates):
+                axis = unit(np.cross(headings[step], directions(rng)))
+                angle = min(0.35 + rng.exponential(0.55), 2.4)
+                headings[step:] = Rotation.from_rotvec(angle * axis).apply(headings[step:])
+        return headings
 
     def _branch(
         self,
@@ -188,6 +211,8 @@ class _TreeGenerator:
     ) -> _Shoot:
         rng, anatomy = self.rng, self.anatomy
         across, angle = unit(side - side @ heading * heading), rng.uniform(0.35, 1.7)
+        if anatomy.widest_fork > 1.7 and chance(rng, 0.3):
+            angle = rng.uniform(1.3, anatomy.widest_fork)
         thin = max(shoot.thin * rng.uniform(0.7, 1.05), 0.6 * anatomy.radius)
         brightness = shoot.brightness * rng.lognormal(
             -0.1, min(anatomy.brightness_spread / 2, 0.35)
@@ -200,6 +225,7 @@ class _TreeGenerator:
             thin + max(host_radius - thin, 0) * rng.random() ** 2,
             thin,
             max(brightness, anatomy.dimmest),
+            winding=self._winding(shoot.winding),
         )
 
     def _accompany(self, points: np.ndarray, shoot: _Shoot) -> None:
