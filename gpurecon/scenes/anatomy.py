@@ -36,6 +36,7 @@ class Anatomy:
     bundle: int = 1  # the most such companions
     brightness: float = 1.0
     brightness_spread: float = 0.3  # between trees, on a log scale
+    branch_change: float = 1.0  # scales how far a branch's brightness is from its parent's
     dimmest: float = 0.0  # no branch is fainter
     filling: float = 0.0  # 1: a thicker neurite is brighter, as its dye is; 0: all are alike
     hollowness: float = 0.0  # 1: only the membrane is labelled

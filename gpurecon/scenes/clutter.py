@@ -11,6 +11,9 @@ from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.draws import chance, directions, log_uniform, texture
 from gpurecon.scenes.dye import Dye
 from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
+from gpurecon.structures.curves import unit
+
+_LONGEST_ROW = 24  # specks
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Clutter:
 
     specks_per_voxel: float = 1e-5
     speck_brightness: float = 0.7
+    rows_per_voxel: float = 0.0  # short, crooked rows of specks, no brighter than the others
+    membranes: float = 0.0  # the brightness of the outlines of unlabelled cells, against a speck
     clumps: int = 0  # small, and as bright as a neurite or brighter
     glowing_cells: int = 0  # large, and faint
     vessels: bool = False
@@ -27,11 +32,13 @@ class Clutter:
     def random(cls, rng: np.random.Generator, speckled: bool) -> Clutter:
         """``speckled`` tissue is full of faint specks, as with autofluorescence or antibodies."""
         density, brightness = (
-            ((6e-4, 1.2e-2), (0.03, 0.35)) if speckled else ((2e-6, 4e-4), (0.1, 1.5))
+            ((6e-4, 1.2e-2), (0.06, 0.35)) if speckled else ((2e-6, 4e-4), (0.1, 1.5))
         )
         return cls(
             specks_per_voxel=log_uniform(rng, *density),
             speck_brightness=log_uniform(rng, *brightness),
+            rows_per_voxel=log_uniform(rng, 1e-4, 1e-3) * (speckled and chance(rng, 0.75)),
+            membranes=rng.uniform(0.2, 1.0) * (speckled and chance(rng, 0.5)),
             clumps=int(rng.integers(1, 8)) * chance(rng, 0.3),
             glowing_cells=int(rng.integers(1, 6)) * chance(rng, 0.22),
             vessels=chance(rng, 0.1),
@@ -45,6 +52,10 @@ class Clutter:
         cells = np.minimum(centres // 4, np.subtract(patches.shape, 1)).astype(int)
         peaks = self.speck_brightness * rng.lognormal(0.3 * patches[*cells.T], 0.6)
         dye.add_specks(centres - MARGIN_VOX, rng.uniform(0.3, 1.3, count) ** 2, peaks)
+        if self.rows_per_voxel:
+            self._add_rows(dye)
+        if self.membranes:
+            self._add_membranes(dye)
         for count, radii, brightness in (
             (self.clumps, (2, 6), (0.3, 4)),
             (self.glowing_cells, (4, 16), (0.05, 0.7)),
@@ -56,3 +67,26 @@ class Clutter:
                 dye.add_body(body, level * rng.lognormal(0, 0.3), rng.uniform(0, 0.6))
         if self.vessels:
             dye.add_neurons(grow_neurons(anatomy.vessels(rng), shape.tolist(), dye.flatness, rng))
+
+    def _add_rows(self, dye: Dye) -> None:
+        rng = dye.rng
+        count = rng.poisson(self.rows_per_voxel * np.prod(dye.shape))
+        turns = rng.normal(0, rng.uniform(0.15, 0.6), (count, _LONGEST_ROW, 3))
+        spacing = rng.uniform(1, 4, (count, 1))
+        steps = unit(directions(rng, count)[:, None] + turns.cumsum(1)) * spacing[..., None]
+        places = steps.cumsum(1) + rng.normal(0, 0.25, steps.shape) * spacing[..., None]
+        places = places * dye.to_voxels + rng.uniform(0, dye.shape, (count, 1, 3)) - MARGIN_VOX
+        # Close specks add up, so each of them is fainter.
+        peaks = (
+            rng.lognormal(0, 0.5, steps.shape[:2]) * rng.uniform(0.6, 1.6, (count, 1)) * spacing / 4
+        )
+        is_used = np.arange(_LONGEST_ROW) < 3 + rng.exponential(14, (count, 1)) / spacing
+        radii = rng.uniform(0.2, 1.1, is_used.sum())
+        dye.add_specks(places[is_used], radii, self.speck_brightness * peaks[is_used])
+
+    def _add_membranes(self, dye: Dye) -> None:
+        """Thin, patchy sheets where a smooth noise crosses zero. In a plane they look like fibres."""
+        rng, cell = dye.rng, log_uniform(dye.rng, 5, 25)
+        sheets = np.maximum(1 - np.abs(dye.texture(cell)) * cell / rng.uniform(1, 3), 0)
+        patches = np.maximum(dye.texture(rng.uniform(2, 8)) + 0.5, 0)
+        dye.values += self.membranes * self.speck_brightness * sheets * patches

@@ -18,6 +18,11 @@ def chance(rng: np.random.Generator, probability: float) -> bool:
     return bool(rng.random() < probability)
 
 
+def pick(rng: np.random.Generator, weights: dict[str, float]) -> str:
+    shares = np.array(list(weights.values()))
+    return str(rng.choice(list(weights), p=shares / shares.sum()))
+
+
 def directions(rng: np.random.Generator, *count: int) -> np.ndarray:
     """(*count, 3) unit vectors, uniform on the sphere."""
     return unit(rng.normal(size=(*count, 3)))

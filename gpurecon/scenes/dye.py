@@ -56,7 +56,7 @@ class Dye:
             )
             for body, level in zip(neurons.somas, concentration[is_soma], strict=True):
                 self._paint_soma(body, level * anatomy.soma_glow, outer, inner)
-            grain = self.rng.uniform(0, 0.35) * self._texture(log_uniform(self.rng, 1.5, 5))
+            grain = self.rng.uniform(0, 0.35) * self.texture(log_uniform(self.rng, 1.5, 5))
             self.values += outer * (1 - anatomy.hollowness * inner) * np.exp(grain)
         if anatomy.spines_per_voxel:
             self._add_spines(neurons, concentration * share)
@@ -78,7 +78,7 @@ class Dye:
         deep = -np.expm1(-((radii * self.flatness) ** 2) / (2 * axial))
         return np.sqrt(deep * -np.expm1(-(radii**2) / (2 * lateral)))
 
-    def _texture(self, cell: float) -> np.ndarray:
+    def texture(self, cell: float) -> np.ndarray:
         return texture(self.rng, self.shape, np.maximum(cell * self.to_voxels, 1).tolist())
 
     def _add_grains(self, centres: np.ndarray, radii: np.ndarray, amounts: np.ndarray) -> None:

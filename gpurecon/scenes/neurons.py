@@ -11,7 +11,7 @@ from gpurecon.scenes import anatomy
 from gpurecon.scenes.anatomy import Anatomy
 from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.clutter import Clutter
-from gpurecon.scenes.draws import chance, log_uniform
+from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.dye import Dye
 from gpurecon.scenes.microscope import Detector, Optics, record, render
 from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
@@ -20,13 +20,13 @@ from gpurecon.structures.forest import Forest
 __all__ = ["generate_block"]
 
 # How often each kind of specimen is drawn, and how often with each kind of detector.
-KINDS = {"axons": 0.29, "cells": 0.3, "dendrites": 0.15, "arbors": 0.24, "empty": 0.02}
+KINDS = {"axons": 0.29, "cells": 0.28, "dendrites": 0.14, "arbors": 0.25, "empty": 0.04}
 _DETECTORS = {
     "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.08},
     "cells": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
     "dendrites": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
     "arbors": {"faint": 0.1, "clear": 0.1, "hazy": 0.42, "black": 0.38},
-    "empty": {"faint": 0.4, "clear": 0.2, "hazy": 0.4},
+    "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.7},
 }
 
 
@@ -43,17 +43,21 @@ class Setup:
     @classmethod
     def random(cls, rng: np.random.Generator, kind: str | None = None) -> Setup:
         """Of one of the `KINDS`."""
-        kind = kind or _pick(rng, KINDS)
+        kind = kind or pick(rng, KINDS)
         flatness = log_uniform(rng, 0.2, 1) if chance(rng, 0.3 if kind == "axons" else 0.7) else 1.0
         flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
-        populations, detector_kind = _populations(rng, kind), _pick(rng, _DETECTORS[kind])
+        populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
         is_thick = kind in ("cells", "dendrites")
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
         brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)
+        clutter = Clutter.random(rng, detector_kind == "hazy")
+        if clutter.rows_per_voxel:  # they teach nothing unless they stand out
+            speck = clutter.speck_brightness
+            contrast, mottle = max(detector.contrast, 3 / speck), min(detector.mottle, speck / 8)
+            detector = replace(detector, contrast=contrast, mottle=mottle)
         # What lies under the noise or the black level is no neurite that anyone could trace.
         dimmest = max(1 / detector.contrast, 2 * detector.black_level, 3 * detector.mottle)
-        clutter = Clutter.random(rng, detector_kind == "hazy")
         if detector_kind == "hazy":
             dimmest = max(dimmest, 2 * clutter.speck_brightness)
         return cls(
@@ -124,16 +128,11 @@ def generate_block(
     """
     rng, setup = np.random.default_rng(seed), Setup()
     if varied:
-        setup = Setup.random(rng, _pick(rng, {k: v for k, v in KINDS.items() if k != "empty"}))
+        setup = Setup.random(rng, pick(rng, {k: v for k, v in KINDS.items() if k != "empty"}))
     scene = Scene.draw(setup, shape, rng)
     brightest = np.iinfo(np.uint16).max
     image = scene.image * min(brightest / max(scene.image.max(), 1), 1)
     return image.astype(np.uint16), scene.truth
-
-
-def _pick(rng: np.random.Generator, weights: dict[str, float]) -> str:
-    shares = np.array(list(weights.values()))
-    return str(rng.choice(list(weights), p=shares / shares.sum()))
 
 
 def _populations(rng: np.random.Generator, kind: str) -> list[Anatomy]:

@@ -214,9 +214,8 @@ class _TreeGenerator:
         if anatomy.widest_fork > 1.7 and chance(rng, 0.3):
             angle = rng.uniform(1.3, anatomy.widest_fork)
         thin = max(shoot.thin * rng.uniform(0.7, 1.05), 0.6 * anatomy.radius)
-        brightness = shoot.brightness * rng.lognormal(
-            -0.1, min(anatomy.brightness_spread / 2, 0.35)
-        )
+        change = rng.lognormal(-0.1, min(anatomy.brightness_spread / 2, 0.35))
+        brightness = shoot.brightness * change**anatomy.branch_change
         return _Shoot(
             row,
             start,

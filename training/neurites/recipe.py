@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.scenes.draws import chance, log_uniform
 from gpurecon.scenes.microscope import record
 from gpurecon.scenes.neurons import Scene, Setup
@@ -32,13 +32,18 @@ _VALIDATION_SEEDS = range(10_000, 10_048)
 
 def generated_patch(rng: np.random.Generator, shape: Sequence[int]) -> Patch:
     scene = Scene.draw(Setup.random(rng), shape, rng)
+    return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, SETTINGS.fold))
+
+
+def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
+    """Those of a larger volume that the scene might be a part of."""
     levels = measure_levels(scene.image)
     if chance(rng, 0.75 if scene.somas else 0.35):  # most of the volume is darker than this patch
         dark = record(np.zeros((24, 32, 32), np.float32), scene.setup.detector, rng)
         levels = replace(measure_levels(dark), signal=levels.signal)
     if chance(rng, 0.05 if scene.somas else 0.3):  # and somewhere it is much brighter
         levels = replace(levels, signal=levels.signal * log_uniform(rng, 1, 25))
-    return Patch(scene.image, levels, scene_targets(scene, SETTINGS.fold))
+    return levels
 
 
 def training_data() -> TrainingData:
