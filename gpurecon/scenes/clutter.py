@@ -85,7 +85,7 @@ class Clutter:
         dye.add_specks(places[is_used], radii, self.speck_brightness * peaks[is_used])
 
     def _add_membranes(self, dye: Dye) -> None:
-        """Thin, patchy sheets where a smooth noise crosses zero. In a plane they look like fibres."""
+        """Thin, patchy sheets where a smooth noise crosses zero. Cut, they look like fibres."""
         rng, cell = dye.rng, log_uniform(dye.rng, 5, 25)
         sheets = np.maximum(1 - np.abs(dye.texture(cell)) * cell / rng.uniform(1, 3), 0)
         patches = np.maximum(dye.texture(rng.uniform(2, 8)) + 0.5, 0)
