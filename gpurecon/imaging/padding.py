@@ -45,15 +45,21 @@ def is_padding(
     if may_be_noise:
         beyond = RUN_VOX - 1  # a thin strip along an edge is part of a wider one
         extended = np.pad(is_equal, ((0, 0), (beyond, beyond), (beyond, beyond)), "edge")
-        found = _filling(extended, (1, RUN_VOX, RUN_VOX))[:, beyond:-beyond, beyond:-beyond]
-    else:
-        found = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
-    if value > background and not may_be_noise and found.any():
-        pieces, count = ndimage.label(found)
-        rims = ndimage.maximum_filter(pieces, (1, 3, 3))[~is_equal]
-        votes = np.sign(pixels[~is_equal] - (value + background) / 2)
-        found &= (np.bincount(rims, np.nan_to_num(votes), count + 1) <= 0)[pieces]
-    return found
+        return _filling(extended, (1, RUN_VOX, RUN_VOX))[:, beyond:-beyond, beyond:-beyond]
+    runs = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
+    return _without_saturation(runs, pixels, value, background)
+
+
+def _without_saturation(
+    runs: np.ndarray, pixels: np.ndarray, value: float, background: float
+) -> np.ndarray:
+    """The ``runs`` of ``value``, less those whose rim is mostly nearer to it than to background."""
+    if not (value > background and runs.any()):
+        return runs
+    (pieces, count), is_other = ndimage.label(runs), pixels != value
+    rims = ndimage.maximum_filter(pieces, (1, 3, 3))[is_other]
+    votes = np.sign(pixels[is_other] - (value + background) / 2)
+    return np.asarray(runs & (np.bincount(rims, np.nan_to_num(votes), count + 1) <= 0)[pieces])
 
 
 def _filling(mask: np.ndarray, box: tuple[int, int, int]) -> np.ndarray:
@@ -82,11 +88,13 @@ def _saturates(value: float, planes: Sequence[np.ndarray]) -> bool:
     rest = np.concatenate([np.zeros(0), *(part[part != value] for part in planes)])
     if not len(rest) or (rest > value).any():
         return False
-    runs, jumps = (
-        any(is_padding(part, value, background).any() for part in planes)
-        for background in (np.inf, float(np.nanmedian(rest)))
-    )
-    return runs and not jumps
+    background, has_runs = float(np.nanmedian(rest)), False
+    for part in planes:
+        runs = is_padding(part, value)
+        if _without_saturation(runs, part, value, background).any():
+            return False
+        has_runs |= bool(runs.any())
+    return has_runs
 
 
 def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
