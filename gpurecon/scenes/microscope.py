@@ -47,8 +47,8 @@ class Optics:
             deep = axial * rng.uniform(1, 2.5) if chance(rng, 0.5) else wide * rng.uniform(0.2, 0.8)
             lift = deep * rng.uniform(-1.2, 1.2) * chance(rng, 0.4)
             halos.append(Halo(log_uniform(rng, 0.1, 1.5), (deep, wide, wide), lift))
-        if chance(rng, 0.3 if glaring else 0.05):  # a cone to one side, as under a block's face
-            rise, share = rng.choice([-1, 1]) * rng.uniform(1.5, 4), log_uniform(rng, 0.1, 0.6)
+        if chance(rng, 0.4 if glaring else 0.05):  # a cone to one side, as under a block's face
+            rise, share = rng.choice([-1, 1]) * rng.uniform(1.5, 4), log_uniform(rng, 0.15, 1.2)
             spread = log_uniform(rng, 2, 7)
             halos += [
                 Halo(share, (0.6 * n * abs(rise), n * spread, n * spread), n * rise)

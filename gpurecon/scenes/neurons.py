@@ -46,19 +46,25 @@ class Setup:
         kind = kind or pick(rng, KINDS)
         flatness = log_uniform(rng, 0.2, 1) if chance(rng, 0.3 if kind == "axons" else 0.7) else 1.0
         flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
+        flatness = rng.uniform(0.17, 0.35) if kind == "cells" and chance(rng, 0.25) else flatness
         populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
         is_thick = kind in ("cells", "dendrites")
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
         brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)
-        clutter = Clutter.random(rng, detector_kind == "hazy")
-        if clutter.rows_per_voxel:  # they teach nothing unless they stand out
+        is_speckled = detector_kind == "hazy" or (detector_kind == "black" and chance(rng, 0.4))
+        clutter = Clutter.random(rng, is_speckled)
+        if detector_kind == "black" and is_speckled:  # they just show above the black level
+            clutter = replace(
+                clutter, speck_brightness=detector.black_level * rng.uniform(0.5, 1.5)
+            )
+        elif clutter.rows_per_voxel:  # they teach nothing unless they stand out
             speck = clutter.speck_brightness
             contrast, mottle = max(detector.contrast, 3 / speck), min(detector.mottle, speck / 8)
             detector = replace(detector, contrast=contrast, mottle=mottle)
         # What lies under the noise or the black level is no neurite that anyone could trace.
         dimmest = max(1 / detector.contrast, 2 * detector.black_level, 3 * detector.mottle)
-        if detector_kind == "hazy":
+        if is_speckled:
             dimmest = max(dimmest, 2 * clutter.speck_brightness)
         return cls(
             tuple(replace(population, dimmest=dimmest) for population in populations),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import child_counts
@@ -17,6 +18,7 @@ from gpurecon.structures.trees import SOMA_TYPE
 
 _STEM_DEPTH_VOX = 2.0  # how far a stem's field reaches under its soma's surface
 _USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and denser for less
+_LARGE_SOMA_CELLS = 3000  # one of 18 voxels' radius
 _THIN_VOX = 2.0  # a thicker neurite's centreline counts for more, as it is as rare as it is hard
 _TANGENT_PAIRS = ((0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2))
 
@@ -47,9 +49,14 @@ def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
         )
     emphasis = np.sqrt(np.maximum(np.exp(radius) / _THIN_VOX, 1))
     emphasis *= np.sqrt(1.25 * _USUAL_FIELD / (field.mean() + 0.25 * _USUAL_FIELD))
+    soma = np.asarray(binned(soma, cell))
+    # A small or flat soma matters as much as a large one, and so does its outline.
+    weight = min((_LARGE_SOMA_CELLS * max(len(scene.somas), 1) / (soma.sum() + 1)) ** 0.7, 12)
+    around = np.minimum(6 * gaussian_filter(soma, 2), 1) if scene.somas else soma
     return {
         "field": field,
-        "soma": binned(soma, cell),
+        "soma": soma,
+        "soma_emphasis": 1 + max(weight - 1, 0) * around,
         "radius": radius,
         "direction": direction,
         "fork": fork,

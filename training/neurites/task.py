@@ -38,7 +38,10 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
     loss = field_loss(found["field"], targets["field"], settings.loss, targets.get("emphasis", 1.0))
     for name in (name for name in _WEIGHTS if name in targets and name in found):
         if name in ("soma", "fork"):
-            errors = functional.binary_cross_entropy_with_logits(found[name], targets[name])
+            emphasis = targets.get(f"{name}_emphasis")
+            errors = functional.binary_cross_entropy_with_logits(
+                found[name], targets[name], emphasis
+            )
         else:  # only a neurite has them
             errors = functional.smooth_l1_loss(
                 found[name], targets[name], beta=0.3, reduction="none"
