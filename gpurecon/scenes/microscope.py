@@ -80,6 +80,7 @@ class Detector:
     greys_per_noise: float = 6.0  # where nothing saturates
     hot_pixels: float = 0.0  # their share
     offset: float = 0.0  # grey values
+    counts_photons: bool = False  # whether the noise is Poisson's, which is skewed in the dark
 
     @classmethod
     def counting(
@@ -162,7 +163,11 @@ def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> n
     total = light + detector.background * haze
     if detector.mottle:
         total += detector.mottle * haze * texture(rng, shape, log_uniform(rng, 1.5, 6))
-    noise = rng.standard_normal(shape, np.float32)
+    if detector.counts_photons:
+        photons = np.maximum(total * detector.contrast**2 * detector.background, 1e-3)
+        noise = ((rng.poisson(photons) - photons) / np.sqrt(photons)).astype(np.float32)
+    else:
+        noise = rng.standard_normal(shape, np.float32)
     if detector.noise_blur_vox:
         noise = blur(noise, (0.1, detector.noise_blur_vox, detector.noise_blur_vox))
         noise /= noise.std()

@@ -1,0 +1,1 @@
+OFFSET_UNIT_VOX = 4.0
