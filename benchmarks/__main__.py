@@ -24,6 +24,7 @@ NAMES = (
     "tissue",
     "spines",
     "nuclei",
+    "nuclei_tuning",
     "cultures",
     "growth",
     "device_work",

@@ -21,11 +21,11 @@ Rows = Iterator[tuple[str, str]]
 Result = TypeVar("Result")
 
 
-def yardstick() -> Any:
-    """The scorer and renderer that comes with the data, and shares no code with gpurecon."""
+def yardstick(name: str = "yardstick") -> Any:
+    """A scorer or renderer that comes with the data, and shares no code with gpurecon."""
     if (folder := str(DATA.parent / "tools")) not in sys.path:
         sys.path.append(folder)
-    return importlib.import_module("yardstick")
+    return importlib.import_module(name)
 
 
 def dense_axons(name: str) -> tuple[Any, tuple[int, ...]]:

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
-from gpurecon.network.checkpoint import read_checkpoint, shipped_checkpoint
+from gpurecon.network.checkpoint import checkpoint_for
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.structures.trees import Units
 
 from .calibration import centred, raise_crests
-from .labelled import LabelledBlock, read_blocks
+from .labelled import held_out, read_blocks
 from .loop import TrainingData, TrainingResult, fit
 from .neurites.task import FIELD
+from .nuclei import labelled as nuclei
+from .nuclei.task import NUCLEI
 from .patches import Patch, turned
 from .settings import TrainSettings
 
 __all__ = ["train"]
 
-logger = logging.getLogger(__name__)
-
+_FINE_TUNING_STEPS = 600  # labelled nuclei have taught all they can by then
 _VALIDATION_VOXELS = 16 * 64**3  # about the cost of three steps
 
 
@@ -32,6 +34,7 @@ def train(
     data_dir: PathLike,
     run_dir: PathLike,
     *,
+    task: str = "neurites",
     settings: TrainSettings | PathLike | None = None,
     start_from: PathLike | None = None,
     resume: bool = False,
@@ -43,16 +46,20 @@ def train(
     seed: int = 0,
     progress: bool = False,
 ) -> TrainingResult:
-    """Train the field network on a folder of ``NAME.tif`` and ``NAME.swc`` pairs.
+    """Train a network on a folder of labelled images.
 
     Parameters
     ----------
+    data_dir, task
+        For ``"neurites"``, pairs of ``NAME.tif`` and ``NAME.swc``. For ``"nuclei"``, pairs of
+        ``NAME.tif`` and ``NAME.labels.tif``, with a ``NAME.known.tif`` if only a part is labelled.
     run_dir
         Gets ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
         A `TrainSettings`, a preset's name, or a TOML file.
     start_from
-        A checkpoint to fine-tune, or ``"shipped"``.
+        A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
+        random weights, and one for nuclei from the shipped.
     resume
         Go on from ``last.pt``, if ``run_dir`` has one.
     units
@@ -68,29 +75,21 @@ def train(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    chosen = load_settings(TrainSettings, settings)
+    chosen = default_settings(task)
+    chosen = chosen if settings is None else load_settings(TrainSettings, settings)
     resolve_device(device)
-    if start_from is not None:
-        start_from = shipped_checkpoint() if start_from == "shipped" else start_from
-        read_checkpoint(start_from)
-    blocks = read_blocks(data_dir, channel=channel, units=units, voxel_size=voxel_size, axes=axes)
-    blocks = [replace(block, forest=centred(block.forest, block.image)) for block in blocks]
+    if start_from is not None or task != "neurites":
+        start_from = checkpoint_for(task, None if start_from == "shipped" else start_from)
     rng = np.random.default_rng(seed)
-    learning, held_out = _split(blocks, chosen.validation_share, rng)
-    logger.info("validating on %s", ", ".join(block.name for block in held_out))
-
-    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        picked = [learning[row] for row in rng.integers(len(learning), size=count)]
-        return [turned(block.patch(rng, side, chosen.foreground_share), rng) for block in picked]
-
-    count = int(np.clip(_VALIDATION_VOXELS // chosen.patch_vox**3, 2, 16))
-    validation = [
-        held_out[turn % len(held_out)].patch(rng, chosen.patch_vox, 1.0)
-        for turn in range(max(count, len(held_out)))
-    ]
-    data = TrainingData(draw, validation, [block.name for block in blocks])
+    reading: dict[str, Any] = {"channel": channel, "voxel_size": voxel_size, "axes": axes}
+    if task == "neurites":
+        taught, data = FIELD, _traced_data(data_dir, chosen, rng, units=units, **reading)
+    elif units is not None:
+        raise SettingsError("`units` are those of tracings, and label images have none")
+    else:
+        taught, data = NUCLEI, nuclei.training_data(data_dir, chosen, rng, **reading)
     result = fit(
-        FIELD,
+        taught,
         data,
         run_dir,
         chosen,
@@ -100,20 +99,31 @@ def train(
         seed=seed,
         progress=progress,
     )
-    if result.leads and result.best.exists():
-        raise_crests(result.best, validation, resolve_device(device))
+    if task == "neurites" and result.leads and result.best.exists():
+        raise_crests(result.best, data.validation, resolve_device(device))
     return result
 
 
-def _split(
-    blocks: list[LabelledBlock], share: float, rng: np.random.Generator
-) -> tuple[list[LabelledBlock], list[LabelledBlock]]:
-    """Blocks to learn from and blocks to validate on. Both have neurites, and share no voxel."""
-    traced = [block for block in blocks if len(block.cable)]
-    blank = [block for block in blocks if not len(block.cable)]
-    if len(traced) == 1:
-        first, second = traced[0].split(share)
-        return [first, *blank], [second]
-    order = [traced[index] for index in rng.permutation(len(traced))]
-    count = int(np.clip(round(share * len(traced)), 1, len(traced) - 1))
-    return order[count:] + blank, order[:count]
+def default_settings(task: str) -> TrainSettings:
+    if task not in ("neurites", "nuclei"):
+        raise SettingsError(f"`task` must be neurites or nuclei, not {task!r}")
+    return TrainSettings() if task == "neurites" else TrainSettings(steps=_FINE_TUNING_STEPS)
+
+
+def _traced_data(
+    folder: PathLike, settings: TrainSettings, rng: np.random.Generator, **reading: Any
+) -> TrainingData:
+    blocks = read_blocks(folder, **reading)
+    blocks = [replace(block, forest=centred(block.forest, block.image)) for block in blocks]
+    learning, validating = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
+
+    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
+        picked = [learning[row] for row in rng.integers(len(learning), size=count)]
+        return [turned(block.patch(rng, side, settings.foreground_share), rng) for block in picked]
+
+    count = int(np.clip(_VALIDATION_VOXELS // settings.patch_vox**3, 2, 16))
+    validation = [
+        validating[turn % len(validating)].patch(rng, settings.patch_vox, 1.0)
+        for turn in range(max(count, len(validating)))
+    ]
+    return TrainingData(draw, validation, [block.name for block in blocks])

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,16 @@ logger = logging.getLogger(__name__)
 _ON_SIGNAL = 0.72  # a tracing that has nothing to do with its image scores 0.5
 _CLEARLY_BETTER = 0.1  # ten times what the probes differ by chance
 _PROBES = 2000  # points along a tracing
+
+
+class _Splittable(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def split(self, share: float) -> tuple[Self, Self]: ...
+
+
+Block = TypeVar("Block", bound=_Splittable)
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class LabelledBlock:
         image = np.pad(filled(image, self.levels), missing, "symmetric")
         return Patch(image, self.levels, {"field": np.pad(field, missing, "symmetric")})
 
-    def split(self, share: float) -> tuple[LabelledBlock, LabelledBlock]:
+    def split(self, share: float) -> tuple[Self, Self]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the cable."""
         axis = int(np.argmax(self.image.shape))
         cut = np.quantile(self.cable[:, axis], 1 - share) if len(self.cable) else np.inf
@@ -146,3 +156,18 @@ def _fit(forest: Forest, image: np.ndarray) -> float:
     on, off = brightness(points), brightness(points + aside)
     inside = ((points > -1) & (points < last + 1)).all(1)
     return float(np.mean(inside * ((on > off) + 0.5 * (on == off))))
+
+
+def held_out(
+    blocks: list[Block], amount: Callable[[Block], int], share: float, rng: np.random.Generator
+) -> tuple[list[Block], list[Block]]:
+    """Blocks to learn from and blocks to validate on. Both have labels, and share no voxel."""
+    marked = [block for block in blocks if amount(block)]
+    blank = [block for block in blocks if not amount(block)]
+    if len(marked) == 1:
+        order, count = list(marked[0].split(share)[::-1]), 1
+    else:
+        order = [marked[index] for index in rng.permutation(len(marked))]
+        count = int(np.clip(round(share * len(marked)), 1, len(marked) - 1))
+    logger.info("validating on %s", ", ".join(block.name for block in order[:count]))
+    return order[count:] + blank, order[:count]

@@ -6,7 +6,7 @@ import copy
 import logging
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from gpurecon.errors import DeviceError, InputError, SettingsError
 from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 from gpurecon.network.precision import fast_dtype, mixed_precision
+from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.report import write_report
 from gpurecon.runtime.devices import Device, float_tensor
@@ -40,22 +41,42 @@ _BATCHES_AHEAD = 4  # drawn while a device works
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Patches to learn from, fixed ones to be judged on, and the names of their origins."""
+    """Patches to learn from, fixed ones to be judged on, and the names of their origins.
+
+    ``score`` gives the F1 that a network reaches at its real job. If there is one, it chooses
+    ``best.pt``, and the network that training starts from is a candidate too.
+    """
 
     source: PatchSource
     validation: Sequence[Patch]
     names: list[str]
+    score: Callable[[FieldNetwork, torch.device], float] | None = None
 
 
 @dataclass(frozen=True)
 class TrainingResult:
-    """The checkpoints of a run, and the best validation F1 (of voxels with a field over 0.5)."""
+    """The checkpoints of a run, and the best validation F1.
+
+    For neurites that is the F1 of voxels with a field over 0.5. For nuclei it is that of whole
+    nuclei, averaged over IoUs of 0.5 to 0.8, and ``start_f1`` is the starting network's.
+    """
 
     best: Path
     last: Path
     steps: int
     best_f1: float
     leads: bool = True  # under torchrun, only the first rank validates and knows the F1
+    start_f1: float | None = None
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in a sentence."""
+        outcome = f"validation F1 {self.best_f1:.3f}"
+        if self.start_f1 is None:
+            return outcome
+        if self.best_f1 > self.start_f1:
+            return f"{outcome}, from {self.start_f1:.3f} at the start"
+        return f"{outcome}; training did not help, so this is the network that it started from"
 
 
 def fit(
@@ -88,7 +109,7 @@ def fit(
             raise DeviceError(
                 f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
             ) from None
-    return TrainingResult(run.best, run.last, run.step, run.best_f1, rank.leads)
+    return run.result
 
 
 class _Run:
@@ -108,6 +129,11 @@ class _Run:
         self.dtype = fast_dtype(rank.device)
         self.step, self.best_f1 = 0, -1.0
         self.history: list[list[float]] = []
+
+    @property
+    def result(self) -> TrainingResult:
+        start = next((f1 for step, *_, f1 in self.history if step == 0), None)
+        return TrainingResult(self.best, self.last, self.step, self.best_f1, self.rank.leads, start)
 
     def prepare(self, start_from: PathLike | None) -> None:
         """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
@@ -140,6 +166,8 @@ class _Run:
         scaler = torch.GradScaler("cuda", enabled=self.dtype == torch.float16)
         if self.rank.leads:
             write_json(self.folder / "run.json", self.record)
+            if self.data.score and not self.history:
+                self._checkpoint(math.nan)
         losses = []
         batches = progress_bar(
             self._batches(), "training", progress, total=settings.steps, done=self.step
@@ -158,7 +186,7 @@ class _Run:
                     self._checkpoint(torch.stack(losses).mean().item())
                 losses.clear()
         if self.best_f1 == 0:
-            logger.warning("the network finds no neurite in the validation blocks; train longer")
+            logger.warning("the network finds nothing in the validation blocks; train longer")
 
     @torch.no_grad()
     def _average(self) -> None:
@@ -218,6 +246,8 @@ class _Run:
         loss, f1, picture = self._validate()
         if not math.isfinite(loss):
             raise SettingsError(f"training diverged by step {self.step}; lower learning_rate")
+        if self.data.score:
+            f1 = self.data.score(self.kept, self.rank.device)
         with SummaryWriter(str(self.folder), filename_suffix=f".{self.step}") as events:
             events.add_scalar("loss/training", training_loss, self.step)
             events.add_scalar("loss/validation", loss, self.step)
@@ -244,7 +274,8 @@ class _Run:
             state["average"] = self.kept.state_dict()
         save_checkpoint(self.network, self.last, provenance=record, training=state)
         figure = plot_learning(self.history, picture.numpy())
-        write_report(self.folder, "Training", {"Progress": figure}, self.record)
+        sections = {"Outcome": f"best.pt: {self.result.verdict}.", "Progress": figure}
+        write_report(self.folder, "Training", sections, self.record)
 
     def _saved_state(self) -> dict[str, Any]:
         """The state in last.pt, if this run is the one that wrote it."""

@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import torch
+
+from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 
 from .loop import fit
 from .neurites import recipe as neurites
@@ -20,6 +23,14 @@ RECIPES = {
 }
 
 
+def export(checkpoint: Path, path: Path) -> None:
+    """Write a network as it is shipped: the running mean of its weights, in half precision."""
+    network, content = load_network(checkpoint), read_checkpoint(checkpoint)
+    network.load_state_dict(content.get("training", {}).get("average", content["weights"]))
+    save_checkpoint(network.half(), path, provenance=content["provenance"])
+    print(path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
@@ -31,7 +42,8 @@ def main() -> None:
     torch.set_flush_denormal(True)  # the gradients of empty background are subnormal, and slow
     task, settings, data = RECIPES[options.task]
     settings = replace(settings, steps=options.steps or settings.steps)
-    print(fit(task, data(), options.run_dir, settings, resume=True, device=options.device).best)
+    last = fit(task, data(), options.run_dir, settings, resume=True, device=options.device).last
+    export(last, last.with_name(f"{options.task}.pt"))
 
 
 if __name__ == "__main__":

@@ -23,24 +23,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--bands", type=count, default=5, help="depth bands for densities (5)")
     parser.add_argument("--depth-axis", choices=("z", "y", "x"), default="z", help="of the bands")
     parser.add_argument("--regions", metavar="LABELS.tif", help="densities in these, not in bands")
+    add_shared(parser, "checkpoint", "block-size", "workers", "scheduler", "work-dir")
     add_shared(parser, "polarity", "device", "config", "units", *READING, "seed")
 
 
 def run(options: Namespace) -> None:
     from gpurecon.io.output_folder import OutputFolder
+    from gpurecon.nuclei.result import image_names
 
-    folder = OutputFolder(
-        options.output, "nuclei", [options.image, options.labels, options.regions]
-    )
-    labels = [] if folder.reuses("labels.tif", options.labels) else ["labels.tif"]
-    folder.check([*labels, "vessels.tif", "nuclei.csv", "densities.csv"])
+    inputs = [options.image, options.labels, options.regions, options.checkpoint]
+    folder = OutputFolder(options.output, "nuclei", inputs)
+    blocks = {name: getattr(options, name) for name in ("block_size", "workers", "work_dir")}
+    blocks["client"] = options.scheduler
+    labels, vessels = image_names(any(option is not None for option in blocks.values()))
+    written = [] if folder.reuses(labels, options.labels) else [labels]
+    folder.check([*written, vessels, "nuclei.csv", "densities.csv"])
     volume = open_image(options.image, options)
     regions = options.regions and gpurecon.read_volume(options.regions)
-    passed = method_options(options, "nuclear", "neuronal", "vessel", "labels")
+    passed = method_options(options, "nuclear", "neuronal", "vessel", "labels", "checkpoint")
     settings = gpurecon.load_settings(gpurecon.NucleiSettings, options.config)
     passed["settings"] = replace(settings, diameter=options.diameter or settings.diameter)
     frame = options.frame and list(zip(options.frame[::2], options.frame[1::2], strict=True))
-    found = gpurecon.count_nuclei(volume, frame=frame, **passed)
+    found = gpurecon.count_nuclei(volume, frame=frame, **passed, **blocks)
     found.save(options.output, bands=options.bands, axis=options.depth_axis, regions=regions)
-    counts = f"{len(found.table)} nuclei, {found.table['counted'].sum()} in the counting frame"
-    print(f"{folder.path / 'nuclei.csv'}: {counts}")
+    print(f"{folder.path / 'nuclei.csv'}: {len(found.table)} nuclei, {found.describe_frame()}")

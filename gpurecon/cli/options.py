@@ -45,6 +45,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "block-size": {"type": count, "metavar": "N", "help": "go in blocks of N³ voxels"},
     "workers": {"type": count, "metavar": "N", "help": "start N local worker processes"},
     "scheduler": {"metavar": "ADDRESS", "help": "use the workers of this Dask scheduler"},
+    "work-dir": {"metavar": "DIR", "help": "keep finished blocks here, and resume"},
 }
 READING = ("voxel-size", "axes", "scene", "time")
 FIELD = ("field", "checkpoint", "channel", "polarity", "scale", "device", "block-size", "workers")

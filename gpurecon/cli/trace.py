@@ -18,8 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--input", choices=("image", "field", "mask"), default="image", help="what IMAGE holds"
     )
     parser.add_argument("--somas", metavar="POINTS.csv", help="z, y, x of each soma, as roots")
-    add_shared(parser, *FIELD, "scheduler")
-    parser.add_argument("--work-dir", metavar="DIR", help="keep finished blocks here, and resume")
+    add_shared(parser, *FIELD, "scheduler", "work-dir")
     add_shared(parser, "config", "units", *READING, "seed")
 
 

@@ -1,4 +1,4 @@
-"""Train the field network on a folder of NAME.tif and NAME.swc pairs."""
+"""Train a network on a folder of images with their tracings or label images."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data_dir", metavar="DATA_DIR")
     add_output(parser, "RUN_DIR")
     parser.add_argument(
+        "--task",
+        choices=("neurites", "nuclei"),
+        default="neurites",
+        help="neurites learn from NAME.swc, and nuclei from NAME.labels.tif",
+    )
+    parser.add_argument(
         "--from", dest="start_from", metavar="CHECKPOINT", help="fine-tune this file, or 'shipped'"
     )
     parser.add_argument("--steps", type=count, metavar="N", help="optimiser steps in all")
@@ -21,16 +27,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
+    from gpurecon.training.api import default_settings
+
+    settings = default_settings(options.task)
+    if options.config is not None:
+        settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
     if options.steps is not None:
         settings = replace(settings, steps=options.steps)
     names = ("start_from", "resume", "units", "channel", "voxel_size", "axes", "device", "seed")
     result = gpurecon.train(
         options.data_dir,
         options.output,
+        task=options.task,
         settings=settings,
         progress=not options.quiet,
         **{name: getattr(options, name) for name in names},
     )
     if result.leads:
-        print(f"{result.best}: validation F1 {result.best_f1:.3f}; trained {result.steps} steps")
+        print(f"{result.best}: {result.verdict}; trained {result.steps} steps")

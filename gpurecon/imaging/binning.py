@@ -32,8 +32,12 @@ def binned(image: Any, factors: Any) -> Any:
             result[tile.core] = _means(np.asarray(image[source]), steps)
         return result
 
-    view = LazyArray(shape, np.dtype(np.float32), read)
-    return view[...] if view.size <= _HELD_VOXELS else view
+    return held(LazyArray(shape, np.dtype(np.float32), read))
+
+
+def held(view: Any) -> Any:
+    """A lazy array in memory, if it is small enough."""
+    return np.asarray(view) if view.size <= _HELD_VOXELS else view
 
 
 def _means(block: np.ndarray, steps: list[int]) -> np.ndarray:

@@ -49,13 +49,13 @@ def choose_scale(
     if factors:
         lateral = factors[0]
     elif widths:
-        lateral = _if_worthwhile(widths.lateral / usual.lateral)
+        lateral = if_worthwhile(widths.lateral / usual.lateral)
     else:
-        lateral = _if_worthwhile(_USUAL_PIXEL_UM / pixel) if pixel else 1.0
+        lateral = if_worthwhile(_USUAL_PIXEL_UM / pixel) if pixel else 1.0
     axial = widths.axial / usual.axial if widths and not factors else 1.0
     if pixel and depth:
         axial = max(axial, lateral * pixel / depth if lateral > 1 else 1)
-    return _if_worthwhile(axial), lateral, lateral
+    return if_worthwhile(axial), lateral, lateral
 
 
 def checked_scale(given: float | Sequence[float] | None) -> list[float]:
@@ -72,7 +72,7 @@ def checked_scale(given: float | Sequence[float] | None) -> list[float]:
     return factors
 
 
-def _if_worthwhile(factor: float) -> float:
+def if_worthwhile(factor: float) -> float:
     return round(min(factor, _LIMITS[1]), 2) if factor >= _WORTHWHILE else 1.0
 
 
@@ -101,6 +101,15 @@ class Resampling:
 
     def to_working(self, points: np.ndarray) -> np.ndarray:
         return self.back.to_source(points)
+
+    def nearest(self, image: Any, box: Box) -> np.ndarray:
+        """A box of the new grid, with the source's value at each voxel: for labels and masks."""
+        spans = zip(box, self.factors, strict=True)
+        rows = [((np.arange(p.start, p.stop) + 0.5) * f).astype(np.int64) for p, f in spans]
+        block = np.asarray(image[tuple(slice(row[0], row[-1] + 1) for row in rows)])
+        for axis in (2, 1, 0):
+            block = block.take(rows[axis] - rows[axis][0], axis)
+        return block
 
     def part(self, values: np.ndarray, known: Box, wanted: Box) -> tuple[Box, np.ndarray]:
         """The new grid's box for the source's box ``wanted``, from the ``values`` in ``known``."""

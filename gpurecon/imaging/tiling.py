@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -34,8 +35,13 @@ def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) ->
 
 
 def box_reader(image: Any, box: Any) -> Callable[[], np.ndarray]:
-    """What reads a box on a worker: the file's path, or the voxels if they are in memory."""
+    """What reads a box on a worker: the file's path, or the voxels if they are in memory.
+
+    A lazy array that holds much itself has a ``read.narrowed``, for the part that a box needs.
+    """
     if isinstance(image, LazyArray):
+        if narrowed := getattr(image.read, "narrowed", None):
+            image = replace(image, read=narrowed(box))
         return partial(image.__getitem__, box)
     return partial(np.asarray, image[box])
 
@@ -55,15 +61,16 @@ def occupied_cells(image: Any, side: int) -> np.ndarray | None:
     """Of a sparse store, the grid boxes that may hold something; None for any other array."""
     find = getattr(image, "occupancy", None)
     occupancy = find() if find else None
-    return None if occupancy is None else occupancy.cells(side, image.shape)
+    return None if occupancy is None else occupancy.cells(side, image.shape[-3:])
 
 
 def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
-    """Up to ``most`` blocks that are not constant, spread evenly over a (z, y, x) array.
+    """Up to ``most`` blocks that are not constant, spread evenly over a (..., z, y, x) array.
 
     A block that cannot be read is passed over; whoever needs it will report it.
     """
-    cells, grid = occupied_cells(image, side), grid_shape(image.shape, side)
+    shape = image.shape[-3:]
+    cells, grid = occupied_cells(image, side), grid_shape(shape, side)
     count = math.prod(grid) if cells is None else len(cells)
     stride = round(count * 0.618)  # the golden ratio keeps successive boxes far apart
     while count and math.gcd(stride, count) != 1:
@@ -72,7 +79,7 @@ def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
         place = turn * stride % count
         cell = np.array(np.unravel_index(place, grid)) if cells is None else cells[place]
         try:
-            block = np.asarray(image[grid_box(cell, side, image.shape)])
+            block = np.asarray(image[..., *grid_box(cell, side, shape)])
         except InputError:
             continue
         if not is_constant(block):

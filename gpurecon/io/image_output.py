@@ -71,7 +71,7 @@ def check_image_name(path: PathLike) -> None:
     target = Path(path)
     if target.suffix.lower() not in (".tif", ".tiff", ".zarr"):
         raise InputError(f"{path}: images are written as .tif or .zarr; use one of those")
-    if target.is_dir() and any(target.iterdir()) and not _is_our_store(target):
+    if target.is_dir() and any(target.iterdir()) and not is_our_store(target):
         raise InputError(f"{path}: is a folder with other content; choose another name")
 
 
@@ -92,7 +92,7 @@ def image_writer(
         yield create(draft, tuple(shape), dtype, voxel_size or (None,) * 3, record)
 
 
-def _is_our_store(folder: Path) -> bool:
+def is_our_store(folder: Path) -> bool:
     attributes = folder / ".zattrs"
     return attributes.is_file() and b'"gpurecon"' in attributes.read_bytes()
 

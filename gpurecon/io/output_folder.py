@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from gpurecon.io.atomic import PathLike, check_outputs
-from gpurecon.io.image_output import write_volume
+from gpurecon.io.image_output import is_our_store, write_volume
 from gpurecon.io.swc_output import write_swc
 from gpurecon.io.tables import write_table
 from gpurecon.structures.trees import Trees
@@ -64,7 +65,7 @@ class OutputFolder:
         for name, content in files.items():
             _write(self.path / name, content, record)
         self._remove({n: size for n, size in listed.get(self.kind, {}).items() if n not in files})
-        listed[self.kind] = {name: (self.path / name).stat().st_size for name in files}
+        listed[self.kind] = {name: _size(self.path / name) for name in files}
         write_report(self.path, title, sections, record, files=listed)
 
     def clear(self) -> None:
@@ -86,13 +87,22 @@ class OutputFolder:
     def _remove(self, sizes: Mapping[str, int | None]) -> None:
         for name, size in sizes.items():
             path = self.path / name
-            if not path.is_file() or self.path.resolve() not in path.resolve().parents:
+            is_ours = path.is_file() or is_our_store(path)
+            if not is_ours or self.path.resolve() not in path.resolve().parents:
                 continue
             is_input = any(source.exists() and path.samefile(source) for source in self.inputs)
-            if is_input or size not in (None, path.stat().st_size):
+            if is_input or size not in (None, _size(path)):
                 logger.warning(KEPT_WARNING, path)
+            elif path.is_dir():
+                shutil.rmtree(path)
             else:
                 path.unlink()
+
+
+def _size(path: Path) -> int:
+    """Of a file, or of all in a Zarr store."""
+    files = path.rglob("*") if path.is_dir() else [path]
+    return sum(file.stat().st_size for file in files if file.is_file())
 
 
 def is_signed(path: Path) -> bool:

@@ -12,18 +12,29 @@ import torch
 
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike, refusals, whole_file
-from gpurecon.network.unet import FieldNetwork, Normalisation, Output
+from gpurecon.network.unet import FIELD_ONLY, FieldNetwork, Normalisation, Output
 from gpurecon.runtime.shipped import shipped_folder, shipped_model
 
 __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
 FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
+_FIRST_OUTPUTS = {"neurites": "field", "nuclei": "mask"}
 
 
-def shipped_checkpoint() -> Path:
+def shipped_checkpoint(task: str = "neurites") -> Path:
     """The model that comes with gpurecon."""
-    return shipped_model("neurites.pt")
+    return shipped_model(f"{task}.pt")
+
+
+def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
+    """The user's checkpoint if it is sound and was trained for ``task``; by default ours."""
+    path = Path(checkpoint or shipped_checkpoint(task)).absolute()
+    architecture = read_checkpoint(path).get("architecture")
+    outputs = architecture.get("outputs") if isinstance(architecture, dict) else None
+    if _FIRST_OUTPUTS[task] not in (outputs or FIELD_ONLY):
+        raise InputError(f"{path}: was not trained for {task}; use one from `--task {task}`")
+    return path
 
 
 def shipped_with_digest(digest: str | None) -> Path | None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,18 @@ import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.tiling import tiles
-from gpurecon.structures.boxes import Box, box_origin, moved_box
-from gpurecon.structures.volume import LazyArray
+from gpurecon.nuclei.measuring import CORNER
+from gpurecon.structures.boxes import box_origin, moved_box
 
 __all__ = ["in_frame"]
 
-CORNER = ["first_z", "first_y", "first_x"]
+logger = logging.getLogger(__name__)
+
+_LARGE_QUANTILE = 0.9  # of the nuclei's sides; the guard zones are shares of it
+_FIRST_GUARD = 0.15  # about how far an outline can be off
+_LAST_GUARD = 0.6  # so that every counted nucleus shows with its middle
+_LEAST_FRAME = 0.3  # of each side of the stack
+
 Frame = Sequence[Sequence[int]]
 
 
@@ -47,17 +53,6 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
     return ((corners >= starts) & (corners < stops)).all(1)
 
 
-def imaged_voxels(image: Any) -> LazyArray | None:
-    """Lazy booleans that are false where a prepared image is missing; None if it cannot be."""
-    if image.dtype.kind != "f":
-        return None
-    return LazyArray(tuple(image.shape), np.dtype(bool), partial(_is_imaged, image))
-
-
-def _is_imaged(image: Any, box: Box) -> np.ndarray:
-    return np.isfinite(image[box])
-
-
 def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
     """Along z, y and x, the imaged voxels in each plane of the frame, from one reading."""
     sides = np.diff(frame)[:, 0]
@@ -71,24 +66,33 @@ def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
     return counts
 
 
-def checked_frame(frame: Frame | None, shape: Sequence[int], imaged: Any = None) -> np.ndarray:
-    """By default all that was imaged but its first plane, row and column.
-
-    What reaches those may start outside.
-    """
-    if frame is None:
-        whole = np.array([(0, size) for size in shape])
-        used = [np.flatnonzero(counts) for counts in plane_counts(whole, imaged)]
-        frame = [
-            (u[0] + 1, u[-1] + 1) if len(u) > 1 else (1, n)
-            for u, n in zip(used, shape, strict=True)
-        ]
+def checked_frame(frame: Frame, shape: Sequence[int]) -> np.ndarray:
     box = np.array(frame)
     if box.shape != (3, 2) or not all(
         0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)
     ):
         raise SettingsError(f"the frame needs a start and a stop in voxels within {tuple(shape)}")
     return box
+
+
+def guarded_frame(sides: np.ndarray, shape: Sequence[int], imaged: Any = None) -> np.ndarray:
+    """All that was imaged, less guard zones for nuclei whose boxes have these (n, 3) ``sides``.
+
+    A nucleus that starts just before a last face shows as a sliver, which nobody finds. One that
+    starts just after a first face cannot be told from one that starts outside.
+    """
+    used = [np.flatnonzero(n) for n in plane_counts(np.array([(0, n) for n in shape]), imaged)]
+    starts, stops = np.transpose(
+        [(u[0], u[-1] + 1) if len(u) > 1 else (0, n) for u, n in zip(used, shape, strict=True)]
+    )
+    large = np.quantile(sides, _LARGE_QUANTILE, axis=0) if len(sides) else np.zeros(3)
+    before, after = np.ceil(_FIRST_GUARD * large).clip(1), np.ceil(_LAST_GUARD * large)
+    room = (1 - _LEAST_FRAME) * (stops - starts)
+    if len(sides) and (before + after > room).any():
+        logger.warning("the stack is too thin for full guard zones, so densities may be too low")
+    shrink = np.minimum(room / (before + after), 1)
+    before, after = np.floor(before * shrink).clip(1), np.floor(after * shrink)
+    return np.column_stack([starts + before, stops - after]).astype(int)
 
 
 def bands_of(

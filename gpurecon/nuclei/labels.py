@@ -1,4 +1,4 @@
-"""Labels that another tool made."""
+"""Label images that a person or another tool made."""
 
 from __future__ import annotations
 
@@ -8,9 +8,20 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import tiles
+from gpurecon.io.images import open_volume
+from gpurecon.runtime.devices import host_array
+from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
+
+
+def open_labels(image: Any, shape: tuple[int, ...], what: str) -> Any:
+    volume: Volume = open_volume(image)
+    if volume.data.shape != (1, *shape):
+        raise InputError(f"{volume.name}: {what} must be one channel of the image's shape {shape}")
+    return host_array(volume.channel())
 
 
 def instance_labels(labels: Any, name: str | None) -> Any:
@@ -32,3 +43,12 @@ def instance_labels(labels: Any, name: str | None) -> Any:
         count,
     )
     return pieces
+
+
+def overlaps(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(m, 2) the labels of two images that share voxels, and their intersection over union."""
+    both, base = (first > 0) & (second > 0), int(second.max()) + 1
+    keys, shared = np.unique(first[both].astype(int) * base + second[both], return_counts=True)
+    one, other = np.divmod(keys, base)
+    sizes = np.bincount(first.ravel())[one] + np.bincount(second.ravel())[other]
+    return np.column_stack([one, other]), shared / (sizes - shared)

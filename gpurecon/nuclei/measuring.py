@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,64 +13,88 @@ from scipy import ndimage
 from scipy.spatial.distance import pdist
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.tiling import read_ahead, tiles
+from gpurecon.imaging.tiling import box_reader, tiles
+from gpurecon.runtime.cluster import run_tasks
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.boxes import Tile, box_origin
 
+CORNER = ["first_z", "first_y", "first_x"]
+SIDES = ["side_z", "side_y", "side_x"]
 _TILE_VOX = 256  # bounds memory
 _DIRECTIONS = 200  # the nearest is then within 8° of the longest axis, which is 1% in length
 
 
 def measure_labels(
-    labels: Any, images: Mapping[str, Any], size: np.ndarray, progress: bool = False
+    labels: Any,
+    images: Mapping[str, Any],
+    size: np.ndarray,
+    progress: bool = False,
+    client: Any = None,
 ) -> pd.DataFrame:
     """For each label, with voxels of ``size``: centroid, volume, Feret diameter, each image's mean.
 
-    ``first_z`` to ``first_x`` are its bounding box's corner in voxels, and ``cut`` says whether it
-    touches a face of the volume.
+    `CORNER` and `SIDES` are its bounding box in voxels, and ``cut`` says whether it touches a face
+    of the volume.
     """
-    sums: dict[int, Any] = defaultdict(float)
-    outlines: dict[int, list[np.ndarray]] = defaultdict(list)
-    directions = _half_sphere(_DIRECTIONS) * size[:, None]
-    directions = np.hstack([np.eye(3), directions]).astype(np.float32)
-
-    def read(tile: Tile) -> tuple[np.ndarray, list[np.ndarray]]:
-        block = np.asarray(labels[tile.core])
-        return block, [np.asarray(i[tile.core]) for i in images.values()] if block.any() else []
-
     parts = tiles(labels.shape, _TILE_VOX, 0)
-    loaded = progress_bar(read_ahead(parts, read), "measuring", progress, total=len(parts))
-    for tile, (block, pixels) in loaded:
-        for label, box, mask in _objects(block):
-            origin, count = box_origin(tile.core) + box_origin(box), mask.sum()
-            profiles = mask.sum((1, 2)), mask.sum((0, 2)), mask.sum((0, 1))
-            moments = [p @ np.arange(len(p)) for p in profiles] + origin * count
-            light = [image[box][mask].sum(dtype=float) for image in pixels]
-            sums[label] += np.array([count, *moments, *light])
-            outlines[label].append(origin + _extremes(mask, directions))
-    rows = []
-    for label, (count, *totals) in sorted(sums.items()):
-        points, means = np.concatenate(outlines[label]), np.divide(totals, count)
-        is_cut = (points == 0).any() or (points + 1 == labels.shape).any()
-        feret = pdist(points * size).max(initial=0) + size.min() / 2
-        rows.append(
-            (
-                label,
-                *means[:3] * size,
-                count * size.prod(),
-                feret,
-                *means[3:],
-                is_cut,
-                *points.min(0),
-            )
+    tasks = (
+        (
+            row,
+            partial(_pieces, [box_reader(i, t.core) for i in (labels, *images.values())], t, size),
         )
-    kinds = {
-        "label": int,
-        **dict.fromkeys(["z", "y", "x", "volume", "feret", *images], float),
-        "cut": bool,
-        **dict.fromkeys(["first_z", "first_y", "first_x"], int),
+        for row, t in enumerate(parts)
+    )
+    found, outlines = {}, defaultdict[int, list[np.ndarray]](list)
+    for row, result in progress_bar(
+        run_tasks(tasks, client), "measuring", progress, total=len(parts)
+    ):
+        if isinstance(result, InputError):
+            raise result
+        found[row] = result[0]
+        for label, points in result[1].items():
+            outlines[label].append(points)
+    last = [f"last_{axis}" for axis in "zyx"]
+    rules = {
+        **dict.fromkeys(["volume", "z", "y", "x", *images], "sum"),
+        **dict.fromkeys(CORNER, "min"),
+        **dict.fromkeys([*last, "feret"], "max"),
     }
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+    pieces = np.concatenate([found.pop(row) for row in range(len(parts))])
+    table = pd.DataFrame(pieces, columns=["label", *rules]).astype({"label": int})
+    table = table.groupby("label").agg(rules).astype(dict.fromkeys([*CORNER, *last], np.int32))
+    ferets = {n: _feret(np.concatenate(p), size) for n, p in outlines.items() if len(p) > 1}
+    table.loc[list(ferets), "feret"] = list(ferets.values())
+    table[["z", "y", "x", *images]] = table[["z", "y", "x", *images]].div(table["volume"], axis=0)
+    table[["z", "y", "x", "volume"]] *= (*size, size.prod())
+    table["cut"] = (table[CORNER] == 0).any(axis=1) | (table[last] + 1 == labels.shape).any(axis=1)
+    table[SIDES] = table[last].to_numpy() - table[CORNER].to_numpy() + 1
+    return table[["z", "y", "x", "volume", "feret", *images, "cut", *CORNER, *SIDES]].reset_index()
+
+
+def _pieces(
+    readers: Sequence[Callable[[], np.ndarray]], tile: Tile, size: np.ndarray
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """A row of sums and extremes for each label in a tile, and the outlines that may go on."""
+    block, rows, outlines = readers[0](), [], {}
+    images = [read() for read in readers[1:]] if block.any() else []
+    directions = np.hstack([np.eye(3), _half_sphere(_DIRECTIONS) * size[:, None]]).astype(
+        np.float32
+    )
+    for label, box, mask in _objects(block):
+        origin, count = box_origin(tile.core) + box_origin(box), mask.sum()
+        profiles = mask.sum((1, 2)), mask.sum((0, 2)), mask.sum((0, 1))
+        moments = [p @ np.arange(len(p)) for p in profiles] + origin * count
+        light = [image[box][mask].sum(dtype=float) for image in images]
+        points = (origin + _extremes(mask, directions)).astype(np.int32)
+        extremes = *origin, *(origin + mask.shape - 1), _feret(points, size)
+        rows.append((label, count, *moments, *light, *extremes))
+        if any(span.start == 0 or span.stop == n for span, n in zip(box, block.shape, strict=True)):
+            outlines[label] = points
+    return np.array(rows, float).reshape(-1, 11 + len(readers)), outlines
+
+
+def _feret(points: np.ndarray, size: np.ndarray) -> float:
+    return float(pdist(points * size).max(initial=0) + size.min() / 2)
 
 
 def _half_sphere(count: int) -> np.ndarray:

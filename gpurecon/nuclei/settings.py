@@ -15,13 +15,17 @@ class NucleiSettings(Settings):
 
     Attributes
     ----------
+    method
+        ``"network"``, or the paper's ``"threshold"``.
     diameter
         Of a typical nucleus in the plane: in µm if the voxel size is known, else in voxels. With 0
         it is estimated.
     split
-        ``"volume"`` parts clumps in 3D; ``"planes"`` parts them in each plane and links the planes.
+        ``"volume"`` parts clumps in 3D. ``"planes"`` parts them in each plane and links the planes,
+        which only the threshold method does, so it chooses that method.
     neck_share
-        A clump is parted where it narrows to this share of the thinner side. Higher parts more.
+        Higher parts more clumps. The threshold method parts one where it narrows to this share of
+        the thinner side.
     contrast_share
         The faintest nucleus, as a share of a typical one's contrast, in square roots.
     min_volume_share
@@ -34,6 +38,7 @@ class NucleiSettings(Settings):
 
     section = "nuclei"
 
+    method: str = setting("network", choices=("network", "threshold"))
     diameter: float = setting(0.0, 0)
     split: str = setting("volume", choices=("volume", "planes"))
     neck_share: float = setting(0.89, 0.1, 1)
@@ -42,4 +47,8 @@ class NucleiSettings(Settings):
     min_volume_um3: float = setting(0.0, 0)
     min_depth_um: float = setting(0.0, 0)
     neuronal_share: float = setting(0.4, 0.001, 1)
-    vessel_share: float = setting(0.04, 0.001, 1)
+    vessel_share: float = setting(0.08, 0.001, 1)
+
+    @property
+    def uses_network(self) -> bool:
+        return self.method == "network" and self.split == "volume"

@@ -1,15 +1,16 @@
-"""Nuclei as small masks on a coarse grid, and the label image that they stand for."""
+"""Nuclei as small masks on the working grid."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from gpurecon.structures.boxes import Box, box_origin, box_shape
-from gpurecon.structures.volume import LazyArray
+from gpurecon.imaging.scale import Resampling
+from gpurecon.structures.boxes import Box, box_origin
 
 
 @dataclass(frozen=True)
@@ -17,30 +18,54 @@ class Shape:
     origin: np.ndarray
     mask: np.ndarray
 
+    @classmethod
+    def trimmed(cls, origin: np.ndarray, mask: np.ndarray) -> Shape:
+        (tight,) = ndimage.find_objects(mask.view(np.uint8))
+        return cls(origin + box_origin(tight), mask[tight].copy())
+
     @cached_property
     def centre(self) -> np.ndarray:
         return self.origin + np.argwhere(self.mask).mean(0).round().astype(int)
 
+    @property
+    def radii(self) -> np.ndarray:
+        """(z, y, x) of the solid ellipsoid that has the same spread."""
+        return np.sqrt(5 * (np.argwhere(self.mask).var(0) + 1 / 12))  # a voxel's own variance
 
-def label_image(shapes: Sequence[Shape], factors: np.ndarray, extent: tuple[int, ...]) -> LazyArray:
-    """Labels from 1 at ``factors`` times the resolution, with interpolated outlines."""
-    starts = np.array([shape.origin for shape in shapes], int).reshape(-1, 3) * factors
-    stops = starts + np.array([shape.mask.shape for shape in shapes], int).reshape(-1, 3) * factors
+    def lies_in(self, box: Box) -> bool:
+        """Whether its centre does."""
+        return all(span.start <= c < span.stop for span, c in zip(box, self.centre, strict=True))
 
-    def read(box: Box) -> np.ndarray:
-        labels, origin = np.zeros(box_shape(box), np.uint32), box_origin(box)
-        lows, highs = np.maximum(starts, origin), np.minimum(stops, origin + labels.shape)
-        for row in np.flatnonzero((lows < highs).all(1)).tolist():
-            inside = shapes[row].mask.astype(np.float32)
-            for axis, step in enumerate(factors):
-                places = np.arange(lows[row, axis], highs[row, axis]).clip(
-                    step // 2, extent[axis] - 1 - step // 2
-                )
-                coarse = (places - starts[row, axis] + 0.5) / step - 0.5
-                weights = (1 - np.abs(coarse - np.arange(len(inside))[:, None])).clip(0)
-                inside = np.tensordot(inside, weights.astype(np.float32), (0, 0))
-            part = labels[tuple(map(slice, lows[row] - origin, highs[row] - origin))]
-            part[(inside > 0.499) & (part == 0)] = row + 1
-        return labels
+    def moved(self, offset: np.ndarray) -> Shape:
+        return Shape(self.origin + offset, self.mask)
 
-    return LazyArray(extent, np.dtype(np.uint32), read)
+    def enlarged(self, grid: Resampling, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Its mask between two corners of the source's grid, with an interpolated outline."""
+        if grid.source == grid.shape:
+            return self.mask[tuple(map(slice, low - self.origin, high - self.origin))]
+        inside = self.mask.astype(np.float32)
+        for axis, (factor, size) in enumerate(zip(grid.factors, grid.shape, strict=True)):
+            places = ((np.arange(low[axis], high[axis]) + 0.5) / factor - 0.5).clip(0, size - 1)
+            weights = (
+                1 - np.abs(places - self.origin[axis] - np.arange(len(inside))[:, None])
+            ).clip(0)
+            inside = np.tensordot(inside, weights.astype(np.float32), (0, 0))
+        return inside > 0.499
+
+
+def packed(shapes: Sequence[Shape]) -> dict[str, np.ndarray]:
+    """Plain arrays, with one bit for each voxel of a shape's box."""
+    rows = [(*shape.origin, *shape.mask.shape, *shape.centre) for shape in shapes]
+    origins, sides, centres = np.array(rows, np.int32).reshape(-1, 3, 3).swapaxes(0, 1)
+    bits = np.concatenate([np.zeros(0, np.uint8), *(np.packbits(shape.mask) for shape in shapes)])
+    return {"origins": origins, "sides": sides, "centres": centres, "bits": bits}
+
+
+def unpacked(arrays: Mapping[str, np.ndarray], rows: np.ndarray) -> list[Shape]:
+    sides = arrays["sides"]
+    starts = np.r_[0, np.cumsum(-(-sides.prod(1) // 8))]
+    masks = (np.unpackbits(arrays["bits"][starts[row] : starts[row + 1]]) for row in rows)
+    return [
+        Shape(arrays["origins"][row], mask[: sides[row].prod()].reshape(sides[row]).view(bool))
+        for row, mask in zip(rows, masks, strict=True)
+    ]

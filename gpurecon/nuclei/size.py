@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +17,13 @@ from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, variance_stabilised
 from gpurecon.runtime.devices import float_tensor
+from gpurecon.structures.boxes import grid_shape
 
 _SAMPLE_SIDE = 320  # voxels: room for several large nuclei
-_MOST_SAMPLES = 6  # blocks
+_SAMPLES, _MOST_SAMPLES = 6, 24  # blocks; more are read only while blobs are too few
 _ENOUGH_BLOBS = 20  # for a median
-_VOXELS_AN_OCTAVE = 1 << 20  # bounds the time
+_VOXELS_AN_OCTAVE = 1 << 21  # in all the samples; bounds the time
+_CROPS = 4  # at least, over which those voxels are spread
 _STEP = 2 ** (1 / 3)  # between blurs: three an octave
 _LEAST_SIGMA = 0.8  # pixels
 _RADIUS_SIGMAS = 1.6  # a disc's radius over the finer blur that answers most
@@ -47,10 +50,11 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
     The depth is measured, not taken from the voxel size, as microscopes draw nuclei out along z.
     """
     levels, found = measure_levels(image), [np.zeros((0, 4))]
-    for block in sample_blocks(image, _SAMPLE_SIDE, _MOST_SAMPLES):
+    samples = min(math.prod(grid_shape(image.shape, _SAMPLE_SIDE)), _SAMPLES)
+    for count, block in enumerate(sample_blocks(image, _SAMPLE_SIDE, _MOST_SAMPLES), 1):
         for box in ndimage.find_objects((~find_missing(block, levels)).view(np.uint8)):
-            found += _blobs(filled(block[box], levels), levels, device)
-        if sum(map(len, found)) >= _ENOUGH_BLOBS:
+            found += _blobs(filled(block[box], levels), levels, 1 / samples, device)
+        if count >= samples and sum(map(len, found)) >= _ENOUGH_BLOBS:
             break
     weights, radii, depths, brightness = np.concatenate(found).T
     if not len(radii):
@@ -66,17 +70,29 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
     return Typical(radius * np.array([median(depths / radii), 1, 1]), median(brightness))
 
 
-def _blobs(pixels: np.ndarray, levels: Levels, device: torch.device) -> Iterator[np.ndarray]:
-    """Rows of weight, radius, half depth and brightness, an octave at a time."""
+def _blobs(
+    pixels: np.ndarray, levels: Levels, share: float, device: torch.device
+) -> Iterator[np.ndarray]:
+    """Rows of weight, radius, half depth and brightness, with a ``share`` of the time."""
     factor = 1
     while min(pixels.shape[1:]) >= 10:
-        half = max(int((_VOXELS_AN_OCTAVE / len(pixels)) ** 0.5) // 2, 24)
-        y, x = (slice(max(n // 2 - half, 0), n // 2 + half) for n in pixels.shape[1:])
-        sample = pixels[:, y, x]
-        rows = _octave(float_tensor(sample, device), levels, factor == 1)
-        weight = pixels.size / sample.size * factor**_SIZE_POWER
-        yield rows * (weight, factor, 1, 1)  # in the image's own voxels
+        crops = _crops(pixels, share)
+        weight = pixels.size / sum(crop.size for crop in crops) * factor**_SIZE_POWER
+        for crop in crops:
+            rows = _octave(float_tensor(crop, device), levels, factor == 1)
+            yield rows * (weight, factor, 1, 1)  # in the image's own voxels
         pixels, factor = np.asarray(binned(pixels, (1, 2, 2))), 2 * factor
+
+
+def _crops(pixels: np.ndarray, share: float) -> list[np.ndarray]:
+    """The block itself, or columns through it, each in rows and columns of its own."""
+    if pixels.size <= share * _VOXELS_AN_OCTAVE:
+        return [pixels]
+    count = math.ceil(_CROPS * share)
+    side = max(int((share * _VOXELS_AN_OCTAVE / count / len(pixels)) ** 0.5), 48)
+    places = ((np.arange(count)[:, None] + 0.5) * (1 / count, 0.618)) % 1
+    corners = (places * np.subtract(pixels.shape[1:], side).clip(0)).astype(int)
+    return [pixels[:, y : y + side, x : x + side] for y, x in corners]
 
 
 def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:

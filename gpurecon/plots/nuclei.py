@@ -58,7 +58,16 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
         outline[..., 3] = find_boundaries(section, mode="inner") & (section > 0)
         axes.imshow(outline, extent=axes.images[0].get_extent())
         axes.set_title(title)
+    axes.set_aspect(_side_aspect(nuclei))
     present = [name for name in _COLOURS if (table["type"] == name).any()]
     if present:
         figure.legend(handles=[Patch(color=_COLOURS[name], label=name) for name in present])
     return figure
+
+
+def _side_aspect(nuclei: Any) -> float:
+    """True proportions if the voxel size is known; else those of the working grid."""
+    if nuclei.units == "um":
+        return float(nuclei.scale[0] / nuclei.scale[2])
+    depth, _, width = nuclei.provenance.get("scale", (1, 1, 1))
+    return float(width / depth)

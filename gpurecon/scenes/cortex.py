@@ -16,19 +16,24 @@ __all__ = ["cortex"]
 
 _CELLS_PER_UM3 = 2e-4  # 200,000 a mm³: a dense cortex
 _VESSEL_RADIUS_UM = 2.5  # a capillary
-# The share of the cells, the radius in µm and the brightness; then what bleeds between channels.
-_KINDS = {"neuron": (0.55, 4.8, 0.7), "glia": (0.3, 3.3, 1.3), "perivascular": (0.15, 3.0, 1.3)}
+_AT_VESSEL = 0.12  # of the neurons and glia; the nuclei of these touch a vessel
+# The radius in µm, and the brightness.
+_KINDS = {"neuron": (4.8, 0.7), "glia": (3.3, 1.3), "perivascular": (3.0, 1.3)}
 _BLUR_UM = (0.7, 0.25, 0.25)  # a confocal microscope at 40×
 _GLOW = 0.06  # of unstained tissue, which fades with depth too
 _BLEED = np.array([[1, 0.03, 0], [0.15, 1, 0.05], [0.05, 0.12, 1]], np.float32)
 
 
 def cortex(
-    shape: Sequence[int] = (60, 200, 200), *, voxel_um: float = 0.5, seed: int = 0
+    shape: Sequence[int] = (60, 200, 200),
+    *,
+    voxel_um: float = 0.5,
+    seed: int = 0,
+    neurons: float = 0.55,
 ) -> tuple[Volume, np.ndarray, pd.DataFrame]:
     """Nuclear, neuronal and vessel channels; the true labels; and each ``label``'s ``type``.
 
-    Nuclei touch, have nucleoli and bright chromatin, and fade to half with depth. The channels
+    Nuclei touch one another and the vessels, have nucleoli and bright chromatin, and fade to half with depth. The channels
     bleed into one another, and have photon noise.
 
     Parameters
@@ -39,6 +44,8 @@ def cortex(
         A voxel's side.
     seed
         Of the random draws.
+    neurons
+        Their share of the cells.
 
     Returns
     -------
@@ -50,7 +57,7 @@ def cortex(
     for point in axis:
         box, offsets = _around(point, _VESSEL_RADIUS_UM, shape, voxel_um)
         light[2][box][np.linalg.norm(offsets, axis=-1) < _VESSEL_RADIUS_UM] = 1
-    cells = _place_cells(rng, extent, axis)
+    cells = _place_cells(rng, extent, axis, neurons)
     for label, (kind, centre, radius) in enumerate(cells, 1):
         box, offsets = _around(centre, 1.5 * radius, shape, voxel_um)
         axes = radius * np.exp(rng.permutation([-1, 0, 1]) * rng.uniform(0, 0.18))
@@ -61,7 +68,7 @@ def cortex(
         for gain in (0.4, 1.7, 1.7, 1.7):
             texture[np.linalg.norm(local - rng.uniform(-0.45, 0.45, 3), axis=-1) < 0.22] = gain
         labels[box][inside] = label
-        light[0][box][inside] = _KINDS[kind][2] * rng.lognormal(0, 0.25) * texture[inside]
+        light[0][box][inside] = _KINDS[kind][1] * rng.lognormal(0, 0.25) * texture[inside]
         light[1][box][inside] = 0
         if kind == "neuron":
             light[1][box][(depth < 1.2) & free] = rng.lognormal(0, 0.25)
@@ -92,21 +99,25 @@ def _vessel_axes(rng: np.random.Generator, extent: np.ndarray) -> np.ndarray:
 
 
 def _place_cells(
-    rng: np.random.Generator, extent: np.ndarray, axis: np.ndarray
+    rng: np.random.Generator, extent: np.ndarray, axis: np.ndarray, neurons: float
 ) -> list[tuple[str, np.ndarray, float]]:
     cells: list[tuple[str, np.ndarray, float]] = []
     vessels, centres, radii = KDTree(axis), np.zeros((0, 3)), np.zeros(0)
-    shares = [share for share, _, _ in _KINDS.values()]
+    shares = neurons, (1 - neurons) * 2 / 3, (1 - neurons) / 3
     for kind in rng.choice(list(_KINDS), round(extent.prod() * _CELLS_PER_UM3), p=shares).tolist():
         for _ in range(30):
-            radius, way = _KINDS[kind][1] * rng.lognormal(0, 0.08), rng.normal(size=3)
+            radius, way = _KINDS[kind][0] * rng.lognormal(0, 0.08), rng.normal(size=3)
             way, centre = way / np.linalg.norm(way), rng.random(3) * extent
             if kind == "perivascular":
                 centre = rng.choice(axis) + way * (_VESSEL_RADIUS_UM + 0.3 * radius)
+            elif rng.random() < _AT_VESSEL:
+                centre = rng.choice(axis)
+                while vessels.query(centre)[0] < _VESSEL_RADIUS_UM + 0.95 * radius:
+                    centre = centre + 0.2 * way
             elif cells and rng.random() < 0.35:
                 other = rng.integers(len(cells))
                 centre = centres[other] + way * 0.97 * (radius + radii[other])
-            is_clear = vessels.query(centre)[0] > _VESSEL_RADIUS_UM + 1.2 * radius
+            is_clear = vessels.query(centre)[0] > _VESSEL_RADIUS_UM + 0.95 * radius
             is_free = (np.linalg.norm(centres - centre, axis=1) > 0.95 * (radii + radius)).all()
             is_inside = ((centre > 0) & (centre < extent)).all()
             if is_free and is_inside and (is_clear or kind == "perivascular"):

@@ -20,10 +20,12 @@ from gpurecon.scenes.surroundings import Surroundings
 from gpurecon.scenes.territories import Ellipsoids
 from gpurecon.scenes.trees import MARGIN_VOX
 
+_RADII_VOX = {"tiny": (1.1, 2.4), "small": (2.4, 3.6), "usual": (3.6, 6), "large": (6, 8)}
 _MOST_NUCLEI = 900  # bounds the time
-# A label is the true surface where the blur is under this share of the nucleus's radius. Beyond
-# that it grows with the blur, as people's outlines do: to 1.6 deviations, for a point of light.
-_RESOLVED_SHARE, _OUTLINE_SIGMAS = 0.16, 1.7
+# A label is the true surface where the blur is under a share of the nucleus's radius. Beyond that
+# it takes in the blur, as people's outlines do: up to so many deviations along the blurred axis,
+# and a little along the others.
+_RESOLVED_SHARE, _OUTLINE_SIGMAS, _WIDENING = 0.2, 1.45, 0.15
 _DEEPEST_VOX = 7.0  # a typical label's half depth; stacks are resampled to less
 
 
@@ -55,8 +57,8 @@ class NucleiSetup:
 
     @classmethod
     def random(cls, rng: np.random.Generator) -> NucleiSetup:
-        size = pick(rng, {"usual": 0.68, "small": 0.2, "large": 0.12})
-        radius = log_uniform(rng, *{"usual": (3.6, 6), "small": (1.2, 3.6), "large": (6, 8)}[size])
+        size = pick(rng, {"usual": 0.6, "small": 0.12, "tiny": 0.16, "large": 0.12})
+        radius = log_uniform(rng, *_RADII_VOX[size])
         kinds = [NucleusKind.random(rng, radius)]
         kinds += [kinds[0].companion(rng) for _ in range(rng.integers(3) * (radius > 2))]
         is_hazy, is_packed = chance(rng, 0.14), chance(rng, 0.55)
@@ -64,7 +66,7 @@ class NucleiSetup:
         filling = log_uniform(rng, 0.006, 0.06) if is_hazy else filling
         depth, optics = _optics(rng, radius, is_hazy)
         if radius < 2.5:  # or the blur would leave nothing to tell them by
-            filling = min(filling, log_uniform(rng, 0.001, 0.03 * radius**2))
+            filling = min(filling, log_uniform(rng, 0.001, 0.012 * radius**3))
         detector = _detector(rng, radius)
         return cls(
             tuple(kinds),
@@ -116,13 +118,19 @@ class NucleiScene:
 
 def _optics(rng: np.random.Generator, radius: float, is_hazy: bool) -> tuple[float, Optics]:
     """The half depth of a typical nucleus in planes, and the optics."""
-    is_coarse = chance(rng, 0.5 if is_hazy else 0.25)
-    depth = log_uniform(rng, 0.9, 2.5) if is_coarse else radius * rng.uniform(0.45, 1.15)
+    # How deep a nucleus is in its own radii, and how blurred along z in its own depths.
+    sampling = pick(rng, {"coarse": 0.6 if is_hazy else 0.2, "sharp": 0.4, "blurred": 0.4})
+    if sampling == "coarse":
+        depth, blur = log_uniform(rng, 0.9, 2.5), rng.uniform(0.1, 0.7)
+    elif sampling == "sharp":
+        depth, blur = radius * rng.uniform(0.5, 1.15), log_uniform(rng, 0.07, 0.4)
+    elif radius < 2.5:  # as in a light sheet
+        depth, blur = radius * rng.uniform(0.5, 1.1), rng.uniform(0.8, 2.5)
+    else:
+        depth, blur = radius * rng.uniform(0.35, 0.7), rng.uniform(0.4, 1.0)
     depth = float(np.clip(depth, 0.9, 6))
-    most = 2.5 if radius < 2.5 else 0.8
-    axial = depth * (rng.uniform(0.25, most) if chance(rng, 0.55) else rng.uniform(0.08, 0.25))
-    room = (_DEEPEST_VOX - depth) / _OUTLINE_SIGMAS + _RESOLVED_SHARE * depth
-    axial = float(np.clip(axial, 0.3, room))
+    room = max((_DEEPEST_VOX - depth) / _OUTLINE_SIGMAS, _RESOLVED_SHARE * depth)
+    axial = float(np.clip(depth * blur, 0.3, room))
     lateral = log_uniform(rng, 0.35, max((0.35 if is_hazy else 0.25) * radius, 1.1))
     deep, halos = np.hypot(depth, axial), []
     if chance(rng, 0.5):  # out of focus
@@ -138,7 +146,7 @@ def _optics(rng: np.random.Generator, radius: float, is_hazy: bool) -> tuple[flo
 
 
 def _detector(rng: np.random.Generator, radius: float) -> Detector:
-    contrast = log_uniform(rng, max(14 / radius, 3), 30 if chance(rng, 0.5) else 200)
+    contrast = log_uniform(rng, max(10 / radius, 3), 30 if chance(rng, 0.5) else 200)
     is_counting = chance(rng, 0.35)  # so few photons that the background is mostly dark
     contrast *= 1.5 if is_counting else 1
     return Detector(
@@ -163,7 +171,9 @@ def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
     shares = np.array([kind.share for kind in setup.kinds])
     shares, sizes = shares / shares.sum(), np.array([kind.radius for kind in setup.kinds])
     expected = setup.filling * extent.prod() / (4 / 3 * np.pi * shares @ sizes**3)
-    kinds = rng.choice(len(shares), rng.poisson(min(expected, _MOST_NUCLEI / setup.cover)), p=shares)
+    kinds = rng.choice(
+        len(shares), rng.poisson(min(expected, _MOST_NUCLEI / setup.cover)), p=shares
+    )
     spreads = np.array([kind.radius_spread for kind in setup.kinds])
     radii = sizes[kinds] * rng.lognormal(0, spreads[kinds])
     centres, is_kept = pack_balls(
@@ -206,7 +216,12 @@ def _stain(
 
 
 def _labels(bodies: Ellipsoids, blur_vox: Sequence[float], shape: Sequence[int]) -> np.ndarray:
-    growth = _OUTLINE_SIGMAS * (blur_vox / bodies.half_sides - _RESOLVED_SHARE).clip(0)
-    seen = Ellipsoids(bodies.centres - MARGIN_VOX, bodies.axes / (1 + growth[:, None]), bodies.lumps)
+    blurs = blur_vox / bodies.half_sides
+    excess = 2 * (blurs - _RESOLVED_SHARE).clip(0)
+    widening = _WIDENING * excess.max(1, keepdims=True).clip(0, 1)
+    growth = np.maximum(np.minimum(excess, _OUTLINE_SIGMAS * blurs), widening)
+    seen = Ellipsoids(
+        bodies.centres - MARGIN_VOX, bodies.axes / (1 + growth[:, None]), bodies.lumps
+    )
     owner, level, _ = seen.territories(shape)
     return owner * (level < 1)

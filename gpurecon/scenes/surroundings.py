@@ -48,19 +48,20 @@ class Surroundings:
 
     @classmethod
     def random(cls, rng: np.random.Generator, radius: float, contrast: float) -> Surroundings:
-        glow = log_uniform(rng, 0.03, 3) * chance(rng, 0.55)
+        is_large = radius > _LEAST_RADIUS_VOX
+        glow = log_uniform(rng, 0.03, 3) * chance(rng, 0.5 if is_large else 0.8)
         is_striped = chance(rng, 0.2)
         debris = Clutter(log_uniform(rng, 3e-6, 5e-4), log_uniform(rng, 0.15, 1.5))
         return cls(
             radius,
             glow=glow,
             has_edge=chance(rng, 0.3),
-            mottle=min(log_uniform(rng, 0.015, 0.14), 0.4 * glow) * chance(rng, 0.7),
+            mottle=min(log_uniform(rng, 0.02, 0.14), 0.4 * glow) * chance(rng, 0.7),
             streaks=min(log_uniform(rng, 0.04, 0.4), 0.4 * glow) * chance(rng, 0.3),
             shadows=min(rng.uniform(0.05, 0.4), 0.4 / (glow + 0.01)) * is_striped,
             fading=rng.uniform(-1, 1) * min(np.log(contrast / 2.5), 2) * chance(rng, 0.5),
             vessels=log_uniform(rng, 0.1, 1.2) * chance(rng, 0.15),
-            debris=debris if radius > _LEAST_RADIUS_VOX and chance(rng, 0.4) else None,
+            debris=debris if is_large and chance(rng, 0.4) else None,
         )
 
     @property
@@ -91,7 +92,9 @@ class Surroundings:
             glow = self.glow * np.exp(slow)
             if self.mottle:
                 cell = self.radius * log_uniform(rng, 0.3, 2.5)
-                glow += self.mottle * texture(rng, shape, [cell * log_uniform(rng, 0.5, 2), cell, cell])
+                glow += self.mottle * texture(
+                    rng, shape, [cell * log_uniform(rng, 0.5, 2), cell, cell]
+                )
             if self.streaks:
                 glow += self.streaks * self._stripes(shape, int(rng.integers(3)), rng)
             if self.has_edge:

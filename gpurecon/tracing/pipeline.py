@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.pipeline import assemble_trees
-from gpurecon.errors import SettingsError
+from gpurecon.imaging.blocks import BlockGrid, checked_block_size
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.config import load_settings
 from gpurecon.io.image_output import check_image_name, image_writer
@@ -20,9 +20,6 @@ from gpurecon.runtime.devices import Device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
-from gpurecon.tracing.blocks.grid import (
-    BlockGrid,
-)
 from gpurecon.tracing.field.maker import MARGIN_VOX, FieldMaker
 from gpurecon.tracing.run import FieldOptions, Run
 from gpurecon.tracing.settings import TraceSettings
@@ -30,7 +27,6 @@ from gpurecon.tracing.settings import TraceSettings
 __all__ = ["predict", "predict_to_file", "trace", "trace_field"]
 
 BLOCK_VOX = 256  # as large as the network's tile
-_SMALLEST_BLOCK_VOX = 32  # twice its margin
 
 
 def trace(
@@ -109,7 +105,7 @@ def trace(
     units = volume.output_units(units)
     points = None if somas is None else read_points(somas, volume, "somas").points
     if run.is_large or any(o is not None for o in (block_size, workers, client, work_dir)):
-        block_size = _checked_block_size(block_size)
+        block_size = checked_block_size(block_size, BLOCK_VOX)
         with dask_client(workers, client) as connected:
             findings = run.trace_in_blocks(settings, block_size, connected, work_dir, progress)
     else:
@@ -229,7 +225,7 @@ def predict_to_file(
     run = Run.prepare(
         volume, FieldOptions("image", field, checkpoint, channel, polarity, scale), device
     )
-    block_size = _checked_block_size(block_size)
+    block_size = checked_block_size(block_size, BLOCK_VOX)
     working = run.calibrate() if run.is_large else run.load()
     grid = BlockGrid(working, block_size, volume.name, MARGIN_VOX)
     cells, shape = grid.cells(), (1, *volume.shape)
@@ -245,9 +241,3 @@ def predict_to_file(
                 tile = grid.tile(cell)
                 box, values = run.resampling.back.part(part, tile.outer, tile.core)
                 write((slice(0, 1), *box), values[None])
-
-
-def _checked_block_size(size: int | None) -> int:
-    if size is not None and size < _SMALLEST_BLOCK_VOX:
-        raise SettingsError(f"`block_size` must be at least {_SMALLEST_BLOCK_VOX}, not {size}")
-    return size or BLOCK_VOX

@@ -14,24 +14,25 @@ import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.imaging.blocks import LARGEST_WHOLE_VOXELS, BlockGrid
 from gpurecon.imaging.flicker import steadied
 from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
+from gpurecon.io.work_folder import file_stamp
 from gpurecon.network.checkpoint import read_checkpoint, shipped_with_digest
 from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
+from gpurecon.structures.boxes import Cell
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.fusion import fuse_blocks
-from gpurecon.tracing.blocks.grid import BlockGrid, BlockJob, check_unchanged, trace_blocks
-from gpurecon.tracing.blocks.work_folder import Cell, TracedBlock, WorkFolder, file_stamp
+from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
+from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
 from gpurecon.tracing.field.maker import FieldMaker
 from gpurecon.tracing.field.recipe import FieldRecipe
 from gpurecon.tracing.findings import Findings, find_neurites
 from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.somas import round_somas, separate_somas, somas_at
-
-LARGEST_WHOLE_VOXELS = 640**3  # whose float32 field takes 1 GB
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Run:
         work_dir: PathLike | None,
         progress: bool,
     ) -> Findings:
-        folder = None if work_dir is None else WorkFolder(work_dir)
+        folder = None if work_dir is None else TracingFolder(work_dir)
         working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
         grid, job = BlockGrid(working, size, self.volume.name), self.job(settings)
         blocks = trace_blocks(grid, job, client=client, folder=folder, done=done, progress=progress)
@@ -132,7 +133,7 @@ class Run:
         return Findings(fuse_blocks([block.curves for block in blocks], size), cells)
 
     def _resume(
-        self, folder: WorkFolder, size: int, settings: TraceSettings
+        self, folder: TracingFolder, size: int, settings: TraceSettings
     ) -> tuple[Any, dict[Cell, TracedBlock]]:
         """The working image, and the finished blocks if the folder belongs to this very work."""
         earlier, stamp = folder.earlier_run(), file_stamp(self.volume.source)
@@ -152,7 +153,8 @@ class Run:
             trusted = stamp is not None and stamp == earlier["stamp"]
             busiest = sorted(done.items(), key=lambda item: -len(item[1].findings.curves))
             grid = BlockGrid(working, size, self.volume.name)
-            check_unchanged(grid, busiest[:2] if trusted else busiest, folder)
+            checksums = [(cell, block.checksum) for cell, block in busiest]
+            grid.check_unchanged(checksums[:2] if trusted else checksums, folder.path)
         else:
             working = self.calibrate()
         folder.begin(identity, stamp=stamp, **self.provenance(settings))

@@ -1,18 +1,30 @@
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+import torch
+from gpurecon.training.nuclei.targets import label_targets
 from scipy import ndimage
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from skimage.measure import regionprops
 
 import gpurecon
-from benchmarks.nuclei import ROLES, matches, score_cortex, score_embryos
-from gpurecon import NucleiSettings, count_nuclei, scenes
-from gpurecon.nuclei import in_frame, markers, measuring, segmentation
+from benchmarks.nuclei import (
+    PLANES,
+    ROLES,
+    THRESHOLD,
+    matches,
+    score_cortex,
+    score_embryos,
+    score_haze,
+)
+from gpurecon import NucleiSettings, count_nuclei
+from gpurecon.imaging.scale import Resampling
+from gpurecon.network.checkpoint import shipped_checkpoint
+from gpurecon.nuclei import measuring
+from gpurecon.nuclei.grouping import group_votes
+from gpurecon.nuclei.mosaic import Mosaic
+from gpurecon.nuclei.shapes import Shape, packed
 
 
 def balls(rows, shape=(40, 72, 72), radius=7):
@@ -23,30 +35,25 @@ def balls(rows, shape=(40, 72, 72), radius=7):
     return np.random.default_rng(0).poisson(20 + ndimage.gaussian_filter(light, 0.8))
 
 
-@pytest.fixture(scope="module")
-def cortex():
-    return scenes.cortex((48, 128, 128))
-
-
-@pytest.fixture(scope="module")
-def counted(cortex):
-    return count_nuclei(cortex[0], **ROLES)
-
-
 def test_embryos(data):
     f1, count_error = score_embryos(data)
-    assert f1 >= 0.86
-    assert count_error <= 0.06
+    assert f1 >= 0.87
+    assert count_error <= 0.08
 
 
-def test_generated_cortex_is_found_and_typed():
-    right, extra = score_cortex(range(2, 4))
+def test_outlines_leave_the_haze_out(data):
+    assert score_haze(data) >= 0.6
+
+
+def test_generated_cortex_is_found_typed_and_measured():
+    right, extra, volumes = score_cortex(range(2, 4))
     assert right >= 0.95
     assert extra <= 0.03
+    assert volumes == pytest.approx(1, abs=0.08)
 
 
-@pytest.mark.parametrize("split", ["volume", "planes"])
-def test_touching_and_dim_nuclei_and_those_at_a_face(split):
+@pytest.mark.parametrize("settings", [None, THRESHOLD, PLANES], ids=["network", "volume", "planes"])
+def test_touching_and_dim_nuclei_and_those_at_a_face(settings):
     rows = [
         (0, 55, 20, 300),
         (12, 55, 55, 300),
@@ -54,21 +61,68 @@ def test_touching_and_dim_nuclei_and_those_at_a_face(split):
         (20, 20, 35, 150),
         (25, 55, 55, 300),
     ]
-    table = count_nuclei(balls(rows), settings=NucleiSettings(split=split)).table
+    table = count_nuclei(balls(rows), settings=settings).table
     np.testing.assert_allclose(table[["z", "y", "x"]], np.array(rows)[:, :3], atol=3)
     assert table["cut"].tolist() == (~table["counted"]).tolist() == [True] + [False] * 4
 
 
-def test_tiled_and_whole_runs_agree(cortex, counted, monkeypatch):
-    for module, name in (
-        (segmentation, "TILE_VOX"),
-        (markers, "_TILE_VOX"),
-        (measuring, "_TILE_VOX"),
-    ):
-        monkeypatch.setattr(module, name, 30)
-    monkeypatch.setattr(segmentation, "_MARGIN", 3)  # or one tile would hold this small stack
-    tiled = count_nuclei(cortex[0], **ROLES)
-    pd.testing.assert_frame_equal(tiled.table, counted.table, rtol=0.03, atol=0.01)
+def test_streaks_on_a_bright_background_are_no_nuclei(rng):
+    rows = [(20, y, x, 300) for y in (15, 36, 57) for x in (18, 52)]
+    streaks = ndimage.gaussian_filter(rng.normal(size=(40, 72, 1)), 1.5)
+    image = rng.poisson((balls(rows) + 500) * (1 + 0.12 * streaks / streaks.std()))
+    found = count_nuclei(image).table[["z", "y", "x"]].to_numpy()
+    assert len(found) == len(rows)
+    assert KDTree(found).query(np.array(rows)[:, :3])[0].max() < 2
+
+
+def test_the_size_is_that_of_the_whole_stack_and_not_of_its_first_corner():
+    grid = [(z, y, x, 300) for z in (10, 30) for y in range(9, 72, 18) for x in range(9, 72, 18)]
+    small, large = balls(grid, radius=3.5), balls(grid, radius=7)
+    image = np.concatenate([*[small] * 5, *[large] * 12], axis=2)[:20, :36]
+    for settings in (None, THRESHOLD):
+        diameter = count_nuclei(image, settings=settings).provenance["diameter"]
+        assert diameter == pytest.approx(14, rel=0.2)
+
+
+def test_finer_sampling_gives_the_same_nuclei(cortex, counted):
+    image = ndimage.zoom(cortex[0].data[0], (1, 2, 2), order=1, grid_mode=True, mode="nearest")
+    table = count_nuclei(image, voxel_size=(0.5, 0.25, 0.25)).table
+    assert len(table) == len(counted.table)
+    assert table["volume"].sum() == pytest.approx(counted.table["volume"].sum(), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "changed", [{"contrast_share": 0.8}, {"min_volume_share": 0.5}, {"min_volume_um3": 800}]
+)
+def test_the_least_contrast_and_size_act_on_the_networks_nuclei(changed):
+    usual = balls([(20, 15, x, 400) for x in (15, 36, 57)])
+    image = usual + balls([(20, 50, 36, 120)], radius=5)
+    for settings, count in ((None, 4), (NucleiSettings(**changed), 3)):
+        assert len(count_nuclei(image, voxel_size=(1, 1, 1), settings=settings).table) == count
+
+
+def test_true_votes_give_back_the_true_labels(cortex, accelerator):
+    targets = label_targets(truth := cortex[1][::2, ::2, ::2])
+    inside, offsets = torch.tensor(targets["mask"] > 0), torch.tensor(targets["offset"])
+    labels = group_votes(inside, offsets, np.full(3, 4.0), 0.89, 3)
+    assert len(matches(truth, labels)) == len(np.unique(truth)) - 1
+    assert np.array_equal(labels > 0, truth > 0)
+    moved = inside.to(accelerator), offsets.to(accelerator)
+    np.testing.assert_array_equal(group_votes(*moved, np.full(3, 4.0), 0.89, 3), labels)
+
+
+def test_a_checkpoint_of_another_task_is_refused(cortex):
+    with pytest.raises(gpurecon.InputError, match="was not trained for nuclei"):
+        count_nuclei(cortex[0].data[0], checkpoint=shipped_checkpoint())
+    with pytest.raises(gpurecon.InputError, match="was not trained for neurites"):
+        gpurecon.trace(cortex[0].data[0], checkpoint=shipped_checkpoint("nuclei"))
+    with pytest.raises(gpurecon.SettingsError, match="does not go with"):
+        count_nuclei(
+            cortex[0].data[0],
+            checkpoint=shipped_checkpoint("nuclei"),
+            settings="paper",
+            voxel_size=(1, 1, 1),
+        )
 
 
 def test_anisotropic_voxels_and_a_given_diameter(cortex):
@@ -77,7 +131,8 @@ def test_anisotropic_voxels_and_a_given_diameter(cortex):
     assert len(matches(truth, np.asarray(found.labels))) >= 0.85 * len(cortex[2])
 
 
-def test_foreign_labels_are_typed_and_measured_as_scikit_image_does(cortex):
+def test_foreign_labels_are_typed_and_measured_as_scikit_image_does(cortex, monkeypatch):
+    monkeypatch.setattr(measuring, "_TILE_VOX", 30)  # so that most nuclei lie in several tiles
     volume, labels, truth = cortex
     table = count_nuclei(volume, labels=labels.astype(np.int64) * 10**6, **ROLES).table
     assert table["label"].tolist() == (truth["label"] * 10**6).tolist()
@@ -91,28 +146,11 @@ def test_foreign_labels_are_typed_and_measured_as_scikit_image_does(cortex):
 
 
 def test_more_than_65535_nuclei_keep_their_labels(tmp_path):
-    from gpurecon.nuclei.shapes import Shape, label_image
-
-    shapes = [Shape(np.zeros(3, int) + 9, np.ones((1, 1, 1), bool))] * 70_000
-    shapes.append(Shape(np.zeros(3, int), np.ones((2, 2, 2), bool)))
-    gpurecon.write_volume(tmp_path / "a.tif", label_image(shapes, np.ones(3, int), (4, 4, 4)))
-    assert gpurecon.read_volume(tmp_path / "a.tif").data[0, 0, 0, 0] == 70_001
-
-
-@given(st.tuples(*[st.sets(st.integers(1, 47), max_size=3)] * 3))
-def test_frames_that_tile_a_volume_count_each_nucleus_once(counted, cuts):
-    spans = [list(itertools.pairwise([0, *sorted(places), 128])) for places in cuts]
-    assert (sum(in_frame(counted.table, frame) for frame in itertools.product(*spans)) == 1).all()
-
-
-def test_densities_of_bands_and_regions_add_up(counted):
-    regions = np.ones(counted.labels.shape, np.uint8)
-    regions[:, 50:] = 7
-    for table in (counted.densities(bands=3, axis="y"), counted.densities(regions=regions)):
-        whole, *parts = table.query("type == 'all'").itertuples()
-        assert whole.count == sum(p.count for p in parts) == counted.table["counted"].sum()
-        assert whole.volume == sum(p.volume for p in parts) == 47 * 127 * 127 / 8
-        assert whole.density == pytest.approx(whole.count / whole.volume * 1e9)
+    shapes = [Shape(corner, np.ones((1, 1, 1), bool)) for corner in np.argwhere(np.ones((41,) * 3))]
+    grid = Resampling((41,) * 3, (41,) * 3)
+    labels = Mosaic.of({(0, 0, 0): packed(shapes)}, [(0, 0, 0)], grid, 48, 1).labels
+    gpurecon.write_volume(tmp_path / "a.tif", labels)
+    assert gpurecon.read_volume(tmp_path / "a.tif").data[0, -1, -1, -1] == 41**3
 
 
 def test_the_command(cortex, counted, tmp_path, command, refusal):
@@ -141,12 +179,3 @@ def test_a_mask_given_as_labels_is_split_into_its_pieces(caplog):
     image = balls([(20, 20, 20, 300), (20, 50, 50, 300)])
     assert len(count_nuclei(image, labels=255 * (image > 150)).table) == 2
     assert "is a mask" in caplog.text
-
-
-def test_a_missing_tile_is_no_tissue_in_a_density(cortex):
-    image = cortex[0].data[0].copy()
-    image[:, 64:, 64:] = 0
-    found = count_nuclei(image, labels=cortex[1])
-    for table in (found.densities(bands=2, axis="x"), found.densities(regions=np.ones_like(image))):
-        whole, *parts = table.query("type == 'all'")["volume"]
-        assert whole == sum(parts) == 47 * (127**2 - 64**2)

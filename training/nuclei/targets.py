@@ -23,5 +23,11 @@ def label_targets(labels: np.ndarray) -> dict[str, np.ndarray]:
         steps = (np.bincount(owner, places) / volumes)[owner] - places
         radii = np.sqrt(5 * np.bincount(owner, steps**2) / volumes)  # as for a solid ellipsoid
         offset[axis][voxels] = steps / OFFSET_UNIT_VOX
-        offset_weight[axis][voxels] = OFFSET_UNIT_VOX / radii.clip(_LEAST_RADIUS_VOX)[owner] * emphasis
-    return {"mask": (labels > 0).astype(np.float32), "offset": offset, "offset_weight": offset_weight}
+        offset_weight[axis][voxels] = (
+            OFFSET_UNIT_VOX / radii.clip(_LEAST_RADIUS_VOX)[owner] * emphasis
+        )
+    return {
+        "mask": (labels > 0).astype(np.float32),
+        "offset": offset,
+        "offset_weight": offset_weight,
+    }

@@ -27,7 +27,7 @@ from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.io.atomic import PathLike
 from gpurecon.network.checkpoint import (
     checkpoint_digest,
-    read_checkpoint,
+    checkpoint_for,
     shipped_checkpoint,
 )
 from gpurecon.structures.volume import Volume, mapped
@@ -80,8 +80,7 @@ class FieldRecipe:
         volume.require_stack()
         method = (field or "network") if input == "image" else input
         if method == "network":
-            checkpoint = Path(checkpoint or shipped_checkpoint()).absolute()
-            read_checkpoint(checkpoint)
+            checkpoint = checkpoint_for("neurites", checkpoint)
         if volume.full_voxel_size and volume.flatness * _COARSEST_DEPTH < 1:
             depth = volume.full_voxel_size[0]
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)

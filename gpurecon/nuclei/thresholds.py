@@ -1,30 +1,25 @@
-"""From the nuclear stain to the shape of each nucleus, tile by tile on a coarse grid."""
+"""The paper's method: a global threshold, splitting of clumps, and a local threshold."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
+from gpurecon.imaging.intensity import Levels, robust_deviation
 from gpurecon.imaging.missing import filled, find_missing
-from gpurecon.imaging.tiler import Tiling, map_tiles
-from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.kernels.filters import gaussian_blur, local_maximum, variance_stabilised
-from gpurecon.nuclei.settings import NucleiSettings
+from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.nuclei.splitting import split_planes, split_volume
 from gpurecon.runtime.devices import float_tensor
-from gpurecon.structures.boxes import Tile, box_origin
+from gpurecon.structures.boxes import box_origin
 
-TILE_VOX = 160  # bounds memory
 # Lengths are in radii of a typical nucleus. The shares were fitted.
-_MARGIN = 6  # beyond the reach of the filters
+MARGIN_RADII = 6  # beyond the reach of the filters
 _FINE, _MIDDLE, _WIDE = 0.15, 0.3, 0.7  # the blurs: against noise, chromatin, and the nucleus
 _LEAST_BLUR_VOX = 0.6  # against the noise of single voxels
 _SURROUNDINGS = 1.5  # how far the local background is sought
@@ -38,63 +33,35 @@ _MOST_TEXTURE = 0.025  # of the typical intensity
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
-@dataclass(frozen=True)
-class Search:
-    """What all tiles share: a typical nucleus's ``radii`` and least sizes, in the grid's voxels."""
-
-    radii: np.ndarray
-    brightness: float
-    least_volume: float
-    least_depth: float
-    settings: NucleiSettings
-    device: torch.device
-
-    @property
-    def least_contrast(self) -> float:
-        return self.settings.contrast_share * self.brightness
-
-
-def find_shapes(image: Any, search: Search, progress: bool) -> list[Shape]:
-    """All nuclei, in the order of their centres. A tile keeps those whose centre is in its core."""
-    levels = measure_levels(image)
-    textures = _textures(image, levels, search)
-
-    def work(pixels: np.ndarray, tile: Tile) -> list[Shape]:
-        return [
-            Shape(shape.origin + box_origin(tile.outer), shape.mask)
-            for shape in _shapes(pixels, levels, textures, search)
-            if all(s.start <= c < s.stop for s, c in zip(tile.inner, shape.centre, strict=True))
-        ]
-
-    tiling = Tiling(TILE_VOX, int(_MARGIN * search.radii.max()))
-    found = map_tiles(work, image, tiling, label="nuclei", progress=progress)
-    return sorted((s for _, shapes in found for s in shapes), key=lambda shape: tuple(shape.centre))
-
-
 def _blur(volume: torch.Tensor, share: float, radii: np.ndarray) -> torch.Tensor:
     return gaussian_blur(volume, np.hypot(share * radii, _LEAST_BLUR_VOX).tolist())
 
 
-def _textures(image: Any, levels: Levels, search: Search) -> tuple[float, float]:
+def background_textures(
+    blocks: Iterable[np.ndarray], levels: Levels, radii: np.ndarray, brightness: float
+) -> tuple[float, float]:
     """How much the background alone varies, in the fine and in the middle band.
 
     Where nuclei are so dense that no background is left, their own contrast bounds the answer.
     """
     bands = [np.zeros((2, 1))]
-    for block in sample_blocks(image, 64, 8):
+    for block in blocks:
         root = variance_stabilised(torch.from_numpy(filled(block, levels)), levels)
-        blurs = torch.stack([_blur(root, share, search.radii) for share in (_FINE, _MIDDLE, _WIDE)])
+        blurs = torch.stack([_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE)])
         bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
     deviations = [robust_deviation(band, 0.25) for band in np.hstack(bands)]
-    fine, middle = np.minimum(deviations, _MOST_TEXTURE * search.brightness)
+    fine, middle = np.minimum(deviations, _MOST_TEXTURE * brightness).tolist()
     return fine, middle
 
 
-def _shapes(
-    pixels: np.ndarray, levels: Levels, textures: tuple[float, float], search: Search
-) -> Iterator[Shape]:
-    radii, settings = search.radii, search.settings
-    root = variance_stabilised(float_tensor(filled(pixels, levels), search.device), levels)
+def threshold_shapes(pixels: np.ndarray, search: Search, device: torch.device) -> Iterator[Shape]:
+    radii, settings, levels, textures = (
+        search.radii,
+        search.settings,
+        search.levels,
+        search.textures,
+    )
+    root = variance_stabilised(float_tensor(filled(pixels, levels), device), levels)
     fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
     ground = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
     # The global step: brighter than the surroundings, by more than noise and a faint nucleus's rim.
@@ -149,5 +116,4 @@ def _refined(cores: np.ndarray, light: np.ndarray, search: Search) -> Iterator[S
             mask.sum() >= faintness * search.least_volume
             and mask.any((1, 2)).sum() >= search.least_depth
         ):
-            tight = ndimage.find_objects(mask.view(np.uint8))[0]
-            yield Shape(box_origin(box) + box_origin(tight), mask[tight].copy())
+            yield Shape.trimmed(box_origin(box), mask)

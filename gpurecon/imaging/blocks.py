@@ -1,0 +1,106 @@
+"""A volume as a fixed grid of blocks, which workers take and a work folder can name."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.imaging.tiling import box_reader, occupied_cells, read_ahead
+from gpurecon.runtime.cluster import run_tasks
+from gpurecon.structures.boxes import Box, Cell, Tile, grid_box, grid_shape
+
+LARGEST_WHOLE_VOXELS = 640**3  # 1 GB as float32; a larger volume goes block by block
+_SMALLEST_BLOCK_VOX = 32  # or the margins would be most of the work
+
+Result = TypeVar("Result")
+Reader = Callable[[], np.ndarray]
+_FAULTS_NAMED = 5  # blocks, in one line of error
+
+
+@dataclass(frozen=True)
+class BlockGrid:
+    """A (..., z, y, x) image, which may be lazy, cut into cubes that are read with a margin."""
+
+    image: Any
+    size: int
+    name: str
+    margin: int = 16  # enough for centrelines, which hide what is left of a seam
+
+    def cells(self) -> list[Cell]:
+        """Every block, or of a sparse store only those in which something is stored."""
+        cells = occupied_cells(self.image, self.size)
+        if cells is None:
+            return list(np.ndindex(grid_shape(self.image.shape[-3:], self.size)))
+        return list(map(tuple, cells.tolist()))
+
+    def tile(self, cell: Cell) -> Tile:
+        shape = self.image.shape[-3:]
+        return Tile.around(grid_box(cell, self.size, shape), self.margin, shape)
+
+    def reader(self, cell: Cell) -> Reader:
+        return box_reader(self.image, (..., *self.tile(cell).outer))
+
+    def map(
+        self, work: Callable[[Reader, Tile], Result], cells: list[Cell], client: Any, bar: Any
+    ) -> Iterator[tuple[Cell, Result]]:
+        """Results as they finish. Blocks that fail are named in an error after all the others."""
+        readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
+        if client is None:
+            readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
+        tasks = ((cell, partial(work, reader, self.tile(cell))) for cell, reader in readers)
+        faults = {}
+        for cell, result in run_tasks(tasks, client):
+            bar.update()
+            if isinstance(result, InputError):
+                faults[cell] = str(result).removeprefix(f"{self.name}: ")
+            else:
+                yield cell, result
+        if faults:
+            named = ", ".join(
+                _describe(cell, self.tile(cell).core) for cell in sorted(faults)[:_FAULTS_NAMED]
+            )
+            raise InputError(
+                f"{self.name}: {len(faults)} of {bar.total} blocks failed, among them {named}: "
+                f"{faults[min(faults)]}"
+            )
+
+    def check_unchanged(self, checksums: Iterable[tuple[Cell, int]], folder: object) -> None:
+        """Refuse to resume if a finished block's voxels are no longer the ones that it saw."""
+        for cell, before in checksums:
+            try:
+                pixels = self.reader(cell)()
+            except InputError:
+                continue  # its result is all that is left of it
+            if checksum(pixels) != before:
+                raise InputError(
+                    f"{folder}: was made from other input, as {self.name} differs in "
+                    f"{_describe(cell, self.tile(cell).core)}; choose another `work_dir`"
+                )
+
+
+def _already_read(reader: Reader) -> Reader:
+    try:
+        return partial(np.asarray, reader())
+    except InputError:  # it fails again in its turn, and is named then
+        return reader
+
+
+def _describe(cell: Cell, core: Box) -> str:
+    spans = ", ".join(f"{a} {s.start}:{s.stop}" for a, s in zip("zyx", core, strict=True))
+    return f"block {'_'.join(map(str, cell))} ({spans})"
+
+
+def checksum(pixels: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(pixels).data)
+
+
+def checked_block_size(size: int | None, default: int) -> int:
+    if size is not None and size < _SMALLEST_BLOCK_VOX:
+        raise SettingsError(f"`block_size` must be at least {_SMALLEST_BLOCK_VOX}, not {size}")
+    return size or default

@@ -1,0 +1,47 @@
+"""The shapes of the nuclei that the network finds in one tile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from gpurecon.imaging.binning import binned
+from gpurecon.imaging.missing import filled
+from gpurecon.network.inference import network_outputs
+from gpurecon.network.unet import FieldNetwork
+from gpurecon.nuclei.grouping import group_votes
+from gpurecon.nuclei.search import Search
+from gpurecon.nuclei.shapes import Shape
+from gpurecon.structures.boxes import box_origin
+
+MARGIN_VOX = 24  # a large nucleus's radius, and what the network sees beyond it
+_CELL_VOX = 3  # averages the noise out of the local background
+
+
+def network_shapes(
+    pixels: np.ndarray, network: FieldNetwork, search: Search, device: torch.device
+) -> Iterator[tuple[Shape, float]]:
+    """Each nucleus, and the square root of its contrast."""
+    outputs = network_outputs(network, search.levels, pixels, device)
+    neck, least = search.settings.neck_share, search.least_volume
+    labels = group_votes(outputs["mask"][0] > 0, outputs["offset"], search.radii, neck, least)
+    image = filled(pixels, search.levels)
+    reach = 2 * np.ceil(1.5 * search.radii / _CELL_VOX).astype(int) + 1
+    ground = ndimage.minimum_filter(np.asarray(binned(image, (_CELL_VOX,) * 3)), reach)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box is None:
+            continue
+        mask = _largest_piece(labels[box] == label)
+        shape = Shape.trimmed(box_origin(box), mask)
+        contrast = max(image[box][mask].mean() - ground[*shape.centre // _CELL_VOX], 0) ** 0.5
+        is_large = mask.sum() >= least and len(shape.mask) >= search.least_depth
+        if is_large and contrast >= search.least_contrast:
+            yield shape, float(contrast)
+
+
+def _largest_piece(mask: np.ndarray) -> np.ndarray:
+    pieces, count = ndimage.label(mask)
+    return mask if count == 1 else pieces == 1 + np.bincount(pieces[mask])[1:].argmax()

@@ -1,0 +1,61 @@
+"""What all blocks of a stack share, so that they look for the same nuclei."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from gpurecon.imaging.intensity import Levels
+from gpurecon.nuclei.settings import NucleiSettings
+
+_LEAST_VOLUME_VOX = 3  # fewer could be noise
+
+
+@dataclass(frozen=True)
+class Search:
+    """The working grid, and a typical nucleus on it.
+
+    Attributes
+    ----------
+    scale, voxel_um
+        A working voxel's (z, y, x) sides in the image's voxels, and in µm if those are known.
+    radii, brightness
+        Of a typical nucleus: in working voxels, and the square root of its contrast.
+    textures
+        For the threshold method: how much the background varies, finely and coarsely.
+    """
+
+    scale: np.ndarray
+    voxel_um: np.ndarray
+    levels: Levels
+    radii: np.ndarray
+    brightness: float
+    settings: NucleiSettings
+    textures: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def least_contrast(self) -> float:
+        return self.settings.contrast_share * self.brightness
+
+    @property
+    def least_volume(self) -> float:
+        by_share = self.settings.min_volume_share * 4 / 3 * np.pi * self.radii.prod()
+        return max(by_share, self.settings.min_volume_um3 / self.voxel_um.prod(), _LEAST_VOLUME_VOX)
+
+    @property
+    def least_depth(self) -> float:
+        return self.settings.min_depth_um / self.voxel_um[0]
+
+    def record(self) -> dict[str, Any]:
+        """What was measured, as plain values."""
+        arrays = {name: getattr(self, name).tolist() for name in ("scale", "voxel_um", "radii")}
+        rest = {"brightness": self.brightness, "textures": self.textures}
+        return {**arrays, **rest, "levels": asdict(self.levels)}
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], settings: NucleiSettings) -> Search:
+        scale, voxel_um, radii = (np.array(record[n]) for n in ("scale", "voxel_um", "radii"))
+        levels, textures = Levels(**record["levels"]), tuple(record["textures"])
+        return cls(scale, voxel_um, levels, radii, record["brightness"], settings, textures)

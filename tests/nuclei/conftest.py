@@ -1,0 +1,14 @@
+import pytest
+
+from benchmarks.nuclei import ROLES
+from gpurecon import count_nuclei, scenes
+
+
+@pytest.fixture(scope="package")
+def cortex():
+    return scenes.cortex((48, 128, 128))
+
+
+@pytest.fixture(scope="package")
+def counted(cortex):
+    return count_nuclei(cortex[0], **ROLES)

@@ -1,0 +1,181 @@
+"""Fine-tuning the nucleus network on a folder of images with their label images."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from gpurecon.errors import InputError
+from gpurecon.imaging.intensity import Levels, measure_levels
+from gpurecon.imaging.missing import filled
+from gpurecon.imaging.preparation import Preparation
+from gpurecon.imaging.scale import Resampling
+from gpurecon.imaging.tiler import Tiling, map_tiles
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.folders import files_in
+from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
+from gpurecon.network.unet import FieldNetwork
+from gpurecon.nuclei.blocks import STRIDE_VOX
+from gpurecon.nuclei.calibration import typical_radii, working_scale
+from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes
+from gpurecon.nuclei.labels import instance_labels, open_labels, overlaps
+from gpurecon.nuclei.run import BLOCK_VOX
+from gpurecon.nuclei.search import Search
+from gpurecon.nuclei.settings import NucleiSettings
+from gpurecon.nuclei.shapes import Shape
+from gpurecon.structures.boxes import Tile, box_origin
+
+from ..labelled import held_out
+from ..loop import TrainingData
+from ..patches import Patch, turned
+from ..settings import TrainSettings
+from .targets import label_targets
+
+logger = logging.getLogger(__name__)
+
+_SCALE_SPREAD = 0.1  # on a log scale: how far the estimate of a size may be off
+_OVERLAPS = (0.5, 0.6, 0.7, 0.8)  # the score is the mean F1 at these, so that outlines count too
+
+
+@dataclass(frozen=True)
+class LabelledStack:
+    """A (z, y, x) image; its labels; where those hold; and a typical nucleus's radii in voxels."""
+
+    name: str
+    image: np.ndarray
+    labels: np.ndarray
+    known: np.ndarray
+    radii: np.ndarray
+
+    @cached_property
+    def grid(self) -> Resampling:
+        return Resampling.by(working_scale(self.radii).tolist(), self.image.shape)
+
+    @cached_property
+    def levels(self) -> Levels:
+        return measure_levels(self.grid(self.image))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return np.array([shape.centre for shape in _shapes(self.labels)]).reshape(-1, 3)
+
+    def patch(self, rng: np.random.Generator, shape: Sequence[int], near_share: float) -> Patch:
+        """At about the working scale. A share of them is drawn near a nucleus."""
+        scale = (self.grid.factors * rng.lognormal(0, _SCALE_SPREAD)).clip(1)
+        grid = Resampling.by(scale.tolist(), self.image.shape)
+        room = np.maximum(np.subtract(grid.shape, shape), 0)
+        corner = rng.integers(0, room + 1)
+        if len(self.centres) and rng.random() < near_share:
+            near = grid.to_working(rng.choice(self.centres)) - shape * rng.uniform(0.15, 0.85, 3)
+            corner = np.clip(near.round().astype(np.int64), 0, room)
+        box = tuple(map(slice, corner, np.minimum(corner + shape, grid.shape)))
+        image = filled(grid(self.image)[box], self.levels)
+        beyond = [(0, side - size) for side, size in zip(shape, image.shape, strict=True)]
+        maps = {n: np.pad(grid.nearest(getattr(self, n), box), beyond) for n in ("labels", "known")}
+        patch = turned(Patch(np.pad(image, beyond, "symmetric"), self.levels, maps), rng)
+        targets = {**label_targets(patch.targets["labels"]), "known": patch.targets["known"]}
+        return replace(patch, targets=targets)
+
+    def split(self, share: float) -> tuple[Self, Self]:
+        """Two slabs, cut across the longest axis so that the second has ``share`` of the nuclei."""
+        axis = int(np.argmax(self.grid.shape))
+        cut = int(
+            np.clip(np.quantile(self.centres[:, axis], 1 - share), 2, self.image.shape[axis] - 2)
+        )
+        parts = (np.split(array, [cut], axis) for array in (self.image, self.labels, self.known))
+        first, second = (
+            replace(self, image=a, labels=b, known=c) for a, b, c in zip(*parts, strict=True)
+        )
+        return first, second
+
+    def matches(self, network: FieldNetwork, device: torch.device) -> tuple[np.ndarray, int]:
+        """The IoU of each true and found nucleus that overlap, and how many there are of both."""
+        radii, ones = self.radii / self.grid.factors, np.ones(3)
+        search = Search(self.grid.factors, ones, self.levels, radii, 0.0, NucleiSettings())
+
+        def work(pixels: np.ndarray, tile: Tile) -> list[Shape]:
+            found = (shape for shape, _ in network_shapes(pixels, network, search, device))
+            return [s.moved(box_origin(tile.outer)) for s in found if s.lies_in(tile.inner)]
+
+        tiling = Tiling(BLOCK_VOX, MARGIN_VOX, multiple=STRIDE_VOX)
+        parts = map_tiles(work, self.grid(self.image), tiling, label="validating")
+        found = np.zeros(self.grid.shape, np.int32)
+        for label, shape in enumerate((shape for _, part in parts for shape in part), 1):
+            found[*map(slice, shape.origin, shape.origin + shape.mask.shape)][shape.mask] = label
+        whole = tuple(map(slice, (0, 0, 0), self.grid.shape))
+        known = self.grid.nearest(self.known, whole)
+        truth, found = self.grid.nearest(self.labels, whole) * known, found * known
+        return overlaps(truth, found)[1], sum(len(np.unique(a[a > 0])) for a in (truth, found))
+
+
+def training_data(
+    folder: PathLike, settings: TrainSettings, rng: np.random.Generator, **reading: Any
+) -> TrainingData:
+    """From each ``NAME.tif`` that has a ``NAME.labels.tif``."""
+    stacks = _read_stacks(folder, **reading)
+    learning, validating = held_out(
+        stacks, lambda s: len(s.centres), settings.validation_share, rng
+    )
+    depth = max(stack.grid.shape[0] for stack in stacks)
+    shape = (
+        min(STRIDE_VOX * -(-depth // STRIDE_VOX), settings.patch_vox),
+        *[settings.patch_vox] * 2,
+    )
+
+    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
+        picked = (learning[row] for row in rng.integers(len(learning), size=count))
+        return [stack.patch(rng, shape, settings.foreground_share) for stack in picked]
+
+    def score(network: FieldNetwork, device: torch.device) -> float:
+        ious, counts = zip(*(stack.matches(network, device) for stack in validating), strict=True)
+        hits = np.mean([(np.concatenate(ious) > least).sum() for least in _OVERLAPS])
+        return float(2 * hits / max(sum(counts), 1))
+
+    patches = [validating[turn % len(validating)].patch(rng, shape, 1.0) for turn in range(4)]
+    return TrainingData(draw, patches, [stack.name for stack in stacks], score)
+
+
+def _read_stacks(folder: PathLike, channel: int | None, **reading: Any) -> list[LabelledStack]:
+    remedy = "give one with NAME.tif and NAME.labels.tif pairs"
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: no such folder; {remedy}")
+    files = {f.stem.removesuffix(".ome"): f for f in files_in(folder, tuple(IMAGE_SUFFIXES))}
+    names = [name for name in files if f"{name}.labels" in files]
+    for name in sorted(
+        files.keys() - {n + end for n in names for end in ("", ".labels", ".known")}
+    ):
+        logger.warning("%s: has no partner, so it is left out", files[name])
+    stacks = []
+    for name in names:
+        volume, path = read_volume(files[name], **reading), files[f"{name}.labels"]
+        volume.require_stack()
+        image = np.asarray(volume.channel(channel))
+        image = Preparation.of(image, "auto", volume.name)(image)
+        labels = np.asarray(instance_labels(open_labels(path, image.shape, "labels"), str(path)))
+        if labels.min() < 0 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
+            raise InputError(f"{path}: labels must be whole numbers from 0; give a label image")
+        labels = np.searchsorted(np.union1d(0, labels), labels).astype(np.int32)
+        known = np.isfinite(image)
+        if f"{name}.known" in files:
+            known &= np.asarray(open_labels(files[f"{name}.known"], image.shape, "it")) != 0
+        shapes = _shapes(labels)
+        radii = typical_radii(shapes, [image.shape] * len(shapes)) if shapes else np.zeros(3)
+        stacks.append(LabelledStack(name, image, labels * known, known, radii))
+    if not stacks:
+        raise InputError(f"{folder}: holds no labelled image; {remedy}")
+    if not (sizes := [stack.radii for stack in stacks if len(stack.centres)]):
+        raise InputError(f"{folder}: its label images are all empty; label some nuclei")
+    return [s if s.radii.any() else replace(s, radii=np.median(sizes, 0)) for s in stacks]
+
+
+def _shapes(labels: np.ndarray) -> list[Shape]:
+    boxes = enumerate(ndimage.find_objects(labels), 1)
+    return [Shape(box_origin(box), labels[box] == label) for label, box in boxes if box]
