@@ -80,7 +80,7 @@ def score_sections(seeds: range, side: int = 200, **options: Any) -> np.ndarray:
         corners = np.array([[s.start for s in box] for box in ndimage.find_objects(labels) if box])
         for top in (16, 56, 96):
             section = volume.data[0, top : top + 40, 16:-16, 16:-16]
-            found = gpurecon.count_nuclei(section, voxel_size=volume.voxel_size, **options)
+            found = gpurecon.count_nuclei(section, voxel_size=(0.75,) * 3, **options)
             true = corners - (top, 16, 16)
             true = true[((true >= found.frame[:, 0]) & (true < found.frame[:, 1])).all(1)]
             bands = found.densities(bands=3).query("type == 'all' and region != 'all'")

@@ -26,7 +26,7 @@ from .settings import TrainSettings
 
 __all__ = ["train"]
 
-_FINE_TUNING_STEPS = 600  # labelled nuclei have taught all they can by then
+_FINE_TUNING_STEPS = 600  # for nuclei, whose network starts out near its goal
 _VALIDATION_VOXELS = 16 * 64**3  # about the cost of three steps
 
 
@@ -85,7 +85,7 @@ def train(
     if task == "neurites":
         taught, data = FIELD, _traced_data(data_dir, chosen, rng, units=units, **reading)
     elif units is not None:
-        raise SettingsError("`units` are those of tracings, and label images have none")
+        raise SettingsError("`units` are those of tracings, and do not apply to label images")
     else:
         taught, data = NUCLEI, nuclei.training_data(data_dir, chosen, rng, **reading)
     result = fit(

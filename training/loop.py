@@ -173,9 +173,9 @@ class _Run:
             self._batches(), "training", progress, total=settings.steps, done=self.step
         )
         for patches in batches:
-            images, targets = self._tensors(patches)
+            images, hints, targets = self._tensors(patches)
             with mixed_precision(device, self.dtype):
-                outputs = shared(images, all_outputs=True)
+                outputs = shared(images, all_outputs=True, hints=hints)
             loss = self.task.loss(outputs, targets, settings)
             self.optimiser.step(loss, self.step, scaler)
             losses.append(loss.detach())
@@ -213,7 +213,9 @@ class _Run:
                     yield ahead.popleft().result()
             yield from (batch.result() for batch in ahead)
 
-    def _tensors(self, patches: Sequence[Patch]) -> tuple[torch.Tensor, dict[str, torch.Tensor]]:
+    def _tensors(
+        self, patches: Sequence[Patch]
+    ) -> tuple[torch.Tensor, torch.Tensor | None, dict[str, torch.Tensor]]:
         device, normalise = self.rank.device, self.network.normalisation
         images = [normalise(float_tensor(patch.image, device), patch.levels) for patch in patches]
         grid = patches[0].image.ndim
@@ -221,16 +223,18 @@ class _Run:
         for name in patches[0].targets:
             stacked = float_tensor(np.stack([patch.targets[name] for patch in patches]), device)
             targets[name] = stacked.reshape(len(patches), -1, *stacked.shape[-grid:])
-        return torch.stack(images)[:, None], targets
+        told = [patch.hints for patch in patches if patch.hints is not None]
+        hints = float_tensor(np.stack(told), device) if told else None
+        return torch.stack(images)[:, None], hints, targets
 
     @torch.no_grad()
     def _validate(self) -> tuple[float, float, torch.Tensor]:
         """Loss, F1, and a picture: projections of image, target and prediction, one row each."""
         losses, counts, views = [], [], []
         for patch in self.data.validation:
-            image, targets = self._tensors([patch])
+            image, hints, targets = self._tensors([patch])
             with mixed_precision(self.rank.device, self.dtype):
-                outputs = self.kept(image, all_outputs=True)
+                outputs = self.kept(image, all_outputs=True, hints=hints)
             losses.append(self.task.loss(outputs, targets, self.settings))
             first = next(iter(outputs))
             logits, target = outputs[first].float(), targets[first]
@@ -239,7 +243,8 @@ class _Run:
             panels = (image / image.max().clamp(min=1e-6), target, logits.sigmoid())
             views.append(torch.cat([panel.flatten(0, -3).amax(0) for panel in panels]))
         hits, total = torch.stack(counts).sum(0).tolist()
-        picture = torch.cat(views[:8], 1).clamp(0, 1).cpu()
+        alike = [view for view in views if len(view) == len(views[0])]
+        picture = torch.cat(alike[:8], 1).clamp(0, 1).cpu()
         return torch.stack(losses).mean().item(), hits / max(total, 1), picture
 
     def _checkpoint(self, training_loss: float) -> None:

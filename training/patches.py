@@ -17,6 +17,7 @@ class Patch:
     image: np.ndarray
     levels: Levels
     targets: dict[str, np.ndarray]
+    hints: np.ndarray | None = None
 
 
 # Draws so many patches, all of one shape, with about the given side.
@@ -32,7 +33,7 @@ def turned(patch: Patch, rng: np.random.Generator) -> Patch:
         return np.flip(array, flips).transpose(order)
 
     targets = {name: turn(target) for name, target in patch.targets.items()}
-    return Patch(turn(patch.image), patch.levels, targets)
+    return replace(patch, image=turn(patch.image), targets=targets)
 
 
 def misjudged(patch: Patch, rng: np.random.Generator) -> Patch:

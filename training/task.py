@@ -26,6 +26,7 @@ class Task:
     normalisation: Normalisation = Normalisation()  # noqa: RUF009 (frozen)
     dims: int = 3
     local_contrast: bool = False
+    hints: int = 0
 
     def new_network(self, settings: TrainSettings) -> FieldNetwork:
         network = FieldNetwork(
@@ -34,6 +35,7 @@ class Task:
             outputs=self.outputs,
             dims=self.dims,
             local_contrast=self.local_contrast,
+            hints=self.hints,
         )
         network.normalisation = self.normalisation
         return network

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--task",
         choices=("neurites", "nuclei"),
         default="neurites",
-        help="neurites learn from NAME.swc, and nuclei from NAME.labels.tif",
+        help="what NAME.swc or NAME.labels.tif mark",
     )
     parser.add_argument(
         "--from", dest="start_from", metavar="CHECKPOINT", help="fine-tune this file, or 'shipped'"

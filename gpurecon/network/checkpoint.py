@@ -37,6 +37,12 @@ def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
     return path
 
 
+def checkpoint_record(task: str, path: PathLike) -> dict[str, str]:
+    """Which network made a result."""
+    name = "shipped" if Path(path) == shipped_checkpoint(task) else str(path)
+    return {"checkpoint": name, "checkpoint_sha256": checkpoint_digest(path)}
+
+
 def shipped_with_digest(digest: str | None) -> Path | None:
     """The model of this or of an earlier release that has a `checkpoint_digest`, if any."""
     models = sorted(shipped_folder("checkpoints").glob("*.pt"))
@@ -58,6 +64,7 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
             "outputs": {name: asdict(output) for name, output in network.outputs.items()},
             "dims": network.dims,
             "local_contrast": network.local_contrast,
+            "hints": network.hints,
         },
         "normalisation": {"kind": "asinh", **asdict(network.normalisation)},
         "weights": network.state_dict(),

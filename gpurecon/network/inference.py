@@ -21,7 +21,11 @@ def network_field(
 
 @torch.no_grad()
 def network_outputs(
-    network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
+    network: FieldNetwork,
+    levels: Levels,
+    pixels: np.ndarray,
+    device: torch.device,
+    hints: np.ndarray | None = None,
 ) -> dict[str, torch.Tensor]:
     """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
 
@@ -33,8 +37,9 @@ def network_outputs(
         pixels = filled(pixels, levels)
     image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
+    told = None if hints is None else float_tensor(hints[None], device)
     with mixed_precision(device, fast_dtype(device)):
-        outputs = network(image[None, None], all_outputs=True)
+        outputs = network(image[None, None], all_outputs=True, hints=told)
     results = {}
     for name, kind in network.outputs.items():
         step = 1 if kind.is_fine else network.fold

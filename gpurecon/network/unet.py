@@ -77,6 +77,8 @@ class FieldNetwork(nn.Module):
     local_contrast
         Whether it also sees each voxel as a share of the brightest one nearby. That input is the
         same for a dim and a bright neurite, and linear where the other is logarithmic.
+    hints
+        How many numbers it is told about the whole image, such as the size of what it looks for.
     """
 
     def __init__(
@@ -87,18 +89,19 @@ class FieldNetwork(nn.Module):
         outputs: Mapping[str, Output] = FIELD_ONLY,
         dims: int = 3,
         local_contrast: bool = False,
+        hints: int = 0,
     ) -> None:
         from monai.networks.nets import DynUNet  # seconds to import
 
         super().__init__()
         self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
-        self.dims, self.local_contrast = dims, local_contrast
+        self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
         self.normalisation = Normalisation()
         self._widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
         halvings = [2] * (len(channels) - 1)
         self.unet = DynUNet(
             spatial_dims=dims,
-            in_channels=fold**dims * (1 + local_contrast),
+            in_channels=fold**dims * (1 + local_contrast) + hints,
             out_channels=sum(self._widths),
             kernel_size=[3] * len(channels),
             strides=[1, *halvings],
@@ -130,11 +133,20 @@ class FieldNetwork(nn.Module):
         layout = torch.channels_last_3d if self.dims == 3 else torch.channels_last
         self.to(device=device, memory_format=layout)  # type: ignore[call-overload]
 
-    def forward(self, images: torch.Tensor, *, all_outputs: bool = False) -> Any:
-        """With ``all_outputs``, a dictionary of (batch, maps, z, y, x) tensors."""
+    def forward(
+        self, images: torch.Tensor, *, all_outputs: bool = False, hints: torch.Tensor | None = None
+    ) -> Any:
+        """With ``all_outputs``, a dictionary of (batch, maps, z, y, x) tensors.
+
+        ``hints`` are (batch, hints), and 0 by default.
+        """
         cells = self._folded(images)
         if self.local_contrast:
             cells = torch.cat([cells, self._against_surroundings(cells)], -1)
+        if self.hints:
+            told = cells.new_zeros(len(cells), self.hints) if hints is None else hints
+            told = told.reshape(len(cells), *[1] * self.dims, -1).expand(*cells.shape[:-1], -1)
+            cells = torch.cat([cells, told], -1)
         parts = self.unet(cells.movedim(-1, 1)).split(self._widths, 1)
         results = {
             name: self._unfolded(part) if output.is_fine else part

@@ -101,5 +101,6 @@ def _measured(
     if not found:
         return search
     shapes, contrasts, extents = zip(*found, strict=True)
-    brightness = float(np.median(contrasts))
+    volumes = [shape.mask.sum() for shape in shapes]  # as weights, so that specks count for little
+    brightness = float(np.quantile(contrasts, 0.5, weights=volumes, method="inverted_cdf"))
     return replace(search, radii=typical_radii(shapes, extents), brightness=brightness)

@@ -11,7 +11,7 @@ from gpurecon.kernels.filters import gaussian_blur, local_maximum
 
 OFFSET_UNIT_VOX = 4.0  # keeps the network's outputs near 1
 _BLUR_RADII, _LEAST_BLUR_VOX = 0.14, 0.5  # about the scatter of a nucleus's votes
-_NECK_POWER = 6  # takes the default `neck_share` to half the density of the votes
+_NECK_POWER = 22  # fitted: takes the default `neck_share` to 8% of the votes' density
 _MERGE_RADII = 1.3  # centres further apart belong to two nuclei
 _STRAY_RADII = 1.0  # a vote that ends further from every centre is for no nucleus
 

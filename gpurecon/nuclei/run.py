@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.work_folder import file_stamp
-from gpurecon.network.checkpoint import checkpoint_digest, shipped_checkpoint
+from gpurecon.network.checkpoint import checkpoint_digest, checkpoint_record
 from gpurecon.nuclei.blocks import STRIDE_VOX, BlockJob, NucleiFolder, fill_blocks, placed_network
 from gpurecon.nuclei.calibration import calibrate
 from gpurecon.nuclei.markers import Markers
@@ -86,9 +85,7 @@ class Run:
     def provenance(self, **details: Any) -> dict[str, Any]:
         details = {**self.roles, "polarity": self.preparation.polarity, **details}
         if self.checkpoint:
-            is_shipped = Path(self.checkpoint) == shipped_checkpoint("nuclei")
-            details["checkpoint"] = "shipped" if is_shipped else self.checkpoint
-            details["checkpoint_sha256"] = checkpoint_digest(self.checkpoint)
+            details |= checkpoint_record("nuclei", self.checkpoint)
         return provenance(self.volume.source, self.device, self.settings, **details)
 
     def find(
@@ -115,7 +112,7 @@ class Run:
             markers = job.markers and {n: v.tolist() for n, v in asdict(job.markers).items()}
             measured = {"search": job.search.record(), "markers": markers}
             folder.begin(identity, stamp=stamp, **measured, **self.provenance())
-        store = folder or {}
+        store: Any = folder or {}
         fill_blocks(store, blocks, job, done, client, progress)
         return Mosaic.of(store, blocks.cells(), grid, side, job.margin + 1), job.search
 

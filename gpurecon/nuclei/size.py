@@ -33,6 +33,7 @@ _SIZE_POWER = 1.5  # fitted: larger blobs count for more, or chromatin would out
 _LEAST_SHARE = 0.02  # of the strongest response
 _LOPSIDEDNESS = 1.2  # fitted: the most that a half depth may exceed its shorter side
 _NOISES = 6.0  # fitted: a blob's least response
+_LEAST_ROUNDNESS = 0.4  # that of curvatures of 1 to 8; under it lie streaks and vessels
 _MOST_BLOBS = 400  # an octave; the strongest
 
 
@@ -108,7 +109,8 @@ def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
 
     # The noise in a response falls as 1 / σ, so strength × σ measures a peak against it.
     noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0]
-    clear = (strength * sigma > _NOISES * noise).nonzero()[:, 0]
+    is_round = _roundness(responses, scale, z, y, x) > _LEAST_ROUNDNESS
+    clear = (is_round & (strength * sigma > _NOISES * noise)).nonzero()[:, 0]
     rows = clear[(strength * sigma)[clear].argsort(descending=True, stable=True)[:_MOST_BLOBS]]
     scale, z, y, x, strength, sigma = (part[rows] for part in (scale, z, y, x, strength, sigma))
 
@@ -120,6 +122,17 @@ def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
     weight = strength * sigma**_SIZE_POWER * stands_for
     columns = [weight, _RADIUS_SIGMAS * sigma, depth / _HALF_HEIGHT_RADII, blurs[0, z, y, x]]
     return torch.stack(columns, 1).double().cpu().numpy()
+
+
+def _roundness(responses: torch.Tensor, *peaks: torch.Tensor) -> torch.Tensor:
+    """From the curvatures in the plane (Lowe 2004): 1 at a round peak, and 0 on a ridge."""
+    scale, z, y, x = (index[:, None, None] for index in peaks)
+    steps = torch.arange(-2, 3, 2, device=responses.device)
+    rows = (y + steps[:, None]).clamp(0, responses.shape[2] - 1)
+    around = responses[scale, z, rows, (x + steps).clamp(0, responses.shape[3] - 1)]
+    yy, xx = (line.diff(2)[:, 0] for line in (around[:, :, 1], around[:, 1]))
+    yx = (around[:, 0, 0] + around[:, 2, 2] - around[:, 0, 2] - around[:, 2, 0]) / 4
+    return 4 * (yy * xx - yx**2) / ((yy + xx) ** 2 + 1e-12)
 
 
 def _half_depths(profiles: torch.Tensor, z: torch.Tensor, peaks: torch.Tensor) -> torch.Tensor:

@@ -134,6 +134,22 @@ def dendrites(rng: np.random.Generator) -> Anatomy:
     )
 
 
+def trunks(rng: np.random.Generator) -> Anatomy:
+    """The long, thick dendrites of large neurons, with much thinner side branches."""
+    anatomy = dendrites(rng)
+    return replace(
+        anatomy,
+        cable_per_voxel=0.6 * anatomy.cable_per_voxel,
+        trunk_radius=log_uniform(rng, 5, 15),
+        taper_length=log_uniform(rng, 200, 2000),
+        roughness=rng.uniform(0.02, 0.14),
+        fork_spacing=log_uniform(rng, 35, 160),
+        companions=0.0,
+        filling=rng.uniform(0.1, 0.9),
+        bouton_spacing=log_uniform(rng, 200, 3000),
+    )
+
+
 def cells(rng: np.random.Generator) -> Anatomy:
     """Somas with their dendrites."""
     anatomy = dendrites(rng)

@@ -26,6 +26,8 @@ class NucleusKind:
         How much brighter its envelope is, and how deep that reaches, in radii.
     grain, spots
         The fine texture of its chromatin, and the brightness of its chromocentres.
+    lumps
+        How unevenly the chromatin fills it, on a log scale; most of all around a division.
     nucleolus
         The share of the stain that is missing in its nucleolus.
     """
@@ -40,11 +42,12 @@ class NucleusKind:
     rim_depth: float = 0.2
     grain: float = 0.1
     spots: float = 0.0
+    lumps: float = 0.0
     nucleolus: float = 0.0
 
     @classmethod
     def random(cls, rng: np.random.Generator, radius: float) -> NucleusKind:
-        elongation = rng.uniform(0.5, 1.1) if chance(rng, 0.25) else rng.uniform(0.1, 0.5)
+        elongation = rng.uniform(0.5, 1.1) if chance(rng, 0.35) else rng.uniform(0.1, 0.5)
         return cls(
             radius=radius,
             radius_spread=rng.uniform(0.04, 0.22),
@@ -54,18 +57,31 @@ class NucleusKind:
             rim_depth=rng.uniform(0.12, 0.4),
             grain=log_uniform(rng, 0.04, 0.5),
             spots=log_uniform(rng, 0.5, 5) * chance(rng, 0.35),
+            lumps=rng.uniform(0.1, 0.6) * chance(rng, 0.5),
             nucleolus=rng.uniform(0.4, 1) * chance(rng, 0.45),
         )
 
     def companion(self, rng: np.random.Generator) -> NucleusKind:
         """Another kind of the same tissue. A small nucleus holds as much DNA, so it is brighter."""
-        ratio = rng.uniform(0.55, 1.0) if chance(rng, 0.65) else rng.uniform(1, 1.6)
+        ratio = rng.uniform(0.6, 1.0) if chance(rng, 0.65) else rng.uniform(1, 1.6)
         other = self.random(rng, self.radius * ratio) if chance(rng, 0.6) else self
         return replace(
             other,
             share=log_uniform(rng, 0.05, 0.8) / max(ratio, 1) ** 3,
             radius=self.radius * ratio,
             brightness=ratio ** -rng.uniform(0, 3) * rng.lognormal(0, 0.4),
+        )
+
+    def condensed(self, rng: np.random.Generator) -> NucleusKind:
+        """Dividing and dying cells: a few small, very bright plates and clumps."""
+        return NucleusKind(
+            share=rng.uniform(0.02, 0.12),
+            radius=self.radius * rng.uniform(0.45, 0.7),
+            radius_spread=0.15,
+            elongation=rng.uniform(-1.2, 0.7),
+            brightness=log_uniform(rng, 3, 20),
+            brightness_spread=0.4,
+            lumps=rng.uniform(0, 0.5),
         )
 
     def stain(self, level: np.ndarray, is_inside: np.ndarray, dye: Dye) -> np.ndarray:
@@ -76,6 +92,8 @@ class NucleusKind:
             return dye.texture(max(self.radius * rng.uniform(low, high), 1))[is_inside]
 
         stain = np.exp(self.grain * field(0.15, 0.8))
+        if self.lumps:
+            stain *= np.exp(self.lumps * field(0.5, 1.1))
         if self.rim:
             patchy = np.exp(rng.uniform(0, 0.6) * field(0.5, 1.5))
             stain += self.rim * patchy * np.exp(-(((1 - level).clip(0) / self.rim_depth) ** 2))

@@ -33,8 +33,8 @@ def cortex(
 ) -> tuple[Volume, np.ndarray, pd.DataFrame]:
     """Nuclear, neuronal and vessel channels; the true labels; and each ``label``'s ``type``.
 
-    Nuclei touch one another and the vessels, have nucleoli and bright chromatin, and fade to half with depth. The channels
-    bleed into one another, and have photon noise.
+    Nuclei touch one another and the vessels, have nucleoli and bright chromatin, and fade to half
+    with depth. The channels bleed into one another, and have photon noise.
 
     Parameters
     ----------

@@ -20,11 +20,19 @@ from gpurecon.structures.forest import Forest
 __all__ = ["generate_block"]
 
 # How often each kind of specimen is drawn, and how often with each kind of detector.
-KINDS = {"axons": 0.29, "cells": 0.28, "dendrites": 0.14, "arbors": 0.25, "empty": 0.04}
+KINDS = {
+    "axons": 0.27,
+    "cells": 0.27,
+    "dendrites": 0.1,
+    "trunks": 0.11,
+    "arbors": 0.22,
+    "empty": 0.03,
+}
 _DETECTORS = {
     "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.08},
     "cells": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
     "dendrites": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
+    "trunks": {"faint": 0.1, "clear": 0.7, "hazy": 0.1, "black": 0.1},
     "arbors": {"faint": 0.1, "clear": 0.1, "hazy": 0.42, "black": 0.38},
     "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.7},
 }
@@ -48,7 +56,7 @@ class Setup:
         flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
         flatness = rng.uniform(0.17, 0.35) if kind == "cells" and chance(rng, 0.25) else flatness
         populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
-        is_thick = kind in ("cells", "dendrites")
+        is_thick = kind in ("cells", "dendrites", "trunks")
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
         brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)
@@ -146,7 +154,7 @@ def _populations(rng: np.random.Generator, kind: str) -> list[Anatomy]:
         return []
     if kind == "axons":
         return [anatomy.axons(rng, log_uniform(rng, 1e-3, 1.4e-2))]
-    main = {"cells": anatomy.cells, "dendrites": anatomy.dendrites, "arbors": anatomy.arbors}[kind]
+    main = getattr(anatomy, kind)
     if not chance(rng, 0.12 if kind == "arbors" else 0.55):
         return [main(rng)]
     passing = anatomy.axons(rng, log_uniform(rng, 3e-4, 1e-2))

@@ -11,6 +11,7 @@ from gpurecon.scenes import anatomy
 from gpurecon.scenes.clutter import Clutter
 from gpurecon.scenes.draws import chance, log_uniform, texture
 from gpurecon.scenes.dye import Dye
+from gpurecon.scenes.microscope import blur
 from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
 
 _LEAST_RADIUS_VOX = 3.5  # among smaller nuclei, nobody could tell a speck from one
@@ -30,8 +31,9 @@ class Surroundings:
         Textures of that light: one that is round, and one that is drawn out along an axis.
     shadows
         The stripes of a light sheet, on a log scale.
-    fading
-        How much light is lost from the first plane to the last, on a log scale.
+    fading, softening
+        How much light is lost from the first plane to the last, on a log scale, and how much more
+        blurred the dim end is, in voxels.
     vessels
         The brightness of vessels and fibres.
     """
@@ -43,13 +45,18 @@ class Surroundings:
     streaks: float = 0.0
     shadows: float = 0.0
     fading: float = 0.0
+    softening: float = 0.0
     vessels: float = 0.0
     debris: Clutter | None = None
 
     @classmethod
-    def random(cls, rng: np.random.Generator, radius: float, contrast: float) -> Surroundings:
+    def random(
+        cls, rng: np.random.Generator, radius: float, contrast: float, is_thick: bool
+    ) -> Surroundings:
         is_large = radius > _LEAST_RADIUS_VOX
-        glow = log_uniform(rng, 0.03, 3) * chance(rng, 0.5 if is_large else 0.8)
+        glow = log_uniform(rng, 0.03, 3) * chance(
+            rng, (0.35 if is_thick else 0.6) if is_large else 0.8
+        )
         is_striped = chance(rng, 0.2)
         debris = Clutter(log_uniform(rng, 3e-6, 5e-4), log_uniform(rng, 0.15, 1.5))
         return cls(
@@ -59,7 +66,8 @@ class Surroundings:
             mottle=min(log_uniform(rng, 0.02, 0.14), 0.4 * glow) * chance(rng, 0.7),
             streaks=min(log_uniform(rng, 0.04, 0.4), 0.4 * glow) * chance(rng, 0.3),
             shadows=min(rng.uniform(0.05, 0.4), 0.4 / (glow + 0.01)) * is_striped,
-            fading=rng.uniform(-1, 1) * min(np.log(contrast / 2.5), 2) * chance(rng, 0.5),
+            fading=rng.uniform(-1, 1) * min(np.log(contrast / 2.5), 2) * chance(rng, 0.6),
+            softening=radius * rng.uniform(0.1, 0.3) * chance(rng, 0.45 if is_thick else 0.15),
             vessels=log_uniform(rng, 0.1, 1.2) * chance(rng, 0.15),
             debris=debris if is_large and chance(rng, 0.4) else None,
         )
@@ -104,6 +112,11 @@ class Surroundings:
         if self.shadows:
             light *= np.exp(self.shadows * self._stripes(shape, int(rng.integers(1, 3)), rng))
         depth = np.linspace(-0.5, 0.5, len(light), dtype=np.float32)[:, None, None]
+        if self.softening:
+            weight = 0.5 - np.sign(self.fading) * depth
+            light = light + weight * (
+                blur(light, np.multiply(self.softening, (1.6, 1, 1)).tolist()) - light
+            )
         return light * np.exp(self.fading * depth)
 
     def _stripes(self, shape: tuple[int, ...], axis: int, rng: np.random.Generator) -> np.ndarray:

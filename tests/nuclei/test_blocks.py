@@ -28,7 +28,7 @@ def assert_alike(table, whole):
 
 def test_workers_write_zarr_and_a_later_plain_run_removes_it(file, counted, tmp_path, command):
     start = "nuclei", file, "-o", (out := tmp_path / "out"), *ROLE_FLAGS
-    status, said, _ = command(*start, "--block-size", 32, "--workers", 1)
+    status, said, _ = command(*start, "--block-size", 48, "--workers", 1)
     assert status == 0
     assert counted.describe_frame().split("(")[0] in said
     assert_alike(pd.read_csv(out / "nuclei.csv"), counted)
@@ -43,7 +43,8 @@ def test_a_users_client_takes_an_array_and_a_file_that_stays_lazy(
     cortex, counted, file, monkeypatch
 ):
     monkeypatch.setattr(run, "held", lambda view: view)
-    with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address=None) as client:
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **local) as client:
         for image in (cortex[0], file):
             assert_alike(count_nuclei(image, client=client, block_size=48, **ROLES).table, counted)
 
@@ -85,14 +86,16 @@ def test_a_work_folder_of_other_work_is_refused(cortex, tmp_path):
         gpurecon.trace(image, **options)
 
 
-def test_blocks_that_a_sparse_store_lacks_hold_nothing(cortex, tmp_path):
+def test_blocks_that_a_sparse_store_lacks_hold_nothing(cortex, counted, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "held", lambda view: view)  # as for a stack too large for memory
     image = cortex[0].data[0]
     store = zarr.create_array(
-        tmp_path / "a.zarr", shape=(48, 128, 640), dtype="u2", chunks=(64,) * 3
+        tmp_path / "a.zarr", shape=(48, 128, 512), dtype="u2", chunks=(64,) * 3
     )
     store[..., 256:384] = image
     found = count_nuclei(tmp_path / "a.zarr", block_size=48, work_dir=tmp_path / "w")
-    plain = count_nuclei(image)
-    assert len(found.table) == pytest.approx(len(plain.table), abs=1)
-    assert found.counted_volume == pytest.approx(plain.counted_volume, rel=0.05)
+    assert len(found.table) == pytest.approx(len(counted.table), abs=1)
+    assert 256 < found.frame[2, 0] < found.frame[2, 1] < 384
+    assert found.counted_volume == np.diff(found.frame).prod()
+    assert list(tmp_path.glob("w/blocks/*/*.npz"))
     assert not list(tmp_path.glob("w/blocks/*/*_0.npz"))

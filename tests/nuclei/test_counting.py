@@ -30,10 +30,12 @@ def test_a_missing_tile_is_no_tissue_in_a_density(cortex):
     image = cortex[0].data[0].copy()
     image[:, 64:, 64:] = 0
     found = count_nuclei(image, labels=cortex[1])
-    for table in (found.densities(bands=2, axis="x"), found.densities(regions=np.ones_like(image))):
-        whole, *parts = table.query("type == 'all'")["volume"]
-        assert whole == pytest.approx(sum(parts), rel=0.06)  # the regions' frame lies further on
-        assert whole == pytest.approx((image[*map(slice, *found.frame.T)] > 0).sum(), rel=0.02)
+    whole, *bands = found.densities(bands=2, axis="x").query("type == 'all'")["volume"]
+    assert whole == sum(bands) == (image[*map(slice, *found.frame.T)] > 0).sum()
+    # Regions take nuclei by their centres, which lie about a radius further on than their corners.
+    _, region = found.densities(regions=np.ones_like(image)).query("type == 'all'")["volume"]
+    near, far = ((image[*map(slice, *(found.frame + lag).T)] > 0).sum() for lag in (5, 10))
+    assert far < region < near
 
 
 def test_sections_have_the_density_of_the_uncut_tissue_at_every_depth():
@@ -45,9 +47,10 @@ def test_sections_have_the_density_of_the_uncut_tissue_at_every_depth():
 def test_guard_zones_grow_with_the_nuclei_and_the_result_names_the_counted_volume(cortex, counted):
     doubled = cortex[1].repeat(2, 2)
     wide = count_nuclei(cortex[0].data[0].repeat(2, 2), labels=doubled)
-    guards = [found.labels.shape - found.frame[:, 1] for found in (counted, wide)]
+    plain = count_nuclei(cortex[0].data[0], labels=cortex[1])
+    guards = [found.labels.shape - found.frame[:, 1] for found in (plain, wide)]
     assert 8 <= guards[0][2] <= 16  # nuclei are 12 to 24 voxels across
-    assert guards[1] == pytest.approx(guards[0] * (1, 1, 2), abs=2)
+    assert guards[1] == pytest.approx(guards[0] * (1, 1, 2), abs=1)
     assert f"{np.diff(counted.frame).prod() / 8:,.0f} µm³" in counted.describe_frame()
 
 

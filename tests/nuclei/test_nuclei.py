@@ -25,6 +25,7 @@ from gpurecon.nuclei import measuring
 from gpurecon.nuclei.grouping import group_votes
 from gpurecon.nuclei.mosaic import Mosaic
 from gpurecon.nuclei.shapes import Shape, packed
+from gpurecon.nuclei.size import typical_nucleus
 
 
 def balls(rows, shape=(40, 72, 72), radius=7):
@@ -78,10 +79,14 @@ def test_streaks_on_a_bright_background_are_no_nuclei(rng):
 def test_the_size_is_that_of_the_whole_stack_and_not_of_its_first_corner():
     grid = [(z, y, x, 300) for z in (10, 30) for y in range(9, 72, 18) for x in range(9, 72, 18)]
     small, large = balls(grid, radius=3.5), balls(grid, radius=7)
-    image = np.concatenate([*[small] * 5, *[large] * 12], axis=2)[:20, :36]
-    for settings in (None, THRESHOLD):
-        diameter = count_nuclei(image, settings=settings).provenance["diameter"]
-        assert diameter == pytest.approx(14, rel=0.2)
+    small, large = small[:20, :36], large[:20, :36]
+    mixed = np.concatenate([*[small] * 5, *[large] * 12], axis=2)
+    first, whole, usual = (
+        typical_nucleus(image, 0, torch.device("cpu")).radii[1] for image in (small, mixed, large)
+    )
+    assert whole == pytest.approx(usual, rel=0.15)
+    assert whole > 1.4 * first
+    assert count_nuclei(mixed).provenance["diameter"] == pytest.approx(14, rel=0.1)
 
 
 def test_finer_sampling_gives_the_same_nuclei(cortex, counted):

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from gpurecon.imaging.intensity import Levels, measure_levels
-from gpurecon.scenes.draws import chance, log_uniform
-from gpurecon.scenes.microscope import record
 from gpurecon.scenes.neurons import Scene, Setup
 
+from ..levels import maybe_brighter, maybe_darker
 from ..loop import TrainingData
 from ..patches import Patch
 from ..settings import TrainSettings
@@ -36,14 +34,9 @@ def generated_patch(rng: np.random.Generator, shape: Sequence[int]) -> Patch:
 
 
 def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
-    """Those of a larger volume that the scene might be a part of."""
-    levels = measure_levels(scene.image)
-    if chance(rng, 0.75 if scene.somas else 0.35):  # most of the volume is darker than this patch
-        dark = record(np.zeros((24, 32, 32), np.float32), scene.setup.detector, rng)
-        levels = replace(measure_levels(dark), signal=levels.signal)
-    if chance(rng, 0.05 if scene.somas else 0.3):  # and somewhere it is much brighter
-        levels = replace(levels, signal=levels.signal * log_uniform(rng, 1, 25))
-    return levels
+    darker, brighter = (0.75, 0.05) if scene.somas else (0.35, 0.3)
+    levels = maybe_darker(measure_levels(scene.image), scene.setup.detector, darker, rng)
+    return maybe_brighter(levels, brighter, 25, rng)
 
 
 def training_data() -> TrainingData:

@@ -20,6 +20,7 @@ _STEM_DEPTH_VOX = 2.0  # how far a stem's field reaches under its soma's surface
 _USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and denser for less
 _LARGE_SOMA_CELLS = 3000  # one of 18 voxels' radius
 _THIN_VOX = 2.0  # a thicker neurite's centreline counts for more, as it is as rare as it is hard
+_LIKE_SOMA_WEIGHT = 6.0  # of trunks and large boutons, which are as rare as somas, and are none
 _TANGENT_PAIRS = ((0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2))
 
 
@@ -47,22 +48,35 @@ def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
         fork[is_near] = np.exp(
             -0.5 * (KDTree(forks).query(centres)[0] / (1.2 * FIELD_SIGMA_VOX)) ** 2
         )
-    emphasis = np.sqrt(np.maximum(np.exp(radius) / _THIN_VOX, 1))
+    thickness = _thickness(forest, is_near.shape, fold)
+    emphasis = np.maximum(thickness / _THIN_VOX, 1)
     emphasis *= np.sqrt(1.25 * _USUAL_FIELD / (field.mean() + 0.25 * _USUAL_FIELD))
     soma = np.asarray(binned(soma, cell))
     # A small or flat soma matters as much as a large one, and so does its outline.
-    weight = min((_LARGE_SOMA_CELLS * max(len(scene.somas), 1) / (soma.sum() + 1)) ** 0.7, 12)
+    weight = min((_LARGE_SOMA_CELLS * max(len(scene.somas), 1) / (soma.sum() + 1)) ** 0.7, 8)
     around = np.minimum(6 * gaussian_filter(soma, 2), 1) if scene.somas else soma
+    like_soma = _LIKE_SOMA_WEIGHT * (thickness / _THIN_VOX - 1).clip(0, 1) * (1 - soma)
     return {
         "field": field,
         "soma": soma,
-        "soma_emphasis": 1 + max(weight - 1, 0) * around,
+        "soma_emphasis": np.maximum(1 + max(weight - 1, 0) * around, like_soma),
         "radius": radius,
         "direction": direction,
         "fork": fork,
         "on_neurite": on_neurite * is_near * emphasis,
         "emphasis": unbinned(emphasis, cell, shape)[...],
     }
+
+
+def _thickness(forest: Forest, cells: tuple[int, ...], fold: int) -> np.ndarray:
+    """In each cell, the radius of the thickest neurite that reaches it, if that is not thin."""
+    thickness = np.zeros(cells, np.float32)
+    rows = np.flatnonzero((forest.radii > _THIN_VOX) & (forest.types != SOMA_TYPE))[::2]
+    for point, radius in zip(forest.points[rows], forest.radii[rows], strict=True):
+        corners = (point + np.outer([-1, 1], [radius + fold / 2] * 3)) / fold + 0.5
+        box = thickness[*map(slice, *corners.astype(int).clip(0))]
+        np.maximum(box, radius, out=box)
+    return thickness
 
 
 def _every_other_node(forest: Forest) -> Forest:

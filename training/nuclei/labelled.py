@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +14,14 @@ from scipy import ndimage
 from gpurecon.errors import InputError
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.imaging.missing import filled
-from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import Resampling
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.folders import files_in
-from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.blocks import STRIDE_VOX
 from gpurecon.nuclei.calibration import typical_radii, working_scale
-from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes
-from gpurecon.nuclei.labels import instance_labels, open_labels, overlaps
+from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes, size_hints
+from gpurecon.nuclei.labels import instance_labels, overlaps
 from gpurecon.nuclei.run import BLOCK_VOX
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.settings import NucleiSettings
@@ -35,11 +30,10 @@ from gpurecon.structures.boxes import Tile, box_origin
 
 from ..labelled import held_out
 from ..loop import TrainingData
+from ..pairs import read_pairs
 from ..patches import Patch, turned
 from ..settings import TrainSettings
 from .targets import label_targets
-
-logger = logging.getLogger(__name__)
 
 _SCALE_SPREAD = 0.1  # on a log scale: how far the estimate of a size may be off
 _OVERLAPS = (0.5, 0.6, 0.7, 0.8)  # the score is the mean F1 at these, so that outlines count too
@@ -82,7 +76,7 @@ class LabelledStack:
         maps = {n: np.pad(grid.nearest(getattr(self, n), box), beyond) for n in ("labels", "known")}
         patch = turned(Patch(np.pad(image, beyond, "symmetric"), self.levels, maps), rng)
         targets = {**label_targets(patch.targets["labels"]), "known": patch.targets["known"]}
-        return replace(patch, targets=targets)
+        return replace(patch, targets=targets, hints=size_hints(self.radii / self.grid.factors))
 
     def split(self, share: float) -> tuple[Self, Self]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the nuclei."""
@@ -143,34 +137,12 @@ def training_data(
     return TrainingData(draw, patches, [stack.name for stack in stacks], score)
 
 
-def _read_stacks(folder: PathLike, channel: int | None, **reading: Any) -> list[LabelledStack]:
-    remedy = "give one with NAME.tif and NAME.labels.tif pairs"
-    if not Path(folder).is_dir():
-        raise InputError(f"{folder}: no such folder; {remedy}")
-    files = {f.stem.removesuffix(".ome"): f for f in files_in(folder, tuple(IMAGE_SUFFIXES))}
-    names = [name for name in files if f"{name}.labels" in files]
-    for name in sorted(
-        files.keys() - {n + end for n in names for end in ("", ".labels", ".known")}
-    ):
-        logger.warning("%s: has no partner, so it is left out", files[name])
+def _read_stacks(folder: PathLike, **reading: Any) -> list[LabelledStack]:
     stacks = []
-    for name in names:
-        volume, path = read_volume(files[name], **reading), files[f"{name}.labels"]
-        volume.require_stack()
-        image = np.asarray(volume.channel(channel))
-        image = Preparation.of(image, "auto", volume.name)(image)
-        labels = np.asarray(instance_labels(open_labels(path, image.shape, "labels"), str(path)))
-        if labels.min() < 0 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
-            raise InputError(f"{path}: labels must be whole numbers from 0; give a label image")
-        labels = np.searchsorted(np.union1d(0, labels), labels).astype(np.int32)
-        known = np.isfinite(image)
-        if f"{name}.known" in files:
-            known &= np.asarray(open_labels(files[f"{name}.known"], image.shape, "it")) != 0
-        shapes = _shapes(labels)
-        radii = typical_radii(shapes, [image.shape] * len(shapes)) if shapes else np.zeros(3)
-        stacks.append(LabelledStack(name, image, labels * known, known, radii))
-    if not stacks:
-        raise InputError(f"{folder}: holds no labelled image; {remedy}")
+    for pair in read_pairs(folder, [".labels.tif"], **reading):
+        shapes = _shapes(labels := instance_labels(pair.labels(), str(pair.path)))
+        radii = typical_radii(shapes, [labels.shape] * len(shapes)) if shapes else np.zeros(3)
+        stacks.append(LabelledStack(pair.name, pair.image, labels, pair.known, radii))
     if not (sizes := [stack.radii for stack in stacks if len(stack.centres)]):
         raise InputError(f"{folder}: its label images are all empty; label some nuclei")
     return [s if s.radii.any() else replace(s, radii=np.median(sizes, 0)) for s in stacks]

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from gpurecon.imaging.intensity import measure_levels
-from gpurecon.scenes.draws import chance, log_uniform
-from gpurecon.scenes.microscope import record
+from gpurecon.nuclei.detection import size_hints
+from gpurecon.scenes.draws import chance
 from gpurecon.scenes.nuclei import NucleiScene, NucleiSetup
 
+from ..levels import maybe_brighter, maybe_darker
 from ..loop import TrainingData
 from ..patches import Patch
 from ..settings import TrainSettings
@@ -19,7 +19,7 @@ from .targets import label_targets
 
 SETTINGS = TrainSettings(
     channels=(32, 48, 64),
-    steps=8000,
+    steps=10_000,
     learning_rate=2e-3,
     decay_share=0.6,
     validate_every=250,
@@ -32,13 +32,11 @@ _VALIDATION_SEEDS = range(10_000, 10_040)
 
 def generated_patch(rng: np.random.Generator, shape: Sequence[int]) -> Patch:
     scene = NucleiScene.draw(NucleiSetup.random(rng), shape, rng)
-    levels = measure_levels(scene.image)
-    if chance(rng, 0.35):  # most of the volume is darker than this patch
-        dark = record(np.zeros((24, 32, 32), np.float32), scene.setup.detector, rng)
-        levels = replace(measure_levels(dark), signal=levels.signal)
-    if chance(rng, 0.25):  # and somewhere it is much brighter
-        levels = replace(levels, signal=levels.signal * log_uniform(rng, 1, 10))
-    return Patch(scene.image, levels, label_targets(scene.labels))
+    levels = maybe_darker(measure_levels(scene.image), scene.setup.detector, 0.35, rng)
+    levels = maybe_brighter(levels, 0.25, 10, rng)
+    # The first estimate of a stack's size may be far off, and the network has to correct it.
+    radii = scene.radii * rng.lognormal(0, 0.4 if chance(rng, 0.12) else 0.12, 3)
+    return Patch(scene.image, levels, label_targets(scene.labels), size_hints(radii))
 
 
 def training_data() -> TrainingData:

@@ -33,4 +33,5 @@ NUCLEI = Task(
     nuclei_loss,
     Normalisation(signal_share=0.05),
     local_contrast=True,
+    hints=2,
 )
