@@ -52,6 +52,19 @@ class TrainingData:
     names: list[str]
     score: Callable[[FieldNetwork, torch.device], float] | None = None
 
+    @classmethod
+    def generated(
+        cls, make: Callable[[np.random.Generator, Any], Patch], shapes: Sequence[Any], seeds: range
+    ) -> TrainingData:
+        """A batch has one of the ``shapes``; the validation patches of ``seeds`` have the first."""
+
+        def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
+            shape = shapes[int(rng.integers(len(shapes)))]
+            return [make(rng, shape) for _ in range(count)]
+
+        validation = [make(np.random.default_rng(seed), shapes[0]) for seed in seeds]
+        return cls(draw, validation, ["generated images"])
+
 
 @dataclass(frozen=True)
 class TrainingResult:

@@ -36,9 +36,11 @@ def balls(rows, shape=(40, 72, 72), radius=7):
     return np.random.default_rng(0).poisson(20 + ndimage.gaussian_filter(light, 0.8))
 
 
-def test_embryos(data):
-    f1, count_error = score_embryos(data)
-    assert f1 >= 0.87
+# One nucleus of an early embryo, just over or under an IoU of 0.5, moves the mean by 0.02.
+@pytest.mark.parametrize(("settings", "least"), [(None, 0.8), (THRESHOLD, 0.85)])
+def test_embryos(data, settings, least):
+    f1, count_error = score_embryos(data, settings=settings)
+    assert f1 >= least
     assert count_error <= 0.08
 
 

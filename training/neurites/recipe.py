@@ -40,9 +40,4 @@ def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
 
 
 def training_data() -> TrainingData:
-    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        shape = _SHAPES[rng.integers(len(_SHAPES))]
-        return [generated_patch(rng, shape) for _ in range(count)]
-
-    validation = [generated_patch(np.random.default_rng(s), _SHAPES[0]) for s in _VALIDATION_SEEDS]
-    return TrainingData(draw, validation, ["generated images"])
+    return TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS)
