@@ -65,8 +65,9 @@ def measure_labels(
     ferets = {n: _feret(np.concatenate(p), size) for n, p in outlines.items() if len(p) > 1}
     table.loc[list(ferets), "feret"] = list(ferets.values())
     table[["z", "y", "x", *images]] = table[["z", "y", "x", *images]].div(table["volume"], axis=0)
-    table[["z", "y", "x", "volume"]] *= (*size, size.prod())
-    table["cut"] = (table[CORNER] == 0).any(axis=1) | (table[last] + 1 == labels.shape).any(axis=1)
+    table[["z", "y", "x", "volume"]] *= np.append(size, size.prod())
+    at_last_face = (table[last] + 1 == list(labels.shape)).any(axis=1)
+    table["cut"] = (table[CORNER] == 0).any(axis=1) | at_last_face
     table[SIDES] = table[last].to_numpy() - table[CORNER].to_numpy() + 1
     return table[["z", "y", "x", "volume", "feret", *images, "cut", *CORNER, *SIDES]].reset_index()
 

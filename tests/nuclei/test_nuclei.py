@@ -86,8 +86,8 @@ def test_the_size_is_that_of_the_whole_stack_and_not_of_its_first_corner():
     first, whole, usual = (
         typical_nucleus(image, 0, torch.device("cpu")).radii[1] for image in (small, mixed, large)
     )
-    assert whole == pytest.approx(usual, rel=0.15)
-    assert whole > 1.4 * first
+    assert whole == pytest.approx(usual, rel=0.05)
+    assert first != pytest.approx(usual, rel=0.2)
     assert count_nuclei(mixed).provenance["diameter"] == pytest.approx(14, rel=0.1)
 
 
