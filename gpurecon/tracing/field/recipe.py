@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,7 @@ from gpurecon.imaging.scale import (
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import (
-    checkpoint_digest,
-    checkpoint_for,
-    shipped_checkpoint,
-)
+from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record
 from gpurecon.structures.volume import Volume, mapped
 from gpurecon.tracing.field.ridge import RidgeFilter
 
@@ -153,9 +148,7 @@ class FieldRecipe:
         """Plain values for a provenance record."""
         values = {**asdict(self), "scale": list(self.scale), "polarity": self.preparation.polarity}
         if self.checkpoint:
-            path = Path(self.checkpoint)
-            values["checkpoint"] = "shipped" if path == shipped_checkpoint() else self.checkpoint
-            values["checkpoint_sha256"] = checkpoint_digest(path)
+            values |= checkpoint_record("neurites", self.checkpoint)
         return values
 
 
