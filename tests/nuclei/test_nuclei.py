@@ -37,11 +37,11 @@ def balls(rows, shape=(40, 72, 72), radius=7):
 
 
 # One nucleus of an early embryo, just over or under an IoU of 0.5, moves the mean by 0.02.
-@pytest.mark.parametrize(("settings", "least"), [(None, 0.8), (THRESHOLD, 0.85)])
+@pytest.mark.parametrize(("settings", "least"), [(None, 0.8), (THRESHOLD, 0.86)])
 def test_embryos(data, settings, least):
     f1, count_error = score_embryos(data, settings=settings)
     assert f1 >= least
-    assert count_error <= 0.08
+    assert count_error <= 0.06
 
 
 def test_outlines_leave_the_haze_out(data):
