@@ -164,7 +164,7 @@ def cells(rng: np.random.Generator) -> Anatomy:
         companions=0.0,
         somas=somas,
         soma_radius=soma_radius,
-        soma_glow=log_uniform(rng, 1.5, 20) if chance(rng, 0.6) else 1.0,
+        soma_glow=log_uniform(rng, 1.5, 35) if chance(rng, 0.6) else 1.0,
         most_stems=2 if chance(rng, 0.15) else 12,
     )
 

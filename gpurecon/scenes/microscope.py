@@ -47,7 +47,10 @@ class Optics:
             deep = axial * rng.uniform(1, 2.5) if chance(rng, 0.5) else wide * rng.uniform(0.2, 0.8)
             lift = deep * rng.uniform(-1.2, 1.2) * chance(rng, 0.4)
             halos.append(Halo(log_uniform(rng, 0.1, 1.5), (deep, wide, wide), lift))
-        if chance(rng, 0.4 if glaring else 0.05):  # a cone to one side, as under a block's face
+            if chance(rng, 0.4):  # with a long tail
+                halos.append(Halo(log_uniform(rng, 0.2, 1.5), (deep, 3 * wide, 3 * wide), lift))
+        cones = (0.3 if glaring else 0.05) + 0.3 * (flatness < 0.4)
+        if chance(rng, cones):  # to one side, as under a block's face
             rise, share = rng.choice([-1, 1]) * rng.uniform(1.5, 4), log_uniform(rng, 0.15, 1.2)
             spread = log_uniform(rng, 2, 7)
             halos += [

@@ -54,9 +54,10 @@ class Setup:
         kind = kind or pick(rng, KINDS)
         flatness = log_uniform(rng, 0.2, 1) if chance(rng, 0.3 if kind == "axons" else 0.7) else 1.0
         flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
-        flatness = rng.uniform(0.17, 0.35) if kind == "cells" and chance(rng, 0.25) else flatness
-        populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
         is_thick = kind in ("cells", "dendrites", "trunks")
+        if chance(rng, 0.35 if is_thick else 0.04):  # sectioned, so that a trunk is a ribbon
+            flatness = log_uniform(rng, 0.12, 0.35)
+        populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
         brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)

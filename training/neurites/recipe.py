@@ -17,14 +17,14 @@ from .targets import scene_targets
 
 SETTINGS = TrainSettings(
     channels=(32, 48, 96, 96),
-    steps=20_000,
+    steps=30_000,
     decay_share=0.6,
     validate_every=250,
     average_steps=200,
     keep_every=1000,
 )
 # Several shapes, so that the coarsest level learns no fixed distance from the faces.
-_SHAPES = ((48, 80, 80), (64, 64, 64), (32, 96, 96), (48, 64, 96), (80, 64, 48), (48, 96, 64))
+_SHAPES = ((48, 80, 80), (64, 64, 64), (32, 96, 128), (48, 64, 96), (80, 64, 48), (32, 128, 80))
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 
