@@ -40,7 +40,7 @@ def run(device: str) -> Rows:
     gold, shape = dense_axons("fmost_6656_2816_21504")
     image = yardstick().render_image(gold, shape, 6, 0)
     part = image[:256]
-    gpurecon.predict(part[:32, :32, :32], device=device)  # imports MONAI
+    gpurecon.predict(part[:32, :32, :32], device=device)  # warms up
     ours = timed(gpurecon.predict, part, device=device, skip_empty=False)[1]
     peer = against(ours, "MONAI's sliding window", timed(_monai, part, resolve_device(device))[1])
     yield "256 × 512 × 512", f"{part.size / ours / 1e6:.1f} Mvoxel/s; {peer}"

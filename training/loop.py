@@ -19,11 +19,11 @@ from torch.utils.tensorboard import SummaryWriter
 from gpurecon.errors import DeviceError, InputError, SettingsError
 from gpurecon.io.atomic import PathLike, write_json
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
-from gpurecon.network.precision import fast_dtype, mixed_precision
+from gpurecon.network.precision import mixed_precision, training_dtype
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.report import write_report
-from gpurecon.runtime.devices import Device, float_tensor
+from gpurecon.runtime.devices import Device, float_tensor, is_out_of_memory
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 
@@ -118,7 +118,9 @@ def fit(
         run.prepare(start_from)
         try:
             run.train(progress and rank.leads)
-        except torch.OutOfMemoryError:
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
             raise DeviceError(
                 f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
             ) from None
@@ -139,7 +141,7 @@ class _Run:
         self.rank, self.seed = rank, seed
         self.best, self.last = folder / "best.pt", folder / "last.pt"
         self.record = provenance(data.names, rank.device, settings, seed=seed)
-        self.dtype = fast_dtype(rank.device)
+        self.dtype = training_dtype(rank.device)
         self.step, self.best_f1 = 0, -1.0
         self.history: list[list[float]] = []
 
@@ -158,7 +160,9 @@ class _Run:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             self.network = (
-                self.task.new_network(settings) if start_from is None else load_network(start_from)
+                self.task.new_network(settings)
+                if start_from is None
+                else load_network(start_from, with_monai=True)
             )
         if settings.patch_vox % self.network.stride:
             raise SettingsError(f"patch_vox must be a multiple of {self.network.stride}")

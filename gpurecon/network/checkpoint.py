@@ -98,13 +98,15 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     return content
 
 
-def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
+def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False) -> FieldNetwork:
     """The network in a checkpoint, on the CPU; by default the shipped one.
 
     Parameters
     ----------
     checkpoint
         A ``best.pt`` or ``last.pt``.
+    with_monai
+        Whether its layers are MONAI's own, as for training. The results are the same.
 
     Returns
     -------
@@ -117,7 +119,7 @@ def load_network(checkpoint: PathLike | None = None) -> FieldNetwork:
         if outputs := architecture.get("outputs"):
             architecture["outputs"] = {name: Output(**kind) for name, kind in outputs.items()}
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-            network = FieldNetwork(**architecture)
+            network = FieldNetwork(**architecture, with_monai=with_monai)
         network.load_state_dict(content["weights"], assign=True)
         network.normalisation = Normalisation(
             *(float(content["normalisation"][name]) for name in ("noises", "signal_share"))

@@ -7,7 +7,7 @@ import torch
 
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
-from gpurecon.network.precision import fast_dtype, mixed_precision
+from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.runtime.devices import float_tensor
 
@@ -38,7 +38,7 @@ def network_outputs(
     image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
     told = None if hints is None else float_tensor(hints[None], device)
-    with mixed_precision(device, fast_dtype(device)):
+    with mixed_precision(device, inference_dtype(device)):
         outputs = network(image[None, None], all_outputs=True, hints=told)
     results = {}
     for name, kind in network.outputs.items():

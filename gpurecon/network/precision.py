@@ -8,7 +8,13 @@ from typing import Any
 import torch
 
 
-def fast_dtype(device: torch.device) -> torch.dtype:
+def inference_dtype(device: torch.device) -> torch.dtype:
+    """Never bfloat16, whose few digits change the joins in a dense block."""
+    has_tensor_cores = device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
+    return torch.float16 if has_tensor_cores else torch.float32
+
+
+def training_dtype(device: torch.device) -> torch.dtype:
     """The type in which convolutions run fastest on ``device``."""
     if device.type == "cuda":
         native = torch.cuda.get_device_capability(device) >= (8, 0)

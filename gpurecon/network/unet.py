@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from gpurecon.imaging.intensity import Levels
+from gpurecon.network.layers import PlainUNet, monai_unet
 
 __all__ = ["FieldNetwork"]
 
@@ -79,6 +80,8 @@ class FieldNetwork(nn.Module):
         same for a dim and a bright neurite, and linear where the other is logarithmic.
     hints
         How many numbers it is told about the whole image, such as the size of what it looks for.
+    with_monai
+        Without it, the same layers are built in plain torch, which saves seconds of imports.
     """
 
     def __init__(
@@ -90,29 +93,16 @@ class FieldNetwork(nn.Module):
         dims: int = 3,
         local_contrast: bool = False,
         hints: int = 0,
+        with_monai: bool = True,
     ) -> None:
-        from monai.networks.nets import DynUNet  # seconds to import
-
         super().__init__()
         self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
         self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
         self.normalisation = Normalisation()
         self._widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
-        halvings = [2] * (len(channels) - 1)
-        self.unet = DynUNet(
-            spatial_dims=dims,
-            in_channels=fold**dims * (1 + local_contrast) + hints,
-            out_channels=sum(self._widths),
-            kernel_size=[3] * len(channels),
-            strides=[1, *halvings],
-            upsample_kernel_size=halvings,
-            filters=self.channels,
-            norm_name="",
-            act_name=("relu", {"inplace": True}),
-        )
-        for layer in self.unet.modules():
-            if isinstance(layer, nn.Conv2d | nn.Conv3d) and layer.bias is None:
-                layer.bias = nn.Parameter(torch.zeros(layer.out_channels))
+        layers = monai_unet if with_monai else PlainUNet
+        inputs = fold**dims * (1 + local_contrast) + hints
+        self.unet: Any = layers(dims, inputs, sum(self._widths), self.channels)
         # Or the first steps only learn to say "nothing".
         for bias, output in zip(self.bias.data.split(self._widths), outputs.values(), strict=True):
             bias.fill_(output.start)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
+import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,26 +18,46 @@ __all__ = ["resolve_device"]
 Device = str | torch.device
 Result = TypeVar("Result")
 
+logger = logging.getLogger(__name__)
+
+# cuBLAS, cuDNN, cuSOLVER and cuFFT raise a plain RuntimeError.
+_NO_MEMORY = re.compile("ALLOC(ATION)?_FAILED|out of memory")
+
+
+class _DeviceFullError(DeviceError):
+    pass
+
 
 def resolve_device(device: Device = "auto", like: object = None) -> torch.device:
     """The device to compute on.
 
-    ``"auto"`` is the device of ``like`` if that is a tensor on an accelerator, else CUDA if there
-    is one, else the CPU. A device that was named and is missing raises `DeviceError`.
+    ``"auto"`` is the device of ``like`` if that is a tensor on an accelerator, else CUDA if it
+    works, else the CPU. A device that was named and is missing raises `DeviceError`.
     """
     if device == "auto":
         if isinstance(like, torch.Tensor) and like.device.type != "cpu":
             return like.device
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return _working_card() if torch.cuda.is_available() else torch.device("cpu")
     try:
-        # The kernels need float64, and a round trip shows that the device holds values.
-        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        # The kernels need float64, and a sum shows that this build has code for the device.
+        probe = torch.zeros(1, dtype=torch.float64, device=device) + 1
         probe.cpu()
     except Exception as error:  # torch raises a different class for each backend
         raise DeviceError(
             f"device '{device}' is not available ({first_line(error)}); set `device` to cpu or auto"
         ) from error
     return probe.device
+
+
+@cache
+def _working_card() -> torch.device:
+    try:
+        resolve_device("cuda")
+    except DeviceError as error:
+        cause = first_line(error.__cause__ or error)
+        logger.warning("the GPU does not work with this torch (%s), so the CPU is used", cause)
+        return torch.device("cpu")
+    return torch.device("cuda")
 
 
 def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
@@ -52,14 +75,32 @@ def host_array(array: Any) -> Any:
     return (array.float() if array.is_floating_point() else array).numpy()
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    is_plain = isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+    return is_plain or isinstance(error, torch.OutOfMemoryError | _DeviceFullError)
+
+
+def on_cpu_if_full(work: Callable[[torch.device], Result], device: torch.device) -> Result:
+    """``work(device)``, for work that cannot be cut; on the CPU if it does not fit the device."""
+    try:
+        return work(device)
+    except (RuntimeError, DeviceError) as error:
+        if device.type == "cpu" or not is_out_of_memory(error):
+            raise
+    logger.warning("%s has too little free memory for one step, which runs on the CPU", device)
+    return work(torch.device("cpu"))
+
+
 def halving_on_oom(work: Callable[[int], Result], size: int, least: int = 1) -> Result:
     """``work(size)``, tried again with half the size whenever the device runs out of memory."""
     while True:
         try:
             return work(size)
-        except torch.OutOfMemoryError:
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
             if size <= least:
-                raise DeviceError(
+                raise _DeviceFullError(
                     "the device ran out of memory on the smallest piece of work; "
                     "free some of it or set `device` to cpu"
                 ) from None

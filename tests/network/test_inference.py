@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import simulated_gpu
@@ -5,12 +8,10 @@ import torch
 
 import gpurecon
 from gpurecon.imaging.intensity import measure_levels
+from gpurecon.network import inference
 from gpurecon.network.inference import is_plain_noise
-from gpurecon.network.precision import fast_dtype
 from gpurecon.network.unet import FieldNetwork, Output
 from gpurecon.tracing.field import maker
-
-IS_FLOAT32 = fast_dtype(torch.device("cpu")) == torch.float32
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_tiles_differ_from_the_whole_only_by_what_lies_beyond_their_margin(block
     difference = np.abs(gpurecon.predict(image) - whole)
     assert 0 < difference.max() < 0.05
     monkeypatch.setattr(maker, "MARGIN_VOX", 96)  # all that a voxel's field depends on
-    np.testing.assert_allclose(gpurecon.predict(image), whole, atol=1e-5 if IS_FLOAT32 else 0.02)
+    np.testing.assert_allclose(gpurecon.predict(image), whole, atol=1e-5)
 
 
 @pytest.mark.parametrize("dims", [2, 3])
@@ -42,6 +43,39 @@ def test_outputs_lie_where_their_voxels_do(dims):
     assert torch.equal(network._unfolded(network._folded(image).movedim(-1, 1)), image)
     shapes = [tuple(result.shape[1:]) for result in network(image, all_outputs=True).values()]
     assert shapes == [(1, *(8, 16, 24)[-dims:]), (3, *(4, 8, 12)[-dims:])]
+
+
+@pytest.mark.parametrize(("dims", "channels"), [(3, (4, 6, 8)), (2, (4, 6, 8, 8, 12))])
+def test_the_plain_layers_are_monais(dims, channels, rng):
+    monai, plain = (FieldNetwork(channels, dims=dims, with_monai=flag) for flag in (True, False))
+    weights = {name: rng.normal(0, 0.2, w.shape) for name, w in monai.state_dict().items()}
+    monai.load_state_dict({name: torch.tensor(w) for name, w in weights.items()})
+    plain.load_state_dict(monai.state_dict())
+    assert list(dict(plain.named_parameters())) == list(dict(monai.named_parameters()))
+    image = torch.from_numpy(rng.standard_normal((2, 1, *[32] * dims), np.float32))
+    assert plain(image).std() > 0.1
+    assert torch.equal(plain(image), monai(image))
+
+
+def test_tracing_does_not_import_monai():
+    script = """
+import sys, gpurecon
+assert len(gpurecon.trace(gpurecon.generate_block((32, 48, 48))[0]).roots)
+assert "monai" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_float16_is_close_where_bfloat16_is_not(rng, monkeypatch):
+    z, y, x = np.indices((16, 16, 16)) - 8
+    image = rng.poisson(100 + 150 * np.exp(-((z - x / 4) ** 2 + y**2) / 3))
+    exact, errors = gpurecon.predict(image), {}
+    for dtype in (torch.float16, torch.bfloat16):
+        monkeypatch.setattr(inference, "inference_dtype", lambda device, dtype=dtype: dtype)
+        errors[dtype] = np.abs(gpurecon.predict(image) - exact).max()
+    assert exact.max() > 0.8
+    assert 0 < errors[torch.float16] < min(0.004, errors[torch.bfloat16] / 4)
 
 
 def test_same_on_a_device(block, whole, accelerator):
