@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 
-_EIGH_BATCH = 16_000  # cuSOLVER rejects much larger batches
+_JACOBI_SWEEPS = 5  # enough for double precision in 3 × 3
 _SQUARINGS = 7  # to the 128th power, in which the longest axis rules
 
 
@@ -36,12 +38,22 @@ def longest_axes(matrices: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def eigen(matrices: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Rising eigenvalues (g, d) and eigenvectors in columns (g, d, d); singular input is fine."""
-    scale = trace(matrices).abs().clamp(min=1e-300)[:, None]
-    shifted = matrices / scale[:, :, None] + identity_like(matrices)
-    parts = [torch.linalg.eigh(part) for part in shifted.split(_EIGH_BATCH)]
-    values, vectors = (torch.cat(column) for column in zip(*parts, strict=True))
-    return (values - 1) * scale, vectors
+    """Rising eigenvalues (g, d) and eigenvectors in columns (g, d, d), for d up to 3.
+
+    By Jacobi's rotations, which take singular input, and neither a wait nor cuSOLVER's workspace.
+    """
+    identity = identity_like(matrices)
+    vectors, planes = identity.expand_as(matrices), []
+    for p, q in itertools.combinations(range(len(identity)), 2):
+        turning = identity[p, :, None] * identity[q] - identity[q, :, None] * identity[p]
+        planes.append((p, q, turning, -turning @ turning))
+    for p, q, turning, within in planes * _JACOBI_SWEEPS:
+        slopes = matrices[:, p, q] / (matrices[:, q, q] - matrices[:, p, p])
+        angles = (2 * slopes).atan().nan_to_num(0)[:, None, None] / 2
+        rotations = identity - within + angles.cos() * within + angles.sin() * turning
+        matrices, vectors = rotations.mT @ matrices @ rotations, vectors @ rotations
+    values, order = matrices.diagonal(dim1=1, dim2=2).sort(stable=True)
+    return values, vectors.take_along_dim(order[:, None], 2)
 
 
 def inverse_cholesky(matrices: torch.Tensor) -> torch.Tensor:

@@ -13,7 +13,7 @@ from gpurecon.kernels.groups import group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points, as_tensor
 from gpurecon.kernels.matrices import identity_like, inverse_cholesky, longest_axes, outer
 from gpurecon.kernels.neighbours import nearest_sites
-from gpurecon.runtime.devices import halving_on_oom
+from gpurecon.runtime.devices import halving_on_oom, on_cpu_if_full
 
 _ROW_WIDTH = 32  # points of one component in a packed row
 _PAIRS_AT_ONCE = 1 << 19  # stays in a CPU's cache
@@ -69,7 +69,7 @@ def fit_mixture(
     Parameters
     ----------
     points : (n, d)
-        Their device is used.
+        Their device is used, or the CPU if that has too little memory.
     means : (k, d)
         Where the components start, with equal weights.
     covariances : (k, d, d)
@@ -103,30 +103,36 @@ def fit_mixture(
     >>> fit_mixture([[0.0], [1.0], [10.0], [11.0]], [[2.0], [8.0]]).labels
     tensor([0, 0, 1, 1])
     """
-    points = as_points(points, "points")
-    means = as_points(means, "means", points.shape[1], points)
-    if not len(points) or not len(means) or min(neighbours, max_iterations) < 1:
-        raise InputError("a mixture needs at least one point, mean, neighbour and iteration")
-    if point_weights is None:
-        point_weights = points.new_ones(len(points))
-    point_weights = as_column(point_weights, "point_weights", torch.float64, points)
-    origin = points.mean(0)
-    now = _first_components(means - origin, covariances)
-    rows = _Rows(points - origin, point_weights, now.means, neighbours)
+    home = points.device if isinstance(points, torch.Tensor) else torch.device("cpu")
 
-    for iteration in range(1, max_iterations + 1):
-        before, now = now, _maximise(rows.moments(now), now, ridge, max_determinant)
-        stray = torch.zeros_like(now.weights, dtype=torch.bool)
-        if is_foreground is not None and iteration <= min(_SPLIT_UNTIL, max_iterations - 1):
-            stray = ~is_foreground(now.means + origin) & (now.weights > 0)
-        change, strays = torch.stack([_change(before, now), stray.sum()]).tolist()  # the one wait
-        if change < tolerance and not strays:
-            break
-        if iteration % _SEARCH_EVERY == 0:
-            if is_foreground is not None:
-                now = _split(now, stray, int(strays))
-            rows.search(now.means)
-    return Mixture(now.means + origin, now.covariances, now.weights, rows.labels(now), iteration)
+    def fit_on(device: torch.device) -> Mixture:
+        placed = as_points(points if device == home else points.to(device), "points")
+        starts = as_points(means, "means", placed.shape[1], placed)
+        if not len(placed) or not len(starts) or min(neighbours, max_iterations) < 1:
+            raise InputError("a mixture needs at least one point, mean, neighbour and iteration")
+        weights = placed.new_ones(len(placed)) if point_weights is None else point_weights
+        weights = as_column(weights, "point_weights", torch.float64, placed)
+        origin = placed.mean(0)
+        now = _first_components(starts - origin, covariances)
+        rows = _Rows(placed - origin, weights, now.means, neighbours)
+
+        for iteration in range(1, max_iterations + 1):
+            before, now = now, _maximise(rows.moments(now), now, ridge, max_determinant)
+            stray = torch.zeros_like(now.weights, dtype=torch.bool)
+            if is_foreground is not None and iteration <= min(_SPLIT_UNTIL, max_iterations - 1):
+                stray = ~is_foreground((now.means + origin).to(home)).to(device) & (now.weights > 0)
+            change, strays = torch.stack([_change(before, now), stray.sum()]).tolist()  # the wait
+            if change < tolerance and not strays:
+                break
+            if iteration % _SEARCH_EVERY == 0:
+                if is_foreground is not None:
+                    now = _split(now, stray, int(strays))
+                rows.search(now.means)
+        parts = now.means + origin, now.covariances, now.weights, rows.labels(now)
+        centres, spreads, shares, labels = (part.to(home) for part in parts)
+        return Mixture(centres, spreads, shares, labels, iteration)
+
+    return on_cpu_if_full(fit_on, home)
 
 
 def _first_components(means: torch.Tensor, covariances: Any) -> _Components:

@@ -69,6 +69,16 @@ def test_same_on_a_device(rng, accelerator):
     np.testing.assert_array_equal(device.labels.cpu(), host.labels)
 
 
+def test_a_device_too_full_for_the_set_up_gives_the_same_mixture(rng, caplog):
+    points, means = blobs(rng, 40)
+    host = kernels.fit_mixture(points, means, max_iterations=5)
+    with simulated_gpu.watch(memory_limit=3 * points.nbytes):
+        found = kernels.fit_mixture(torch.tensor(points).to("simgpu"), means, max_iterations=5)
+    assert "runs on the CPU" in caplog.text
+    assert found.labels.device.type == "simgpu"
+    np.testing.assert_array_equal(found.means.cpu(), host.means)
+
+
 def test_device_work_does_not_grow_with_components(rng):
     counts = []
     for components in (20, 400):

@@ -10,8 +10,8 @@ import torch
 from scipy.spatial import KDTree
 
 from gpurecon.graphs.traversal import adjacency
-from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
-from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.kernels import Ellipsoids, enclosing_ellipsoids, fit_mixture
+from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
 from gpurecon.tracing.centrelines.foreground import Foreground
 from gpurecon.tracing.centrelines.ridges import onto_ridge, ridge_directions
 from gpurecon.tracing.settings import TraceSettings
@@ -117,22 +117,26 @@ def cluster_columns(
     settings = settings or TraceSettings()
     if not len(seeds.points):
         return np.zeros(0, np.int64)
-    points = torch.from_numpy(foreground.points).to(resolve_device(device))
     along, across = (settings.column_length_vox / 3) ** 2, (settings.column_width_vox / 3) ** 2
     axial = seeds.directions[:, :, None] * seeds.directions[:, None]
-    mixture = fit_mixture(
-        points,
-        seeds.points,
-        covariances=across * np.eye(3) + (along - across) * axial,
-        point_weights=foreground.height - settings.core_share + 0.02,
-        max_determinant=settings.max_determinant,
-        is_foreground=_membership(points),
-        neighbours=6,
-        ridge=_VOXEL_VARIANCE,
-        tolerance=0.01,
-        max_iterations=settings.em_iterations,
-    )
-    return mixture.labels.cpu().numpy()
+
+    def labels_on(place: torch.device) -> np.ndarray:
+        points = torch.from_numpy(foreground.points).to(place)
+        mixture = fit_mixture(
+            points,
+            seeds.points,
+            covariances=across * np.eye(3) + (along - across) * axial,
+            point_weights=foreground.height - settings.core_share + 0.02,
+            max_determinant=settings.max_determinant,
+            is_foreground=_membership(points),
+            neighbours=6,
+            ridge=_VOXEL_VARIANCE,
+            tolerance=0.01,
+            max_iterations=settings.em_iterations,
+        )
+        return mixture.labels.cpu().numpy()
+
+    return on_cpu_if_full(labels_on, resolve_device(device))
 
 
 def enclose_columns(
@@ -184,8 +188,12 @@ def _ellipsoid_axes(
     points: np.ndarray, labels: np.ndarray, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
     """Centres, and longest semi-axes as vectors."""
-    placed = torch.from_numpy(points).to(device)
-    ellipsoids = enclosing_ellipsoids(placed, labels, flat_radius=0.25, tolerance=0.01)
+
+    def enclose_on(place: torch.device) -> Ellipsoids:
+        placed = torch.from_numpy(points).to(place)
+        return enclosing_ellipsoids(placed, labels, flat_radius=0.25, tolerance=0.01)
+
+    ellipsoids = on_cpu_if_full(enclose_on, device)
     values, vectors = np.linalg.eigh(ellipsoids.shapes.cpu().numpy())
     return ellipsoids.centres.cpu().numpy(), vectors[:, :, 0] / np.sqrt(values[:, :1])
 
