@@ -1,4 +1,4 @@
-"""Each kernel on a device, checked against the CPU and against a known answer."""
+"""Each kernel and a whole tracing on a device, checked against the CPU and a known answer."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 import trimesh
 
+import gpurecon
 from gpurecon import kernels
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.kernels.directional import shearlet_denoise
@@ -20,6 +22,8 @@ from gpurecon.network.inference import network_field
 
 # A check gives what it computed, and the right answer.
 Answers = tuple[torch.Tensor, np.ndarray | float]
+TRACED_SHAPE = (64, 128, 128)
+_TRACING_TOLERANCE = 0.2  # one join that rounding has turned costs up to a tenth in this block
 _CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 
 
@@ -100,11 +104,32 @@ CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
 
 def check_kernels(device: torch.device) -> Iterator[Finding]:
     for name, (check, tolerance) in CHECKS.items():
-        runs = []
-        for place in (device, device, torch.device("cpu")):  # the first run warms the device up
-            start = time.perf_counter()
+
+        def on_host(place: torch.device, check: Any = check) -> tuple[np.ndarray, Any]:
             result, answer = check(place)
-            runs.append((result.cpu().numpy(), time.perf_counter() - start))
-        _, (found, seconds), (reference, cpu_seconds) = runs
+            return result.cpu().numpy(), answer
+
+        ((found, answer), seconds), ((reference, _), cpu_seconds) = _beside_cpu(on_host, device)
         error, difference = (float(np.abs(found - other).max()) for other in (answer, reference))
         yield Finding(name, seconds, cpu_seconds, error, difference, tolerance)
+
+
+def check_tracing(device: torch.device) -> Finding:
+    """From a generated image to its trees. An error is 1 less the neuron F1."""
+    image, truth = gpurecon.generate_block(TRACED_SHAPE)
+    (found, seconds), (reference, cpu_seconds) = _beside_cpu(
+        lambda place: gpurecon.trace(image, device=place), device
+    )
+    error, difference = (1 - gpurecon.compare(g, found)["neuron_f1"] for g in (truth, reference))
+    return Finding("tracing", seconds, cpu_seconds, error, difference, _TRACING_TOLERANCE)
+
+
+def _beside_cpu(
+    work: Callable[[torch.device], Any], device: torch.device
+) -> list[tuple[Any, float]]:
+    """The result and its seconds on the device, once that is warm, and on the CPU."""
+    runs = []
+    for place in [device] * (1 if device.type == "cpu" else 2) + [torch.device("cpu")]:
+        start = time.perf_counter()
+        runs.append((work(place), time.perf_counter() - start))
+    return runs[-2:]

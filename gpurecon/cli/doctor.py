@@ -1,7 +1,9 @@
-"""Print versions and devices, and check each kernel on the device."""
+"""Print versions and devices, and check and time each kernel and a tracing on the device."""
 
 from __future__ import annotations
 
+import itertools
+import math
 import platform
 from argparse import ArgumentParser, Namespace
 from importlib.metadata import version
@@ -18,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> int:
     import torch
 
-    from gpurecon.cli.device_checks import check_kernels
+    from gpurecon.cli.device_checks import TRACED_SHAPE, check_kernels, check_tracing
     from gpurecon.runtime.devices import resolve_device
 
     device = resolve_device(options.device)
@@ -38,9 +40,12 @@ def run(options: Namespace) -> int:
     )
     print(f"\n{'kernel':<11}{'seconds':>9}{'on cpu':>9}{'error':>10}{'from cpu':>10}")
     is_sound = True
-    for found in check_kernels(device):
+    for found in itertools.chain(check_kernels(device), map(check_tracing, [device])):
         times = f"{found.seconds:9.3f}{found.cpu_seconds:9.3f}"
         errors = f"{found.error:10.1e}{found.difference:10.1e}"
         print(f"{found.kernel:<11}{times}{errors}  {'ok' if found.ok else 'FAILED'}", flush=True)
         is_sound &= found.ok
+    speed, gain = math.prod(TRACED_SHAPE) / found.seconds / 1e6, found.cpu_seconds / found.seconds
+    print(f"\nTracing ran at {speed:.2f} Mvoxel/s, {gain:.1f} times the CPU's speed.")
+    print("Please send all of this along with a report of a fault or of a slow run.")
     return 0 if is_sound else 1
