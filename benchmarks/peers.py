@@ -1,0 +1,67 @@
+"""Two kernels' jobs by the best methods that NumPy and SciPy allow, as no library does them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+
+def sparse_em(
+    points: np.ndarray, means: np.ndarray, iterations: int, neighbours: int, search_every: int
+) -> np.ndarray:
+    """The means of a Gaussian mixture, with each point shared among its nearest components."""
+    count, dimensions = means.shape
+    covariances, weights = np.tile(np.eye(dimensions), (count, 1, 1)), np.full(count, 1 / count)
+    products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
+    terms = np.column_stack([np.ones(len(points)), points, products])
+    starts = neighbours * np.arange(len(points) + 1)
+    for iteration in range(iterations):
+        if iteration % search_every == 0:
+            near = KDTree(means).query(points, neighbours, workers=-1)[1]
+        precisions = np.linalg.inv(covariances)
+        linear = np.einsum("kij,kj->ki", precisions, means)
+        constant = np.log(weights * np.linalg.det(precisions) ** 0.5) - (linear * means).sum(1) / 2
+        factors = np.column_stack([constant, linear, -precisions.reshape(count, -1) / 2])
+        logs = np.einsum("nkt,nt->nk", factors.take(near, 0), terms)
+        shares = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -80))
+        shares /= shares.sum(1, keepdims=True)
+        sums = csr_array((shares.ravel(), near.ravel(), starts), (len(points), count)).T @ terms
+        weights, moments = sums[:, 0] / len(points), sums[:, 1:] / sums[:, :1]
+        means = moments[:, :dimensions]
+        covariances = moments[:, dimensions:].reshape(count, dimensions, dimensions)
+        covariances += 1e-6 * np.eye(dimensions) - means[:, :, None] * means[:, None]
+    return means
+
+
+def away_step_volumes(points: np.ndarray, tolerance: float) -> np.ndarray:
+    """For (groups, n, 3) points, each enclosing ellipsoid's volume over that of the unit ball.
+
+    Frank–Wolfe with away steps and rank-one updates (Todd and Yildirim 2007), on all groups at
+    once. It stops at the same proof of ``tolerance`` as our kernel.
+    """
+    lifted = np.concatenate([points, np.ones_like(points[:, :, :1])], 2)
+    weights = np.full(points.shape[:2], 1 / points.shape[1])
+    inverse = np.linalg.inv(lifted.mT @ lifted / points.shape[1])
+    reach = (lifted @ inverse * lifted).sum(2)
+    volumes, groups = np.zeros(len(points)), np.arange(len(points))
+    while True:
+        furthest = reach.max(1)
+        if (is_done := ((furthest - 1) / 3) ** 1.5 <= 1 + tolerance).any():
+            squares = (furthest[is_done] - 1) ** 3 / np.linalg.det(inverse[is_done])
+            volumes[groups[is_done]] = np.sqrt(squares)
+            state = groups, lifted, weights, inverse, reach
+            groups, lifted, weights, inverse, reach = (part[~is_done] for part in state)
+        if not len(groups):
+            return volumes
+        each = np.arange(len(groups))
+        far, near = reach.argmax(1), np.where(weights > 1e-12, reach, np.inf).argmin(1)
+        point = np.where(reach[each, far] - 4 > 4 - reach[each, near], far, near)
+        own, weight = reach[each, point], weights[each, point]
+        step = np.maximum((own - 4) / (4 * (own - 1)), -weight / (1 - weight))
+        pull = np.einsum("gij,gj->gi", inverse, lifted[each, point])
+        gain, kept = (step / (1 - step + step * own))[:, None], (1 - step)[:, None]
+        inverse = (inverse - (gain * pull)[:, :, None] * pull[:, None]) / kept[:, None]
+        reach = (reach - gain * (lifted @ pull[:, :, None])[:, :, 0] ** 2) / kept
+        weights *= kept
+        weights[each, point] += step
