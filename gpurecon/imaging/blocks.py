@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.tiling import box_reader, occupied_cells, read_ahead
 from gpurecon.runtime.cluster import run_tasks
+from gpurecon.runtime.workers import Devices, worker_turn
 from gpurecon.structures.boxes import Box, Cell, Tile, grid_box, grid_shape
 
 LARGEST_WHOLE_VOXELS = 640**3  # 1 GB as float32; a larger volume goes block by block
@@ -20,6 +22,7 @@ _SMALLEST_BLOCK_VOX = 32  # or the margins would be most of the work
 
 Result = TypeVar("Result")
 Reader = Callable[[], np.ndarray]
+Work = Callable[[np.ndarray, Tile, torch.device], Result]
 _FAULTS_NAMED = 5  # blocks, in one line of error
 
 
@@ -47,20 +50,22 @@ class BlockGrid:
         return box_reader(self.image, (..., *self.tile(cell).outer))
 
     def map(
-        self, work: Callable[[Reader, Tile], Result], cells: list[Cell], client: Any, bar: Any
+        self, work: Work[Result], cells: list[Cell], devices: Devices, client: Any, bar: Any
     ) -> Iterator[tuple[Cell, Result]]:
         """Results as they finish. Blocks that fail are named in an error after all the others."""
         readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
         if client is None:
             readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
-        tasks = ((cell, partial(work, reader, self.tile(cell))) for cell, reader in readers)
+        do = partial(_here, devices.here) if client is None else partial(_on_worker, devices.asked)
+        tasks = ((cell, partial(do, work, reader, self.tile(cell))) for cell, reader in readers)
         faults = {}
         for cell, result in run_tasks(tasks, client):
             bar.update()
             if isinstance(result, InputError):
                 faults[cell] = str(result).removeprefix(f"{self.name}: ")
             else:
-                yield cell, result
+                devices.used.add(result[1])
+                yield cell, result[0]
         if faults:
             named = ", ".join(
                 _describe(cell, self.tile(cell).core) for cell in sorted(faults)[:_FAULTS_NAMED]
@@ -82,6 +87,16 @@ class BlockGrid:
                     f"{folder}: was made from other input, as {self.name} differs in "
                     f"{_describe(cell, self.tile(cell).core)}; choose another `work_dir`"
                 )
+
+
+def _here(device: torch.device, work: Work[Result], read: Reader, tile: Tile) -> tuple[Result, str]:
+    return work(read(), tile, device), str(device)
+
+
+def _on_worker(asked: str, work: Work[Result], read: Reader, tile: Tile) -> tuple[Result, str]:
+    pixels = read()
+    with worker_turn(asked) as device:
+        return work(pixels, tile, device), str(device)
 
 
 def _already_read(reader: Reader) -> Reader:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.blocks import BlockGrid, Reader, checksum
+from gpurecon.imaging.blocks import BlockGrid, checksum
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.io.work_folder import WorkFolder
@@ -26,9 +26,8 @@ from gpurecon.nuclei.markers import Markers
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.shapes import Shape, packed
 from gpurecon.nuclei.thresholds import MARGIN_RADII, threshold_shapes
-from gpurecon.runtime.cluster import worker_device
-from gpurecon.runtime.devices import resolve_device
 from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell, Tile, box_origin
 
 logger = logging.getLogger(__name__)
@@ -47,19 +46,17 @@ class BlockJob:
     markers: Markers | None
     finds_nuclei: bool
     checkpoint: str | None
-    device: str
     run: str
 
     @property
     def margin(self) -> int:
         return MARGIN_VOX if self.checkpoint else int(MARGIN_RADII * self.search.radii.max())
 
-    def __call__(self, read: Reader, tile: Tile) -> Block:
+    def __call__(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> Block:
         """The `packed` nuclei with their centres in the core, and the core's masks as bits.
 
         The first mask is that of the imaged voxels, and the markers' follow.
         """
-        pixels, device = read(), resolve_device(worker_device(self.device))
         masks, shapes = np.zeros(pixels.shape, bool), []
         masks[0] = np.isfinite(pixels[0])
         tiling = Tiling(max(pixels.shape), self.margin, multiple=STRIDE_VOX)
@@ -134,7 +131,13 @@ class NucleiFolder(WorkFolder):
 
 
 def fill_blocks(
-    store: Any, grid: BlockGrid, job: BlockJob, done: Iterable[Cell], client: Any, progress: bool
+    store: Any,
+    grid: BlockGrid,
+    job: BlockJob,
+    done: Iterable[Cell],
+    devices: Devices,
+    client: Any,
+    progress: bool,
 ) -> None:
     """Put each block that is not ``done`` into ``store``, a dictionary or a `NucleiFolder`."""
     grid, cells, done = replace(grid, margin=job.margin), grid.cells(), set(done)
@@ -142,5 +145,5 @@ def fill_blocks(
     if done:
         logger.info("resuming: %d of %d blocks are finished", len(cells) - len(to_do), len(cells))
     with progress_bar(None, "nuclei", progress, total=len(cells), done=len(done)) as bar:
-        for cell, block in grid.map(job, to_do, client, bar):
+        for cell, block in grid.map(job, to_do, devices, client, bar):
             store[cell] = block

@@ -23,6 +23,7 @@ from gpurecon.nuclei.run import BLOCK_VOX, Run
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.trees import Units
 
 __all__ = ["Nuclei", "count_nuclei"]
@@ -99,7 +100,8 @@ def count_nuclei(
     in_blocks = any(option is not None for option in (block_size, workers, client, work_dir))
     side = checked_block_size(block_size, BLOCK_VOX)
     network = str(checkpoint_for("nuclei", checkpoint)) if uses_network else None
-    run = Run.prepare(volume, roles, polarity, chosen, network, labels is None, device)
+    devices = Devices.choose(device, volume.data, client)
+    run = Run.prepare(volume, roles, polarity, chosen, network, labels is None, devices)
     scale = run.voxel_um if units == "um" else np.ones(3)
 
     with dask_client(workers, client) as connected:

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.binning import held
@@ -26,8 +25,9 @@ from gpurecon.nuclei.markers import Markers
 from gpurecon.nuclei.mosaic import Mosaic
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.settings import NucleiSettings
-from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.devices import host_array
 from gpurecon.runtime.provenance import provenance
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Box
 from gpurecon.structures.volume import LazyArray, Volume
 
@@ -46,8 +46,7 @@ class Run:
     settings: NucleiSettings
     checkpoint: str | None
     finds_nuclei: bool
-    device: torch.device
-    device_for_workers: str
+    devices: Devices
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
@@ -59,9 +58,8 @@ class Run:
         settings: NucleiSettings,
         checkpoint: str | None,
         finds_nuclei: bool,
-        device: Device,
+        devices: Devices,
     ) -> Run:
-        chosen = resolve_device(device, volume.data)
         channels = {
             role: host_array(volume.channel(index, role))
             for role, index in roles.items()
@@ -72,9 +70,8 @@ class Run:
         nuclear, *markers = channels.values()
         first = Preparation.of(nuclear, polarity, volume.name)
         prepared = [first(nuclear), *(first.for_channel(m, volume.name)(m) for m in markers)]
-        devices = chosen, str(chosen if isinstance(volume.data, torch.Tensor) else device)
         return cls(
-            volume, roles, channels, prepared, first, settings, checkpoint, finds_nuclei, *devices
+            volume, roles, channels, prepared, first, settings, checkpoint, finds_nuclei, devices
         )
 
     @property
@@ -86,7 +83,7 @@ class Run:
         details = {**self.roles, "polarity": self.preparation.polarity, **details}
         if self.checkpoint:
             details |= checkpoint_record("nuclei", self.checkpoint)
-        return provenance(self.volume.source, self.device, self.settings, **details)
+        return provenance(self.volume.source, self.devices, self.settings, **details)
 
     def find(
         self, side: int, client: Any, work_dir: PathLike | None, in_blocks: bool, progress: bool
@@ -113,14 +110,13 @@ class Run:
             measured = {"search": job.search.record(), "markers": markers}
             folder.begin(identity, stamp=stamp, **measured, **self.provenance())
         store: Any = folder or {}
-        fill_blocks(store, blocks, job, done, client, progress)
+        fill_blocks(store, blocks, job, done, self.devices, client, progress)
         return Mosaic.of(store, blocks.cells(), grid, side, job.margin + 1), job.search
 
     def _new(self) -> tuple[BlockJob, Resampling, Any]:
-        network = (
-            placed_network(self.checkpoint, self.device, self.name) if self.checkpoint else None
-        )
-        search = calibrate(self.prepared[0], self.voxel_um, network, self.settings, self.device)
+        device = self.devices.here
+        network = placed_network(self.checkpoint, device, self.name) if self.checkpoint else None
+        search = calibrate(self.prepared[0], self.voxel_um, network, self.settings, device)
         grid, working = self._working(search)
         markers = Markers.fit(working, search.radii) if len(working) > 1 else None
         return self._job(search, markers), grid, working
@@ -136,9 +132,7 @@ class Run:
         return self._job(search, markers), *self._working(search)
 
     def _job(self, search: Search, markers: Markers | None) -> BlockJob:
-        return BlockJob(
-            search, markers, self.finds_nuclei, self.checkpoint, self.device_for_workers, self.name
-        )
+        return BlockJob(search, markers, self.finds_nuclei, self.checkpoint, self.name)
 
     def _working(self, search: Search) -> tuple[Resampling, Any]:
         """The grid, and the (channels, z, y, x) image on it."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import multiprocessing
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,12 +13,14 @@ from typing import Any, TypeVar
 import torch
 
 from gpurecon.errors import GpureconError, InputError, SettingsError, first_line
+from gpurecon.runtime.workers import LOCAL_WORKER
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 _TASKS_A_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
 _CONNECT_SECONDS = 10  # before a scheduler counts as absent
+_ENVIRONMENT_SETTING = "distributed.nanny.pre-spawn-environ"
 
 
 @contextmanager
@@ -28,43 +31,65 @@ def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
     if workers is None and not isinstance(client, str):
         yield client
         return
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    if workers is None:
-        try:
-            client = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{client}: no Dask scheduler answers ({first_line(error)}); check the address"
-            ) from None
-        with client:
-            yield client
+    if workers is not None:
+        with _local_cluster(workers) as cluster, Client(cluster, set_as_default=False) as own:
+            yield own
         return
+    try:
+        client = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{client}: no Dask scheduler answers ({first_line(error)}); check the address"
+        ) from None
+    with client:
+        yield client
+
+
+@contextmanager
+def _local_cluster(workers: int) -> Iterator[Any]:
+    import dask
+    from distributed import LocalCluster
+
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        os._exit(1)  # a new worker is running a script without a guard; its parent says so
     threads = max(min(torch.get_num_threads(), os.cpu_count() or 1) // workers, 1)
-    limits = {f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")}
-    cluster = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-        memory_limit=0,
-        env={**limits, "GPURECON_LOCAL_WORKER": "1"},
-    )
-    with cluster, Client(cluster, set_as_default=False) as own:
-        yield own
+    environment = {
+        **{f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")},
+        "MALLOC_TRIM_THRESHOLD_": None,  # Dask's value halves the speed through page faults
+        LOCAL_WORKER: "1",
+    }
+    with _environment_restored(), dask.config.set({_ENVIRONMENT_SETTING: environment}):
+        try:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=2,  # one reads while the other computes
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                memory_limit=0,
+            )
+        except RuntimeError:
+            raise SettingsError(
+                'the workers did not start; in a script, call this under if __name__ == "__main__":'
+            ) from None
+        with cluster:
+            yield cluster
 
 
-def worker_device(device: str) -> str:
-    """On the n-th worker of a local cluster, "auto" and "cuda" mean the n-th GPU."""
-    is_local = "GPURECON_LOCAL_WORKER" in os.environ
-    if not is_local or device not in ("auto", "cuda") or torch.cuda.device_count() < 2:
-        return device
-    from distributed import get_worker
-
-    return f"cuda:{int(get_worker().name) % torch.cuda.device_count()}"
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask hands variables to its workers by setting them in this process."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def run_tasks(

@@ -101,7 +101,8 @@ def trace(
     """
     volume = open_volume(image, voxel_size)
     options = FieldOptions(input, field, checkpoint, channel, polarity, scale)
-    run, settings = Run.prepare(volume, options, device), load_settings(TraceSettings, settings)
+    run = Run.prepare(volume, options, device, client)
+    settings = load_settings(TraceSettings, settings)
     units = volume.output_units(units)
     points = None if somas is None else read_points(somas, volume, "somas").points
     if run.is_large or any(o is not None for o in (block_size, workers, client, work_dir)):
@@ -188,7 +189,7 @@ def predict(
     options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
     run = Run.prepare(open_volume(image, voxel_size), options, device)
     pixels = run.load()
-    maps = FieldMaker(run.recipe, run.device, skip_empty)(pixels, progress)
+    maps = FieldMaker(run.recipe, run.devices.here, skip_empty)(pixels, progress)
     return np.asarray(run.resampling.back(maps.field))
 
 
@@ -222,9 +223,8 @@ def predict_to_file(
     volume = open_volume(image, voxel_size)
     check_image_name(path)
     check_outputs([path], [volume.source, checkpoint])
-    run = Run.prepare(
-        volume, FieldOptions("image", field, checkpoint, channel, polarity, scale), device
-    )
+    options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
+    run = Run.prepare(volume, options, device, client)
     block_size = checked_block_size(block_size, BLOCK_VOX)
     working = run.calibrate() if run.is_large else run.load()
     grid = BlockGrid(working, block_size, volume.name, MARGIN_VOX)
@@ -236,7 +236,8 @@ def predict_to_file(
         ) as write,
         progress_bar(None, "blocks", progress, total=len(cells)) as bar,
     ):
-        for cell, part in grid.map(run.job(TraceSettings()).field, cells, connected, bar):
+        work = run.job(TraceSettings()).field
+        for cell, part in grid.map(work, cells, run.devices, connected, bar):
             if part is not None:
                 tile = grid.tile(cell)
                 box, values = run.resampling.back.part(part, tile.outer, tile.core)

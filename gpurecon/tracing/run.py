@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.errors import InputError, SettingsError
@@ -21,8 +20,9 @@ from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.work_folder import file_stamp
 from gpurecon.network.checkpoint import read_checkpoint, shipped_with_digest
-from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.devices import Device, host_array
 from gpurecon.runtime.provenance import provenance
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.fusion import fuse_blocks
@@ -59,18 +59,18 @@ class Run:
     options: FieldOptions
     image: Any
     recipe: FieldRecipe
-    device: torch.device
-    device_for_workers: str
+    devices: Devices
     _is_steady: bool = False
 
     @classmethod
-    def prepare(cls, volume: Volume, options: FieldOptions, device: Device) -> Run:
+    def prepare(
+        cls, volume: Volume, options: FieldOptions, device: Device, client: Any = None
+    ) -> Run:
         recipe = FieldRecipe.choose(volume, options.input, options.field, options.checkpoint)
         image = volume.channel(options.channel)
-        chosen = resolve_device(device, like=image)
-        if isinstance(image, torch.Tensor):
-            device = chosen
-        return cls(volume, options, host_array(image), recipe, chosen, str(device))
+        return cls(
+            volume, options, host_array(image), recipe, Devices.choose(device, image, client)
+        )
 
     @property
     def is_large(self) -> bool:
@@ -88,7 +88,7 @@ class Run:
                 image, self.volume, options.polarity, options.scale
             )
             working = np.asarray(working) if in_memory else working
-        self.recipe = self.recipe.calibrated(working, self.device)
+        self.recipe = self.recipe.calibrated(working, self.devices.here)
         return working
 
     def load(self) -> np.ndarray:
@@ -96,11 +96,11 @@ class Run:
         return np.asarray(self.calibrate(in_memory=True))
 
     def job(self, settings: TraceSettings) -> BlockJob:
-        return BlockJob(self.recipe, settings, self.device_for_workers, uuid.uuid4().hex)
+        return BlockJob(self.recipe, settings, uuid.uuid4().hex)
 
     def provenance(self, settings: TraceSettings | None = None, **details: Any) -> dict[str, Any]:
         details = {"channel": self.options.channel or 0, "field": self.recipe.record(), **details}
-        return provenance(self.volume.source, self.device, settings, **details)
+        return provenance(self.volume.source, self.devices, settings, **details)
 
     def frame(self, findings: Findings, points: np.ndarray | None) -> Frame:
         """The working volume with its somas: those at the user's ``points``, or those found."""
@@ -115,7 +115,9 @@ class Run:
     def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:
         pixels = self.load()
         with self._naming_the_input():
-            return find_neurites(pixels, FieldMaker(self.recipe, self.device), settings, progress)
+            return find_neurites(
+                pixels, FieldMaker(self.recipe, self.devices.here), settings, progress
+            )
 
     def trace_in_blocks(
         self,
@@ -128,7 +130,15 @@ class Run:
         folder = None if work_dir is None else TracingFolder(work_dir)
         working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
         grid, job = BlockGrid(working, size, self.volume.name), self.job(settings)
-        blocks = trace_blocks(grid, job, client=client, folder=folder, done=done, progress=progress)
+        blocks = trace_blocks(
+            grid,
+            job,
+            devices=self.devices,
+            client=client,
+            folder=folder,
+            done=done,
+            progress=progress,
+        )
         cells = np.concatenate([block.soma_cells for block in (Findings.nothing(), *blocks)])
         return Findings(fuse_blocks([block.curves for block in blocks], size), cells)
 

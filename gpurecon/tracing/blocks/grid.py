@@ -8,12 +8,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 
-from gpurecon.imaging.blocks import BlockGrid, Reader, checksum
+from gpurecon.imaging.blocks import BlockGrid, checksum
 from gpurecon.imaging.tiling import is_constant
-from gpurecon.runtime.cluster import worker_device
-from gpurecon.runtime.devices import resolve_device
 from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell, Tile, box_origin
 from gpurecon.tracing.blocks.fusion import clip_to_block
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
@@ -31,32 +31,31 @@ class BlockJob:
 
     recipe: FieldRecipe
     settings: TraceSettings
-    device: str
     run: str
 
-    def field(self, read: Reader, tile: Tile) -> np.ndarray | None:
+    def field(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> np.ndarray | None:
         """The field in a block and its margin; None for a constant block."""
-        pixels = read()
-        return None if is_constant(pixels) else _maker(self)(pixels).field
+        return None if is_constant(pixels) else _maker(self, device)(pixels).field
 
-    def trace(self, read: Reader, tile: Tile) -> TracedBlock:
-        pixels, findings = read(), Findings.nothing()
+    def trace(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> TracedBlock:
+        findings = Findings.nothing()
         if not is_constant(pixels):
-            findings = find_neurites(pixels, _maker(self), self.settings)
+            findings = find_neurites(pixels, _maker(self, device), self.settings)
             findings = findings.moved(box_origin(tile.outer))
         inside = replace(findings, curves=clip_to_block(findings.curves, tile.core))
         return TracedBlock(inside.somas_within(tile.core), checksum(pixels))
 
 
 @lru_cache(maxsize=1)
-def _maker(job: BlockJob) -> FieldMaker:
-    return FieldMaker(job.recipe, resolve_device(worker_device(job.device)))
+def _maker(job: BlockJob, device: torch.device) -> FieldMaker:
+    return FieldMaker(job.recipe, device)
 
 
 def trace_blocks(
     grid: BlockGrid,
     job: BlockJob,
     *,
+    devices: Devices,
     client: Any,
     folder: TracingFolder | None,
     done: dict[Cell, TracedBlock],
@@ -71,7 +70,7 @@ def trace_blocks(
     with progress_bar(
         None, "blocks", progress, total=len(cells), done=len(cells) - len(to_do)
     ) as bar:
-        for cell, block in grid.map(job.trace, to_do, client, bar):
+        for cell, block in grid.map(job.trace, to_do, devices, client, bar):
             if folder is not None:
                 folder.save(cell, block)
             if block.findings:
