@@ -12,6 +12,9 @@ from gpurecon.network.unet import FieldNetwork, Normalisation, Output
 from .settings import TrainSettings
 
 Maps = Mapping[str, torch.Tensor]  # each (batch, maps, z, y, x)
+# Without it, a coarse level that does not help at first is shut off for good: Muon's steps do not
+# shrink with the gradient, and drive all of that level's maps far below zero.
+_LEAK = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Task:
             dims=self.dims,
             local_contrast=self.local_contrast,
             hints=self.hints,
+            leak=_LEAK,
         )
         network.normalisation = self.normalisation
         return network

@@ -65,6 +65,7 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
             "dims": network.dims,
             "local_contrast": network.local_contrast,
             "hints": network.hints,
+            "leak": network.leak,
         },
         "normalisation": {"kind": "asinh", **asdict(network.normalisation)},
         "weights": network.state_dict(),

@@ -38,8 +38,11 @@ def network_outputs(
     image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
     told = None if hints is None else float_tensor(hints[None], device)
-    with mixed_precision(device, inference_dtype(device)):
-        outputs = network(image[None, None], all_outputs=True, hints=told)
+    for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
+        with mixed_precision(device, dtype):
+            outputs = network(image[None, None], all_outputs=True, hints=told)
+        if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
+            break
     results = {}
     for name, kind in network.outputs.items():
         step = 1 if kind.is_fine else network.fold

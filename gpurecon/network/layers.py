@@ -8,9 +8,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import nn
+from torch.nn import functional
 
 
-def monai_unet(dims: int, inputs: int, outputs: int, channels: Sequence[int]) -> nn.Module:
+def monai_unet(
+    dims: int, inputs: int, outputs: int, channels: Sequence[int], leak: float
+) -> nn.Module:
     """`DynUNet` with biases in place of its normalisation layers."""
     from monai.networks.nets import DynUNet  # seconds to import
 
@@ -24,7 +27,7 @@ def monai_unet(dims: int, inputs: int, outputs: int, channels: Sequence[int]) ->
         upsample_kernel_size=halvings,
         filters=channels,
         norm_name="",
-        act_name=("relu", {"inplace": True}),
+        act_name=("leakyrelu", {"inplace": True, "negative_slope": leak}),
     )
     for layer in unet.modules():
         if isinstance(layer, nn.Conv2d | nn.Conv3d) and layer.bias is None:
@@ -35,12 +38,14 @@ def monai_unet(dims: int, inputs: int, outputs: int, channels: Sequence[int]) ->
 class PlainUNet(nn.Module):
     """Computes what `monai_unet` does, from weights with the same names."""
 
-    def __init__(self, dims: int, inputs: int, outputs: int, channels: Sequence[int]) -> None:
+    def __init__(
+        self, dims: int, inputs: int, outputs: int, channels: Sequence[int], leak: float
+    ) -> None:
         super().__init__()
         steps = list(itertools.pairwise(channels))
-        *downs, bottom = (_Block(dims, fine, coarse, 2) for fine, coarse in steps)
-        ups = [_Up(dims, coarse, fine) for fine, coarse in reversed(steps)]
-        self.input_block = _Block(dims, inputs, channels[0], 1)
+        *downs, bottom = (_Block(dims, fine, coarse, 2, leak) for fine, coarse in steps)
+        ups = [_Up(dims, coarse, fine, leak) for fine, coarse in reversed(steps)]
+        self.input_block = _Block(dims, inputs, channels[0], 1, leak)
         self.downsamples, self.bottleneck = nn.ModuleList(downs), bottom
         self.upsamples = nn.ModuleList(ups)
         self.output_block = _named(_named(_convolution(dims)(channels[0], outputs, 1)))
@@ -54,21 +59,23 @@ class PlainUNet(nn.Module):
 
 
 class _Block(nn.Module):
-    def __init__(self, dims: int, inputs: int, outputs: int, stride: int) -> None:
+    def __init__(self, dims: int, inputs: int, outputs: int, stride: int, leak: float) -> None:
         super().__init__()
+        self.leak = leak
         self.conv1 = _named(_convolution(dims)(inputs, outputs, 3, stride, 1))
         self.conv2 = _named(_convolution(dims)(outputs, outputs, 3, 1, 1))
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
-        return self.conv2(self.conv1(maps).relu_()).relu_()
+        maps = functional.leaky_relu_(self.conv1(maps), self.leak)
+        return functional.leaky_relu_(self.conv2(maps), self.leak)
 
 
 class _Up(nn.Module):
-    def __init__(self, dims: int, inputs: int, outputs: int) -> None:
+    def __init__(self, dims: int, inputs: int, outputs: int, leak: float) -> None:
         super().__init__()
         transposed = {2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}[dims]
         self.transp_conv = _named(transposed(inputs, outputs, 2, 2, bias=False))
-        self.conv_block = _Block(dims, 2 * outputs, outputs, 1)
+        self.conv_block = _Block(dims, 2 * outputs, outputs, 1, leak)
 
     def forward(self, coarse: torch.Tensor, skipped: torch.Tensor) -> torch.Tensor:
         return self.conv_block(torch.cat([self.transp_conv(coarse), skipped], 1))

@@ -80,6 +80,8 @@ class FieldNetwork(nn.Module):
         same for a dim and a bright neurite, and linear where the other is logarithmic.
     hints
         How many numbers it is told about the whole image, such as the size of what it looks for.
+    leak
+        The slope of its rectifiers below zero.
     with_monai
         Without it, the same layers are built in plain torch, which saves seconds of imports.
     """
@@ -93,16 +95,17 @@ class FieldNetwork(nn.Module):
         dims: int = 3,
         local_contrast: bool = False,
         hints: int = 0,
+        leak: float = 0.0,
         with_monai: bool = True,
     ) -> None:
         super().__init__()
         self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
         self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
-        self.normalisation = Normalisation()
+        self.leak, self.normalisation = float(leak), Normalisation()
         self._widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
         layers = monai_unet if with_monai else PlainUNet
         inputs = fold**dims * (1 + local_contrast) + hints
-        self.unet: Any = layers(dims, inputs, sum(self._widths), self.channels)
+        self.unet: Any = layers(dims, inputs, sum(self._widths), self.channels, leak)
         # Or the first steps only learn to say "nothing".
         for bias, output in zip(self.bias.data.split(self._widths), outputs.values(), strict=True):
             bias.fill_(output.start)

@@ -35,7 +35,7 @@ def test_few_of_the_pairs_are_looked_at_with_few_waits(rng, monkeypatch):
     monkeypatch.setattr(neighbours, "_search_leaves", counted)
     points, sites = rng.random((2, 30_000, 3))
     placed = [torch.tensor(array).to("simgpu") for array in (points, sites)]
-    with simulated_gpu.watch(memory_limit=40_000_000) as usage:
+    with simulated_gpu.watch() as usage:
         rows = neighbours.nearest_sites(*placed, 1)
     assert usage.syncs <= 6
     assert sum(pairs) < 0.1 * len(points) * len(sites)

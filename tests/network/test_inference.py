@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -45,9 +46,10 @@ def test_outputs_lie_where_their_voxels_do(dims):
     assert shapes == [(1, *(8, 16, 24)[-dims:]), (3, *(4, 8, 12)[-dims:])]
 
 
-@pytest.mark.parametrize(("dims", "channels"), [(3, (4, 6, 8)), (2, (4, 6, 8, 8, 12))])
-def test_the_plain_layers_are_monais(dims, channels, rng):
-    monai, plain = (FieldNetwork(channels, dims=dims, with_monai=flag) for flag in (True, False))
+@pytest.mark.parametrize(("dims", "levels", "leak"), [(3, 3, 0), (2, 5, 0.1)])
+def test_the_plain_layers_are_monais(dims, levels, leak, rng):
+    make = partial(FieldNetwork, (4, 6, 8, 8, 12)[:levels], dims=dims, leak=leak)
+    monai, plain = make(with_monai=True), make(with_monai=False)
     weights = {name: rng.normal(0, 0.2, w.shape) for name, w in monai.state_dict().items()}
     monai.load_state_dict({name: torch.tensor(w) for name, w in weights.items()})
     plain.load_state_dict(monai.state_dict())
@@ -76,6 +78,16 @@ def test_float16_is_close_where_bfloat16_is_not(rng, monkeypatch):
         errors[dtype] = np.abs(gpurecon.predict(image) - exact).max()
     assert exact.max() > 0.8
     assert 0 < errors[torch.float16] < min(0.004, errors[torch.bfloat16] / 4)
+
+
+def test_a_network_that_overflows_float16_runs_in_float32(rng, monkeypatch):
+    image, cpu = rng.poisson(100, (8, 8, 8)), torch.device("cpu")
+    network, levels = gpurecon.load_network(), measure_levels(image)
+    network.unet.bottleneck.conv1.conv.weight.data *= 1e7
+    network.unet.bottleneck.conv2.conv.weight.data /= 1e7
+    exact = inference.network_field(network, levels, image, cpu)
+    monkeypatch.setattr(inference, "inference_dtype", lambda device: torch.float16)
+    assert torch.equal(inference.network_field(network, levels, image, cpu), exact)
 
 
 def test_same_on_a_device(block, whole, accelerator):

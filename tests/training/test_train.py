@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import gpurecon
 from gpurecon import InputError, TrainSettings, load_network, train
+from gpurecon.network.checkpoint import save_checkpoint
 
 TINY = TrainSettings(channels=(8, 8, 8), patch_vox=16, steps=6, validate_every=3)
 SIZE = (2.0, 0.5, 0.5)
@@ -51,6 +52,14 @@ def test_a_new_network_learns_and_does_not_collapse(folder, tmp_path, block, los
     assert [event.step for event in events.Scalars("f1/validation")] == [60, 120]
     assert events.Tags()["images"] == ["projections"]
     assert "<img" in (tmp_path / "report.html").read_text()
+
+
+def test_a_level_that_lies_below_zero_can_still_learn(tmp_path, rng):
+    save_checkpoint(WHOLE_NEURONS.new_network(TINY), tmp_path / "new.pt")
+    network = load_network(tmp_path / "new.pt", with_monai=True)
+    network.unet.upsamples[0].conv_block.conv2.conv.bias.data.fill_(-100)
+    network(torch.from_numpy(rng.random((1, 1, 16, 16, 16), np.float32))).sum().backward()
+    assert network.unet.bottleneck.conv1.conv.weight.grad.any()
 
 
 def test_l1_prefers_a_rough_field_to_an_empty_one():

@@ -18,6 +18,7 @@ from .targets import scene_targets
 SETTINGS = TrainSettings(
     channels=(32, 48, 96, 96),
     steps=30_000,
+    learning_rate=8e-4,
     decay_share=0.6,
     validate_every=250,
     average_steps=200,

@@ -20,7 +20,7 @@ from .targets import label_targets
 SETTINGS = TrainSettings(
     channels=(32, 48, 64),
     steps=10_000,
-    learning_rate=2e-3,
+    learning_rate=8e-4,
     decay_share=0.6,
     validate_every=250,
     average_steps=100,
