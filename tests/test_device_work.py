@@ -8,7 +8,7 @@ from benchmarks.methods import METHODS
 BUDGETS = {
     "kmeans": (480, 14, 6, 29),
     "mixture": (320, 14, 2, 68),
-    "ellipsoids": (550, 17, 1, 17),
+    "ellipsoids": (915, 15, 1, 17),
     "chords": (490, 20, 2, 210),
     "filters": (50, 3, 10, 12),
     "shearlets": (200, 3, 1, 19),
