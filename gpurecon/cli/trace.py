@@ -4,44 +4,129 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import gpurecon
 from gpurecon.cli.options import FIELD, READING, add_output, add_shared, field_options, open_image
-from gpurecon.errors import InputError
+from gpurecon.cli.printing import report_failures
+from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import check_outputs
+
+if TYPE_CHECKING:
+    from gpurecon.io.batch_records import Outcome
+
+_BESIDE = (".png",)  # the endings of what is written beside an SWC file
+_SUMMARY = "summary.csv"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE")
-    add_output(parser, "OUT.swc")
+    parser.add_argument("image", metavar="IMAGE", help="without --each, a folder holds slices")
+    parser.add_argument("images", nargs="*", default=[], metavar="IMAGE", help="more, with --each")
+    add_output(parser, "OUT.swc|DIR")
+    parser.add_argument(
+        "--each", action="store_true", help="trace many files, or those in a folder, into DIR"
+    )
     parser.add_argument(
         "--input", choices=("image", "field", "mask"), default="image", help="what IMAGE holds"
     )
-    parser.add_argument("--somas", metavar="POINTS.csv", help="z, y, x of each soma, as roots")
+    parser.add_argument(
+        "--somas",
+        metavar="POINTS.csv",
+        help="z, y, x of each soma, as roots; with --each, a folder of NAME.somas.csv",
+    )
     add_shared(parser, *FIELD, "scheduler", "work-dir")
     add_shared(parser, "config", "units", *READING, "seed")
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
+    if options.each:
+        return _run_each(options)
     output = Path(options.output)
+    if options.images:
+        raise SettingsError(f"{options.images[0]}: is a second image; add --each, or give one")
     if output.is_dir() or output.suffix.lower() != ".swc":
         raise InputError(f"{output}: the output is one SWC file; give a name that ends in .swc")
-    picture = output.with_suffix(".png")
-    check_outputs(
-        [output, picture], [options.image, options.checkpoint, options.config, options.somas]
-    )
-    volume = open_image(options.image, options)
-    forest = gpurecon.trace(
-        volume,
-        input=options.input,
-        somas=options.somas,
-        settings=options.config,
-        units=options.units,
-        seed=options.seed,
-        work_dir=options.work_dir,
-        **field_options(options),
-    )
-    forest.save(output)
+    forest = _trace(options.image, output, options.somas, options.work_dir, options)
     somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
     cable = f"cable {forest.cable_length:.1f} {forest.units}"
     print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")
+    return 0
+
+
+def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespace) -> Any:
+    check_outputs(
+        [output, *map(output.with_suffix, _BESIDE)],
+        [image, options.checkpoint, options.config, somas],
+    )
+    forest = gpurecon.trace(
+        open_image(image, options),
+        input=options.input,
+        somas=somas,
+        settings=options.config,
+        units=options.units,
+        seed=options.seed,
+        work_dir=work_dir,
+        **field_options(options),
+    )
+    forest.save(output)
+    return forest
+
+
+def _run_each(options: Namespace) -> int:
+    from gpurecon.cli.batch import Batch, image_paths
+    from gpurecon.io.output_folder import OutputFolder
+    from gpurecon.network.checkpoint import checkpoint_for
+    from gpurecon.runtime.provenance import provenance
+
+    names = [options.image, *options.images]
+    folder, paths = Path(options.output), image_paths(names)
+    if folder.resolve() in {Path(name).resolve() for name in names}:
+        raise InputError(f"{folder}: its pictures would be taken for images; choose another output")
+    if options.somas and not Path(options.somas).is_dir():
+        raise SettingsError(f"{options.somas}: with --each, give a folder of NAME.somas.csv")
+    output = OutputFolder(folder, "batch of tracings")
+    output.check([_SUMMARY])
+    # Faults that would spoil every image are found once, before any work.
+    settings = gpurecon.load_settings(gpurecon.TraceSettings, options.config)
+    checkpoint_for("neurites", options.checkpoint)
+    inputs = {path: [options.checkpoint, _somas_of(path, options)] for path in paths}
+    batch = Batch.run(_trace_one, inputs, options)
+    if batch.outcomes:
+        summary = batch.table(_SUMMARY)
+        record = provenance(names, batch.devices, settings)
+        output.save({_SUMMARY: summary}, "Tracings", batch.sections({"Images": summary}), record)
+        print(f"{folder / _SUMMARY}: {summary['trees'].sum()} trees in {len(summary)} images")
+    return report_failures(batch.failures)
+
+
+def _somas_of(path: Path, options: Namespace) -> Path | None:
+    """An image may have none, and then its somas are found."""
+    somas = options.somas and Path(options.somas, f"{path.stem}.somas.csv")
+    return somas if somas and somas.exists() else None
+
+
+def _trace_one(path: Path, options: Namespace) -> Outcome:
+    import pandas as pd
+
+    from gpurecon.graphs.traversal import child_counts
+    from gpurecon.io.batch_records import Outcome
+    from gpurecon.io.output_folder import is_signed
+    from gpurecon.plots.thumbnails import thumbnail
+
+    output = Path(options.output, f"{path.stem}.swc")
+    if output.is_file() and not is_signed(output):
+        raise InputError(
+            f"{output}: is a tracing from elsewhere; move it, or choose another output"
+        )
+    work_dir = options.work_dir and Path(options.work_dir, path.stem)
+    forest = _trace(str(path), output, _somas_of(path, options), work_dir, options)
+    row = {
+        "trees": len(forest.roots),
+        "somas": forest.is_soma.sum(),
+        "cable_length": forest.cable_length,
+        "branch_points": (child_counts(forest.parent)[~forest.is_soma] > 1).sum(),
+        "units": forest.units,
+    }
+    files = [output.with_suffix(ending).name for ending in (*_BESIDE, ".swc")]
+    picture = thumbnail(forest, forest.volume.channel(options.channel))
+    return Outcome(files, {_SUMMARY: pd.DataFrame([row])}, picture)

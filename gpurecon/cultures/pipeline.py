@@ -89,13 +89,26 @@ class Culture:
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), plot_culture(self), self.table)
 
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The whole image's outgrowth. A neurite is a stem with all its branches."""
+        neurites, length = int(self.table["neurites"].sum()), self.table["cable_length"].sum()
+        return {
+            "neurons": len(self.table),
+            "neurites": neurites,
+            "cable_length": float(length),
+            "mean_neurite_length": float(length / neurites) if neurites else np.nan,
+            "branch_points": int(self.table["branch_points"].sum()),
+            "units": self.forest.units,
+        }
+
     def save(self, folder: PathLike) -> None:
         """Write what ``gpurecon cultures`` writes for one image, the report included."""
         record, volume = self.forest.provenance, self.volume or Volume(self.mask)
         images = (volume.like(array) for array in (self.mask, self.somas, self.labels))
         files = dict(zip(FILES, (*images, self.forest, self.profiles, self.table), strict=True))
         neurons = self.table if len(self.table) else "No soma was found, so there is no neuron."
-        sections = {"Neurons": neurons, "Pictures": plot_culture(self)}
+        sections = {"Summary": self.summary, "Neurons": neurons, "Pictures": plot_culture(self)}
         output = OutputFolder(
             folder, "cultures", map(record.get, ("input", "mask", "model", "axons"))
         )

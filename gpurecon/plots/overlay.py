@@ -17,7 +17,7 @@ from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_tracing"]
 
-_LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
+LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 
 
@@ -43,7 +43,7 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     figure = Figure(figsize=(14, 7.3), layout="constrained")
     units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
     title = f"{len(forest.roots)} trees, {forest.cable_length:,.0f} {units} of cable"
-    if volume is None or np.prod(volume.shape, dtype=float) > _LARGEST_PROJECTED:
+    if volume is None or np.prod(volume.shape, dtype=float) > LARGEST_PROJECTED:
         axes = figure.subplots()
         axes.set_facecolor("black")
     else:

@@ -6,9 +6,11 @@ import base64
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from gpurecon.io.atomic import PathLike, write_json, write_text
 from gpurecon.plots.figure import Figure
@@ -21,13 +23,21 @@ img { max-width: 100% } .wide { overflow-x: auto } pre { white-space: pre-wrap }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left }
+figure { display: inline-block; margin: .3rem; width: 256px; overflow-wrap: anywhere }
 """
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Thumbnails, each as its caption, the file that it links to, and a JPEG file in base 64."""
+
+    pictures: list[tuple[str, str, str]]
 
 
 def write_report(
     folder: PathLike, title: str, sections: Mapping[str, Any], record: dict[str, Any], **listed: Any
 ) -> None:
-    """Each section is a figure, a data frame, a dictionary, a list of lines, or a paragraph.
+    """Each section is a figure, a gallery, a table, a dictionary, a list of lines, or a paragraph.
 
     What is ``listed`` goes into ``run.json`` alone.
     """
@@ -53,6 +63,13 @@ def to_html(content: Any) -> str:
     if isinstance(content, Figure):
         encoded = base64.b64encode(content._repr_png_()).decode()
         return f'<img alt="" src="data:image/png;base64,{encoded}">'
+    if isinstance(content, Gallery):
+        return "\n".join(
+            f'<figure><a href="{quote(file)}">'
+            f'<img alt="" src="data:image/jpeg;base64,{escape(jpeg)}">'
+            f"</a><figcaption>{escape(caption)}</figcaption></figure>"
+            for caption, file, jpeg in content.pictures
+        )
     if isinstance(content, str):
         return f"<p>{escape(content)}</p>"
     if isinstance(content, list):
