@@ -58,11 +58,11 @@ def test_an_interrupted_run_resumes_and_a_damaged_block_is_made_again(
         BlockJob.__call__,
     )
 
-    def failing_once(job, read, tile):
+    def failing_once(job, pixels, tile, device):
         calls.append(tile.core)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return work(job, read, tile)
+        return work(job, pixels, tile, device)
 
     monkeypatch.setattr(BlockJob, "__call__", failing_once)
     with pytest.raises(KeyboardInterrupt):

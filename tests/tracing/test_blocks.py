@@ -28,9 +28,9 @@ def traced_blocks(monkeypatch):
     """The corner of each block that is traced in this process."""
     seen, trace = [], BlockJob.trace
 
-    def spy(job, read, tile):
+    def spy(job, pixels, tile, device):
         seen.append(tuple(part.start for part in tile.core))
-        return trace(job, read, tile)
+        return trace(job, pixels, tile, device)
 
     monkeypatch.setattr(BlockJob, "trace", spy)
     return seen
