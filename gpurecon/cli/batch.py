@@ -24,7 +24,7 @@ from gpurecon.io.work_folder import file_stamp
 from gpurecon.plots.report import Gallery
 from gpurecon.runtime.cluster import dask_client, run_tasks
 from gpurecon.runtime.progress import progress_bar
-from gpurecon.runtime.workers import Devices, worker_turn
+from gpurecon.runtime.workers import Devices, Turn
 from gpurecon.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -74,8 +74,8 @@ class Batch:
             dask_client(options.workers, address) as client,
             progress_bar(None, "images", not options.quiet, total=len(kept), done=len(done)) as bar,
         ):
-            do = partial(_here, str(devices.here)) if client is None else _on_worker
-            tasks = ((path, partial(do, work, path, options)) for path in to_do)
+            do = partial(_do_image, work, devices.turn(client), options)
+            tasks = ((path, partial(do, path)) for path in to_do)
             for path, result in run_tasks(tasks, client):
                 bar.update()
                 if isinstance(result, InputError):
@@ -120,19 +120,14 @@ def _stamps(inputs: Mapping[Path, list[Any]], options: Namespace) -> dict[Path, 
     return stamps
 
 
-def _on_worker(work: Work, path: Path, options: Namespace) -> Outcome:
-    with worker_turn(options.device) as device:
-        return _here(str(device), work, path, options)
-
-
-def _here(device: str, work: Work, path: Path, options: Namespace) -> Outcome:
-    alone = {"device": device, "quiet": True, "workers": None, "scheduler": None}
-    with _warnings() as warnings:
+def _do_image(work: Work, turn: Turn, options: Namespace, path: Path) -> Outcome:
+    with turn() as device, _warnings() as warnings:
+        alone = {"device": str(device), "quiet": True, "workers": None, "scheduler": None}
         try:
             outcome = work(path, Namespace(**vars(options) | alone))
         except SettingsError as error:  # that do not suit this image
             raise InputError(str(error)) from None
-    return replace(outcome, device=device, warnings=warnings)
+    return replace(outcome, device=str(device), warnings=warnings)
 
 
 @contextmanager

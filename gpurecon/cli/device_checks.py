@@ -23,7 +23,7 @@ from gpurecon.network.inference import network_field
 # A check gives what it computed, and the right answer.
 Answers = tuple[torch.Tensor, np.ndarray | float]
 TRACED_SHAPE = (64, 128, 128)
-_TRACING_TOLERANCE = 0.2  # one join that rounding has turned costs up to a tenth in this block
+_TRACING_TOLERANCE = 0.2  # chosen, not fitted: rounding may turn a join, which moves whole trees
 _CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import platform
 from argparse import ArgumentParser, Namespace
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 import gpurecon
 from gpurecon.cli.options import add_shared
 from gpurecon.cli.printing import print_values
+
+if TYPE_CHECKING:
+    from gpurecon.cli.device_checks import Finding
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -39,13 +42,17 @@ def run(options: Namespace) -> int:
         }
     )
     print(f"\n{'kernel':<11}{'seconds':>9}{'on cpu':>9}{'error':>10}{'from cpu':>10}")
-    is_sound = True
-    for found in itertools.chain(check_kernels(device), map(check_tracing, [device])):
-        times = f"{found.seconds:9.3f}{found.cpu_seconds:9.3f}"
-        errors = f"{found.error:10.1e}{found.difference:10.1e}"
-        print(f"{found.kernel:<11}{times}{errors}  {'ok' if found.ok else 'FAILED'}", flush=True)
-        is_sound &= found.ok
-    speed, gain = math.prod(TRACED_SHAPE) / found.seconds / 1e6, found.cpu_seconds / found.seconds
+    kernels = [_printed(found) for found in check_kernels(device)]
+    tracing = _printed(check_tracing(device))
+    speed = math.prod(TRACED_SHAPE) / tracing.seconds / 1e6
+    gain = tracing.cpu_seconds / tracing.seconds
     print(f"\nTracing ran at {speed:.2f} Mvoxel/s, {gain:.1f} times the CPU's speed.")
     print("Please send all of this along with a report of a fault or of a slow run.")
-    return 0 if is_sound else 1
+    return 0 if all(found.ok for found in (*kernels, tracing)) else 1
+
+
+def _printed(found: Finding) -> Finding:
+    times = f"{found.seconds:9.3f}{found.cpu_seconds:9.3f}"
+    errors = f"{found.error:10.1e}{found.difference:10.1e}"
+    print(f"{found.kernel:<11}{times}{errors}  {'ok' if found.ok else 'FAILED'}", flush=True)
+    return found

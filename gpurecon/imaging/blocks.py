@@ -14,7 +14,7 @@ import torch
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.tiling import box_reader, occupied_cells, read_ahead
 from gpurecon.runtime.cluster import run_tasks
-from gpurecon.runtime.workers import Devices, worker_turn
+from gpurecon.runtime.workers import Devices, Turn
 from gpurecon.structures.boxes import Box, Cell, Tile, grid_box, grid_shape
 
 LARGEST_WHOLE_VOXELS = 640**3  # 1 GB as float32; a larger volume goes block by block
@@ -56,8 +56,8 @@ class BlockGrid:
         readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
         if client is None:
             readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
-        do = partial(_here, devices.here) if client is None else partial(_on_worker, devices.asked)
-        tasks = ((cell, partial(do, work, reader, self.tile(cell))) for cell, reader in readers)
+        do = partial(_do_block, work, devices.turn(client))
+        tasks = ((cell, partial(do, reader, self.tile(cell))) for cell, reader in readers)
         faults = {}
         for cell, result in run_tasks(tasks, client):
             bar.update()
@@ -89,13 +89,9 @@ class BlockGrid:
                 )
 
 
-def _here(device: torch.device, work: Work[Result], read: Reader, tile: Tile) -> tuple[Result, str]:
-    return work(read(), tile, device), str(device)
-
-
-def _on_worker(asked: str, work: Work[Result], read: Reader, tile: Tile) -> tuple[Result, str]:
+def _do_block(work: Work[Result], turn: Turn, read: Reader, tile: Tile) -> tuple[Result, str]:
     pixels = read()
-    with worker_turn(asked) as device:
+    with turn() as device:
         return work(pixels, tile, device), str(device)
 
 

@@ -84,7 +84,7 @@ def on_cpu_if_full(work: Callable[[torch.device], Result], device: torch.device)
     """``work(device)``, for work that cannot be cut; on the CPU if it does not fit the device."""
     try:
         return work(device)
-    except (RuntimeError, DeviceError) as error:
+    except RuntimeError as error:
         if device.type == "cpu" or not is_out_of_memory(error):
             raise
     logger.warning("%s has too little free memory for one step, which runs on the CPU", device)
