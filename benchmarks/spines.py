@@ -1,4 +1,4 @@
-"""SpineTool with the default settings, and its ray caster beside Embree."""
+"""Spines with the default settings, and the ray caster beside Embree."""
 
 from __future__ import annotations
 
@@ -6,21 +6,28 @@ import tempfile
 import time
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 import trimesh
+from gpurecon.training.spines.classes import examples, fit, own_cuts
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import gpurecon
-from benchmarks.common import DATA, Rows, against, timed
+from benchmarks.common import DATA, Rows, against, timed, yardstick
+from benchmarks.spine_phantom import Phantom
 from gpurecon import spines
 from gpurecon.runtime.devices import resolve_device
 
 RAYS = 30_000
+OPTICS = {  # the voxel's sides and the blur's deviations, in µm
+    "0.07 µm confocal": ((0.2, 0.07, 0.07), (0.25, 0.09, 0.09)),
+    "0.14 µm confocal": ((0.4, 0.14, 0.14), (0.4, 0.14, 0.14)),
+    "two-photon, planes 1 µm apart": ((1.0, 0.12, 0.12), (0.8, 0.22, 0.22)),
+}
 
 
 def unpack(data: Path, folder: Path) -> Path:
@@ -39,26 +46,50 @@ def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, ...]
     return ray, (points * directions[ray]).sum(1), (mesh.normals[face] * directions[ray]).sum(1) < 0
 
 
-def found_spines(folder: Path, dendrite: spines.Dendrite) -> list[bool]:
+def found_spines(folder: Path, dendrite: spines.Dendrite, **options: float) -> list[bool]:
     """For each published spine, whether one of ours shares half of the vertices of both."""
-    index, found = KDTree(dendrite.surface.vertices), []
-    for path in sorted(folder.glob("spine_*.off")):
-        distance, rows = index.query(gpurecon.read_mesh(path).vertices)
-        theirs = set(rows[distance < 1e-4].tolist())
-        ours = (set(spine.tolist()) for spine in dendrite.spines)
-        found.append(any(len(theirs & one) >= 0.5 * len(theirs | one) for one in ours))
-    return found
+    return [number is not None for number in own_cuts(folder, dendrite, **options).values()]
 
 
-def score_tips(data: Path, dendrite: spines.Dendrite, z_weight: float = 1) -> float:
-    """F1 of tips within 1 µm, for those within 3 µm of the traced centreline."""
+def score_tips(data: Path, name: str, **options: Any) -> float:
+    """The F1 of the tips in ``stack`` or ``later_1``, by the scorer that comes with the data."""
     folder, size = data / "spiny-dendrites", np.array([1, 0.12, 0.12])
-    marked = pd.read_csv(folder / "spines.csv")[["z", "y", "x"]].to_numpy() * size
-    line = gpurecon.read_swc(folder / "centreline.swc").points * size
-    tips = dendrite.tips[KDTree(line).query(dendrite.tips)[0] <= 3]
-    is_near = cdist(marked * (z_weight, 1, 1), tips * (z_weight, 1, 1)) <= 1
-    hits = is_near[linear_sum_assignment(is_near, maximize=True)].sum()
-    return 2 * hits / (len(tips) + len(marked))
+    marks, line = (
+        ("spines.csv", "centreline.swc")
+        if name == "stack"
+        else (f"{name}.spines.csv", f"{name}.swc")
+    )
+    marked = pd.read_csv(folder / marks)[["z", "y", "x"]].to_numpy() * size
+    tips = spines.extract_spines(folder / f"{name}.tif", **options).tips
+    return float(
+        yardstick("objects").tip_f1(marked, tips, gpurecon.read_swc(folder / line).points * size)
+    )
+
+
+def score_heads(seeds: range, optics: str, **options: Any) -> tuple[float, float]:
+    """On phantoms: the F1 of the spines, and the median ratio of head volumes to the true ones."""
+    ratios, count = [], 0
+    for phantom in (Phantom.draw(10, seed) for seed in seeds):
+        dendrite = spines.extract_spines(phantom.image(*OPTICS[optics]), **options)
+        distances = cdist(phantom.heads, dendrite.tips)
+        true, found = linear_sum_assignment(distances)
+        is_near, volumes = distances[true, found] < 1, dendrite.head_volumes
+        assert volumes is not None
+        ratios += list((volumes[found] / phantom.volumes[true])[is_near])
+        count += len(phantom.heads) + len(dendrite.tips)
+    return 2 * len(ratios) / count, float(np.nanmedian(ratios))
+
+
+def score_surfaces(seeds: range) -> tuple[int, int, int]:
+    """On phantoms' surfaces, stretched up to four times: true, found and false spines."""
+    true = found = false = 0
+    for seed in seeds:
+        phantom, stretch = Phantom.draw(10, seed), 1 + seed % 4
+        tips = spines.extract_spines(phantom.surface(stretch)).tips / (stretch, 1, 1)
+        is_near = cdist(phantom.heads, tips) < 0.8
+        hits = is_near[linear_sum_assignment(is_near, maximize=True)].sum()
+        true, found, false = true + len(phantom.heads), found + hits, false + len(tips) - hits
+    return true, found, false
 
 
 def _chords(files: list[Path], device: str) -> str:
@@ -78,8 +109,15 @@ def _classes(root: Path, device: str) -> Rows:
         ("chords", "laplacian", 0.55),
         ("both", "linear", 0.75),
     ):
-        fit = spines.fit_classifier(table, labels, feature_set=name, kernel=kernel)
-        yield f"classes from {name} features", f"accuracy {fit.accuracy:.3f}; the paper {paper}"
+        accuracy = spines.fit_classifier(table, labels, feature_set=name, kernel=kernel).accuracy
+        yield f"classes from {name} features", f"accuracy {accuracy:.3f}; the paper {paper}"
+    rows = examples(root)
+    held_out, own = fit(rows)[1][:, 1], rows.query("cut == 'own'")["file"].nunique()
+    yield (
+        "the shipped classifier, dendrites held out",
+        f"accuracy {held_out['published']:.3f} as published; "
+        f"{held_out['own']:.3f} on {own} of our cuts",
+    )
     scores = spines.cluster_spines(table, labels=labels, device=device).scores.query("chosen")
     yield (
         "k-means on chords, by the elbow",
@@ -105,10 +143,18 @@ def run(device: str) -> Rows:
             f"at most {slowest:.1f} s each",
         )
         yield from _classes(root, device)
-    stack = DATA / "spiny-dendrites" / "stack.tif"
-    dendrite, seconds = timed(spines.extract_spines, stack, device=device)
-    strict, flat = score_tips(DATA, dendrite), score_tips(DATA, dendrite, z_weight=0)
+    true, hits, false = score_surfaces(range(8))
+    yield "generated surfaces", f"{hits} of {true} spines found; {false} false"
+    for name in ("stack", "later_1"):
+        for method in ("network", "threshold"):
+            settings = spines.SpineSettings(method=method)
+            f1, seconds = timed(score_tips, DATA, name, settings=settings, device=device)
+            yield f"spiny-dendrites/{name}, {method}", f"tip F1 {f1:.2f}; {seconds:.0f} s"
+    fine = spines.extract_spines(DATA / "spiny-dendrites" / "fine.tif", device=device)
     yield (
-        "spiny-dendrites",
-        f"F1 {strict:.2f}, and {flat:.2f} in the plane; {seconds:.0f} s",
+        "spiny-dendrites/fine",
+        f"{len(fine.spines)} spines on {fine.length:.1f} µm; NeuronStudio 11.0 µm",
     )
+    for optics in OPTICS:
+        f1, ratio = score_heads(range(4), optics, device=device)
+        yield f"generated heads, {optics}", f"F1 {f1:.2f}; volumes {ratio - 1:+.0%} at the median"

@@ -11,7 +11,7 @@ import numpy as np
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
-from gpurecon.network.checkpoint import checkpoint_for
+from gpurecon.network.checkpoint import checkpoint_for, load_network
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.structures.trees import Units
 
@@ -23,10 +23,12 @@ from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI
 from .patches import Patch, turned
 from .settings import TrainSettings
+from .spines import labelled as spines
+from .spines.task import SPINES
 
 __all__ = ["train"]
 
-_FINE_TUNING_STEPS = 600  # for nuclei, whose network starts out near its goal
+_FINE_TUNING_STEPS = 600  # for nuclei and spines, whose networks start out near their goal
 _VALIDATION_VOXELS = 16 * 64**3  # about the cost of three steps
 
 
@@ -53,13 +55,14 @@ def train(
     data_dir, task
         For ``"neurites"``, pairs of ``NAME.tif`` and ``NAME.swc``. For ``"nuclei"``, pairs of
         ``NAME.tif`` and ``NAME.labels.tif``, with a ``NAME.known.tif`` if only a part is labelled.
+        For ``"spines"``, the same, or a ``NAME.spines.csv`` with the z, y and x of each tip.
     run_dir
         Gets ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
         A `TrainSettings`, a preset's name, or a TOML file.
     start_from
         A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
-        random weights, and one for nuclei from the shipped.
+        random weights, and the others from the shipped.
     resume
         Go on from ``last.pt``, if ``run_dir`` has one.
     units
@@ -85,9 +88,13 @@ def train(
     if task == "neurites":
         taught, data = FIELD, _traced_data(data_dir, chosen, rng, units=units, **reading)
     elif units is not None:
-        raise SettingsError("`units` are those of tracings, and do not apply to label images")
-    else:
+        raise SettingsError("`units` are those of tracings; a table of tips names its own")
+    elif task == "nuclei":
         taught, data = NUCLEI, nuclei.training_data(data_dir, chosen, rng, **reading)
+    else:
+        teacher = load_network(start_from)
+        teacher.place(resolve_device(device))
+        taught, data = SPINES, spines.training_data(data_dir, chosen, rng, teacher, **reading)
     result = fit(
         taught,
         data,
@@ -105,8 +112,8 @@ def train(
 
 
 def default_settings(task: str) -> TrainSettings:
-    if task not in ("neurites", "nuclei"):
-        raise SettingsError(f"`task` must be neurites or nuclei, not {task!r}")
+    if task not in ("neurites", "nuclei", "spines"):
+        raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
     return TrainSettings() if task == "neurites" else TrainSettings(steps=_FINE_TUNING_STEPS)
 
 

@@ -260,7 +260,8 @@ class _Run:
             panels = (image / image.max().clamp(min=1e-6), target, logits.sigmoid())
             views.append(torch.cat([panel.flatten(0, -3).amax(0) for panel in panels]))
         hits, total = torch.stack(counts).sum(0).tolist()
-        picture = torch.cat(views[:8], 1).clamp(0, 1).cpu()
+        alike = [view for view in views if len(view) == len(views[0])]
+        picture = torch.cat(alike[:8], 1).clamp(0, 1).cpu()
         return torch.stack(losses).mean().item(), hits / max(total, 1), picture
 
     def _checkpoint(self, training_loss: float) -> None:

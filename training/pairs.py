@@ -16,6 +16,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.nuclei.labels import open_labels
+from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ class Pair:
     """A prepared (z, y, x) ``image``, the file of its labels, and where those are ``known``."""
 
     name: str
+    volume: Volume
     image: np.ndarray
     path: Path
     known: np.ndarray
@@ -63,4 +65,4 @@ def read_pairs(
         known = np.isfinite(image)
         if f"{name}.known" in files:
             known &= np.asarray(open_labels(files[f"{name}.known"], image.shape, "it")) != 0
-        yield Pair(name, image, files[partner], known)
+        yield Pair(name, volume, image, files[partner], known)

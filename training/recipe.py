@@ -16,10 +16,13 @@ from .neurites import recipe as neurites
 from .neurites.task import WHOLE_NEURONS
 from .nuclei import recipe as nuclei
 from .nuclei.task import NUCLEI
+from .spines import recipe as spines
+from .spines.task import SPINES
 
 RECIPES = {
     "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
     "nuclei": (NUCLEI, nuclei.SETTINGS, nuclei.training_data),
+    "spines": (SPINES, spines.SETTINGS, spines.training_data),
 }
 
 

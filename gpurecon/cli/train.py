@@ -14,9 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "RUN_DIR")
     parser.add_argument(
         "--task",
-        choices=("neurites", "nuclei"),
+        choices=("neurites", "nuclei", "spines"),
         default="neurites",
-        help="what NAME.swc or NAME.labels.tif mark",
+        help="what NAME.swc, NAME.labels.tif or NAME.spines.csv mark",
     )
     parser.add_argument(
         "--from", dest="start_from", metavar="CHECKPOINT", help="fine-tune this file, or 'shipped'"

@@ -19,7 +19,7 @@ __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
 FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
-_FIRST_OUTPUTS = {"neurites": "field", "nuclei": "mask"}
+_FIRST_OUTPUTS = {"neurites": "field", "nuclei": "mask", "spines": "spine"}
 
 
 def shipped_checkpoint(task: str = "neurites") -> Path:

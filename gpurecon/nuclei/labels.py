@@ -24,7 +24,7 @@ def open_labels(image: Any, shape: tuple[int, ...], what: str) -> Any:
     return host_array(volume.channel())
 
 
-def instance_labels(labels: Any, name: str | None) -> Any:
+def instance_labels(labels: Any, name: str | None, what: str = "nuclei") -> Any:
     """The (z, y, x) labels; or, if they are a mask of one value, a label for each of its pieces."""
     values = set[float]()
     for tile in tiles(labels.shape, 256, 0):
@@ -37,10 +37,11 @@ def instance_labels(labels: Any, name: str | None) -> Any:
     if count < 2:
         return labels
     logger.warning(
-        "%s: is a mask, and no label image. Its %d pieces are taken as nuclei, so those that touch "
+        "%s: is a mask, and no label image. Its %d pieces are taken as %s, so those that touch "
         "count as one",
         name or "`labels`",
         count,
+        what,
     )
     return pieces
 

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import pandas as pd
+
 from gpurecon.io.atomic import PathLike, write_json, write_text
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.units import as_shown
@@ -90,4 +92,4 @@ def _row(tag: str, values: Any) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
-    return str(value)
+    return "" if value is pd.NA else str(value)

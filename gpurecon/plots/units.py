@@ -6,7 +6,20 @@ import pandas as pd
 
 _POWERS = {  # of length, by the last word of a column's name, or by the whole name
     **dict.fromkeys(
-        ["z", "y", "x", "length", "diameter", "distance", "width", "feret", "radius"], 1
+        [
+            "z",
+            "y",
+            "x",
+            "length",
+            "diameter",
+            "distance",
+            "width",
+            "feret",
+            "radius",
+            "height",
+            "thickness",
+        ],
+        1,
     ),
     **dict.fromkeys(["area", "surface"], 2),
     "volume": 3,

@@ -30,6 +30,7 @@ class Anatomy:
     entering_share: float = 0.85  # of the trees, which come from outside the block
     fork_spacing: float = 250.0
     widest_fork: float = 1.7  # radians
+    acute_forks: float = 0.0  # the share of forks whose branches run side by side at first
     twin_forks: float = 0.0  # the share of forks that have another right beside them
     branch_length: float = 150.0
     companions: float = 0.1  # chance that a neurite has others running beside it
@@ -120,6 +121,7 @@ def dendrites(rng: np.random.Generator) -> Anatomy:
         wiggle=log_uniform(rng, 0.04, 0.4),
         kink_spacing=log_uniform(rng, 100, 1500),
         fork_spacing=log_uniform(rng, 25, 140),
+        acute_forks=rng.uniform(0.1, 0.45),
         twin_forks=rng.uniform(0, 0.15),
         branch_length=log_uniform(rng, 60, 300),
         companions=rng.uniform(0, 0.15),
@@ -195,6 +197,7 @@ def _irregular(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
         kink_spacing=log_uniform(rng, 40, 400),
         winding_spread=rng.uniform(0.2, 0.8),
         widest_fork=rng.uniform(1.7, 2.6),
+        acute_forks=rng.uniform(0, 0.15),
         twin_forks=rng.uniform(0, 0.2),
     )
 

@@ -87,8 +87,12 @@ class Dye:
         ball = np.repeat(np.arange(len(radii)), pairs)
         depth = radii[ball] * self.rng.random(len(ball)) ** (1 / 3)
         offsets = directions(self.rng, len(ball)) * depth[:, None] * self.to_voxels
-        grains = MARGIN_VOX + np.concatenate([centres[ball] + offsets, centres[ball] - offsets])
-        amounts = np.tile((amounts / pairs / 2)[ball], 2)
+        grains = np.concatenate([centres[ball] + offsets, centres[ball] - offsets])
+        self.add_points(grains, np.tile((amounts / pairs / 2)[ball], 2))
+
+    def add_points(self, points: np.ndarray, amounts: np.ndarray) -> None:
+        """Share each point's dye among the eight voxels around it."""
+        grains = MARGIN_VOX + points
         inside = ((grains >= 0) & (grains < np.subtract(self.shape, 1))).all(1)
         low, rest = np.divmod(grains[inside], 1)
         strides = np.array([self.shape[1] * self.shape[2], self.shape[2], 1])

@@ -6,7 +6,7 @@ The random ranges were set by eye, from sheets of generated crops beside real on
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,11 +17,12 @@ _WHITE = 255  # a saturating detector is taken to have 8 bits
 
 @dataclass(frozen=True)
 class Halo:
-    """A ``share`` of the light, spread by ``blur_vox`` and displaced ``lift_vox`` along z."""
+    """A ``share`` of the light, spread by ``blur_vox`` and displaced along z and in the plane."""
 
     share: float
     blur_vox: tuple[float, float, float]
     lift_vox: float = 0.0
+    aside_vox: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,11 @@ class Detector:
     background: float = 1.0
     haze: float = 0.1  # slow variation of the background, on a log scale
     mottle: float = 0.0  # fine texture of the background
+    streaks: tuple[float, ...] = (1.0, 1.0, 1.0)  # how far it is drawn out along each axis
+    stripes: float = 0.0  # a camera's fixed pattern of rows and columns, over the noise
     shot_share: float = 1.0  # of the background's noise variance, the part that grows with light
     noise_blur_vox: float = 0.0
+    scan_lag_vox: tuple[float, float] = (0.0, 0.0)  # more such blur, along a scanner's lines
     flicker: float = 0.0  # gain from plane to plane, on a log scale
     black_level: float = -np.inf  # light above the background that still reads as zero
     cut_away: bool = False  # whether what passes the black level keeps its full value
@@ -114,7 +118,7 @@ class Detector:
         black_level = rng.uniform(0.5, 5) / contrast if kind == "black" else -np.inf
         if cut_away:
             black_level = max(rng.uniform(0.05, 0.3) * min(saturation, 1), 4 / contrast)
-        return cls(
+        detector = cls(
             contrast=contrast,
             background=background,
             haze=haze * (kind != "black"),
@@ -129,7 +133,35 @@ class Detector:
             gamma=rng.uniform(0.6, 1.3) if chance(rng, 0.2) else 1.0,
             greys_per_noise=log_uniform(rng, 0.3 if contrast > 15 else 1.5, 20),
             hot_pixels=log_uniform(rng, 5e-6, 2e-4) * chance(rng, 0.08),
+            streaks=(1, *rng.permutation([1, rng.uniform(1, 4) ** chance(rng, 0.4)])),
+            stripes=rng.uniform(0.3, 1.5) * (contrast > 4 and chance(rng, 0.1)),
         )
+        if kind == "black" and chance(rng, 0.3):
+            return detector._in_few_greys(rng)
+        return detector
+
+    def _in_few_greys(self, rng: np.random.Generator) -> Detector:
+        """Reduced to 8 bits, so that the tissue's texture just reaches the first grey value."""
+        greys, greys_per_noise = log_uniform(rng, 8, 80), rng.uniform(0.1, 0.35)
+        mottle = rng.uniform(0.15, 0.6) / greys
+        return replace(
+            self,
+            contrast=greys / greys_per_noise,
+            background=log_uniform(rng, 1, 8) / greys,
+            haze=rng.uniform(0, 0.08),
+            mottle=mottle,
+            greys_per_noise=greys_per_noise,
+            black_level=rng.uniform(-1, 1) * mottle,
+            saturation=_WHITE / greys,
+            cut_away=False,
+            gamma=1.0,
+            flicker=0.0,
+        )
+
+    @property
+    def grey_step(self) -> float:
+        """About the light that one grey value stands for."""
+        return 1 / (self.contrast * self.greys_per_noise)
 
 
 def photograph(
@@ -147,7 +179,7 @@ def render(
     """The light that reaches the detector from (z, y, x) ``dye``, less a ``margin`` all round."""
     light = blur(dye, optics.blur_vox, margin)
     for halo in optics.halos:
-        light += halo.share * blur(dye, halo.blur_vox, margin, halo.lift_vox)
+        light += halo.share * blur(dye, halo.blur_vox, margin, (halo.lift_vox, *halo.aside_vox))
     if optics.jitter_vox:
         for plane in light:
             for axis, size in enumerate(plane.shape):
@@ -165,22 +197,45 @@ def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> n
     haze = np.exp(detector.haze * texture(rng, shape, log_uniform(rng, 8, 80)))
     total = light + detector.background * haze
     if detector.mottle:
-        total += detector.mottle * haze * texture(rng, shape, log_uniform(rng, 1.5, 6))
+        cell = np.multiply(detector.streaks, log_uniform(rng, 1.5, 6))
+        total += detector.mottle * haze * texture(rng, shape, cell.tolist())
     if detector.counts_photons:
         photons = np.maximum(total * detector.contrast**2 * detector.background, 1e-3)
         noise = ((rng.poisson(photons) - photons) / np.sqrt(photons)).astype(np.float32)
     else:
         noise = rng.standard_normal(shape, np.float32)
-    if detector.noise_blur_vox:
-        noise = blur(noise, (0.1, detector.noise_blur_vox, detector.noise_blur_vox))
+    if (spread := np.hypot(detector.noise_blur_vox, detector.scan_lag_vox)).any():
+        noise = blur(noise, (0.1, *spread.clip(0.1)))
         noise /= noise.std()
     shot = np.maximum(total, 0) / detector.background
     total += noise * np.sqrt(1 + detector.shot_share * (shot - 1)) / detector.contrast
+    if detector.stripes:
+        rows, columns = (rng.laplace(0, 0.5, [size]).astype(np.float32) for size in shape[1:])
+        total += detector.stripes / detector.contrast * (rows[:, None] + rng.random() * columns)
     if detector.flicker:
         total *= np.exp(detector.flicker * texture(rng, (shape[0], 1, 1), rng.uniform(0.5, 4)))
     hot = rng.integers(total.size, size=rng.poisson(detector.hot_pixels * total.size))
     total.flat[hot] += rng.lognormal(1, 1, len(hot))
     return _grey_values(total, detector)
+
+
+def deconvolved(
+    image: np.ndarray, blur_vox: Sequence[float], rng: np.random.Generator
+) -> np.ndarray:
+    """As a lab restores it, by Richardson and Lucy's iteration, in 8 bits or more.
+
+    Noise and haze come out as faint blotches of the size of the blur.
+    """
+    smoothing = np.multiply(blur_vox, rng.uniform(0.4, 1.3)).tolist()
+    assumed = np.hypot(np.multiply(blur_vox, rng.uniform(0.7, 1.05)), smoothing).tolist()
+    observed = blur(image, smoothing) / blur(np.ones_like(image), smoothing)
+    ground = np.quantile(observed[:, ::4, ::4], rng.uniform(0.02, 0.6))
+    estimate = observed = np.maximum(observed - ground, 0).astype(np.float32) + 1e-3
+    seen = blur(np.ones_like(image), assumed)
+    for _ in range(rng.integers(4, 16)):
+        estimate = estimate * blur(observed * seen / blur(estimate, assumed), assumed) / seen
+    white = _WHITE * rng.uniform(0.7, 1.3) * (1 if chance(rng, 0.7) else 16)
+    return (estimate * white / estimate.max()).round().astype(np.float32)
 
 
 def _grey_values(total: np.ndarray, detector: Detector) -> np.ndarray:
@@ -190,16 +245,20 @@ def _grey_values(total: np.ndarray, detector: Detector) -> np.ndarray:
     values = (np.where(total > black, np.minimum(total, white), offset) - offset) ** detector.gamma
     gain = detector.contrast * detector.greys_per_noise
     if np.isfinite(white):  # or finer, where 8 bits would lose the faint neurites
-        gain = max(_WHITE / (white - offset) ** detector.gamma, 0.4 * detector.contrast)
+        least = min(0.4 * detector.contrast, gain)
+        gain = max(_WHITE / (white - offset) ** detector.gamma, least)
     return (values * gain + detector.offset).round().astype(np.float32)
 
 
 def blur(
-    volume: np.ndarray, sigmas: Sequence[float], margin: int = 0, lift: float = 0.0
+    volume: np.ndarray,
+    sigmas: Sequence[float],
+    margin: int = 0,
+    shifts: Sequence[float] = (0, 0, 0),
 ) -> np.ndarray:
-    """A Gaussian blur, displaced ``lift`` along z, less a ``margin`` all round."""
+    """A Gaussian blur, displaced by ``shifts``, less a ``margin`` all round."""
     matrices = [
         gaussian_weights(np.arange(margin, size - margin) + shift, size, sigma)
-        for size, sigma, shift in zip(volume.shape, sigmas, (lift, 0, 0), strict=True)
+        for size, sigma, shift in zip(volume.shape, sigmas, shifts, strict=True)
     ]
     return along_axes(volume, [matrix / matrix.sum(1).max() for matrix in matrices])

@@ -29,12 +29,12 @@ KINDS = {
     "empty": 0.03,
 }
 _DETECTORS = {
-    "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.08},
-    "cells": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
-    "dendrites": {"faint": 0.2, "clear": 0.55, "hazy": 0.1, "black": 0.15},
+    "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.12},
+    "cells": {"faint": 0.15, "clear": 0.53, "hazy": 0.1, "black": 0.22},
+    "dendrites": {"faint": 0.2, "clear": 0.48, "hazy": 0.1, "black": 0.22},
     "trunks": {"faint": 0.1, "clear": 0.7, "hazy": 0.1, "black": 0.1},
     "arbors": {"faint": 0.1, "clear": 0.1, "hazy": 0.42, "black": 0.38},
-    "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.7},
+    "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.55, "black": 0.15},
 }
 
 
@@ -64,15 +64,15 @@ class Setup:
         is_speckled = detector_kind == "hazy" or (detector_kind == "black" and chance(rng, 0.4))
         clutter = Clutter.random(rng, is_speckled)
         if detector_kind == "black" and is_speckled:  # they just show above the black level
-            clutter = replace(
-                clutter, speck_brightness=detector.black_level * rng.uniform(0.5, 1.5)
-            )
+            faintest = max(detector.black_level, detector.grey_step)
+            clutter = replace(clutter, speck_brightness=faintest * rng.uniform(0.5, 1.5))
         elif clutter.rows_per_voxel:  # they teach nothing unless they stand out
             speck = clutter.speck_brightness
             contrast, mottle = max(detector.contrast, 3 / speck), min(detector.mottle, speck / 8)
             detector = replace(detector, contrast=contrast, mottle=mottle)
         # What lies under the noise or the black level is no neurite that anyone could trace.
         dimmest = max(1 / detector.contrast, 2 * detector.black_level, 3 * detector.mottle)
+        dimmest = max(dimmest, min(3 * detector.grey_step, 0.5))
         if is_speckled:
             dimmest = max(dimmest, 2 * clutter.speck_brightness)
         return cls(

@@ -152,7 +152,10 @@ class _TreeGenerator:
         if anatomy.twin_forks:
             twins = forks[rng.random(len(forks)) < anatomy.twin_forks]
             forks = np.sort(np.r_[forks, twins + rng.integers(0, 3, len(twins))])
-        sides = directions(rng, len(forks))
+        sides = directions(rng, len(forks))  # a shorter one makes a narrower fork
+        if anatomy.acute_forks:
+            is_acute = rng.random((len(forks), 1)) < anatomy.acute_forks
+            sides *= np.where(is_acute, rng.uniform(0.2, 0.6, is_acute.shape), 1)
         headings = self._headings(shoot, radii, outside_soma > 0, forks, sides)
         points = shoot.start + (headings * self.to_voxels).cumsum(0)
         outside = ((points < -MARGIN_VOX) | (points > self.shape + MARGIN_VOX)).any(1)
@@ -213,6 +216,7 @@ class _TreeGenerator:
         across, angle = unit(side - side @ heading * heading), rng.uniform(0.35, 1.7)
         if anatomy.widest_fork > 1.7 and chance(rng, 0.3):
             angle = rng.uniform(1.3, anatomy.widest_fork)
+        angle *= float(np.linalg.norm(side))
         thin = max(shoot.thin * rng.uniform(0.7, 1.05), 0.6 * anatomy.radius)
         change = rng.lognormal(-0.1, min(anatomy.brightness_spread / 2, 0.35))
         brightness = shoot.brightness * change**anatomy.branch_change

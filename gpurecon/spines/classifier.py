@@ -13,7 +13,13 @@ from scipy.spatial.distance import cdist
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
 from gpurecon.runtime.shipped import shipped_model
-from gpurecon.spines.columns import Features, feature_matrix, feature_table
+from gpurecon.spines.columns import (
+    PROPORTIONS,
+    Features,
+    feature_matrix,
+    feature_table,
+    has_features,
+)
 
 __all__ = ["SpineClassifier", "classify_spines"]
 
@@ -101,6 +107,11 @@ def classify_spines(
     ----------
     SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
+    is_shipped = model is None or (
+        isinstance(model, SpineClassifier) and model.provenance == SpineClassifier.load().provenance
+    )
+    if is_shipped and not has_features(features, PROPORTIONS):  # a table of the first release
+        model = shipped_model("spine_classes_classic.json")
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)
     classes = model.predict(feature_matrix(table, model.columns))

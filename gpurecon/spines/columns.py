@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.tables import read_table
+from gpurecon.io.tables import has_columns, read_table
 
 CLASSIC = (
     "length",
@@ -27,8 +27,14 @@ CLASSIC = (
     "length_area_ratio",
 )
 WIDTHS = ("neck_width", "head_width")
+PROPORTIONS = ("height", "neck_thickness", "head_thickness", "neck_head_ratio", "height_head_ratio")
 CHORDS = tuple(f"chord_{number:02d}" for number in range(100))
-FEATURE_SETS = {"classic": CLASSIC, "chords": CHORDS, "both": CLASSIC + CHORDS}
+FEATURE_SETS = {
+    "classic": CLASSIC,
+    "chords": CHORDS,
+    "both": CLASSIC + CHORDS,
+    "shape": CLASSIC + PROPORTIONS,
+}
 Features: TypeAlias = pd.DataFrame | PathLike | list[PathLike]
 
 
@@ -42,6 +48,12 @@ def feature_files(features: Features) -> list[str]:
     if isinstance(features, pd.DataFrame):
         return []
     return [str(path) for path in (features if isinstance(features, list) else [features])]
+
+
+def has_features(features: Features, columns: Sequence[str]) -> bool:
+    if isinstance(features, pd.DataFrame):
+        return set(columns) <= set(features)
+    return all(has_columns(path, columns) for path in feature_files(features))
 
 
 def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
@@ -68,9 +80,9 @@ def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
 
 
 def feature_matrix(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    """The columns, with the classic ones as square roots, because sizes have long tails."""
+    """The columns, with all but the chords as square roots, because sizes have long tails."""
     values = table[list(columns)].to_numpy(float)
-    return np.where(np.isin(columns, CLASSIC), np.sqrt(np.abs(values)), values)
+    return np.where(np.isin(columns, CLASSIC + PROPORTIONS), np.sqrt(np.abs(values)), values)
 
 
 def standardising(values: np.ndarray, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

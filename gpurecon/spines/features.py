@@ -19,7 +19,9 @@ from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
 from gpurecon.kernels import chord_lengths
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.progress import progress_bar
-from gpurecon.spines.columns import CHORDS, CLASSIC, WIDTHS
+from gpurecon.spines.columns import CHORDS, CLASSIC, PROPORTIONS, WIDTHS
+from gpurecon.spines.sections import thicknesses, widths
+from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 
 __all__ = ["measure_spines"]
@@ -29,7 +31,6 @@ logger = logging.getLogger(__name__)
 RAYS = 30_000  # SpineTool's
 _FAN_DEGREE = 10  # SpineTool's
 _TIED_SHARE = 0.25  # of its area; with less, a spine only touches a head that was tied on
-_SECTIONS = 24  # along a spine, for its widths
 
 
 def measure_spines(
@@ -74,8 +75,8 @@ def measure_spines(
             failures.append(str(error))
             continue
         histogram = dict(zip(CHORDS, chord_histogram(mesh, device, seed), strict=True))
-        rows.append({"file": name, **_features(mesh, name), **histogram})
-    table = pd.DataFrame(rows, columns=["file", *CLASSIC, *WIDTHS, *CHORDS])
+        rows.append({"file": name, **shape_features(mesh, name), **histogram})
+    table = pd.DataFrame(rows, columns=["file", *CLASSIC, *WIDTHS, *PROPORTIONS, *CHORDS])
     table.attrs["failures"] = failures
     return table
 
@@ -89,7 +90,7 @@ def chord_histogram(mesh: Mesh, device: torch.device, seed: int) -> np.ndarray:
     return np.histogram(lengths / lengths.max(), len(CHORDS), (0, 1), density=True)[0]
 
 
-def _features(mesh: Mesh, name: str) -> dict[str, float]:
+def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
     volume, areas, foot = mesh.volume, mesh.areas, mesh.foot
     hull = ConvexHull(mesh.vertices, qhull_options="QJ").volume
     if foot is None:  # SpineTool closes a spine with a fan, whose middle has many neighbours
@@ -109,7 +110,7 @@ def _features(mesh: Mesh, name: str) -> dict[str, float]:
     distances, axis = np.linalg.norm(offsets, axis=1), offsets.mean(0)
     length = distances[distances >= np.quantile(distances, 0.95)].mean()
     angles = np.arctan2(np.linalg.norm(np.cross(offsets, axis), axis=1), offsets @ axis)
-    neck, head = _widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
+    neck, head = widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
     if mesh.tied is not None and areas[mesh.tied].sum() > _TIED_SHARE * areas.sum():
         neck = np.nan  # we drew it
     return values | {
@@ -121,26 +122,18 @@ def _features(mesh: Mesh, name: str) -> dict[str, float]:
         "length_area_ratio": length / areas.sum(),
         "neck_width": neck,
         "head_width": head,
+        **_proportions(mesh, foot),
     }
 
 
-def _widths(corners: np.ndarray, axis: np.ndarray) -> tuple[float, float]:
-    """Diameters of circles as large as the sections across the axis.
-
-    The head is the largest section beyond the first third, and the neck the least one below it.
-    """
-    rise = corners @ axis
-    levels = np.linspace(0.1, 0.98, _SECTIONS)[:, None, None] * rise.max()
-    ahead, next_rise = np.roll(corners, -1, 1), np.roll(rise, -1, 1)
-    share = (levels - rise) / np.where(next_rise == rise, 1, next_rise - rise)
-    cuts = corners + share[..., None] * (ahead - corners)
-    up, down = (
-        (cuts * crossing[..., None]).sum(2)
-        for crossing in (
-            (rise < levels) & (next_rise >= levels),
-            (rise >= levels) & (next_rise < levels),
-        )
+def _proportions(mesh: Mesh, foot: np.ndarray) -> dict[str, float]:
+    """By area and not by vertex, so that they do not depend on how the surface is meshed."""
+    middles, areas = mesh.vertices[mesh.faces].mean(1), mesh.areas + 1e-30
+    base = np.average(middles[foot], 0, areas[foot]) if foot.any() else mesh.vertices[0]
+    # Halfway between the way to its middle and the way that its foot faces.
+    axis = unit(unit(np.average(middles, 0, areas) - base) - unit(mesh.normals[foot].sum(0)))
+    neck, head = thicknesses((mesh.vertices - base)[mesh.faces], axis)
+    height, divisor = ((mesh.vertices - base) @ axis).max(), max(head, 1e-3)
+    return dict(
+        zip(PROPORTIONS, (height, neck, head, neck / divisor, height / divisor), strict=True)
     )
-    widths = np.sqrt(2 / np.pi * np.abs((np.cross(up, down) @ axis).sum(1)))
-    head = _SECTIONS // 4 + widths[_SECTIONS // 4 :].argmax()
-    return widths[: head + 1].min(), widths[head]

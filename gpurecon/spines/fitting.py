@@ -82,7 +82,7 @@ def fit_classifier(
     features, labels
         What `measure_spines` and `read_labels` give, or their files.
     feature_set
-        "classic", "chords" or "both".
+        "classic", "chords", "both", or "shape": the classic ones with the head's and neck's.
     kernel
         "linear", "rbf", "intersection" or "laplacian".
     seed
@@ -110,7 +110,7 @@ def fit_classifier(
     folders = ["/".join(path_parts(file)[:-1]) for file in table["file"][known]]
     groups = np.unique(folders, return_inverse=True)[1]
     groups = groups if groups.max() + 1 >= _FOLDS else np.arange(len(groups))
-    data = _Examples(
+    data = Examples(
         feature_matrix(table[known], columns), classes[known], groups, columns, kernel, seed
     )
     predicted = data.cross_validated()
@@ -137,7 +137,9 @@ def fit_classifier(
 
 
 @dataclass(frozen=True)
-class _Examples:
+class Examples:
+    """Labelled rows of a feature matrix. A fold never splits one of the ``groups``."""
+
     values: np.ndarray
     classes: np.ndarray
     groups: np.ndarray
@@ -145,13 +147,13 @@ class _Examples:
     kernel: str
     seed: int
 
-    def subset(self, rows: np.ndarray) -> _Examples:
+    def subset(self, rows: np.ndarray) -> Examples:
         return replace(
             self, values=self.values[rows], classes=self.classes[rows], groups=self.groups[rows]
         )
 
-    def folds(self) -> Iterable[tuple[np.ndarray, np.ndarray]]:
-        count = min(_FOLDS, len(set(self.groups)))
+    def folds(self, most: int = _FOLDS) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        count = min(most, len(set(self.groups)))
         return GroupKFold(count, shuffle=True, random_state=self.seed).split(
             self.values, groups=self.groups
         )

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 from gpurecon.graphs.basins import merge_summits
-from gpurecon.graphs.traversal import component_labels, rows_by_label
+from gpurecon.graphs.traversal import adjacency, component_labels, rows_by_label
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.mesh import Mesh
 
 _CUT_UM = 0.12  # fitted: the lowest cut over the shaft
+_SKIRT_UM = 0.15  # fitted to the published cuts: along the surface, below ours
 _LEAST_HEIGHT_UM = 0.3  # fitted: of a spine
 _PARTING_UM = 0.25  # fitted: the dip that parts two summits
 _DEPTH_WEIGHT = 0.5  # fitted: or this share of the lower one
@@ -37,7 +39,20 @@ def find_protrusions(
         (sheet[used] == sheet[summit[used]]) & (height[summit[used]] > scale * _LEAST_HEIGHT_UM)
     ]
     spines = (used[rows] for rows in rows_by_label(summit[used]))
-    return [rows for rows in spines if len(rows) >= 6 and at_end[rows].mean() < 0.5]
+    kept = [rows for rows in spines if len(rows) >= 6 and at_end[rows].mean() < 0.5]
+    return _with_skirts(mesh, height, kept) if kept else []
+
+
+def _with_skirts(mesh: Mesh, height: np.ndarray, spines: list[np.ndarray]) -> list[np.ndarray]:
+    """A cut has to clear the shaft's own bumps. Each spine gets back the way down from there."""
+    owner, inside = np.full(len(height), -1), np.concatenate(spines)
+    owner[inside] = np.repeat(np.arange(len(spines)), [len(rows) for rows in spines])
+    edges = mesh.edges[(height[mesh.edges] > 0).all(1)]
+    graph = adjacency(len(height), edges, mesh.lengths(edges) + 1e-9)
+    source = dijkstra(graph, False, inside, True, limit=_SKIRT_UM, min_only=True)[2]
+    owner = np.where(source >= 0, owner[source.clip(0)], -1)
+    used = np.unique(mesh.faces[mesh.faces_within(owner)])
+    return [used[rows] for rows in rows_by_label(owner[used])]
 
 
 def _cut_levels(mesh: Mesh, height: np.ndarray, summit: np.ndarray, lowest: float) -> np.ndarray:

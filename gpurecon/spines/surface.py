@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _SURFACE_BLUR_VOX = 0.8  # takes out the steps of voxels
 _SMOOTHING_PASSES = 8  # fitted: takes out what is left of them
 
 
-def dendrite_surface(
+def thresholded_surface(
     image: Any,
     voxel_size: Sequence[float],
     settings: SpineSettings,
@@ -34,22 +35,31 @@ def dendrite_surface(
     binning = np.maximum(_FINEST_UM // np.array(voxel_size), 1).astype(int)
     pixels, size = np.asarray(binned(image, binning)), binning * voxel_size
     mask, spots = threshold_stack(pixels, size, settings, device, progress)
-    (mask, is_tied), origin = (
-        _with_heads_attached(mask, size, settings),
-        (binning - 1) / 2 * voxel_size,
-    )
-    mesh = _surface(mask) if mask.any() else Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))
-    tied = None
-    if is_tied.any():  # a face lies between a voxel of the mask and one outside
-        voxels = (
-            mesh.vertices[mesh.faces]
-            .mean(1)
-            .round()
-            .astype(int)
-            .clip(0, np.subtract(mask.shape, 1))
-        )
-        tied = ndimage.maximum_filter(is_tied, 3)[*voxels.T]
-    return Mesh(mesh.vertices * size + origin, mesh.faces, tied=tied), spots * size + origin
+    mask, is_tied = _with_heads_attached(mask, size, settings)
+    mesh, origin = labelled_surface(mask, is_tied, size)[0], (binning - 1) / 2 * voxel_size
+    return replace(mesh, vertices=mesh.vertices + origin), spots * size + origin
+
+
+def labelled_surface(
+    labels: np.ndarray, is_tied: np.ndarray, size: np.ndarray
+) -> tuple[Mesh, np.ndarray]:
+    """The surface in µm around all that is labelled, and the label under each vertex."""
+    if not labels.any():
+        return Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64)), np.zeros(0, np.int64)
+    rough = _contour(labels > 0)
+    # A vertex lies between a voxel inside and one outside.
+    sides = [way(rough.vertices.round(4)).astype(int) for way in (np.floor, np.ceil)]
+    sides = [tuple(side.clip(0, np.subtract(labels.shape, 1)).T) for side in sides]
+    tied = (is_tied[sides[0]] | is_tied[sides[1]])[rough.faces].any(1)
+    mesh = Mesh(_smoothed(rough) * size, rough.faces, tied=tied if tied.any() else None)
+    return mesh, np.maximum(labels[sides[0]], labels[sides[1]]).astype(np.int64)
+
+
+def draw_neck(head: np.ndarray, shaft: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """(k, 3) the voxels of a straight line between two voxels, which share faces all along."""
+    line = np.linspace(head, shaft, 3 * np.abs(head - shaft).sum()).astype(int)
+    width = np.argwhere(np.ones((1 + (head[0] != shaft[0]), 2, 2)))
+    return np.minimum(line[:, None] + width, np.subtract(shape, 1)).reshape(-1, 3)
 
 
 def _with_heads_attached(
@@ -75,12 +85,11 @@ def _with_heads_attached(
     best = best[np.isfinite(gap[best])]
     result[tuple(points[np.isin(piece, piece[loose[best]])].T)] = True
     for head, shaft in zip(points[loose[best]], fixed[nearest[best]], strict=True):
-        for z, y, x in np.linspace(head, shaft, 3 * np.abs(head - shaft).sum()).astype(int):
-            result[z : z + 1 + (head[0] != shaft[0]), y : y + 2, x : x + 2] = True
+        result[*draw_neck(head, shaft, mask.shape).T] = True
     return result, result & ~is_dendrite[labels]
 
 
-def _surface(mask: np.ndarray) -> Mesh:
+def _contour(mask: np.ndarray) -> Mesh:
     """Poisson reconstruction, in voxels.
 
     With normals from the mask's own smoothed gradient, Poisson's equation has the smoothed mask as
@@ -93,8 +102,12 @@ def _surface(mask: np.ndarray) -> Mesh:
     indicator = np.where(solid, np.maximum(indicator, 0.6), np.minimum(indicator, 0.45))
     vertices, faces, _, _ = marching_cubes(indicator, 0.5)
     mesh = Mesh(vertices.astype(float) + [part.start - 1 for part in box], faces.astype(np.int64))
-    links = adjacency(len(vertices), mesh.half_edges)
+    return mesh if mesh.volume > 0 else Mesh(mesh.vertices, mesh.faces[:, ::-1])
+
+
+def _smoothed(mesh: Mesh) -> np.ndarray:
+    links = adjacency(len(mesh.vertices), mesh.half_edges)
     points, degree = mesh.vertices, links.sum(1)[:, None]
     for step in (0.5, -0.53) * _SMOOTHING_PASSES:  # Taubin's pair of steps does not shrink it
         points = points + step * (links @ points / degree - points)
-    return Mesh(points, mesh.faces if mesh.volume > 0 else mesh.faces[:, ::-1])
+    return points

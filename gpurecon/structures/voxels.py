@@ -43,7 +43,15 @@ class Voxels:
     @cached_property
     def edges(self) -> np.ndarray:
         """(m, 2) rows of voxels that share a face."""
-        found = [self.neighbours(step) for step in FACES]
+        return self._pairs(FACES)
+
+    @property
+    def links(self) -> np.ndarray:
+        """(m, 2) rows of voxels that share a face, an edge or a corner."""
+        return self._pairs(_HALF_OF_26)
+
+    def _pairs(self, steps: np.ndarray) -> np.ndarray:
+        found = [self.neighbours(step) for step in steps]
         pairs = [np.column_stack([np.flatnonzero(rows >= 0), rows[rows >= 0]]) for rows in found]
         return np.concatenate(pairs).astype(np.int32)
 

@@ -8,8 +8,9 @@ from sklearn.metrics.pairwise import laplacian_kernel
 from sklearn.svm import SVC
 
 from gpurecon import InputError, spines
+from gpurecon.runtime.shipped import shipped_model
 from gpurecon.spines.columns import CHORDS, CLASSIC, feature_matrix
-from gpurecon.spines.fitting import _Examples
+from gpurecon.spines.fitting import Examples
 
 MERGED = "manual_classification/manual_classification_merged_reduced.json"
 
@@ -29,9 +30,14 @@ def table(rng):
 def test_accuracy_on_the_consensus_and_the_shipped_model(spine_data, published_features):
     fit = spines.fit_classifier(published_features, spine_data / MERGED)
     assert fit.accuracy >= 0.79
-    shipped = spines.SpineClassifier.load()
+    shipped = spines.SpineClassifier.load(shipped_model("spine_classes_classic.json"))
     np.testing.assert_allclose(shipped.weights, fit.model.weights, atol=0.02)
     np.testing.assert_array_equal(shipped.vectors, np.eye(11))
+    classic = published_features[["file", *CLASSIC]]  # all that the first release measured
+    for model in (None, spines.SpineClassifier.load()):
+        assert spines.classify_spines(classic, model).equals(
+            spines.classify_spines(classic, shipped)
+        )
 
 
 def test_consensus_gives_the_published_classes(spine_data):
@@ -60,7 +66,7 @@ def test_a_tie_is_an_outlier(tmp_path, command):
 )
 def test_a_stored_model_predicts_as_scikit_learn_does(table, kernel, peer, tmp_path, rng):
     values, classes = feature_matrix(table, CLASSIC), rng.permutation(table["class"].to_numpy(str))
-    _Examples(values, classes, np.arange(60), CLASSIC, kernel, 0).fitted().save(tmp_path / "m.json")
+    Examples(values, classes, np.arange(60), CLASSIC, kernel, 0).fitted().save(tmp_path / "m.json")
     standard = (values - values.mean(0)) / values.std(0)
     theirs = SVC(kernel=peer, gamma=0.1).fit(standard, classes).predict(standard)
     assert (spines.classify_spines(table, tmp_path / "m.json")["class"] == theirs).mean() > 0.96

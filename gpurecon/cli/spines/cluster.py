@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("features", nargs="+", metavar="FEATURES.csv")
     add_output(parser, "DIR")
     parser.add_argument("--labels", metavar="FILE", help="to give each class's share of a cluster")
-    parser.add_argument("--feature-set", default="chords", help="chords, classic or both")
+    parser.add_argument("--feature-set", default="chords", help="chords, classic, both or shape")
     parser.add_argument("--method", default="kmeans", help="kmeans or dbscan")
     parser.add_argument("--distance", default="euclidean", help="euclidean or jensenshannon")
     parser.add_argument(

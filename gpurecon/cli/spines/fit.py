@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("features", nargs="+", metavar="FEATURES.csv")
     parser.add_argument("--labels", required=True, metavar="FILE", help="JSON or CSV")
     add_output(parser, "DIR")
-    parser.add_argument("--feature-set", default="classic", help="classic, chords or both")
+    parser.add_argument("--feature-set", default="classic", help="classic, chords, both or shape")
     parser.add_argument("--kernel", default="linear", help="linear, rbf, intersection or laplacian")
     add_shared(parser, "seed")
 

@@ -1,0 +1,47 @@
+"""The recipe of the shipped spine network. It sees a new generated image for every patch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpurecon.imaging.intensity import measure_levels
+from gpurecon.scenes.draws import log_uniform
+from gpurecon.scenes.spines import SpineScene
+
+from ..levels import maybe_brighter
+from ..loop import TrainingData
+from ..patches import Patch
+from ..settings import TrainSettings
+from .targets import scene_targets
+
+SETTINGS = TrainSettings(
+    channels=(32, 48, 64),
+    steps=12_000,
+    learning_rate=8e-4,
+    decay_share=0.6,
+    validate_every=250,
+    average_steps=100,
+    keep_every=1000,
+)
+# Each shape with the distances between planes, in µm, for which it is deep enough.
+_SHAPES = (((16, 88, 88), (0.7, 1.1)), ((16, 80, 96), (0.4, 1.0)), ((24, 72, 72), (0.18, 0.4)))
+_PIXELS_UM = (0.065, 0.145)  # a little beyond those of the working grid
+_VALIDATION_SEEDS = range(10_000, 10_048)
+
+
+def generated_patch(rng: np.random.Generator, kind: int) -> Patch:
+    shape, planes = _SHAPES[kind]
+    plane = log_uniform(rng, *planes)
+    pixel = rng.uniform(max(_PIXELS_UM[0], 0.09 * plane), _PIXELS_UM[1])
+    scene = SpineScene.draw(shape, np.array([plane, pixel, pixel]), rng)
+    levels = maybe_brighter(measure_levels(scene.image), 0.3, 6, rng)
+    return Patch(scene.image, levels, scene_targets(scene))
+
+
+def training_data() -> TrainingData:
+    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
+        kind = int(rng.integers(len(_SHAPES)))
+        return [generated_patch(rng, kind) for _ in range(count)]
+
+    validation = [generated_patch(np.random.default_rng(s), 2 * (s % 2)) for s in _VALIDATION_SEEDS]
+    return TrainingData(draw, validation, ["generated images"])
