@@ -74,8 +74,7 @@ class LabelledBlock:
     def split(self, share: float) -> tuple[Self, Self]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the cable."""
         axis = int(np.argmax(self.image.shape))
-        cut = np.quantile(self.cable[:, axis], 1 - share) if len(self.cable) else np.inf
-        cut = int(np.clip(cut, 2, self.image.shape[axis] - 2))
+        cut = slab_cut(self.cable[:, axis], self.image.shape[axis], share)
         first, second = np.split(self.image, [cut], axis)
         moved = replace(self.forest, points=self.forest.points - cut * np.eye(3)[axis])
         return replace(self, image=first), replace(self, image=second, forest=moved)
@@ -156,6 +155,12 @@ def _fit(forest: Forest, image: np.ndarray) -> float:
     on, off = brightness(points), brightness(points + aside)
     inside = ((points > -1) & (points < last + 1)).all(1)
     return float(np.mean(inside * ((on > off) + 0.5 * (on == off))))
+
+
+def slab_cut(places: np.ndarray, size: int, share: float) -> int:
+    """Where to cut an axis so that ``share`` of the ``places`` on it lie beyond."""
+    cut = np.quantile(places, 1 - share) if len(places) else np.inf
+    return int(np.clip(cut, 2, size - 2))
 
 
 def held_out(

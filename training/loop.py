@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import logging
 import math
 from collections import deque
@@ -54,15 +55,20 @@ class TrainingData:
 
     @classmethod
     def generated(
-        cls, make: Callable[[np.random.Generator, Any], Patch], shapes: Sequence[Any], seeds: range
+        cls,
+        make: Callable[[np.random.Generator, Any], Patch],
+        shapes: Sequence[Any],
+        seeds: range,
+        validated: Sequence[int] = (0,),
     ) -> TrainingData:
-        """A batch has one of the ``shapes``; the validation patches of ``seeds`` have the first."""
+        """A batch has one of the ``shapes``; those at ``validated`` take turns for ``seeds``."""
 
         def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
             shape = shapes[int(rng.integers(len(shapes)))]
             return [make(rng, shape) for _ in range(count)]
 
-        validation = [make(np.random.default_rng(seed), shapes[0]) for seed in seeds]
+        turns = zip(seeds, itertools.cycle(validated))
+        validation = [make(np.random.default_rng(seed), shapes[row]) for seed, row in turns]
         return cls(draw, validation, ["generated images"])
 
 

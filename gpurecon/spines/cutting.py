@@ -29,14 +29,14 @@ def cut_surface(
 
     ``spots`` are the bright heads of the stack that the surface came from.
     """
-    shafts = []
-    if len(surface.faces):
-        if squeeze is None:
-            first = find_shafts(surface, settings.max_length_um)
-            squeeze = rounding(surface, first) if first else np.eye(3)
-        rounded = Mesh(surface.vertices @ squeeze, surface.faces)
-        shafts = find_shafts(rounded, settings.max_length_um)
-    if not shafts or squeeze is None:
+    if not len(surface.faces):
+        return Dendrite.without_spines(surface)
+    if squeeze is None:
+        first = find_shafts(surface, settings.max_length_um)
+        squeeze = rounding(surface, first) if first else np.eye(3)
+    rounded = Mesh(surface.vertices @ squeeze, surface.faces)
+    shafts = find_shafts(rounded, settings.max_length_um)
+    if not shafts:
         return Dendrite.without_spines(surface)
     height, at_end = heights(rounded, shafts)
     spines, depths = find_protrusions(rounded, height, at_end, settings), None

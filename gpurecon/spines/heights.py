@@ -24,8 +24,7 @@ def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     spare = (_SPARE_NODES, _SPARE_NODES), (0, 0)
     shafts = [np.pad(line, spare, "reflect", reflect_type="odd") for line in shafts]
     nodes = np.concatenate(shafts)
-    tangents = np.concatenate([np.gradient(line, axis=0) for line in shafts])
-    tangents /= np.maximum(np.linalg.norm(tangents, axis=1, keepdims=True), 1e-12)
+    tangents = unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))
     counts = np.array([len(line) for line in shafts])
     place = np.concatenate([np.arange(count) for count in counts])
     shaft = np.repeat(np.arange(len(shafts)), counts)
@@ -34,8 +33,7 @@ def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     offsets -= tangents[node] * (offsets * tangents[node]).sum(1, keepdims=True)
     # The sectors start from a direction of the mesh's own, so that they turn with it.
     ways = np.vstack([unit(offsets), 2 * tangents[node]])
-    level = np.cross(tangents, np.linalg.eigh(ways.T @ ways)[1][:, 0])
-    level /= np.maximum(np.linalg.norm(level, axis=1, keepdims=True), 1e-12)
+    level = unit(np.cross(tangents, np.linalg.eigh(ways.T @ ways)[1][:, 0]))
     angle = np.arctan2(
         (offsets * np.cross(tangents, level)[node]).sum(1), (offsets * level[node]).sum(1)
     )

@@ -85,9 +85,10 @@ def _outlines(
     shaft: torch.Tensor, spine: torch.Tensor, size: np.ndarray
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """A doubtful spine is faint all over, so it ends where its own mark has halved."""
-    is_shaft = (shaft + spine > 0.5) & (shaft > spine)
+    is_solid = shaft + spine > 0.5
+    is_shaft = is_solid & (shaft > spine)
     strongest = local_maximum(spine, _in_voxels(_SPINE_REACH_UM, size))
-    is_spine = (shaft + spine > 0.5) | (spine > (strongest / 2).clamp(min=_LEAST_SPINE))
+    is_spine = is_solid | (spine > (strongest / 2).clamp(min=_LEAST_SPINE))
     return is_shaft, is_spine & ~is_shaft
 
 

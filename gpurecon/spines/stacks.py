@@ -76,7 +76,7 @@ def _assembled(
     spines = [used[rows] for rows in rows_by_label(owner[used])]
     heads, height = heads[[owner[rows[0]] for rows in spines]], heights(surface, shafts)[0]
     # One that its neighbours cut off from the shaft is closed all round: it opens at its lowest.
-    touches = owner[surface.edges[np.ptp(owner[surface.edges], axis=1) > 0]]
+    touches = np.unique(owner[surface.edges[np.ptp(owner[surface.edges], axis=1) > 0]])
     spines = [
         rows if owner[rows[0]] in touches else np.delete(rows, height[rows].argmin())
         for rows in spines

@@ -28,7 +28,7 @@ from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.structures.boxes import Tile, box_origin
 
-from ..labelled import held_out
+from ..labelled import held_out, slab_cut
 from ..loop import TrainingData
 from ..pairs import read_pairs
 from ..patches import Patch, turned
@@ -81,9 +81,7 @@ class LabelledStack:
     def split(self, share: float) -> tuple[Self, Self]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the nuclei."""
         axis = int(np.argmax(self.grid.shape))
-        cut = int(
-            np.clip(np.quantile(self.centres[:, axis], 1 - share), 2, self.image.shape[axis] - 2)
-        )
+        cut = slab_cut(self.centres[:, axis], self.image.shape[axis], share)
         parts = (np.split(array, [cut], axis) for array in (self.image, self.labels, self.known))
         first, second = (
             replace(self, image=a, labels=b, known=c) for a, b, c in zip(*parts, strict=True)

@@ -30,7 +30,7 @@ from gpurecon.spines.marks import mark_stack, working_grid
 from gpurecon.structures.boxes import Tile, box_origin
 from gpurecon.structures.curves import unit
 
-from ..labelled import held_out
+from ..labelled import held_out, slab_cut
 from ..loop import TrainingData
 from ..pairs import Pair, read_pairs
 from ..patches import Patch, turned
@@ -87,9 +87,7 @@ class MarkedStack:
     def split(self, share: float) -> tuple[Self, Self]:
         """Two slabs, cut across the longest axis so that the second has ``share`` of the heads."""
         axis = int(np.argmax(self.image.shape))
-        cut = int(
-            np.clip(np.quantile(self.heads[:, axis], 1 - share), 2, self.image.shape[axis] - 2)
-        )
+        cut = slab_cut(self.heads[:, axis], self.image.shape[axis], share)
 
         def slab(start: int, stop: int) -> Any:
             box = (*[slice(None)] * axis, slice(start, stop))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpurecon.imaging.intensity import measure_levels
@@ -29,8 +31,8 @@ _PIXELS_UM = (0.065, 0.145)  # a little beyond those of the working grid
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 
-def generated_patch(rng: np.random.Generator, kind: int) -> Patch:
-    shape, planes = _SHAPES[kind]
+def generated_patch(rng: np.random.Generator, kind: tuple[Sequence[int], Sequence[float]]) -> Patch:
+    shape, planes = kind
     plane = log_uniform(rng, *planes)
     pixel = rng.uniform(max(_PIXELS_UM[0], 0.09 * plane), _PIXELS_UM[1])
     scene = SpineScene.draw(shape, np.array([plane, pixel, pixel]), rng)
@@ -39,9 +41,4 @@ def generated_patch(rng: np.random.Generator, kind: int) -> Patch:
 
 
 def training_data() -> TrainingData:
-    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        kind = int(rng.integers(len(_SHAPES)))
-        return [generated_patch(rng, kind) for _ in range(count)]
-
-    validation = [generated_patch(np.random.default_rng(s), 2 * (s % 2)) for s in _VALIDATION_SEEDS]
-    return TrainingData(draw, validation, ["generated images"])
+    return TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS, validated=(0, 2))
