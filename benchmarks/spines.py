@@ -46,9 +46,9 @@ def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, ...]
     return ray, (points * directions[ray]).sum(1), (mesh.normals[face] * directions[ray]).sum(1) < 0
 
 
-def found_spines(folder: Path, dendrite: spines.Dendrite, **options: float) -> list[bool]:
+def found_spines(folder: Path, dendrite: spines.Dendrite) -> list[bool]:
     """For each published spine, whether one of ours shares half of the vertices of both."""
-    return [number is not None for number in own_cuts(folder, dendrite, **options).values()]
+    return [number is not None for number in own_cuts(folder, dendrite).values()]
 
 
 def score_tips(data: Path, name: str, **options: Any) -> float:

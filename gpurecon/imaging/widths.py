@@ -21,7 +21,7 @@ _LEAST_LINE_PIXELS, _LEAST_LINE_SIGMAS = 12, 6  # noise and specks make shorter 
 _LEAST_SHARE = 0.03  # of the strongest structures; fainter ones may be specks on a black ground
 _LEAST_POINTS = 60  # a few short lines
 _THIN_QUANTILE = 0.35  # fitted: below the trunks, above the specks
-_FWHM_IN_SIGMAS = 2.355  # 2 √(2 ln 2)
+FWHM_IN_SIGMAS = 2.355  # 2 √(2 ln 2)
 
 
 @dataclass(frozen=True)
@@ -128,4 +128,4 @@ def _axial_sigmas(slab: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
     )
     profiles = profiles - np.quantile(profiles, 0.2, axis=0)
     shares = profiles / np.maximum(profiles.max(0), 1e-30)
-    return np.asarray(np.clip(0.5 + 3 * (shares - 0.5), 0, 1).sum(0) / _FWHM_IN_SIGMAS)
+    return np.asarray(np.clip(0.5 + 3 * (shares - 0.5), 0, 1).sum(0) / FWHM_IN_SIGMAS)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.spines.shaft import STEP_UM
+from gpurecon.spines.shaft import STEP_UM, tangents_of
 from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 
@@ -24,7 +24,7 @@ def heights(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     spare = (_SPARE_NODES, _SPARE_NODES), (0, 0)
     shafts = [np.pad(line, spare, "reflect", reflect_type="odd") for line in shafts]
     nodes = np.concatenate(shafts)
-    tangents = unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))
+    tangents = tangents_of(shafts)
     counts = np.array([len(line) for line in shafts])
     place = np.concatenate([np.arange(count) for count in counts])
     shaft = np.repeat(np.arange(len(shafts)), counts)

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from scipy.spatial import KDTree
 
 from gpurecon.imaging.intensity import Levels
-from gpurecon.spines.shaft import STEP_UM
+from gpurecon.spines.shaft import STEP_UM, tangents_of
 from gpurecon.structures.curves import unit
 
 _WINDOW_UM = 0.8  # each way along a shaft, for one fit
@@ -61,7 +61,7 @@ def measure_heads(
     is_clipped = (pixels >= top - 1e-4 * abs(top)).sum() > 8
     stack = _Stack(pixels, size, top - 0.02 * (top - levels.background) if is_clipped else np.inf)
     nodes = np.concatenate(shafts)
-    tangents = unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))
+    tangents = tangents_of(shafts)
     step = max(round(_SPACING_UM / STEP_UM), len(nodes) // _MOST_FITS)
     rows, index = np.arange(step // 2, len(nodes), step), KDTree(heads)
     windows = [_Window.of(stack, nodes[row], tangents[row], index, levels) for row in rows]
@@ -70,13 +70,14 @@ def measure_heads(
         return Photometry(np.full(3, np.nan), np.full(len(heads), np.nan))
     free = [window.fit(None) for window in windows[:: -(-len(windows) // _BLUR_FITS)]]
     axial, lateral = np.median(free, axis=0)[5:]
-    blur, fits = np.array([axial, lateral, lateral]), [w.fit((axial, lateral)) for w in windows]
+    blur = np.array([axial, lateral, lateral])
+    fits = np.array([window.fit((axial, lateral)) for window in windows])
     pooled = KDTree([window.centre for window in windows]).query(
         heads, list(range(1, min(_POOLED_FITS, len(windows)) + 1))
     )[1]
     volumes = np.zeros(len(heads))
     for row, (near, foot) in enumerate(zip(pooled, KDTree(nodes).query(heads)[1], strict=True)):
-        shaft = nodes[foot], tangents[foot], *np.median(np.array(fits)[near, :3], axis=0)
+        shaft = nodes[foot], tangents[foot], *np.median(fits[near, :3], axis=0)
         volumes[row] = _head_volume(stack, row, index, blur, *shaft)
     return Photometry(blur, volumes)
 

@@ -83,6 +83,11 @@ def longest_paths(
         is_branch = True
 
 
+def tangents_of(shafts: Sequence[np.ndarray]) -> np.ndarray:
+    """(n, 3) unit vectors, for the nodes of one shaft after another."""
+    return unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))
+
+
 def arc_lengths(line: np.ndarray) -> np.ndarray:
     return np.r_[0, np.linalg.norm(np.diff(line, axis=0), axis=1).cumsum()]
 
@@ -109,7 +114,7 @@ def _followed_to_ends(line: np.ndarray, surface: KDTree, is_branch: bool) -> np.
     trim = min(round(_END_UM / STEP_UM), (len(line) - 2) // 3)
     line = line[0 if is_branch else trim : len(line) - trim]
     for _ in range(2):
-        tangents = unit(np.gradient(line, axis=0))
+        tangents = tangents_of([line])
         moves = [_to_middle(*pair, surface, reach)[0] for pair in zip(line, tangents, strict=True)]
         line = smoothed(line + moves, [_CENTRING_UM / 2] * 3)
     for _ in range(1 if is_branch else 2):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from gpurecon.spines.shaft import tangents_of
 from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 
@@ -46,7 +47,7 @@ def _flattest(mesh: Mesh, shafts: list[np.ndarray]) -> tuple[np.ndarray, float]:
     A round shaft has as much area facing each way across it, however the mesh is turned.
     """
     node = KDTree(np.concatenate(shafts)).query(mesh.vertices[mesh.faces[:, 0]])[1]
-    tangents = unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))[node]
+    tangents = tangents_of(shafts)[node]
     shares, normals = mesh.areas / mesh.areas.sum(), unit(mesh.normals)
     facing = (normals.T * shares) @ normals
     if_round = (np.eye(3) - (tangents.T * shares) @ tangents) / 2

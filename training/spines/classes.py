@@ -29,15 +29,13 @@ _STRETCH = 3.5  # the published surfaces' along z; a copy without it stands for 
 _FOLDS = 12  # groups of dendrites
 
 
-def own_cuts(
-    folder: Path, dendrite: Dendrite, tolerance: float = _SAME_VERTEX_UM
-) -> dict[Path, int | None]:
+def own_cuts(folder: Path, dendrite: Dendrite) -> dict[Path, int | None]:
     """For each published spine, the one of ours that shares half of the vertices of both."""
     index, ours = KDTree(dendrite.surface.vertices), [set(s.tolist()) for s in dendrite.spines]
     found = {}
     for path in sorted(folder.glob("spine_*.off")):
         distance, rows = index.query(read_mesh(path).vertices)
-        theirs = set(rows[distance < tolerance].tolist())
+        theirs = set(rows[distance < _SAME_VERTEX_UM].tolist())
         alike = (n for n, one in enumerate(ours) if len(theirs & one) >= 0.5 * len(theirs | one))
         found[path] = next(alike, None)
     return found
