@@ -16,6 +16,7 @@ NAMES = (
     "kernels",
     "tracing",
     "accuracy",
+    "joins",
     "network",
     "fine_tuning",
     "long_axons",

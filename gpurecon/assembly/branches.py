@@ -1,41 +1,40 @@
-"""Finding the neurite that each loose end branches from."""
+"""Finding the neurite or the soma that each loose end hangs from."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from gpurecon.assembly.ends import Ends
-from gpurecon.assembly.frame import Frame, stretched
+from gpurecon.assembly.candidates import FLANK, TIP, Candidates, propose_branches
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.scoring import Scores, score
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import find_stems
-from gpurecon.graphs.traversal import Unions, best_rows, component_labels
-from gpurecon.structures.curves import Curves, dot, norm, unit
-
-_CONTACT_EVIDENCE = 2.5
-_CONTACT_VOX = 1.2
-_COST_A_VOXEL = 1.2
-_FADING_DISCOUNT = 0.8
-_ASIDE_COST = 1.0
+from gpurecon.assembly.stems import Stems
+from gpurecon.assembly.survey import Survey
+from gpurecon.graphs.traversal import Unions, component_labels
+from gpurecon.structures.curves import Curves
 
 
 @dataclass(frozen=True)
 class Branches:
     """Joins of an end of a centreline (``tip``) to a node of another (``host``), with no loops.
 
-    ``tip`` and ``host`` are rows of the curves' nodes; ``evidence`` is what undoing a join costs.
+    ``tip`` and ``host`` are rows of the curves' nodes; ``evidence`` is what undoing a join costs,
+    as log-odds. ``flows`` and ``stems`` are the join model's, for `minimal_flow_forest`.
     """
 
     tip: np.ndarray
     host: np.ndarray
     evidence: np.ndarray
+    flows: np.ndarray | None = field(default=None, repr=False)
+    stems: Stems | None = field(default=None, repr=False)
 
     def trees(self, curves: Curves) -> np.ndarray:
-        """The tree of each centreline, if all joins stand."""
-        return component_labels(len(curves), curves.curve[np.column_stack([self.tip, self.host])])
+        """The tree of each centreline, if all joins with evidence stand."""
+        rows = np.column_stack([self.tip, self.host])[self.evidence >= 0]
+        return component_labels(len(curves), curves.curve[rows])
 
 
 def find_branches(
@@ -43,9 +42,8 @@ def find_branches(
 ) -> Branches:
     """Join each end to a centreline that it touches, or points at within ``merge_vox``.
 
-    The merge distances take turns, the shortest first, and in each turn the best evidence goes
-    first. A join that would close a loop is left out, and an end that leaves the volume of
-    ``shape``, or is a soma's stem, is no branch.
+    The join model weighs each candidate, and the likeliest go first. A join that would close a loop
+    is left out.
 
     Parameters
     ----------
@@ -64,38 +62,30 @@ def find_branches(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    ends, rows = Ends.of(curves), curves.ends.ravel()
-    near = KDTree(ends.points).sparse_distance_matrix(
-        KDTree(curves.points), max(settings.merge_vox), output_type="ndarray"
-    )
-    near = near[curves.curve[near["j"]] != near["i"] // 2]
-    end, host, gap = near["i"], near["j"], near["v"]
-    chord = stretched(curves.points[host] - ends.points[end], frame.depth)
-    heading = unit(stretched(ends.headings, frame.depth))[end]
-    ahead = np.maximum(dot(chord, heading), 0)
-    aside = norm(chord - ahead[:, None] * heading) / np.maximum(norm(chord), 1)  # a sine
-    # Across a gap, a tip at full strength has really ended; a fading one may only be too faint.
-    sureness = np.clip((curves.strength[rows[end]] - 0.3) / 0.6, 0, 1)
-    hidden = np.maximum(gap - _CONTACT_VOX - np.maximum(curves.radius[host] - 1.5, 0), 0)
-    evidence = (
-        _CONTACT_EVIDENCE
-        - _COST_A_VOXEL * (1 - _FADING_DISCOUNT * (1 - sureness)) * hidden
-        - 0.01 * gap
-    )
-    evidence -= _ASIDE_COST * hidden.clip(0, 2) * aside**2
-    evidence[ends.leaving(frame.shape)[end] & (gap > _CONTACT_VOX)] = 0
-    stems = find_stems(curves, frame, settings)
-    evidence[stems.touches[end] | ((stems.evidence[end] > evidence) & (hidden > 0))] = 0
-    at_tip = np.isin(host, rows)
+    settings = settings or AssemblySettings()
+    if not len(curves):
+        return Branches(curves.curve, curves.curve, np.zeros(0))
+    candidates, scores = weigh_branches(Survey(curves, Frame.of(shape)), settings)
+    usable = (candidates.soma < 0) & (candidates.kinds[:, 0] != FLANK) & (scores.evidence > 0)
+    order = np.flatnonzero(usable)[np.argsort(-scores.direct[usable], kind="stable")]
+    best = order[without_loops(curves, candidates.rows[order], candidates.kinds[order] == TIP)]
+    tip, host = candidates.rows[best].T
+    stems = Stems.among(candidates, scores)
+    return Branches(tip, host, scores.evidence[best], scores.flows[best], stems)
 
-    best = best_rows(end * len(curves) + curves.curve[host], 0.1 * at_tip - evidence)
-    best = best[evidence[best] > 0]
-    turn = np.searchsorted(sorted(settings.merge_vox), gap[best])
-    best = best[np.lexsort(((0.1 * at_tip - evidence)[best], turn))]
-    trees, joined = Unions(len(curves)), {}
-    for join, own, other in np.column_stack([best, end[best], curves.curve[host[best]]]).tolist():
-        if own not in joined and trees.unite(own // 2, other):
-            joined[own] = join
-    best = np.array(list(joined.values()), np.int64)
-    return Branches(rows[end[best]], host[best], evidence[best])
+
+def weigh_branches(survey: Survey, settings: AssemblySettings) -> tuple[Candidates, Scores]:
+    candidates = propose_branches(survey, settings)
+    return candidates, score(survey, candidates, settings)
+
+
+def without_loops(curves: Curves, rows: np.ndarray, is_tip: np.ndarray) -> np.ndarray:
+    """Which of the (m, 2) joins stand if they are tried in turn. Each end makes one join only."""
+    trees, used, stands = Unions(len(curves)), set[int](), np.zeros(len(rows), bool)
+    joins = zip(np.where(is_tip, rows, -1).tolist(), curves.curve[rows].tolist(), strict=True)
+    for join, (tips, (one, other)) in enumerate(joins):
+        free = [tip for tip in tips if tip >= 0 and tip not in used]
+        if (free or max(tips) < 0) and trees.unite(one, other):
+            stands[join] = True
+            used.update(free)
+    return stands

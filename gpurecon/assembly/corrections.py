@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
+from gpurecon.assembly.hindsight import with_joins
+from gpurecon.assembly.review import review_table
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import child_counts, orient, parent_edges
+from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.volume import as_volume
+from gpurecon.structures.joins import Joins
 
-_ARM_NODES = 4
-_FORK_DOUBT = 0.2
+_RIVAL_SHARE = 0.5  # two decisions at one node whose doubts are this alike are one choice
 
 
 def cut_edge(forest: Forest, node: int) -> Forest:
@@ -34,7 +34,9 @@ def cut_edge(forest: Forest, node: int) -> Forest:
     """
     parent = forest.parent.copy()
     parent[node] = -1
-    return replace(forest, parent=parent)
+    return _settled(
+        replace(forest, parent=parent), np.array([node, forest.parent[node]]), both=True
+    )
 
 
 def join_nodes(forest: Forest, first: int, second: int) -> Forest:
@@ -56,7 +58,8 @@ def join_nodes(forest: Forest, first: int, second: int) -> Forest:
         raise InputError("both nodes are on one tree, so a join would make a loop; cut it first")
     edges = np.vstack([parent_edges(forest.parent), [first, second]])
     roots = forest.roots[tree[forest.roots] != tree[second]]
-    return replace(forest, parent=orient(len(forest), edges, roots)[0])
+    joined = replace(forest, parent=orient(len(forest), edges, roots)[0])
+    return _settled(joined, np.array([first, second]), both=True)
 
 
 def delete_tree(forest: Forest, node: int) -> Forest:
@@ -77,47 +80,112 @@ def delete_tree(forest: Forest, node: int) -> Forest:
     return forest.select(tree != tree[node])
 
 
-def uncertain_joins(forest: Forest, image: Any = None, *, count: int = 50) -> pd.DataFrame:
-    """The places most worth a look: ``node``, its ``z``, ``y``, ``x``, and a falling ``doubt``.
+def uncertain_joins(
+    forest: Forest, image: Any = None, *, count: int = 50, include_open: bool = False
+) -> pd.DataFrame:
+    """The places most worth a look, from the likeliest to be wrong.
 
-    Doubt adds up a sharp turn, a fork, and a gap in the one-channel ``image``. It ranks places,
-    and is no probability. `cut_edge` at the node undoes the join.
+    A tracing from `gpurecon.trace` knows how sure each join was. One from a file is judged afresh,
+    and less well, by its shape and by the ``image``.
 
     Parameters
     ----------
     forest
         A `Forest`.
     image
-        A `Volume` or an array.
+        A `Volume` or an array of one channel.
     count
         The most places to list.
+    include_open
+        Whether to list likely joins that were not made, too.
 
     Returns
     -------
-    A data frame.
+    A data frame with the row ``node``, its ``z``, ``y`` and ``x``, ``doubt`` (the probability that
+    the decision is wrong), ``kind`` (``"join"`` or ``"open"``), and the row ``other`` at the far
+    side. `cut_edge` at the node undoes a join. Decisions on under ten voxels of cable are left out.
     """
-    above, ancestors = np.append(forest.parent, -1), [np.arange(len(forest))]
-    for _ in range(2 * _ARM_NODES):
-        ancestors.append(above[ancestors[-1]])
-    paths = np.column_stack(ancestors)[ancestors[-1] >= 0]
-    after, node, joint, before = paths[:, [0, _ARM_NODES - 1, _ARM_NODES, -1]].T
-    points = forest.points
-    leaving, coming = points[after] - points[joint], points[joint] - points[before]
-    turn = np.arctan2(np.linalg.norm(np.cross(leaving, coming), axis=1), (leaving * coming).sum(1))
-    doubt = turn / np.pi + _FORK_DOUBT * (child_counts(forest.parent)[joint] > 1)
-    if image is not None and len(paths):
-        volume = as_volume(image)
-        if forest.units == "um":
-            points = forest.in_units("voxel", forest.voxel_size or volume.full_voxel_size).points
-        pixels = np.asarray(volume.channel())
-        light = pixels[*points.round().astype(int).clip(0, np.subtract(pixels.shape, 1)).T]
-        light = (light - np.nanmedian(pixels[::4, ::4, ::4])).clip(1e-9)
-        doubt += np.nan_to_num(1 - light[joint] / np.minimum(light[after], light[before])).clip(0)
-    rows, index = list[int](), KDTree(points[node])
-    is_seen = np.zeros(len(node), bool)
-    for row in np.argsort(-doubt, kind="stable"):
-        if len(rows) < count and not is_seen[row]:
-            rows.append(row)
-            is_seen[index.query_ball_point(index.data[row], 2 * np.linalg.norm(coming[row]))] = True
-    table = pd.DataFrame(forest.points[node[rows]], columns=["z", "y", "x"])
-    return table.assign(node=node[rows], doubt=doubt[rows])[["node", "z", "y", "x", "doubt"]]
+    joins = with_joins(forest, image).joins
+    assert joins is not None
+    return review_table(forest, joins, max(count, 0), include_open)
+
+
+def accept_join(forest: Forest, node: int, other: int) -> Forest:
+    """With the decision at a place of `uncertain_joins` confirmed, so that it is listed no more.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node, other
+        As listed.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    forest = with_joins(forest)
+    return _settled(forest, np.vstack(alternative(forest, node, other)))
+
+
+def flip_join(forest: Forest, node: int, other: int) -> Forest:
+    """With the decision at a place of `uncertain_joins` reversed.
+
+    A join is undone, and an open one made. Where the model wavered between two ways, as through a
+    crossing, the other way is taken.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node, other
+        As listed.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    forest = with_joins(forest)
+    undone, made = alternative(forest, node, other)
+    for pair in undone.tolist():
+        forest = cut_edge(forest, pair[int(forest.parent[pair[1]] == pair[0])])
+    for pair in made:
+        tree, cable = forest.tree_labels(), forest.tree_lengths()
+        cable[tree[forest.is_soma]] = np.inf  # the greater keeps its root
+        if tree[pair[0]] != tree[pair[1]]:
+            forest = join_nodes(forest, *pair[np.argsort(-cable[tree[pair]], kind="stable")])
+    return _settled(forest, np.vstack([undone, made]))
+
+
+def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (m, 2) joins that `flip_join` would undo, and those that it would make."""
+    joins, tree, pair = (
+        forest.joins or Joins.none(),
+        forest.tree_labels(),
+        np.array([[node, other]]),
+    )
+    is_made = joins.are_made(forest.parent)
+    doubt = np.where(is_made, 1 - joins.probability, joins.probability)
+    is_open = tree[joins.nodes[:, 0]] != tree[joins.nodes[:, 1]]
+
+    def sharing(nodes: np.ndarray, count: int) -> np.ndarray:
+        return np.isin(joins.nodes, nodes).sum(1) == count
+
+    is_rival = doubt > _RIVAL_SHARE * doubt[sharing(pair, 2)].max(initial=0)
+    if Joins(pair, np.ones(1)).are_made(forest.parent)[0]:
+        rivals = np.flatnonzero(is_open & is_rival & sharing(pair, 1))
+        if not len(rivals):
+            return pair, pair[:0]
+        pair = joins.nodes[rivals[[doubt[rivals].argmax()]]]
+    undone = joins.nodes[is_made & is_rival & sharing(pair, 1)]
+    freed = np.setdiff1d(undone, pair)
+    return undone, np.vstack([pair, joins.nodes[is_open & sharing(freed, 2)][:1]])
+
+
+def _settled(forest: Forest, nodes: np.ndarray, both: bool = False) -> Forest:
+    """With no doubt left about the joins that have one side, or ``both``, at ``nodes``."""
+    if (joins := forest.joins) is None:
+        return forest
+    is_settled = np.isin(joins.nodes, nodes).sum(1) > both
+    probability = np.where(is_settled, joins.are_made(forest.parent), joins.probability)
+    return replace(forest, joins=replace(joins, probability=probability))

@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.spatial import KDTree
+from dataclasses import replace
 
+import numpy as np
+
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.scoring import model_of
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.traversal import child_counts, orient, parent_edges
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-_BRIGHT_BAR = 0.53
-_FAINT_BAR = 1.0
-_THICK_VOX, _THICK_CONTRAST = 2.8, 0.8
-_BODY_RADII, _INSIDE_SHARE = 1.5, 0.75
-_HOPELESS = -0.1
-_LEAST_TREE_WORTH = 4.0
+_LOWEST_BAR, _EVEN_SHARE = 0.03, 0.26  # so that the default `faint_share` gives even odds
+_HOPELESS = 0.3  # of the bar; a likelier centreline may still turn out to link others
+# Voxels of sure cable. They keep chance runs of a few likely nodes out.
+_LEAST_TREE_WORTH = 3.0
 _LEAST_TWIG_WORTH = 0.5
 
 
-def node_worth(curves: Curves, settings: AssemblySettings) -> np.ndarray:
-    """(n,) how far the field is above what a neurite of each node's brightness must reach."""
+def debris_bar(settings: AssemblySettings) -> float:
+    """The probability of being a neurite from which cable is worth keeping."""
     share = settings.faint_share
-    faintness = np.clip(1.5 - curves.contrast / share, 0, 1) if share else 0
-    return curves.strength - _BRIGHT_BAR - (_FAINT_BAR - _BRIGHT_BAR) * faintness
+    return _LOWEST_BAR + (1 - _LOWEST_BAR) * share / (share + _EVEN_SHARE)
 
 
 def drop_debris(curves: Curves, settings: AssemblySettings | None = None) -> Curves:
-    """Without the centrelines that are faint in the image and weak in the field, or are doubles.
+    """Without the centrelines that the join model takes for debris, spines or doubles.
 
     Parameters
     ----------
@@ -40,20 +41,19 @@ def drop_debris(curves: Curves, settings: AssemblySettings | None = None) -> Cur
     -------
     `Curves`.
     """
-    worth = np.bincount(curves.curve, node_worth(curves, settings or AssemblySettings()))
-    is_kept = (worth > _HOPELESS * np.bincount(curves.curve)) & ~_are_doubles(curves)
-    return curves.keep(is_kept[curves.curve])
+    if not len(curves):
+        return curves
+    frame, origin = Frame.around(curves.points)
+    odds = model_of(frame).judge_nodes(
+        Survey(replace(curves, points=curves.points - origin), frame)
+    )
+    return curves.keep(is_hopeful(curves, odds[:, 0], settings or AssemblySettings()))
 
 
-def _are_doubles(curves: Curves) -> np.ndarray:
-    """A thick, bright neurite can get two centrelines. The lesser runs within the other's body."""
-    thick = np.flatnonzero((curves.radius >= _THICK_VOX) & (curves.contrast >= _THICK_CONTRAST))
-    weight, index = np.bincount(curves.curve, curves.strength), KDTree(curves.points)
-    is_inside = np.zeros(len(curves.curve), bool)
-    near = index.query_ball_point(curves.points[thick], _BODY_RADII * curves.radius[thick])
-    for host, rows in zip(curves.curve[thick], near, strict=True):
-        is_inside[rows] |= weight[curves.curve[rows]] < weight[host]
-    return np.bincount(curves.curve, is_inside) > _INSIDE_SHARE * np.bincount(curves.curve)
+def is_hopeful(curves: Curves, probability: np.ndarray, settings: AssemblySettings) -> np.ndarray:
+    """(n,) the nodes of the centrelines that may be neurites."""
+    mean = np.bincount(curves.curve, probability) / np.bincount(curves.curve)
+    return (mean > _HOPELESS * debris_bar(settings))[curves.curve]
 
 
 def worthy_nodes(forest: Forest, worth: np.ndarray) -> np.ndarray:

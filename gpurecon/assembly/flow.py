@@ -1,43 +1,37 @@
 """The minimal information flow tree, MIFT (PointTree, eq. 52–53).
 
-A signal that spreads from a neuron's root passes each fork without turning back. The flow of a
-fork is the negative cosine of its turns. Where no root gives a tree a low flow, it holds more than
-one neuron. The paper searches by re-rooting and splitting in turn; here one pass of dynamic
-programming finds the roots and splits with the least total exactly.
+A signal that spreads from a neuron's root passes each fork without turning back. In the paper the
+flow of a fork is the negative cosine of its turns; by default it is how unlikely the join model
+finds that inlet. Where no root gives a tree a low flow, it holds more than one neuron. The paper
+searches by re-rooting and splitting in turn; here one pass of dynamic programming finds the roots
+and splits with the least total exactly.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.special import logit
 
-from gpurecon.assembly.branches import Branches
-from gpurecon.assembly.ends import Ends
-from gpurecon.assembly.frame import Frame, stretched
+from gpurecon.assembly.branches import Branches, find_branches
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.scoring import model_of, paper_flows
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import find_stems, hung_from_somas
+from gpurecon.assembly.stems import hung_from_somas
+from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
-from gpurecon.graphs.traversal import best_rows, component_labels, orient
-from gpurecon.structures.curves import Curves, dot, unit
+from gpurecon.graphs.traversal import orient
+from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-_ARM_NODES = 10
-_HUB_VOX = 5.0
-_HUB_FORKS = 4
-_HUB_BONUS = 0.7  # for each fork from the fourth on
-_HUB_EVIDENCE = 10.0
-_BUSH_VOX = 30.0
-_BUSH_FORKS = 3
-_BUSH_EVIDENCE = 0.5
-_INNER_ROOT_COST = 0.5
+# Log-odds against a tree starting at an end. The model sees a centreline, and not its whole tree.
+_ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
+_JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
+_LARGE_ROOT_COST = 3.0  # inside the volume, for each factor of e in cable beyond a generated tree's
 _SMALL_TREE_VOX = 2000.0
-_LARGE_ROOT_COST = 3.0  # for each factor of e in cable
-_STUB_ROOT_COST = 3.0
-_STUB_NODES = 12
-
-_PASSING = [Way(0, (IN, OUT)), Way(0, (OUT, IN))]
+_FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
 def minimal_flow_forest(
@@ -73,86 +67,91 @@ def minimal_flow_forest(
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    tips, tree = curves.ends.ravel(), branches.trees(curves)
-    rows = np.concatenate([tips, branches.host])  # the vertices: the curves' ends, then the forks
-    side = np.searchsorted(tips, branches.tip)
-    neighbours = _neighbours(curves, rows, side)
-    runs = np.abs(rows[[others[0] for others in neighbours[: len(tips)]]] - tips)
-    stems = find_stems(curves, frame, settings)
-    costs = np.where(stems.evidence > 0, -stems.evidence, _root_costs(curves, tree, runs, frame))
-    ways = [
-        [Way(0, (IN,)), Way(cost, (OUT,))]
-        if len(others) == 1
-        else [*_PASSING, Way(0, (IN, CUT)), Way(cost, (OUT, CUT))]
-        for cost, others in zip(costs.tolist(), neighbours, strict=False)
-    ]
-    ways += _fork_ways(curves, branches, side, settings.flow_weight, frame.depth)
-    chosen = cheapest_ways(ways, neighbours)
+    none = np.zeros(0, np.int64)
+    if not len(curves):
+        return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
+    if branches.flows is None:  # the caller's own joins
+        flows = paper_flows(Survey(curves, frame), np.column_stack([branches.tip, branches.host]))
+        branches = replace(
+            branches, flows=flows, stems=find_branches(curves, frame, settings).stems
+        )
+    is_root = model_of(frame).judge_nodes(Survey(curves, frame))[:, 2]
+    return solve_flow(curves, branches, is_root, frame, settings)
+
+
+def solve_flow(
+    curves: Curves,
+    branches: Branches,
+    root_probability: np.ndarray,
+    frame: Frame,
+    settings: AssemblySettings,
+) -> Forest:
+    """`minimal_flow_forest`, given the model's answers."""
+    assert branches.flows is not None
+    assert branches.stems is not None
+    tips, stems = curves.ends.ravel(), branches.stems
+    joins = np.column_stack([branches.tip, branches.host])
+    rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
+    costs, weight = _root_costs(curves, branches, root_probability, frame), settings.flow_weight
+    if settings.costs == "paper":  # which prefers no root
+        costs[:] = 0
+    ends = np.searchsorted(tips, stems.rows)
+    is_stem = -stems.evidence < costs[ends]
+    costs[ends[is_stem]] = -stems.evidence[is_stem]
+    ways = [[Way(0, (IN,)), Way(cost, (OUT,))] for cost in costs.tolist()]
+    flows = np.where(np.isfinite(branches.flows), weight * branches.flows.clip(max=1e6), np.inf)
+    for (*inlets, hub), undone in zip(flows.tolist(), branches.evidence.tolist(), strict=True):
+        ways += [
+            _side_ways(*inlets[:2], np.inf, 0),
+            _side_ways(*inlets[2:], hub if weight else np.inf, undone),
+        ]
+    chosen = cheapest_ways(ways, _neighbours(curves, rows))
 
     is_root = np.array([IN not in way.states for way in chosen])
-    kept = np.array([CUT not in way.states for way in chosen[len(tips) :]], bool)
-    edges = np.concatenate([curves.edges, np.column_stack([branches.tip, branches.host])[kept]])
+    stands = np.array([CUT not in way.states for way in chosen[len(tips) :: 2]], bool)
+    edges = np.concatenate([curves.edges, joins[stands]])
     parent = orient(len(curves.curve), edges, rows[is_root])[0]
-    forest = Forest(curves.points, parent, curves.radius, units="voxel")
-    is_stem = is_root[: len(tips)] & (stems.evidence > 0)
-    return hung_from_somas(forest, tips[is_stem], stems.soma[is_stem], frame)
+    forest, is_stem = (
+        Forest(curves.points, parent, curves.radius, units="voxel"),
+        is_stem & is_root[ends],
+    )
+    return hung_from_somas(forest, stems.rows[is_stem], stems.soma[is_stem], frame)
 
 
-def _neighbours(curves: Curves, rows: np.ndarray, side: np.ndarray) -> list[list[int]]:
+def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:
+    """The edges are those down the rows, up the rows, and across the join."""
+    return [
+        Way(down, (IN, OUT, OUT)),
+        Way(up, (OUT, IN, OUT)),
+        Way(0, (OUT, OUT, IN)),
+        Way(undone, (IN, OUT, CUT)),
+        Way(undone, (OUT, IN, CUT)),
+        Way(hub, (OUT, OUT, OUT)),
+    ]
+
+
+def _neighbours(curves: Curves, rows: np.ndarray) -> list[list[int]]:
     """For each vertex, the one before it and the one after it on its curve, and then any aside."""
     tips = 2 * len(curves)
     place = np.pad(np.tile([-1, 1], len(curves)), (0, len(rows) - tips))
     order = np.lexsort((place, rows))
     along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
     neighbours: list[list[int]] = [[] for _ in rows]
-    for first, second in [*along.tolist(), *enumerate(side.tolist(), tips)]:
+    for first, second in np.vstack([along, np.arange(tips, len(rows)).reshape(-1, 2)]).tolist():
         neighbours[first].append(second)
         neighbours[second].append(first)
     return neighbours
 
 
-def _root_costs(curves: Curves, tree: np.ndarray, runs: np.ndarray, frame: Frame) -> np.ndarray:
-    """What it costs each end to be a root. ``runs`` counts its nodes to the next vertex."""
+def _root_costs(
+    curves: Curves, branches: Branches, probability: np.ndarray, frame: Frame
+) -> np.ndarray:
+    """What it costs each end to be a root."""
+    tips, tree = curves.ends.ravel(), branches.trees(curves)
     cable = np.bincount(tree, curves.lengths)[tree].repeat(2)
-    costs = _INNER_ROOT_COST + _LARGE_ROOT_COST * np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    costs *= ~Ends.of(curves).leaving(frame.shape)
-    # Two neurites that end side by side look like a fork on a very short stem.
-    costs += _STUB_ROOT_COST * np.clip(1.5 - runs / _STUB_NODES, 0, 1)
-    inward = curves.shifted(curves.ends, np.array([3, -3])).ravel()
-    return costs - 0.05 * np.tanh(curves.radius[inward] / 4)  # neurites taper from the root
-
-
-def _fork_ways(
-    curves: Curves, branches: Branches, side: np.ndarray, weight: float, depth: float
-) -> list[list[Way]]:
-    sites = curves.points[branches.host]
-    far = [curves.shifted(branches.host, step) for step in (-_ARM_NODES, _ARM_NODES)]
-    far.append(curves.shifted(branches.tip, _ARM_NODES * (1 - 2 * (side % 2))))
-    chords = curves.points[np.column_stack(far)] - sites[:, None]
-    # The direction of a short arm is mostly noise, so it counts for less.
-    sureness = np.minimum(dot(chords, chords) / (0.7 * _ARM_NODES) ** 2, 1)
-    arms = unit(stretched(chords, depth)) * sureness[:, :, None]
-    flows = dot(arms, arms.sum(1, keepdims=True) - arms)  # eq. 53, for each arm as the inlet
-    crowd = KDTree(sites).query_ball_point(sites, _HUB_VOX, return_length=True)
-    in_hub = crowd >= _HUB_FORKS
-    flows = weight * (flows - flows.min(1, keepdims=True)) * ~in_hub[:, None]
-    evidence = branches.evidence + _HUB_EVIDENCE * in_hub
-    # In a bushy arbor, twigs point every way and a contact is nearly always a real fork.
-    nearby = KDTree(sites).query_ball_point(sites, _BUSH_VOX, return_length=True)
-    evidence += _BUSH_EVIDENCE * np.maximum(nearby - _BUSH_FORKS, 0)
-    ways = [
-        [
-            Way(back, (IN, OUT, OUT)),
-            Way(on, (OUT, IN, OUT)),
-            Way(aside, (OUT, OUT, IN)),
-            Way(undo, (IN, OUT, CUT)),
-            Way(undo, (OUT, IN, CUT)),
-        ]
-        for (back, on, aside), undo in zip(flows.tolist(), evidence.tolist(), strict=True)
-    ]
-    hubs = np.flatnonzero(in_hub)
-    pairs = KDTree(sites[hubs]).query_pairs(4 * _HUB_VOX, output_type="ndarray")
-    for fork in hubs[best_rows(component_labels(len(hubs), pairs), -crowd[hubs])]:
-        bonus = _HUB_BONUS * (crowd[fork] - _HUB_FORKS + 1)
-        ways[fork].append(Way(-bonus, (OUT, OUT, OUT)))
-    return ways
+    costs = np.clip(-logit(probability[tips].astype(np.float64)), *_ROOT_COSTS)
+    joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
+    costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
+    ahead = curves.points[tips] + _FACE_VOX * curves.headings(6).reshape(-1, 3)
+    size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
+    return costs + _LARGE_ROOT_COST * size * (frame.to_faces(ahead) > 0)

@@ -11,6 +11,7 @@ from gpurecon.runtime.settings import Settings, setting
 class AssemblySettings(Settings):
     """How centrelines are joined into trees. `gpurecon.TraceSettings` describes each."""
 
+    costs: str = setting("learned", choices=("learned", "paper"))
     gap_vox: float = setting(16.0, 0, 100)
     merge_vox: tuple[float, ...] = setting((8.0, 12.0, 16.0), 0, 100)
     flow_weight: float = setting(2.0, 0, 100)

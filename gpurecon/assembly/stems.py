@@ -7,21 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from gpurecon.assembly.ends import Ends
+from gpurecon.assembly.candidates import Candidates
 from gpurecon.assembly.frame import Frame, stretched
-from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.scoring import Scores
 from gpurecon.graphs.traversal import component_labels, parent_edges, rows_by_label
 from gpurecon.structures.curves import Curves, dot, norm, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 
-# Evidence is in the units of `Branches`. The values were fitted on generated cells.
-_TOUCH_VOX = 2.5
 _GRAZING_COSINE = 0.5  # a straight line that meets a ball at a lower one stays in its outer seventh
-_AIMED_EVIDENCE = 6.0  # for an end that points at the centre
-_LEAST_AIM = 0.4  # the cosine at which aiming is no evidence
-_TOUCH_EVIDENCE = 3.5
-_COST_A_VOXEL = 0.35
 # An axon is plain if it is this much thinner than every other stem, or reaches this much further.
 _THINNER, _FURTHER = 0.65, 3.0
 _LEAST_AXON_RADII = 4.0  # its reach, in radii of its soma
@@ -29,14 +23,16 @@ _LEAST_AXON_RADII = 4.0  # its reach, in radii of its soma
 
 @dataclass(frozen=True)
 class Stems:
-    """For each centreline end: its nearest ``soma``, and the ``evidence`` that it is a stem.
+    """The ends at ``rows`` that may hang from a ``soma``, with the log-odds that each does."""
 
-    The evidence is 0 for an end that is none. ``touches`` marks the stems on a soma's surface.
-    """
-
+    rows: np.ndarray
     soma: np.ndarray
     evidence: np.ndarray
-    touches: np.ndarray
+
+    @classmethod
+    def among(cls, candidates: Candidates, scores: Scores) -> Stems:
+        is_stem = candidates.soma >= 0
+        return cls(candidates.rows[is_stem, 0], candidates.soma[is_stem], scores.evidence[is_stem])
 
 
 def outside_somas(curves: Curves, frame: Frame) -> Curves:
@@ -54,25 +50,6 @@ def outside_somas(curves: Curves, frame: Frame) -> Curves:
     grazes = np.bincount(run[doors], aim[doors] < _GRAZING_COSINE, len(run)) == 2
     kept = curves.keep(~inside | grazes[run])
     return kept.keep((np.bincount(kept.curve) > 1)[kept.curve])
-
-
-def find_stems(curves: Curves, frame: Frame, settings: AssemblySettings) -> Stems:
-    """The ends that touch a soma, or point at one across at most ``gap_vox``."""
-    somas, ends = frame.somas, Ends.of(curves, depth=frame.depth)
-    distance, rows = somas.nearest(ends.points, max(settings.gap_vox, _TOUCH_VOX))
-    near = np.flatnonzero(np.isfinite(distance))
-    soma, evidence = np.zeros(len(rows), np.int64), np.zeros(len(rows))
-    soma[near] = somas.owner[rows[near]]
-    to_centre, to_surface = (
-        stretched(target - ends.points[near], frame.depth)
-        for target in (somas.centres[soma[near]], somas.filling[rows[near]])
-    )
-    heading = unit(stretched(ends.headings[near], frame.depth))
-    aim = np.maximum(dot(heading, unit(to_centre)), dot(heading, unit(to_surface)))
-    touches = distance <= _TOUCH_VOX
-    evidence[near] = _AIMED_EVIDENCE * (aim - _LEAST_AIM) / (1 - _LEAST_AIM)
-    evidence[near] += np.where(touches[near], _TOUCH_EVIDENCE, -_COST_A_VOXEL * norm(to_surface))
-    return Stems(soma, evidence.clip(0), touches & (evidence > 0))
 
 
 def hung_from_somas(forest: Forest, rows: np.ndarray, soma: np.ndarray, frame: Frame) -> Forest:

@@ -6,24 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.sparse.csgraph import dijkstra
 
+from gpurecon.assembly.branches import weigh_branches
+from gpurecon.assembly.candidates import TIP
 from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.sections import sections
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.graphs.traversal import Unions, child_counts, component_labels, orient, parent_edges
+from gpurecon.assembly.survey import Survey
+from gpurecon.graphs.traversal import (
+    Unions,
+    adjacency,
+    child_counts,
+    component_labels,
+    orient,
+    parent_edges,
+)
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
-_FACE_VOX = 2.0
-_SCRAP_VOX = 50.0
-_FORK_WORTH_VOX = 15.0
-_LONE_FORK_WORTH_VOX = 100.0
-_BUSHY_FORKS = 3
-_REACH_VOX = 5.0
-_LONE_REACH_VOX = 9.0
-_FEW_TREES = 5
-_LONG_TREE_VOX = 80.0
-_SURROUNDINGS_VOX = 80.0
+_STAND_IN_NODES = 8  # an open join moves this far at most when its own node is pruned
 
 
 def tidy_forest(
@@ -45,63 +47,57 @@ def tidy_forest(
     A `Forest`.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
+    return without_scraps(_adopt_strays(forest, frame, settings), frame, settings)
+
+
+def without_scraps(forest: Forest, frame: Frame, settings: AssemblySettings) -> Forest:
+    """Without spurs, short trees, and somas that have no neurite."""
     if not len(forest):
         return forest
-    forest = _without_spurs(_adopt_strays(forest, frame.shape), settings.min_branch_vox)
+    forest = _without_spurs(forest, settings.min_branch_vox)
     is_soma, edges = forest.types == SOMA_TYPE, parent_edges(forest.parent)
     edges = edges[~is_soma[edges[:, 1]]]  # each of a soma's neurites is judged as a tree
     neurite = component_labels(len(forest), edges)
     cable = np.bincount(neurite[edges[:, 0]], forest.edge_lengths()[edges[:, 0]], len(forest))
-    forest = forest.select(is_soma | (cable >= settings.min_tree_vox)[neurite])
+    forest = pruned(forest, is_soma | (cable >= settings.min_tree_vox)[neurite])
     is_bare = (forest.types == SOMA_TYPE) & (child_counts(forest.parent) == 0)
     return forest if frame.somas.are_given else forest.select(~is_bare)
 
 
-def _adopt_strays(forest: Forest, shape: Sequence[int]) -> Forest:
-    """A tree that reaches no face comes from somewhere: join it to the tree nearest to it.
+def pruned(forest: Forest, kept: np.ndarray) -> Forest:
+    """The nodes in a mask. An open join that loses a node goes to the nearest that is left."""
+    joins = forest.joins
+    if joins is not None and kept.any():
+        graph = adjacency(len(forest), parent_edges(forest.parent))
+        sources = np.flatnonzero(kept)
+        nearest = dijkstra(graph, False, sources, True, limit=_STAND_IN_NODES, min_only=True)[2]
+        nodes = nearest[joins.nodes]
+        stays = joins.are_made(forest.parent) | (nodes < 0).any(1)
+        nodes = np.where(stays[:, None], joins.nodes, nodes)
+        forest = replace(forest, joins=replace(joins, nodes=nodes))
+    return forest.select(kept)
 
-    Among many neurons that is only safe for a scrap. Among few, it is for any bushy piece.
-    """
-    tree, cable = forest.tree_labels(), forest.tree_lengths()
+
+def _adopt_strays(forest: Forest, frame: Frame, settings: AssemblySettings) -> Forest:
+    """Hang each tree without a soma from the tree that one of its ends is likely to branch from."""
+    curves, node = sections(forest)
+    if not len(curves):
+        return forest
+    candidates, scores = weigh_branches(Survey(curves, frame), settings)
+    joins, tree = node[candidates.rows], forest.tree_labels()
     degree = np.bincount(parent_edges(forest.parent).ravel(), minlength=len(forest))
-    forks = np.bincount(tree, degree > 2)
-    at_face = (forest.points < _FACE_VOX) | (forest.points > np.subtract(shape, 1 + _FACE_VOX))
-    alone = np.clip(2 - _company(forest, tree, cable) / _FEW_TREES, 0, 1)
-    stray = cable < _SCRAP_VOX + forks * (_FORK_WORTH_VOX + _LONE_FORK_WORTH_VOX * alone)
-    stray &= np.bincount(tree, at_face.any(1) & (degree == 1)) <= (alone == 1) * (
-        forks >= _BUSHY_FORKS
-    )
-    is_soma = forest.types == SOMA_TYPE
-    stray[tree[is_soma]] = False
-    rows = np.flatnonzero(stray[tree] & ((degree == 1) | (forks >= _BUSHY_FORKS)[tree]))
-    near = KDTree(forest.points[rows]).sparse_distance_matrix(
-        KDTree(forest.points), _LONE_REACH_VOX, output_type="ndarray"
-    )
-    own = tree[rows[near["i"]]]
-    reach = _REACH_VOX + (_LONE_REACH_VOX - _REACH_VOX) * alone[own]
-    near = near[(own != tree[near["j"]]) & (near["v"] <= reach) & ~is_soma[near["j"]]]
-    near = near[np.lexsort((near["j"], near["i"], near["v"]))]
-    joins = np.column_stack([rows[near["i"]], near["j"]])
-    joins = joins[np.sort(np.unique(tree[joins], axis=0, return_index=True)[1])]
-    families, adopted = Unions(len(cable)), []
-    for join, (child, host) in enumerate(tree[joins].tolist()):
-        child, host = families.find(child), families.find(host)
-        if stray[child] and families.unite(host, child):
+    is_loose = (candidates.kinds[:, 0] == TIP) & (degree[joins[:, 0]] == 1)
+    likely = np.flatnonzero(is_loose & (scores.evidence > 0) & (candidates.soma < 0))
+    size = forest.tree_lengths()
+    size[tree[forest.types == SOMA_TYPE]] = np.inf
+    families, adopted = Unions(len(size)), []
+    for join in likely[np.argsort(-scores.direct[likely], kind="stable")].tolist():
+        child, host = sorted(map(families.find, tree[joins[join]].tolist()), key=size.__getitem__)
+        if np.isfinite(size[child]) and families.unite(host, child):
             adopted.append(join)
     roots = [root for root in forest.roots.tolist() if families.find(tree[root]) == tree[root]]
     edges = np.concatenate([parent_edges(forest.parent), joins[adopted]])
     return replace(forest, parent=orient(len(forest), edges, np.array(roots, np.int64))[0])
-
-
-def _company(forest: Forest, tree: np.ndarray, cable: np.ndarray) -> np.ndarray:
-    """For each tree, how many long trees pass near its root."""
-    rows = np.flatnonzero(cable[tree] > _LONG_TREE_VOX)[::16]
-    around = KDTree(forest.points[rows]).query_ball_point(
-        forest.points[forest.roots], _SURROUNDINGS_VOX
-    )
-    counts = np.zeros(len(cable))
-    counts[tree[forest.roots]] = [len(np.unique(tree[rows[near]])) for near in around]
-    return counts
 
 
 def _without_spurs(forest: Forest, shortest: float) -> Forest:
@@ -117,4 +113,4 @@ def _without_spurs(forest: Forest, shortest: float) -> Forest:
     np.maximum.at(longest, fork, np.where(is_twig, length, np.inf)[section[first]])
     own = length[section[first]]
     spurs = is_twig[section[first]] & (own < shortest + forest.radii[fork]) & (own < longest[fork])
-    return forest.select(~np.isin(section, section[first[spurs]]))
+    return pruned(forest, ~np.isin(section, section[first[spurs]]))

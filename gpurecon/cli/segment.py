@@ -11,7 +11,9 @@ from gpurecon.cli.options import READING, add_output, add_shared, method_options
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("image", metavar="IMAGE")
     add_output(parser, "DIR")
-    parser.add_argument("--somas", metavar="LABELS.tif|POINTS.csv", help="else they are found")
+    parser.add_argument(
+        "--somas", metavar="LABELS.tif|POINTS.csv|TREES.swc", help="else they are found"
+    )
     parser.add_argument("--cores", action="store_true", help="each large piece is a neuron")
     parser.add_argument(
         "--mask", metavar="MASK.tif", help="use this mask, such as an earlier run's"

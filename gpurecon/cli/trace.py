@@ -15,7 +15,7 @@ from gpurecon.io.atomic import check_outputs
 if TYPE_CHECKING:
     from gpurecon.io.batch_records import Outcome
 
-_BESIDE = (".png",)  # the endings of what is written beside an SWC file
+_BESIDE = (".png", ".review.csv")  # the endings of what is written beside an SWC file
 _SUMMARY = "summary.csv"
 
 

@@ -30,6 +30,13 @@ def best_rows(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
     return order[np.unique(labels[order], return_index=True)[1]]
 
 
+def rank_within(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """For each row, how many of its label's rows come before it in rising order of cost."""
+    order, ranks = np.lexsort((costs, labels)), np.empty(len(labels), np.int64)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return ranks
+
+
 def parent_edges(parent: np.ndarray) -> np.ndarray:
     """(m, 2) rows of each child and its parent."""
     child = np.flatnonzero(parent >= 0)

@@ -29,10 +29,14 @@ _PLANE_LAYOUTS = [("napari", ["axis_0", "axis_1"]), *((who, names[1:]) for who, 
 
 @dataclass(frozen=True)
 class Markers:
-    """(m, 3) ``points`` in voxels, and the ``neuron``, from 1, that each belongs to."""
+    """(m, 3) ``points`` in voxels, and the ``neuron``, from 1, that each belongs to.
+
+    ``somas`` are the neurons whose soma is marked, where that is not all of them.
+    """
 
     points: np.ndarray
     neuron: np.ndarray
+    somas: np.ndarray | None = None
 
 
 def read_points(source: Any, volume: Volume, name: str) -> Markers:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 
 import gpurecon
-from gpurecon.graphs.traversal import parent_edges
+from gpurecon.graphs.traversal import adjacency, parent_edges
 from gpurecon.plots.overlay import distinct_colours
 
 LayerData = tuple[Any, dict[str, Any], str]
+_ARM_NODES = 8  # drawn on each side of a join
 _HELD_VOXELS = 1 << 28  # a larger image is read as it is shown
 
 
@@ -56,6 +58,11 @@ def placed_as(layer: Any, dims: int = 3) -> dict[str, Any]:
     return {"scale": layer.scale[-dims:], "translate": layer.translate[-dims:]}
 
 
+def moved(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
+    """Points of one layer's data, in another's."""
+    return np.asarray((points * source.scale + source.translate - target.translate) / target.scale)
+
+
 def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
     """Edges, in one colour a tree. Voxels are scaled to µm if the tracing knows their size."""
     edges = parent_edges(forest.parent)
@@ -72,6 +79,28 @@ def forest_layer(forest: gpurecon.Forest, name: str) -> LayerData:
         "metadata": {"forest": forest},
     }
     return np.stack([child, parent - child], 1), options, "vectors"
+
+
+def choice_layer(
+    forest: gpurecon.Forest, undone: np.ndarray, made: np.ndarray, trees: Any
+) -> LayerData:
+    """Chords across the (m, 2) joins: cyan where they stand, and magenta for the alternative."""
+    pairs, edges = np.vstack([undone, made]), parent_edges(forest.parent)
+    is_undone = np.isin(edges, undone).all(1)
+    graph = adjacency(len(forest), edges[~is_undone])
+    along = dijkstra(graph, False, pairs.ravel(), unweighted=True, limit=_ARM_NODES)
+    far = forest.points[np.where(np.isfinite(along), along, -1).argmax(1)].reshape(-1, 2, 3)
+    starts = np.concatenate([far[:, :1], forest.points[pairs]], 1)
+    steps = np.diff(np.concatenate([starts, far[:, 1:]], 1), axis=1)
+    options = {
+        "name": "choice",
+        **placed_as(trees),
+        "edge_color": np.repeat(["cyan"] * len(undone) + ["magenta"] * len(made), 3),
+        "edge_width": 2 * trees.edge_width,
+        "vector_style": "line",
+        "out_of_slice_display": True,
+    }
+    return np.stack([starts, steps], 2).reshape(-1, 2, 3), options, "vectors"
 
 
 def mesh_layer(mesh: gpurecon.Mesh, name: str, **options: Any) -> LayerData:

@@ -84,13 +84,19 @@ class Panel(Container):
     def show_layer(self, layer: LayerData) -> Any:
         """Add it, in place of the one of its name that this panel made before."""
         name = layer[1]["name"]
-        if (earlier := self._shown.get(name)) is not None and earlier in self.viewer.layers:
-            self.viewer.layers.remove(earlier)
+        self.remove_layer(name)
         self._shown[name] = self.viewer.add_layer(napari.layers.Layer.create(*layer))
         return self._shown[name]
 
+    def is_shown(self, name: str) -> bool:
+        return name in self._shown and self._shown[name] in self.viewer.layers
+
+    def remove_layer(self, name: str) -> None:
+        if self.is_shown(name):
+            self.viewer.layers.remove(self._shown[name])
+
     def made(self, name: str) -> Any:
-        if name not in self._shown or self._shown[name] not in self.viewer.layers:
+        if not self.is_shown(name):
             raise gpurecon.InputError(f"there is no layer of {name} yet; press Run")
         return self._shown[name]
 

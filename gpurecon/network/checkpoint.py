@@ -56,8 +56,6 @@ def checkpoint_digest(path: PathLike) -> str:
 def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> None:
     """Write the network, and ``extras`` that are tensors or plain values."""
     content = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "architecture": {
             "channels": list(network.channels),
             "fold": network.fold,
@@ -71,12 +69,21 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
         "weights": network.state_dict(),
         **extras,
     }
+    write_tensors(path, FORMAT, FORMAT_VERSION, **content)
+
+
+def write_tensors(path: PathLike, kind: str, version: int, /, **content: Any) -> None:
+    content = {"format": kind, "format_version": version, **content}
     with whole_file(path) as draft, draft.open("wb") as file:
         torch.save(_on_host(content), file)
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
-    """The content of a checkpoint that is ours, whole and of a version that we know."""
+    return read_tensors(path, FORMAT, FORMAT_VERSION)
+
+
+def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    """The content of a file that is of this ``kind``, whole, and of a version that we know."""
     remedy = "use a best.pt or last.pt from gpurecon train"
     with refusals(path):
         if not Path(path).is_file():
@@ -89,12 +96,12 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can fail in any way
         raise InputError(f"{path}: damaged, or not a gpurecon checkpoint; {remedy}") from error
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not isinstance(content, dict) or content.get("format") != kind:
         raise InputError(f"{path}: not a gpurecon checkpoint; {remedy}")
-    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
+    if content.get("format_version") not in range(1, version + 1):
         raise InputError(
             f"{path}: checkpoint format {content.get('format_version')} is newer than this "
-            f"gpurecon reads ({FORMAT_VERSION}); upgrade gpurecon"
+            f"gpurecon reads ({version}); upgrade gpurecon"
         )
     return content
 

@@ -1,4 +1,4 @@
-"""Saving a tracing with its picture."""
+"""Saving a tracing with its picture and its review list."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gpurecon.assembly.review import review_table
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.output_folder import OutputFolder
 from gpurecon.io.swc_output import write_swc
+from gpurecon.io.tables import write_table
 from gpurecon.plots.overlay import plot_tracing, save_figure
 from gpurecon.structures.trees import Trees
+
+_REVIEW_COLUMNS = ["z", "y", "x", "kind", "doubt"]
 
 
 def save_tracing(forest: Trees, path: PathLike, image: Any = None) -> None:
@@ -18,10 +22,15 @@ def save_tracing(forest: Trees, path: PathLike, image: Any = None) -> None:
     target, record = Path(path), forest.provenance
     inputs = [getattr(image, "source", None), record.get("input")]
     figure = plot_tracing(forest, image, channel=record.get("channel"))
+    review = None if forest.joins is None else review_table(forest, forest.joins, None, True)
+    tables = {} if review is None else {".review.csv": review[_REVIEW_COLUMNS]}
     if target.suffix.lower() == ".swc":
-        check_outputs([target, target.with_suffix(".png")], inputs)
+        check_outputs([target, *map(target.with_suffix, (".png", *tables))], inputs)
         write_swc(forest, target)
         save_figure(figure, target.with_suffix(".png"))
+        for suffix, table in tables.items():
+            write_table(target.with_suffix(suffix), table)
     else:
         files = {"traced.swc": forest, "traced.png": partial(save_figure, figure)}
+        files |= {f"traced{suffix}": table for suffix, table in tables.items()}
         OutputFolder(target, "trace", inputs).save(files, "Tracing", {"Tracing": figure}, record)

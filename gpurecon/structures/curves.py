@@ -10,6 +10,9 @@ import numpy as np
 
 from gpurecon.graphs.traversal import chain_order
 
+TANGENT_PAIRS = ((0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2))  # whose products give a line's direction
+_WITH_CUES = 5  # columns of values
+
 
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Vectors scaled to length 1 along the last axis; zero stays zero."""
@@ -42,7 +45,7 @@ class Curves:
         The polyline of each node, rising from 0 without gaps.
     values : (n, 3)
         At each node: the field (`strength`), the neurite's `radius` in voxels, and its `contrast`
-        as a share of the brightest structures'.
+        as a share of the brightest structures'. Two more columns may hold the network's `cues`.
     """
 
     points: np.ndarray
@@ -62,10 +65,11 @@ class Curves:
         """All polylines of ``parts``, in order."""
         parts = [cls(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros((0, 3))), *parts]
         offsets = np.cumsum([0] + [len(part) for part in parts])
+        width = max(part.values.shape[1] for part in parts)
         return cls(
             np.concatenate([part.points for part in parts]),
             np.concatenate([p.curve + offset for p, offset in zip(parts, offsets, strict=False)]),
-            np.concatenate([part.values for part in parts]),
+            np.concatenate([part._widened(width) for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -82,6 +86,15 @@ class Curves:
     @property
     def contrast(self) -> np.ndarray:
         return self.values[:, 2]
+
+    @property
+    def cues(self) -> np.ndarray:
+        """(n, 2) the network's probability of a fork, and its direction's agreement; or NaN."""
+        return self._widened(_WITH_CUES)[:, 3:]
+
+    def _widened(self, width: int) -> np.ndarray:
+        missing = width - self.values.shape[1]
+        return np.column_stack([self.values, np.full((len(self.values), missing), np.nan)])
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -101,6 +114,11 @@ class Curves:
         steps = np.ones(len(self.curve))
         steps[self.edges[:, 1]] = norm(np.diff(self.points, axis=0))[self.edges[:, 0]]
         return steps.cumsum()
+
+    @cached_property
+    def to_ends(self) -> np.ndarray:
+        """(n,) how many nodes each lies from the nearer end of its polyline."""
+        return np.abs(self.ends[self.curve] - np.arange(len(self.curve))[:, None]).min(1)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -133,12 +151,22 @@ class Curves:
 
     def linked(self, links: np.ndarray) -> Curves:
         """Joined at the (m, 2) pairs of ends; end e is end ``e % 2`` of polyline ``e // 2``."""
+        rows, chain = self.linked_rows(links)
+        return Curves(self.points[rows], chain, self.values[rows])
+
+    def linked_rows(self, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row that each node of `linked` comes from, and its polyline there."""
         entry, chain = chain_order(len(self), links)
         counts = np.diff(self.ends)[entry // 2, 0] + 1
         part = np.repeat(np.arange(len(entry)), counts)
         place = np.arange(len(part)) - (counts.cumsum() - counts)[part]
         rows = self.ends.ravel()[entry[part]] + place * (1 - 2 * (entry[part] % 2))
-        return Curves(self.points[rows], chain[part], self.values[rows])
+        return rows, chain[part]
+
+    def broken(self, after: np.ndarray) -> Curves:
+        """The same nodes, with a new polyline beginning after each of these rows."""
+        breaks = np.bincount(after + 1, minlength=len(self.curve) + 1)[:-1]
+        return Curves.from_runs(self.points, self.curve + breaks.cumsum(), self.values)
 
     def resampled(self, step: float = 1.0) -> Curves:
         """The same polylines with evenly spaced nodes, at least two each."""

@@ -33,6 +33,8 @@ class Forest(Trees):
         Where the image's first voxel lies, if it says. Points in µm include it.
     volume : `Volume` or None
         The image that was traced, for `save` to draw the trees over.
+    joins
+        How sure the tracer was of each join, for `gpurecon.tracing.uncertain_joins`; or None.
 
     Examples
     --------
@@ -54,7 +56,7 @@ class Forest(Trees):
         write_swc(self, path)
 
     def save(self, path: str | PathLike[str], image: Any = None) -> None:
-        """Write what ``gpurecon trace`` writes: the SWC file, and a picture beside it.
+        """Write what ``gpurecon trace`` writes: the SWC file, a picture and the review list.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import component_labels, orient, parent_edges
+from gpurecon.structures.joins import Joins
 
 Units = Literal["um", "voxel"]
 VoxelSize = tuple[float, float, float]
@@ -33,6 +34,7 @@ class Trees:
     provenance: dict[str, Any] = field(default_factory=dict)
     origin: VoxelSize | None = None
     volume: Any = None
+    joins: Joins | None = None
 
     def __post_init__(self) -> None:
         count = len(self.parent)
@@ -49,6 +51,8 @@ class Trees:
             object.__setattr__(self, name, column)
         if count and not -1 <= self.parent.min() <= self.parent.max() < count:
             raise InputError(f"Forest.parent must hold -1 or rows below {count}")
+        if self.joins is not None and self.joins.nodes.max(initial=-1) >= count:
+            object.__setattr__(self, "joins", None)  # they came along from a forest of other nodes
 
     @classmethod
     def empty(cls) -> Self:
@@ -71,6 +75,7 @@ class Trees:
             parent=np.concatenate(parents),
             radii=np.concatenate([part.radii for part in parts]),
             types=np.concatenate([part.types for part in parts]),
+            joins=None,
         )
 
     def __len__(self) -> int:
@@ -122,6 +127,7 @@ class Trees:
             parent=new_row[self.parent[rows]],
             radii=self.radii[rows],
             types=self.types[rows],
+            joins=None if self.joins is None else self.joins.renumbered(new_row),
         )
 
     def rooted_at_somas(self) -> Self:

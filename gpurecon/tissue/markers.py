@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points
+from gpurecon.io.swc import read_swc
 from gpurecon.structures.boxes import box_origin
+from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import Volume, as_volume
 from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.segmentation import matching
@@ -32,13 +35,31 @@ _LONGEST_SOMA = 4.0  # in its own radii
 
 
 def read_markers(somas: Any, volume: Volume) -> Markers:
-    """From a label image or a CSV of points, as a path or an array."""
+    """From a label image, a CSV of points or a tracing, as a path or in memory."""
+    if isinstance(somas, Trees):
+        return _from_trees(somas, volume, "`somas`")
     if isinstance(somas, str | os.PathLike):
+        if Path(somas).suffix.lower() == ".swc":
+            return _from_trees(read_swc(somas), volume, str(somas))
         if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
             return _from_labels(read_volume(somas), volume)
     elif isinstance(somas, Volume) or len(getattr(somas, "shape", ())) > 2:
         return _from_labels(as_volume(somas), volume)
     return read_points(somas, volume, "somas")
+
+
+def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
+    """Each tree marks one neuron, along all its cable. One that names no units is in voxels."""
+    if forest.units == "um":
+        placed = replace(forest, origin=forest.origin or volume.origin)
+        forest = placed.in_units("voxel", volume.full_voxel_size or forest.voxel_size)
+    cable, _, node = forest.sample_cable(1.0)
+    points, tree = np.vstack([forest.points, cable]), forest.tree_labels()
+    is_inside = ((points >= -0.5) & (points <= np.subtract(volume.shape, 0.5))).all(1)
+    if len(points) and not is_inside.any():
+        raise InputError(f"{name}: lies outside the image; give a tracing of it, in its units")
+    neuron = np.r_[tree, tree[node]][is_inside] + 1
+    return Markers(points[is_inside], neuron, somas=tree[forest.is_soma] + 1)
 
 
 def _from_labels(labels: Volume, volume: Volume) -> Markers:

@@ -126,7 +126,8 @@ def segment(
     somas
         A label image, a table of points or the path of either; or rows of z, y, x in voxels.
         Points may have a fourth column, ``neuron``: a further point with a neuron's number claims
-        a branch for it. By default the somas are found; if there are none, ``cores`` applies.
+        a branch for it. In a `Forest` or an SWC file, each tree marks one neuron along all its
+        cable. By default the somas are found; if there are none, ``cores`` applies.
     cores
         Take each large piece of the mask as a neuron, and give it the small ones nearby.
     mask
@@ -229,10 +230,14 @@ def _separate(
     forest, nodes = neuron_trees(
         points[rows], edges, strength[rows], depths[rows], roots, settings.min_branch_vox
     )
+    somas, owner = forest.roots, neuron[rows[nodes]]
+    if markers is not None and markers.somas is not None:  # a tracing marks more than its soma
+        somas = somas[best_rows(owner[somas], -forest.radii[somas])]
+        somas = somas[np.isin(owner[somas], markers.somas)]
     if is_soma:
-        forest.types[forest.roots] = SOMA_TYPE
-    order = np.argsort(neuron[rows[nodes]], kind="stable")
-    return neuron, forest.select(order), neuron[rows[nodes]][order]
+        forest.types[somas] = SOMA_TYPE
+    order = np.argsort(owner, kind="stable")
+    return neuron, forest.select(order), owner[order]
 
 
 def _sources(

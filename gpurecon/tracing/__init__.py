@@ -5,16 +5,24 @@ With voxels (`find_centrelines`): `find_foreground`, `choose_seeds`, `cluster_co
 Without voxels (`assemble_trees`): `drop_debris`, `bridge_gaps`, `untangle_crossings`,
 `open_multiforks`, `find_branches`, `minimal_flow_forest`, `tidy_forest`. In place of the volume's
 shape these take a `Frame`, which also holds the voxels' proportions.
-By hand afterwards: `uncertain_joins`, `cut_edge`, `join_nodes`, `delete_tree`.
+By hand afterwards: `uncertain_joins`, `accept_join`, `flip_join`, `cut_edge`, `join_nodes`,
+`delete_tree`, `extend_tree`.
 """
 
 from gpurecon.assembly.branches import Branches, find_branches
-from gpurecon.assembly.corrections import cut_edge, delete_tree, join_nodes, uncertain_joins
-from gpurecon.assembly.crossings import untangle_crossings
+from gpurecon.assembly.corrections import (
+    accept_join,
+    cut_edge,
+    delete_tree,
+    flip_join,
+    join_nodes,
+    uncertain_joins,
+)
+from gpurecon.assembly.crossings import bridge_gaps, untangle_crossings
 from gpurecon.assembly.debris import drop_debris
+from gpurecon.assembly.extension import extend_tree
 from gpurecon.assembly.flow import minimal_flow_forest
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.gaps import bridge_gaps
 from gpurecon.assembly.multiforks import open_multiforks
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.assembly.tidy import tidy_forest
@@ -40,6 +48,7 @@ __all__ = [
     "Foreground",
     "Frame",
     "Seeds",
+    "accept_join",
     "assemble_trees",
     "bridge_gaps",
     "build_skeletons",
@@ -49,9 +58,11 @@ __all__ = [
     "delete_tree",
     "drop_debris",
     "enclose_columns",
+    "extend_tree",
     "find_branches",
     "find_centrelines",
     "find_foreground",
+    "flip_join",
     "fuse_blocks",
     "join_nodes",
     "link_columns",

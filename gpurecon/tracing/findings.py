@@ -6,57 +6,80 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.runtime.devices import Device
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX
+from gpurecon.tracing.centrelines.cues import follow_trails, with_cues
 from gpurecon.tracing.centrelines.pipeline import find_centrelines
-from gpurecon.tracing.centrelines.radii import with_radii
-from gpurecon.tracing.field.maker import FieldMaker
+from gpurecon.tracing.centrelines.radii import measure_radii
+from gpurecon.tracing.field.maker import FieldMaker, Maps
+from gpurecon.tracing.field.recipe import FieldRecipe
 from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.somas import thick_cells
 
 
 @dataclass(frozen=True)
 class Findings:
-    """``curves`` in working voxels, and (m, 3) indices of ``soma_cells``, of `CELL_VOX` a side."""
+    """In working voxels: ``curves``, the faint ``trails`` beyond their ends, and ``soma_cells``.
+
+    Those are (m, 3) indices of cells of `CELL_VOX` a side.
+    """
 
     curves: Curves
     soma_cells: np.ndarray
+    trails: Curves
 
     @classmethod
     def nothing(cls) -> Findings:
-        return cls(Curves.join([]), np.zeros((0, 3), np.int32))
+        return cls(Curves.join([]), np.zeros((0, 3), np.int32), Curves.join([]))
 
     def __bool__(self) -> bool:
         return bool(len(self.curves) or len(self.soma_cells))
 
     def moved(self, offset: np.ndarray) -> Findings:
-        curves = replace(self.curves, points=self.curves.points + offset)
-        return Findings(curves, (self.soma_cells + offset // CELL_VOX).astype(np.int32))
+        curves, trails = (replace(c, points=c.points + offset) for c in (self.curves, self.trails))
+        return Findings(curves, (self.soma_cells + offset // CELL_VOX).astype(np.int32), trails)
 
-    def somas_within(self, box: Box) -> Findings:
-        """With only the soma cells that overlap ``box``."""
+    def within(self, box: Box) -> Findings:
+        """With only the soma cells that overlap ``box``, and the trails in it."""
+        places = self.trails.points + 0.5 - box_origin(box)
+        trails = self.trails.keep(((places >= 0) & (places < box_shape(box))).all(1))
         corners = self.soma_cells * CELL_VOX - box_origin(box)
         is_within = ((corners > -CELL_VOX) & (corners < box_shape(box))).all(1)
-        return replace(self, soma_cells=self.soma_cells[is_within])
+        return replace(self, soma_cells=self.soma_cells[is_within], trails=trails)
 
 
 def find_neurites(
     pixels: np.ndarray, maker: FieldMaker, settings: TraceSettings, progress: bool = False
 ) -> Findings:
     """What a (z, y, x) working image in memory shows."""
-    maps, recipe = maker(pixels, progress), maker.recipe
+    return read_maps(
+        maker(pixels, progress), pixels, maker.recipe, settings, maker.device, progress
+    )
+
+
+def read_maps(
+    maps: Maps,
+    pixels: np.ndarray,
+    recipe: FieldRecipe,
+    settings: TraceSettings,
+    device: Device,
+    progress: bool = False,
+) -> Findings:
+    """The findings in the maps that a recipe made of ``pixels``."""
     levels = recipe.levels
     curves = find_centrelines(
         maps.field,
         settings,
         image=pixels,
         signal=levels.bright,
-        device=maker.device,
+        device=device,
         progress=progress,
     )
-    if maps.radius is not None and len(curves):
-        curves = with_radii(curves, maps.radius, CELL_VOX)
+    trails = follow_trails(curves, maps.field)
+    if len(trails):
+        trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)
     if maps.soma is not None:
         is_soma = maps.soma > 0
     elif recipe.method == "field":  # which is as thin in a soma as anywhere
@@ -65,4 +88,4 @@ def find_neurites(
         is_soma = thick_cells(pixels > 0, 0.5)
     else:
         is_soma = thick_cells(pixels, levels.background + levels.signal / 2)
-    return Findings(curves, np.argwhere(is_soma).astype(np.int32))
+    return Findings(with_cues(curves, maps), np.argwhere(is_soma).astype(np.int32), trails)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.model import shipped_join_model
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.blocks import LARGEST_WHOLE_VOXELS, BlockGrid
 from gpurecon.imaging.flicker import steadied
@@ -24,6 +25,7 @@ from gpurecon.runtime.devices import Device, host_array
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell
+from gpurecon.structures.curves import Curves
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.fusion import fuse_blocks
 from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
@@ -110,7 +112,9 @@ class Run:
             somas = round_somas(findings.soma_cells, findings.curves)
         if points is not None:
             somas = somas_at(self.resampling.to_working(points), somas)
-        return Frame(self.resampling.shape, 1 / self.recipe.flatness, somas)
+        shape, depth, noise = self.resampling.shape, 1 / self.recipe.flatness, self.recipe.noise
+        model = shipped_join_model(self.devices.here)
+        return Frame(shape, depth, somas, findings.trails, noise, model)
 
     def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:
         pixels = self.load()
@@ -140,7 +144,8 @@ class Run:
             progress=progress,
         )
         cells = np.concatenate([block.soma_cells for block in (Findings.nothing(), *blocks)])
-        return Findings(fuse_blocks([block.curves for block in blocks], size), cells)
+        trails = Curves.join([block.trails for block in blocks])
+        return Findings(fuse_blocks([block.curves for block in blocks], size), cells, trails)
 
     def _resume(
         self, folder: TracingFolder, size: int, settings: TraceSettings

@@ -28,15 +28,17 @@ class TraceSettings(AssemblySettings):
         The most EM steps.
     no_link_cost
         What a column's end pays for staying unlinked (eq. 47).
+    costs
+        Of joins and flows: ``"learned"``, the join model's log-odds, or the ``"paper"``'s.
     gap_vox
-        The longest gap that is bridged between two ends.
+        The longest gap between two ends, or to a soma, that may be bridged.
     merge_vox
-        The rising distances over which an end may join another neurite as its branch.
+        The distances over which an end may join another neurite as its branch; the longest counts.
     flow_weight
         How much a fork that turns the flow back counts against a join; 0 ignores the flow.
     faint_share
-        A neurite with less than this share of the brightest structures' contrast is kept only if
-        its field is strong throughout. 0 treats faint and bright ones alike.
+        Sets the bar for debris. At 0.24, cable is kept if it is as likely a neurite as not; at 0
+        nearly all is kept, and at 1 only what has odds of four to one.
     min_branch_vox
         Twigs that stand out from their parent's surface by less are dropped.
     min_tree_vox

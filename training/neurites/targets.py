@@ -12,7 +12,7 @@ from gpurecon.graphs.traversal import child_counts
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX, render_field
 from gpurecon.scenes.neurons import Scene
-from gpurecon.structures.curves import unit
+from gpurecon.structures.curves import TANGENT_PAIRS, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
@@ -21,7 +21,6 @@ _USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and 
 _LARGE_SOMA_CELLS = 3000  # one of 18 voxels' radius
 _THIN_VOX = 2.0  # a thicker neurite's centreline counts for more, as it is as rare as it is hard
 _LIKE_SOMA_WEIGHT = 6.0  # of trunks and large boutons, which are as rare as somas, and are none
-_TANGENT_PAIRS = ((0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2))
 
 
 def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
@@ -43,7 +42,7 @@ def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
         node = nodes[KDTree(forest.points[nodes]).query(centres)[1]]
         tangents = unit(forest.points[node] - forest.points[forest.parent[node]]).T
         radius[is_near] = np.log(forest.radii[node])
-        direction[:, is_near] = tangents[_TANGENT_PAIRS[0], :] * tangents[_TANGENT_PAIRS[1], :]
+        direction[:, is_near] = tangents[TANGENT_PAIRS, :].prod(0)
         forks = forest.points[(child_counts(forest.parent) > 1) & (forest.types != SOMA_TYPE)]
         fork[is_near] = np.exp(
             -0.5 * (KDTree(forks).query(centres)[0] / (1.2 * FIELD_SIGMA_VOX)) ** 2

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.assembly.ends import Ends
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.curves import Curves, dot, norm
@@ -15,6 +14,7 @@ from gpurecon.structures.curves import Curves, dot, norm
 OVERLAP_VOX = 3  # more than a centreline differs between two blocks
 _SAME_VOX = 1.2  # fitted: two blocks' nodes this close are one
 _SCRAP_NODES = 3  # a shorter remnant has no direction
+_HEADING_NODES = 7  # about a column and a half
 _REACH_VOX = 6.0  # twice the overlap
 _NO_LINK_COST = 9.0  # fitted: eq. 54's, for this shorter reach
 
@@ -63,13 +63,14 @@ def fuse_blocks(blocks: Sequence[Curves], block_size: int) -> Curves:
     if not len(curves):
         return curves
 
-    ends, block = Ends.of(curves), block[curves.ends.ravel()]
-    loose = np.flatnonzero(_near_faces(ends.points, block_size, OVERLAP_VOX + _REACH_VOX))
-    pairs = loose[KDTree(ends.points[loose]).query_pairs(_REACH_VOX, output_type="ndarray")]
+    rows, headings = curves.ends.ravel(), curves.headings(_HEADING_NODES, 1).reshape(-1, 3)
+    tips, block = curves.points[rows], block[rows]
+    loose = np.flatnonzero(_near_faces(tips, block_size, OVERLAP_VOX + _REACH_VOX))
+    pairs = loose[KDTree(tips[loose]).query_pairs(_REACH_VOX, output_type="ndarray")]
     first, second = pairs[block[pairs[:, 0]] != block[pairs[:, 1]]].T
-    chord = ends.points[second] - ends.points[first]
-    costs = norm(chord) * (2 + dot(ends.headings[first], ends.headings[second]))
-    costs[dot(chord, ends.headings[first] - ends.headings[second]) < 0] = np.inf  # back to back
+    chord = tips[second] - tips[first]
+    costs = norm(chord) * (2 + dot(headings[first], headings[second]))
+    costs[dot(chord, headings[first] - headings[second]) < 0] = np.inf  # back to back
     pairs = np.column_stack([first, second])
     return curves.linked(pairs[pair_off(pairs, costs, _NO_LINK_COST)]).resampled()
 

@@ -43,7 +43,7 @@ class BlockJob:
             findings = find_neurites(pixels, _maker(self, device), self.settings)
             findings = findings.moved(box_origin(tile.outer))
         inside = replace(findings, curves=clip_to_block(findings.curves, tile.core))
-        return TracedBlock(inside.somas_within(tile.core), checksum(pixels))
+        return TracedBlock(inside.within(tile.core), checksum(pixels))
 
 
 @lru_cache(maxsize=1)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from gpurecon.io.work_folder import WorkFolder
 from gpurecon.structures.boxes import Cell
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.findings import Findings
+
+_CURVE_ARRAYS, _TRAIL = ("points", "curve", "values"), "trail_"
 
 
 @dataclass(frozen=True)
@@ -21,23 +25,29 @@ class TracedBlock:
 
 class TracingFolder(WorkFolder):
     format = "gpurecon work folder"
-    version = 2  # 1 had no somas, scale or polarity
+    version = 2  # 1 had no somas, trails, cues, scale or polarity
 
     def save(self, cell: Cell, block: TracedBlock) -> None:
-        curves = block.findings.curves
-        self.write(
-            cell,
-            points=curves.points,
-            curve=curves.curve,
-            values=curves.values,
-            soma_cells=block.findings.soma_cells,
-            checksum=block.checksum,
-        )
+        found = block.findings
+        arrays = {
+            prefix + name: getattr(curves, name)
+            for prefix, curves in (("", found.curves), (_TRAIL, found.trails))
+            for name in _CURVE_ARRAYS
+        }
+        self.write(cell, soma_cells=found.soma_cells, checksum=block.checksum, **arrays)
 
     def finished(self) -> Iterator[tuple[Cell, TracedBlock]]:
         for cell in self.cells():
             saved = self.read(cell) or {}
-            if saved.keys() >= {"points", "curve", "values", "checksum"}:
-                curves = Curves(saved["points"], saved["curve"], saved["values"])
-                cells = saved.get("soma_cells", Findings.nothing().soma_cells)
-                yield cell, TracedBlock(Findings(curves, cells), int(saved["checksum"]))
+            if saved.keys() >= {*_CURVE_ARRAYS, "checksum"}:
+                yield cell, TracedBlock(_findings(saved), int(saved["checksum"]))
+
+
+def _findings(saved: Mapping[str, np.ndarray]) -> Findings:
+    def curves(prefix: str) -> Curves:
+        return Curves(*(saved[prefix + name] for name in _CURVE_ARRAYS))
+
+    if "soma_cells" not in saved:  # format 1
+        return replace(Findings.nothing(), curves=curves(""))
+    trails = curves(_TRAIL) if _TRAIL + "points" in saved else Findings.nothing().trails
+    return Findings(curves(""), saved["soma_cells"], trails)

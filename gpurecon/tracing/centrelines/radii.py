@@ -12,15 +12,6 @@ _STEPS = 16  # so radii reach 11 voxels
 _THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
-def with_radii(curves: Curves, log_radii: np.ndarray, cell: int) -> Curves:
-    """With the radii that a network gave, as logarithms for each ``cell`` of voxels."""
-    rows = np.arange(len(curves.curve))
-    logs = sample(log_radii, (curves.points - (cell - 1) / 2) / cell)
-    radii = np.exp(logs[curves.shifted(rows[:, None], np.arange(-2, 3))].mean(1))
-    values = np.column_stack([curves.strength, radii, curves.contrast])
-    return Curves(curves.points, curves.curve, values)
-
-
 def measure_radii(curves: Curves, image: np.ndarray, signal: float = 0.0) -> Curves:
     """The same centrelines, with half the width at half height of ``image`` as their radii.
 

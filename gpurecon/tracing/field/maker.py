@@ -19,7 +19,7 @@ from gpurecon.tracing.field.ridge import RidgeFilter
 
 MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
 _TILE_VOX = {"network": 256, "ridge": 160, "mask": 160}
-_CELL_OUTPUTS = ("soma", "radius")
+_CELL_OUTPUTS = ("soma", "radius", "fork", "direction")
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,14 @@ class Maps:
     """The (z, y, x) float32 ``field``, and what else the network knows, for each of `CELL_VOX`³.
 
     ``soma`` is the logit of lying in one, and ``radius`` the logarithm of the neurite's, in voxels.
+    ``fork`` is a probability, and ``direction`` the (6, z, y, x) products of `TANGENT_PAIRS`.
     """
 
     field: np.ndarray
     soma: np.ndarray | None = None
     radius: np.ndarray | None = None
+    fork: np.ndarray | None = None
+    direction: np.ndarray | None = None
 
 
 class FieldMaker:
@@ -61,6 +64,8 @@ class FieldMaker:
     def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         cells = grid_shape(shape, CELL_VOX)
         maps = {name: np.zeros(cells, np.float32) for name in self.cell_outputs}
+        if "direction" in maps:
+            maps["direction"] = np.zeros((6, *cells), np.float16)
         return {"field": np.zeros(shape, np.float32), **maps}
 
     def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
@@ -80,8 +85,8 @@ class FieldMaker:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
             return {"field": ridges(pixels, self.device)}
         outputs = network_outputs(self.network, recipe.levels, pixels, self.device)
-        field = outputs["field"][0].sigmoid()
-        return {"field": field, **{name: outputs[name][0] for name in self.cell_outputs}}
+        maps = {name: outputs[name].squeeze(0) for name in ("field", *self.cell_outputs)}
+        return maps | {name: maps[name].sigmoid() for name in ("field", "fork") if name in maps}
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
@@ -97,4 +102,5 @@ class FieldMaker:
 def _box_for(name: str, box: Box) -> Box:
     """A box of voxels on the grid of the map of that name."""
     step = 1 if name == "field" else CELL_VOX
-    return tuple(slice(span.start // step, -(-span.stop // step)) for span in box)
+    spans = tuple(slice(span.start // step, -(-span.stop // step)) for span in box)
+    return (slice(None), *spans) if name == "direction" else spans

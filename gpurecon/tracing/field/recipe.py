@@ -81,6 +81,12 @@ class FieldRecipe:
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)
         return cls(method, str(checkpoint) if checkpoint else None, flatness=volume.flatness)
 
+    @property
+    def noise(self) -> float:
+        """As a share of the brightest structures, as `Curves.contrast` is; 0 without an image."""
+        levels = self.levels
+        return (levels.dark + levels.unevenness / 3) / levels.bright if levels.bright else 0.0
+
     def scaled(
         self, image: Any, volume: Volume, polarity: str, scale: float | Sequence[float] | None
     ) -> tuple[FieldRecipe, Any]:

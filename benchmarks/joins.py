@@ -1,0 +1,74 @@
+"""How well neurons are kept apart, and how well the review list finds what is left."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tifffile
+from scipy.spatial import KDTree
+
+import gpurecon
+from benchmarks.common import CROWDS, DATA, Rows, dense_axons, yardstick
+from gpurecon import tracing
+from gpurecon.assembly.corrections import alternative
+
+_PLACES = 30
+_NEAR_A_FAULT_VOX = 10.0  # as in the scorer
+
+
+def reviewed(forest: gpurecon.Forest, gold: Any, questions: int) -> gpurecon.Forest:
+    """After a reviewer who knows the truth has accepted or flipped the first places."""
+    for _ in range(questions):
+        for place in tracing.uncertain_joins(forest, count=1, include_open=True).itertuples():
+            flipped = tracing.flip_join(forest, place.node, place.other)
+            site = forest.points[np.vstack(alternative(forest, place.node, place.other))].mean(
+                (0, 1)
+            )
+            if _faults_near(gold, flipped, site) < _faults_near(gold, forest, site):
+                forest = flipped
+            else:
+                forest = tracing.accept_join(forest, place.node, place.other)
+    return forest
+
+
+def _faults_near(gold: Any, forest: gpurecon.Forest, site: np.ndarray) -> int:
+    faults = np.vstack(yardstick("topology").faults(gold, forest))
+    return int((np.linalg.norm(faults - site, axis=1) <= _NEAR_A_FAULT_VOX).sum())
+
+
+def agreement_with_mirror(image: np.ndarray, device: str) -> dict[str, float]:
+    """Against the tracing of the same image, flipped in z and transposed."""
+    other = gpurecon.trace(image[::-1].transpose(0, 2, 1).copy(), device=device)
+    points = other.points[:, [0, 2, 1]] * (-1, 1, 1) + (len(image) - 1, 0, 0)
+    back = gpurecon.Forest(points, other.parent)
+    return dict(yardstick().score(gpurecon.trace(image, device=device), back))
+
+
+def run(device: str) -> Rows:
+    topology, faults, listed, right, scores = yardstick("topology"), [], [], [], []
+    for gold, shape in map(dense_axons, CROWDS):
+        forest = gpurecon.trace(yardstick().render_image(gold, shape, 6, 0), device=device)
+        faults.append(topology.score(gold, forest)["faults_per_1000"])
+        places = tracing.uncertain_joins(forest, count=_PLACES, include_open=True)
+        listed.append(topology.share_listed(gold, forest, places[["z", "y", "x"]].to_numpy()))
+        joins = tracing.uncertain_joins(forest, count=len(forest)).query("0.05 <= doubt <= 0.15")
+        wrong = KDTree(topology.faults(gold, forest)[0])
+        right += list(wrong.query(joins[["z", "y", "x"]])[0] > _NEAR_A_FAULT_VOX)
+        early = reviewed(forest, gold, 10)
+        stages = forest, early, reviewed(early, gold, _PLACES - 10)
+        scores.append([yardstick().score(gold, stage)["neuron_f1"] for stage in stages])
+    yield "crowd_8000, rendered at contrast 6", f"{np.mean(faults):.2f} faults for 1,000 voxels"
+    yield f"the first {_PLACES} places of the review list", f"hold {np.mean(listed):.0%} of them"
+    yield "joins given 0.85 to 0.95", f"{np.mean(right):.0%} of {len(right)} are right"
+    before, early_f1, late_f1 = np.mean(scores, axis=0)
+    yield (
+        "a simulated reviewer",
+        f"neuron F1 {before:.3f}; after 10 questions {early_f1:.3f}, after {_PLACES} {late_f1:.3f}",
+    )
+    for name in ("whole-neurons/dense.tif", "light-sheet-axons/example_192.tif"):
+        score = agreement_with_mirror(tifffile.imread(DATA / name), device)
+        yield (
+            f"{name} against its mirror image",
+            f"neuron F1 {score['neuron_f1']:.2f}, cable F1 {score['cable_f1']:.2f}",
+        )

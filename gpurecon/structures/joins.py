@@ -1,0 +1,51 @@
+"""The decisions behind a tracing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+LIKELY = 0.02  # an open join that is less likely is not kept
+
+
+@dataclass(frozen=True)
+class Joins:
+    """The joins that were made, and the likely ones that were not.
+
+    A join is made if its nodes are parent and child, so an edit cannot leave this out of date.
+
+    Attributes
+    ----------
+    nodes : (m, 2) int
+        Rows of the forest.
+    probability : (m,)
+        That both nodes are of one neuron. It is 0 or 1 once a user has decided.
+    """
+
+    nodes: np.ndarray
+    probability: np.ndarray
+
+    @classmethod
+    def none(cls) -> Joins:
+        return cls(np.zeros((0, 2), np.int64), np.zeros(0))
+
+    @classmethod
+    def join(cls, parts: Sequence[Joins]) -> Joins:
+        return cls(np.vstack([p.nodes for p in parts]), np.hstack([p.probability for p in parts]))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __getitem__(self, rows: np.ndarray) -> Joins:
+        return Joins(self.nodes[rows], self.probability[rows])
+
+    def are_made(self, parent: np.ndarray) -> np.ndarray:
+        """(m,) in a forest with these parents."""
+        return np.asarray((parent[self.nodes] == self.nodes[:, ::-1]).any(1))
+
+    def renumbered(self, new_row: np.ndarray) -> Joins:
+        """Without the joins of nodes whose new row is -1."""
+        nodes = new_row[self.nodes]
+        return Joins(nodes, self.probability)[(nodes >= 0).all(1)]

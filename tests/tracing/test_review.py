@@ -1,0 +1,75 @@
+"""The review list, and the edits that answer it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import ndimage
+from shapes import polylines
+
+import gpurecon
+from gpurecon import Forest, InputError, tracing
+from gpurecon.structures.joins import Joins
+
+
+def swapped_crossing():
+    """Two lines that bounce off one another at rows 19, 20 and 59, 60."""
+    steps = np.arange(40) - 19.5
+    points = [[0, side * (0.5 + abs(x) / 2), x] for side in (1, -1) for x in steps]
+    parent = np.where(np.arange(80) % 40, np.arange(80) - 1, -1)
+    joins = Joins(
+        np.array([[19, 20], [59, 60], [19, 60], [59, 20]]), np.array([0.6, 0.7, 0.35, 0.3])
+    )
+    return Forest(points, parent, units="voxel", joins=joins)
+
+
+def test_a_crossing_is_one_place_and_a_flip_takes_the_other_way():
+    forest = swapped_crossing()
+    (place,) = tracing.uncertain_joins(forest, include_open=True).itertuples()
+    assert (place.node, place.other, place.kind, place.doubt) == (20, 19, "join", 0.4)
+    flipped = tracing.flip_join(forest, place.node, place.other)
+    tree = flipped.tree_labels()
+    assert tree[0] == tree[79] != tree[39] == tree[40]
+    for answered in (flipped, tracing.accept_join(forest, place.node, place.other)):
+        assert tracing.uncertain_joins(answered, include_open=True).empty
+
+
+def test_open_joins_are_listed_only_on_request_and_follow_a_selection():
+    forest = Forest(
+        [[0, 0, x] for x in range(60)],
+        np.where(np.arange(60) % 20, np.arange(60) - 1, -1),
+        joins=Joins(np.array([[19, 20], [39, 40]]), np.array([0.1, 0.4])),
+    )
+    assert tracing.uncertain_joins(forest).empty
+    assert tracing.uncertain_joins(forest, include_open=True)["doubt"].tolist() == [0.4, 0.1]
+    rest = tracing.delete_tree(forest, 0)
+    (place,) = tracing.uncertain_joins(rest, include_open=True).itertuples()
+    assert (place.x, place.kind) == (39, "open")
+    assert len(tracing.flip_join(rest, place.node, place.other).roots) == 1
+
+
+def test_trace_writes_the_list_in_the_units_of_the_tracing(block, tmp_path, command):
+    field = gpurecon.render_field(block[1], block[0].shape)
+    gpurecon.write_volume(tmp_path / "a.tif", field, voxel_size=(0.5, 0.5, 0.5))
+    assert (
+        command("trace", tmp_path / "a.tif", "--input", "field", "-o", tmp_path / "a.swc")[0] == 0
+    )
+    table, forest = pd.read_csv(tmp_path / "a.review.csv"), gpurecon.read_swc(tmp_path / "a.swc")
+    assert list(table) == ["z", "y", "x", "kind", "doubt"]
+    assert set(table["kind"]) == {"join", "open"}
+    assert table["doubt"].is_monotonic_decreasing
+    assert table["doubt"].between(0, 1).all()
+    places = table[["z", "y", "x"]].to_numpy()
+    assert np.linalg.norm(places[:, None] - forest.points, axis=2).min(1).max() < 0.01
+
+
+def test_a_tree_is_extended_round_a_bend(rng):
+    gold = polylines([[8, 8, 4], [8, 8, 30], [12, 20, 40], [8, 34, 30]])
+    image = rng.poisson(
+        20 + 60 * ndimage.gaussian_filter(gpurecon.render_field(gold, (20, 44, 50)), 0.5)
+    )
+    stub = Forest([[8, 8, 4], [8, 8, 24]], [-1, 0], units="voxel").in_units("um", (2, 2, 2))
+    grown = tracing.extend_tree(stub, image, (16, 16, 50), (16, 68, 60)).in_units("voxel")
+    assert len(grown.roots) == 1
+    assert gpurecon.compare(gold, grown, tolerance=1.5)["neuron_f1"] > 0.95
+    with pytest.raises(InputError, match="outside"):
+        tracing.extend_tree(stub, image, (16, 16, 50), (16, 68, 600))

@@ -1,0 +1,147 @@
+"""Centrelines as the pipeline finds them in generated scenes, each with its true tracing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from gpurecon.assembly.frame import Frame
+from gpurecon.errors import InputError
+from gpurecon.imaging.distance_field import render_field
+from gpurecon.io.atomic import whole_file
+from gpurecon.scenes import anatomy
+from gpurecon.scenes.clutter import Clutter
+from gpurecon.scenes.draws import chance, log_uniform, pick
+from gpurecon.scenes.microscope import Detector
+from gpurecon.scenes.neurons import Scene, Setup
+from gpurecon.scenes.trees import grow_neurons
+from gpurecon.structures.curves import Curves
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.somas import Somas
+from gpurecon.tracing.field.maker import FieldMaker
+from gpurecon.tracing.field.recipe import FieldRecipe
+from gpurecon.tracing.findings import find_neurites
+from gpurecon.tracing.settings import TraceSettings
+from gpurecon.tracing.somas import round_somas, separate_somas
+
+from ..neurites.recipe import scene_levels
+
+_KINDS = {"axons": 0.55, "cells": 0.17, "dendrites": 0.1, "arbors": 0.18}
+# What makes the field. "plain" is a network that predicts nothing else, as the first release's.
+SOURCES = {"network": 0.55, "plain": 0.08, "field": 0.3, "ridge": 0.04, "mask": 0.03}
+_SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))
+# A drawn field costs nothing where it is empty, so it shows the sparse tissue.
+_DRAWN_SHAPE, _DRAWN_SHARE = (128, 144, 144), 0.4
+_FEW_SHARE = 0.25
+_HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Example:
+    """``truth`` has nodes about a voxel apart, and may reach beyond the frame."""
+
+    curves: Curves
+    frame: Frame
+    truth: Forest
+
+    def save(self, path: Path) -> None:
+        frame, truth = self.frame, self.truth
+        groups = {
+            "curves": (self.curves.points, self.curves.curve, self.curves.values),
+            "trails": (frame.trails.points, frame.trails.curve, frame.trails.values),
+            "somas": (
+                frame.somas.centres,
+                frame.somas.radii,
+                frame.somas.filling,
+                frame.somas.owner,
+            ),
+            "truth": (truth.points, truth.parent, truth.radii, truth.types),
+            "frame": (frame.shape, frame.depth, frame.noise),
+        }
+        arrays = {f"{name}{n}": a for name, group in groups.items() for n, a in enumerate(group)}
+        with whole_file(path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> Example:
+        with np.load(path, allow_pickle=False) as saved:
+            curves, trails, somas, truth, (shape, depth, noise) = (
+                [saved[key] for key in saved if key.startswith(name)]
+                for name in ("curves", "trails", "somas", "truth", "frame")
+            )
+        frame = Frame(shape.tolist(), float(depth), Somas(*somas), Curves(*trails), float(noise))
+        return cls(Curves(*curves), frame, Forest(*truth))
+
+
+def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
+    """``networks`` holds the checkpoint for the sources "network" and "plain"."""
+    rng = np.random.default_rng([seed, 1])
+    source, shape = pick(rng, SOURCES), _SHAPES[rng.integers(len(_SHAPES))]
+    setup = _setup(rng, is_drawn := source in ("field", "mask"))
+    flatness = setup.flatness if chance(rng, 0.5) else 1.0  # the voxel size is often unknown
+    method = "network" if source == "plain" else source
+    recipe = FieldRecipe(method, networks.get(source), flatness=flatness)
+    if is_drawn:
+        shape = _DRAWN_SHAPE if source == "field" else shape
+        grown = (grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations)
+        truth = Forest.concatenate([neurons.forest for neurons in grown])
+        truth = _made_to_meet(truth, shape, rng) if chance(rng, _FEW_SHARE) else truth
+        pixels = render_field(truth, shape)
+        pixels = pixels if source == "field" else pixels > rng.uniform(0.4, 0.8)
+    else:
+        if source == "ridge":  # which is for clean images
+            setup = replace(setup, clutter=Clutter(), detector=Detector())
+        scene = Scene.draw(setup, shape, rng)
+        truth, pixels = scene.forest, scene.image
+    recipe = recipe.calibrated(pixels, _CPU)
+    if method == "network":
+        recipe = replace(recipe, levels=scene_levels(scene, rng))
+    try:
+        found = find_neurites(pixels, FieldMaker(recipe, _CPU), TraceSettings())
+    except InputError:  # too dense to show separate neurites
+        return Example(Curves.join([]), Frame(pixels.shape), truth)
+    if source == "network":
+        somas = separate_somas(found.soma_cells)
+    else:
+        somas = round_somas(found.soma_cells, found.curves)
+    frame = Frame(pixels.shape, 1 / flatness, somas, found.trails, recipe.noise)
+    return Example(found.curves, frame, truth)
+
+
+def _made_to_meet(forest: Forest, shape: Sequence[int], rng: np.random.Generator) -> Forest:
+    """A few of the trees, each moved to pass the middle. Even sparse neurites do cross."""
+    trees = forest.longest_trees(12)
+    moved = []
+    for index in rng.permutation(len(trees))[: rng.integers(2, 4)]:
+        points = trees[index].points
+        shift = np.divide(shape, 2) + rng.normal(0, 0.7, 3) - points[rng.integers(len(points))]
+        moved.append(replace(trees[index], points=points + shift))
+    return Forest.concatenate(moved)
+
+
+def _setup(rng: np.random.Generator, is_drawn: bool) -> Setup:
+    """As for the network, but axons are of up to three kinds, as in most tissue."""
+    kind = pick(rng, _KINDS)
+    setup = Setup.random(rng, kind)
+    first, *rest = setup.populations
+    first = replace(first, branch_change=rng.random() ** 2)
+    if kind == "axons":
+        count = int(rng.integers(1, 4))
+        cable = log_uniform(rng, 1e-3, 8e-3) / count / max(first.radius, 1) ** 1.5
+        first = replace(
+            first, cable_per_voxel=cable, companions=first.companions * rng.random() ** 2
+        )
+        others = (anatomy.axons(rng, cable) for _ in range(count - 1))
+        rest = [replace(first, **{name: getattr(o, name) for name in _HABITS}) for o in others]
+    if not is_drawn:
+        return replace(setup, populations=(first, *rest))
+    sparser = [replace(p, cable_per_voxel=p.cable_per_voxel * _DRAWN_SHARE) for p in (first, *rest)]
+    if chance(rng, 0.2):  # as straight as a drawn line, or a sparsely sampled tracing
+        sparser = [replace(p, curl=p.curl * rng.random() ** 2, wiggle=0.0) for p in sparser]
+    sparser[0] = replace(sparser[0], somas=sparser[0].somas * int(rng.integers(1, 4)))
+    return replace(setup, populations=tuple(sparser), flatness=setup.flatness**0.5)

@@ -1,0 +1,68 @@
+"""Make the shipped join model, or resume: ``python -m gpurecon.training.joins.recipe RUN_DIR``."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.model import JoinModel
+from gpurecon.network.checkpoint import shipped_checkpoint
+from gpurecon.structures.curves import Curves
+
+from .examples import Example, generated_example
+from .fitting import fit_join_model, mean_losses
+from .questions import Questions
+
+logger = logging.getLogger(__name__)
+
+_VALIDATION = 60  # examples
+# The share of the examples, and the steps for each of them. The first round is told the right
+# answers. Each later one meets the mistakes of the model before it.
+_ROUNDS = ((0.2, 6), (1.0, 12))
+
+
+def as_users_may_give_it(example: Example, number: int) -> Example:
+    """A few lose what a bare field, or a call of one stage, would not have."""
+    curves, frame = example.curves, example.frame
+    if number % 12 == 0:
+        values = curves.values[:, :3].copy()
+        values[:, 2] = 1 if number % 24 else values[:, 2]
+        curves = Curves(curves.points, curves.curve, values)
+        frame = Frame(frame.shape, frame.depth, frame.somas)
+    return replace(example, curves=curves, frame=frame)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run_dir", type=Path)
+    parser.add_argument("--examples", type=int, default=2500)
+    parser.add_argument("--network", default=str(shipped_checkpoint()))
+    parser.add_argument("--plain", default=str(shipped_checkpoint()), help="a field-only network")
+    options = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    networks = {"network": options.network, "plain": options.plain}
+    paths = [options.run_dir / "examples" / f"{seed}.npz" for seed in range(options.examples)]
+    for seed, path in enumerate(paths):
+        if not path.exists():
+            generated_example(seed, networks).save(path)
+
+    model = None
+    for number, (share, steps) in enumerate(_ROUNDS):
+        saved = options.run_dir / f"round_{number}.pt"
+        if not saved.exists():
+            used = enumerate(paths[: _VALIDATION + int(share * len(paths))])
+            asked = [
+                Questions.about(as_users_may_give_it(Example.load(p), n), model) for n, p in used
+            ]
+            model = fit_join_model(asked[_VALIDATION:], steps * len(asked), start=model)
+            logger.info("round %d: losses %s", number, mean_losses(model, asked[:_VALIDATION]))
+            model.save(saved)
+        model = JoinModel.load(saved)
+    print(saved)
+
+
+if __name__ == "__main__":
+    main()
