@@ -16,11 +16,14 @@ from .neurites import recipe as neurites
 from .neurites.task import WHOLE_NEURONS
 from .nuclei import recipe as nuclei
 from .nuclei.task import NUCLEI
+from .planes import recipe as planes
+from .planes.task import PLANES
 from .spines import recipe as spines
 from .spines.task import SPINES
 
 RECIPES = {
     "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
+    "planes": (PLANES, planes.SETTINGS, planes.training_data),
     "nuclei": (NUCLEI, nuclei.SETTINGS, nuclei.training_data),
     "spines": (SPINES, spines.SETTINGS, spines.training_data),
 }

@@ -53,6 +53,8 @@ def render_field(
     strides = np.array([padded[1] * padded[2], padded[2], 1])
     ball = np.argwhere(np.ones((2 * reach + 1,) * 3)) - reach
     ball = ball[(ball**2).sum(1) <= reach**2]
+    if shape[0] == 1 and not middles[:, 0].any():  # a plane, with its own tracing
+        ball = ball[ball[:, 0] == 0]
     offsets = ball.T.astype(np.float32)
     field = np.zeros(padded.prod(), np.float32)
     for start in range(0, len(middles), _PIECES_AT_ONCE):

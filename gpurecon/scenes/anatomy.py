@@ -22,6 +22,7 @@ class Anatomy:
     trunk_radius: float = 0.0  # the thickest that a tree may start
     taper_length: float = 100.0  # over which a trunk's excess radius falls by a factor of e
     roughness: float = 0.15  # of the radius along a neurite, on a log scale
+    slope: float = 1.0  # scales the z of every direction; near 0, the neurites lie in one layer
     curl: float = 0.04  # lasting change of direction a step
     wiggle: float = 0.1  # passing change of direction
     kink_spacing: float = np.inf  # between sharp turns
@@ -78,7 +79,7 @@ def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:
         tract_share=rng.uniform(0.2, 0.9) * chance(rng, 0.4),
         entering_share=rng.uniform(0.4, 0.95),
     )
-    return _beaded(anatomy, rng) if chance(rng, 0.15) else anatomy
+    return beaded(anatomy, rng) if chance(rng, 0.15) else anatomy
 
 
 def arbors(rng: np.random.Generator) -> Anatomy:
@@ -104,7 +105,7 @@ def arbors(rng: np.random.Generator) -> Anatomy:
         gap_spacing=log_uniform(rng, 80, 3000),
     )
     anatomy = _irregular(anatomy, rng)
-    return _beaded(anatomy, rng) if chance(rng, 0.08) else anatomy
+    return beaded(anatomy, rng) if chance(rng, 0.08) else anatomy
 
 
 def dendrites(rng: np.random.Generator) -> Anatomy:
@@ -202,10 +203,11 @@ def _irregular(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
     )
 
 
-def _beaded(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
+def beaded(anatomy: Anatomy, rng: np.random.Generator, most_cable: float = 2.5e-3) -> Anatomy:
+    """Broken into beads, and sparse enough for their rows to be told apart."""
     return replace(
         anatomy,
-        cable_per_voxel=min(anatomy.cable_per_voxel, 2.5e-3),
+        cable_per_voxel=min(anatomy.cable_per_voxel, most_cable),
         bouton_spacing=log_uniform(rng, 4, 12),
         shaft_share=log_uniform(rng, 0.12, 0.7),
         filling=0.0,

@@ -34,7 +34,10 @@ class Neurons:
 def grow_neurons(
     anatomy: Anatomy, shape: Sequence[int], flatness: float, rng: np.random.Generator
 ) -> Neurons:
-    """Fill a block and its margin with trees. ``flatness`` is a voxel's side over its depth."""
+    """Fill a block and its margin with trees. ``flatness`` is a voxel's side over its depth.
+
+    In a block of one plane they are projected into it, and ``flatness`` must be tiny.
+    """
     generator = _TreeGenerator(anatomy, shape, flatness, rng)
     if anatomy.somas:
         generator.grow([s for _ in range(anatomy.somas) for s in generator.stems()])
@@ -68,12 +71,13 @@ class _TreeGenerator:
     ) -> None:
         self.anatomy, self.rng, self.shape = anatomy, rng, np.array(shape)
         self.to_voxels = np.array([flatness, 1, 1])
-        inner, whole = np.prod(self.shape), np.prod(self.shape + 2 * MARGIN_VOX)
+        self.slopes, self.in_image = np.array([anatomy.slope, 1, 1]), self.shape > 1
+        inner, whole = np.prod(self.shape), np.prod(self.shape + 2 * MARGIN_VOX * self.in_image)
         self.budget = anatomy.cable_per_voxel * (inner + _MARGIN_WEIGHT * (whole - inner))
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.somas: list[Body] = []
         self.count = 0
-        self.tract = directions(rng) if anatomy.tract_share else np.zeros(3)
+        self.tract = self._directions() if anatomy.tract_share else np.zeros(3)
 
     @property
     def has_room(self) -> bool:
@@ -89,7 +93,7 @@ class _TreeGenerator:
     def trunk(self) -> _Shoot:
         rng, anatomy = self.rng, self.anatomy
         thin, brightness = self._new_neuron()
-        start, heading = rng.uniform(0, self.shape), directions(rng)
+        start, heading = rng.uniform(0, self.shape) * self.in_image, self._directions()
         if anatomy.tract_share and chance(rng, anatomy.tract_share):
             heading = unit(self.tract * rng.choice([-1, 1]) + rng.uniform(0, 0.4) * heading)
         if chance(rng, anatomy.entering_share) or anatomy.trunk_radius > 5:
@@ -110,11 +114,12 @@ class _TreeGenerator:
         centre = self.shape * rng.uniform(*((0.25, 0.75) if chance(rng, 0.6) else (-0.05, 1.05)), 3)
         if self.somas and chance(rng, 0.3):  # touching the one before
             reach = 1.05 * (size + self.somas[-1].radius)
-            centre = self.somas[-1].centre + reach * directions(rng) * self.to_voxels
+            centre = self.somas[-1].centre + reach * self._directions() * self.to_voxels
+        centre = centre * self.in_image
         for other in self.somas:
             if np.linalg.norm((centre - other.centre) / self.to_voxels) < size + other.radius:
                 return []
-        headings = directions(rng, int(rng.integers(1, anatomy.most_stems + 1)))
+        headings = self._directions(int(rng.integers(1, anatomy.most_stems + 1)))
         body = Body.random(centre, size, headings[0], self.to_voxels, rng)
         self.somas.append(body)
         row = self._add(centre[None], -1, np.array([size]), np.array([brightness]), SOMA_TYPE)
@@ -125,6 +130,9 @@ class _TreeGenerator:
             _Shoot(row, centre, way, length, radius, thin, brightness, body.reach(way))
             for way, radius in zip(headings, radii, strict=True)
         ]
+
+    def _directions(self, *count: int) -> np.ndarray:
+        return unit(directions(self.rng, *count) * self.slopes)
 
     def _new_neuron(self) -> tuple[float, float]:
         """The radius of its thin neurites, and its brightness."""
@@ -152,7 +160,7 @@ class _TreeGenerator:
         if anatomy.twin_forks:
             twins = forks[rng.random(len(forks)) < anatomy.twin_forks]
             forks = np.sort(np.r_[forks, twins + rng.integers(0, 3, len(twins))])
-        sides = directions(rng, len(forks))  # a shorter one makes a narrower fork
+        sides = self._directions(len(forks))  # a shorter one makes a narrower fork
         if anatomy.acute_forks:
             is_acute = rng.random((len(forks), 1)) < anatomy.acute_forks
             sides *= np.where(is_acute, rng.uniform(0.2, 0.6, is_acute.shape), 1)
@@ -193,12 +201,12 @@ class _TreeGenerator:
         turns *= np.sqrt(suppleness)
         turns[forks + 1] -= sides * rng.uniform(0, 0.7, (len(forks), 1))
         wiggles = anatomy.wiggle * suppleness * smooth_noise(rng, (steps, 3), 2.0)
-        headings = unit(unit(shoot.heading + turns.cumsum(0)) + wiggles)
+        headings = unit(unit(shoot.heading + turns.cumsum(0) * self.slopes) + wiggles * self.slopes)
         if np.isfinite(anatomy.kink_spacing):
             rates = suppleness[:, 0] ** 1.5 / anatomy.kink_spacing
             rates[forks + 1] *= _KINKS_AT_FORKS
             for step in np.flatnonzero(rng.random(steps) < rates):
-                axis = unit(np.cross(headings[step], directions(rng)))
+                axis = unit(np.cross(headings[step], self._directions()))
                 angle = min(0.35 + rng.exponential(0.55), 2.4)
                 headings[step:] = Rotation.from_rotvec(angle * axis).apply(headings[step:])
         return headings
@@ -213,7 +221,10 @@ class _TreeGenerator:
         host_radius: float,
     ) -> _Shoot:
         rng, anatomy = self.rng, self.anatomy
-        across, angle = unit(side - side @ heading * heading), rng.uniform(0.35, 1.7)
+        across, angle = (
+            unit(side - side @ heading * heading),
+            rng.uniform(0.35, min(anatomy.widest_fork, 1.7)),
+        )
         if anatomy.widest_fork > 1.7 and chance(rng, 0.3):
             angle = rng.uniform(1.3, anatomy.widest_fork)
         angle *= float(np.linalg.norm(side))
@@ -241,7 +252,9 @@ class _TreeGenerator:
             np.abs(away) - rng.uniform(0, 20) * self.anatomy.bundle, 0
         )
         drift = gaussian_filter1d(away, 4.0, mode="nearest")[:, None] * rng.normal(0, 0.15, 3)
-        path = points + spacing * directions(rng) + drift + 0.8 * smooth_noise(rng, (count, 3), 8.0)
+        path = (
+            points + spacing * self._directions() + drift + 0.8 * smooth_noise(rng, (count, 3), 8.0)
+        )
         self._add(path, -1, *self._labelling(np.full(count, thin), brightness))
 
     def _labelling(self, radii: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -267,7 +280,7 @@ class _TreeGenerator:
     def _add(
         self, points: np.ndarray, parent: int, radii: np.ndarray, glow: np.ndarray, kind: int = 0
     ) -> int:
-        first = self.count
+        first, points = self.count, points * self.in_image
         self.count += len(points)
         is_inside = ((points >= 0) & (points < self.shape)).all(1)
         self.budget -= np.where(is_inside, 1, _MARGIN_WEIGHT).sum()

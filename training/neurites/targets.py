@@ -12,20 +12,23 @@ from gpurecon.graphs.traversal import child_counts
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX, render_field
 from gpurecon.scenes.neurons import Scene
+from gpurecon.scenes.planes import PlaneScene
 from gpurecon.structures.curves import TANGENT_PAIRS, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
 _STEM_DEPTH_VOX = 2.0  # how far a stem's field reaches under its soma's surface
-_USUAL_FIELD = 0.04  # its mean in a patch; sparser patches count for more, and denser for less
-_LARGE_SOMA_CELLS = 3000  # one of 18 voxels' radius
+# In a plane and in a stack.
+_USUAL_FIELDS = (0.1, 0.04)  # its mean; sparser patches count for more, and denser for less
+_LARGE_SOMA_CELLS = (500, 3000)  # those of one with a radius of 25, and of 18
 _THIN_VOX = 2.0  # a thicker neurite's centreline counts for more, as it is as rare as it is hard
 _LIKE_SOMA_WEIGHT = 6.0  # of trunks and large boutons, which are as rare as somas, and are none
 
 
-def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
+def scene_targets(scene: Scene | PlaneScene, fold: int) -> dict[str, np.ndarray]:
     """The targets of `WHOLE_NEURONS`, and the weights that its loss takes."""
-    shape, forest, cell = scene.image.shape, scene.forest, (fold,) * 3
+    shape, forest = scene.image.shape, scene.forest
+    cell = np.where(np.equal(shape, 1), 1, fold)
     field, soma = render_field(_every_other_node(forest), shape), np.zeros(shape, np.float32)
     for body in scene.somas:
         box, level = body.levels(shape)
@@ -34,7 +37,7 @@ def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
         field[box] *= np.clip(2 - depth / _STEM_DEPTH_VOX, 0, 1)
     on_neurite = binned(field, cell)
     is_near = on_neurite > 0.02
-    centres = np.argwhere(is_near) * fold + (fold - 1) / 2
+    centres = np.argwhere(is_near) * cell + (cell - 1) / 2
     radius, fork = np.zeros((2, *is_near.shape), np.float32)
     direction = np.zeros((6, *is_near.shape), np.float32)
     if len(centres):
@@ -49,10 +52,11 @@ def scene_targets(scene: Scene, fold: int) -> dict[str, np.ndarray]:
         )
     thickness = _thickness(forest, is_near.shape, fold)
     emphasis = np.maximum(thickness / _THIN_VOX, 1)
-    emphasis *= np.sqrt(1.25 * _USUAL_FIELD / (field.mean() + 0.25 * _USUAL_FIELD))
+    usual, large = _USUAL_FIELDS[len(field) > 1], _LARGE_SOMA_CELLS[len(field) > 1]
+    emphasis *= np.sqrt(1.25 * usual / (field.mean() + 0.25 * usual))
     soma = np.asarray(binned(soma, cell))
     # A small or flat soma matters as much as a large one, and so does its outline.
-    weight = min((_LARGE_SOMA_CELLS * max(len(scene.somas), 1) / (soma.sum() + 1)) ** 0.7, 8)
+    weight = min((large * max(len(scene.somas), 1) / (soma.sum() + 1)) ** 0.7, 8)
     around = np.minimum(6 * gaussian_filter(soma, 2), 1) if scene.somas else soma
     like_soma = _LIKE_SOMA_WEIGHT * (thickness / _THIN_VOX - 1).clip(0, 1) * (1 - soma)
     return {

@@ -12,7 +12,7 @@ from ..task import Maps, Task
 
 _NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 # Chosen so that each output's gradient is a fraction of the field's, which matters most.
-_WEIGHTS = {"soma": 1.2, "fork": 1.0, "radius": 0.2, "direction": 0.3}
+_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.2, "direction": 0.3}
 
 
 def field_loss(
@@ -37,7 +37,7 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
     found = {name: output.float() for name, output in outputs.items()}
     loss = field_loss(found["field"], targets["field"], settings.loss, targets.get("emphasis", 1.0))
     for name in (name for name in _WEIGHTS if name in targets and name in found):
-        if name in ("soma", "fork"):
+        if name in ("mask", "soma", "fork"):
             emphasis = targets.get(f"{name}_emphasis")
             errors = functional.binary_cross_entropy_with_logits(
                 found[name], targets[name], emphasis
