@@ -1,5 +1,6 @@
 from . import cultures, kernels, nuclei, scenes, spines, tissue, tracing
-from .cultures.pipeline import Culture, trace_culture
+from .cultures.pipeline import trace_culture
+from .cultures.result import Culture
 from .cultures.settings import CultureSettings
 from .errors import DeviceError, GpureconError, InputError, SettingsError
 from .imaging.distance_field import render_field

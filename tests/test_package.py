@@ -12,7 +12,7 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly"}
+SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly", "fields"}
 
 
 def sources():

@@ -102,8 +102,8 @@ def solve_flow(
     flows = np.where(np.isfinite(branches.flows), weight * branches.flows.clip(max=1e6), np.inf)
     for (*inlets, hub), undone in zip(flows.tolist(), branches.evidence.tolist(), strict=True):
         ways += [
-            _side_ways(*inlets[:2], np.inf, 0),
-            _side_ways(*inlets[2:], hub if weight else np.inf, undone),
+            _side_ways(inlets[0], inlets[1], np.inf, 0),
+            _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone),
         ]
     chosen = cheapest_ways(ways, _neighbours(curves, rows))
 

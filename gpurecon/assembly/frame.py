@@ -50,9 +50,13 @@ class Frame:
 
     @classmethod
     def around(cls, points: np.ndarray, depth: float = 1.0) -> tuple[Frame, np.ndarray]:
-        """For points whose volume is unknown: a frame with its faces far off, and its origin."""
-        origin = points.min(0) - _FAR_VOX
-        return cls((points.max(0) - origin + _FAR_VOX).astype(int).tolist(), depth), origin
+        """For points whose volume is unknown: a frame with its faces far off, and its origin.
+
+        Points that all have a z of 0 are taken for those of a plane.
+        """
+        room = _FAR_VOX * np.array([points[:, 0].any(), 1, 1])
+        origin = points.min(0) - room
+        return cls((points.max(0) - origin + room + 1).astype(int).tolist(), depth), origin
 
     def to_faces(self, points: np.ndarray) -> np.ndarray:
         """How far (..., 3) points lie inside the volume; negative outside. A plane has no faces."""

@@ -28,7 +28,7 @@ def with_joins(forest: Forest, image: Any = None) -> Forest:
     if forest.joins is not None:
         return forest
     volume = None if image is None else as_volume(image)
-    size = forest.voxel_size or (volume and volume.full_voxel_size)
+    size = forest.voxel_size or (volume.full_voxel_size if volume else None)
     voxels = forest.in_units("voxel", size) if forest.units == "um" and (size or volume) else forest
     scale = np.array(forest.provenance.get("field", {}).get("scale", (1, 1, 1)))
     curves, node = sections(

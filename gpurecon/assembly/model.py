@@ -148,9 +148,10 @@ class JoinModel(nn.Module):
         return model.float().eval()
 
 
-@lru_cache(maxsize=2)
-def shipped_join_model(device: torch.device | str = "cpu") -> JoinModel:
-    return JoinModel.load(shipped_model("joins.pt")).to(device)
+@lru_cache(maxsize=4)
+def shipped_join_model(device: torch.device | str = "cpu", is_plane: bool = False) -> JoinModel:
+    """In a plane every overlap is a contact, so planes have a model of their own."""
+    return JoinModel.load(shipped_model("plane_joins.pt" if is_plane else "joins.pt")).to(device)
 
 
 def _with_other_side(sides: torch.Tensor) -> torch.Tensor:

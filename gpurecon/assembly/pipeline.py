@@ -92,7 +92,8 @@ def _joined(
     order = np.lexsort((-direct, evidence < 0))
     order = order[evidence[order] > _LEAST_EVIDENCE]
     best = order[without_loops(curves, rows[order], is_tip[order])]
-    branches = Branches(*rows[best].T, evidence[best], flows[best], Stems.among(candidates, scores))
+    tip, host = rows[best].T
+    branches = Branches(tip, host, evidence[best], flows[best], Stems.among(candidates, scores))
     forest = solve_flow(curves, branches, is_root, survey.frame, settings)
 
     weighed = candidates.rows.copy()

@@ -44,7 +44,7 @@ class Scores:
 
 
 def model_of(frame: Frame) -> JoinModel:
-    return frame.model or shipped_join_model()
+    return frame.model or shipped_join_model("cpu", frame.shape[0] == 1)
 
 
 def score(survey: Survey, candidates: Candidates, settings: AssemblySettings) -> Scores:

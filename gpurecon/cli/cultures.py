@@ -28,18 +28,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--signal", type=count, metavar="C", help="to measure there (--axon)")
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--mask", metavar="FILE|DIR", help="in a folder, NAME.mask.tif for each")
-    source.add_argument("--model", metavar="FILE", help="from cultures-fit; else the shipped one")
+    source.add_argument("--model", metavar="FILE", help="a pixel classifier from cultures-fit")
     parser.add_argument("--axons", metavar="FILE|DIR", help="a point on each; NAME.axons.csv")
     parser.add_argument("--groups", metavar="TABLE.csv", help="image and group, to compare")
     parser.add_argument("--replicate", choices=("image", "neuron"), default="image", help="(image)")
     add_shared(parser, "channel", "polarity", "device", "config", "units", *READING, "seed")
-    add_shared(parser, "workers")
+    add_shared(parser, "workers", "checkpoint")
 
 
 def run(options: Namespace) -> int:
     from gpurecon.cli.batch import Batch, image_paths
     from gpurecon.cultures.groups import read_groups
     from gpurecon.io.output_folder import OutputFolder
+    from gpurecon.network.checkpoint import checkpoint_for
 
     folder, paths = Path(options.output), image_paths(options.images)
     output = OutputFolder(folder, "batch of cultures", [options.groups], ["groups.csv"])
@@ -47,6 +48,7 @@ def run(options: Namespace) -> int:
     # Faults that would spoil every image are found once, before any work.
     settings = gpurecon.load_settings(gpurecon.CultureSettings, options.config)
     gpurecon.cultures.PixelClassifier.load(options.model)
+    checkpoint_for("planes", options.checkpoint)
     if options.groups:
         read_groups(options.groups)
     others = {report.parent.name for report in folder.glob("*/run.json")} - {p.stem for p in paths}
@@ -56,7 +58,9 @@ def run(options: Namespace) -> int:
             folder,
             some_names(sorted(others)),
         )
-    inputs = {path: [options.model, *_mask_and_axons(path, options)] for path in paths}
+    inputs = {
+        path: [options.model, options.checkpoint, *_mask_and_axons(path, options)] for path in paths
+    }
     batch = Batch.run(_trace, inputs, options)
     if not batch.outcomes:
         return report_failures(batch.failures)
@@ -87,7 +91,7 @@ def _mask_and_axons(path: Path, options: Namespace) -> tuple[Path | None, Path |
 def _trace(path: Path, options: Namespace) -> Outcome:
     import pandas as pd
 
-    from gpurecon.cultures.pipeline import FILES
+    from gpurecon.cultures.result import FILES
     from gpurecon.io.batch_records import Outcome
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.plots.thumbnails import thumbnail
@@ -95,7 +99,7 @@ def _trace(path: Path, options: Namespace) -> Outcome:
     folder, (mask, axons) = Path(options.output, path.stem), _mask_and_axons(path, options)
     output = OutputFolder(folder, "cultures", [path, mask], FILES)
     output.check(FILES)
-    passed = method_options(options, "channel", "dendrite", "axon", "signal", "model")
+    passed = method_options(options, "channel", "dendrite", "axon", "signal", "model", "checkpoint")
     try:
         volume = open_image(str(path), options)
         culture = gpurecon.trace_culture(volume, mask=mask, axons=axons, **passed)

@@ -75,7 +75,7 @@ def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespa
 def _run_each(options: Namespace) -> int:
     from gpurecon.cli.batch import Batch, image_paths
     from gpurecon.io.output_folder import OutputFolder
-    from gpurecon.network.checkpoint import checkpoint_for
+    from gpurecon.network.checkpoint import load_network
     from gpurecon.runtime.provenance import provenance
 
     names = [options.image, *options.images]
@@ -88,7 +88,8 @@ def _run_each(options: Namespace) -> int:
     output.check([_SUMMARY])
     # Faults that would spoil every image are found once, before any work.
     settings = gpurecon.load_settings(gpurecon.TraceSettings, options.config)
-    checkpoint_for("neurites", options.checkpoint)
+    if options.checkpoint:
+        load_network(options.checkpoint)
     inputs = {path: [options.checkpoint, _somas_of(path, options)] for path in paths}
     batch = Batch.run(_trace_one, inputs, options)
     if batch.outcomes:

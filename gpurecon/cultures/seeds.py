@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
-from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
+from gpurecon.graphs.skeleton import pixel_edges, stretches
+from gpurecon.graphs.traversal import component_labels, rows_by_label
 from gpurecon.imaging.intensity import robust_deviation
 
 _PINHOLE_VOX = 12  # fitted: the area of holes that are filled
@@ -60,10 +60,10 @@ def find_pieces(mask: np.ndarray, somas: np.ndarray, light: np.ndarray, spur: fl
     rows = np.column_stack(
         [points, ndimage.distance_transform_edt(solid)[at], smooth[at].clip(0.05)]
     )
-    edges = _neighbours(points)
+    edges = pixel_edges(points)
     for _ in range(2):
         edges = _without_spurs(edges, rows[:, 2], soma, spur)
-    paths, tips, junction = _paths(len(points), edges)
+    paths, tips, junction = stretches(len(points), edges)
     seeds = [
         _trimmed(rows[path], junction[pair] >= 0) for path, pair in zip(paths, tips, strict=True)
     ]
@@ -84,35 +84,10 @@ def _ridges(mask: np.ndarray, smooth: np.ndarray, grain: float) -> np.ndarray:
     return ndimage.binary_propagation(mask & ~is_rim, mask=(mask & ~is_rim) | is_faint)
 
 
-def _neighbours(points: np.ndarray) -> np.ndarray:
-    """Touching pixels, without the diagonals that only cut a corner."""
-    edges = KDTree(points).query_pairs(1.5, output_type="ndarray")
-    edges = edges[np.lexsort(edges.T)]
-    first, second, weights = points[edges[:, 0]], points[edges[:, 1]], (1 << 32, 1)
-    corners = (np.column_stack([a[:, 0], b[:, 1]]) for a, b in ((first, second), (second, first)))
-    is_cut = np.any([np.isin(corner @ weights, points @ weights) for corner in corners], axis=0)
-    return edges[~((first != second).all(1) & is_cut)]
-
-
-def _paths(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The pixels of each stretch, its (n, 2) end pixels, and each pixel's junction or -1."""
-    degree = np.bincount(edges.ravel(), minlength=count)
-    is_fork = degree > 2
-    junction = np.where(is_fork, component_labels(count, edges[is_fork[edges].all(1)]), -1)
-    edges = edges[~is_fork[edges].all(1)]
-    # Edges are pieces that are linked end to end at each pixel with two of them.
-    ends = np.flatnonzero(degree[edges.ravel()] == 2)
-    links = ends[np.argsort(edges.ravel()[ends], kind="stable")].reshape(-1, 2)
-    entries, chains = chain_order(len(edges), links)
-    pixels = edges.ravel()
-    paths = [pixels[np.append(entries[r], entries[r[-1]] ^ 1)] for r in rows_by_label(chains)]
-    return paths, np.array([path[[0, -1]] for path in paths], int).reshape(-1, 2), junction
-
-
 def _without_spurs(
     edges: np.ndarray, radii: np.ndarray, soma: np.ndarray, spur: float
 ) -> np.ndarray:
-    paths, tips, junction = _paths(len(radii), edges)
+    paths, tips, junction = stretches(len(radii), edges)
     gone = np.zeros(len(radii), bool)
     for path, pair in zip(paths, tips, strict=True):
         is_free = (junction[pair] < 0) & (soma[pair] == 0)

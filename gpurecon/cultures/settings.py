@@ -15,12 +15,15 @@ class CultureSettings(Settings):
 
     Attributes
     ----------
+    method
+        The ``"network"`` with the learned joins, or NeuroTreeTracer's ``"shearlets"``, Directional
+        Ratio and directional search.
     sensitivity
         Higher values take fainter neurites into the mask.
     diameter
         Of a typical soma: in µm if the pixel size is known, else in pixels. With 0 it is estimated.
     soma_ratio
-        The Directional Ratio over which a place is a soma's core.
+        The Directional Ratio over which a place is a soma's core; for the shearlets only.
     max_gap_vox
         A neurite is followed over gaps up to this long.
     min_branch_vox
@@ -32,6 +35,7 @@ class CultureSettings(Settings):
 
     section = "cultures"
 
+    method: str = setting("network", choices=("network", "shearlets"))
     sensitivity: float = setting(0.5, 0, 1)
     diameter: float = setting(0.0, 0)
     soma_ratio: float = setting(0.7, 0.1, 1)

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.cultures.sorting import Neurite
+from gpurecon.cultures.seeds import find_pieces
+from gpurecon.cultures.settings import CultureSettings
+from gpurecon.cultures.sorting import Neurite, sort_strands
+from gpurecon.cultures.strands import find_strands
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
@@ -14,6 +19,21 @@ from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 _SMOOTHING_SEEDS = 2.5  # fitted: takes out the steps of pixels
 _ACROSS = np.linspace(-1, 1, 9)
 _CLAIM_VOX = 4  # fitted: beyond a node's radius, the pixels that are its neuron's
+
+
+def searched_trees(
+    mask: np.ndarray, somas: np.ndarray, light: np.ndarray, chosen: CultureSettings
+) -> Forest:
+    """By the directional search, which follows only what leads from a soma."""
+    if not somas.any():
+        return replace(Forest.empty(), units="voxel")
+    areas = np.bincount(somas.ravel())[1:]
+    centres = np.array(ndimage.center_of_mass(somas > 0, somas, 1 + np.arange(len(areas))))
+    pieces = find_pieces(mask, somas, light, chosen.min_branch_vox)
+    strands = find_strands(pieces, chosen.max_gap_vox)
+    neurites = sort_strands(strands, pieces, np.vstack([[0, 0], centres]), chosen.max_gap_vox)
+    bodies = np.column_stack([centres, np.sqrt(areas / np.pi)])
+    return build_trees(neurites, bodies, light, chosen.min_branch_vox)
 
 
 def build_trees(
@@ -59,12 +79,20 @@ def neuron_of_nodes(forest: Forest) -> np.ndarray:
     return sum_to_root(forest.parent, np.where(forest.parent < 0, np.arange(len(forest)) + 1, 0))
 
 
-def label_pixels(forest: Forest, mask: np.ndarray, somas: np.ndarray) -> np.ndarray:
-    """Each pixel of the mask near a tree gets its neuron; the rest stay 0."""
+def label_pixels(
+    forest: Forest, mask: np.ndarray, somas: np.ndarray, unassigned: np.ndarray
+) -> np.ndarray:
+    """Each pixel of the mask near a tree gets its neuron. Those at (n, 3) other points stay 0."""
+    if not len(forest):
+        return somas
     markers, reach = np.zeros(mask.shape, np.int64), np.full(mask.shape, float(_CLAIM_VOX))
-    at = tuple(forest.points[:, 1:].round().astype(int).T)
+    elsewhere, at = (
+        tuple(points[:, 1:].round().astype(int).clip(0, np.subtract(mask.shape, 1)).T)
+        for points in (unassigned, forest.points)
+    )
+    markers[elsewhere] = nobody = len(forest.roots) + 1
     markers[at], reach[at] = neuron_of_nodes(forest), forest.radii + _CLAIM_VOX
     markers = np.where(somas > 0, somas, markers)
     gap, nearest = ndimage.distance_transform_edt(markers == 0, return_indices=True)
     near = (mask & (gap <= reach[*nearest])) | (somas > 0)
-    return watershed(gap, markers, mask=near).astype(np.uint32)
+    return (watershed(gap, markers, mask=near) % nobody).astype(np.uint32)

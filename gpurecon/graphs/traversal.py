@@ -70,6 +70,23 @@ def sum_to_root(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
     return sums[:-1]
 
 
+def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The nodes depth first, going on at each fork with the child that reaches furthest."""
+    order = orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1].tolist()
+    above, steps, reach = parent.tolist(), lengths.tolist(), [0.0] * (len(parent) + 1)
+    for node in reversed(order):
+        reach[node] += steps[node]
+        reach[above[node]] = max(reach[above[node]], reach[node])
+    children: list[list[int]] = [[] for _ in reach]  # row -1 holds the roots
+    for node in sorted(order, key=reach.__getitem__):
+        children[above[node]].append(node)
+    walked, waiting = [], children[-1]
+    while waiting:
+        walked.append(waiting.pop())
+        waiting += children[walked[-1]]
+    return np.array(walked, np.int64)
+
+
 class Unions:
     """Disjoint sets of the numbers below ``count``."""
 

@@ -19,7 +19,7 @@ __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
 FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
-_FIRST_OUTPUTS = {"neurites": "field", "nuclei": "mask", "spines": "spine"}
+_FIRST_OUTPUTS = {"neurites": "field", "planes": "field", "nuclei": "mask", "spines": "spine"}
 
 
 def shipped_checkpoint(task: str = "neurites") -> Path:
@@ -31,15 +31,19 @@ def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
     """The user's checkpoint if it is sound and was trained for ``task``; by default ours."""
     path = Path(checkpoint or shipped_checkpoint(task)).absolute()
     architecture = read_checkpoint(path).get("architecture")
-    outputs = architecture.get("outputs") if isinstance(architecture, dict) else None
-    if _FIRST_OUTPUTS[task] not in (outputs or FIELD_ONLY):
+    architecture = architecture if isinstance(architecture, dict) else {}
+    if _FIRST_OUTPUTS[task] != next(iter(architecture.get("outputs") or FIELD_ONLY)):
+        task = "neurites" if task == "planes" else task
         raise InputError(f"{path}: was not trained for {task}; use one from `--task {task}`")
+    if (architecture.get("dims") == 2) != (task == "planes"):
+        other, kind = ("stacks", "planes") if task == "planes" else ("planes", "stacks")
+        raise InputError(f"{path}: was trained on {other}; use one that was trained on {kind}")
     return path
 
 
-def checkpoint_record(task: str, path: PathLike) -> dict[str, str]:
+def checkpoint_record(path: PathLike) -> dict[str, str]:
     """Which network made a result."""
-    name = "shipped" if Path(path) == shipped_checkpoint(task) else str(path)
+    name = "shipped" if Path(path) in map(shipped_checkpoint, _FIRST_OUTPUTS) else str(path)
     return {"checkpoint": name, "checkpoint_sha256": checkpoint_digest(path)}
 
 

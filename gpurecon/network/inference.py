@@ -30,12 +30,14 @@ def network_outputs(
     """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
 
     Where voxels are missing, the logits of the outputs for each voxel are far below zero.
+    A network for planes takes a single one.
     """
-    beyond = [(0, -side % network.stride) for side in pixels.shape]
+    shape = pixels.shape[-network.dims :]
     missing = find_missing(pixels, levels)
     if has_missing := missing.any():
         pixels = filled(pixels, levels)
-    image = float_tensor(np.pad(pixels, beyond, "symmetric"), device)
+    beyond = [(0, -side % network.stride) for side in shape]
+    image = float_tensor(np.pad(pixels.reshape(shape), beyond, "symmetric"), device)
     image = network.normalisation(image, levels)
     told = None if hints is None else float_tensor(hints[None], device)
     for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
@@ -46,7 +48,9 @@ def network_outputs(
     results = {}
     for name, kind in network.outputs.items():
         step = 1 if kind.is_fine else network.fold
-        results[name] = outputs[name][0, :, *(slice(-(-n // step)) for n in pixels.shape)].float()
+        grid = [-(-side // step) for side in pixels.shape]
+        maps = outputs[name][0, :, *map(slice, grid[-network.dims :])]
+        results[name] = maps.float().reshape(-1, *grid)
         if has_missing and kind.is_fine:
             results[name] = results[name].masked_fill(
                 torch.from_numpy(missing).to(device), -torch.inf

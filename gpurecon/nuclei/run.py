@@ -82,7 +82,7 @@ class Run:
     def provenance(self, **details: Any) -> dict[str, Any]:
         details = {**self.roles, "polarity": self.preparation.polarity, **details}
         if self.checkpoint:
-            details |= checkpoint_record("nuclei", self.checkpoint)
+            details |= checkpoint_record(self.checkpoint)
         return provenance(self.volume.source, self.devices, self.settings, **details)
 
     def find(

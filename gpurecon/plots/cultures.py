@@ -38,9 +38,10 @@ def plot_culture(culture: Any) -> Figure:
         show_projection(axes, culture.light)
         axes.set_title(title)
     neurons.imshow(picture)
-    for number, (_, y, x) in enumerate(forest.points[forest.roots], 1):
+    for number, (_, y, x) in enumerate(forest.points[:count], 1):
         neurons.text(x, y, str(number), ha="center", va="center")
-    draw_trees(trees, forest, by_length=False)
+    draw_trees(trees, forest.select(forest.types == 0), grey=True)
+    draw_trees(trees, forest.select(forest.types > 0), by_length=False)
     channel = forest.provenance["signal"]
     shown = culture.profiles.query(f"channel == {channel}")
     for is_axon, name in ((False, "dendrites"), (True, "axons")):

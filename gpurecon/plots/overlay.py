@@ -70,11 +70,11 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
     return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
 
 
-def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True) -> None:
+def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool = False) -> None:
     """Seen along z, with a dot at each root. Colours go by rank in length, or else by order."""
     edges = parent_edges(forest.parent)
     ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))
-    colours = distinct_colours(ranks)
+    colours = np.full((len(ranks), 3), 0.8) if grey else distinct_colours(ranks)
     tree = forest.tree_labels()
     lines = forest.points[edges][:, :, :0:-1]
     axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))

@@ -64,7 +64,7 @@ class Plate:
             shares = np.where(corner, rest, 1 - rest).prod(1) * amounts[inside]
             np.add.at(self.values, tuple((low + corner).astype(int).T), shares.astype("f4"))
 
-    def _discs(self, centres: np.ndarray, radii: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    def _discs(self, centres: np.ndarray, radii: np.ndarray) -> Sequence[tuple[np.ndarray, ...]]:
         """For each size: the rows, (n, k) flat pixels, and their (n, k, 2) offsets in radii."""
         found, sizes = [], np.ceil(radii + 0.5).astype(int)
         for size in np.unique(sizes):

@@ -94,7 +94,7 @@ def extract_spines(
                 raise SettingsError("`axial_stretch` is for meshes and the threshold method")
             network = load_network(path := checkpoint_for("spines", checkpoint))
             network.place(device)
-            details |= checkpoint_record("spines", path)
+            details |= checkpoint_record(path)
         units, name = volume.output_units(units), volume.source
         image, size = host_array(volume.channel(channel)), np.array(volume.full_voxel_size)
         image = Preparation.of(image, polarity, volume.name)(image)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,18 @@ class Somas:
 
     def __len__(self) -> int:
         return len(self.centres)
+
+    def select(self, kept: np.ndarray) -> Somas:
+        """Those in a (k,) mask."""
+        cells = kept[self.owner]
+        owner = (kept.cumsum() - 1)[self.owner[cells]]
+        return Somas(
+            self.centres[kept], self.radii[kept], self.filling[cells], owner, self.are_given
+        )
+
+    def in_plane(self) -> Somas:
+        """At z = 0, where the middle of a cell is not."""
+        return replace(self, centres=self.centres * (0, 1, 1), filling=self.filling * (0, 1, 1))
 
     def nearest(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """Each point's distance from a soma's surface, and the row of the nearest `filling`.

@@ -18,6 +18,8 @@ from gpurecon.structures.trees import Units, VoxelSize
 
 __all__ = ["Volume"]
 
+_NARROWEST_PLANE_VOX = 8  # a narrower image has its axes mixed up
+
 PartialSize = tuple[float | None, float | None, float | None]
 _WHOLE_ARRAY_METHODS = ("astype", "max", "mean", "min", "std", "sum")
 
@@ -170,16 +172,22 @@ class Volume:
         return tuple(self.data.shape[1:])
 
     @property
+    def is_plane(self) -> bool:
+        """Whether it has no extent along z."""
+        return self.shape[0] == 1
+
+    @property
     def full_voxel_size(self) -> VoxelSize | None:
-        """The voxel size, if it is known along all three axes."""
+        """The voxel size, if it is known along all three axes. A plane needs no depth."""
         z, y, x = self.voxel_size or (None, None, None)
+        z = z or (x if self.is_plane else None)
         return (z, y, x) if z and y and x else None
 
     @property
     def flatness(self) -> float:
         """A voxel's side in the plane over its depth; 1 if they are not known."""
         z, y, x = self.full_voxel_size or (1, 1, 1)
-        return math.sqrt(y * x) / z
+        return 1.0 if self.is_plane else math.sqrt(y * x) / z
 
     def offset(self, units: Units) -> np.ndarray:
         """(3,) the position of the first voxel, in ``units``."""
@@ -194,6 +202,10 @@ class Volume:
         if units not in (None, "um", "voxel") or (units == "um" and not self.full_voxel_size):
             raise SettingsError(f"{self.name}: units are voxel, or um with `voxel_size` Z Y X")
         return units or ("um" if self.full_voxel_size else "voxel")
+
+    def require_plane_or_stack(self) -> None:
+        if min(self.shape[1:]) < (_NARROWEST_PLANE_VOX if self.is_plane else 2):
+            raise InputError(f"{self.name}: its planes are only {self.shape[1:]}; check `axes`")
 
     def require_stack(self) -> None:
         if min(self.shape) == 1:

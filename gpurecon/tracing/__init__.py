@@ -26,6 +26,7 @@ from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.multiforks import open_multiforks
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.assembly.tidy import tidy_forest
+from gpurecon.fields.radii import measure_radii
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.blocks.fusion import fuse_blocks
 from gpurecon.tracing.centrelines.columns import (
@@ -38,7 +39,6 @@ from gpurecon.tracing.centrelines.columns import (
 from gpurecon.tracing.centrelines.foreground import Foreground, find_foreground
 from gpurecon.tracing.centrelines.linking import link_columns
 from gpurecon.tracing.centrelines.pipeline import find_centrelines
-from gpurecon.tracing.centrelines.radii import measure_radii
 from gpurecon.tracing.centrelines.skeletons import build_skeletons
 
 __all__ = [

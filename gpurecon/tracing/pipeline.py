@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.pipeline import assemble_trees
+from gpurecon.fields.maker import MARGIN_VOX, PLANE_MARGIN_VOX, PLANE_TILE_VOX, FieldMaker
 from gpurecon.imaging.blocks import BlockGrid, checked_block_size
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.config import load_settings
@@ -20,7 +21,7 @@ from gpurecon.runtime.devices import Device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
-from gpurecon.tracing.field.maker import MARGIN_VOX, FieldMaker
+from gpurecon.structures.volume import Volume
 from gpurecon.tracing.run import FieldOptions, Run
 from gpurecon.tracing.settings import TraceSettings
 
@@ -50,12 +51,12 @@ def trace(
     seed: int = 0,
     progress: bool = False,
 ) -> Forest:
-    """Trace the neurons in a volume by PointTree, each as its own tree.
+    """Trace the neurons in a stack or a plane by PointTree, each as its own tree.
 
     Parameters
     ----------
     image
-        A file, a `Volume`, or a (z, y, x) or (c, z, y, x) array or tensor.
+        A file, a `Volume`, or a (y, x), (z, y, x) or (c, z, y, x) array or tensor.
     input
         What it holds: ``"image"``, a distance ``"field"``, or a ``"mask"``.
     field, checkpoint
@@ -106,7 +107,7 @@ def trace(
     units = volume.output_units(units)
     points = None if somas is None else read_points(somas, volume, "somas").points
     if run.is_large or any(o is not None for o in (block_size, workers, client, work_dir)):
-        block_size = checked_block_size(block_size, BLOCK_VOX)
+        block_size = checked_block_size(block_size, _usual_block(volume))
         with dask_client(workers, client) as connected:
             findings = run.trace_in_blocks(settings, block_size, connected, work_dir, progress)
     else:
@@ -123,6 +124,10 @@ def trace(
         provenance=run.provenance(settings, block_size=block_size, somas=given, seed=seed),
     )
     return forest.in_units(units)
+
+
+def _usual_block(volume: Volume) -> int:
+    return PLANE_TILE_VOX if volume.is_plane else BLOCK_VOX
 
 
 def trace_field(field: Any, **options: Any) -> Forest:
@@ -225,9 +230,10 @@ def predict_to_file(
     check_outputs([path], [volume.source, checkpoint])
     options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
     run = Run.prepare(volume, options, device, client)
-    block_size = checked_block_size(block_size, BLOCK_VOX)
+    block_size = checked_block_size(block_size, _usual_block(volume))
     working = run.calibrate() if run.is_large else run.load()
-    grid = BlockGrid(working, block_size, volume.name, MARGIN_VOX)
+    margin = PLANE_MARGIN_VOX if volume.is_plane else MARGIN_VOX
+    grid = BlockGrid(working, block_size, volume.name, margin)
     cells, shape = grid.cells(), (1, *volume.shape)
     with (
         dask_client(workers, client) as connected,

@@ -14,13 +14,16 @@ import numpy as np
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model import shipped_join_model
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.fields.findings import Findings
+from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
+from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.blocks import LARGEST_WHOLE_VOXELS, BlockGrid
 from gpurecon.imaging.flicker import steadied
 from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.work_folder import file_stamp
-from gpurecon.network.checkpoint import read_checkpoint, shipped_with_digest
+from gpurecon.network.checkpoint import shipped_with_digest
 from gpurecon.runtime.devices import Device, host_array
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
@@ -30,11 +33,8 @@ from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.fusion import fuse_blocks
 from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
-from gpurecon.tracing.field.maker import FieldMaker
-from gpurecon.tracing.field.recipe import FieldRecipe
-from gpurecon.tracing.findings import Findings, find_neurites
+from gpurecon.tracing.centrelines.pipeline import find_neurites
 from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.somas import round_somas, separate_somas, somas_at
 
 
 @dataclass(frozen=True)
@@ -105,16 +105,11 @@ class Run:
         return provenance(self.volume.source, self.devices, settings, **details)
 
     def frame(self, findings: Findings, points: np.ndarray | None) -> Frame:
-        """The working volume with its somas: those at the user's ``points``, or those found."""
-        if self._network_finds_somas():
-            somas = separate_somas(findings.soma_cells)
-        else:
-            somas = round_somas(findings.soma_cells, findings.curves)
-        if points is not None:
-            somas = somas_at(self.resampling.to_working(points), somas)
-        shape, depth, noise = self.resampling.shape, 1 / self.recipe.flatness, self.recipe.noise
-        model = shipped_join_model(self.devices.here)
-        return Frame(shape, depth, somas, findings.trails, noise, model)
+        """``points`` are the user's somas, in the image's voxels."""
+        grid = self.resampling
+        points = None if points is None else grid.to_working(points)
+        model = shipped_join_model(self.devices.here, self.volume.is_plane)
+        return replace(findings.frame(self.recipe, grid.shape, points), model=model)
 
     def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:
         pixels = self.load()
@@ -133,7 +128,7 @@ class Run:
     ) -> Findings:
         folder = None if work_dir is None else TracingFolder(work_dir)
         working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
-        grid, job = BlockGrid(working, size, self.volume.name), self.job(settings)
+        grid, job = self._grid(working, size), self.job(settings)
         blocks = trace_blocks(
             grid,
             job,
@@ -146,6 +141,10 @@ class Run:
         cells = np.concatenate([block.soma_cells for block in (Findings.nothing(), *blocks)])
         trails = Curves.join([block.trails for block in blocks])
         return Findings(fuse_blocks([block.curves for block in blocks], size), cells, trails)
+
+    def _grid(self, working: Any, size: int) -> BlockGrid:
+        grid = BlockGrid(working, size, self.volume.name)
+        return replace(grid, margin=PLANE_MARGIN_VOX) if self.volume.is_plane else grid
 
     def _resume(
         self, folder: TracingFolder, size: int, settings: TraceSettings
@@ -167,7 +166,7 @@ class Run:
             # An unchanged file needs only a glance, to tell another scene or time from this one.
             trusted = stamp is not None and stamp == earlier["stamp"]
             busiest = sorted(done.items(), key=lambda item: -len(item[1].findings.curves))
-            grid = BlockGrid(working, size, self.volume.name)
+            grid = self._grid(working, size)
             checksums = [(cell, block.checksum) for cell, block in busiest]
             grid.check_unchanged(checksums[:2] if trusted else checksums, folder.path)
         else:
@@ -194,10 +193,6 @@ class Run:
         if not self._is_steady and self.recipe.method in ("network", "ridge"):
             self.image, self._is_steady = steadied(self.image), True
         return self.image
-
-    def _network_finds_somas(self) -> bool:
-        path = self.recipe.checkpoint
-        return bool(path and "soma" in read_checkpoint(path)["architecture"].get("outputs", {}))
 
     @contextmanager
     def _naming_the_input(self) -> Iterator[None]:

@@ -8,11 +8,11 @@ import simulated_gpu
 import torch
 
 import gpurecon
+from gpurecon.fields import maker
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network import inference
 from gpurecon.network.inference import is_plain_noise
 from gpurecon.network.unet import FieldNetwork, Output
-from gpurecon.tracing.field import maker
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ from shapes import polylines, star
 import gpurecon
 from gpurecon import Forest, compare, render_field
 from gpurecon.assembly.stems import with_types
+from gpurecon.fields.somas import separate_somas
 from gpurecon.tracing import Curves, Frame, bridge_gaps
-from gpurecon.tracing.somas import separate_somas
 
 SHAPE, RADIUS = (40, 72, 128), 9
 CENTRES = np.array([[20.0, 36, 32], [20, 36, 96]])

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.errors import InputError
+from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
 from gpurecon.scenes import anatomy
@@ -18,15 +21,14 @@ from gpurecon.scenes.clutter import Clutter
 from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.microscope import Detector
 from gpurecon.scenes.neurons import Scene, Setup
+from gpurecon.scenes.planes import PlaneScene, PlaneSetup
+from gpurecon.scenes.substrate import Substrate
 from gpurecon.scenes.trees import grow_neurons
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import Somas
-from gpurecon.tracing.field.maker import FieldMaker
-from gpurecon.tracing.field.recipe import FieldRecipe
-from gpurecon.tracing.findings import find_neurites
+from gpurecon.tracing.centrelines.pipeline import find_neurites
 from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.somas import round_somas, separate_somas
 
 from ..neurites.recipe import scene_levels
 
@@ -38,6 +40,9 @@ _SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))
 _DRAWN_SHAPE, _DRAWN_SHARE = (128, 144, 144), 0.4
 _FEW_SHARE = 0.25
 _HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
+_PLANE_SOURCES = {"network": 0.8, "field": 0.08, "mask": 0.08, "ridge": 0.04}
+_PLANE_KINDS = {"culture": 0.42, "mesh": 0.08, "flat": 0.28, "projected": 0.22}
+_PLANE_SHAPES = ((320, 320), (256, 384), (384, 448))
 _CPU = torch.device("cpu")
 
 
@@ -63,7 +68,9 @@ class Example:
             "truth": (truth.points, truth.parent, truth.radii, truth.types),
             "frame": (frame.shape, frame.depth, frame.noise),
         }
-        arrays = {f"{name}{n}": a for name, group in groups.items() for n, a in enumerate(group)}
+        arrays: dict[str, Any] = {
+            f"{name}{n}": a for name, group in groups.items() for n, a in enumerate(group)
+        }
         with whole_file(path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
 
@@ -101,16 +108,30 @@ def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
     recipe = recipe.calibrated(pixels, _CPU)
     if method == "network":
         recipe = replace(recipe, levels=scene_levels(scene, rng))
+    return _traced(pixels, recipe, truth)
+
+
+def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:
+    """As `generated_example`, of a culture or a projection."""
+    rng = np.random.default_rng([seed, 2])
+    source, setup = pick(rng, _PLANE_SOURCES), PlaneSetup.random(rng, pick(rng, _PLANE_KINDS))
+    if source == "ridge":  # which is for clean images
+        setup = replace(setup, substrate=Substrate(), detector=Detector(), kept_px=np.inf)
+    scene = PlaneScene.draw(setup, _PLANE_SHAPES[rng.integers(len(_PLANE_SHAPES))], rng)
+    truth = replace(scene.forest, points=scene.forest.points * (0, 1, 1))
+    pixels = scene.mask > 0.5 if source == "mask" else scene.image
+    pixels = render_field(truth, pixels.shape) if source == "field" else pixels
+    return _traced(
+        pixels, FieldRecipe(source, networks.get(source)).calibrated(pixels, _CPU), truth
+    )
+
+
+def _traced(pixels: np.ndarray, recipe: FieldRecipe, truth: Forest) -> Example:
     try:
         found = find_neurites(pixels, FieldMaker(recipe, _CPU), TraceSettings())
     except InputError:  # too dense to show separate neurites
         return Example(Curves.join([]), Frame(pixels.shape), truth)
-    if source == "network":
-        somas = separate_somas(found.soma_cells)
-    else:
-        somas = round_somas(found.soma_cells, found.curves)
-    frame = Frame(pixels.shape, 1 / flatness, somas, found.trails, recipe.noise)
-    return Example(found.curves, frame, truth)
+    return Example(found.curves, found.frame(recipe, pixels.shape), truth)
 
 
 def _made_to_meet(forest: Forest, shape: Sequence[int], rng: np.random.Generator) -> Forest:

@@ -12,7 +12,7 @@ from gpurecon.assembly.model import JoinModel
 from gpurecon.network.checkpoint import shipped_checkpoint
 from gpurecon.structures.curves import Curves
 
-from .examples import Example, generated_example
+from .examples import Example, generated_example, generated_plane_example
 from .fitting import fit_join_model, mean_losses
 from .questions import Questions
 
@@ -39,15 +39,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir", type=Path)
     parser.add_argument("--examples", type=int, default=2500)
-    parser.add_argument("--network", default=str(shipped_checkpoint()))
+    parser.add_argument("--planes", action="store_true", help="make the model for planes")
+    parser.add_argument("--network", help="by default the shipped one")
     parser.add_argument("--plain", default=str(shipped_checkpoint()), help="a field-only network")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    networks = {"network": options.network, "plain": options.plain}
+    network = options.network or shipped_checkpoint("planes" if options.planes else "neurites")
+    networks = {"network": str(network), "plain": options.plain}
+    generate = generated_plane_example if options.planes else generated_example
     paths = [options.run_dir / "examples" / f"{seed}.npz" for seed in range(options.examples)]
     for seed, path in enumerate(paths):
         if not path.exists():
-            generated_example(seed, networks).save(path)
+            generate(seed, networks).save(path)
 
     model = None
     for number, (share, steps) in enumerate(_ROUNDS):

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.fields.findings import Findings
+from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.blocks import BlockGrid, checksum
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.runtime.progress import progress_bar
@@ -17,9 +20,7 @@ from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell, Tile, box_origin
 from gpurecon.tracing.blocks.fusion import clip_to_block
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
-from gpurecon.tracing.field.maker import FieldMaker
-from gpurecon.tracing.field.recipe import FieldRecipe
-from gpurecon.tracing.findings import Findings, find_neurites
+from gpurecon.tracing.centrelines.pipeline import find_neurites
 from gpurecon.tracing.settings import TraceSettings
 
 logger = logging.getLogger(__name__)

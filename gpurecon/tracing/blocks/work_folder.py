@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.fields.findings import Findings
 from gpurecon.io.work_folder import WorkFolder
 from gpurecon.structures.boxes import Cell
 from gpurecon.structures.curves import Curves
-from gpurecon.tracing.findings import Findings
 
 _CURVE_ARRAYS, _TRAIL = ("points", "curve", "values"), "trail_"
 

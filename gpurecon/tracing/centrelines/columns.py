@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from gpurecon.fields.sampling import onto_ridge, ridge_directions
 from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import Ellipsoids, enclosing_ellipsoids, fit_mixture
 from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
 from gpurecon.tracing.centrelines.foreground import Foreground
-from gpurecon.tracing.centrelines.ridges import onto_ridge, ridge_directions
 from gpurecon.tracing.settings import TraceSettings
 
 _RIDGE_HEIGHT = 0.93  # the field at 0.65 voxels from a centreline

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.tracing.centrelines.ridges import neighbourhoods
+from gpurecon.fields.sampling import neighbourhoods
 from gpurecon.tracing.settings import TraceSettings
 
 _POINTS_AT_ONCE = 1 << 15  # bounds memory

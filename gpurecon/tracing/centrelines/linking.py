@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.fields.sampling import sample
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.curves import dot, norm, unit
 from gpurecon.tracing.centrelines.columns import Columns
-from gpurecon.tracing.centrelines.ridges import sample
 from gpurecon.tracing.settings import TraceSettings
 
 _REACH_VOX = 4.0  # under one column, so that none is skipped

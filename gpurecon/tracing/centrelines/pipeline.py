@@ -4,15 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpurecon.fields.findings import Findings, read_maps
+from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.radii import measure_radii
+from gpurecon.fields.thinning import thinned_ridges
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.centrelines.columns import choose_seeds, cluster_columns, enclose_columns
 from gpurecon.tracing.centrelines.foreground import find_foreground
 from gpurecon.tracing.centrelines.linking import link_columns
-from gpurecon.tracing.centrelines.radii import measure_radii
 from gpurecon.tracing.centrelines.skeletons import build_skeletons
 from gpurecon.tracing.settings import TraceSettings
+
+
+def find_neurites(
+    pixels: np.ndarray, maker: FieldMaker, settings: TraceSettings, progress: bool = False
+) -> Findings:
+    """What a (z, y, x) working image in memory shows."""
+    maps, signal = maker(pixels, progress), maker.recipe.levels.bright
+    curves = find_centrelines(
+        maps.field, settings, image=pixels, signal=signal, device=maker.device, progress=progress
+    )
+    return read_maps(curves, maps, pixels, maker.recipe)
 
 
 def find_centrelines(
@@ -25,6 +39,8 @@ def find_centrelines(
     progress: bool = False,
 ) -> Curves:
     """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field.
+
+    In a single plane, where no column can pass behind another, the field's ridges are thinned.
 
     Parameters
     ----------
@@ -47,6 +63,9 @@ def find_centrelines(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
+    if len(field) == 1:
+        curves = thinned_ridges(field, (settings or TraceSettings()).threshold)
+        return measure_radii(curves, field if image is None else image, signal)
     with progress_bar(None, "tracing", progress, total=4) as bar:
         foreground = find_foreground(field, settings)
         if not len(foreground.points):

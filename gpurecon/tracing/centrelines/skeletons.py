@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.fields.sampling import onto_ridge, sample
 from gpurecon.graphs.traversal import chain_order
 from gpurecon.structures.curves import Curves, unit
 from gpurecon.tracing.centrelines.columns import Columns
-from gpurecon.tracing.centrelines.ridges import onto_ridge, sample
 
 _TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
 _TIP_STEPS = 5  # voxels; about one column

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpurecon.fields.sampling import sample
 from gpurecon.structures.curves import Curves, normals
-from gpurecon.tracing.centrelines.ridges import sample
 
 _STEP_VOX = 0.75  # between samples of a profile
 _STEPS = 16  # so radii reach 11 voxels
@@ -31,6 +31,8 @@ def measure_radii(curves: Curves, image: np.ndarray, signal: float = 0.0) -> Cur
     -------
     `Curves`.
     """
+    if not len(curves):
+        return curves
     across = normals(curves.tangents())[:, None, None, 0]
     steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS))[:, :, None]
     profiles = np.nan_to_num(

@@ -32,12 +32,13 @@ def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
     )
 
 
-def separate_somas(cells: np.ndarray) -> Somas:
+def separate_somas(cells: np.ndarray, is_plane: bool = False) -> Somas:
     """The somas among the (m, 3) cells that the network marked. Touching ones are parted."""
     bodies = []
     for origin, mask in _pieces(cells):
         mask = np.stack([ndimage.binary_fill_holes(plane) for plane in mask])
-        depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 0.7)
+        spacing = (len(mask.flat) if is_plane else 1, 1, 1)  # a plane has no top and no bottom
+        depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask, spacing), 0.7)
         labels = split_at_necks(depth, mask, _NECK_SHARE)
         bodies += [_filling(origin, labels == label) for label in np.unique(labels[mask])]
     return _large(bodies, _LEAST_RADIUS_VOX)

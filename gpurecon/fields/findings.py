@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.runtime.devices import Device
+from gpurecon.assembly.frame import Frame
+from gpurecon.fields.cues import follow_trails, with_cues
+from gpurecon.fields.maker import Maps
+from gpurecon.fields.radii import measure_radii
+from gpurecon.fields.recipe import FieldRecipe
+from gpurecon.fields.somas import round_somas, separate_somas, somas_at, thick_cells
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX
-from gpurecon.tracing.centrelines.cues import follow_trails, with_cues
-from gpurecon.tracing.centrelines.pipeline import find_centrelines
-from gpurecon.tracing.centrelines.radii import measure_radii
-from gpurecon.tracing.field.maker import FieldMaker, Maps
-from gpurecon.tracing.field.recipe import FieldRecipe
-from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.somas import thick_cells
 
 
 @dataclass(frozen=True)
@@ -49,34 +48,27 @@ class Findings:
         is_within = ((corners > -CELL_VOX) & (corners < box_shape(box))).all(1)
         return replace(self, soma_cells=self.soma_cells[is_within], trails=trails)
 
+    def frame(
+        self,
+        recipe: FieldRecipe,
+        shape: Sequence[int],
+        points: np.ndarray | None = None,
+    ) -> Frame:
+        """The working volume with its somas: those at the user's ``points``, or those found."""
+        is_plane = shape[0] == 1
+        if recipe.finds_somas:
+            somas = separate_somas(self.soma_cells, is_plane)
+        else:
+            somas = round_somas(self.soma_cells, self.curves)
+        somas = somas.in_plane() if is_plane else somas
+        if points is not None:
+            somas = somas_at(points, somas)
+        return Frame(shape, 1 / recipe.flatness, somas, self.trails, recipe.noise)
 
-def find_neurites(
-    pixels: np.ndarray, maker: FieldMaker, settings: TraceSettings, progress: bool = False
-) -> Findings:
-    """What a (z, y, x) working image in memory shows."""
-    return read_maps(
-        maker(pixels, progress), pixels, maker.recipe, settings, maker.device, progress
-    )
 
-
-def read_maps(
-    maps: Maps,
-    pixels: np.ndarray,
-    recipe: FieldRecipe,
-    settings: TraceSettings,
-    device: Device,
-    progress: bool = False,
-) -> Findings:
-    """The findings in the maps that a recipe made of ``pixels``."""
+def read_maps(curves: Curves, maps: Maps, pixels: np.ndarray, recipe: FieldRecipe) -> Findings:
+    """The findings around the centrelines of the maps that a recipe made of ``pixels``."""
     levels = recipe.levels
-    curves = find_centrelines(
-        maps.field,
-        settings,
-        image=pixels,
-        signal=levels.bright,
-        device=device,
-        progress=progress,
-    )
     trails = follow_trails(curves, maps.field)
     if len(trails):
         trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)

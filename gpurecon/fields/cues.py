@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from gpurecon.fields.maker import Maps
+from gpurecon.fields.sampling import sample
 from gpurecon.structures.curves import TANGENT_PAIRS, Curves, normals, unit
 from gpurecon.structures.somas import CELL_VOX
-from gpurecon.tracing.centrelines.ridges import sample
-from gpurecon.tracing.field.maker import Maps
 
 _TRAIL_STEPS, _TRAIL_STEP_VOX = 4, 2.0  # so two trails meet across the default `gap_vox`
 _TURNS = 0.45 * (np.argwhere(np.ones((3, 3))) - 1)  # sideways, for each voxel ahead
@@ -35,8 +35,9 @@ def follow_trails(curves: Curves, field: np.ndarray) -> Curves:
         return curves
     tips, headings = curves.points[curves.ends.ravel()], curves.headings(4).reshape(-1, 3)
     rows, steps = np.arange(len(tips)), []
+    turns = _TURNS * (1, len(field) > 1)  # the second normal leads out of a plane
     for _ in range(_TRAIL_STEPS):
-        ways = unit(headings[:, None] + _TURNS @ normals(headings))
+        ways = unit(headings[:, None] + turns @ normals(headings))
         way = ways[rows, sample(field, tips[:, None] + _TRAIL_STEP_VOX * ways).argmax(1)]
         tips, headings = tips + _TRAIL_STEP_VOX * way, unit(headings + way)
         steps.append(tips)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from gpurecon.fields.recipe import FieldRecipe, as_field
+from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
@@ -14,12 +16,11 @@ from gpurecon.network.checkpoint import load_network
 from gpurecon.network.inference import is_plain_noise, network_outputs
 from gpurecon.structures.boxes import Box, Tile, grid_shape
 from gpurecon.structures.somas import CELL_VOX
-from gpurecon.tracing.field.recipe import FieldRecipe, as_field
-from gpurecon.tracing.field.ridge import RidgeFilter
 
 MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
+PLANE_TILE_VOX, PLANE_MARGIN_VOX = 1024, 64  # somas are up to twice as wide in a plane
 _TILE_VOX = {"network": 256, "ridge": 160, "mask": 160}
-_CELL_OUTPUTS = ("soma", "radius", "fork", "direction")
+_VOXEL_OUTPUTS = ("field", "mask")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Maps:
 
     ``soma`` is the logit of lying in one, and ``radius`` the logarithm of the neurite's, in voxels.
     ``fork`` is a probability, and ``direction`` the (6, z, y, x) products of `TANGENT_PAIRS`.
+    A plane also has a ``mask``: for each pixel, the probability that it is neuron.
     """
 
     field: np.ndarray
@@ -35,6 +37,7 @@ class Maps:
     radius: np.ndarray | None = None
     fork: np.ndarray | None = None
     direction: np.ndarray | None = None
+    mask: np.ndarray | None = None
 
 
 class FieldMaker:
@@ -42,20 +45,22 @@ class FieldMaker:
 
     def __init__(self, recipe: FieldRecipe, device: torch.device, skip_empty: bool = True) -> None:
         self.recipe, self.device, self.skip_empty = recipe, device, skip_empty
-        self.network, self.stride, self.cell_outputs = None, 1, list[str]()
+        self.network, self.stride, self.outputs = None, 1, ["field"]
         if recipe.method == "network":
             self.network = load_network(recipe.checkpoint)
             self.network.place(device)
             self.stride = self.network.stride
-            self.cell_outputs = [name for name in _CELL_OUTPUTS if name in self.network.outputs]
-        self.margin = self.stride * -(-MARGIN_VOX // self.stride)
+            self.outputs = list(self.network.outputs)
+        is_2d = self.network is not None and self.network.dims == 2
+        self.side = PLANE_TILE_VOX if is_2d else _TILE_VOX.get(recipe.method, 0)
+        self.margin = self.stride * -(-(PLANE_MARGIN_VOX if is_2d else MARGIN_VOX) // self.stride)
 
     def __call__(self, pixels: np.ndarray, progress: bool = False) -> Maps:
         """The maps of a (z, y, x) array in memory."""
         if self.recipe.method == "field":
             return Maps(as_field(pixels))
         maps = self._blank(pixels.shape)
-        tiling = Tiling(_TILE_VOX[self.recipe.method], self.margin, multiple=self.stride)
+        tiling = Tiling(self.side, self.margin, multiple=self.stride)
         for tile, parts in map_tiles(self._tile, pixels, tiling, label="field", progress=progress):
             for name, part in parts.items():
                 maps[name][_box_for(name, tile.core)] = part
@@ -63,10 +68,13 @@ class FieldMaker:
 
     def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         cells = grid_shape(shape, CELL_VOX)
-        maps = {name: np.zeros(cells, np.float32) for name in self.cell_outputs}
+        maps = {
+            name: np.zeros(shape if name in _VOXEL_OUTPUTS else cells, np.float32)
+            for name in self.outputs
+        }
         if "direction" in maps:
             maps["direction"] = np.zeros((6, *cells), np.float16)
-        return {"field": np.zeros(shape, np.float32), **maps}
+        return maps
 
     def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
         if self.recipe.method == "mask" and self.recipe.scale == UNSCALED:
@@ -85,8 +93,11 @@ class FieldMaker:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
             return {"field": ridges(pixels, self.device)}
         outputs = network_outputs(self.network, recipe.levels, pixels, self.device)
-        maps = {name: outputs[name].squeeze(0) for name in ("field", *self.cell_outputs)}
-        return maps | {name: maps[name].sigmoid() for name in ("field", "fork") if name in maps}
+        maps = {name: outputs[name].squeeze(0) for name in self.outputs}
+        if self.network.dims == 2 and "direction" in maps:
+            yy, xx, yx = maps["direction"]
+            maps["direction"] = torch.stack([0 * yy, yy, xx, 0 * yy, 0 * yy, yx])
+        return maps | {n: maps[n].sigmoid() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
@@ -101,6 +112,6 @@ class FieldMaker:
 
 def _box_for(name: str, box: Box) -> Box:
     """A box of voxels on the grid of the map of that name."""
-    step = 1 if name == "field" else CELL_VOX
+    step = 1 if name in _VOXEL_OUTPUTS else CELL_VOX
     spans = tuple(slice(span.start // step, -(-span.stop // step)) for span in box)
     return (slice(None), *spans) if name == "direction" else spans

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError, SettingsError
+from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import (
@@ -24,9 +25,8 @@ from gpurecon.imaging.scale import (
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record
+from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record, read_checkpoint
 from gpurecon.structures.volume import Volume, mapped
-from gpurecon.tracing.field.ridge import RidgeFilter
 
 logger = logging.getLogger(__name__)
 
@@ -72,14 +72,20 @@ class FieldRecipe:
             raise SettingsError(f'`field` and `checkpoint` do not apply to `input="{input}"`')
         if field == "ridge" and checkpoint:
             raise SettingsError('`checkpoint` does not apply to `field="ridge"`')
-        volume.require_stack()
+        volume.require_plane_or_stack()
         method = (field or "network") if input == "image" else input
         if method == "network":
-            checkpoint = checkpoint_for("neurites", checkpoint)
+            checkpoint = checkpoint_for("planes" if volume.is_plane else "neurites", checkpoint)
         if volume.full_voxel_size and volume.flatness * _COARSEST_DEPTH < 1:
             depth = volume.full_voxel_size[0]
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)
         return cls(method, str(checkpoint) if checkpoint else None, flatness=volume.flatness)
+
+    @property
+    def finds_somas(self) -> bool:
+        """Whether its network marks them; the first release's does not."""
+        path = self.checkpoint
+        return bool(path and "soma" in read_checkpoint(path)["architecture"].get("outputs", {}))
 
     @property
     def noise(self) -> float:
@@ -101,15 +107,15 @@ class FieldRecipe:
         widths = None if checked_scale(scale) else thin_neurite_widths(bright)
         usual = _USUAL_WIDTHS.get(self.method, USUAL_WIDTHS)
         factors = choose_scale(widths, size if widths or is_image else None, scale, usual)
+        factors = (1.0, *factors[1:]) if volume.is_plane else factors
         if factors == UNSCALED:
             return recipe, bright if is_image else image
         logger.info("%s: working at %g × %g × %g voxels to one", volume.name, *factors)
         resampling = Resampling.by(factors, volume.shape)
         depth, height, width = resampling.factors
         # Of unknown voxels, the working ones are as likely to be cubes as the image's.
-        flatness = (
-            volume.flatness * np.sqrt(height * width) / depth if volume.full_voxel_size else 1
-        )
+        is_known = volume.full_voxel_size and not volume.is_plane
+        flatness = volume.flatness * np.sqrt(height * width) / depth if is_known else 1
         levels = measure_levels(bright) if is_image else self.image_levels
         recipe = replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
         return recipe, resampling(bright, levels)
@@ -154,7 +160,7 @@ class FieldRecipe:
         """Plain values for a provenance record."""
         values = {**asdict(self), "scale": list(self.scale), "polarity": self.preparation.polarity}
         if self.checkpoint:
-            values |= checkpoint_record("neurites", self.checkpoint)
+            values |= checkpoint_record(self.checkpoint)
         return values
 
 

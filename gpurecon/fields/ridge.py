@@ -23,6 +23,7 @@ _NOISE_DEVIATIONS = 4.5  # fitted: the least height of a ridge
 _SIGNAL_SHARE = 0.25  # fitted: the same, of Otsu's threshold
 _LEAST_CURVATURE = 0.01  # fitted: across a ridge, against its height
 _STEEPNESS = 0.8  # fitted: the same, against its slope along
+_SHEET_FLANK = 0.85  # a Gaussian with a deviation of 1.75, one voxel from its top
 _MASK_FLOOR = 0.02  # fitted: under the height of a mask one voxel wide
 
 
@@ -73,7 +74,15 @@ class RidgeFilter:
         return sum(blurs, -len(blurs) * background) / len(blurs)
 
     def __call__(self, pixels: np.ndarray, device: torch.device) -> torch.Tensor:
-        points, measures = ridge_points(self.relief(pixels, device), self.floor)
+        relief = self.relief(pixels, device)
+        if len(pixels) > 1:
+            points, measures = ridge_points(relief, self.floor)
+        else:  # as a sheet in a stack, as sharp along z as a thin neurite is across
+            flank = _SHEET_FLANK * relief
+            points, measures = ridge_points(torch.cat([flank, relief, flank]), self.floor)
+            is_middle = (points[:, 0] - 1).abs() < 0.5
+            points, measures = points[is_middle], measures[is_middle]
+            points[:, 0] = 0
         height, curvature, climb = measures.T
         # The flank of a blob is curved across too, but it is steep.
         sharpness = curvature / (_LEAST_CURVATURE * height + _STEEPNESS * climb)
