@@ -13,7 +13,7 @@ from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import load_network
-from gpurecon.network.inference import is_plain_noise, network_outputs
+from gpurecon.network.inference import network_outputs
 from gpurecon.structures.boxes import Box, Tile, grid_shape
 from gpurecon.structures.somas import CELL_VOX
 
@@ -79,8 +79,7 @@ class FieldMaker:
     def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
         if self.recipe.method == "mask" and self.recipe.scale == UNSCALED:
             pixels = pixels > 0  # a resampled mask holds shares of a voxel already
-        may_skip = self.skip_empty and self.network is not None
-        if is_constant(pixels) or (may_skip and is_plain_noise(pixels, self.recipe.levels)):
+        if is_constant(pixels):
             return {}
         maps, box = self._blank(pixels.shape), self._occupied(pixels)
         for name, values in self._filtered(pixels[box]).items():
@@ -92,7 +91,9 @@ class FieldMaker:
         if self.network is None:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
             return {"field": ridges(pixels, self.device)}
-        outputs = network_outputs(self.network, recipe.levels, pixels, self.device)
+        outputs = network_outputs(
+            self.network, recipe.levels, pixels, self.device, sparse=self.skip_empty
+        )
         maps = {name: outputs[name].squeeze(0) for name in self.outputs}
         if self.network.dims == 2 and "direction" in maps:
             yy, xx, yx = maps["direction"]

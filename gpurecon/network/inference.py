@@ -7,9 +7,19 @@ import torch
 
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
+from gpurecon.kernels.filters import local_maximum
 from gpurecon.network.precision import inference_dtype, mixed_precision
+from gpurecon.network.screening import standing_out
+from gpurecon.network.sparse import Cells, sparse_outputs
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.runtime.devices import float_tensor
+
+Outputs = dict[str, torch.Tensor]
+# In cells of two voxels: how far around a bright one results are made, and how much more is seen.
+_WANTED_CELLS, _CONTEXT_CELLS = 1, 2
+_FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
+_MOST_SPARSE_SHARE = 0.6  # gathering neighbours costs about the rest
+_NOTHING = -30.0  # as a logit
 
 
 def network_field(
@@ -26,11 +36,14 @@ def network_outputs(
     pixels: np.ndarray,
     device: torch.device,
     hints: np.ndarray | None = None,
-) -> dict[str, torch.Tensor]:
+    *,
+    sparse: bool = False,
+) -> Outputs:
     """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
 
     Where voxels are missing, the logits of the outputs for each voxel are far below zero.
-    A network for planes takes a single one.
+    A network for planes takes a single one. If ``sparse``, it runs only near what stands out from
+    the background, and elsewhere every probability is 0.
     """
     shape = pixels.shape[-network.dims :]
     missing = find_missing(pixels, levels)
@@ -38,19 +51,14 @@ def network_outputs(
         pixels = filled(pixels, levels)
     beyond = [(0, -side % network.stride) for side in shape]
     image = float_tensor(np.pad(pixels.reshape(shape), beyond, "symmetric"), device)
-    image = network.normalisation(image, levels)
-    told = None if hints is None else float_tensor(hints[None], device)
-    for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
-        with mixed_precision(device, dtype):
-            outputs = network(image[None, None], all_outputs=True, hints=told)
-        if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
-            break
+    outputs = _where_needed(network, image, levels) if sparse and network.fold == 2 else None
+    outputs = outputs or _everywhere(network, image, levels, hints)
     results = {}
     for name, kind in network.outputs.items():
         step = 1 if kind.is_fine else network.fold
         grid = [-(-side // step) for side in pixels.shape]
-        maps = outputs[name][0, :, *map(slice, grid[-network.dims :])]
-        results[name] = maps.float().reshape(-1, *grid)
+        maps = outputs[name][:, *map(slice, grid[-network.dims :])]
+        results[name] = maps.reshape(-1, *grid)
         if has_missing and kind.is_fine:
             results[name] = results[name].masked_fill(
                 torch.from_numpy(missing).to(device), -torch.inf
@@ -58,14 +66,46 @@ def network_outputs(
     return results
 
 
-def is_plain_noise(pixels: np.ndarray, levels: Levels) -> bool:
-    """Whether no 2 × 4 × 4 cell of a tile stands out from the others by more than chance.
+def _everywhere(
+    network: FieldNetwork, image: torch.Tensor, levels: Levels, hints: np.ndarray | None
+) -> Outputs:
+    image, device = network.normalisation(image, levels)[None, None], image.device
+    told = None if hints is None else float_tensor(hints[None], device)
+    for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
+        with mixed_precision(device, dtype):
+            outputs = network(image, all_outputs=True, hints=told)
+        if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
+            break
+    return {name: maps[0].float() for name, maps in outputs.items()}
 
-    The bar is what the brightest of a million cells of noise reaches. A neurite of twice the noise
-    passes it somewhere along its length.
-    """
-    padded = np.pad(pixels, [(0, -side % 4) for side in pixels.shape], "reflect")
-    z, y, x = np.floor_divide(padded.shape, (2, 4, 4))
-    rows = padded.reshape(z, 2, y, 4, 4 * x).sum((1, 3), dtype=np.float32)
-    cells = rows.reshape(-1, 4) @ np.full(4, 1 / 32, np.float32)
-    return bool(cells.max() - np.median(cells[::7]) < 5.5 * levels.noise / np.sqrt(32))
+
+def _where_needed(network: FieldNetwork, image: torch.Tensor, levels: Levels) -> Outputs | None:
+    """None if so much stands out that computing every voxel is as fast."""
+    least = _FAINTEST * network.normalisation.scale(levels)
+    is_wanted = local_maximum(standing_out(image, levels.dark, least), [_WANTED_CELLS] * image.ndim)
+    is_seen = local_maximum(is_wanted, [_CONTEXT_CELLS] * image.ndim)
+    if (is_seen.sum() + is_wanted.sum()).item() > 2 * _MOST_SPARSE_SHARE * is_seen.numel():
+        return None
+    wanted, widths = Cells.of(is_wanted), network.widths
+    rows = image.new_zeros(0, sum(widths))
+    if len(wanted.places):
+        seen = Cells.of(is_seen)
+        values = network.normalisation(_by_cell(image)[*seen.places.T].flatten(1), levels)
+        for dtype in (inference_dtype(image.device), torch.float32):
+            rows = sparse_outputs(network, values, seen, wanted, dtype).float()
+            if dtype == torch.float32 or rows.isfinite().all():
+                break
+    outputs = {}
+    for (name, kind), part in zip(network.outputs.items(), rows.split(widths, 1), strict=True):
+        shape = image.shape if kind.is_fine else is_wanted.shape
+        outputs[name] = image.new_full((kind.maps, *shape), _NOTHING if kind.start < 0 else 0)
+        for maps, own in zip(outputs[name], part.chunk(kind.maps, 1), strict=True):
+            cells = _by_cell(maps) if kind.is_fine else maps
+            cells[*wanted.places.T] = own.reshape(len(own), *cells.shape[image.ndim :])
+    return outputs
+
+
+def _by_cell(image: torch.Tensor) -> torch.Tensor:
+    """A view with the cells' axes first, and then those of the voxels in a cell."""
+    split = image.view([n for side in image.shape for n in (side // 2, 2)])
+    return split.permute(*range(0, split.ndim, 2), *range(1, split.ndim, 2))

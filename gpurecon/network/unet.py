@@ -27,10 +27,12 @@ class Normalisation:
     noises: float = 3.0
     signal_share: float = 0.2
 
+    def scale(self, levels: Levels) -> float:
+        noise = self.noises * levels.noise + levels.unevenness
+        return max(noise, self.signal_share * levels.signal) or 1.0
+
     def __call__(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
-        scale = self.noises * levels.noise + levels.unevenness
-        scale = max(scale, self.signal_share * levels.signal)
-        scaled = torch.nan_to_num((image - levels.background) / (scale or 1.0), 0.0, 0.0, 0.0)
+        scaled = torch.nan_to_num((image - levels.background) / self.scale(levels), 0.0, 0.0, 0.0)
         # asinh, written out because torch has no vectorised one for the CPU
         size = scaled.abs().clamp(max=1e4)
         return torch.copysign(torch.log(size + torch.sqrt(size * size + 1)), scaled)
@@ -102,12 +104,12 @@ class FieldNetwork(nn.Module):
         self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
         self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
         self.leak, self.normalisation = float(leak), Normalisation()
-        self._widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
+        self.widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
         layers = monai_unet if with_monai else PlainUNet
         inputs = fold**dims * (1 + local_contrast) + hints
-        self.unet: Any = layers(dims, inputs, sum(self._widths), self.channels, leak)
+        self.unet: Any = layers(dims, inputs, sum(self.widths), self.channels, leak)
         # Or the first steps only learn to say "nothing".
-        for bias, output in zip(self.bias.data.split(self._widths), outputs.values(), strict=True):
+        for bias, output in zip(self.bias.data.split(self.widths), outputs.values(), strict=True):
             bias.fill_(output.start)
 
     @property
@@ -140,7 +142,7 @@ class FieldNetwork(nn.Module):
             told = cells.new_zeros(len(cells), self.hints) if hints is None else hints
             told = told.reshape(len(cells), *[1] * self.dims, -1).expand(*cells.shape[:-1], -1)
             cells = torch.cat([cells, told], -1)
-        parts = self.unet(cells.movedim(-1, 1)).split(self._widths, 1)
+        parts = self.unet(cells.movedim(-1, 1)).split(self.widths, 1)
         results = {
             name: self._unfolded(part) if output.is_fine else part
             for (name, output), part in zip(self.outputs.items(), parts, strict=True)
@@ -162,8 +164,7 @@ class FieldNetwork(nn.Module):
 
     def _against_surroundings(self, cells: torch.Tensor) -> torch.Tensor:
         """Intensity over the local maximum, of about two cells each way, and at most 3."""
-        growth = cells.exp()
-        intensity = (growth - 1 / growth) / 2  # sinh, which undoes the normalisation's asinh
+        intensity = linear_intensity(cells)
         peak = intensity.amax(-1).clamp(min=0)
         for combine in (torch.maximum, torch.add):
             for axis in range(1, peak.ndim):
@@ -171,4 +172,14 @@ class FieldNetwork(nn.Module):
                 ends = peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)
                 before, after = (torch.cat(ends, axis).narrow(axis, n, size) for n in (0, 2))
                 peak = combine(combine(before, after), peak)
-        return (3 * intensity / (peak[..., None] / 3**self.dims + 1)).clamp(-3, 3)
+        return against_peak(intensity, peak / 3**self.dims)
+
+
+def linear_intensity(values: torch.Tensor) -> torch.Tensor:
+    """sinh, which undoes the normalisation's asinh."""
+    growth = values.exp()
+    return (growth - 1 / growth) / 2
+
+
+def against_peak(intensity: torch.Tensor, peak: torch.Tensor) -> torch.Tensor:
+    return (3 * intensity / (peak[..., None] + 1)).clamp(-3, 3)

@@ -1,0 +1,55 @@
+"""The cheap pass that says where in a tile anything stands out from the background."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch.nn import functional
+
+from gpurecon.kernels.filters import local_maximum
+
+_DEVIATIONS = 4.2  # chance passes it at one window in 75,000; a neurite of twice the noise has 6
+_SURE, _CLEAR = 1.2, 2.5  # times that: beyond all chance, and bright enough to pass all along
+_FAINT_CELLS = 3
+_BACKGROUND_CELLS, _BACKGROUND_REACH = 8, 2  # so what is up to 64 voxels wide is no background
+_MOST_CORRELATION = 3.0  # how much noisier a window may be than if its voxels were independent
+_SAMPLES = 1 << 15
+_LOW_QUANTILES, _THEIR_DEVIATIONS = (0.05, 0.3), (-1.645, -0.524)  # which no neurite reaches
+
+
+def standing_out(image: torch.Tensor, noise: float, least: float) -> torch.Tensor:
+    """For each cell of two voxels a side, whether it is brighter than chance allows.
+
+    The test is on the mean of a window of four voxels a side, which is about a thin neurite's
+    width. It must also lie ``least`` above its surroundings.
+    """
+    dims = image.ndim
+    pool = {2: functional.avg_pool2d, 3: functional.avg_pool3d}[dims]
+    cells = image
+    for axis in range(dims):
+        cells = torch.add(*cells.unflatten(axis, (-1, 2)).unbind(axis + 1))
+    cells = cells / 2**dims
+    coarse = pool(cells[None], [min(_BACKGROUND_CELLS, n) for n in cells.shape], ceil_mode=True)[0]
+    reach = [_BACKGROUND_REACH] * dims
+    opened = local_maximum(-local_maximum(-coarse, reach), reach)
+    mode = {2: "bilinear", 3: "trilinear"}[dims]
+    heights = cells - functional.interpolate(opened[None, None], cells.shape, mode=mode)[0, 0]
+    for axis, size in enumerate(cells.shape):
+        heights = heights.narrow(axis, 1, size - 1) + heights.narrow(axis, 0, size - 1)
+    heights = heights / 2**dims
+
+    sample = heights.flatten()[:: heights.numel() // _SAMPLES | 1]
+    low, high = (sample.kthvalue(math.ceil(q * len(sample)))[0] for q in _LOW_QUANTILES)
+    deviation = (high - low) / (_THEIR_DEVIATIONS[1] - _THEIR_DEVIATIONS[0])
+    deviation = deviation.clamp(max=_MOST_CORRELATION * noise / 2**dims)
+    middle = (high - _THEIR_DEVIATIONS[1] * deviation).minimum(deviation)
+    heights = (heights - middle) / (_DEVIATIONS * deviation).clamp(min=least)
+    is_bright = heights > 1
+    # A neurite that barely passes goes on where it does not.
+    is_faint = (heights > _SURE) & ~local_maximum(heights > _CLEAR, [_FAINT_CELLS] * dims)
+    is_bright |= local_maximum(is_faint, [_FAINT_CELLS] * dims) & (_DEVIATIONS * deviation > least)
+    for axis in range(dims):  # a window is two cells wide
+        nothing = torch.zeros_like(is_bright.narrow(axis, 0, 1))
+        is_bright = torch.cat([is_bright, nothing], axis) | torch.cat([nothing, is_bright], axis)
+    return is_bright
