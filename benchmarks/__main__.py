@@ -17,6 +17,7 @@ NAMES = (
     "tracing",
     "accuracy",
     "joins",
+    "planes",
     "network",
     "fine_tuning",
     "long_axons",

@@ -60,20 +60,24 @@ def run(device: str) -> Rows:
     stacks = sorted((DATA / "noisy-neurons").glob("*.tif"))
     yield "noisy-neurons", describe(score_stack(path, device=device) for path in stacks)
     for preset in ("compact", "faint"):
-        yield f"light-sheet-axons, preset {preset}", _light_sheet(device, preset)
+        scores = score_light_sheet("*_volume.tif", settings=preset, device=device)
+        yield f"light-sheet-axons, preset {preset}", describe_light_sheet(*scores)
 
 
-def _light_sheet(device: str, preset: str) -> str:
+def score_light_sheet(pattern: str, **options: Any) -> tuple[float, float]:
     """The labels are masks in a few slices: 2 is axon and 1 is background."""
     covered, on_axon = [], []
-    for path in sorted((DATA / "light-sheet-axons").glob("*_volume.tif")):
+    for path in sorted((DATA / "light-sheet-axons").glob(pattern)):
         labels = tifffile.imread(str(path).replace("_volume", "_labels"))
-        forest = gpurecon.trace(gpurecon.read_volume(path), settings=preset, device=device)
-        cable = forest.sample_cable(0.5)[0]
+        cable = gpurecon.trace(gpurecon.read_volume(path), **options).sample_cable(0.5)[0]
         covered.append(KDTree(cable).query(np.argwhere(labels == 2))[0] <= _NEAR_VOX)
         under = labels[*np.clip(cable.round().astype(int), 0, np.subtract(labels.shape, 1)).T]
         on_axon.append(under[np.isin(under, (1, 2))] == 2)
+    return np.concatenate(covered).mean(), np.concatenate(on_axon).mean()
+
+
+def describe_light_sheet(covered: float, on_axon: float) -> str:
     return (
-        f"{np.concatenate(covered).mean():.0%} of the axon area is within {_NEAR_VOX} voxels of "
-        f"the tracing; {np.concatenate(on_axon).mean():.0%} of the tracing lies on it"
+        f"{covered:.0%} of the axon area is within {_NEAR_VOX} voxels of the tracing; "
+        f"{on_axon:.0%} of the tracing lies on it"
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,18 @@ from gpurecon.network.checkpoint import checkpoint_for, load_network
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.structures.trees import Units
 
-from .calibration import centred, raise_crests
-from .labelled import held_out, read_blocks
-from .loop import TrainingData, TrainingResult, fit
-from .neurites.task import FIELD
+from .data import TrainingResult
+from .loop import fit
+from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI
-from .patches import Patch, turned
 from .settings import TrainSettings
 from .spines import labelled as spines
 from .spines.task import SPINES
 
 __all__ = ["train"]
 
-_FINE_TUNING_STEPS = 600  # for nuclei and spines, whose networks start out near their goal
-_VALIDATION_VOXELS = 16 * 64**3  # about the cost of three steps
+_FINE_TUNING_STEPS = 600  # a network that has been trained starts out near its goal
 
 
 def train(
@@ -53,9 +49,10 @@ def train(
     Parameters
     ----------
     data_dir, task
-        For ``"neurites"``, pairs of ``NAME.tif`` and ``NAME.swc``. For ``"nuclei"``, pairs of
-        ``NAME.tif`` and ``NAME.labels.tif``, with a ``NAME.known.tif`` if only a part is labelled.
-        For ``"spines"``, the same, or a ``NAME.spines.csv`` with the z, y and x of each tip.
+        For ``"neurites"``, stacks or planes ``NAME.tif``, each with a tracing ``NAME.swc`` or a
+        mask ``NAME.labels.tif``. For ``"nuclei"``, stacks with a ``NAME.labels.tif``. For
+        ``"spines"``, the same, or a ``NAME.spines.csv`` with the z, y and x of each tip. A
+        ``NAME.known.tif`` marks where the labels hold, if only a part is labelled.
     run_dir
         Gets ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
@@ -78,24 +75,27 @@ def train(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    chosen = default_settings(task)
+    chosen = default_settings(task, start_from is not None)
     chosen = chosen if settings is None else load_settings(TrainSettings, settings)
-    resolve_device(device)
-    if start_from is not None or task != "neurites":
+    place = resolve_device(device)
+    start_from = None if start_from is None and task == "neurites" else start_from or "shipped"
+    if task != "neurites":
         start_from = checkpoint_for(task, None if start_from == "shipped" else start_from)
     rng = np.random.default_rng(seed)
     reading: dict[str, Any] = {"channel": channel, "voxel_size": voxel_size, "axes": axes}
     if task == "neurites":
-        taught, data = FIELD, _traced_data(data_dir, chosen, rng, units=units, **reading)
+        taught, data, start_from = neurites.training_data(
+            data_dir, chosen, rng, start_from, units, place, **reading
+        )
     elif units is not None:
         raise SettingsError("`units` are those of tracings; a table of tips names its own")
     elif task == "nuclei":
         taught, data = NUCLEI, nuclei.training_data(data_dir, chosen, rng, **reading)
     else:
         teacher = load_network(start_from)
-        teacher.place(resolve_device(device))
+        teacher.place(place)
         taught, data = SPINES, spines.training_data(data_dir, chosen, rng, teacher, **reading)
-    result = fit(
+    return fit(
         taught,
         data,
         run_dir,
@@ -106,31 +106,11 @@ def train(
         seed=seed,
         progress=progress,
     )
-    if task == "neurites" and result.leads and result.best.exists():
-        raise_crests(result.best, data.validation, resolve_device(device))
-    return result
 
 
-def default_settings(task: str) -> TrainSettings:
+def default_settings(task: str, is_fine_tuning: bool) -> TrainSettings:
     if task not in ("neurites", "nuclei", "spines"):
         raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
-    return TrainSettings() if task == "neurites" else TrainSettings(steps=_FINE_TUNING_STEPS)
-
-
-def _traced_data(
-    folder: PathLike, settings: TrainSettings, rng: np.random.Generator, **reading: Any
-) -> TrainingData:
-    blocks = read_blocks(folder, **reading)
-    blocks = [replace(block, forest=centred(block.forest, block.image)) for block in blocks]
-    learning, validating = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
-
-    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        picked = [learning[row] for row in rng.integers(len(learning), size=count)]
-        return [turned(block.patch(rng, side, settings.foreground_share), rng) for block in picked]
-
-    count = int(np.clip(_VALIDATION_VOXELS // settings.patch_vox**3, 2, 16))
-    validation = [
-        validating[turn % len(validating)].patch(rng, settings.patch_vox, 1.0)
-        for turn in range(max(count, len(validating)))
-    ]
-    return TrainingData(draw, validation, [block.name for block in blocks])
+    if task == "neurites" and not is_fine_tuning:
+        return TrainSettings()
+    return TrainSettings(steps=_FINE_TUNING_STEPS)

@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import logging
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,79 +19,23 @@ from gpurecon.network.checkpoint import load_network, read_checkpoint, save_chec
 from gpurecon.network.precision import mixed_precision, training_dtype
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
+from gpurecon.plots.overlay import save_figure
 from gpurecon.plots.report import write_report
 from gpurecon.runtime.devices import Device, float_tensor, is_out_of_memory
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 
+from .batches import batches
+from .data import TrainingData, TrainingResult
 from .optimisers import Optimiser
-from .patches import Patch, PatchSource, misjudged
+from .patches import Patch
 from .ranks import Rank, join_ranks
 from .settings import TrainSettings
 from .task import Task
 
 logger = logging.getLogger(__name__)
 
-_FREE_ON_RESUME = ("steps", "validate_every", "keep_every")
-_BATCHES_AHEAD = 4  # drawn while a device works
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """Patches to learn from, fixed ones to be judged on, and the names of their origins.
-
-    ``score`` gives the F1 that a network reaches at its real job. If there is one, it chooses
-    ``best.pt``, and the network that training starts from is a candidate too.
-    """
-
-    source: PatchSource
-    validation: Sequence[Patch]
-    names: list[str]
-    score: Callable[[FieldNetwork, torch.device], float] | None = None
-
-    @classmethod
-    def generated(
-        cls,
-        make: Callable[[np.random.Generator, Any], Patch],
-        shapes: Sequence[Any],
-        seeds: range,
-        validated: Sequence[int] = (0,),
-    ) -> TrainingData:
-        """A batch has one of the ``shapes``; those at ``validated`` take turns for ``seeds``."""
-
-        def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-            shape = shapes[int(rng.integers(len(shapes)))]
-            return [make(rng, shape) for _ in range(count)]
-
-        turns = zip(seeds, itertools.cycle(validated))
-        validation = [make(np.random.default_rng(seed), shapes[row]) for seed, row in turns]
-        return cls(draw, validation, ["generated images"])
-
-
-@dataclass(frozen=True)
-class TrainingResult:
-    """The checkpoints of a run, and the best validation F1.
-
-    For neurites that is the F1 of voxels with a field over 0.5. For nuclei it is that of whole
-    nuclei, averaged over IoUs of 0.5 to 0.8, and ``start_f1`` is the starting network's.
-    """
-
-    best: Path
-    last: Path
-    steps: int
-    best_f1: float
-    leads: bool = True  # under torchrun, only the first rank validates and knows the F1
-    start_f1: float | None = None
-
-    @property
-    def verdict(self) -> str:
-        """The outcome in a sentence."""
-        outcome = f"validation F1 {self.best_f1:.3f}"
-        if self.start_f1 is None:
-            return outcome
-        if self.best_f1 > self.start_f1:
-            return f"{outcome}, from {self.start_f1:.3f} at the start"
-        return f"{outcome}; training did not help, so this is the network that it started from"
+_FREE_ON_RESUME = ("steps", "validate_every", "keep_every", "workers")
 
 
 def fit(
@@ -150,15 +90,19 @@ class _Run:
         self.dtype = training_dtype(rank.device)
         self.step, self.best_f1 = 0, -1.0
         self.history: list[list[float]] = []
+        self.scaler = torch.GradScaler("cuda", enabled=self.dtype == torch.float16)
+        self.picture: Path | None = None
 
     @property
     def result(self) -> TrainingResult:
         start = next((f1 for step, *_, f1 in self.history if step == 0), None)
-        return TrainingResult(self.best, self.last, self.step, self.best_f1, self.rank.leads, start)
+        return TrainingResult(
+            self.best, self.last, self.step, self.best_f1, self.rank.leads, start, self.picture
+        )
 
     def prepare(self, start_from: PathLike | None) -> None:
         """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
-        settings, state = self.settings, None
+        settings, state, self.start = self.settings, None, start_from
         rate = settings.learning_rate if start_from is None else settings.fine_tune_rate
         if self.last.exists():
             state = self._saved_state()
@@ -181,26 +125,29 @@ class _Run:
             self.optimiser.restore(state["optimiser"])
             self.step, self.best_f1 = state["step"], state["best_f1"]
             self.history = state["history"]
+            if state.get("scaler"):
+                self.scaler.load_state_dict(state["scaler"])
+            if self.data.score and not state.get("is_scored") and self.best.exists():
+                self.best_f1 = self._score(load_network(self.best))  # which voxels once chose
         self.rank.wait_for_all()  # no rank may write before all have looked at the folder
 
     def train(self, progress: bool) -> None:
         settings, device = self.settings, self.rank.device
         shared = self.rank.share(self.network)
-        scaler = torch.GradScaler("cuda", enabled=self.dtype == torch.float16)
         if self.rank.leads:
             write_json(self.folder / "run.json", self.record)
-            if self.data.score and not self.history:
+            if self.data.score and self.start and not self.history:
                 self._checkpoint(math.nan)
         losses = []
-        batches = progress_bar(
-            self._batches(), "training", progress, total=settings.steps, done=self.step
-        )
-        for patches in batches:
+        drawn = batches(self.data, settings, self.seed, self.rank, self.step)
+        for patches in progress_bar(
+            drawn, "training", progress, total=settings.steps, done=self.step
+        ):
             images, hints, targets = self._tensors(patches)
             with mixed_precision(device, self.dtype):
                 outputs = shared(images, all_outputs=True, hints=hints)
             loss = self.task.loss(outputs, targets, settings)
-            self.optimiser.step(loss, self.step, scaler)
+            self.optimiser.step(loss, self.step, self.scaler)
             losses.append(loss.detach())
             self.step += 1
             self._average()
@@ -210,6 +157,16 @@ class _Run:
                 losses.clear()
         if self.best_f1 == 0:
             logger.warning("the network finds nothing in the validation blocks; train longer")
+        if self.rank.leads and self.data.compare:
+            figure = self.data.compare(self.start, self.best, device)
+            self.picture = self.folder / "validation.png"
+            save_figure(figure, self.picture)
+            self._report(self._validate()[2], {"A validation block": figure})
+
+    def _score(self, network: FieldNetwork) -> float:
+        assert self.data.score is not None
+        network.place(self.rank.device)
+        return self.data.score(network, self.rank.device)
 
     @torch.no_grad()
     def _average(self) -> None:
@@ -218,34 +175,16 @@ class _Run:
             for mean, now in zip(self.kept.parameters(), self.network.parameters(), strict=True):
                 mean.lerp_(now, 1 / span)
 
-    def _batches(self) -> Iterator[list[Patch]]:
-        def draw(step: int) -> list[Patch]:
-            rng = np.random.default_rng([self.seed, step, self.rank.index])
-            patches = self.data.source(rng, self.settings.patch_vox, self.settings.batch)
-            return [misjudged(patch, rng) for patch in patches]
-
-        steps = range(self.step, self.settings.steps)
-        if self.rank.device.type == "cpu":  # no core is idle
-            yield from map(draw, steps)
-            return
-        with ThreadPoolExecutor(_BATCHES_AHEAD) as pool:
-            ahead: deque[Future[list[Patch]]] = deque()
-            for step in steps:
-                ahead.append(pool.submit(draw, step))
-                if len(ahead) > _BATCHES_AHEAD:
-                    yield ahead.popleft().result()
-            yield from (batch.result() for batch in ahead)
-
     def _tensors(
         self, patches: Sequence[Patch]
     ) -> tuple[torch.Tensor, torch.Tensor | None, dict[str, torch.Tensor]]:
         device, normalise = self.rank.device, self.network.normalisation
         images = [normalise(float_tensor(patch.image, device), patch.levels) for patch in patches]
-        grid = patches[0].image.ndim
-        targets = {}
+        grid, targets = patches[0].image.ndim, {}
         for name in patches[0].targets:
-            stacked = float_tensor(np.stack([patch.targets[name] for patch in patches]), device)
-            targets[name] = stacked.reshape(len(patches), -1, *stacked.shape[-grid:])
+            taught = [patch.targets[name] for patch in patches if name in patch.targets]
+            stacked = float_tensor(np.stack(taught), device)
+            targets[name] = stacked.reshape(len(taught), -1, *stacked.shape[-grid:])
         told = [patch.hints for patch in patches if patch.hints is not None]
         hints = float_tensor(np.stack(told), device) if told else None
         return torch.stack(images)[:, None], hints, targets
@@ -274,8 +213,10 @@ class _Run:
         loss, f1, picture = self._validate()
         if not math.isfinite(loss):
             raise SettingsError(f"training diverged by step {self.step}; lower learning_rate")
+        if self.step:
+            self.network.extras = self.kept.extras = self.network.extras | self.data.extras
         if self.data.score:
-            f1 = self.data.score(self.kept, self.rank.device)
+            f1 = self._score(self.kept)
         with SummaryWriter(str(self.folder), filename_suffix=f".{self.step}") as events:
             events.add_scalar("loss/training", training_loss, self.step)
             events.add_scalar("loss/validation", loss, self.step)
@@ -297,12 +238,18 @@ class _Run:
             "history": self.history,
             "rate": self.optimiser.rate,
             "optimiser": self.optimiser.state(),
+            "scaler": self.scaler.state_dict(),
+            "is_scored": bool(self.data.score),
         }
         if self.kept is not self.network:
             state["average"] = self.kept.state_dict()
         save_checkpoint(self.network, self.last, provenance=record, training=state)
-        figure = plot_learning(self.history, picture.numpy())
-        sections = {"Outcome": f"best.pt: {self.result.verdict}.", "Progress": figure}
+        self._report(picture, {})
+
+    def _report(self, projections: torch.Tensor, ending: dict[str, Any]) -> None:
+        sections: dict[str, Any] = {"Labels": self.data.notes} if self.data.notes else {}
+        sections["Progress"] = plot_learning(self.history, projections.numpy())
+        sections |= {"Outcome": f"best.pt: {self.result.verdict}.", **ending}
         write_report(self.folder, "Training", sections, self.record)
 
     def _saved_state(self) -> dict[str, Any]:

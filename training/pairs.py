@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,28 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Pair:
-    """A prepared (z, y, x) ``image``, the file of its labels, and where those are ``known``."""
+    """An image, the file of its labels, and the file that says where those hold, if any."""
 
     name: str
     volume: Volume
-    image: np.ndarray
+    channel: int | None
     path: Path
-    known: np.ndarray
+    known_path: Path | None
+
+    @cached_property
+    def image(self) -> np.ndarray:
+        """(z, y, x) prepared, and in memory."""
+        self.volume.require_stack()
+        image = np.asarray(self.volume.channel(self.channel))
+        return np.asarray(Preparation.of(image, "auto", self.volume.name)(image))
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        given = self.open_known()
+        return np.isfinite(self.image) & (given is None or np.asarray(given) != 0)
+
+    def open_known(self) -> Any:
+        return self.known_path and open_labels(self.known_path, self.volume.shape, "it")
 
     def labels(self) -> np.ndarray:
         """Of a label image, numbered from 1 without gaps."""
@@ -44,25 +60,27 @@ class Pair:
 def read_pairs(
     folder: PathLike, endings: Sequence[str], channel: int | None, **reading: Any
 ) -> Iterator[Pair]:
-    """Each image ``NAME`` that has a file with one of the ``endings``, such as ``.labels.tif``."""
+    """Each image ``NAME`` that has a file with one of the ``endings``; the first such counts.
+
+    An ending like ``.labels.tif`` stands for any format of images.
+    """
     remedy = f"give one with pairs of NAME.tif and {' or '.join(f'NAME{end}' for end in endings)}"
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; {remedy}")
-    kinds = [Path(f"a{ending}").stem[1:] for ending in endings]
-    found = files_in(folder, (*IMAGE_SUFFIXES, *(Path(f"a{ending}").suffix for ending in endings)))
-    files = {path.stem.removesuffix(".ome"): path for path in found}
-    partners = {name: name + kind for name in files for kind in kinds if name + kind in files}
-    used = {*partners, *partners.values(), *(f"{name}.known" for name in partners)}
+    others = [ending for ending in endings if not ending.endswith(".tif")]
+    files = {path.name.lower(): path for path in files_in(folder, tuple(others))}
+    for path in files_in(folder, IMAGE_SUFFIXES):
+        key = path.stem.removesuffix(".ome").lower()
+        if path.suffix.lower() != ".png" or f"{key}.swc" not in files:  # a tracing's own picture
+            files[f"{key}.tif"] = path
+    stems = [key.removesuffix(".tif") for key in files if key.endswith(".tif")]
+    partners = {s: s + end for s in stems for end in reversed(endings) if s + end in files}
     if not partners:
         raise InputError(f"{folder}: holds no labelled image; {remedy}")
-    for name in sorted(files.keys() - used):
-        logger.warning("%s: has no partner, so it is left out", files[name])
-    for name, partner in partners.items():
-        volume = read_volume(files[name], **reading)
-        volume.require_stack()
-        image = np.asarray(volume.channel(channel))
-        image = Preparation.of(image, "auto", volume.name)(image)
-        known = np.isfinite(image)
-        if f"{name}.known" in files:
-            known &= np.asarray(open_labels(files[f"{name}.known"], image.shape, "it")) != 0
-        yield Pair(name, volume, image, files[partner], known)
+    used = {*partners.values(), *(s + end for s in partners for end in (".tif", ".known.tif"))}
+    for key in sorted(files.keys() - used):
+        logger.warning("%s: has no partner, so it is left out", files[key])
+    for stem, partner in partners.items():
+        path, known = files[f"{stem}.tif"], files.get(f"{stem}.known.tif")
+        name = path.stem.removesuffix(".ome")
+        yield Pair(name, read_volume(path, **reading), channel, files[partner], known)

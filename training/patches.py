@@ -12,7 +12,10 @@ from gpurecon.imaging.intensity import Levels
 
 @dataclass(frozen=True)
 class Patch:
-    """``targets`` are named as the network's outputs. One that is left out is not taught."""
+    """``targets`` are named as the network's outputs. One that is left out is not taught.
+
+    In a batch, the patches with the most targets come first.
+    """
 
     image: np.ndarray
     levels: Levels
@@ -26,11 +29,12 @@ PatchSource = Callable[[np.random.Generator, int, int], list[Patch]]
 
 def turned(patch: Patch, rng: np.random.Generator) -> Patch:
     """Flipped and turned about z at random. Its targets must hold no directions."""
-    flips = tuple(np.flatnonzero(rng.random(3) < 0.5).tolist())
-    order = (0, 2, 1) if rng.random() < 0.5 else (0, 1, 2)
+    flips = tuple(np.flatnonzero(rng.random(patch.image.ndim) < 0.5).tolist())
+    is_transposed = rng.random() < 0.5
 
     def turn(array: np.ndarray) -> np.ndarray:
-        return np.flip(array, flips).transpose(order)
+        flipped = np.flip(array, flips)
+        return flipped.swapaxes(-1, -2) if is_transposed else flipped
 
     targets = {name: turn(target) for name, target in patch.targets.items()}
     return replace(patch, image=turn(patch.image), targets=targets)

@@ -18,7 +18,8 @@ class TrainSettings(Settings):
         The architecture: maps at each level, and voxels a side that enter as channels.
         Fine-tuning keeps the checkpoint's own.
     patch_vox, batch
-        Side of the cubes that the network sees, and how many a step on each device.
+        Side of the cubes that the network sees, and how many a step on each device. Of
+        planes it sees squares with four times that side.
     steps
         Optimiser steps in all.
     optimiser
@@ -31,6 +32,13 @@ class TrainSettings(Settings):
         ``"cross_entropy"`` or ``"l1"``, against the distance field.
     foreground_share
         Share of the patches that are centred near a traced neurite.
+    generated_share
+        Share of the patches that are generated, so that what the labels lack is not forgotten.
+    tracings
+        Whether the SWC files are ``"complete"``, or ``"partial"`` and leave some neurites
+        untraced. With ``"auto"`` each image tells.
+    workers
+        Processes that draw patches. With 0 there are none on a CPU, and up to eight for a GPU.
     validation_share
         Share of the blocks held out, at least one. A lone block gives a slab of itself.
     validate_every
@@ -55,6 +63,9 @@ class TrainSettings(Settings):
     decay_share: float = setting(0.5, 0, 1)
     loss: str = setting("cross_entropy", choices=("cross_entropy", "l1"))
     foreground_share: float = setting(0.7, 0, 1)
+    generated_share: float = setting(0.33, 0, 0.9)
+    tracings: str = setting("auto", choices=("auto", "complete", "partial"))
+    workers: int = setting(0, 0, 256)
     validation_share: float = setting(0.2, 0.01, 0.9)
     validate_every: int = setting(100, 1)
     average_steps: int = setting(0, 0)

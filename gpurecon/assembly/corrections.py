@@ -184,6 +184,8 @@ def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.n
 
 def _settled(forest: Forest, nodes: np.ndarray, both: bool = False) -> Forest:
     """With no doubt left about the joins that have one side, or ``both``, at ``nodes``."""
+    edits = forest.provenance.get("corrections", 0) + 1  # which tells training to learn from it
+    forest = replace(forest, provenance={**forest.provenance, "corrections": edits})
     if (joins := forest.joins) is None:
         return forest
     is_settled = np.isin(joins.nodes, nodes).sum(1) > both

@@ -16,7 +16,7 @@ from gpurecon.assembly.features import join_features, node_features
 from gpurecon.assembly.survey import Survey
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import read_tensors, write_tensors
+from gpurecon.network.checkpoint import read_checkpoint, read_tensors, write_tensors
 from gpurecon.runtime.devices import float_tensor, halving_on_oom
 from gpurecon.runtime.shipped import shipped_model
 
@@ -130,15 +130,19 @@ class JoinModel(nn.Module):
 
         return halving_on_oom(run, _ROWS_AT_ONCE)
 
-    def save(self, path: PathLike, **extras: Any) -> None:
-        weights = {name: values.half() for name, values in self.state_dict().items()}
-        write_tensors(
-            path, FORMAT, FORMAT_VERSION, inputs=list(self.inputs), weights=weights, **extras
-        )
+    def content(self) -> dict[str, Any]:
+        weights = {name: values.half().cpu() for name, values in self.state_dict().items()}
+        return {"inputs": list(self.inputs), "weights": weights}
+
+    def save(self, path: PathLike) -> None:
+        write_tensors(path, FORMAT, FORMAT_VERSION, **self.content())
 
     @classmethod
     def load(cls, path: PathLike) -> JoinModel:
-        content = read_tensors(path, FORMAT, FORMAT_VERSION)
+        return cls.of(read_tensors(path, FORMAT, FORMAT_VERSION), path)
+
+    @classmethod
+    def of(cls, content: dict[str, Any], path: PathLike) -> JoinModel:
         try:
             with torch.device("meta"):
                 model = cls(*content["inputs"])
@@ -152,6 +156,13 @@ class JoinModel(nn.Module):
 def shipped_join_model(device: torch.device | str = "cpu", is_plane: bool = False) -> JoinModel:
     """In a plane every overlap is a contact, so planes have a model of their own."""
     return JoinModel.load(shipped_model("plane_joins.pt" if is_plane else "joins.pt")).to(device)
+
+
+def join_model_for(checkpoint: PathLike | None, device: torch.device, is_plane: bool) -> JoinModel:
+    """The one that a user's corrections taught along with a network, or else the shipped one."""
+    if checkpoint and (own := read_checkpoint(checkpoint).get("extras", {}).get("joins")):
+        return JoinModel.of(own, checkpoint).to(device)
+    return shipped_join_model(device, is_plane)
 
 
 def _with_other_side(sides: torch.Tensor) -> torch.Tensor:

@@ -23,17 +23,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--steps", type=count, metavar="N", help="optimiser steps in all")
     parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/last.pt")
+    parser.add_argument(
+        "--tracings",
+        choices=("auto", "complete", "partial"),
+        help="whether the SWC files hold every neurite; by default each image tells",
+    )
     add_shared(parser, "config", "device", "units", "channel", "voxel-size", "axes", "seed")
 
 
 def run(options: Namespace) -> None:
     from gpurecon.training.api import default_settings
 
-    settings = default_settings(options.task)
+    settings = default_settings(options.task, options.start_from is not None)
     if options.config is not None:
         settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
     if options.steps is not None:
         settings = replace(settings, steps=options.steps)
+    if options.tracings is not None:
+        settings = replace(settings, tracings=options.tracings)
     names = ("start_from", "resume", "units", "channel", "voxel_size", "axes", "device", "seed")
     result = gpurecon.train(
         options.data_dir,
@@ -45,3 +52,5 @@ def run(options: Namespace) -> None:
     )
     if result.leads:
         print(f"{result.best}: {result.verdict}; trained {result.steps} steps")
+        if result.picture:
+            print(f"{result.picture}: a validation block, as it is traced before and after")

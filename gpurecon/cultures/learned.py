@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from gpurecon.assembly.model import shipped_join_model
+from gpurecon.assembly.model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.cultures.settings import CultureSettings
@@ -61,7 +61,7 @@ class NetworkSearch:
         frame, zoom = found.frame(recipe, pixels.shape), grid.factors[2]
         somas = frame.somas.select(frame.somas.radii * zoom >= _LEAST_RADIUS * radius)
         # A neuron that has grown nothing counts in an assay.
-        model = shipped_join_model(self.device, True)
+        model = join_model_for(self.checkpoint, self.device, True)
         frame = replace(frame, somas=replace(somas, are_given=True), model=model)
         forest = _in_order(assemble_trees(found.curves, frame, self._assembly))
         labels = _outlines(somas, grid)

@@ -13,7 +13,7 @@ from gpurecon.fields.maker import Maps
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.fields.somas import round_somas, separate_somas, somas_at, thick_cells
-from gpurecon.structures.boxes import Box, box_origin, box_shape
+from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX
 
@@ -42,11 +42,10 @@ class Findings:
 
     def within(self, box: Box) -> Findings:
         """With only the soma cells that overlap ``box``, and the trails in it."""
-        places = self.trails.points + 0.5 - box_origin(box)
-        trails = self.trails.keep(((places >= 0) & (places < box_shape(box))).all(1))
+        trails = self.trails.keep(is_within(self.trails.points, box))
         corners = self.soma_cells * CELL_VOX - box_origin(box)
-        is_within = ((corners > -CELL_VOX) & (corners < box_shape(box))).all(1)
-        return replace(self, soma_cells=self.soma_cells[is_within], trails=trails)
+        overlaps = ((corners > -CELL_VOX) & (corners < box_shape(box))).all(1)
+        return replace(self, soma_cells=self.soma_cells[overlaps], trails=trails)
 
     def frame(
         self,

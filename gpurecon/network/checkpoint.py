@@ -71,6 +71,7 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
         },
         "normalisation": {"kind": "asinh", **asdict(network.normalisation)},
         "weights": network.state_dict(),
+        "extras": network.extras,
         **extras,
     }
     write_tensors(path, FORMAT, FORMAT_VERSION, **content)
@@ -136,6 +137,7 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
         network.normalisation = Normalisation(
             *(float(content["normalisation"][name]) for name in ("noises", "signal_share"))
         )
+        network.extras = dict(content.get("extras", {}))
         if not all(weights.isfinite().all() for weights in network.parameters()):
             raise ValueError("its weights are not finite")
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:

@@ -104,6 +104,7 @@ class FieldNetwork(nn.Module):
         self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
         self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
         self.leak, self.normalisation = float(leak), Normalisation()
+        self.extras: dict[str, Any] = {}  # what travels with it, such as a join model of its own
         self.widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
         layers = monai_unet if with_monai else PlainUNet
         inputs = fold**dims * (1 + local_contrast) + hints

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from gpurecon.plots.figure import Figure
+from gpurecon.plots.overlay import draw_trees, project, show_projection
+from gpurecon.structures.trees import Trees
 
 
 def plot_learning(history: Sequence[Sequence[float]], projections: np.ndarray) -> Figure:
@@ -21,4 +23,22 @@ def plot_learning(history: Sequence[Sequence[float]], projections: np.ndarray) -
     axes["b"].set(xlabel="step", ylabel="validation F1")
     axes["c"].imshow(projections, cmap="gray")
     axes["c"].set(title="validation patches: image, target, prediction", xticks=[], yticks=[])
+    return figure
+
+
+def plot_before_and_after(
+    image: np.ndarray, labels: np.ndarray, tracings: Mapping[str, Trees]
+) -> Figure:
+    """A (z, y, x) image with the (n, 3) points of its labels, and with each tracing by title."""
+    figure, projection = Figure(figsize=(15, 5.6), layout="constrained"), project(image)
+    first, *others = figure.subplots(1, 1 + len(tracings), sharex=True, sharey=True)
+    show_projection(first, projection)
+    first.plot(
+        labels[:, 2], labels[:, 1], ".", markersize=0.8, color="yellow", scalex=False, scaley=False
+    )
+    first.set_title("your labels")
+    for axes, (title, forest) in zip(others, tracings.items(), strict=True):
+        show_projection(axes, projection)
+        draw_trees(axes, forest)
+        axes.set_title(title)
     return figure

@@ -78,3 +78,9 @@ class Occupancy:
         for step in np.ndindex(*(last - first).max(0, initial=0) + 1):
             found.append(np.unique((first + step)[(first + step <= last).all(1)], axis=0))
         return np.unique(np.concatenate(found), axis=0)
+
+
+def is_within(points: np.ndarray, box: Box, margin: float | np.ndarray = 0) -> np.ndarray:
+    """Which of (n, 3) points lie in the voxels of a box, or within ``margin`` of them."""
+    offsets = points + 0.5 - box_origin(box)
+    return np.asarray(((offsets >= -margin) & (offsets < np.add(box_shape(box), margin))).all(1))

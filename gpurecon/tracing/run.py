@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.model import shipped_join_model
+from gpurecon.assembly.model import join_model_for
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
@@ -108,7 +108,7 @@ class Run:
         """``points`` are the user's somas, in the image's voxels."""
         grid = self.resampling
         points = None if points is None else grid.to_working(points)
-        model = shipped_join_model(self.devices.here, self.volume.is_plane)
+        model = join_model_for(self.recipe.checkpoint, self.devices.here, self.volume.is_plane)
         return replace(findings.frame(self.recipe, grid.shape, points), model=model)
 
     def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:

@@ -26,19 +26,23 @@ class Questions:
     """Stands in for the model while trees are assembled, and notes each question.
 
     It answers as ``model`` does, so that later steps meet its mistakes; without one, rightly.
-    ``nodes`` holds features and labels, and ``joins`` features, sites and labels.
+    ``nodes`` holds features and labels, and ``joins`` features, sites and labels. If
+    the truth ``is_partial``, nothing is known of cable that it lacks.
     """
 
     truth: Forest
     model: JoinModel | None = None
+    is_partial: bool = False
     nodes: list[tuple[np.ndarray, ...]] = field(default_factory=list)
     joins: list[tuple[np.ndarray, ...]] = field(default_factory=list)
     _labels: Labels | None = None
     _joined: np.ndarray | None = None
 
     @classmethod
-    def about(cls, example: Example, model: JoinModel | None) -> Questions:
-        questions = cls(example.truth, model)
+    def about(
+        cls, example: Example, model: JoinModel | None, is_partial: bool = False
+    ) -> Questions:
+        questions = cls(example.truth, model, is_partial)
         assemble_trees(example.curves, replace(example.frame, model=questions), AssemblySettings())
         questions._labels = None
         return questions
@@ -46,6 +50,8 @@ class Questions:
     def judge_nodes(self, survey: Survey) -> np.ndarray:
         laid, curves = self._laid_over(survey), survey.curves
         labels = np.column_stack([laid.nodes(), np.full(len(curves.curve), UNKNOWN)])
+        if self.is_partial:
+            labels[laid.match < 0] = UNKNOWN
         rows = np.arange(len(labels) % _NODE_STEP, len(labels), _NODE_STEP)
         if self._joined is not None:  # the ends that are left are roots or tips
             tips, ways = curves.ends.ravel(), np.tile([1, -1], len(curves))
@@ -60,6 +66,8 @@ class Questions:
         if not len(candidates):
             return JoinOdds(np.zeros(0), np.zeros(0), np.zeros((0, 5)))
         labels = self._laid_over(survey).joins(candidates)
+        if self.is_partial:
+            labels[(self._laid_over(survey).match[candidates.rows] < 0).all(1)] = UNKNOWN
         self._joined = candidates.rows[labels[:, 0] == 1][
             candidates.kinds[labels[:, 0] == 1] == TIP
         ]

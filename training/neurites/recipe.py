@@ -9,8 +9,8 @@ import numpy as np
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.scenes.neurons import Scene, Setup
 
+from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker
-from ..loop import TrainingData
 from ..patches import Patch
 from ..settings import TrainSettings
 from .targets import scene_targets
@@ -29,9 +29,11 @@ _SHAPES = ((48, 80, 80), (64, 64, 64), (32, 96, 128), (48, 64, 96), (80, 64, 48)
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 
-def generated_patch(rng: np.random.Generator, shape: Sequence[int]) -> Patch:
+def generated_patch(
+    rng: np.random.Generator, shape: Sequence[int], fold: int = SETTINGS.fold
+) -> Patch:
     scene = Scene.draw(Setup.random(rng), shape, rng)
-    return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, SETTINGS.fold))
+    return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, fold))
 
 
 def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:

@@ -37,6 +37,7 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
     found = {name: output.float() for name, output in outputs.items()}
     loss = field_loss(found["field"], targets["field"], settings.loss, targets.get("emphasis", 1.0))
     for name in (name for name in _WEIGHTS if name in targets and name in found):
+        found[name] = found[name][: len(targets[name])]  # a user's labels teach the field alone
         if name in ("mask", "soma", "fork"):
             emphasis = targets.get(f"{name}_emphasis")
             errors = functional.binary_cross_entropy_with_logits(
@@ -51,7 +52,7 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
     return loss
 
 
-# What a tracing alone can teach.
+# What a network learns from random weights.
 FIELD = Task(FIELD_ONLY, neurite_loss)
 
 WHOLE_NEURONS = Task(

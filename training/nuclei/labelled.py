@@ -28,11 +28,11 @@ from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.structures.boxes import Tile, box_origin
 
-from ..labelled import held_out, slab_cut
-from ..loop import TrainingData
+from ..data import TrainingData
 from ..pairs import read_pairs
 from ..patches import Patch, turned
 from ..settings import TrainSettings
+from ..splitting import held_out, slab_cut
 from .targets import label_targets
 
 _SCALE_SPREAD = 0.1  # on a log scale: how far the estimate of a size may be off

@@ -11,8 +11,8 @@ from gpurecon.nuclei.detection import size_hints
 from gpurecon.scenes.draws import chance
 from gpurecon.scenes.nuclei import NucleiScene, NucleiSetup
 
+from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker
-from ..loop import TrainingData
 from ..patches import Patch
 from ..settings import TrainSettings
 from .targets import label_targets

@@ -11,8 +11,8 @@ from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.scenes.planes import PlaneScene, PlaneSetup
 
+from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker
-from ..loop import TrainingData
 from ..neurites.targets import scene_targets
 from ..patches import Patch
 from ..settings import TrainSettings
@@ -33,13 +33,15 @@ _IN_PLANE = [1, 2, 5]  # of a stack's maps of direction
 _GAP_PX = 2  # between touching somas, so that each is a piece of its own
 
 
-def generated_patch(rng: np.random.Generator, shape: Sequence[int]) -> Patch:
+def generated_patch(
+    rng: np.random.Generator, shape: Sequence[int], fold: int = SETTINGS.fold
+) -> Patch:
     scene = PlaneScene.draw(PlaneSetup.random(rng), shape, rng)
     levels = maybe_darker(measure_levels(scene.image), scene.setup.detector, 0.25, rng)
-    targets = {**scene_targets(scene, SETTINGS.fold), "mask": scene.mask}
+    targets = {**scene_targets(scene, fold), "mask": scene.mask}
     targets["direction"] = targets["direction"][_IN_PLANE]
     if len(scene.somas) > 1:
-        targets["soma"] = targets["soma"] * binned(~_seams(scene), (1, *[SETTINGS.fold] * 2))
+        targets["soma"] = targets["soma"] * binned(~_seams(scene), (1, fold, fold))
     targets = {name: maps[..., 0, :, :] for name, maps in targets.items()}
     return Patch(scene.image[0], maybe_brighter(levels, 0.25, 15, rng), targets)
 
@@ -57,9 +59,4 @@ def _seams(scene: PlaneScene) -> np.ndarray:
 
 
 def training_data() -> TrainingData:
-    def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        shape = _SHAPES[rng.integers(len(_SHAPES))]
-        return [generated_patch(rng, shape) for _ in range(count)]
-
-    validation = [generated_patch(np.random.default_rng(s), _SHAPES[0]) for s in _VALIDATION_SEEDS]
-    return TrainingData(draw, validation, ["generated images"])
+    return TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS)

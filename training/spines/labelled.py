@@ -30,11 +30,11 @@ from gpurecon.spines.marks import mark_stack, working_grid
 from gpurecon.structures.boxes import Tile, box_origin
 from gpurecon.structures.curves import unit
 
-from ..labelled import held_out, slab_cut
-from ..loop import TrainingData
+from ..data import TrainingData
 from ..pairs import Pair, read_pairs
 from ..patches import Patch, turned
 from ..settings import TrainSettings
+from ..splitting import held_out, slab_cut
 from .targets import mark_sigmas, marks
 
 _FAINT = 0.12  # of the usual bar: a peak this low still shows where a marked spine's head is
@@ -146,7 +146,7 @@ def training_data(
         return float(hits / max(total, 1))
 
     patches = [validating[turn % len(validating)].patch(rng, shape, teacher) for turn in range(8)]
-    return TrainingData(draw, patches, [stack.name for stack in stacks], score)
+    return TrainingData(draw, patches, [stack.name for stack in stacks], score, uses_device=True)
 
 
 def _marked(pair: Pair, teacher: FieldNetwork) -> MarkedStack:

@@ -10,8 +10,8 @@ from gpurecon.imaging.intensity import measure_levels
 from gpurecon.scenes.draws import log_uniform
 from gpurecon.scenes.spines import SpineScene
 
+from ..data import TrainingData
 from ..levels import maybe_brighter
-from ..loop import TrainingData
 from ..patches import Patch
 from ..settings import TrainSettings
 from .targets import scene_targets
