@@ -22,6 +22,7 @@ NAMES = (
     "fine_tuning",
     "long_axons",
     "scaling",
+    "last_step",
     "morphometry",
     "tissue",
     "spines",

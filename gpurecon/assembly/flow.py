@@ -10,7 +10,7 @@ and splits with the least total exactly.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit
@@ -32,6 +32,24 @@ _JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make 
 _LARGE_ROOT_COST = 3.0  # inside the volume, for each factor of e in cable beyond a generated tree's
 _SMALL_TREE_VOX = 2000.0
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
+
+
+@dataclass(frozen=True)
+class Roots:
+    """For each node: were it an end, the ``probability`` that it is a root and whether it
+    ``leaves`` the volume; and the ``cable`` from the node before it."""
+
+    probability: np.ndarray
+    leaves: np.ndarray
+    cable: np.ndarray
+
+    @classmethod
+    def of(cls, curves: Curves, probability: np.ndarray, frame: Frame) -> Roots:
+        leaves, cable = np.zeros(len(probability), bool), np.zeros(len(probability))
+        ahead = curves.points[curves.ends] + _FACE_VOX * curves.headings(6)
+        leaves[curves.ends] = frame.to_faces(ahead) <= 0
+        cable[curves.edges[:, 1]] = np.diff(curves.arc)[curves.edges[:, 0]]
+        return cls(probability, leaves, cable)
 
 
 def minimal_flow_forest(
@@ -67,32 +85,33 @@ def minimal_flow_forest(
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    none = np.zeros(0, np.int64)
     if not len(curves):
-        return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
+        return _only_somas(frame)
     if branches.flows is None:  # the caller's own joins
         flows = paper_flows(Survey(curves, frame), np.column_stack([branches.tip, branches.host]))
         branches = replace(
             branches, flows=flows, stems=find_branches(curves, frame, settings).stems
         )
     is_root = model_of(frame).judge_nodes(Survey(curves, frame))[:, 2]
-    return solve_flow(curves, branches, is_root, frame, settings)
+    return solve_flow(curves, branches, Roots.of(curves, is_root, frame), frame, settings)
 
 
 def solve_flow(
     curves: Curves,
     branches: Branches,
-    root_probability: np.ndarray,
+    roots: Roots,
     frame: Frame,
     settings: AssemblySettings,
 ) -> Forest:
     """`minimal_flow_forest`, given the model's answers."""
+    if not len(curves):
+        return _only_somas(frame)
     assert branches.flows is not None
     assert branches.stems is not None
     tips, stems = curves.ends.ravel(), branches.stems
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
-    costs, weight = _root_costs(curves, branches, root_probability, frame), settings.flow_weight
+    costs, weight = _root_costs(curves, branches, roots), settings.flow_weight
     if settings.costs == "paper":  # which prefers no root
         costs[:] = 0
     ends = np.searchsorted(tips, stems.rows)
@@ -116,6 +135,11 @@ def solve_flow(
         is_stem & is_root[ends],
     )
     return hung_from_somas(forest, stems.rows[is_stem], stems.soma[is_stem], frame)
+
+
+def _only_somas(frame: Frame) -> Forest:
+    none = np.zeros(0, np.int64)
+    return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
 
 
 def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:
@@ -143,15 +167,12 @@ def _neighbours(curves: Curves, rows: np.ndarray) -> list[list[int]]:
     return neighbours
 
 
-def _root_costs(
-    curves: Curves, branches: Branches, probability: np.ndarray, frame: Frame
-) -> np.ndarray:
+def _root_costs(curves: Curves, branches: Branches, roots: Roots) -> np.ndarray:
     """What it costs each end to be a root."""
     tips, tree = curves.ends.ravel(), branches.trees(curves)
-    cable = np.bincount(tree, curves.lengths)[tree].repeat(2)
-    costs = np.clip(-logit(probability[tips].astype(np.float64)), *_ROOT_COSTS)
+    cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
+    costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
     joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
     costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
-    ahead = curves.points[tips] + _FACE_VOX * curves.headings(6).reshape(-1, 3)
     size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    return costs + _LARGE_ROOT_COST * size * (frame.to_faces(ahead) > 0)
+    return costs + _LARGE_ROOT_COST * size * ~roots.leaves[tips]

@@ -7,23 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpurecon.assembly.branches import Branches, weigh_branches, without_loops
-from gpurecon.assembly.candidates import TIP, Candidates
-from gpurecon.assembly.debris import debris_bar, is_hopeful, worthy_nodes
-from gpurecon.assembly.flow import minimal_flow_forest, solve_flow
+from gpurecon.assembly import regions
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.links import Links, link_arms
-from gpurecon.assembly.scoring import Scores, model_of
+from gpurecon.assembly.merging import merged_trees
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import Stems, outside_somas, with_types
-from gpurecon.assembly.survey import Survey
-from gpurecon.assembly.tidy import pruned, without_scraps
-from gpurecon.assembly.zones import find_zones
+from gpurecon.assembly.settling import settle
+from gpurecon.assembly.tidy import finished
+from gpurecon.structures.boxes import Box, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.joins import LIKELY, Joins
 
-_LEAST_EVIDENCE = -4.0  # log-odds; MIFT may still need such a join for a tree that has no root
+_CELL_VOX, _NODE_STEP = 64, 16  # how finely the cable is counted, to cut a volume into regions
+_ROWS_AT_ONCE = 1 << 18  # bounds memory
 
 
 def assemble_trees(
@@ -45,60 +40,26 @@ def assemble_trees(
     A `Forest` in voxels. A soma is the root of its tree, with SWC type 1.
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    curves, model = outside_somas(curves, frame), model_of(frame)
-    if len(curves):
-        is_neurite, is_shared, _ = model.judge_nodes(Survey(curves, frame)).T
-        kept = is_hopeful(curves, is_neurite, settings)
-        curves, is_shared = curves.keep(kept), is_shared[kept] > 0.5
-    if len(curves):
-        survey = Survey(curves, frame)
-        inside = find_zones(survey, is_shared)
-        frame = replace(
-            frame, trails=Curves.join([frame.trails, curves.keep(inside)])
-        )  # as they were
-        curves, links = link_arms(survey, inside, settings.gap_vox, settings)
-    if len(curves):
-        survey = Survey(curves, frame)
-        candidates, scores = weigh_branches(survey, settings)
-        is_neurite, _, is_root = model.judge_nodes(survey).T
-        forest = _joined(survey, links, candidates, scores, is_root, settings)
-        worth = np.append(is_neurite - debris_bar(settings), np.full(len(frame.somas), np.inf))
-        forest = pruned(forest, worthy_nodes(forest, worth))
-    else:
-        forest = minimal_flow_forest(
-            curves, Branches(curves.curve, curves.curve, curves.curve), frame
+    if len(curves.curve) <= regions.REGION_NODES:
+        settled = settle(curves, frame, settings)
+        worth = np.append(settled.worth, np.full(len(frame.somas), np.inf))
+        return finished(settled.solved(frame, settings), worth, frame, settings)
+    places = curves.points[::_NODE_STEP].clip(0, np.subtract(frame.shape, 1))
+    cells, counts = np.unique(places.astype(np.int64) // _CELL_VOX, axis=0, return_counts=True)
+    parts = []
+    for tile in regions.region_tiles(cells, _NODE_STEP * counts, _CELL_VOX, frame.shape):
+        near, somas = regions.around(frame, tile.outer)
+        near = replace(near, trails=_within(frame.trails, tile.outer))
+        parts.append(
+            regions.settle_region(_within(curves, tile.outer), near, somas, tile, settings)
         )
-        forest = replace(forest, joins=Joins.none())
-    return with_types(without_scraps(forest, frame, settings), frame.depth)
+    return merged_trees(parts, frame, settings)
 
 
-def _joined(
-    survey: Survey,
-    links: Links,
-    candidates: Candidates,
-    scores: Scores,
-    is_root: np.ndarray,
-    settings: AssemblySettings,
-) -> Forest:
-    """The trees that MIFT makes of the branches and stems. It may undo links as well."""
-    made = links.rows[links.is_made]
-    curves, is_branch = survey.curves.broken(made.min(1)), candidates.soma < 0
-    rows = np.vstack([made, candidates.rows[is_branch]])
-    is_tip = np.vstack([np.zeros(made.shape, bool), candidates.kinds[is_branch] == TIP])
-    direct = np.r_[links.evidence[links.is_made], scores.direct[is_branch]]
-    evidence = np.r_[links.evidence[links.is_made], scores.evidence[is_branch]]
-    flows = np.vstack([np.tile([0, 0, 0, 0, np.inf], (len(made), 1)), scores.flows[is_branch]])
-
-    order = np.lexsort((-direct, evidence < 0))
-    order = order[evidence[order] > _LEAST_EVIDENCE]
-    best = order[without_loops(curves, rows[order], is_tip[order])]
-    tip, host = rows[best].T
-    branches = Branches(tip, host, evidence[best], flows[best], Stems.among(candidates, scores))
-    forest = solve_flow(curves, branches, is_root, survey.frame, settings)
-
-    weighed = candidates.rows.copy()
-    weighed[~is_branch, 1] = len(curves.curve) + candidates.soma[~is_branch]
-    joins = Joins(np.vstack([links.rows, weighed]), np.r_[links.probability, scores.probability])
-    return replace(
-        forest, joins=joins[joins.are_made(forest.parent) | (joins.probability > LIKELY)]
-    )
+def _within(curves: Curves, box: Box) -> Curves:
+    """As `Curves.keep`, without its arrays of the whole length."""
+    starts = range(0, len(curves.curve) + 1, _ROWS_AT_ONCE)
+    found = (is_within(curves.points[start : start + _ROWS_AT_ONCE], box, 1) for start in starts)
+    rows = np.concatenate([s + np.flatnonzero(f) for s, f in zip(starts, found, strict=True)])
+    keys = curves.curve[rows] + rows - np.arange(len(rows))
+    return Curves.from_runs(curves.points[rows], keys, curves.values[rows])

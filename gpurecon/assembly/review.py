@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.graphs.traversal import sum_beyond
 from gpurecon.structures.joins import Joins
 from gpurecon.structures.trees import Trees
 
@@ -27,7 +27,7 @@ def review_table(
     step = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
 
     sides = forest.tree_lengths()[tree[nodes]]
-    beyond = _cable_beyond(forest, lengths)[nodes[is_made, 0]]
+    beyond = (sum_beyond(forest.parent, lengths) - lengths)[nodes[is_made, 0]]
     sides[is_made] = np.column_stack([beyond, sides[is_made, 0] - beyond])
     is_open = include_open & (tree[nodes[:, 0]] != tree[nodes[:, 1]])
     matters = (sides.min(1) >= _LEAST_STEPS * step) | forest.is_soma[nodes].any(1)
@@ -48,11 +48,3 @@ def review_table(
             "other": nodes[rows, 1],
         }
     )
-
-
-def _cable_beyond(forest: Trees, lengths: np.ndarray) -> np.ndarray:
-    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
-    parent, sums = forest.parent.tolist(), [*lengths.tolist(), 0.0]  # row -1 is nobody
-    for node in reversed(order):
-        sums[parent[node]] += sums[node]
-    return np.array(sums[:-1]) - lengths

@@ -10,9 +10,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from gpurecon.assembly.branches import weigh_branches
 from gpurecon.assembly.candidates import TIP
+from gpurecon.assembly.debris import worthy_nodes
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.sections import sections
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.stems import with_types
 from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.traversal import (
     Unions,
@@ -48,6 +50,12 @@ def tidy_forest(
     """
     settings, frame = settings or AssemblySettings(), Frame.of(shape)
     return without_scraps(_adopt_strays(forest, frame, settings), frame, settings)
+
+
+def finished(forest: Forest, worth: np.ndarray, frame: Frame, settings: AssemblySettings) -> Forest:
+    """Without debris and scraps, and with its SWC types."""
+    forest = pruned(forest, worthy_nodes(forest, worth))
+    return with_types(without_scraps(forest, frame, settings), frame.depth)
 
 
 def without_scraps(forest: Forest, frame: Frame, settings: AssemblySettings) -> Forest:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,13 @@ class Findings:
     @classmethod
     def nothing(cls) -> Findings:
         return cls(Curves.join([]), np.zeros((0, 3), np.int32), Curves.join([]))
+
+    @classmethod
+    def for_somas(cls, blocks: Iterable[Findings]) -> Findings:
+        """All that `frame` needs to find the somas of many blocks: theirs, and the cable there."""
+        chosen = [cls.nothing(), *(block for block in blocks if len(block.soma_cells))]
+        cells = np.concatenate([block.soma_cells for block in chosen])
+        return cls(Curves.join([block.curves for block in chosen]), cells, Curves.join([]))
 
     def __bool__(self) -> bool:
         return bool(len(self.curves) or len(self.soma_cells))

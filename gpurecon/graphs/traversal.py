@@ -70,6 +70,18 @@ def sum_to_root(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
     return sums[:-1]
 
 
+def sum_beyond(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each node, the sum of ``values`` over it and all its descendants."""
+    sums, above = (
+        np.append(values, 0.0),
+        np.append(np.where(parent < 0, len(parent), parent), len(parent)),
+    )
+    while (above < len(parent)).any():  # each turn doubles the distance covered
+        sums += np.bincount(above, sums)
+        sums[-1], above = 0, above[above]
+    return sums[:-1]
+
+
 def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The nodes depth first, going on at each fork with the child that reaches furthest."""
     order = orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1].tolist()

@@ -18,12 +18,7 @@ _ROWS_AT_ONCE = 1 << 16  # bounds memory
 
 def write_swc(forest: Trees, path: PathLike) -> None:
     """Write ids from 1, tree by tree, with parents before children."""
-    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
-    if len(order) < len(forest):
-        raise InputError(f"{path}: not written, because the forest's parents form a cycle")
-    if (forest.parent < np.arange(len(forest))).all():
-        order = np.arange(len(forest))
-    forest = forest.select(order[np.argsort(forest.tree_labels()[order], kind="stable")])
+    forest = forest if forest.is_in_order else _in_order(forest, path)
     header = {
         "format_version": FORMAT_VERSION,
         "units": forest.units,
@@ -31,17 +26,22 @@ def write_swc(forest: Trees, path: PathLike) -> None:
         **({"origin_zyx_um": forest.origin} if forest.origin else {}),
         "provenance": forest.provenance,
     }
-    above = np.where(forest.parent < 0, -1, forest.parent + 1)
-    columns = (
-        np.arange(1, len(forest) + 1),
-        forest.types,
-        forest.points[:, ::-1],
-        np.nan_to_num(forest.radii, nan=-1),
-    )
-    table = np.column_stack([*columns, above])
     with whole_file(path) as draft, draft.open("w", encoding="ascii", newline="\n") as file:
         file.write(f"# gpurecon {json.dumps(header)}\n# units: {forest.units or 'unknown'}\n")
         file.write(f"# {COLUMNS}\n")
-        for start in range(0, len(table), _ROWS_AT_ONCE):
-            rows = table[start : start + _ROWS_AT_ONCE]
-            file.write("%d %d %.4f %.4f %.4f %.4f %d\n" * len(rows) % tuple(rows.ravel().tolist()))
+        for start in range(0, len(forest), _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(forest)))
+            above = np.where(forest.parent[rows] < 0, -1, forest.parent[rows] + 1)
+            radii = np.nan_to_num(forest.radii[rows], nan=-1)
+            columns = rows + 1, forest.types[rows], forest.points[rows, ::-1], radii, above
+            values = np.column_stack(columns).ravel().tolist()
+            file.write("%d %d %.4f %.4f %.4f %.4f %d\n" * len(rows) % tuple(values))
+
+
+def _in_order(forest: Trees, path: PathLike) -> Trees:
+    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
+    if len(order) < len(forest):
+        raise InputError(f"{path}: not written, because the forest's parents form a cycle")
+    if (forest.parent < np.arange(len(forest))).all():
+        order = np.arange(len(forest))
+    return forest.select(order[np.argsort(forest.tree_labels()[order], kind="stable")])

@@ -18,6 +18,7 @@ from gpurecon.structures.volume import as_volume
 __all__ = ["plot_tracing"]
 
 LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
+_MOST_LINES = 200_000  # a picture shows no more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 
 
@@ -72,7 +73,7 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
 
 def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool = False) -> None:
     """Seen along z, with a dot at each root. Colours go by rank in length, or else by order."""
-    edges = parent_edges(forest.parent)
+    edges = drawn_edges(forest.parent)
     ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))
     colours = np.full((len(ranks), 3), 0.8) if grey else distinct_colours(ranks)
     tree = forest.tree_labels()
@@ -84,6 +85,17 @@ def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool 
     if not axes.images:
         axes.autoscale_view()
         axes.invert_yaxis()
+
+
+def drawn_edges(parent: np.ndarray) -> np.ndarray:
+    """(m, 2) the edges; or in a large forest, strides that span several."""
+    if len(parent) <= _MOST_LINES:
+        return parent_edges(parent)
+    step = -(-len(parent) // _MOST_LINES)
+    above = rows = np.arange(0, len(parent), step)
+    for _ in range(step):
+        above = np.where(parent[above] < 0, above, parent[above])
+    return np.column_stack([rows, above])
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from gpurecon.graphs.traversal import parent_edges
-from gpurecon.plots.overlay import LARGEST_PROJECTED, distinct_colours, project
+from gpurecon.plots.overlay import LARGEST_PROJECTED, distinct_colours, drawn_edges, project
 from gpurecon.structures.trees import Trees
 
 _SIDE = 256  # pixels
@@ -29,7 +28,7 @@ def thumbnail(forest: Trees, image: Any) -> str:
         low, high = np.quantile(plane, [0.01, 0.999])
         grey = _IMAGE_GREY * np.clip((plane - low) / (high - low or 1), 0, 1)
         picture.paste(Image.fromarray(grey.astype(np.uint8)).resize(picture.size))
-    edges, pen = parent_edges(forest.parent), ImageDraw.Draw(picture)
+    edges, pen = drawn_edges(forest.parent), ImageDraw.Draw(picture)
     lines = (zoom * (forest.points[edges][:, :, :0:-1] + 0.5)).reshape(-1, 4)
     colours = 255 * distinct_colours(forest.tree_labels()[edges[:, 0]])
     for row in np.unique(np.hstack([lines, colours]).astype(int), axis=0).tolist():

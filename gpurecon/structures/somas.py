@@ -59,6 +59,9 @@ class Somas:
             self.centres[kept], self.radii[kept], self.filling[cells], owner, self.are_given
         )
 
+    def moved(self, offset: np.ndarray) -> Somas:
+        return replace(self, centres=self.centres + offset, filling=self.filling + offset)
+
     def in_plane(self) -> Somas:
         """At z = 0, where the middle of a cell is not."""
         return replace(self, centres=self.centres * (0, 1, 1), filling=self.filling * (0, 1, 1))

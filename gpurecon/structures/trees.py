@@ -103,13 +103,22 @@ class Trees:
         """The sum of all distances from a node to its parent."""
         return float(self.edge_lengths().sum())
 
+    @property
+    def is_in_order(self) -> bool:
+        """Whether the nodes are listed tree by tree, with parents before children."""
+        rows, is_root = np.arange(len(self)), self.parent < 0
+        root = np.maximum.accumulate(rows * is_root)
+        return bool((is_root | ((self.parent < rows) & (self.parent >= root))).all())
+
     def edge_lengths(self) -> np.ndarray:
         """(n,) distance from each node to its parent, 0 at a root."""
-        lengths = np.linalg.norm(self.points - self.points[self.parent], axis=1)
-        return np.where(self.parent < 0, 0.0, lengths)
+        squares = sum((column - column[self.parent]) ** 2 for column in self.points.T)
+        return np.where(self.parent < 0, 0.0, np.sqrt(squares))
 
     def tree_labels(self) -> np.ndarray:
         """(n,) the tree of each node, counted from 0 in order of first appearance."""
+        if self.is_in_order:
+            return (self.parent < 0).cumsum() - 1
         return component_labels(len(self), parent_edges(self.parent))
 
     def tree_lengths(self) -> np.ndarray:

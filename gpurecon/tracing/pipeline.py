@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.pipeline import assemble_trees
+from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import MARGIN_VOX, PLANE_MARGIN_VOX, PLANE_TILE_VOX, FieldMaker
 from gpurecon.imaging.blocks import BlockGrid, checked_block_size
 from gpurecon.io.atomic import PathLike, check_outputs
@@ -22,6 +23,7 @@ from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
+from gpurecon.tracing.blocks.assembly import assemble_blocks
 from gpurecon.tracing.run import FieldOptions, Run
 from gpurecon.tracing.settings import TraceSettings
 
@@ -109,10 +111,12 @@ def trace(
     if run.is_large or any(o is not None for o in (block_size, workers, client, work_dir)):
         block_size = checked_block_size(block_size, _usual_block(volume))
         with dask_client(workers, client) as connected:
-            findings = run.trace_in_blocks(settings, block_size, connected, work_dir, progress)
+            blocks = run.trace_in_blocks(settings, block_size, connected, work_dir, progress)
+            frame = run.frame(Findings.for_somas(blocks.values()), points, connected)
+            forest = assemble_blocks(blocks, block_size, frame, settings, connected, progress)
     else:
         findings = run.trace_whole(settings, progress)
-    forest = assemble_trees(findings.curves, run.frame(findings, points), settings)
+        forest = assemble_trees(findings.curves, run.frame(findings, points), settings)
     grid, given = run.resampling, None if points is None else points.tolist()
     forest = replace(
         forest,

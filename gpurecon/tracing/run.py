@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model import join_model_for
@@ -28,9 +29,7 @@ from gpurecon.runtime.devices import Device, host_array
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell
-from gpurecon.structures.curves import Curves
 from gpurecon.structures.volume import Volume
-from gpurecon.tracing.blocks.fusion import fuse_blocks
 from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
 from gpurecon.tracing.centrelines.pipeline import find_neurites
@@ -104,11 +103,12 @@ class Run:
         details = {"channel": self.options.channel or 0, "field": self.recipe.record(), **details}
         return provenance(self.volume.source, self.devices, settings, **details)
 
-    def frame(self, findings: Findings, points: np.ndarray | None) -> Frame:
+    def frame(self, findings: Findings, points: np.ndarray | None, client: Any = None) -> Frame:
         """``points`` are the user's somas, in the image's voxels."""
         grid = self.resampling
         points = None if points is None else grid.to_working(points)
-        model = join_model_for(self.recipe.checkpoint, self.devices.here, self.volume.is_plane)
+        device = self.devices.here if client is None else torch.device("cpu")  # which travels
+        model = join_model_for(self.recipe.checkpoint, device, self.volume.is_plane)
         return replace(findings.frame(self.recipe, grid.shape, points), model=model)
 
     def trace_whole(self, settings: TraceSettings, progress: bool) -> Findings:
@@ -125,11 +125,11 @@ class Run:
         client: Any,
         work_dir: PathLike | None,
         progress: bool,
-    ) -> Findings:
+    ) -> dict[Cell, Findings]:
         folder = None if work_dir is None else TracingFolder(work_dir)
         working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
         grid, job = self._grid(working, size), self.job(settings)
-        blocks = trace_blocks(
+        return trace_blocks(
             grid,
             job,
             devices=self.devices,
@@ -138,9 +138,6 @@ class Run:
             done=done,
             progress=progress,
         )
-        cells = np.concatenate([block.soma_cells for block in (Findings.nothing(), *blocks)])
-        trails = Curves.join([block.trails for block in blocks])
-        return Findings(fuse_blocks([block.curves for block in blocks], size), cells, trails)
 
     def _grid(self, working: Any, size: int) -> BlockGrid:
         grid = BlockGrid(working, size, self.volume.name)

@@ -61,8 +61,8 @@ def trace_blocks(
     folder: TracingFolder | None,
     done: dict[Cell, TracedBlock],
     progress: bool,
-) -> list[Findings]:
-    """The findings of all blocks in the grid's order, tracing those that are not ``done``."""
+) -> dict[Cell, Findings]:
+    """The findings of all blocks that have any, tracing those that are not ``done``."""
     cells = grid.cells()
     found = {cell: block.findings for cell, block in done.items() if block.findings}
     to_do = [cell for cell in cells if cell not in done]
@@ -76,4 +76,5 @@ def trace_blocks(
                 folder.save(cell, block)
             if block.findings:
                 found[cell] = block.findings
-    return [found[cell] for cell in sorted(found)]
+    done.clear()  # so that each block is held once
+    return found

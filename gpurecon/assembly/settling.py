@@ -1,0 +1,122 @@
+"""All that the join model has to say about some centrelines. It needs only what is near them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from gpurecon.assembly.branches import Branches, weigh_branches, without_loops
+from gpurecon.assembly.candidates import TIP, Candidates
+from gpurecon.assembly.debris import debris_bar, is_hopeful
+from gpurecon.assembly.flow import Roots, solve_flow
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.links import Links, link_arms
+from gpurecon.assembly.scoring import Scores, model_of
+from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.stems import Stems, outside_somas
+from gpurecon.assembly.survey import Survey
+from gpurecon.assembly.zones import find_zones
+from gpurecon.structures.curves import Curves
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.joins import LIKELY, Joins
+
+_LEAST_EVIDENCE = -4.0  # log-odds; MIFT may still need such a join for a tree that has no root
+_STRAIGHT_ON = (0, 0, 0, 0, np.inf)  # the flows of a link
+
+
+@dataclass(frozen=True)
+class Options:
+    """The joins that MIFT may make or the user may want to see, as `Candidates` with `Scores`."""
+
+    rows: np.ndarray
+    soma: np.ndarray
+    is_tip: np.ndarray
+    direct: np.ndarray
+    evidence: np.ndarray
+    flows: np.ndarray
+    probability: np.ndarray
+
+    @classmethod
+    def none(cls) -> Options:
+        pairs, empty = np.zeros((0, 2), np.int64), np.zeros(0)
+        return cls(pairs, pairs[:, 0], pairs > 0, empty, empty, np.zeros((0, 5)), empty)
+
+    @classmethod
+    def of(cls, links: Links, candidates: Candidates, scores: Scores) -> Options:
+        count, evidence = len(links.rows), np.where(links.is_made, links.evidence, -np.inf)
+        every = cls(
+            np.vstack([links.rows, candidates.rows]),
+            np.r_[np.full(count, -1), candidates.soma],
+            np.vstack([np.zeros((count, 2), bool), candidates.kinds == TIP]),
+            np.r_[evidence, scores.direct],
+            np.r_[evidence, scores.evidence],
+            np.vstack([np.tile(_STRAIGHT_ON, (count, 1)), scores.flows]),
+            np.r_[links.probability, scores.probability],
+        )
+        return every[(every.evidence > _LEAST_EVIDENCE) | (every.probability > LIKELY)]
+
+    @classmethod
+    def join(cls, parts: Sequence[Options]) -> Options:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def __getitem__(self, rows: np.ndarray) -> Options:
+        return Options(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Centrelines that end wherever there is a choice; ``worth`` is each node's, against debris."""
+
+    curves: Curves
+    worth: np.ndarray
+    roots: Roots
+    options: Options
+
+    def solved(self, frame: Frame, settings: AssemblySettings) -> Forest:
+        """The trees that MIFT makes of all nodes, with the frame's somas last."""
+        every, curves = self.options, self.curves
+        usable = every[(every.soma < 0) & (every.evidence > _LEAST_EVIDENCE)]
+        usable = usable[np.lexsort((-usable.direct, usable.evidence < 0))]
+        best, stems = (
+            usable[without_loops(curves, usable.rows, usable.is_tip)],
+            every[every.soma >= 0],
+        )
+        tip, host = best.rows.T
+        branches = Branches(
+            tip,
+            host,
+            best.evidence,
+            best.flows,
+            Stems(stems.rows[:, 0], stems.soma, stems.evidence),
+        )
+        forest = solve_flow(curves, branches, self.roots, frame, settings)
+        other = np.where(every.soma < 0, every.rows[:, 1], len(curves.curve) + every.soma)
+        joins = Joins(np.column_stack([every.rows[:, 0], other]), every.probability)
+        return replace(
+            forest, joins=joins[joins.are_made(forest.parent) | (joins.probability > LIKELY)]
+        )
+
+
+def settle(curves: Curves, frame: Frame, settings: AssemblySettings) -> Settled:
+    curves, model = outside_somas(curves, frame), model_of(frame)
+    if len(curves):
+        is_neurite, is_shared, _ = model.judge_nodes(Survey(curves, frame)).T
+        kept = is_hopeful(curves, is_neurite, settings)
+        curves, is_shared = curves.keep(kept), is_shared[kept] > 0.5
+    if len(curves):
+        survey = Survey(curves, frame)
+        inside = find_zones(survey, is_shared)
+        # What is cut out stays as evidence of where the field ran.
+        frame = replace(frame, trails=Curves.join([frame.trails, curves.keep(inside)]))
+        curves, links = link_arms(survey, inside, settings.gap_vox, settings)
+    if not len(curves):
+        return Settled(curves, np.zeros(0), Roots.of(curves, np.zeros(0), frame), Options.none())
+    survey = Survey(curves, frame)
+    options = Options.of(links, *weigh_branches(survey, settings))
+    is_neurite, _, is_root = model.judge_nodes(survey).T
+    curves = curves.broken(links.rows[links.is_made].min(1))
+    return Settled(
+        curves, is_neurite - debris_bar(settings), Roots.of(curves, is_root, frame), options
+    )
