@@ -4,7 +4,7 @@ BIN := .venv/bin
 SCREEN := $(if $(DISPLAY),,$(if $(shell command -v xvfb-run),xvfb-run --auto-servernum))
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint site pictures benchmarks
 
 demo: .venv/installed
 	$(BIN)/gpurecon demo -o demo
@@ -17,8 +17,14 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+site: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
+pictures: .venv/installed-dev
+	$(SCREEN) $(BIN)/python -m docs.scripts.pictures
+
 benchmarks: .venv/installed-benchmarks
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks --write
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .

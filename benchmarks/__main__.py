@@ -7,11 +7,17 @@ import importlib
 import logging
 import os
 import platform
+import re
+from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 
 from benchmarks.common import DATA, with_peaks
+from gpurecon.io.atomic import write_text
+from gpurecon.runtime.devices import resolve_device
 
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 NAMES = (
     "kernels",
     "tracing",
@@ -38,18 +44,45 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(NAMES)}")
     parser.add_argument("--device", default="auto")
+    parser.add_argument("--write", action="store_true", help=f"put the tables into {PAGE.name}")
     options = parser.parse_args()
     if not DATA.is_dir() or not set(options.names) <= set(NAMES):
         parser.error(f"set GPURECON_DATA to the data's folder, and choose from {', '.join(NAMES)}")
     logging.getLogger("gpurecon").setLevel(logging.ERROR)
-    hardware = f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
-    print(f"{hardware}, device {options.device}, torch {torch.__version__}")
     for name in options.names or NAMES:
-        module = importlib.import_module(f"benchmarks.{name}")
-        print(f"\n## {name}\n\n{module.__doc__}\n")
-        print("| Case | Result | Peak GB |\n|---|---|---|")
-        for (case, result), peak in with_peaks(module.run(options.device)):
-            print(f"| {case} | {result} | {peak:.1f} |", flush=True)
+        lines = []
+        for line in _section(name, options.device):
+            print(line, flush=True)
+            lines.append(line)
+        if options.write:
+            write_text(PAGE, with_section(PAGE.read_text(encoding="utf-8"), name, "\n".join(lines)))
+
+
+def with_section(page: str, name: str, section: str) -> str:
+    """The page with this section in place of its last run's, and all in the order of `NAMES`."""
+    preface, *parts = re.split(r"^(?=## )", page, flags=re.M)
+    sections = {part.split()[1]: part for part in parts} | {name: section}
+    return "\n\n".join(p.strip() for p in (preface, *filter(None, map(sections.get, NAMES)))) + "\n"
+
+
+def _section(name: str, device: str) -> Iterator[str]:
+    module = importlib.import_module(f"benchmarks.{name}")
+    yield f"## {name}\n\n{module.__doc__}\n\n{_hardware(device)}\n"
+    yield "| Case | Result | Peak GB |\n|---|---|---|"
+    for (case, result), peak in with_peaks(module.run(device)):
+        yield f"| {case} | {result} | {peak:.1f} |"
+    yield ""
+
+
+def _hardware(device: str) -> str:
+    listing = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
+    place = resolve_device(device)
+    card = torch.cuda.get_device_name(place) if place.type == "cuda" else "no GPU"
+    return (
+        f"*{models[0] if models else platform.processor()}, {torch.get_num_threads()} of "
+        f"{os.cpu_count()} cores, {card}, torch {torch.__version__}.*"
+    )
 
 
 if __name__ == "__main__":

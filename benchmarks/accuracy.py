@@ -11,7 +11,8 @@ import tifffile
 from scipy.spatial import KDTree
 
 import gpurecon
-from benchmarks.common import CROWDS, DATA, Rows, dense_axons, yardstick
+from benchmarks.common import CROWDS, DATA, Rows, dense_axons
+from benchmarks.scorers import yardstick
 
 _FMOST = ("fmost_6656_2304_21504", "fmost_6656_2816_21504", "fmost_6656_2816_22016")
 _NEAR_VOX = 3
@@ -24,18 +25,18 @@ def describe(scores: Iterable[dict[str, float]]) -> str:
 
 def score_stack(path: Path, **options: Any) -> dict[str, float]:
     forest = gpurecon.trace(gpurecon.read_volume(path), units="voxel", **options)
-    return dict(yardstick().score(yardstick().read_swc(path.with_suffix(".swc")), forest))
+    return dict(yardstick.score(yardstick.read_swc(path.with_suffix(".swc")), forest))
 
 
 def run(device: str) -> Rows:
-    score = yardstick().score
+    score = yardstick.score
     for label, names in {
         "crowd_8000": CROWDS,
         **{n: [n] for n in ("crowd_16000_4", *_FMOST)},
     }.items():
         whole, pieced, cables = [], [], []
         for gold, shape in map(dense_axons, names):
-            field = yardstick().render_field(gold, shape)
+            field = yardstick.render_field(gold, shape)
             forests = [
                 gpurecon.trace_field(field, device=device, block_size=n) for n in (None, 128)
             ]
@@ -48,7 +49,7 @@ def run(device: str) -> Rows:
         scores = [
             score(
                 gold,
-                gpurecon.trace(yardstick().render_image(gold, shape, contrast, 0), device=device),
+                gpurecon.trace(yardstick.render_image(gold, shape, contrast, 0), device=device),
             )
             for gold, shape in map(dense_axons, CROWDS)
         ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 import subprocess
 import sys
@@ -14,6 +13,8 @@ from typing import Any, TypeVar
 
 import psutil
 
+from benchmarks.scorers import yardstick
+
 DATA = Path(os.environ.get("GPURECON_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CROWDS = tuple(f"crowd_8000_{number}" for number in (1, 2, 3))
 
@@ -21,17 +22,10 @@ Rows = Iterator[tuple[str, str]]
 Result = TypeVar("Result")
 
 
-def yardstick(name: str = "yardstick") -> Any:
-    """A scorer or renderer that comes with the data, and shares no code with gpurecon."""
-    if (folder := str(DATA.parent / "tools")) not in sys.path:
-        sys.path.append(folder)
-    return importlib.import_module(name)
-
-
 def dense_axons(name: str) -> tuple[Any, tuple[int, ...]]:
     """A gold tracing, and the shape of its block."""
     side = 512 if name.startswith("fmost") else 192
-    return yardstick().read_swc(DATA / "dense-axons" / f"{name}.swc"), (side,) * 3
+    return yardstick.read_swc(DATA / "dense-axons" / f"{name}.swc"), (side,) * 3
 
 
 def timed(work: Callable[..., Result], *arguments: Any, **options: Any) -> tuple[Result, float]:

@@ -9,7 +9,8 @@ import tifffile
 from scipy.spatial import KDTree
 
 import gpurecon
-from benchmarks.common import CROWDS, DATA, Rows, dense_axons, yardstick
+from benchmarks.common import CROWDS, DATA, Rows, dense_axons
+from benchmarks.scorers import topology, yardstick
 from gpurecon import tracing
 from gpurecon.assembly.corrections import alternative
 
@@ -33,7 +34,7 @@ def reviewed(forest: gpurecon.Forest, gold: Any, questions: int) -> gpurecon.For
 
 
 def _faults_near(gold: Any, forest: gpurecon.Forest, site: np.ndarray) -> int:
-    faults = np.vstack(yardstick("topology").faults(gold, forest))
+    faults = np.vstack(topology.faults(gold, forest))
     return int((np.linalg.norm(faults - site, axis=1) <= _NEAR_A_FAULT_VOX).sum())
 
 
@@ -42,13 +43,13 @@ def agreement_with_mirror(image: np.ndarray, device: str) -> dict[str, float]:
     other = gpurecon.trace(image[::-1].transpose(0, 2, 1).copy(), device=device)
     points = other.points[:, [0, 2, 1]] * (-1, 1, 1) + (len(image) - 1, 0, 0)
     back = gpurecon.Forest(points, other.parent)
-    return dict(yardstick().score(gpurecon.trace(image, device=device), back))
+    return dict(yardstick.score(gpurecon.trace(image, device=device), back))
 
 
 def run(device: str) -> Rows:
-    topology, faults, listed, right, scores = yardstick("topology"), [], [], [], []
+    faults, listed, right, scores = [], [], [], []
     for gold, shape in map(dense_axons, CROWDS):
-        forest = gpurecon.trace(yardstick().render_image(gold, shape, 6, 0), device=device)
+        forest = gpurecon.trace(yardstick.render_image(gold, shape, 6, 0), device=device)
         faults.append(topology.score(gold, forest)["faults_per_1000"])
         places = tracing.uncertain_joins(forest, count=_PLACES, include_open=True)
         listed.append(topology.share_listed(gold, forest, places[["z", "y", "x"]].to_numpy()))
@@ -57,7 +58,7 @@ def run(device: str) -> Rows:
         right += list(wrong.query(joins[["z", "y", "x"]])[0] > _NEAR_A_FAULT_VOX)
         early = reviewed(forest, gold, 10)
         stages = forest, early, reviewed(early, gold, _PLACES - 10)
-        scores.append([yardstick().score(gold, stage)["neuron_f1"] for stage in stages])
+        scores.append([yardstick.score(gold, stage)["neuron_f1"] for stage in stages])
     yield "crowd_8000, rendered at contrast 6", f"{np.mean(faults):.2f} faults for 1,000 voxels"
     yield f"the first {_PLACES} places of the review list", f"hold {np.mean(listed):.0%} of them"
     yield "joins given 0.85 to 0.95", f"{np.mean(right):.0%} of {len(right)} are right"

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.common import Rows, dense_axons, with_peaks, yardstick
+from benchmarks.common import Rows, dense_axons, with_peaks
+from benchmarks.scorers import yardstick
 from gpurecon import TraceSettings, tracing
 from gpurecon.assembly import regions
 from gpurecon.fields.findings import Findings
@@ -40,12 +41,12 @@ def assembled(curves: Curves, grid: tuple[int, ...]) -> Forest:
 
 
 def run(device: str) -> Rows:
-    field = yardstick().render_field(*dense_axons("crowd_8000_1"))
+    field = yardstick.render_field(*dense_axons("crowd_8000_1"))
     curves, usual = tracing.find_centrelines(field, device=device), regions.REGION_NODES
     whole = assembled(curves, (3, 3, 4))
     regions.REGION_NODES = len(whole) // 6
     parted, regions.REGION_NODES = assembled(curves, (3, 3, 4)), usual
-    f1 = yardstick().score(whole, parted)["neuron_f1"]
+    f1 = yardstick.score(whole, parted)["neuron_f1"]
     yield "36 blocks, by regions against in one piece", f"neuron F1 {f1:.3f}"
     del whole, parted
 

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 import gpurecon
 from benchmarks.accuracy import describe
-from benchmarks.common import DATA, Rows, timed, yardstick
+from benchmarks.common import DATA, Rows, timed
+from benchmarks.scorers import yardstick
 from gpurecon.structures.boxes import grid_box
 
 _NEURONS = {"mouselight_AA0888": 1, "seu_17302_00002_CP": 25, "seu_18458_00502_OT": 25}  # µm a unit
@@ -81,5 +82,5 @@ def run(device: str, kinds: tuple[str, ...] = ("field", "image")) -> Rows:
             forest, seconds = timed(
                 gpurecon.trace, volume, input=kind, block_size=_BLOCK, device=device
             )
-            score = describe([yardstick().score(gold, forest)])
+            score = describe([yardstick.score(gold, forest)])
             yield f"from the {kind}", f"{score}; {seconds / blocks:.2f} s a block"

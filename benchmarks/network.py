@@ -10,7 +10,8 @@ import torch
 from monai.inferers import sliding_window_inference
 
 import gpurecon
-from benchmarks.common import Rows, against, dense_axons, run_command, timed, yardstick
+from benchmarks.common import Rows, against, dense_axons, run_command, timed
+from benchmarks.scorers import yardstick
 from gpurecon.runtime.devices import resolve_device
 from gpurecon.tracing import assemble_trees, find_centrelines
 
@@ -38,7 +39,7 @@ def _stages(path: Path, device: str) -> str:
 
 def run(device: str) -> Rows:
     gold, shape = dense_axons("fmost_6656_2816_21504")
-    image = yardstick().render_image(gold, shape, 6, 0)
+    image = yardstick.render_image(gold, shape, 6, 0)
     part = image[:256]
     gpurecon.predict(part[:32, :32, :32], device=device)  # warms up
     ours = timed(gpurecon.predict, part, device=device, skip_empty=False)[1]
@@ -50,6 +51,6 @@ def run(device: str) -> Rows:
         seconds, peak = run_command(
             "trace", path, "-o", path.with_suffix(".swc"), "--device", device
         )
-        score = yardstick().score(gold, yardstick().read_swc(path.with_suffix(".swc")))["neuron_f1"]
+        score = yardstick.score(gold, yardstick.read_swc(path.with_suffix(".swc")))["neuron_f1"]
     result = f"{seconds:.0f} s, peak {peak:.1f} GB, neuron F1 {score:.3f}"
     yield "fmost_6656_2816_21504 at contrast 6, 512³ from file to SWC", result

@@ -10,7 +10,8 @@ import numpy as np
 import tifffile
 
 import gpurecon
-from benchmarks.common import DATA, Rows, yardstick
+from benchmarks.common import DATA, Rows
+from benchmarks.scorers import objects, yardstick
 
 
 def neuron_f1s(name: str, *, as_culture: bool = False, **options: Any) -> np.ndarray:
@@ -21,8 +22,8 @@ def neuron_f1s(name: str, *, as_culture: bool = False, **options: Any) -> np.nda
             forest = gpurecon.trace_culture(path, units="voxel", **options).forest
         else:
             forest = gpurecon.trace(path, units="voxel", **options)
-        gold = yardstick().read_swc(path.with_suffix(".swc"))
-        scores.append(yardstick().score(gold, forest)["neuron_f1"])
+        gold = yardstick.read_swc(path.with_suffix(".swc"))
+        scores.append(yardstick.score(gold, forest)["neuron_f1"])
     return np.array(scores)
 
 
@@ -33,7 +34,7 @@ def mesh_images() -> list[Path]:
 def mask_coverage(paths: Iterable[Path], **options: Any) -> tuple[float, float]:
     """The mean share of the tracing that lies on the masks, and of the masks that it reaches."""
     scores = [
-        yardstick("objects").mask_coverage(
+        objects.mask_coverage(
             tifffile.imread(path.with_suffix(".labels.tif")), gpurecon.trace(path, **options)
         )
         for path in paths

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from benchmarks.common import Rows, dense_axons, run_command, yardstick
+from benchmarks.common import Rows, dense_axons, run_command
+from benchmarks.scorers import yardstick
 
 _BLOCK = 128
 
 
 def run(device: str) -> Rows:
-    field = yardstick().render_field(*dense_axons("crowd_8000_1"))[:_BLOCK, :_BLOCK, 64:]
+    field = yardstick.render_field(*dense_axons("crowd_8000_1"))[:_BLOCK, :_BLOCK, 64:]
     with tempfile.TemporaryDirectory() as folder:
 
         def trace(blocks: int, *options: object, threads: int | None = None) -> tuple[float, float]:

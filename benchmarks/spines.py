@@ -17,7 +17,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import gpurecon
-from benchmarks.common import DATA, Rows, against, timed, yardstick
+from benchmarks.common import DATA, Rows, against, timed
+from benchmarks.scorers import objects
 from benchmarks.spine_phantom import Phantom
 from gpurecon import spines
 from gpurecon.runtime.devices import resolve_device
@@ -61,9 +62,7 @@ def score_tips(data: Path, name: str, **options: Any) -> float:
     )
     marked = pd.read_csv(folder / marks)[["z", "y", "x"]].to_numpy() * size
     tips = spines.extract_spines(folder / f"{name}.tif", **options).tips
-    return float(
-        yardstick("objects").tip_f1(marked, tips, gpurecon.read_swc(folder / line).points * size)
-    )
+    return float(objects.tip_f1(marked, tips, gpurecon.read_swc(folder / line).points * size))
 
 
 def score_heads(seeds: range, optics: str, **options: Any) -> tuple[float, float]:

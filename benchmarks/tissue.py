@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from skimage.filters import threshold_otsu
 
 import gpurecon
-from benchmarks.common import DATA, Rows, run_command, yardstick
+from benchmarks.common import DATA, Rows, run_command
+from benchmarks.scorers import yardstick
 from benchmarks.tissue_scene import Scene, purkinje_scene
 from gpurecon.tissue import segment_mask
 
@@ -61,7 +62,7 @@ def run(device: str) -> Rows:
     for name in ("OP_1", "OP_4"):
         path = DATA / "diadem" / f"{name}.tif"
         forest = gpurecon.segment(gpurecon.read_volume(path), units="voxel", device=device).forest
-        score = yardstick().score(yardstick().read_swc(path.with_suffix(".swc")), forest)
+        score = yardstick.score(yardstick.read_swc(path.with_suffix(".swc")), forest)
         yield name, f"cable F1 {score['cable_f1']:.3f}"
     scene = purkinje_scene(cells, least_shape=(143, 512, 512))
     with tempfile.TemporaryDirectory() as folder:

@@ -11,7 +11,8 @@ import kimimaro
 import numpy as np
 
 import gpurecon
-from benchmarks.common import Rows, against, dense_axons, run_command, timed, yardstick
+from benchmarks.common import Rows, against, dense_axons, run_command, timed
+from benchmarks.scorers import yardstick
 
 
 def _kimimaro(field: np.ndarray) -> Any:
@@ -21,7 +22,7 @@ def _kimimaro(field: np.ndarray) -> Any:
 
 def run(device: str) -> Rows:
     for name in ("crowd_8000_1", "fmost_6656_2816_21504"):
-        field = yardstick().render_field(*dense_axons(name))
+        field = yardstick.render_field(*dense_axons(name))
         ours = timed(gpurecon.trace_field, field, device=device)[1]
         yield name, against(ours, "kimimaro", timed(_kimimaro, field)[1])
     with tempfile.TemporaryDirectory() as folder:
@@ -31,7 +32,7 @@ def run(device: str) -> Rows:
             "the same, from file to SWC",
             f"peak {run_command('trace', path, *arguments)[1]:.1f} GB",
         )
-    field = yardstick().render_field(*dense_axons("crowd_8000_1"))
+    field = yardstick.render_field(*dense_axons("crowd_8000_1"))
     one, ten = (
         timed(gpurecon.trace_field, np.tile(field, (n, 1, 1)), device=device)[1] for n in (1, 10)
     )

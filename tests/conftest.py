@@ -1,8 +1,3 @@
-import importlib.util
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import simulated_gpu  # noqa: F401 (registers the device)
@@ -10,12 +5,11 @@ import torch
 from hypothesis import settings
 
 import gpurecon
+from benchmarks.common import DATA
 from gpurecon.cli import main
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-ROOT = Path(__file__).parents[1]
 
 
 def pytest_collection_modifyitems(items):
@@ -23,24 +17,23 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name not in ("tissue", "tracing", "training"))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where the data folder exists, a test that lacks data fails."""
+    report = yield
+    if report.skipped and "data" in item.fixturenames and DATA.is_dir():
+        report.outcome, report.longrepr = (
+            "failed",
+            f"skipped, though {DATA} exists: {report.longrepr}",
+        )
+    return report
+
+
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("GPURECON_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
+    if not DATA.is_dir():
         pytest.skip("the public data sets are missing; set GPURECON_DATA to their folder")
-    return folder
-
-
-@pytest.fixture(scope="session")
-def yardstick(data):
-    """The independent scorer and renderer that comes with the data."""
-    path = data.parent / "tools" / "yardstick.py"
-    if not path.is_file():
-        pytest.skip("tools/yardstick.py is not beside the GPURECON_DATA folder")
-    spec = importlib.util.spec_from_file_location("yardstick", path)
-    module = sys.modules["yardstick"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    return DATA
 
 
 @pytest.fixture(params=["simgpu", "cuda"])

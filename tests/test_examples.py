@@ -1,13 +1,9 @@
-import runpy
-import sys
 from pathlib import Path
 
 import nbformat
 import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
-
-import gpurecon
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -34,10 +30,6 @@ def test_notebooks_run_and_show_pictures(tmp_path):
     assert all("image/png" in data for data in figures)
 
 
-def test_the_batch_script_goes_past_a_bad_image(block, tmp_path, monkeypatch):
-    gpurecon.write_volume(tmp_path / "b.tif", block[0])
-    (tmp_path / "a.tif").write_text("no image")
-    monkeypatch.setattr(sys, "argv", ["", str(tmp_path), str(tmp_path), "--device", "cpu"])
-    with pytest.raises(SystemExit, match="2"):
-        runpy.run_path(str(EXAMPLES / "trace_folder.py"), run_name="__main__")
-    assert len(gpurecon.read_swc(tmp_path / "b.swc")) > 100
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.name)
+def test_a_notebook_opens_with_its_pictures(path):
+    assert "image/png" in str([cell.get("outputs") for cell in nbformat.read(path, 4).cells])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ from gpurecon.scenes.microscope import Detector, Optics, record, render
 from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
 from gpurecon.structures.forest import Forest
 
-__all__ = ["generate_block"]
+__all__ = ["generate_block", "neuron"]
 
 # How often each kind of specimen is drawn, and how often with each kind of detector.
 KINDS = {
@@ -148,6 +149,43 @@ def generate_block(
     brightest = np.iinfo(np.uint16).max
     image = scene.image * min(brightest / max(scene.image.max(), 1), 1)
     return image.astype(np.uint16), scene.truth
+
+
+def neuron(shape: Sequence[int] = (64, 192, 192), *, seed: int = 0) -> tuple[np.ndarray, Forest]:
+    """A generated image of one neuron with spiny dendrites among a few axons, and the true trees.
+
+    Parameters
+    ----------
+    shape
+        (z, y, x) in voxels.
+    seed
+        Fixes the image.
+
+    Returns
+    -------
+    The uint16 (z, y, x) image, and a `Forest` in voxels.
+    """
+    cell = Anatomy(
+        cable_per_voxel=7e-4,
+        radius=0.9,
+        trunk_radius=3.5,
+        taper_length=50,
+        fork_spacing=45,
+        companions=0.0,
+        brightness=2.0,
+        filling=0.6,
+        spines_per_voxel=0.15,
+        somas=1,
+        soma_radius=11,
+    )
+    setup = Setup((cell, Anatomy(cable_per_voxel=1.5e-4)), flatness=0.6)
+    for turn in itertools.count():  # until the soma lies well inside, and has several stems
+        rng = np.random.default_rng([seed, turn])
+        trees = grow_neurons(cell, shape, setup.flatness, rng).forest
+        if np.abs(trees.points[0] / shape - 0.5).max() < 0.15 and np.sum(trees.parent == 0) > 4:
+            break
+    scene = Scene.draw(setup, shape, np.random.default_rng([seed, turn]))
+    return scene.image.astype(np.uint16), scene.truth
 
 
 def _populations(rng: np.random.Generator, kind: str) -> list[Anatomy]:

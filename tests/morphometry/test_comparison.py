@@ -5,13 +5,14 @@ import pytest
 from shapes import polylines
 
 import gpurecon
+from benchmarks.scorers import yardstick
 from gpurecon import Forest, compare
 
 LINE = polylines([[5, 5, 0], [5, 5, 99]])
 
 
 @pytest.mark.parametrize("tolerance", [1.0, 3.0])
-def test_agrees_with_the_yardstick(data, yardstick, rng, tolerance):
+def test_agrees_with_the_yardstick(data, rng, tolerance):
     gold = gpurecon.read_swc(data / "dense-axons" / "crowd_8000_3.swc")
     cut = gold.select(rng.random(len(gold)) < 0.95)
     test = replace(cut, points=cut.points + rng.normal(0, 1, cut.points.shape))

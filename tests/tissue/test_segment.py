@@ -6,6 +6,7 @@ from scipy import ndimage
 from shapes import forks_and_tips, polylines
 
 import gpurecon
+from benchmarks.scorers import yardstick
 from benchmarks.tissue import dice, score_scene, score_spines
 from benchmarks.tissue_scene import purkinje_scene
 from gpurecon import InputError, SegmentSettings, segment
@@ -185,7 +186,7 @@ def test_touching_purkinje_cells(data):
 
 
 @pytest.mark.parametrize(("name", "floor"), [("OP_1", 0.975), ("OP_4", 0.92)])
-def test_confocal_axons(data, yardstick, name, floor):
+def test_confocal_axons(data, name, floor):
     forest = segment(gpurecon.read_volume(data / "diadem" / f"{name}.tif"), units="voxel").forest
     assert (
         yardstick.score(yardstick.read_swc(data / "diadem" / f"{name}.swc"), forest)["cable_f1"]

@@ -5,17 +5,18 @@ import pytest
 from scipy.spatial import KDTree
 
 import gpurecon
+from benchmarks.scorers import yardstick
 
 CROWDS = [f"crowd_8000_{number}" for number in (1, 2, 3)]
 
 
 @pytest.fixture(scope="module")
-def dense(data, yardstick):
+def dense(data):
     return lambda name: yardstick.read_swc(data / "dense-axons" / f"{name}.swc")
 
 
 @pytest.mark.parametrize(("names", "floor"), [(CROWDS, 0.89), (["crowd_16000_4"], 0.90)])
-def test_ideal_fields_of_crowds(dense, yardstick, names, floor):
+def test_ideal_fields_of_crowds(dense, names, floor):
     forests = [gpurecon.trace_field(yardstick.render_field(dense(n), (192,) * 3)) for n in names]
     scores = [
         yardstick.score(dense(n), f)["neuron_f1"] for n, f in zip(names, forests, strict=True)
@@ -26,7 +27,7 @@ def test_ideal_fields_of_crowds(dense, yardstick, names, floor):
 @pytest.mark.parametrize(
     ("name", "floor"), [("2304_21504", 0.96), ("2816_21504", 0.925), ("2816_22016", 0.89)]
 )
-def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, yardstick, name, floor):
+def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, name, floor):
     gold = dense(f"fmost_6656_{name}")
     field = gpurecon.render_field(gpurecon.Forest(*gold), (512,) * 3)
     whole, pieced = gpurecon.trace_field(field), gpurecon.trace_field(field, block_size=128)
@@ -37,7 +38,7 @@ def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, yardstick, name
 
 
 @pytest.mark.parametrize(("contrast", "floor"), [(6, 0.854), (2, 0.777)])
-def test_rendered_crowds(dense, yardstick, contrast, floor):
+def test_rendered_crowds(dense, contrast, floor):
     images = (yardstick.render_image(dense(name), (192,) * 3, contrast, 0) for name in CROWDS)
     scores = [
         yardstick.score(dense(name), gpurecon.trace(image))["neuron_f1"]
@@ -46,7 +47,7 @@ def test_rendered_crowds(dense, yardstick, contrast, floor):
     assert np.mean(scores) >= floor
 
 
-def score_stack(yardstick, path, **options):
+def score_stack(path, **options):
     forest = gpurecon.trace(gpurecon.read_volume(path), units="voxel", **options)
     return yardstick.score(yardstick.read_swc(path.with_suffix(".swc")), forest)
 
@@ -60,19 +61,17 @@ def score_stack(yardstick, path, **options):
         ("OP_4", "network", 0.915),
     ],
 )
-def test_confocal_axons(data, yardstick, name, field, floor):
-    assert (
-        score_stack(yardstick, data / "diadem" / f"{name}.tif", field=field)["neuron_f1"] >= floor
-    )
+def test_confocal_axons(data, name, field, floor):
+    assert score_stack(data / "diadem" / f"{name}.tif", field=field)["neuron_f1"] >= floor
 
 
-def test_neurons_among_debris(data, yardstick):
-    scores = [score_stack(yardstick, path) for path in (data / "noisy-neurons").glob("*.tif")]
+def test_neurons_among_debris(data):
+    scores = [score_stack(path) for path in (data / "noisy-neurons").glob("*.tif")]
     assert np.mean([score["cable_f1"] for score in scores]) >= 0.845
     assert np.mean([score["neuron_f1"] for score in scores]) >= 0.882
 
 
-def test_our_field_is_the_yardsticks(dense, yardstick):
+def test_our_field_is_the_yardsticks(dense):
     gold = dense("crowd_8000_1")
     ours = gpurecon.render_field(gpurecon.Forest(*gold), (192,) * 3)
     difference = np.abs(ours - yardstick.render_field(gold, (192,) * 3))

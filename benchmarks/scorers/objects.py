@@ -1,0 +1,79 @@
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from skimage.morphology import skeletonize
+
+from benchmarks.scorers.yardstick import Tracing, sample_cable
+
+
+def instance_f1(gold: np.ndarray, test: np.ndarray) -> float:
+    """Of two label images, at an intersection over union above one half."""
+    gold, test = (
+        np.unique(np.append(0, image), return_inverse=True)[1][1:] for image in (gold, test)
+    )
+    overlap = np.zeros((gold.max() + 1, test.max() + 1))
+    np.add.at(overlap, (gold, test), 1)
+    iou = overlap / (overlap.sum(1, keepdims=True) + overlap.sum(0) - overlap + 1e-9)
+    return float(2 * (iou[1:, 1:] > 0.5).sum() / max(gold.max() + test.max(), 1))
+
+
+def dice(gold: np.ndarray, test: np.ndarray) -> float:
+    return float(2 * ((gold > 0) & (test > 0)).sum() / max((gold > 0).sum() + (test > 0).sum(), 1))
+
+
+def tip_f1(marks_um: np.ndarray, tips_um: np.ndarray, shaft_um: np.ndarray) -> float:
+    """Of (n, 3) z, y, x points, paired one to one within 1 um in the plane and 2 um in depth.
+
+    Only some dendrites are marked, so an unpaired tip counts against us only beside ``shaft_um``.
+    """
+    if not len(tips_um):
+        return 0.0
+    fits = (cdist(marks_um[:, 1:], tips_um[:, 1:]) <= 1) & (
+        cdist(marks_um[:, :1], tips_um[:, :1]) <= 2
+    )
+    rows, columns = linear_sum_assignment(fits, maximize=True)
+    paired = columns[fits[rows, columns]]
+    counted = KDTree(shaft_um).query(tips_um)[0] <= 2.5
+    counted[paired] = True
+    return float(2 * len(paired) / (len(marks_um) + counted.sum()))
+
+
+def mask_coverage(
+    mask: np.ndarray, tracing: Tracing, tolerance: float = 3.0
+) -> tuple[float, float]:
+    """The share of a 2D tracing that lies on a neurite mask, and of the mask's skeleton near it."""
+    points = sample_cable(tracing, 1.0)[0][:, 1:]
+    if not len(points):
+        return 0.0, 0.0
+    pixels = points.round().astype(int).clip(0, np.array(mask.shape) - 1)
+    on_mask = ndimage.distance_transform_edt(mask == 0)[tuple(pixels.T)] <= tolerance
+    reached = KDTree(points).query(np.argwhere(skeletonize(mask > 0)))[0] <= tolerance
+    return float(on_mask.mean()), float(reached.mean())
+
+
+def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Tracing) -> float:
+    """How much of a neuron's plainly visible arbor one tree follows; it needs no gold tracing.
+
+    That arbor is the skeleton of the brightest hundredth of the stack that hangs together with the
+    voxel ``soma``, from 45 voxels out. A tree follows it within five voxels.
+    """
+    smooth = ndimage.gaussian_filter(image.astype(np.float32), 1)
+    pieces = ndimage.label(smooth > np.percentile(smooth, 99), np.ones((3, 3, 3)))[0]
+    arbor = np.argwhere(skeletonize(pieces == pieces[tuple(soma)]))
+    arbor = arbor[np.linalg.norm((arbor - soma)[:, 1:], axis=1) > 45]
+    points, _, tree = sample_cable(tracing, 1.0)
+    shares = [(KDTree(points[tree == one]).query(arbor)[0] <= 5).mean() for one in np.unique(tree)]
+    return float(max(shares, default=0))
+
+
+def on_signal(image: np.ndarray, tracing: Tracing) -> float:
+    """The share of the cable on the brightest tenth of the stack: read it with `arbor_share`."""
+    smooth = ndimage.gaussian_filter(image.astype(np.float32), 1)
+    values = ndimage.map_coordinates(
+        smooth, sample_cable(tracing, 1.0)[0].T, order=1, mode="nearest"
+    )
+    return float((values > np.percentile(smooth, 90)).mean()) if len(values) else 0.0

@@ -1,0 +1,124 @@
+"""Redraw the manual's pictures and run its notebooks, from generated images only."""
+
+from __future__ import annotations
+
+import io
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import numpy as np
+from jupyter_client import KernelManager
+from nbclient import NotebookClient
+from PIL import Image
+
+import gpurecon
+from docs.scripts.screenshots import screenshots
+from gpurecon import scenes
+from gpurecon.plots.figure import Figure
+from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
+
+ROOT = Path(__file__).parents[2]
+_WIDTH, _COLOURS = 900, 96  # which keep a picture under about 150 kB
+
+
+def save(picture: Figure | np.ndarray, name: str) -> None:
+    if isinstance(picture, Figure):
+        picture.savefig(file := io.BytesIO(), format="png", dpi=_WIDTH / picture.get_figwidth())
+    image = Image.open(file) if isinstance(picture, Figure) else Image.fromarray(picture)
+    image.thumbnail((_WIDTH, 2 * _WIDTH), Image.Resampling.LANCZOS)
+    small = image.convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE)
+    small.save(ROOT / "docs" / "pictures" / f"{name}.png", optimize=True)
+
+
+def _draw_labels(axes: Any, labels: np.ndarray) -> None:
+    top = np.take_along_axis(labels, (labels > 0).argmax(0)[None], 0)[0]
+    colours = distinct_colours(np.arange(top.max() + 1))[top]
+    axes.imshow(np.dstack([colours, 0.75 * (top > 0)]))
+
+
+def _draw_spines(axes: Any, dendrite: gpurecon.spines.Dendrite) -> None:
+    assert dendrite.volume is not None
+    size, colours = (
+        dendrite.volume.full_voxel_size,
+        distinct_colours(np.arange(len(dendrite.spines))),
+    )
+    for mesh, colour in zip(dendrite.meshes(), colours, strict=True):
+        _, y, x = (mesh.vertices / size).T
+        axes.tripcolor(
+            x, y, mesh.faces, np.zeros(len(mesh.faces)), color=colour, edgecolors="face"
+        ).set_array(None)
+    for line in dendrite.shafts:
+        axes.plot(*(line / size)[:, :0:-1].T, "white", linewidth=1)
+
+
+def results() -> dict[str, tuple[str, np.ndarray, Any, Any]]:
+    """For each page: a title, the image's projection, what draws the result, and the result."""
+    axons, cell = gpurecon.generate_block()[0], scenes.neuron()[0]
+    culture, dendrite = scenes.culture((384, 384), neurons=4, seed=2)[0], scenes.dendrite(8)[0]
+    cortex = scenes.cortex((24, 128, 128))[0]
+    return {
+        "tracing": ("trace", project(axons), draw_trees, gpurecon.trace(axons)),
+        "neuron": ("trace", project(cell), draw_trees, gpurecon.trace(cell)),
+        "cultures": (
+            "cultures",
+            culture.data[0, 0],
+            draw_trees,
+            gpurecon.trace_culture(culture, channel=0, units="voxel").forest,
+        ),
+        "spines": (
+            "spines extract",
+            project(dendrite.channel()),
+            _draw_spines,
+            gpurecon.spines.extract_spines(dendrite),
+        ),
+        "nuclei": (
+            "nuclei",
+            project(cortex.channel(0)),
+            _draw_labels,
+            np.asarray(gpurecon.count_nuclei(cortex, nuclear=0).labels),
+        ),
+        "tissue": (
+            "segment",
+            project(cell),
+            _draw_labels,
+            np.asarray(gpurecon.segment(cell).labels),
+        ),
+    }
+
+
+def draw_pages() -> None:
+    gallery, every = Figure((9, 6.4), layout="constrained"), results()
+    for (name, (title, image, draw, result)), small in zip(
+        every.items(), gallery.subplots(2, 3).flat, strict=True
+    ):
+        figure = Figure((9, 4.5 * min(len(image) / image.shape[1], 1) + 0.1), layout="constrained")
+        plain, large = figure.subplots(1, 2)
+        for axes in (plain, large, small):
+            show_projection(axes, image, dimmed=axes is not plain)
+            axes.set_axis_off()
+            if axes is not plain:
+                draw(axes, result)
+        small.set_title(f"gpurecon {title}", family="monospace")
+        save(figure, name)
+    save(gallery, "gallery")
+    save(gpurecon.plot_measurements(gpurecon.measure([every["neuron"][3]])), "morphometry")
+
+
+def run_notebooks() -> None:
+    for path in sorted(ROOT.glob("examples/*.ipynb")):
+        notebook = nbformat.read(path, 4)
+        with tempfile.TemporaryDirectory() as folder:
+            kernel, place = KernelManager(ip="127.0.0.1"), {"metadata": {"path": folder}}
+            NotebookClient(notebook, kernel, record_timing=False, resources=place).execute(
+                cleanup_kc=True
+            )
+        nbformat.write(notebook, path)
+
+
+if __name__ == "__main__":
+    draw_pages()
+    for name, picture in screenshots():
+        save(picture, name)
+    run_notebooks()
