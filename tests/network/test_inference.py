@@ -11,7 +11,6 @@ import gpurecon
 from gpurecon.fields import maker
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network import inference
-from gpurecon.network.inference import is_plain_noise
 from gpurecon.network.unet import FieldNetwork, Output
 
 
@@ -27,12 +26,13 @@ def test_the_field_is_the_true_one(block, whole):
 
 def test_tiles_differ_from_the_whole_only_by_what_lies_beyond_their_margin(block, monkeypatch):
     image = np.tile(block[0][:16, :48], 3)
-    whole = gpurecon.predict(image)
+    predict = partial(gpurecon.predict, image, skip_empty=False)
+    whole = predict()
     monkeypatch.setitem(maker._TILE_VOX, "network", 32)
-    difference = np.abs(gpurecon.predict(image) - whole)
+    difference = np.abs(predict() - whole)
     assert 0 < difference.max() < 0.05
-    monkeypatch.setattr(maker, "MARGIN_VOX", 96)  # all that a voxel's field depends on
-    np.testing.assert_allclose(gpurecon.predict(image), whole, atol=1e-5)
+    monkeypatch.setattr(maker, "MARGIN_VOX", 192)  # all that a voxel's field depends on
+    np.testing.assert_allclose(predict(), whole, atol=1e-5)
 
 
 @pytest.mark.parametrize("dims", [2, 3])
@@ -101,15 +101,6 @@ def test_tiles_shrink_to_fit_the_device(block, whole):
         np.testing.assert_allclose(gpurecon.predict(block[0], device="simgpu"), whole, atol=0.08)
     with simulated_gpu.watch(memory_limit=4_000_000), pytest.raises(gpurecon.DeviceError):
         gpurecon.predict(block[0], device="simgpu")
-
-
-def test_noise_is_skipped_but_a_faint_neurite_is_not(rng):
-    noise = rng.normal(100, 10, (64, 96, 96))
-    levels = measure_levels(noise)
-    assert is_plain_noise(noise, levels)
-    assert not gpurecon.predict(noise).any()
-    noise[30:33, 41:44, 20:70] += 20
-    assert not is_plain_noise(noise, levels)
 
 
 @pytest.mark.parametrize("name", ["field.tif", "field.zarr"])

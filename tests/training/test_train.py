@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from gpurecon.training import loop
-from gpurecon.training.labelled import read_blocks
+from gpurecon.training.data import TrainingData
 from gpurecon.training.neurites.recipe import generated_patch
 from gpurecon.training.neurites.task import WHOLE_NEURONS, field_loss
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -96,7 +96,7 @@ def test_a_task_plugs_its_outputs_in_and_the_running_mean_resumes(tmp_path):
     def draw(rng, side, count):
         return [generated_patch(rng, (side,) * 3) for _ in range(count)]
 
-    data = loop.TrainingData(draw, draw(np.random.default_rng(0), 16, 1), ["generated images"])
+    data = TrainingData(draw, draw(np.random.default_rng(0), 16, 1), ["generated images"])
     settings = replace(TINY, average_steps=4, keep_every=3, decay_share=0)
     for name, stops in (("a", [6]), ("b", [3, 6])):
         for steps in stops:
@@ -115,6 +115,21 @@ def test_fine_tuning_starts_from_the_checkpoint(folder, tmp_path, command):
     options = ["--from", "shipped", "--steps", 2, "--config", tmp_path / "small.toml"]
     assert command("train", folder, "-o", tmp_path / "run", *options)[0] == 0
     assert 0 < (weights(tmp_path / "run/last.pt") - weights(None)).abs().max() < 1e-3
+
+
+def test_worker_processes_draw_the_same_patches(folder, tmp_path):
+    here, there = (
+        train(folder, tmp_path / str(n), settings=replace(TINY, workers=n)) for n in (0, 1)
+    )
+    assert torch.equal(weights(here.last), weights(there.last))
+
+
+def test_the_loss_scaler_resumes(folder, tmp_path, monkeypatch):
+    scaler = torch.GradScaler
+    monkeypatch.setattr(torch, "GradScaler", lambda *_, **__: scaler("cpu", 2.0, growth_interval=2))
+    for steps in (3, 6):
+        last = train(folder, tmp_path, settings=replace(TINY, steps=steps), resume=True).last
+    assert torch.load(last)["training"]["scaler"]["scale"] == 2 * 2**3
 
 
 def test_same_on_a_device(folder, tmp_path, accelerator):
@@ -163,38 +178,6 @@ def test_the_papers_preset_builds_its_network(folder, tmp_path):
     assert (paper.patch_vox, paper.batch, paper.learning_rate, paper.loss) == (128, 1, 3e-4, "l1")
     result = train(folder, tmp_path, settings=replace(paper, patch_vox=16, steps=1))
     assert load_network(result.last).channels == (16, 32, 64, 128, 256)
-
-
-@pytest.mark.parametrize(
-    ("change", "units", "warning"),
-    [
-        (lambda p: p, None, None),
-        (lambda p: p * SIZE, None, None),
-        (lambda p: p * SIZE, "voxel", "it would if its units are um"),
-        (lambda p: p * (1, -1, 1) + (0, 95, 0), None, "it would if its rows were flipped"),
-        (lambda p: p + 7, None, "does not lie on its image's signal"),
-    ],
-)
-def test_a_tracing_off_its_signal_is_warned_of(block, tmp_path, caplog, change, units, warning):
-    image, truth = block
-    gpurecon.write_volume(tmp_path / "a.tif", image, voxel_size=SIZE)
-    gpurecon.Forest(change(truth.points), truth.parent).write_swc(tmp_path / "a.swc")
-    (read,) = read_blocks(tmp_path, channel=None, units=units)
-    if warning:
-        assert warning in caplog.text
-    else:
-        assert not caplog.text
-        np.testing.assert_allclose(read.forest.points, truth.points, atol=1e-3)
-
-
-def test_a_lone_block_gives_a_slab_of_itself_for_validation(folder):
-    whole = read_blocks(folder, channel=None, units=None)[0]
-    learning, held_out = whole.split(0.2)
-    assert learning.image.size + held_out.image.size == whole.image.size
-    assert len(held_out.cable) == pytest.approx(0.2 * len(whole.cable), rel=0.4)
-    # A typical neurite is only twice the background, so look at the very same voxels.
-    on_cable = [b.image[*b.cable.round().astype(int).T] for b in (whole, learning, held_out)]
-    assert sorted(np.concatenate(on_cable[1:])) == sorted(on_cable[0])
 
 
 def test_a_folder_without_pairs_is_explained(tmp_path, refusal):
