@@ -13,7 +13,7 @@ from gpurecon.structures.trees import Trees
 
 FORMAT_VERSION = 1
 COLUMNS = "id, type, x, y, z, radius, parent"
-_ROWS_AT_ONCE = 1 << 16  # bounds memory
+_ROWS_AT_ONCE = 1 << 14  # bounds memory
 
 
 def write_swc(forest: Trees, path: PathLike) -> None:

@@ -25,16 +25,11 @@ def standing_out(image: torch.Tensor, noise: float, least: float) -> torch.Tenso
     width. It must also lie ``least`` above its surroundings.
     """
     dims = image.ndim
-    pool = {2: functional.avg_pool2d, 3: functional.avg_pool3d}[dims]
     cells = image
     for axis in range(dims):
         cells = torch.add(*cells.unflatten(axis, (-1, 2)).unbind(axis + 1))
     cells = cells / 2**dims
-    coarse = pool(cells[None], [min(_BACKGROUND_CELLS, n) for n in cells.shape], ceil_mode=True)[0]
-    reach = [_BACKGROUND_REACH] * dims
-    opened = local_maximum(-local_maximum(-coarse, reach), reach)
-    mode = {2: "bilinear", 3: "trilinear"}[dims]
-    heights = cells - functional.interpolate(opened[None, None], cells.shape, mode=mode)[0, 0]
+    heights = cells - _background(cells, noise)
     for axis, size in enumerate(cells.shape):
         heights = heights.narrow(axis, 1, size - 1) + heights.narrow(axis, 0, size - 1)
     heights = heights / 2**dims
@@ -53,3 +48,33 @@ def standing_out(image: torch.Tensor, noise: float, least: float) -> torch.Tenso
         nothing = torch.zeros_like(is_bright.narrow(axis, 0, 1))
         is_bright = torch.cat([is_bright, nothing], axis) | torch.cat([nothing, is_bright], axis)
     return is_bright
+
+
+def _background(cells: torch.Tensor, noise: float) -> torch.Tensor:
+    """An opening of coarse means, which follows any shading and leaves out what is bright."""
+    dims, rim = cells.ndim, 2 * _BACKGROUND_REACH
+    pool = {2: functional.avg_pool2d, 3: functional.avg_pool3d}[dims]
+    sides = [min(_BACKGROUND_CELLS, size) for size in cells.shape]
+    coarse = pool(cells[None], sides, ceil_mode=True)[0]
+    reach, kept = [_BACKGROUND_REACH] * dims, (slice(rim - 1, 1 - rim),) * dims
+    level, sloped = (
+        local_maximum(-local_maximum(-_continued(coarse, rim, slope), reach), reach)[kept]
+        for slope in (0, 1)
+    )
+    # Shading goes on rising to a face; a soma that the face cuts rises far more.
+    opened, mode = sloped.clamp(level, level + noise), {2: "bilinear", 3: "trilinear"}[dims]
+    fine = functional.interpolate(opened[None, None], scale_factor=tuple(sides), mode=mode)[0, 0]
+    return fine[*(slice(side, side + size) for side, size in zip(sides, cells.shape, strict=True))]
+
+
+def _continued(values: torch.Tensor, rim: int, slope: float) -> torch.Tensor:
+    """With a ``rim`` all round, in which each face goes on with a share of its slope."""
+    for axis, size in enumerate(values.shape):
+        rows, span = values.movedim(axis, -1), min(size - 1, 2)
+        steps = slope * torch.arange(1, rim + 1, device=values.device) / max(span, 1)
+        first, last = (
+            rows[..., edge, None] + steps * (rows[..., edge] - rows[..., inner])[..., None]
+            for edge, inner in ((0, span), (-1, -1 - span))
+        )
+        values = torch.cat([first.flip(-1), rows, last], -1).movedim(-1, axis)
+    return values

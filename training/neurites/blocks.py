@@ -78,7 +78,9 @@ class LabelledBlock:
         if pair.path.suffix.lower() == ".swc":
             bright = run.recipe.preparation(run.image)
             given = _at_scale(in_voxels(pair.path, bright, pair.volume, units), grid)
-            labels = TracingLabels.judged(centred(densely(given), image), seen, image, tracings)
+            labels = TracingLabels.judged(
+                centred(densely(given), image), seen, image, run.recipe.levels.background, tracings
+            )
         else:
             mask = _mask_at_scale(open_labels(pair.path, grid.source, "labels"), grid)
             labels = MaskLabels.of(mask, known, image, run.recipe.levels)

@@ -20,7 +20,8 @@ from .alignment import brightness
 
 _APART_VOX = 4.0  # cable this far from a tracing is another neurite's
 _LONG_NODES, _SHORT_NODES = 25, 8  # debris makes no long run, and nothing a shorter one
-_DIM_QUANTILE = 0.25  # of the traced neurites: what is as bright would have been traced too
+# What has this share of the traced neurites' lower quartile would have been traced too.
+_DIM_SHARE, _DIM_QUANTILE = 0.8, 0.25
 _PARTIAL_SHARE = 0.15  # of the traced cable
 _BEYOND_TIPS_VOX = 6.0  # a stroke may stop this far short
 _ON_NEURITE = 0.15  # the field at 3.3 voxels
@@ -39,11 +40,14 @@ class TracingLabels:
     note: str
 
     @classmethod
-    def judged(cls, forest: Forest, seen: Forest, image: Any, stated: str) -> TracingLabels:
+    def judged(
+        cls, forest: Forest, seen: Forest, image: Any, background: float, stated: str
+    ) -> TracingLabels:
         """``seen`` is what the starting network traces; ``stated`` is `TrainSettings.tracings`."""
         if stated == "complete" or not forest.cable_length:
             return cls(forest, Forest.empty(), np.inf, "taken as complete")
         dim = np.quantile(brightness(image, forest.points), _DIM_QUANTILE)
+        dim = background + _DIM_SHARE * (dim - background)
         others = seen.select(KDTree(forest.points).query(seen.points)[0] > _APART_VOX + seen.radii)
         run = component_labels(len(others), parent_edges(others.parent))
         nodes = np.bincount(run)
