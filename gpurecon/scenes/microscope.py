@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.scenes.defocus import Cone
 from gpurecon.scenes.draws import along_axes, chance, gaussian_weights, log_uniform, texture
 
 _WHITE = 255  # a saturating detector is taken to have 8 bits
@@ -32,6 +33,7 @@ class Optics:
     blur_vox: tuple[float, float, float] = (1.25, 0.8, 0.8)
     halos: tuple[Halo, ...] = ()
     jitter_vox: float = 0.0
+    cone: Cone | None = None
 
     @classmethod
     def random(cls, rng: np.random.Generator, flatness: float, glaring: bool) -> Optics:
@@ -50,18 +52,12 @@ class Optics:
             halos.append(Halo(log_uniform(rng, 0.1, 1.5), (deep, wide, wide), lift))
             if chance(rng, 0.4):  # with a long tail
                 halos.append(Halo(log_uniform(rng, 0.2, 1.5), (deep, 3 * wide, 3 * wide), lift))
-        cones = (0.3 if glaring else 0.05) + 0.3 * (flatness < 0.4)
-        if chance(rng, cones):  # to one side, as under a block's face
-            rise, share = rng.choice([-1, 1]) * rng.uniform(1.5, 4), log_uniform(rng, 0.15, 1.2)
-            spread = log_uniform(rng, 2, 7)
-            halos += [
-                Halo(share, (0.6 * n * abs(rise), n * spread, n * spread), n * rise)
-                for n in (1, 2, 4)
-            ]
+        cones = (0.35 if glaring else 0.06) + 0.35 * (flatness < 0.4)
         return cls(
             (axial, lateral, lateral * rng.uniform(0.9, 1.1)),
             tuple(halos),
             rng.uniform(0.3, 1) * (axial < 1.5 and chance(rng, 0.15)),
+            Cone.random(rng, flatness) if chance(rng, cones) else None,
         )
 
 
@@ -118,6 +114,7 @@ class Detector:
         black_level = rng.uniform(0.5, 5) / contrast if kind == "black" else -np.inf
         if cut_away:
             black_level = max(rng.uniform(0.05, 0.3) * min(saturation, 1), 4 / contrast)
+        depth = log_uniform(rng, 0.15, 1) ** chance(rng, 0.6)  # of the tissue's texture
         detector = cls(
             contrast=contrast,
             background=background,
@@ -133,16 +130,16 @@ class Detector:
             gamma=rng.uniform(0.6, 1.3) if chance(rng, 0.2) else 1.0,
             greys_per_noise=log_uniform(rng, 0.3 if contrast > 15 else 1.5, 20),
             hot_pixels=log_uniform(rng, 5e-6, 2e-4) * chance(rng, 0.08),
-            streaks=(1, *rng.permutation([1, rng.uniform(1, 4) ** chance(rng, 0.4)])),
+            streaks=(depth, *rng.permutation([1, rng.uniform(1, 4) ** chance(rng, 0.4)])),
             stripes=rng.uniform(0.3, 1.5) * (contrast > 4 and chance(rng, 0.1)),
         )
-        if kind == "black" and chance(rng, 0.3):
+        if kind == "black" and chance(rng, 0.45):
             return detector._in_few_greys(rng)
         return detector
 
     def _in_few_greys(self, rng: np.random.Generator) -> Detector:
         """Reduced to 8 bits, so that the tissue's texture just reaches the first grey value."""
-        greys, greys_per_noise = log_uniform(rng, 8, 80), rng.uniform(0.1, 0.35)
+        greys, greys_per_noise = log_uniform(rng, 8, 80), log_uniform(rng, 0.05, 0.35)
         mottle = rng.uniform(0.15, 0.6) / greys
         return replace(
             self,
@@ -178,6 +175,9 @@ def render(
 ) -> np.ndarray:
     """The light that reaches the detector from (z, y, x) ``dye``, less a ``margin`` all round."""
     light = blur(dye, optics.blur_vox, margin)
+    if optics.cone:
+        inner = tuple(slice(margin, size - margin) for size in dye.shape)
+        light += optics.cone(blur(dye, optics.blur_vox))[inner]
     for halo in optics.halos:
         light += halo.share * blur(dye, halo.blur_vox, margin, (halo.lift_vox, *halo.aside_vox))
     if optics.jitter_vox:
@@ -197,7 +197,7 @@ def record(light: np.ndarray, detector: Detector, rng: np.random.Generator) -> n
     haze = np.exp(detector.haze * texture(rng, shape, log_uniform(rng, 8, 80)))
     total = light + detector.background * haze
     if detector.mottle:
-        cell = np.multiply(detector.streaks, log_uniform(rng, 1.5, 6))
+        cell = np.multiply(detector.streaks, log_uniform(rng, 1.5, 8)).clip(1)
         total += detector.mottle * haze * texture(rng, shape, cell.tolist())
     if detector.counts_photons:
         photons = np.maximum(total * detector.contrast**2 * detector.background, 1e-3)
