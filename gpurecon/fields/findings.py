@@ -63,7 +63,7 @@ class Findings:
         """The working volume with its somas: those at the user's ``points``, or those found."""
         is_plane = shape[0] == 1
         if recipe.finds_somas:
-            somas = separate_somas(self.soma_cells, is_plane)
+            somas = separate_somas(self.soma_cells)
         else:
             somas = round_somas(self.soma_cells, self.curves)
         somas = somas.in_plane() if is_plane else somas

@@ -32,13 +32,12 @@ def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
     )
 
 
-def separate_somas(cells: np.ndarray, is_plane: bool = False) -> Somas:
+def separate_somas(cells: np.ndarray) -> Somas:
     """The somas among the (m, 3) cells that the network marked. Touching ones are parted."""
     bodies = []
     for origin, mask in _pieces(cells):
         mask = np.stack([ndimage.binary_fill_holes(plane) for plane in mask])
-        spacing = (len(mask.flat) if is_plane else 1, 1, 1)  # a plane has no top and no bottom
-        depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask, spacing), 0.7)
+        depth = ndimage.gaussian_filter(_depth_in_plane(mask), 0.7)
         labels = split_at_necks(depth, mask, _NECK_SHARE)
         bodies += [_filling(origin, labels == label) for label in np.unique(labels[mask])]
     return _large(bodies, _LEAST_RADIUS_VOX)
@@ -53,8 +52,7 @@ def round_somas(cells: np.ndarray, curves: Curves) -> Somas:
     neurite_radius = np.median(radii if len(radii) else curves.radius) if len(curves) else 0
     bodies, least = [], max(_OVER_NEURITES * neurite_radius, 2 * _LEAST_RADIUS_VOX)
     for origin, mask in _pieces(cells):
-        # In the plane only, because the planes' spacing may be unknown.
-        depth = np.stack([ndimage.distance_transform_edt(plane) for plane in mask])
+        depth = _depth_in_plane(mask)
         if CELL_VOX * (depth.max() + 0.5) < least:
             continue
         cores, count = ndimage.label(depth >= _CORE_SHARE * depth.max(), np.ones((3, 3, 3)))
@@ -93,6 +91,11 @@ def _pieces(cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             mask = np.zeros(shape, bool)
             mask[*(cells[rows] - origin).T] = True
             yield origin, mask
+
+
+def _depth_in_plane(mask: np.ndarray) -> np.ndarray:
+    """Each plane alone, as their spacing may be unknown, and a soma only a few of them deep."""
+    return np.stack([ndimage.distance_transform_edt(plane) for plane in mask])
 
 
 def _filling(origin: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -73,8 +73,8 @@ class SpineClassifier:
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> SpineClassifier:
-        """From a file that `save` wrote; by default the shipped one."""
-        path = path or shipped_model("spine_classes.json")
+        """From a file that `save` wrote; by default the shipped one for the classic features."""
+        path = path or shipped_model("spine_classes_classic.json")
         return read_model(path, _FORMAT, _FORMAT_VERSION, cls._checked)
 
     @classmethod
@@ -107,11 +107,8 @@ def classify_spines(
     ----------
     SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
-    is_shipped = model is None or (
-        isinstance(model, SpineClassifier) and model.provenance == SpineClassifier.load().provenance
-    )
-    if is_shipped and not has_features(features, PROPORTIONS):  # a table of the first release
-        model = shipped_model("spine_classes_classic.json")
+    if model is None and has_features(features, PROPORTIONS):  # the first release's tables lack them
+        model = shipped_model("spine_classes.json")
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)
     classes = model.predict(feature_matrix(table, model.columns))

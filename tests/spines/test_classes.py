@@ -8,7 +8,6 @@ from sklearn.metrics.pairwise import laplacian_kernel
 from sklearn.svm import SVC
 
 from gpurecon import InputError, spines
-from gpurecon.runtime.shipped import shipped_model
 from gpurecon.spines.columns import CHORDS, CLASSIC, feature_matrix
 from gpurecon.spines.fitting import Examples
 
@@ -30,7 +29,8 @@ def table(rng):
 def test_accuracy_on_the_consensus_and_the_shipped_model(spine_data, published_features):
     fit = spines.fit_classifier(published_features, spine_data / MERGED)
     assert fit.accuracy >= 0.79
-    shipped = spines.SpineClassifier.load(shipped_model("spine_classes_classic.json"))
+    shipped = spines.SpineClassifier.load()
+    assert len(shipped.columns) == 11  # callers of `predict` pass that many
     np.testing.assert_allclose(shipped.weights, fit.model.weights, atol=0.02)
     np.testing.assert_array_equal(shipped.vectors, np.eye(11))
     classic = published_features[["file", *CLASSIC]]  # all that the first release measured
