@@ -8,17 +8,17 @@ import torch
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
+from gpurecon.network.cells import Cells, cell_maxima
 from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.screening import standing_out
-from gpurecon.network.sparse import Cells, sparse_outputs
-from gpurecon.network.unet import FieldNetwork
+from gpurecon.network.sparse import sparse_outputs
+from gpurecon.network.unet import FieldNetwork, against_peak, linear_intensity, nearby_peak
 from gpurecon.runtime.devices import float_tensor
 
 Outputs = dict[str, torch.Tensor]
-# In cells of two voxels: how far around a bright one results are made, and how much more is seen.
-_WANTED_CELLS, _CONTEXT_CELLS = 1, 2
+_CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
 _FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
-_MOST_SPARSE_SHARE = 0.6  # gathering neighbours costs about the rest
+_MOST_SPARSE_SHARE = 0.5  # beyond it, leaving out the rest saves little
 _NOTHING = -30.0  # as a logit
 
 
@@ -51,7 +51,7 @@ def network_outputs(
         pixels = filled(pixels, levels)
     beyond = [(0, -side % network.stride) for side in shape]
     image = float_tensor(np.pad(pixels.reshape(shape), beyond, "symmetric"), device)
-    outputs = _where_needed(network, image, levels) if sparse and network.fold == 2 else None
+    outputs = _where_needed(network, image, levels) if sparse and _suits_blocks(network) else None
     outputs = outputs or _everywhere(network, image, levels, hints)
     results = {}
     for name, kind in network.outputs.items():
@@ -79,20 +79,31 @@ def _everywhere(
     return {name: maps[0].float() for name, maps in outputs.items()}
 
 
+def _suits_blocks(network: FieldNetwork) -> bool:
+    """With a smaller stride, a block could overhang the tile."""
+    return network.fold == 2 and network.stride >= 8 and not network.hints
+
+
 def _where_needed(network: FieldNetwork, image: torch.Tensor, levels: Levels) -> Outputs | None:
-    """None if so much stands out that computing every voxel is as fast."""
-    least = _FAINTEST * network.normalisation.scale(levels)
-    is_wanted = local_maximum(standing_out(image, levels.dark, least), [_WANTED_CELLS] * image.ndim)
-    is_seen = local_maximum(is_wanted, [_CONTEXT_CELLS] * image.ndim)
-    if (is_seen.sum() + is_wanted.sum()).item() > 2 * _MOST_SPARSE_SHARE * is_seen.numel():
-        return None
-    wanted, widths = Cells.of(is_wanted), network.widths
-    rows = image.new_zeros(0, sum(widths))
-    if len(wanted.places):
-        seen = Cells.of(is_seen)
-        values = network.normalisation(_by_cell(image)[*seen.places.T].flatten(1), levels)
+    """None if so much stands out that the device's own convolutions are as fast."""
+    normalisation, dims = network.normalisation, image.ndim
+    least = _FAINTEST * normalisation.scale(levels)
+    is_wanted = local_maximum(standing_out(image, levels.dark, least), [_CONTEXT_CELLS] * dims)
+    share = is_wanted.sum().item() / is_wanted.numel()
+    if share > _MOST_SPARSE_SHARE:
+        if image.device.type != "cpu":
+            return None
+        is_wanted = torch.ones_like(is_wanted)
+    cells, widths = Cells.covering(is_wanted), network.widths
+    rows, places = image.new_zeros(0, sum(widths)), cells.places
+    if share:
+        values = normalisation(_by_cell(image)[*places.T].flatten(1), levels)
+        if network.local_contrast:
+            peaks = linear_intensity(normalisation(cell_maxima(image), levels))
+            nearby = nearby_peak(peaks[None])[0][*places.T]
+            values = torch.cat([values, against_peak(linear_intensity(values), nearby)], 1)
         for dtype in (inference_dtype(image.device), torch.float32):
-            rows = sparse_outputs(network, values, seen, wanted, dtype).float()
+            rows = sparse_outputs(network, values.to(dtype), cells)
             if dtype == torch.float32 or rows.isfinite().all():
                 break
     outputs = {}
@@ -100,8 +111,8 @@ def _where_needed(network: FieldNetwork, image: torch.Tensor, levels: Levels) ->
         shape = image.shape if kind.is_fine else is_wanted.shape
         outputs[name] = image.new_full((kind.maps, *shape), _NOTHING if kind.start < 0 else 0)
         for maps, own in zip(outputs[name], part.chunk(kind.maps, 1), strict=True):
-            cells = _by_cell(maps) if kind.is_fine else maps
-            cells[*wanted.places.T] = own.reshape(len(own), *cells.shape[image.ndim :])
+            grid = _by_cell(maps) if kind.is_fine else maps
+            grid[*places.T] = own.reshape(len(own), *grid.shape[dims:])
     return outputs
 
 

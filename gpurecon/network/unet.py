@@ -166,14 +166,21 @@ class FieldNetwork(nn.Module):
     def _against_surroundings(self, cells: torch.Tensor) -> torch.Tensor:
         """Intensity over the local maximum, of about two cells each way, and at most 3."""
         intensity = linear_intensity(cells)
-        peak = intensity.amax(-1).clamp(min=0)
-        for combine in (torch.maximum, torch.add):
-            for axis in range(1, peak.ndim):
-                size = peak.shape[axis]
-                ends = peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)
-                before, after = (torch.cat(ends, axis).narrow(axis, n, size) for n in (0, 2))
-                peak = combine(combine(before, after), peak)
-        return against_peak(intensity, peak / 3**self.dims)
+        return against_peak(intensity, nearby_peak(intensity.amax(-1)))
+
+
+def nearby_peak(peak: torch.Tensor) -> torch.Tensor:
+    """From the (batch, z, y, x) peak of each cell: the mean of the maxima around it."""
+    peak = peak.clamp(min=0)
+    for combine in (torch.maximum, torch.add):
+        for axis in range(1, peak.ndim):
+            size = peak.shape[axis]
+            ends = peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)
+            padded = torch.cat(ends, axis)
+            peak = combine(
+                combine(padded.narrow(axis, 0, size), padded.narrow(axis, 2, size)), peak
+            )
+    return peak / 3 ** (peak.ndim - 1)
 
 
 def linear_intensity(values: torch.Tensor) -> torch.Tensor:

@@ -107,7 +107,7 @@ def classify_spines(
     ----------
     SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
-    if model is None and has_features(features, PROPORTIONS):  # the first release's tables lack them
+    if model is None and has_features(features, PROPORTIONS):  # which older tables lack
         model = shipped_model("spine_classes.json")
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)
