@@ -16,7 +16,7 @@ from gpurecon.assembly.features import join_features, node_features
 from gpurecon.assembly.survey import Survey
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import read_checkpoint, read_tensors, write_tensors
+from gpurecon.network.checkpoint import checkpoint_summary, read_tensors, write_tensors
 from gpurecon.runtime.devices import float_tensor, halving_on_oom
 from gpurecon.runtime.shipped import shipped_model
 
@@ -160,7 +160,7 @@ def shipped_join_model(device: torch.device | str = "cpu", is_plane: bool = Fals
 
 def join_model_for(checkpoint: PathLike | None, device: torch.device, is_plane: bool) -> JoinModel:
     """The one that a user's corrections taught along with a network, or else the shipped one."""
-    if checkpoint and (own := read_checkpoint(checkpoint).get("extras", {}).get("joins")):
+    if checkpoint and (own := checkpoint_summary(checkpoint)["extras"].get("joins")):
         return JoinModel.of(own, checkpoint).to(device)
     return shipped_join_model(device, is_plane)
 

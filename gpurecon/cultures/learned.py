@@ -78,10 +78,11 @@ class NetworkSearch:
 
     def _working_image(self, plane: Volume, radius: float) -> tuple[FieldRecipe, np.ndarray]:
         start, image = FieldRecipe("network", str(self.checkpoint)), plane.channel()
-        recipe, working = start.scaled(image, plane, "bright", None)
+        recipe, working = start.scaled(image, plane, "bright", None, self.device, True)
         if radius:
             factor = np.clip(recipe.scale[2], *np.divide(radius, _SOMA_RADII_VOX)[::-1])
-            recipe, working = start.scaled(image, plane, "bright", float(np.clip(factor, 0.5, 64)))
+            factor = float(np.clip(factor, 0.5, 64))
+            recipe, working = start.scaled(image, plane, "bright", factor, self.device, True)
         pixels = np.asarray(working)
         return recipe.calibrated(pixels, self.device), pixels
 

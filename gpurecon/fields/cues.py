@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.fields.maker import Maps
-from gpurecon.fields.sampling import sample
+from gpurecon.fields.sampling import Voxels, sample
 from gpurecon.structures.curves import TANGENT_PAIRS, Curves, normals, unit
 from gpurecon.structures.somas import CELL_VOX
 
@@ -29,7 +29,7 @@ def with_cues(curves: Curves, maps: Maps) -> Curves:
     return Curves(curves.points, curves.curve, np.column_stack(values))
 
 
-def follow_trails(curves: Curves, field: np.ndarray) -> Curves:
+def follow_trails(curves: Curves, field: Voxels) -> Curves:
     """What is left of the field's ridge beyond each end: the evidence within a gap."""
     if not len(curves):
         return curves

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -12,9 +14,10 @@ from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
-from gpurecon.network.checkpoint import load_network
+from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
 from gpurecon.network.inference import network_outputs
-from gpurecon.structures.boxes import Box, Tile, grid_shape
+from gpurecon.network.unet import FieldNetwork
+from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
 from gpurecon.structures.somas import CELL_VOX
 
 MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
@@ -47,8 +50,8 @@ class FieldMaker:
         self.recipe, self.device, self.skip_empty = recipe, device, skip_empty
         self.network, self.stride, self.outputs = None, 1, ["field"]
         if recipe.method == "network":
-            self.network = load_network(recipe.checkpoint)
-            self.network.place(device)
+            path = recipe.checkpoint or str(shipped_checkpoint())
+            self.network = _placed_network(path, checkpoint_digest(path), device)
             self.stride = self.network.stride
             self.outputs = list(self.network.outputs)
         is_2d = self.network is not None and self.network.dims == 2
@@ -60,11 +63,17 @@ class FieldMaker:
         if self.recipe.method == "field":
             return Maps(as_field(pixels))
         maps = self._blank(pixels.shape)
-        tiling = Tiling(self.side, self.margin, multiple=self.stride)
-        for tile, parts in map_tiles(self._tile, pixels, tiling, label="field", progress=progress):
-            for name, part in parts.items():
-                maps[name][_box_for(name, tile.core)] = part
+        tiling = Tiling(self._side_for(pixels.shape), self.margin, multiple=self.stride)
+        for _, parts in map_tiles(self._tile, pixels, tiling, label="field", progress=progress):
+            for name, (box, part) in parts.items():
+                torch.from_numpy(maps[name][_box_for(name, box)]).copy_(part)
         return Maps(**maps)
+
+    def _side_for(self, shape: tuple[int, ...]) -> int:
+        """A thin stack gets wider tiles of the same volume, and so fewer margins."""
+        outer = self.side + 2 * self.margin
+        widening = math.sqrt(outer / shape[0]) if 1 < shape[0] < outer else 1
+        return round(outer * widening) - 2 * self.margin
 
     def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         cells = grid_shape(shape, CELL_VOX)
@@ -76,15 +85,20 @@ class FieldMaker:
             maps["direction"] = np.zeros((6, *cells), np.float16)
         return maps
 
-    def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
+    def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, tuple[Box, torch.Tensor]]:
+        """Each map's part of the tile's core, and its box in the volume."""
         if self.recipe.method == "mask" and self.recipe.scale == UNSCALED:
             pixels = pixels > 0  # a resampled mask holds shares of a voxel already
         if is_constant(pixels):
             return {}
-        maps, box = self._blank(pixels.shape), self._occupied(pixels)
-        for name, values in self._filtered(pixels[box]).items():
-            maps[name][_box_for(name, box)] = values.cpu().numpy()
-        return {name: values[_box_for(name, tile.inner)] for name, values in maps.items()}
+        box = self._occupied(pixels)
+        spans = zip(box, tile.inner, strict=True)
+        kept = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+        if min(box_shape(kept)) <= 0:
+            return {}
+        inner, outer = moved_box(kept, -box_origin(box)), moved_box(kept, box_origin(tile.outer))
+        maps = self._filtered(pixels[box])
+        return {name: (outer, maps[name][_box_for(name, inner)]) for name in maps}
 
     def _filtered(self, pixels: np.ndarray) -> dict[str, torch.Tensor]:
         recipe = self.recipe
@@ -102,13 +116,23 @@ class FieldMaker:
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
-        box, is_used = [], np.isfinite(pixels) & (pixels != 0)
+        box, is_used = [], pixels != 0
+        if pixels.dtype.kind == "f":
+            is_used &= np.isfinite(pixels)
         for axis, size in enumerate(pixels.shape):
             used = np.flatnonzero(is_used.any(tuple({0, 1, 2} - {axis})))
             start = max(used[0] - self.margin, 0) if self.skip_empty else 0
             stop = min(used[-1] + self.margin, size) if self.skip_empty else size
             box.append(slice(start - start % self.stride, stop))
         return tuple(box)
+
+
+@lru_cache(maxsize=2)
+def _placed_network(path: str, digest: str, device: torch.device) -> FieldNetwork:
+    """Loaded again only when the file has changed."""
+    network = load_network(path)
+    network.place(device)
+    return network
 
 
 def _box_for(name: str, box: Box) -> Box:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpurecon.fields.sampling import sample
+from gpurecon.fields.sampling import Voxels, sample
 from gpurecon.structures.curves import Curves, normals
 
 _STEP_VOX = 0.75  # between samples of a profile
@@ -12,7 +12,7 @@ _STEPS = 16  # so radii reach 11 voxels
 _THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
-def measure_radii(curves: Curves, image: np.ndarray, signal: float = 0.0) -> Curves:
+def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
     """The same centrelines, with half the width at half height of ``image`` as their radii.
 
     The width is taken in the image plane, where a microscope blurs least. Given the ``signal`` of

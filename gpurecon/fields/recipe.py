@@ -25,7 +25,8 @@ from gpurecon.imaging.scale import (
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record, read_checkpoint
+from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record, checkpoint_summary
+from gpurecon.runtime.devices import CPU
 from gpurecon.structures.volume import Volume, mapped
 
 logger = logging.getLogger(__name__)
@@ -85,7 +86,7 @@ class FieldRecipe:
     def finds_somas(self) -> bool:
         """Whether its network marks them; the first release's does not."""
         path = self.checkpoint
-        return bool(path and "soma" in read_checkpoint(path)["architecture"].get("outputs", {}))
+        return bool(path and "soma" in checkpoint_summary(path)["architecture"].get("outputs", {}))
 
     @property
     def noise(self) -> float:
@@ -94,17 +95,28 @@ class FieldRecipe:
         return (levels.dark + levels.unevenness / 3) / levels.bright if levels.bright else 0.0
 
     def scaled(
-        self, image: Any, volume: Volume, polarity: str, scale: float | Sequence[float] | None
+        self,
+        image: Any,
+        volume: Volume,
+        polarity: str,
+        scale: float | Sequence[float] | None,
+        device: torch.device,
+        in_memory: bool,
     ) -> tuple[FieldRecipe, Any]:
-        """With the preparation and the scale of a (z, y, x) image; and its working image."""
+        """With the preparation and the scale of a (z, y, x) image; and its lazy working image.
+
+        That is resampled on the ``device`` only if it will be read ``in_memory``, by this process.
+        """
         is_image = self.method in ("network", "ridge")
-        preparation = Preparation.of(image, polarity, volume.name) if is_image else Preparation()
+        preparation = (
+            Preparation.of(image, polarity, volume.name, device) if is_image else Preparation()
+        )
         recipe, size = replace(self, preparation=preparation), volume.voxel_size
         if self.method == "field":
             for block in sample_blocks(image, 64, 2):
                 as_field(block)  # refuses an image at once
         bright = recipe._bright(image)
-        widths = None if checked_scale(scale) else thin_neurite_widths(bright)
+        widths = None if checked_scale(scale) else thin_neurite_widths(bright, device)
         usual = _USUAL_WIDTHS.get(self.method, USUAL_WIDTHS)
         factors = choose_scale(widths, size if widths or is_image else None, scale, usual)
         factors = (1.0, *factors[1:]) if volume.is_plane else factors
@@ -116,9 +128,9 @@ class FieldRecipe:
         # Of unknown voxels, the working ones are as likely to be cubes as the image's.
         is_known = volume.full_voxel_size and not volume.is_plane
         flatness = volume.flatness * np.sqrt(height * width) / depth if is_known else 1
-        levels = measure_levels(bright) if is_image else self.image_levels
+        levels = measure_levels(bright, device) if is_image else self.image_levels
         recipe = replace(recipe, scale=factors, flatness=float(flatness), image_levels=levels)
-        return recipe, resampling(bright, levels)
+        return recipe, resampling(bright, levels, device if in_memory else CPU)
 
     def working_image(self, image: Any) -> Any:
         """The image bright on dark and at the working scale, lazily; itself if it is so already."""
@@ -137,7 +149,7 @@ class FieldRecipe:
             return replace(self, floor=RidgeFilter.for_mask(self.flatness).floor)
         if self.method == "field":
             return self
-        levels = measure_levels(working)
+        levels = measure_levels(working, device)
         if self.method == "network":
             return replace(self, levels=levels)
         floor = RidgeFilter.for_image(working, levels, self.flatness, device).floor

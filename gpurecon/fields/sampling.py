@@ -3,51 +3,69 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy.ndimage import map_coordinates
+from torch.nn import functional
 
+from gpurecon.kernels.matrices import longest_axes
+from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.curves import normals
+
+Voxels = np.ndarray | torch.Tensor  # a float32 tensor is read on its device
 
 _AROUND = np.argwhere(np.ones((3, 3, 3))) - 1
 _PROBE_VOX = 0.8  # about half the field's deviation
 
 
-def onto_ridge(field: np.ndarray, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+def onto_ridge(field: Voxels, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
     """Move points across their tangents to the top of a parabola through the field's logarithm."""
     across = normals(tangents)
-    middle = np.log(sample(field, points) + 1e-3)[:, None]
-    ahead, behind = (
-        np.log(sample(field, points[:, None] + side * _PROBE_VOX * across) + 1e-3)
-        for side in (1, -1)
+    offsets = _PROBE_VOX * np.concatenate([0 * across[:, :1], across, -across], 1)
+    middle, ahead, behind = np.split(
+        np.log(sample(field, points[:, None] + offsets) + 1e-3), [1, 3], 1
     )
     bend = np.maximum(2 * middle - ahead - behind, 0.15)
     steps = np.clip(_PROBE_VOX * (ahead - behind) / (2 * bend), -0.6, 0.6)
     return np.clip(points + (steps[:, :, None] * across).sum(1), 0, np.subtract(field.shape, 1))
 
 
-def ridge_directions(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+def ridge_directions(field: Voxels, points: np.ndarray) -> np.ndarray:
     """(n, 3) unit vectors along which the field bends least at the given voxels."""
+    values = as_tensor(field)
     inner = np.clip(points, 1, np.maximum(np.subtract(field.shape, 2), 1))
     basis = np.column_stack(
         [np.ones(27), _AROUND, (_AROUND[:, :, None] * _AROUND[:, None]).reshape(27, 9)]
     )
-    hessians = (np.linalg.pinv(basis)[4:] @ neighbourhoods(field, inner)).T.reshape(-1, 3, 3)
-    return np.linalg.eigh(hessians)[1][:, :, 2]
+    around = neighbourhoods(values, torch.from_numpy(inner).to(values.device))
+    hessians = (float_tensor(np.linalg.pinv(basis)[4:], values.device) @ around).T.reshape(-1, 3, 3)
+    shift = hessians.flatten(1).norm(dim=1)[:, None, None] + 1e-9  # makes them positive definite
+    axes = longest_axes(hessians + shift * torch.eye(3, device=values.device))[1]
+    return axes.cpu().numpy().astype(np.float64)
 
 
-def sample(volume: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def sample(volume: Voxels, positions: np.ndarray) -> np.ndarray:
     """A volume's values at (..., 3) positions, by linear interpolation."""
+    if isinstance(volume, torch.Tensor):
+        spans = np.maximum(np.subtract(volume.shape, 1), 1)[::-1]
+        grid = float_tensor(positions[..., ::-1] * (2 / spans) - 1, volume.device)
+        found = functional.grid_sample(
+            volume[None, None], grid.view(1, 1, 1, -1, 3), "bilinear", "border", True
+        )
+        return found.cpu().numpy().reshape(positions.shape[:-1]).astype(np.float64)
     if volume.dtype == np.float16:  # SciPy has no half precision
         volume = volume.astype(np.float32)
     values = map_coordinates(volume, positions.reshape(-1, 3).T, np.float64, 1, "nearest")
     return values.reshape(positions.shape[:-1])
 
 
-def neighbourhoods(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+def as_tensor(field: Voxels) -> torch.Tensor:
+    return field if isinstance(field, torch.Tensor) else float_tensor(field, torch.device("cpu"))
+
+
+def neighbourhoods(field: torch.Tensor, points: torch.Tensor) -> torch.Tensor:
     """(27, n) values around voxels, with the faces repeated outward."""
-    z, y, x = (
-        np.clip(points[:, axis] + np.arange(-1, 2)[:, None], 0, size - 1)
-        for axis, size in enumerate(field.shape)
-    )
+    steps = torch.arange(-1, 2, device=field.device)[:, None]
+    z, y, x = ((points[:, axis] + steps).clamp(0, n - 1) for axis, n in enumerate(field.shape))
     _, height, width = field.shape
     rows = (z[:, None] * height + y) * width
-    return field.reshape(-1)[(rows[:, :, None] + x).reshape(27, -1)]
+    return field.reshape(-1).index_select(0, (rows[:, :, None] + x).flatten()).view(27, -1)

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import special
 
 from gpurecon.imaging.tiling import sample_blocks
+from gpurecon.runtime.devices import CPU, float_tensor
 
 __all__ = ["Levels", "measure_levels"]
 
@@ -56,22 +58,22 @@ class Levels:
         return max(self.noise, _LEAST_NOISE_SHARE * self.signal)
 
 
-def measure_levels(image: Any) -> Levels:
+def measure_levels(image: Any, device: torch.device = CPU) -> Levels:
     """Levels of a (z, y, x) array, which may be lazy and of any size.
 
     They come from small cells in boxes spread over the volume. Background and noise are those of
     a typical cell, so they hold however little signal there is. Constant cells (padding, masked
     regions, saturation) and cells with NaN are left out.
     """
-    return levels_of_blocks(sample_blocks(image, SAMPLE_SIDE, SAMPLES))
+    return levels_of_blocks(sample_blocks(image, SAMPLE_SIDE, SAMPLES), device)
 
 
-def levels_of_blocks(blocks: Iterable[np.ndarray]) -> Levels:
+def levels_of_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> Levels:
     found, lowest, flat = [np.zeros((0, 3))], [], []
     for block in blocks:
-        found.append(cell_statistics(block))
+        found.append(cell_statistics(block, device))
         lowest.append(float(np.fmin.reduce(block, None)))
-        flat.append(np.mean(block == lowest[-1]))
+        flat.append(np.count_nonzero(block == block.dtype.type(lowest[-1])) / block.size)
     levels = levels_of_cells(np.concatenate(found))
     # In a drawn or thresholded image, the only cells that vary are the edges of neurites.
     is_mostly_flat = bool(flat) and np.median(flat) > 0.5
@@ -83,29 +85,34 @@ def levels_of_blocks(blocks: Iterable[np.ndarray]) -> Levels:
     return levels
 
 
-def cell_statistics(block: np.ndarray) -> np.ndarray:
+def cell_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
     """(cells, 3): the lower quartile, the noise and the peak of each cell that is not constant."""
     sides = np.minimum(block.shape, _CELL)
     counts = block.shape // sides
     z, y, x = counts * sides
-    grid = block[:z, :y, :x].reshape(np.column_stack([counts, sides]).ravel().tolist())
-    cells = grid.transpose(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1).astype(np.float32)
-    cells = cells[np.isfinite(cells).all(1)]
-    cells = cells[cells.max(1) > cells.min(1)]
-    without_zeros = cells[cells.all(1)]
-    heights_over_zero = without_zeros.min(1) / np.ptp(without_zeros, axis=1)  # in their own ranges
-    if len(without_zeros) and np.median(heights_over_zero) > 0.5:
-        cells = without_zeros  # far below the background, a zero is padding
-    if not len(cells):
+    grid = float_tensor(block[:z, :y, :x], device).view(np.c_[counts, sides].ravel().tolist())
+    cells = grid.permute(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1)
+    count = cells.shape[1]
+    if count < 2:
         return np.zeros((0, 3))
+    # The fifth brightest voxel, which hot pixels do not reach, stands for the peak.
+    ranks = _sorted(cells)[:, [0, count // 4, count // 2, count - 1 - count // 128, count - 1]]
     # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.
-    lag = min(2 * sides[2], cells.shape[1] // 2)
-    steps = (cells[:, lag:] - cells[:, :-lag]).astype(np.float64)
-    noise = np.sqrt((steps**2).mean(1) / 2)
-    ranked, count = np.sort(cells, axis=1), cells.shape[1]
-    # The fifth brightest voxel, which hot pixels do not reach, over the median.
-    quartile, median, top = ranked[:, [count // 4, count // 2, count - 1 - count // 128]].T
-    return np.column_stack([quartile, noise, top - median])
+    lag, extent = min(2 * sides[2], count // 2), ranks[:, 4:] - ranks[:, :1]
+    steps = (cells[:, lag:] - cells[:, :-lag]).div_(extent)  # so that no square overflows
+    noise = steps.norm(dim=1, keepdim=True) * extent / (2 * (count - lag)) ** 0.5
+    table = torch.cat([ranks, noise, cells.abs().amin(1, keepdim=True)], 1).cpu().numpy()
+    table = table[np.isfinite(table).all(1) & (table[:, 4] > table[:, 0])].astype(np.float64)
+    without_zeros = table[table[:, 6] > 0]
+    heights_over_zero = without_zeros[:, 0] / (without_zeros[:, 4] - without_zeros[:, 0])
+    if len(without_zeros) and np.median(heights_over_zero) > 0.5:
+        table = without_zeros  # far below the background, a zero is padding
+    return np.column_stack([table[:, 1], table[:, 5], table[:, 3] - table[:, 2]])
+
+
+def _sorted(rows: torch.Tensor) -> torch.Tensor:
+    """On the CPU by NumPy, which is ten times as fast there."""
+    return torch.from_numpy(np.sort(rows.numpy())) if rows.device == CPU else rows.sort().values
 
 
 def levels_of_cells(cells: np.ndarray) -> Levels:

@@ -8,18 +8,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from gpurecon.imaging.hot_pixels import without_hot_pixels
 from gpurecon.imaging.intensity import SAMPLE_SIDE, SAMPLES, levels_of_blocks
 from gpurecon.imaging.padding import RUN_VOX, is_padding, padding_value
 from gpurecon.imaging.polarity import check_polarity, is_dark_on_bright
 from gpurecon.imaging.tiling import sample_blocks, tiles
+from gpurecon.runtime.devices import CPU
 from gpurecon.structures.boxes import Box, Tile
 from gpurecon.structures.volume import LazyArray
 
 logger = logging.getLogger(__name__)
 
 _SLAB_VOX = 256  # bounds memory
+_LEVEL_BLOCKS = 16  # enough for the background and the noise
 _USUAL_NOISES = 2  # a value this near the background is a common one
 
 
@@ -43,7 +46,7 @@ class Preparation:
     noise: float = 0.0
 
     @classmethod
-    def of(cls, image: Any, polarity: str, name: str) -> Preparation:
+    def of(cls, image: Any, polarity: str, name: str, device: torch.device = CPU) -> Preparation:
         """From samples of a (z, y, x) array. With "auto", a dark polarity is found, and said."""
         check_polarity(polarity)
         blocks = list(sample_blocks(image, SAMPLE_SIDE, SAMPLES // 2))
@@ -51,9 +54,10 @@ class Preparation:
         if padding is not None:
             logger.info("%s: is padded with %g; that is taken for no tissue", name, padding)
             blocks = [np.where(is_padding(b, padding), np.float32(np.nan), b) for b in blocks]
-        levels = levels_of_blocks(blocks)
+        levels = levels_of_blocks(blocks[:_LEVEL_BLOCKS], device)
         if polarity == "auto":
-            is_dark = is_dark_on_bright(without_hot_pixels(b, levels.noise) for b in blocks)
+            mended = (without_hot_pixels(block, levels.noise) for block in blocks)
+            is_dark = is_dark_on_bright(mended, device)
             polarity = "dark" if is_dark else "bright"
             if is_dark:
                 logger.warning(

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from gpurecon.errors import SettingsError
@@ -16,6 +17,7 @@ from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import find_missing
 from gpurecon.imaging.tiling import tiles
 from gpurecon.imaging.widths import Widths
+from gpurecon.runtime.devices import CPU, float_tensor
 from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape, moved_box
 from gpurecon.structures.volume import LazyArray, PartialSize
 
@@ -119,7 +121,7 @@ class Resampling:
         source = LazyArray(self.source, values.dtype, lambda box: values[moved_box(box, back)])
         return box, self(source)[box]
 
-    def __call__(self, image: Any, levels: Levels | None = None) -> Any:
+    def __call__(self, image: Any, levels: Levels | None = None, device: torch.device = CPU) -> Any:
         """A lazy float32 view of ``image`` on the new grid; the image itself if they are the same.
 
         What is missing by the image's ``levels`` is left out of each mean, and stays missing.
@@ -128,9 +130,12 @@ class Resampling:
             return image
         find = getattr(image, "occupancy", None)
         occupancy = find and partial(self._occupancy, find)
-        return LazyArray(self.shape, np.dtype("f4"), partial(self._read, image, levels), occupancy)
+        read = partial(self._read, image, levels, device)
+        return LazyArray(self.shape, np.dtype("f4"), read, occupancy)
 
-    def _read(self, image: Any, levels: Levels | None, box: Box) -> np.ndarray:
+    def _read(
+        self, image: Any, levels: Levels | None, device: torch.device, box: Box
+    ) -> np.ndarray:
         result = np.empty(box_shape(box), np.float32)
         side = max(round((_READ_VOXELS / self.factors.clip(1).prod()) ** (1 / 3)), 1)
         for tile in tiles(result.shape, side, 0):
@@ -141,12 +146,11 @@ class Resampling:
             pixels = np.asarray(image[source])
             missing = find_missing(pixels, levels or Levels(0.0, 0.0))
             if missing.any():
-                share = _apply(matrices, ~missing)
-                means = _apply(matrices, np.where(missing, 0, pixels)) / share.clip(1e-6)
+                share = _apply(matrices, ~missing, 0, device)
+                means = _apply(matrices, np.where(missing, 0, pixels), 0, device) / share.clip(1e-6)
                 result[tile.core] = np.where(share > 0.5, means, np.nan)
             else:  # less the lowest, so that rounding leaves a constant image constant
-                lowest = np.float32(pixels.min())
-                result[tile.core] = lowest + _apply(matrices, pixels - lowest)
+                result[tile.core] = _apply(matrices, pixels, float(pixels.min()), device)
         return result
 
     def _occupancy(self, find: Any) -> Occupancy | None:
@@ -172,8 +176,16 @@ def _weights(span: slice, factor: float, size: int) -> tuple[slice, csr_array]:
     return slice(int(cells.min()), int(cells.max()) + 1), matrix
 
 
-def _apply(matrices: Sequence[csr_array], volume: np.ndarray) -> np.ndarray:
-    for matrix in matrices:  # each turn takes the first axis, and puts it last
-        rows = matrix @ np.asarray(volume, np.float32).reshape(len(volume), -1)
-        volume = rows.T.reshape(*volume.shape[1:], -1)
-    return volume
+def _apply(
+    matrices: Sequence[csr_array], pixels: np.ndarray, ground: float, device: torch.device
+) -> np.ndarray:
+    """Each turn takes the first axis, and puts it last. On the CPU, sparse products are faster."""
+    if device != CPU:
+        values = float_tensor(pixels, device) - ground
+        for matrix in matrices:
+            values = torch.tensordot(values, float_tensor(matrix.toarray(), device), ([0], [1]))
+        return (values + ground).cpu().numpy()
+    volume = np.subtract(pixels, ground, dtype=np.float32)
+    for matrix in matrices:
+        volume = (matrix @ volume.reshape(len(volume), -1)).T.reshape(*volume.shape[1:], -1)
+    return np.asarray(volume + np.float32(ground))

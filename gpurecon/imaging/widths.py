@@ -7,10 +7,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import torch
+from scipy import ndimage, special
+from torch.nn import functional
 
-from gpurecon.imaging.intensity import robust_deviation
 from gpurecon.imaging.tiling import sample_blocks
+from gpurecon.runtime.devices import CPU, float_tensor
 
 _BLOCK_VOX, _MOST_BLOCKS = 128, 160  # voxels, and blocks: all of an ordinary stack
 _SLAB_PLANES, _MOST_SLABS = 24, 16  # thin enough that a mesh stays open
@@ -32,12 +34,13 @@ class Widths:
     lateral: float
 
 
-def thin_neurite_widths(image: Any) -> Widths | None:
+def thin_neurite_widths(image: Any, device: torch.device = CPU) -> Widths | None:
     """Of a (z, y, x) array with bright neurites, which may be lazy. None if it shows too few."""
     slabs, strongest = _slabs_with_signal(image)
     lateral, axial = [np.zeros(0)], [np.zeros(0)]
     for slab in slabs:
-        rows, columns, sigmas = _ridge_points(_projection(slab), _LEAST_SHARE * strongest)
+        plane = float_tensor(_projection(slab) / strongest, device)
+        rows, columns, sigmas = _ridge_points(plane)
         lateral.append(sigmas)
         axial.append(_axial_sigmas(slab, rows, columns))
     across, deep = np.concatenate(lateral), np.concatenate(axial)
@@ -55,8 +58,8 @@ def _slabs_with_signal(image: Any) -> tuple[list[np.ndarray], float]:
         for slab in np.array_split(block, -(-len(block) // _SLAB_PLANES)):
             projection = np.fmax.reduce(slab, 0)
             if min(projection.shape) >= 16 and np.isfinite(projection).mean() > 0.5:
-                middle, top = np.quantile(projection[np.isfinite(projection)] * 1.0, (0.5, 0.995))
-                found.append((top - middle, slab))
+                ranked = np.sort(projection[np.isfinite(projection)].astype(np.float32))
+                found.append((ranked[int(0.995 * len(ranked))] - ranked[len(ranked) // 2], slab))
         found = sorted(found, key=lambda item: -item[0])[: 4 * _MOST_SLABS]
     if not found:
         return [], 0.0
@@ -75,49 +78,53 @@ def _projection(slab: np.ndarray) -> np.ndarray:
     return np.asarray(plane - np.median(plane))
 
 
-def _ridge_points(plane: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _ridge_points(plane: torch.Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows, columns and deviations of the points on clear, long ridge lines."""
-    curvatures, on_ridge = map(
-        np.stack, zip(*(_ridges(plane, s, floor) for s in _SIGMAS), strict=True)
-    )
-    logs = np.log(np.maximum(curvatures, 1e-30)) + 2 * _GAMMA * np.log(_SIGMAS)[:, None, None]
+    curvatures, is_ridge = (maps.cpu().numpy() for maps in _ridges(plane))
+    for sigma, own in zip(_SIGMAS, is_ridge, strict=True):
+        rim = int(1.5 * sigma) + 1  # where the blur has reached past the edge
+        own[:rim] = own[-rim:] = own[:, :rim] = own[:, -rim:] = False
+        lines = ndimage.label(own, np.ones((3, 3)))[0][own]
+        own[own] = (np.bincount(lines) >= _LEAST_LINE_PIXELS + _LEAST_LINE_SIGMAS * sigma)[lines]
+    rows, columns = np.nonzero(is_ridge.any(0))
+    logs = np.log(np.maximum(curvatures[:, rows, columns], 1e-30))
+    logs = logs + 2 * _GAMMA * np.log(_SIGMAS)[:, None]
     rising = np.diff(logs, axis=0, prepend=-np.inf, append=-np.inf) > 0
-    is_summit = rising[:-1] & ~rising[1:] & on_ridge
-    rows, columns = np.nonzero(is_summit.any(0))
-    best = is_summit[:, rows, columns].argmax(0)  # the finest: a coarser one is its bundle or halo
+    is_summit = rising[:-1] & ~rising[1:] & is_ridge[:, rows, columns]
+    kept = np.flatnonzero(is_summit.any(0))
+    best = is_summit[:, kept].argmax(0)  # the finest: a coarser one is its bundle or halo
     middle = best.clip(1, len(_SIGMAS) - 2)
-    before, at, after = (logs[middle + step, rows, columns] for step in (-1, 0, 1))
+    before, at, after = (logs[middle + step, kept] for step in (-1, 0, 1))
     vertex = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-6))  # of the parabola
     place = np.where(best == middle, middle + vertex, best)
-    return rows, columns, _SIGMAS[0] * 2 ** (place / 2)
+    return rows[kept], columns[kept], _SIGMAS[0] * 2 ** (place / 2)
 
 
-def _ridges(plane: np.ndarray, sigma: float, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """At one scale, the curvature across, and the pixels on ridge lines."""
-    (y0, y1, y2), (x0, x1, x2) = (_derivative_matrices(n, sigma) for n in plane.shape)
-    smooth, slope, bend = y0 @ plane, y1 @ plane, y2 @ plane
-    dy, dx = slope @ x0.T, smooth @ x1.T
-    yy, xy, xx = bend @ x0.T, slope @ x1.T, smooth @ x2.T
-    mean, spread = -(yy + xx) / 2, np.sqrt((yy - xx) ** 2 / 4 + xy**2)
-    across, along = mean + spread, mean - spread  # the principal curvatures
-    angle = np.arctan2(-2 * xy, yy - xx) / 2
-    slope_across = np.abs(dy * np.sin(angle) + dx * np.cos(angle))
-    noise = robust_deviation(yy[::3, ::3], 0.25)
-    is_ridge = (across > _NOISE_DEVIATIONS * noise) & (across * sigma**2 > floor / 3)
-    is_ridge &= (slope_across < 0.7 * across) & (np.abs(along) < 0.6 * across)
-    rim = int(1.5 * sigma) + 1  # where the blur has reached past the edge
-    is_ridge[:rim] = is_ridge[-rim:] = is_ridge[:, :rim] = is_ridge[:, -rim:] = False
-    lines = ndimage.label(is_ridge, np.ones((3, 3)))[0]
-    is_long = np.bincount(lines.ravel()) >= _LEAST_LINE_PIXELS + _LEAST_LINE_SIGMAS * sigma
-    return across, is_ridge & is_long[lines]
+def _ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """At each scale, the curvature across, and the pixels on ridges. Strong ones are 1 high."""
+    down, along = (float_tensor(_blurs(size), plane.device) for size in plane.shape)
+    padded = functional.pad(down @ plane @ along.mT, (1, 1, 1, 1), "replicate")
+    twice, slope = 2 * padded[:, 1:-1, 1:-1], (padded[:, 2:] - padded[:, :-2]) / 2
+    dy, dx = slope[..., 1:-1], (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]) / 2
+    yy = twice - padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]  # all three with their sign turned
+    xx = twice - padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
+    xy = (slope[..., :-2] - slope[..., 2:]) / 2
+    mean, spread = (yy + xx) / 2, ((yy - xx).square_() / 4).addcmul_(xy, xy).sqrt_()
+    across, flat = mean + spread, mean - spread  # the principal curvatures
+    # The square of the slope across the ridge, times twice the spread.
+    steepness = (yy - flat) * dy * dy + (xx - flat) * dx * dx + 2 * xy * dx * dy
+    sample = yy[:, ::3, ::3].flatten(1).abs()
+    noise = sample.kthvalue(sample.shape[1] // 4 + 1).values / special.ndtri(0.625)
+    floor = float_tensor(_LEAST_SHARE / 3 / _SIGMAS**2, plane.device)
+    is_ridge = across > torch.maximum(_NOISE_DEVIATIONS * noise, floor)[:, None, None]
+    return across, is_ridge & (steepness < spread * across * across) & (flat.abs() < 0.6 * across)
 
 
-@lru_cache(maxsize=64)
-def _derivative_matrices(size: int, sigma: float) -> list[np.ndarray]:
-    """A Gaussian blur and its first two derivatives, as matrices."""
-    blur = ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 0, mode="nearest")
-    padded = np.pad(blur, ((1, 1), (0, 0)), "edge")
-    return [blur, (padded[2:] - padded[:-2]) / 2, np.diff(padded, 2, 0)]
+@lru_cache(maxsize=16)
+def _blurs(size: int) -> np.ndarray:
+    """Each scale's Gaussian blur, as a matrix."""
+    identity = np.eye(size, dtype=np.float32)
+    return np.stack([ndimage.gaussian_filter1d(identity, s, 0, mode="nearest") for s in _SIGMAS])
 
 
 def _axial_sigmas(slab: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

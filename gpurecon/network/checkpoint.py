@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import zipfile
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def shipped_checkpoint(task: str = "neurites") -> Path:
 def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
     """The user's checkpoint if it is sound and was trained for ``task``; by default ours."""
     path = Path(checkpoint or shipped_checkpoint(task)).absolute()
-    architecture = read_checkpoint(path).get("architecture")
+    architecture = checkpoint_summary(path)["architecture"]
     architecture = architecture if isinstance(architecture, dict) else {}
     if _FIRST_OUTPUTS[task] != next(iter(architecture.get("outputs") or FIELD_ONLY)):
         task = "neurites" if task == "planes" else task
@@ -85,6 +86,18 @@ def write_tensors(path: PathLike, kind: str, version: int, /, **content: Any) ->
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     return read_tensors(path, FORMAT, FORMAT_VERSION)
+
+
+def checkpoint_summary(path: PathLike) -> dict[str, Any]:
+    """Its ``architecture`` and ``extras``, which are read again only when the file has changed."""
+    with refusals(path):
+        return _summary(path, checkpoint_digest(path) if Path(path).is_file() else None)
+
+
+@lru_cache(maxsize=4)
+def _summary(path: PathLike, digest: str | None) -> dict[str, Any]:
+    content = read_checkpoint(path)
+    return {name: content.get(name, {}) for name in ("architecture", "extras")}
 
 
 def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:

@@ -49,8 +49,11 @@ def network_outputs(
     missing = find_missing(pixels, levels)
     if has_missing := missing.any():
         pixels = filled(pixels, levels)
-    beyond = [(0, -side % network.stride) for side in shape]
-    image = float_tensor(np.pad(pixels.reshape(shape), beyond, "symmetric"), device)
+    image = float_tensor(pixels.reshape(shape), device)
+    for axis, side in enumerate(shape):
+        if beyond := -side % network.stride:
+            mirrored = np.pad(np.arange(side), (0, beyond), "symmetric")
+            image = image.index_select(axis, torch.from_numpy(mirrored).to(device))
     outputs = _where_needed(network, image, levels) if sparse and _suits_blocks(network) else None
     outputs = outputs or _everywhere(network, image, levels, hints)
     results = {}

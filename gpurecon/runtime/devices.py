@@ -17,6 +17,7 @@ __all__ = ["resolve_device"]
 
 Device = str | torch.device
 Result = TypeVar("Result")
+CPU = torch.device("cpu")
 
 logger = logging.getLogger(__name__)
 
@@ -61,10 +62,21 @@ def _working_card() -> torch.device:
 
 
 def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
-    """``array`` as float32 on ``device``. Converts on the host: uint16 lacks many operators."""
+    """``array`` as float32 on ``device``. Grey values travel in their own 8 or 16 bits."""
     if isinstance(array, torch.Tensor):
         return array.detach().to(device, torch.float32)
-    return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(device)
+    kind = getattr(array, "dtype", None)
+    if device.type == "cpu" or kind not in (np.uint8, np.uint16):
+        return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(device)
+    array = np.require(array, None, ["C", "W"])
+    if kind == np.uint8:
+        return torch.from_numpy(array).to(device).float()
+    return torch.from_numpy(array.view(np.int16)).to(device).float().remainder_(1 << 16)
+
+
+def placed(array: np.ndarray, device: torch.device) -> Any:
+    """For what has a faster route in NumPy: the array itself on the CPU, or else `float_tensor`."""
+    return array if device.type == "cpu" else float_tensor(array, device)
 
 
 def host_array(array: Any) -> Any:
@@ -88,7 +100,7 @@ def on_cpu_if_full(work: Callable[[torch.device], Result], device: torch.device)
         if device.type == "cpu" or not is_out_of_memory(error):
             raise
     logger.warning("%s has too little free memory for one step, which runs on the CPU", device)
-    return work(torch.device("cpu"))
+    return work(CPU)
 
 
 def halving_on_oom(work: Callable[[int], Result], size: int, least: int = 1) -> Result:

@@ -25,7 +25,7 @@ from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.work_folder import file_stamp
 from gpurecon.network.checkpoint import shipped_with_digest
-from gpurecon.runtime.devices import Device, host_array
+from gpurecon.runtime.devices import Device, host_array, on_cpu_if_full
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell
@@ -84,12 +84,16 @@ class Run:
     def calibrate(self, in_memory: bool = False) -> Any:
         """Complete the recipe from the image, and return the working image."""
         image, options = self._steadied(), self.options
-        with self._naming_the_input():
-            self.recipe, working = self.recipe.scaled(
-                image, self.volume, options.polarity, options.scale
+
+        def calibrate_on(device: torch.device) -> tuple[FieldRecipe, Any]:
+            recipe, working = self.recipe.scaled(
+                image, self.volume, options.polarity, options.scale, device, in_memory
             )
             working = np.asarray(working) if in_memory else working
-        self.recipe = self.recipe.calibrated(working, self.devices.here)
+            return recipe.calibrated(working, device), working
+
+        with self._naming_the_input():
+            self.recipe, working = on_cpu_if_full(calibrate_on, self.devices.here)
         return working
 
     def load(self) -> np.ndarray:

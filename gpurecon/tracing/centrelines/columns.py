@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from gpurecon.fields.sampling import onto_ridge, ridge_directions
+from gpurecon.fields.sampling import Voxels, onto_ridge, ridge_directions
 from gpurecon.graphs.traversal import adjacency
-from gpurecon.kernels import Ellipsoids, enclosing_ellipsoids, fit_mixture
+from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
+from gpurecon.kernels.matrices import inverse_cholesky, longest_axes
 from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
 from gpurecon.tracing.centrelines.foreground import Foreground
 from gpurecon.tracing.settings import TraceSettings
@@ -39,7 +40,7 @@ class Columns:
 
 
 def choose_seeds(
-    foreground: Foreground, field: np.ndarray, settings: TraceSettings | None = None
+    foreground: Foreground, field: Voxels, settings: TraceSettings | None = None
 ) -> Seeds:
     """Take centreline points from the median density outward, each excluding those around it.
 
@@ -72,11 +73,13 @@ def choose_seeds(
         points = onto_ridge(field, points, directions)
     length, width = settings.column_length_vox, settings.column_width_vox
     pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
-    source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
-    offsets = points[target] - points[source]
-    along = np.einsum("ij,ij->i", offsets, directions[source]) ** 2
-    within = np.einsum("ij,ij->i", offsets, offsets) - along <= width**2
-    excludes = adjacency(len(points), np.column_stack([source, target])[within])
+    first, second = pairs.T
+    offsets = points[second] - points[first]
+    beyond = np.einsum("ij,ij->i", offsets, offsets) - width**2
+    forth, back = (
+        beyond <= np.einsum("ij,ij->i", offsets, directions[side]) ** 2 for side in (first, second)
+    )
+    excludes = adjacency(len(points), np.concatenate([pairs[forth], pairs[back, ::-1]]))
     free, chosen = np.ones(len(points), bool), []
     for point in order.tolist():
         if free[point]:
@@ -189,13 +192,14 @@ def _ellipsoid_axes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Centres, and longest semi-axes as vectors."""
 
-    def enclose_on(place: torch.device) -> Ellipsoids:
+    def enclose_on(place: torch.device) -> tuple[np.ndarray, np.ndarray]:
         placed = torch.from_numpy(points).to(place)
-        return enclosing_ellipsoids(placed, labels, flat_radius=0.25, tolerance=0.01)
+        ellipsoids = enclosing_ellipsoids(placed, labels, flat_radius=0.25, tolerance=0.01)
+        whitening = inverse_cholesky(ellipsoids.shapes)
+        squares, axes = longest_axes(whitening.mT @ whitening)
+        return ellipsoids.centres.cpu().numpy(), (axes * squares[:, None].sqrt()).cpu().numpy()
 
-    ellipsoids = on_cpu_if_full(enclose_on, device)
-    values, vectors = np.linalg.eigh(ellipsoids.shapes.cpu().numpy())
-    return ellipsoids.centres.cpu().numpy(), vectors[:, :, 0] / np.sqrt(values[:, :1])
+    return on_cpu_if_full(enclose_on, device)
 
 
 def _membership(voxels: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:

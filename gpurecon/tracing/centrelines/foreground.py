@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from gpurecon.errors import InputError
-from gpurecon.fields.sampling import neighbourhoods
+from gpurecon.fields.sampling import Voxels, as_tensor, neighbourhoods
 from gpurecon.tracing.settings import TraceSettings
 
 _POINTS_AT_ONCE = 1 << 15  # bounds memory
@@ -35,13 +36,13 @@ class Foreground:
     density: np.ndarray
 
 
-def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) -> Foreground:
+def find_foreground(field: Voxels, settings: TraceSettings | None = None) -> Foreground:
     """The voxels of a (z, y, x) field above ``threshold``, thinned to each neurite's core.
 
     Parameters
     ----------
     field
-        The (z, y, x) distance field.
+        The (z, y, x) distance field. A tensor is read on its device.
     settings
         A `gpurecon.TraceSettings`.
 
@@ -54,25 +55,25 @@ def find_foreground(field: np.ndarray, settings: TraceSettings | None = None) ->
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     settings = settings or TraceSettings()
-    flat = field.reshape(-1)
-    starts = range(0, flat.size, _SLAB_VOXELS)
+    values = as_tensor(field)
+    flat = values.reshape(-1)
+    starts = range(0, len(flat), _SLAB_VOXELS)
     above, found = [], 0
     for start in starts:
         above.append(
-            start + np.flatnonzero(flat[start : start + _SLAB_VOXELS] > settings.threshold)
+            start + (flat[start : start + _SLAB_VOXELS] > settings.threshold).nonzero()[:, 0]
         )
         found += len(above[-1])
-        if found > max(_MOST_FOREGROUND * flat.size, _SMALL_VOLUME):
+        if found > max(_MOST_FOREGROUND * len(flat), _SMALL_VOLUME):
             raise InputError(
                 f"over {_MOST_FOREGROUND:.0%} of the volume is foreground, so it shows no separate "
                 "neurites; check that neurites are bright on dark, or raise threshold"
             )
-    index = np.concatenate(above)
-    parts = []
-    for rows in np.array_split(index, len(index) // _POINTS_AT_ONCE + 1):
-        points = np.column_stack(np.unravel_index(rows, field.shape))
-        around = neighbourhoods(field, points)
-        height = flat[rows] / around.max(0)
-        core = height >= settings.core_share
-        parts.append((points[core], height[core], around.mean(0)[core]))
-    return Foreground(*map(np.concatenate, zip(*parts, strict=True)))
+    parts, (_, height, width) = [], values.shape
+    for rows in torch.cat(above).split(_POINTS_AT_ONCE):
+        points = torch.stack([rows // (height * width), rows // width % height, rows % width], 1)
+        around = neighbourhoods(values, points)
+        share = around[13] / around.amax(0)
+        core = (share >= settings.core_share).nonzero()[:, 0]
+        parts.append((points[core], share[core], around.mean(0)[core]))
+    return Foreground(*(torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True)))

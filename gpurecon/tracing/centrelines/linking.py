@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.fields.sampling import sample
+from gpurecon.fields.sampling import Voxels, sample
 from gpurecon.graphs.assignment import pair_off
 from gpurecon.structures.curves import dot, norm, unit
 from gpurecon.tracing.centrelines.columns import Columns
@@ -16,7 +16,7 @@ _DEEPEST_DIP = 0.8  # fitted: of the field between two columns of one neurite
 
 
 def link_columns(
-    columns: Columns, field: np.ndarray, settings: TraceSettings | None = None
+    columns: Columns, field: Voxels, settings: TraceSettings | None = None
 ) -> np.ndarray:
     """(m, 2) pairs of linked terminals; terminal t is end ``t % 2`` of column ``t // 2``.
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import torch
 
 from gpurecon.fields.findings import Findings, read_maps
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.radii import measure_radii
+from gpurecon.fields.sampling import Voxels
 from gpurecon.fields.thinning import thinned_ridges
-from gpurecon.runtime.devices import Device
+from gpurecon.runtime.devices import Device, on_cpu_if_full, placed, resolve_device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.centrelines.columns import choose_seeds, cluster_columns, enclose_columns
@@ -67,18 +71,29 @@ def find_centrelines(
         curves = thinned_ridges(field, (settings or TraceSettings()).threshold)
         return measure_radii(curves, field if image is None else image, signal)
     with progress_bar(None, "tracing", progress, total=4) as bar:
-        foreground = find_foreground(field, settings)
-        if not len(foreground.points):
-            return Curves.join([])
-        seeds = choose_seeds(foreground, field, settings)
-        if not len(seeds.points):
-            return Curves.join([])
-        bar.update()
-        labels = cluster_columns(foreground, seeds, settings, device=device)
-        bar.update()
-        columns = enclose_columns(foreground, labels, device=device)
-        if not len(columns.centres):
-            return Curves.join([])
-        bar.update()
-        curves = build_skeletons(columns, link_columns(columns, field, settings), field)
-        return measure_radii(curves, field if image is None else image, signal)
+
+        def centrelines_on(place: torch.device) -> Curves:
+            values = placed(field, place)
+            curves = _centrelines(values, settings, place, bar)
+            return measure_radii(curves, values if image is None else placed(image, place), signal)
+
+        return on_cpu_if_full(centrelines_on, resolve_device(device))
+
+
+def _centrelines(
+    field: Voxels, settings: TraceSettings | None, device: torch.device, bar: Any
+) -> Curves:
+    foreground = find_foreground(field, settings)
+    if not len(foreground.points):
+        return Curves.join([])
+    seeds = choose_seeds(foreground, field, settings)
+    if not len(seeds.points):
+        return Curves.join([])
+    bar.update()
+    labels = cluster_columns(foreground, seeds, settings, device=device)
+    bar.update()
+    columns = enclose_columns(foreground, labels, device=device)
+    if not len(columns.centres):
+        return Curves.join([])
+    bar.update()
+    return build_skeletons(columns, link_columns(columns, field, settings), field)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.fields.sampling import onto_ridge, sample
+from gpurecon.fields.sampling import Voxels, onto_ridge, sample
 from gpurecon.graphs.traversal import chain_order
 from gpurecon.structures.curves import Curves, unit
 from gpurecon.tracing.centrelines.columns import Columns
@@ -15,7 +15,7 @@ _TIP_STEPS = 5  # voxels; about one column
 _DOUBLE_VOX = 1.0  # closer centrelines lie on one ridge
 
 
-def build_skeletons(columns: Columns, links: np.ndarray, field: np.ndarray) -> Curves:
+def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curves:
     """One centreline for each chain of columns, with nodes a voxel apart on the field's ridge.
 
     Each end is followed along the ridge until the field falls or another centreline is reached. So
@@ -62,7 +62,7 @@ def _without_doubles(curves: Curves) -> Curves:
     return curves.keep((own > own[first] - ~doubled[first]) & (own - ~doubled < own[last]))
 
 
-def _follow_ends(curves: Curves, field: np.ndarray) -> Curves:
+def _follow_ends(curves: Curves, field: Voxels) -> Curves:
     rows = curves.ends.ravel()
     tips, headings = curves.points[rows], curves.headings(3).reshape(-1, 3)
     level = sample(field, tips)
