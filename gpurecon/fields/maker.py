@@ -112,7 +112,7 @@ class FieldMaker:
         if self.network.dims == 2 and "direction" in maps:
             yy, xx, yx = maps["direction"]
             maps["direction"] = torch.stack([0 * yy, yy, xx, 0 * yy, 0 * yy, yx])
-        return maps | {n: maps[n].sigmoid() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
+        return maps | {n: maps[n].sigmoid_() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""

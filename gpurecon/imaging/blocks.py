@@ -22,7 +22,7 @@ _SMALLEST_BLOCK_VOX = 32  # or the margins would be most of the work
 
 Result = TypeVar("Result")
 Reader = Callable[[], np.ndarray]
-Work = Callable[[np.ndarray, Tile, torch.device], Result]
+Work = Callable[[np.ndarray, Tile, torch.device], Result | partial[Result]]
 _FAULTS_NAMED = 5  # blocks, in one line of error
 
 
@@ -52,14 +52,17 @@ class BlockGrid:
     def map(
         self, work: Work[Result], cells: list[Cell], devices: Devices, client: Any, bar: Any
     ) -> Iterator[tuple[Cell, Result]]:
-        """Results as they finish. Blocks that fail are named in an error after all the others."""
+        """Results as they finish. Blocks that fail are named in an error after all the others.
+
+        Work that gives a `partial` leaves that to be done while a GPU has the next block.
+        """
         readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
         if client is None:
             readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
         do = partial(_do_block, work, devices.turn(client))
         tasks = ((cell, partial(do, reader, self.tile(cell))) for cell, reader in readers)
         faults = {}
-        for cell, result in run_tasks(tasks, client):
+        for cell, result in run_tasks(tasks, client, 1 if devices.here.type == "cpu" else 2):
             bar.update()
             if isinstance(result, InputError):
                 faults[cell] = str(result).removeprefix(f"{self.name}: ")
@@ -92,7 +95,10 @@ class BlockGrid:
 def _do_block(work: Work[Result], turn: Turn, read: Reader, tile: Tile) -> tuple[Result, str]:
     pixels = read()
     with turn() as device:
-        return work(pixels, tile, device), str(device)
+        result = work(pixels, tile, device)
+        if device.type == "cpu" and isinstance(result, partial):
+            result = result()
+    return result() if isinstance(result, partial) else result, str(device)
 
 
 def _already_read(reader: Reader) -> Reader:

@@ -13,7 +13,7 @@ from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.screening import standing_out
 from gpurecon.network.sparse import sparse_outputs
 from gpurecon.network.unet import FieldNetwork, against_peak, linear_intensity, nearby_peak
-from gpurecon.runtime.devices import float_tensor
+from gpurecon.runtime.devices import float_tensor, large_empty
 
 Outputs = dict[str, torch.Tensor]
 _CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
@@ -53,7 +53,10 @@ def network_outputs(
     for axis, side in enumerate(shape):
         if beyond := -side % network.stride:
             mirrored = np.pad(np.arange(side), (0, beyond), "symmetric")
-            image = image.index_select(axis, torch.from_numpy(mirrored).to(device))
+            wider = large_empty([*image.shape[:axis], side + beyond, *shape[axis + 1 :]], image)
+            image = torch.index_select(
+                image, axis, torch.from_numpy(mirrored).to(device), out=wider
+            )
     outputs = _where_needed(network, image, levels) if sparse and _suits_blocks(network) else None
     outputs = outputs or _everywhere(network, image, levels, hints)
     results = {}
@@ -112,7 +115,7 @@ def _where_needed(network: FieldNetwork, image: torch.Tensor, levels: Levels) ->
     outputs = {}
     for (name, kind), part in zip(network.outputs.items(), rows.split(widths, 1), strict=True):
         shape = image.shape if kind.is_fine else is_wanted.shape
-        outputs[name] = image.new_full((kind.maps, *shape), _NOTHING if kind.start < 0 else 0)
+        outputs[name] = large_empty((kind.maps, *shape), image).fill_(_NOTHING * (kind.start < 0))
         for maps, own in zip(outputs[name], part.chunk(kind.maps, 1), strict=True):
             grid = _by_cell(maps) if kind.is_fine else maps
             grid[*places.T] = own.reshape(len(own), *grid.shape[dims:])

@@ -15,6 +15,7 @@ from torch.nn import functional
 from gpurecon.network.cells import Cells, cell_maxima
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.network.winograd import convolved, values_at_once
+from gpurecon.runtime.devices import large_empty
 
 
 def sparse_outputs(network: FieldNetwork, values: torch.Tensor, cells: Cells) -> torch.Tensor:
@@ -35,15 +36,18 @@ def sparse_outputs(network: FieldNetwork, values: torch.Tensor, cells: Cells) ->
     maps = skipped.pop()
     for up in unet.upsamples:
         coarse, fine = levels.pop(), levels[-1]
-        maps = _transposed(up.transp_conv.conv.weight, maps, coarse, fine)
-        maps = _block(up.conv_block, torch.cat([maps, skipped.pop()], 1), fine)
+        risen, skip = _transposed(up.transp_conv.conv.weight, maps, coarse, fine), skipped.pop()
+        maps = torch.cat([risen, skip], 1, out=large_empty((len(skip), 2 * skip.shape[1]), skip))
+        del risen, skip
+        maps = _block(up.conv_block, maps, fine)
     weight, bias = unet.output_block.parameters()
     return functional.linear(maps[:-1].float(), weight.flatten(1), bias)
 
 
 def _rows(maps: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
     """With a row of zeros last."""
-    chosen = maps.index_select(0, functional.pad(rows, (0, 1)))
+    chosen = large_empty((len(rows) + 1, maps.shape[1]), maps)
+    torch.index_select(maps, 0, rows, out=chosen[:-1])
     chosen[-1] = 0
     return chosen
 
@@ -67,7 +71,8 @@ def _strided(layer: Any, maps: torch.Tensor, table: torch.Tensor) -> torch.Tenso
 def _transposed(
     weight: torch.Tensor, maps: torch.Tensor, coarse: Cells, fine: Cells
 ) -> torch.Tensor:
-    children = maps[:-1] @ weight.movedim(1, -1).flatten(1).to(maps.dtype)
+    matrix = weight.movedim(1, -1).flatten(1).to(maps.dtype)
+    children = torch.mm(maps, matrix, out=large_empty((len(maps), matrix.shape[1]), maps))
     rows = coarse.at(fine.places // 2)
     for column in fine.places.T:
         rows = 2 * rows + column % 2

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from gpurecon.runtime.devices import large_empty
+
 _POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 2, -0.5)}  # these keep the rounding errors small
 # Gathered values in one step: within a processor's cache, and enough to fill a GPU.
-_VALUES_A_THREAD, _DEVICE_VALUES = 1 << 17, 1 << 25
+_VALUES_A_THREAD, _DEVICE_VALUES = 1 << 19, 1 << 25
 _LEAST_BLOCKS = 24  # in one step, or reading the weights takes longer than using them
 
 
@@ -31,7 +33,7 @@ def convolved(
     weights = of_weights @ weight.flatten(2).permute(2, 1, 0).flatten(1)
     weights, bias = weights.view(places, inputs, outputs).to(maps.dtype), bias.to(maps.dtype)
     at_one = sum((side + 2) ** axis for axis in range(dims))  # which all results take once
-    result = maps.new_empty(side**dims * count + 1, outputs)
+    result = large_empty((side**dims * count + 1, outputs), maps)
     result[-1] = 0
     step = max(values_at_once(maps.device) // (places * inputs), _LEAST_BLOCKS)
     parts = result[:-1].view(side**dims, -1).split(step * outputs, 1)
@@ -39,9 +41,14 @@ def convolved(
         values = _along_axes(forth, maps.index_select(0, rows.flatten()), dims)
         values = torch.bmm(values.view(places, -1, inputs), weights)
         values[at_one] += bias
-        values = _along_axes(back, values, dims)
-        part.copy_(functional.leaky_relu_(values, leak).view(part.shape))
+        part.copy_(functional.leaky_relu_(_along_axes(back, values, dims), leak).view(part.shape))
     return result
+
+
+def _along_axes(matrix: torch.Tensor, values: torch.Tensor, dims: int) -> torch.Tensor:
+    for done in (len(matrix) ** axis for axis in range(dims)):
+        values = torch.bmm(matrix.expand(done, -1, -1), values.view(done, matrix.shape[1], -1))
+    return values
 
 
 def values_at_once(device: torch.device) -> int:
@@ -58,10 +65,3 @@ def _transforms(side: int, dims: int, device: torch.device) -> list[torch.Tensor
     forth, back = np.linalg.inv(at_points(side + 2)).T, at_points(side).T
     matrices = forth, back, reduce(np.kron, [at_points(3)] * dims)
     return [torch.from_numpy(np.ascontiguousarray(m, np.float32)).to(device) for m in matrices]
-
-
-def _along_axes(matrix: torch.Tensor, values: torch.Tensor, dims: int) -> torch.Tensor:
-    for axis in range(dims):
-        done = len(matrix) ** axis
-        values = torch.bmm(matrix.expand(done, -1, -1), values.view(done, matrix.shape[1], -1))
-    return values

@@ -7,6 +7,7 @@ import logging
 import multiprocessing
 import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -93,12 +94,16 @@ def _environment_restored() -> Iterator[None]:
 
 
 def run_tasks(
-    tasks: Iterable[tuple[Key, Callable[[], Result]]], client: Any
+    tasks: Iterable[tuple[Key, Callable[[], Result]]], client: Any, threads: int = 1
 ) -> Iterator[tuple[Key, Result | InputError]]:
-    """Each task's key and result, as they finish. A fault in its input stands for the result."""
+    """Each task's key and result, as they finish. A fault in its input stands for the result.
+
+    Without a ``client``, they run on so many ``threads`` of this process.
+    """
     if client is None:
-        for key, task in tasks:
-            yield key, _attempt(task)
+        yield from (
+            _in_threads(tasks, threads) if threads > 1 else ((k, _attempt(t)) for k, t in tasks)
+        )
         return
     from distributed import KilledWorker, as_completed
 
@@ -121,6 +126,19 @@ def run_tasks(
         key = keys.pop(future)
         top_up()
         yield key, result
+
+
+def _in_threads(
+    tasks: Iterable[tuple[Key, Callable[[], Result]]], threads: int
+) -> Iterator[tuple[Key, Result | InputError]]:
+    with ThreadPoolExecutor(threads) as pool:
+        running = []
+        for key, task in tasks:
+            running.append((key, pool.submit(_attempt, task)))
+            if len(running) == threads:
+                first, future = running.pop(0)
+                yield first, future.result()
+        yield from ((key, future.result()) for key, future in running)
 
 
 def _attempt(task: Callable[[], Result]) -> Result | InputError:

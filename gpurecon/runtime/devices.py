@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -72,6 +72,13 @@ def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
     if kind == np.uint8:
         return torch.from_numpy(array).to(device).float()
     return torch.from_numpy(array.view(np.int16)).to(device).float().remainder_(1 << 16)
+
+
+def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
+    """On the CPU from NumPy, which asks for huge pages. They are several times as fast to fill."""
+    if like.device != CPU or like.dtype != torch.float32:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float32))
 
 
 def placed(array: np.ndarray, device: torch.device) -> Any:

@@ -40,11 +40,17 @@ class Devices:
     def turn(self, client: Any) -> Turn:
         """What a task enters to get its device, in this process or on a ``client``'s worker."""
         if client is None:
-            return lambda: nullcontext(self.here)
+            return partial(_own_turn, self.here)
         return partial(_worker_turn, self.asked)
 
     def __str__(self) -> str:
         return ", ".join(sorted(self.used)) or (self.asked if self.is_remote else str(self.here))
+
+
+@contextmanager
+def _own_turn(device: torch.device) -> Iterator[torch.device]:
+    with nullcontext() if device.type == "cpu" else _turn:
+        yield device
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -101,7 +100,7 @@ class Run:
         return np.asarray(self.calibrate(in_memory=True))
 
     def job(self, settings: TraceSettings) -> BlockJob:
-        return BlockJob(self.recipe, settings, uuid.uuid4().hex)
+        return BlockJob(self.recipe, settings)
 
     def provenance(self, settings: TraceSettings | None = None, **details: Any) -> dict[str, Any]:
         details = {"channel": self.options.channel or 0, "field": self.recipe.record(), **details}

@@ -1,36 +1,53 @@
 import numpy as np
 import pytest
 import torch
+from torch.nn import functional
 
 import gpurecon
+from gpurecon.imaging.intensity import Levels
+from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
+from gpurecon.network.cells import Cells, cell_maxima
 from gpurecon.network.screening import standing_out
-from gpurecon.network.sparse import Cells, sparse_outputs
+from gpurecon.network.sparse import sparse_outputs
 from gpurecon.network.unet import FieldNetwork, Output
+from gpurecon.network.winograd import convolved
 
 Z, Y, X = np.ogrid[:64, :128, :128]
 TUBE = np.exp(-((Z - 31.3) ** 2 / 4.5 + (Y - 40 - X / 3) ** 2 / 2))
 
 
-@pytest.mark.parametrize(("dims", "local_contrast"), [(3, True), (3, False), (2, True)])
-def test_on_all_cells_it_is_the_network(dims, local_contrast, rng):
+@pytest.mark.parametrize(
+    ("shape", "local_contrast"), [((8, 16, 24), True), ((40, 48, 56), False), ((96, 120), True)]
+)
+def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch):
+    monkeypatch.setattr(inference, "_MOST_SPARSE_SHARE", -1)
+    monkeypatch.setattr(inference, "standing_out", lambda image, *_: cell_maxima(image) > -9)
     outputs = {"field": Output(is_fine=True), "direction": Output(maps=3)}
     network = FieldNetwork(
         (4, 6, 8),
         outputs=outputs,
-        dims=dims,
+        dims=len(shape),
         local_contrast=local_contrast,
         leak=0.1,
         with_monai=False,
     )
-    image = torch.from_numpy(rng.standard_normal((8, 16, 24)[-dims:], np.float32))
-    cells = Cells.of(torch.ones([side // 2 for side in image.shape], dtype=torch.bool))
+    given = network, Levels(0, 0.3), rng.standard_normal((1, *shape)[-3:]), torch.device("cpu")
+    sparse, dense = (inference.network_outputs(*given, sparse=way) for way in (True, False))
+    torch.testing.assert_close(sparse, dense, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("side", [2, 4])
+def test_blocks_give_torchs_convolution_where_nothing_is_left_out(side, rng):
+    layer, values = torch.nn.Conv3d(3, 5, 3, padding=1), torch.randn(3, 9, 10, 11)
+    blocks = torch.from_numpy(rng.random([-(-n // side) for n in values.shape[1:]]) < 0.9)
+    cells = Cells(side * blocks.nonzero(), side, values.shape[1:])
+    rows = functional.pad(values[:, *cells.places.T].T, (0, 0, 0, 1))
+    whole = (~local_maximum(~cells.mask, [1] * 3)).nonzero()
     with torch.no_grad():
-        values = network._folded(image[None, None]).reshape(-1, 2**dims)
-        rows = sparse_outputs(network, values, cells, cells, torch.float32)
-        dense = network(image[None, None], all_outputs=True)
-    torch.testing.assert_close(rows[:, :-3], network._folded(dense["field"]).reshape(-1, 2**dims))
-    torch.testing.assert_close(rows[:, -3:], dense["direction"][0].flatten(1).T)
+        found = convolved(rows, cells.table, side, layer, 1.0)[cells.at(whole)]
+        torch.testing.assert_close(found, layer(values)[:, *whole.T].T, atol=1e-4, rtol=0)
+    assert len(whole) > 20
 
 
 def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):

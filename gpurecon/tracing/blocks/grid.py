@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from gpurecon.fields.findings import Findings
-from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.maker import FieldMaker, Maps
 from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.blocks import BlockGrid, checksum
 from gpurecon.imaging.tiling import is_constant
@@ -20,7 +20,7 @@ from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell, Tile, box_origin
 from gpurecon.tracing.blocks.fusion import clip_to_block
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
-from gpurecon.tracing.centrelines.pipeline import find_neurites
+from gpurecon.tracing.centrelines.pipeline import neurites_in
 from gpurecon.tracing.settings import TraceSettings
 
 logger = logging.getLogger(__name__)
@@ -28,28 +28,29 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class BlockJob:
-    """What a worker must know. ``run`` tells this run's cached network from an earlier one's."""
+    """What a worker must know."""
 
     recipe: FieldRecipe
     settings: TraceSettings
-    run: str
 
     def field(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> np.ndarray | None:
         """The field in a block and its margin; None for a constant block."""
-        return None if is_constant(pixels) else _maker(self, device)(pixels).field
+        return None if is_constant(pixels) else FieldMaker(self.recipe, device)(pixels).field
 
-    def trace(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> TracedBlock:
+    def trace(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> partial[TracedBlock]:
+        """Makes the maps. What is left needs little of the device."""
+        maps = None if is_constant(pixels) else FieldMaker(self.recipe, device)(pixels)
+        return partial(self._traced, maps, pixels, tile, device)
+
+    def _traced(
+        self, maps: Maps | None, pixels: np.ndarray, tile: Tile, device: torch.device
+    ) -> TracedBlock:
         findings = Findings.nothing()
-        if not is_constant(pixels):
-            findings = find_neurites(pixels, _maker(self, device), self.settings)
+        if maps is not None:
+            findings = neurites_in(maps, pixels, self.recipe, self.settings, device)
             findings = findings.moved(box_origin(tile.outer))
         inside = replace(findings, curves=clip_to_block(findings.curves, tile.core))
         return TracedBlock(inside.within(tile.core), checksum(pixels))
-
-
-@lru_cache(maxsize=1)
-def _maker(job: BlockJob, device: torch.device) -> FieldMaker:
-    return FieldMaker(job.recipe, device)
 
 
 def trace_blocks(

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from gpurecon.fields.findings import Findings, read_maps
-from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.maker import FieldMaker, Maps
 from gpurecon.fields.radii import measure_radii
+from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.fields.sampling import Voxels
 from gpurecon.fields.thinning import thinned_ridges
 from gpurecon.runtime.devices import Device, on_cpu_if_full, placed, resolve_device
@@ -26,11 +27,24 @@ def find_neurites(
     pixels: np.ndarray, maker: FieldMaker, settings: TraceSettings, progress: bool = False
 ) -> Findings:
     """What a (z, y, x) working image in memory shows."""
-    maps, signal = maker(pixels, progress), maker.recipe.levels.bright
-    curves = find_centrelines(
-        maps.field, settings, image=pixels, signal=signal, device=maker.device, progress=progress
+    return neurites_in(
+        maker(pixels, progress), pixels, maker.recipe, settings, maker.device, progress
     )
-    return read_maps(curves, maps, pixels, maker.recipe)
+
+
+def neurites_in(
+    maps: Maps,
+    pixels: np.ndarray,
+    recipe: FieldRecipe,
+    settings: TraceSettings,
+    device: torch.device,
+    progress: bool = False,
+) -> Findings:
+    signal = recipe.levels.bright
+    curves = find_centrelines(
+        maps.field, settings, image=pixels, signal=signal, device=device, progress=progress
+    )
+    return read_maps(curves, maps, pixels, recipe)
 
 
 def find_centrelines(
