@@ -14,6 +14,7 @@ from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
 from gpurecon.structures.curves import unit
 
 _LONGEST_ROW = 24  # specks
+_BRIGHTEST_CRUST = 0.45
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Clutter:
     clumps: int = 0  # small, and as bright as a neurite or brighter
     glowing_cells: int = 0  # large, and faint
     vessels: bool = False
+    crusts: int = 0  # surfaces of the tissue, on which specks crowd
 
     @classmethod
     def random(cls, rng: np.random.Generator, speckled: bool) -> Clutter:
@@ -42,6 +44,7 @@ class Clutter:
             clumps=int(rng.integers(1, 8)) * chance(rng, 0.3),
             glowing_cells=int(rng.integers(1, 6)) * chance(rng, 0.22),
             vessels=chance(rng, 0.1),
+            crusts=int(rng.integers(1, 4)) * (speckled and chance(rng, 0.65)),
         )
 
     def add_to(self, dye: Dye) -> None:
@@ -56,6 +59,8 @@ class Clutter:
             self._add_rows(dye)
         if self.membranes:
             self._add_membranes(dye)
+        for _ in range(self.crusts):
+            self._add_crust(dye)
         for count, radii, brightness in (
             (self.clumps, (2, 6), (0.3, 4)),
             (self.glowing_cells, (4, 16), (0.05, 0.7)),
@@ -83,6 +88,24 @@ class Clutter:
         is_used = np.arange(_LONGEST_ROW) < 3 + rng.exponential(14, (count, 1)) / spacing
         radii = rng.uniform(0.2, 1.1, is_used.sum())
         dye.add_specks(places[is_used], radii, self.speck_brightness * peaks[is_used])
+
+    def _add_crust(self, dye: Dye) -> None:
+        """Specks and grains in patches, on a wavy surface that mostly faces the lens."""
+        rng = dye.rng
+        across = 0 if chance(rng, 0.7) else int(rng.integers(1, 3))
+        sides, depth = np.delete(dye.shape, across), dye.shape[across]
+        places = rng.uniform(0, sides, (int(log_uniform(rng, 0.02, 0.2) * sides.prod()), 2))
+        waves, patches = (
+            texture(rng, sides.tolist(), cell)[*places.astype(int).T]
+            for cell in (rng.uniform(30, 100), [log_uniform(rng, 3, 20) for _ in sides])
+        )
+        heights = rng.uniform(MARGIN_VOX, depth - MARGIN_VOX) + rng.uniform(1, 8) * waves
+        heights += rng.normal(0, log_uniform(rng, 0.4, 4), len(places))
+        kept = patches + 0.6 * rng.normal(size=len(places)) > rng.uniform(-0.3, 1.2)
+        centres = np.insert(places, across, heights, 1)[kept] - MARGIN_VOX
+        level = min(self.speck_brightness * rng.uniform(1, 4), _BRIGHTEST_CRUST)
+        peaks = level * rng.lognormal(0, 0.55, len(centres))
+        dye.add_specks(centres, 0.3 + rng.uniform(0.5, 3) * rng.random(len(centres)) ** 3, peaks)
 
     def _add_membranes(self, dye: Dye) -> None:
         """Thin, patchy sheets where a smooth noise crosses zero. Cut, they look like fibres."""

@@ -30,11 +30,11 @@ KINDS = {
     "empty": 0.03,
 }
 _DETECTORS = {
-    "axons": {"faint": 0.5, "clear": 0.32, "hazy": 0.1, "black": 0.12},
+    "axons": {"faint": 0.5, "clear": 0.3, "hazy": 0.14, "black": 0.12},
     "cells": {"faint": 0.15, "clear": 0.53, "hazy": 0.1, "black": 0.22},
     "dendrites": {"faint": 0.2, "clear": 0.48, "hazy": 0.1, "black": 0.22},
     "trunks": {"faint": 0.1, "clear": 0.7, "hazy": 0.1, "black": 0.1},
-    "arbors": {"faint": 0.1, "clear": 0.1, "hazy": 0.42, "black": 0.38},
+    "arbors": {"faint": 0.1, "clear": 0.08, "hazy": 0.52, "black": 0.3},
     "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.55, "black": 0.15},
 }
 
@@ -67,7 +67,7 @@ class Setup:
         if detector_kind == "black" and is_speckled:  # they just show above the black level
             faintest = max(detector.black_level, detector.grey_step)
             clutter = replace(clutter, speck_brightness=faintest * rng.uniform(0.5, 1.5))
-        elif clutter.rows_per_voxel:  # they teach nothing unless they stand out
+        elif clutter.rows_per_voxel or clutter.crusts:  # they teach nothing unless they stand out
             speck = clutter.speck_brightness
             contrast, mottle = max(detector.contrast, 3 / speck), min(detector.mottle, speck / 8)
             detector = replace(detector, contrast=contrast, mottle=mottle)
