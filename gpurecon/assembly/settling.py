@@ -24,6 +24,8 @@ from gpurecon.structures.joins import LIKELY, Joins
 
 _LEAST_EVIDENCE = -4.0  # log-odds; MIFT may still need such a join for a tree that has no root
 _STRAIGHT_ON = (0, 0, 0, 0, np.inf)  # the flows of a link
+_ROUNDS = 3
+_SECOND_CHOICE = 1.0  # log-odds against a join whose arm has a likelier partner already
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,12 @@ class Options:
 
     @classmethod
     def of(cls, links: Links, candidates: Candidates, scores: Scores) -> Options:
-        count, evidence = len(links.rows), np.where(links.is_made, links.evidence, -np.inf)
+        count, evidence = len(links.rows), links.evidence - _SECOND_CHOICE * ~links.is_made
         every = cls(
             np.vstack([links.rows, candidates.rows]),
             np.r_[np.full(count, -1), candidates.soma],
             np.vstack([np.zeros((count, 2), bool), candidates.kinds == TIP]),
-            np.r_[evidence, scores.direct],
+            np.r_[np.where(links.is_made, evidence, -np.inf), scores.direct],
             np.r_[evidence, scores.evidence],
             np.vstack([np.tile(_STRAIGHT_ON, (count, 1)), scores.flows]),
             np.r_[links.probability, scores.probability],
@@ -75,28 +77,42 @@ class Settled:
     options: Options
 
     def solved(self, frame: Frame, settings: AssemblySettings) -> Forest:
-        """The trees that MIFT makes of all nodes, with the frame's somas last."""
+        """The trees that MIFT makes of all nodes, with the frame's somas last.
+
+        MIFT needs joins without loops. Where it cuts, one that was left out may close no loop any
+        more, so it runs again with those.
+        """
         every, curves = self.options, self.curves
+        stems = Stems(
+            *(own[every.soma >= 0] for own in (every.rows[:, 0], every.soma, every.evidence))
+        )
         usable = every[(every.soma < 0) & (every.evidence > _LEAST_EVIDENCE)]
         usable = usable[np.lexsort((-usable.direct, usable.evidence < 0))]
-        best, stems = (
-            usable[without_loops(curves, usable.rows, usable.is_tip)],
-            every[every.soma >= 0],
-        )
-        tip, host = best.rows.T
-        branches = Branches(
-            tip,
-            host,
-            best.evidence,
-            best.flows,
-            Stems(stems.rows[:, 0], stems.soma, stems.evidence),
-        )
-        forest = solve_flow(curves, branches, self.roots, frame, settings)
+        first = usable[np.isfinite(usable.direct)]
+        best = first[without_loops(curves, first.rows, first.is_tip)]
+        is_tried = np.isin(_keys(usable.rows), _keys(best.rows))
+        for _ in range(_ROUNDS):
+            tip, host = best.rows.T
+            branches = Branches(tip, host, best.evidence, best.flows, stems)
+            forest = solve_flow(curves, branches, self.roots, frame, settings)
+            made = best[Joins(best.rows, best.probability).are_made(forest.parent)]
+            spare = usable[~is_tried]
+            is_taken = (np.isin(spare.rows, made.rows[made.is_tip]) & spare.is_tip).any(1)
+            spare = replace(spare, evidence=spare.evidence - _SECOND_CHOICE * is_taken)
+            offered = Options.join([made, spare[np.argsort(-spare.evidence, kind="stable")]])
+            best = offered[without_loops(curves, offered.rows, np.zeros_like(offered.is_tip))]
+            is_tried |= np.isin(_keys(usable.rows), _keys(best.rows))
+            if len(best.rows) == len(made.rows):
+                break
         other = np.where(every.soma < 0, every.rows[:, 1], len(curves.curve) + every.soma)
         joins = Joins(np.column_stack([every.rows[:, 0], other]), every.probability)
         return replace(
             forest, joins=joins[joins.are_made(forest.parent) | (joins.probability > LIKELY)]
         )
+
+
+def _keys(pairs: np.ndarray) -> np.ndarray:
+    return pairs[:, 0] << 32 | pairs[:, 1]
 
 
 def settle(curves: Curves, frame: Frame, settings: AssemblySettings) -> Settled:

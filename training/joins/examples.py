@@ -32,7 +32,7 @@ from gpurecon.tracing.settings import TraceSettings
 
 from ..neurites.recipe import scene_levels
 
-_KINDS = {"axons": 0.55, "cells": 0.17, "dendrites": 0.1, "arbors": 0.18}
+_KINDS = {"axons": 0.42, "cells": 0.24, "dendrites": 0.1, "trunks": 0.03, "arbors": 0.21}
 # What makes the field. "plain" is a network that predicts nothing else, as the first release's.
 SOURCES = {"network": 0.55, "plain": 0.08, "field": 0.3, "ridge": 0.04, "mask": 0.03}
 _SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))

@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("--examples", type=int, default=2500)
     parser.add_argument("--planes", action="store_true", help="make the model for planes")
     parser.add_argument("--network", help="by default the shipped one")
-    parser.add_argument("--plain", default=str(shipped_checkpoint()), help="a field-only network")
+    parser.add_argument("--plain", default=str(shipped_checkpoint("neurites_v1")), help="field only")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     network = options.network or shipped_checkpoint("planes" if options.planes else "neurites")
