@@ -31,6 +31,8 @@ _ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
 _JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
 _LARGE_ROOT_COST = 3.0  # inside the volume, for each factor of e in cable beyond a generated tree's
 _SMALL_TREE_VOX = 2000.0
+# A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
+_ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -175,4 +177,5 @@ def _root_costs(curves: Curves, branches: Branches, roots: Roots) -> np.ndarray:
     joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
     costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
     size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    return costs + _LARGE_ROOT_COST * size * ~roots.leaves[tips]
+    inside = _LARGE_ROOT_COST * size - _ROOT_BONUS
+    return costs + np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.special import logit
 
 from gpurecon.assembly.branches import Branches, weigh_branches, without_loops
 from gpurecon.assembly.candidates import TIP, Candidates
@@ -96,9 +97,7 @@ class Settled:
             branches = Branches(tip, host, best.evidence, best.flows, stems)
             forest = solve_flow(curves, branches, self.roots, frame, settings)
             made = best[Joins(best.rows, best.probability).are_made(forest.parent)]
-            spare = usable[~is_tried]
-            is_taken = (np.isin(spare.rows, made.rows[made.is_tip]) & spare.is_tip).any(1)
-            spare = replace(spare, evidence=spare.evidence - _SECOND_CHOICE * is_taken)
+            spare = _among_their_like(usable, forest)[~is_tried]
             offered = Options.join([made, spare[np.argsort(-spare.evidence, kind="stable")]])
             best = offered[without_loops(curves, offered.rows, np.zeros_like(offered.is_tip))]
             is_tried |= np.isin(_keys(usable.rows), _keys(best.rows))
@@ -109,6 +108,14 @@ class Settled:
         return replace(
             forest, joins=joins[joins.are_made(forest.parent) | (joins.probability > LIKELY)]
         )
+
+
+def _among_their_like(options: Options, forest: Forest) -> Options:
+    """With the other joins between the same two trees heard too. The best of many is luck."""
+    pair = np.unique(_keys(np.sort(forest.tree_labels()[options.rows])), return_inverse=True)[1]
+    odds = logit(options.probability.astype(np.float64).clip(LIKELY, 1 - LIKELY))
+    usual = (np.bincount(pair, odds) / np.bincount(pair))[pair]
+    return replace(options, evidence=(options.evidence + usual) / 2)
 
 
 def _keys(pairs: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from gpurecon.fields.cues import follow_trails, with_cues
 from gpurecon.fields.maker import Maps
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.fields.somas import round_somas, separate_somas, somas_at, thick_cells
+from gpurecon.fields.somas import round_somas, separate_somas, somas_at, star_cells, thick_cells
 from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX
@@ -62,7 +62,7 @@ class Findings:
     ) -> Frame:
         """The working volume with its somas: those at the user's ``points``, or those found."""
         is_plane = shape[0] == 1
-        if recipe.finds_somas:
+        if recipe.finds_somas or recipe.method == "field":
             somas = separate_somas(self.soma_cells)
         else:
             somas = round_somas(self.soma_cells, self.curves)
@@ -79,11 +79,11 @@ def read_maps(curves: Curves, maps: Maps, pixels: np.ndarray, recipe: FieldRecip
     if len(trails):
         trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)
     if maps.soma is not None:
-        is_soma = maps.soma > 0
-    elif recipe.method == "field":  # which is as thin in a soma as anywhere
-        is_soma = np.zeros((0, 0, 0), bool)
+        cells = np.argwhere(maps.soma > 0)
+    elif recipe.method == "field":
+        cells = star_cells(curves, len(pixels) == 1)
     elif recipe.method == "mask":
-        is_soma = thick_cells(pixels > 0, 0.5)
+        cells = np.argwhere(thick_cells(pixels > 0, 0.5))
     else:
-        is_soma = thick_cells(pixels, levels.background + levels.signal / 2)
-    return Findings(with_cues(curves, maps), np.argwhere(is_soma).astype(np.int32), trails)
+        cells = np.argwhere(thick_cells(pixels, levels.background + levels.signal / 2))
+    return Findings(with_cues(curves, maps), cells.astype(np.int32), trails)

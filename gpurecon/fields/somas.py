@@ -9,9 +9,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from gpurecon.graphs.basins import split_at_necks
-from gpurecon.graphs.traversal import component_labels, rows_by_label
+from gpurecon.graphs.traversal import best_rows, component_labels, rows_by_label
 from gpurecon.imaging.binning import binned
-from gpurecon.structures.curves import Curves
+from gpurecon.structures.curves import Curves, dot, unit
 from gpurecon.structures.somas import CELL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
@@ -22,6 +22,8 @@ _GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
 _OVER_NEURITES = 3.0  # in radius; boutons stay below it
 _CORE_SHARE = 0.7  # of the thickest place
 _LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
+# In a bare field it is a star, with more arms than three neurites that cross in one point.
+_STAR_ARMS, _STAR_VOX, _STAR_COSINE = 7, (5.0, 13.0), 0.96
 
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
@@ -30,6 +32,29 @@ def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
     return np.asarray(
         ndimage.minimum_filter(is_bright, (1, 3, 3)) if is_bright.any() else is_bright
     )
+
+
+def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
+    """(m, 3) the cells around the points from which many centrelines run straight out.
+
+    That is all that a bare field shows of a soma.
+    """
+    near, far = _STAR_VOX
+    index, points = KDTree(curves.points), curves.points
+    crowded = points[
+        index.query(points, 4 * _STAR_ARMS, distance_upper_bound=near)[0][:, -1] < near
+    ]
+    pairs = KDTree(crowded).sparse_distance_matrix(index, far, output_type="ndarray")
+    pairs = pairs[pairs["v"] > near]
+    outward = unit(points[pairs["j"]] - crowded[pairs["i"]])
+    aims = np.abs(dot(outward, curves.tangents()[pairs["j"]])) > _STAR_COSINE
+    arms = np.bincount(pairs["i"], aims, len(crowded)) / (far - near)
+    is_star = (arms > _STAR_ARMS - 0.5) & (not is_plane)  # in a plane, crossings pile up by chance
+    stars = component_labels(
+        is_star.sum(), KDTree(crowded[is_star]).query_pairs(near, output_type="ndarray")
+    )
+    centres = crowded[is_star][best_rows(stars, -arms[is_star])]
+    return np.unique((centres[:, None] + 0.5 + _ball(near)).reshape(-1, 3) // CELL_VOX, axis=0)
 
 
 def separate_somas(cells: np.ndarray) -> Somas:
@@ -69,15 +94,19 @@ def somas_at(points: np.ndarray, found: Somas) -> Somas:
     """The user's (k, 3) somas. Each takes the shape of the one that was ``found`` there, if any."""
     distance, rows = found.nearest(points, _GIVEN_RADIUS_VOX)
     host = np.where(np.isfinite(distance), np.append(found.owner, -1)[rows], -1)
-    steps = np.arange(-_GIVEN_RADIUS_VOX, _GIVEN_RADIUS_VOX + 1, CELL_VOX)
-    ball = np.stack(np.meshgrid(steps, steps, steps), -1).reshape(-1, 3)
-    ball = ball[np.linalg.norm(ball, axis=1) < _GIVEN_RADIUS_VOX]
-    bodies = []
+    ball, bodies = _ball(_GIVEN_RADIUS_VOX), []
     for row, point in enumerate(points):
         body, sharers = found.filling[found.owner == host[row]], np.flatnonzero(host == host[row])
         body = body[sharers[KDTree(points[sharers]).query(body)[1]] == row]
         bodies.append(body if len(body) else point + ball)
     return Somas.of(bodies, points)
+
+
+def _ball(radius: float) -> np.ndarray:
+    """(m, 3) offsets, a cell apart."""
+    steps = CELL_VOX * np.arange(-(radius // CELL_VOX), radius // CELL_VOX + 1)
+    offsets = np.stack(np.meshgrid(steps, steps, steps), -1).reshape(-1, 3)
+    return offsets[np.linalg.norm(offsets, axis=1) < radius]
 
 
 def _pieces(cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

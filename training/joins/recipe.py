@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 from gpurecon.assembly.frame import Frame
@@ -32,7 +31,9 @@ def as_users_may_give_it(example: Example, number: int) -> Example:
         values[:, 2] = 1 if number % 24 else values[:, 2]
         curves = Curves(curves.points, curves.curve, values)
         frame = Frame(frame.shape, frame.depth, frame.somas)
-    return replace(example, curves=curves, frame=frame)
+    # What hangs together only beyond a face is two trees to whoever sees the image.
+    truth = example.truth.select(frame.to_faces(example.truth.points) > -1)
+    return Example(curves, frame, truth)
 
 
 def main() -> None:
@@ -41,7 +42,9 @@ def main() -> None:
     parser.add_argument("--examples", type=int, default=2500)
     parser.add_argument("--planes", action="store_true", help="make the model for planes")
     parser.add_argument("--network", help="by default the shipped one")
-    parser.add_argument("--plain", default=str(shipped_checkpoint("neurites_v1")), help="field only")
+    parser.add_argument(
+        "--plain", default=str(shipped_checkpoint("neurites_v1")), help="field only"
+    )
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     network = options.network or shipped_checkpoint("planes" if options.planes else "neurites")
