@@ -79,7 +79,7 @@ def read_maps(curves: Curves, maps: Maps, pixels: np.ndarray, recipe: FieldRecip
     if len(trails):
         trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)
     if maps.soma is not None:
-        cells = np.argwhere(maps.soma > 0)
+        cells = np.vstack([np.argwhere(maps.soma > 0), star_cells(curves, len(pixels) == 1)])
     elif recipe.method == "field":
         cells = star_cells(curves, len(pixels) == 1)
     elif recipe.method == "mask":

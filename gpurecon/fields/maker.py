@@ -15,7 +15,7 @@ from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
-from gpurecon.network.inference import network_outputs
+from gpurecon.network.inference import Skipped, network_outputs
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
 from gpurecon.structures.somas import CELL_VOX
@@ -46,8 +46,10 @@ class Maps:
 class FieldMaker:
     """Follows a recipe on one device."""
 
-    def __init__(self, recipe: FieldRecipe, device: torch.device, skip_empty: bool = True) -> None:
-        self.recipe, self.device, self.skip_empty = recipe, device, skip_empty
+    def __init__(
+        self, recipe: FieldRecipe, device: torch.device, skipped: Skipped = "cells"
+    ) -> None:
+        self.recipe, self.device, self.skipped = recipe, device, skipped
         self.network, self.stride, self.outputs = None, 1, ["field"]
         if recipe.method == "network":
             path = recipe.checkpoint or str(shipped_checkpoint())
@@ -106,7 +108,7 @@ class FieldMaker:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
             return {"field": ridges(pixels, self.device)}
         outputs = network_outputs(
-            self.network, recipe.levels, pixels, self.device, sparse=self.skip_empty
+            self.network, recipe.levels, pixels, self.device, skipped=self.skipped
         )
         maps = {name: outputs[name].squeeze(0) for name in self.outputs}
         if self.network.dims == 2 and "direction" in maps:
@@ -116,13 +118,15 @@ class FieldMaker:
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
+        if self.skipped == "nothing":
+            return tuple(slice(0, size) for size in pixels.shape)
         box, is_used = [], pixels != 0
         if pixels.dtype.kind == "f":
             is_used &= np.isfinite(pixels)
         for axis, size in enumerate(pixels.shape):
             used = np.flatnonzero(is_used.any(tuple({0, 1, 2} - {axis})))
-            start = max(used[0] - self.margin, 0) if self.skip_empty else 0
-            stop = min(used[-1] + self.margin, size) if self.skip_empty else size
+            start = max(used[0] - self.margin, 0)
+            stop = min(used[-1] + self.margin, size)
             box.append(slice(start - start % self.stride, stop))
         return tuple(box)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy.ndimage import map_coordinates
-from torch.nn import functional
 
 from gpurecon.kernels.matrices import longest_axes
 from gpurecon.runtime.devices import float_tensor
@@ -46,16 +45,23 @@ def ridge_directions(field: Voxels, points: np.ndarray) -> np.ndarray:
 def sample(volume: Voxels, positions: np.ndarray) -> np.ndarray:
     """A volume's values at (..., 3) positions, by linear interpolation."""
     if isinstance(volume, torch.Tensor):
-        spans = np.maximum(np.subtract(volume.shape, 1), 1)[::-1]
-        grid = float_tensor(positions[..., ::-1] * (2 / spans) - 1, volume.device)
-        found = functional.grid_sample(
-            volume[None, None], grid.view(1, 1, 1, -1, 3), "bilinear", "border", True
-        )
-        return found.cpu().numpy().reshape(positions.shape[:-1]).astype(np.float64)
+        return _interpolated(volume, positions.reshape(-1, 3)).reshape(positions.shape[:-1])
     if volume.dtype == np.float16:  # SciPy has no half precision
         volume = volume.astype(np.float32)
     values = map_coordinates(volume, positions.reshape(-1, 3).T, np.float64, 1, "nearest")
     return values.reshape(positions.shape[:-1])
+
+
+def _interpolated(volume: torch.Tensor, positions: np.ndarray) -> np.ndarray:
+    """In double precision, as SciPy has it, so that every device makes the same choices."""
+    places = torch.from_numpy(np.array(positions, np.float64)).to(volume.device)
+    rows, weights = places.new_zeros(1, 1, dtype=torch.int64), places.new_ones(1, 1)
+    for along, size in zip(places.T, volume.shape, strict=True):
+        along = along.clamp(0, size - 1)
+        ends, rest = torch.stack([along.floor(), along.ceil()]).long(), along.frac()
+        rows = (size * rows[:, None] + ends).flatten(0, 1)
+        weights = (weights[:, None] * torch.stack([1 - rest, rest])).flatten(0, 1)
+    return (volume.reshape(-1)[rows] * weights).sum(0).cpu().numpy()
 
 
 def as_tensor(field: Voxels) -> torch.Tensor:

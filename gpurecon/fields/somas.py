@@ -22,8 +22,8 @@ _GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
 _OVER_NEURITES = 3.0  # in radius; boutons stay below it
 _CORE_SHARE = 0.7  # of the thickest place
 _LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
-# In a bare field it is a star, with more arms than three neurites that cross in one point.
-_STAR_ARMS, _STAR_VOX, _STAR_COSINE = 7, (5.0, 13.0), 0.96
+# Where its body does not show, it is a star. Three neurites hardly ever cross in one point.
+_STAR_ARMS, _STAR_VOX, _STAR_COSINE = 6, (5.0, 13.0), 0.96
 
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
@@ -39,6 +39,8 @@ def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
 
     That is all that a bare field shows of a soma.
     """
+    if is_plane or not len(curves):  # in a plane, crossings pile up by chance
+        return np.zeros((0, 3), np.int64)
     near, far = _STAR_VOX
     index, points = KDTree(curves.points), curves.points
     crowded = points[
@@ -49,7 +51,7 @@ def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
     outward = unit(points[pairs["j"]] - crowded[pairs["i"]])
     aims = np.abs(dot(outward, curves.tangents()[pairs["j"]])) > _STAR_COSINE
     arms = np.bincount(pairs["i"], aims, len(crowded)) / (far - near)
-    is_star = (arms > _STAR_ARMS - 0.5) & (not is_plane)  # in a plane, crossings pile up by chance
+    is_star = arms > _STAR_ARMS - 0.5
     stars = component_labels(
         is_star.sum(), KDTree(crowded[is_star]).query_pairs(near, output_type="ndarray")
     )

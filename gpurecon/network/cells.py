@@ -27,15 +27,19 @@ class Cells:
 
     @classmethod
     def covering(cls, mask: torch.Tensor) -> Cells:
-        """With the size of block that costs least. Half precision is too coarse for large ones."""
+        """With the size of block that costs least.
+
+        Half precision is too coarse for large blocks, so a GPU takes the same cells in small ones.
+        """
         blocks = cell_maxima(mask)
-        small = cls(2 * blocks.nonzero(), 2, mask.shape)
-        if mask.device.type != "cpu":
-            return small
-        large = cls(4 * cell_maxima(blocks).nonzero(), 4, mask.shape)
+        small, large = (
+            cls(side * own.nonzero(), side, mask.shape)
+            for side, own in ((2, blocks), (4, cell_maxima(blocks)))
+        )
         cost, large_cost = (len(c.corners) * (c.side + 2) ** mask.ndim for c in (small, large))
-        pays = _LARGE_BLOCK_COSTS * large_cost < cost and len(large.corners) >= _LEAST_LARGE_BLOCKS
-        return large if pays else small
+        if _LARGE_BLOCK_COSTS * large_cost >= cost or len(large.corners) < _LEAST_LARGE_BLOCKS:
+            return small
+        return large if mask.is_cpu else cls(2 * cell_maxima(large.mask).nonzero(), 2, mask.shape)
 
     @cached_property
     def places(self) -> torch.Tensor:
@@ -76,10 +80,10 @@ class Cells:
         return torch.where(rows < 0, rows[len(rows) // 2], rows).T.contiguous()
 
     def nearest_of(self, places: torch.Tensor) -> torch.Tensor:
-        """(n,) for each row, which of the ``places``, with one in each block, is or is near it."""
+        """(n,) for each row, which of the ``places``, with one within three cells, is nearest."""
         grid = torch.full(self.shape, -1, dtype=torch.int32, device=places.device)
         grid[*places.T] = _count(len(places), places.device)
-        for _ in range(self.side - 1):
+        for _ in range(3):
             grid = torch.where(grid < 0, local_maximum(grid, [1] * grid.ndim), grid)
         return grid[*self.places.T]
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import torch
 
@@ -16,6 +18,7 @@ from gpurecon.network.unet import FieldNetwork, against_peak, linear_intensity, 
 from gpurecon.runtime.devices import float_tensor, large_empty
 
 Outputs = dict[str, torch.Tensor]
+Skipped = Literal["nothing", "tiles", "cells"]
 _CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
 _FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
 _MOST_SPARSE_SHARE = 0.5  # beyond it, leaving out the rest saves little
@@ -37,13 +40,13 @@ def network_outputs(
     device: torch.device,
     hints: np.ndarray | None = None,
     *,
-    sparse: bool = False,
+    skipped: Skipped = "nothing",
 ) -> Outputs:
     """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
 
     Where voxels are missing, the logits of the outputs for each voxel are far below zero.
-    A network for planes takes a single one. If ``sparse``, it runs only near what stands out from
-    the background, and elsewhere every probability is 0.
+    A network for planes takes a single one. Where nothing stands out from the background, the
+    whole tile or each such cell may be ``skipped``, and has probabilities of 0.
     """
     shape = pixels.shape[-network.dims :]
     missing = find_missing(pixels, levels)
@@ -57,7 +60,8 @@ def network_outputs(
             image = torch.index_select(
                 image, axis, torch.from_numpy(mirrored).to(device), out=wider
             )
-    outputs = _where_needed(network, image, levels) if sparse and _suits_blocks(network) else None
+    may_skip = skipped != "nothing" and _suits_blocks(network)
+    outputs = _where_needed(network, image, levels, skipped) if may_skip else None
     outputs = outputs or _everywhere(network, image, levels, hints)
     results = {}
     for name, kind in network.outputs.items():
@@ -90,13 +94,15 @@ def _suits_blocks(network: FieldNetwork) -> bool:
     return network.fold == 2 and network.stride >= 8 and not network.hints
 
 
-def _where_needed(network: FieldNetwork, image: torch.Tensor, levels: Levels) -> Outputs | None:
+def _where_needed(
+    network: FieldNetwork, image: torch.Tensor, levels: Levels, skipped: Skipped
+) -> Outputs | None:
     """None if so much stands out that the device's own convolutions are as fast."""
     normalisation, dims = network.normalisation, image.ndim
     least = _FAINTEST * normalisation.scale(levels)
     is_wanted = local_maximum(standing_out(image, levels.dark, least), [_CONTEXT_CELLS] * dims)
     share = is_wanted.sum().item() / is_wanted.numel()
-    if share > _MOST_SPARSE_SHARE:
+    if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
         if image.device.type != "cpu":
             return None
         is_wanted = torch.ones_like(is_wanted)

@@ -198,7 +198,8 @@ def predict(
     options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
     run = Run.prepare(open_volume(image, voxel_size), options, device)
     pixels = run.load()
-    maps = FieldMaker(run.recipe, run.devices.here, skip_empty)(pixels, progress)
+    maker = FieldMaker(run.recipe, run.devices.here, "tiles" if skip_empty else "nothing")
+    maps = maker(pixels, progress)
     return np.asarray(run.resampling.back(maps.field))
 
 

@@ -91,11 +91,11 @@ def test_bad_options_get_one_line(stack, tmp_path, refusal, options, message):
 def test_bad_files_get_one_line(stack, tmp_path, refusal):
     (tmp_path / "cut.tif").write_bytes(stack.read_bytes()[:400_000])
     (tmp_path / "text.tif").write_text("hello")
-    tifffile.imwrite(tmp_path / "flat.tif", np.zeros((30, 30), "u1"))
+    tifffile.imwrite(tmp_path / "flat.tif", np.zeros((3, 30), "u1"))
     for name, cause in {
         "cut": "cut off",
         "text": "cannot be read",
-        "flat": "single plane",
+        "flat": "axes",
         "none": "no such",
     }.items():
         line = refusal("trace", tmp_path / f"{name}.tif", "-o", tmp_path / "a.swc")

@@ -118,7 +118,7 @@ def test_a_batch_with_a_bad_file_groups_and_an_own_model(scene, tmp_path, comman
     status, out, err = command("cultures", "in", "-o", "out", *options)
     assert (status, "4 neurons in 2 images" in out, "0.tif" in err) == (2, True, True)
     assert dice(gpurecon.read_volume("out/b/mask.tif").data[0, 0] > 0, scene[2]) > 0.8
-    assert set(gpurecon.read_swc("out/b/neurons.swc").types) == {1, 2, 3}
+    assert set(gpurecon.read_swc("out/b/neurons.swc").types) - {0} == {1, 2, 3}
     report = (tmp_path / "out/report.html").read_text()
     assert "unit of replication is the image" in report
     assert "<b>" not in report

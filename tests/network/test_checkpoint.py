@@ -18,7 +18,7 @@ class Trap:
 def test_the_shipped_model_is_small_plain_and_trained_on_generated_images():
     content = torch.load(shipped_checkpoint(), weights_only=True)
     assert shipped_checkpoint().stat().st_size <= 5_000_000
-    assert content["format_version"] == 1
+    assert content["format_version"] == 2
     assert content["provenance"]["input"] == ["generated images"]
 
 

@@ -94,11 +94,12 @@ def test_same_on_a_device(block, whole, accelerator):
     np.testing.assert_allclose(gpurecon.predict(block[0], device=accelerator), whole, atol=0.08)
 
 
-def test_tiles_shrink_to_fit_the_device(block, whole):
+def test_tiles_shrink_to_fit_the_device(block):
+    image = np.tile(block[0][:32, :48], 4)  # far longer than its tiles' margins
     with simulated_gpu.watch() as free:
-        gpurecon.predict(block[0], device="simgpu")
+        whole = gpurecon.predict(image, device="simgpu")
     with simulated_gpu.watch(memory_limit=int(0.7 * free.peak_bytes)):
-        np.testing.assert_allclose(gpurecon.predict(block[0], device="simgpu"), whole, atol=0.08)
+        np.testing.assert_allclose(gpurecon.predict(image, device="simgpu"), whole, atol=0.08)
     with simulated_gpu.watch(memory_limit=4_000_000), pytest.raises(gpurecon.DeviceError):
         gpurecon.predict(block[0], device="simgpu")
 

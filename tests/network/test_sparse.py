@@ -4,7 +4,9 @@ import torch
 from torch.nn import functional
 
 import gpurecon
-from gpurecon.imaging.intensity import Levels
+from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.recipe import FieldRecipe
+from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
 from gpurecon.network.cells import Cells, cell_maxima
@@ -21,7 +23,6 @@ TUBE = np.exp(-((Z - 31.3) ** 2 / 4.5 + (Y - 40 - X / 3) ** 2 / 2))
     ("shape", "local_contrast"), [((8, 16, 24), True), ((40, 48, 56), False), ((96, 120), True)]
 )
 def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch):
-    monkeypatch.setattr(inference, "_MOST_SPARSE_SHARE", -1)
     monkeypatch.setattr(inference, "standing_out", lambda image, *_: cell_maxima(image) > -9)
     outputs = {"field": Output(is_fine=True), "direction": Output(maps=3)}
     network = FieldNetwork(
@@ -33,7 +34,7 @@ def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch)
         with_monai=False,
     )
     given = network, Levels(0, 0.3), rng.standard_normal((1, *shape)[-3:]), torch.device("cpu")
-    sparse, dense = (inference.network_outputs(*given, sparse=way) for way in (True, False))
+    sparse, dense = (inference.network_outputs(*given, skipped=s) for s in ("tiles", "nothing"))
     torch.testing.assert_close(sparse, dense, atol=1e-4, rtol=0)
 
 
@@ -58,6 +59,11 @@ def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):
     assert is_bright[:10].mean() < 0.002
 
 
+def sparse_field(image, device="cpu"):
+    recipe = FieldRecipe("network", levels=measure_levels(image))
+    return FieldMaker(recipe, torch.device(device))(image).field
+
+
 def test_a_sparse_image_costs_little_and_gives_the_same_field(rng, monkeypatch):
     image, seen = rng.poisson(100 + 60 * TUBE), []
     monkeypatch.setattr(
@@ -65,7 +71,7 @@ def test_a_sparse_image_costs_little_and_gives_the_same_field(rng, monkeypatch):
         "sparse_outputs",
         lambda *given: seen.append(len(given[1])) or sparse_outputs(*given),
     )
-    sparse, dense = (gpurecon.predict(image, skip_empty=skips) for skips in (True, False))
+    sparse, dense = sparse_field(image), gpurecon.predict(image, scale=1, skip_empty=False)
     assert 0 < 8 * sum(seen) < 0.1 * image.size
     assert np.abs(sparse - dense)[dense > 0.3].mean() < 0.03
     assert not gpurecon.predict(rng.normal(100, 10, (32, 32, 32))).round(2).any()
@@ -73,6 +79,4 @@ def test_a_sparse_image_costs_little_and_gives_the_same_field(rng, monkeypatch):
 
 def test_same_on_a_device(rng, accelerator):
     image = rng.poisson(100 + 60 * TUBE)[16:48]
-    np.testing.assert_allclose(
-        gpurecon.predict(image, device=accelerator), gpurecon.predict(image), atol=0.08
-    )
+    np.testing.assert_allclose(sparse_field(image, accelerator), sparse_field(image), atol=0.08)

@@ -32,7 +32,9 @@ def test_device_work_does_not_grow_with_columns(field):
     counts = []
     for copies in (1, 8):
         with simulated_gpu.watch() as usage:
-            gpurecon.trace_field(np.tile(np.pad(field, 6), (copies, 1, 1)), device="simgpu")
+            gpurecon.trace_field(
+                np.tile(np.pad(field, 6), (copies, 1, 1)), scale=1, device="simgpu"
+            )
         counts.append(np.array([usage.launches.total(), usage.syncs]))
     assert (counts[1] <= 1.25 * counts[0]).all()
 
@@ -88,7 +90,6 @@ def test_a_mostly_white_field_is_refused(rng):
 @pytest.mark.parametrize(
     ("image", "options", "error", "message"),
     [
-        (np.zeros((30, 30)), {}, InputError, "single plane"),
         (np.zeros(30), {}, InputError, "expected"),
         (np.zeros((2, 9, 9, 9)), {}, InputError, "choose one of 0, 1 with `channel`"),
         (np.zeros((9, 9, 9), complex), {}, InputError, "real numbers"),

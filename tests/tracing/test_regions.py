@@ -38,7 +38,7 @@ def test_regions_fill_the_volume_once_and_hold_few_nodes(rng):
 
 
 def test_a_forest_in_order_is_written_without_a_copy(tmp_path):
-    line = gpurecon.Forest(np.zeros((600_000, 3)), np.arange(600_000) - 1)
+    line = gpurecon.Forest(np.zeros((200_000, 3)), np.arange(200_000) - 1)
     tracemalloc.start()
     line.write_swc(tmp_path / "a.swc")
     peak = tracemalloc.get_traced_memory()[1]

@@ -92,3 +92,13 @@ def test_a_gap_is_measured_in_true_proportions(depth, pieces):
     drawn = polylines([[5, 9, 9], [30, 9, 9]], [[36, 9, 9], [60, 9, 9]])
     curves = Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     assert len(bridge_gaps(curves, Frame((99, 99, 99), depth))) == pieces
+
+
+def test_a_star_in_a_bare_field_is_a_soma_and_a_crossing_is_none():
+    middle, ways = np.full(3, 24.0), np.vstack([np.eye(3), -np.eye(3), [[1, 1, 1], [-1, 1, -1]]])
+    many, four = (
+        gpurecon.trace_field(gpurecon.render_field(star(middle, arms, 22), (48,) * 3))
+        for arms in (ways, ways[[0, 1, 3, 4]])
+    )
+    np.testing.assert_allclose(many.points[many.is_soma], [middle], atol=1.5)
+    assert not four.is_soma.any()

@@ -35,7 +35,9 @@ class BlockJob:
 
     def field(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> np.ndarray | None:
         """The field in a block and its margin; None for a constant block."""
-        return None if is_constant(pixels) else FieldMaker(self.recipe, device)(pixels).field
+        return (
+            None if is_constant(pixels) else FieldMaker(self.recipe, device, "tiles")(pixels).field
+        )
 
     def trace(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> partial[TracedBlock]:
         """Makes the maps. What is left needs little of the device."""
