@@ -25,7 +25,8 @@ def describe(scores: Iterable[dict[str, float]]) -> str:
 
 def score_stack(path: Path, **options: Any) -> dict[str, float]:
     forest = gpurecon.trace(gpurecon.read_volume(path), units="voxel", **options)
-    return dict(yardstick.score(yardstick.read_swc(path.with_suffix(".swc")), forest))
+    gold = gpurecon.Forest(*yardstick.read_swc(path.with_suffix(".swc")))
+    return {**yardstick.score(gold, forest), "cable_ratio": forest.cable_length / gold.cable_length}
 
 
 def run(device: str) -> Rows:
@@ -57,12 +58,12 @@ def run(device: str) -> Rows:
     for name in ("OP_1", "OP_4"):
         for method in ("network", "ridge"):
             result = score_stack(DATA / "diadem" / f"{name}.tif", field=method, device=device)
-            yield f"{name}, {method}", describe([result])
+            yield f"{name}, {method}", f"{describe([result])}, cable × {result['cable_ratio']:.2f}"
     stacks = sorted((DATA / "noisy-neurons").glob("*.tif"))
     yield "noisy-neurons", describe(score_stack(path, device=device) for path in stacks)
     for preset in ("compact", "faint"):
-        scores = score_light_sheet("*_volume.tif", settings=preset, device=device)
-        yield f"light-sheet-axons, preset {preset}", describe_light_sheet(*scores)
+        shares = score_light_sheet("*_volume.tif", settings=preset, device=device)
+        yield f"light-sheet-axons, preset {preset}", describe_light_sheet(*shares)
 
 
 def score_light_sheet(pattern: str, **options: Any) -> tuple[float, float]:

@@ -10,9 +10,10 @@ import tifffile
 from scipy import ndimage
 from scipy.spatial import KDTree
 from skimage.filters import threshold_otsu
+from skimage.transform import rescale
 
 import gpurecon
-from benchmarks.common import DATA, Rows, timed
+from benchmarks.common import DATA, Rows
 from benchmarks.tissue import dice
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.scenes import culture
@@ -21,9 +22,10 @@ _NEAR_VOX = 3
 _ARM_NODES = 15
 
 
-def score_real(data: Path, **options: Any) -> tuple[float, float, float]:
-    """Mean Dice, that of the peer, and the share of marked somas that get a soma of their own."""
-    scores, found = [], []
+def score_real(data: Path, **options: Any) -> tuple[float, float, float, int]:
+    """Mean Dice, that of the peer, the share of marked somas that get a soma of their own, and how
+    many somas lie elsewhere in those images."""
+    scores, found, others = [], [], 0
     for path in sorted(data.glob("cultures/*[0-9].tif")):
         image, mask = tifffile.imread(path), tifffile.imread(path.with_suffix(".mask.tif")) > 0
         result = gpurecon.trace_culture(gpurecon.read_volume(path), **options)
@@ -33,8 +35,9 @@ def score_real(data: Path, **options: Any) -> tuple[float, float, float]:
             marked, count = ndimage.label(tifffile.imread(path.with_suffix(".somas.tif")))
             ours = [np.bincount(result.somas[marked == n + 1]).argmax() for n in range(count)]
             found += [bool(soma) and ours.count(soma) == 1 for soma in ours]
+            others += len(set(result.table["neuron"]) - set(ours))
     ours_dice, peer_dice = np.mean(scores, axis=0)
-    return ours_dice, peer_dice, float(np.mean(found))
+    return ours_dice, peer_dice, float(np.mean(found)), others
 
 
 def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
@@ -44,7 +47,9 @@ def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
     """
     tree, ours = truth.tree_labels(), found.tree_labels()
     somas = KDTree(truth.points[truth.roots])
-    owner = somas.query(found.points[found.roots])[1][ours]
+    owner = np.where(found.is_soma[found.roots], somas.query(found.points[found.roots])[1], -1)[
+        ours
+    ]
     distance, soma = somas.query(truth.points)
     is_cable = distance > 1.2 * truth.radii[truth.roots][soma] + _NEAR_VOX
     near = KDTree(found.points).query_ball_point(truth.points, _NEAR_VOX)
@@ -67,25 +72,44 @@ def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
     return np.array([resolved, len(arms), is_right[is_cable].sum(), is_cable.sum()])
 
 
-def score_generated(seeds: range, **options: Any) -> tuple[float, float]:
-    """The share of crossings of two neurons that are resolved, and of cable with its soma."""
-    counts = np.zeros(4)
+def score_generated(seeds: range, varied: bool = False, **options: Any) -> tuple[float, float, int]:
+    """The share of crossings of two neurons that are resolved, that of cable with its soma, and
+    the number of false somas."""
+    counts, false = np.zeros(4), 0
     for seed in seeds:
-        image, truth, _ = culture(neurons=2 + seed % 7, seed=seed)
+        image, truth, _ = culture(neurons=2 + seed % 7, seed=seed, varied=varied)
         found = gpurecon.trace_culture(image, channel=0, units="voxel", **options)
         counts += score_sorting(truth, found.forest)
-    return counts[0] / counts[1], counts[2] / counts[3]
+        true = found.somas[*truth.points[truth.roots, 1:].round().astype(int).T]
+        false += len(set(found.table["neuron"]) - set(true))
+    return counts[0] / counts[1], counts[2] / counts[3], false
+
+
+def cable_changes(image: np.ndarray, **options: Any) -> np.ndarray:
+    """All cable against the plain image's: at half and twice the pixel size, and transposed."""
+    finer, coarser = (rescale(image, zoom, preserve_range=True) for zoom in (2, 0.5))
+    plain, *others = (
+        gpurecon.trace_culture(pixels, **options).summary["total_cable_length"] / zoom
+        for pixels, zoom in ((image, 1), (finer, 2), (coarser, 0.5), (image.T, 1))
+    )
+    return np.divide(others, plain) - 1
 
 
 def run(device: str) -> Rows:
-    ours, peer, somas = score_real(DATA, device=device)
-    yield "cultures", f"Dice {ours:.3f}; Otsu {peer:.3f}; {somas:.0%} of the marked somas"
-    crossings, cable = score_generated(range(200, 228), device=device)
-    yield "28 generated cultures", f"{crossings:.1%} of crossings, {cable:.1%} of the cable"
-    image = tifffile.imread(DATA / "cultures" / "dmso_1.tif")
-    for side in (512, 2048):
-        tiled = np.pad(image, (0, side - 512), "symmetric")
+    ours, peer, somas, others = score_real(DATA, device=device)
+    yield (
+        "cultures",
+        f"Dice {ours:.3f}; Otsu {peer:.3f}; {somas:.0%} of the marked somas, and {others} more, "
+        "of which some are true and unmarked",
+    )
+    for label, varied in (("", False), (" with glia and stray fibres", True)):
+        crossings, cable, false = score_generated(range(200, 228), varied, device=device)
         yield (
-            f"dmso_1, mirrored to {side}²",
-            f"{timed(gpurecon.trace_culture, tiled, device=device)[1]:.1f} s",
+            f"28 generated cultures{label}",
+            f"{crossings:.1%} of crossings, {cable:.1%} of the cable; {false} false somas",
         )
+    images = map(tifffile.imread, sorted(DATA.glob("cultures/*[0-9].tif")))
+    changes = np.array([cable_changes(image, device=device) for image in images])
+    labels = "half the pixel size", "twice the pixel size", "transposed"
+    for label, own in zip(labels, changes.T, strict=True):
+        yield f"cultures, {label}", f"cable {own.mean():+.0%}; {own.min():+.0%} to {own.max():+.0%}"

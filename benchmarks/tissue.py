@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,9 +23,18 @@ def dice(first: np.ndarray, second: np.ndarray) -> float:
     return float(2 * (first & second).sum() / (first.sum() + second.sum()))
 
 
-def score_scene(scene: Scene, **options: object) -> tuple[float, float]:
-    """Dice, and the share of the rightly masked voxels that go to the right neuron."""
-    tissue = gpurecon.segment(scene.image, somas=scene.somas, **options)  # type: ignore[arg-type]
+def score_scene(scene: Scene, *, traced: bool = False, device: str = "auto") -> tuple[float, float]:
+    """Dice, and the share of the rightly masked voxels that go to the right neuron.
+
+    The markers are the somas, or the trees that are ``traced`` from them.
+    """
+    markers: Any = scene.somas
+    if traced:
+        forest = gpurecon.trace(scene.image, somas=scene.somas, device=device)
+        tree, roots = forest.tree_labels(), np.flatnonzero(forest.is_soma)
+        roots = roots[KDTree(forest.points[roots]).query(scene.somas)[1]]
+        markers = gpurecon.Forest.concatenate([forest.select(tree == tree[root]) for root in roots])
+    tissue = gpurecon.segment(scene.image, somas=markers, device=device)
     truth = scene.labels.ravel()[tissue.segmentation.voxels.keys]
     return dice(np.asarray(tissue.mask), scene.labels > 0), (tissue.neuron == truth)[
         truth > 0
@@ -49,7 +59,8 @@ def run(device: str) -> Rows:
         overlap, right = score_scene(scene, device=device)
         yield (
             f"three Purkinje cells, {name}",
-            f"Dice {overlap:.3f}; {right:.1%} to the right neuron",
+            f"Dice {overlap:.3f}; {right:.1%} to the right neuron, and marked by their tracing "
+            f"{score_scene(scene, traced=True, device=device)[1]:.1%}",
         )
     colours, masks = (
         tifffile.imread(DATA / "interwoven" / f"{n}.tif").max(1) for n in ("raw", "masks")

@@ -39,7 +39,9 @@ class Scene(NamedTuple):
     radii_um: np.ndarray
 
 
-def _neuron(path: Path, centre: np.ndarray, extent: np.ndarray, rng: np.random.Generator):
+def _neuron(
+    path: Path, centre: np.ndarray, extent: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     """The part that hangs on the soma within the box: points in um, parents, and radii."""
     whole = read_swc(path)
     root = int(np.flatnonzero(whole.parent < 0)[0])
@@ -66,7 +68,9 @@ def _neuron(path: Path, centre: np.ndarray, extent: np.ndarray, rng: np.random.G
     return points[rows], row_of[parent[rows]], radii
 
 
-def _paint(dye: np.ndarray, voxel: np.ndarray, centre: np.ndarray, radius: float, glow: float):
+def _paint(
+    dye: np.ndarray, voxel: np.ndarray, centre: np.ndarray, radius: float, glow: float
+) -> None:
     reach = radius + voxel[1]
     low = np.maximum(np.ceil((centre - reach) / voxel - 0.5), 0).astype(int)
     high = np.minimum(np.floor((centre + reach) / voxel + 0.5) + 1, dye.shape).astype(int)
@@ -84,7 +88,7 @@ def render(kind: str, files: Sequence[str | Path], seed: int) -> Scene:
     rng, voxel = np.random.default_rng(seed), np.array(VOXEL_UM[kind])
     extent, count = (np.array(SHAPE) - 1) * voxel, NEURONS[kind]
     places = [(0.5, 0.5)] if count == 1 else [(0.3, 0.3), (0.3, 0.7), (0.7, 0.3), (0.7, 0.7)]
-    light, parts = np.zeros(SHAPE, np.float32), []
+    light, parts = np.zeros(SHAPE, np.float32), list[tuple[np.ndarray, ...]]()
     for index, place in zip(rng.permutation(len(files)), places, strict=False):
         centre = extent * (np.array([0.5, *place]) + rng.uniform(-0.1, 0.1, 3))
         points, parent, radii = _neuron(Path(files[index]), centre, extent, rng)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from skimage.morphology import skeletonize
 
-from benchmarks.scorers.yardstick import Tracing, sample_cable
+from benchmarks.scorers.yardstick import Trees, sample_cable
 
 
 def instance_f1(gold: np.ndarray, test: np.ndarray) -> float:
@@ -42,9 +42,7 @@ def tip_f1(marks_um: np.ndarray, tips_um: np.ndarray, shaft_um: np.ndarray) -> f
     return float(2 * len(paired) / (len(marks_um) + counted.sum()))
 
 
-def mask_coverage(
-    mask: np.ndarray, tracing: Tracing, tolerance: float = 3.0
-) -> tuple[float, float]:
+def mask_coverage(mask: np.ndarray, tracing: Trees, tolerance: float = 3.0) -> tuple[float, float]:
     """The share of a 2D tracing that lies on a neurite mask, and of the mask's skeleton near it."""
     points = sample_cable(tracing, 1.0)[0][:, 1:]
     if not len(points):
@@ -55,7 +53,7 @@ def mask_coverage(
     return float(on_mask.mean()), float(reached.mean())
 
 
-def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Tracing) -> float:
+def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Trees) -> float:
     """How much of a neuron's plainly visible arbor one tree follows; it needs no gold tracing.
 
     That arbor is the skeleton of the brightest hundredth of the stack that hangs together with the
@@ -70,7 +68,7 @@ def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Tracing) -> float:
     return float(max(shares, default=0))
 
 
-def on_signal(image: np.ndarray, tracing: Tracing) -> float:
+def on_signal(image: np.ndarray, tracing: Trees) -> float:
     """The share of the cable on the brightest tenth of the stack: read it with `arbor_share`."""
     smooth = ndimage.gaussian_filter(image.astype(np.float32), 1)
     values = ndimage.map_coordinates(

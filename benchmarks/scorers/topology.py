@@ -16,27 +16,27 @@ from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
-from benchmarks.scorers.yardstick import Tracing, read_swc, tree_labels
+from benchmarks.scorers.yardstick import Tracing, Trees, read_swc, tree_labels
 
 SURE_RUN = 10  # nodes, about a voxel apart: a shorter run beside another tree is only a brush
 NEAR_AN_EDIT = 10.0
 
 
-def cable(tracing: Tracing) -> float:
+def cable(tracing: Trees) -> float:
     child = tracing.parent >= 0
     return float(
         np.linalg.norm(tracing.points[child] - tracing.points[tracing.parent[child]], axis=1).sum()
     )
 
 
-def forks(tracing: Tracing) -> int:
+def forks(tracing: Trees) -> int:
     """Branches beyond a plain line: each node adds its neighbours over two."""
     child = np.flatnonzero(tracing.parent >= 0)
     degree = np.bincount(np.r_[child, tracing.parent[child]], minlength=len(tracing.parent))
     return int((degree - 2).clip(0).sum())
 
 
-def resampled(tracing: Tracing) -> Tracing:
+def resampled(tracing: Trees) -> Tracing:
     """The same trees, with further nodes wherever an edge is over one and a half voxels long."""
     points, parent = list(tracing.points), list(tracing.parent)
     for node in np.flatnonzero(tracing.parent >= 0):
@@ -48,7 +48,7 @@ def resampled(tracing: Tracing) -> Tracing:
     return Tracing(np.array(points).reshape(-1, 3), np.array(parent, int))
 
 
-def changes(tracing: Tracing, other: Tracing, tolerance: float) -> np.ndarray:
+def changes(tracing: Trees, other: Trees, tolerance: float) -> np.ndarray:
     """(n, 3) places where a tree of ``tracing`` leaves one tree of ``other`` for another."""
     tracing, other = resampled(tracing), resampled(other)
     child = np.flatnonzero(tracing.parent >= 0)
@@ -77,12 +77,12 @@ def changes(tracing: Tracing, other: Tracing, tolerance: float) -> np.ndarray:
     return tracing.points[child[edges[np.unique(pairs[edges], axis=0, return_index=True)[1]]]]
 
 
-def faults(gold: Tracing, test: Tracing, tolerance: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
+def faults(gold: Trees, test: Trees, tolerance: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
     """The places of the wrong joins, and of the breaks. A swap at a crossing has two of each."""
     return changes(test, gold, tolerance), changes(gold, test, tolerance)
 
 
-def share_listed(gold: Tracing, test: Tracing, places: np.ndarray, tolerance: float = 3.0) -> float:
+def share_listed(gold: Trees, test: Trees, places: np.ndarray, tolerance: float = 3.0) -> float:
     """The share of the wrong joins and breaks that lie near one of the (n, 3) ``places``."""
     if not cable(test):
         return float("nan")
@@ -92,7 +92,7 @@ def share_listed(gold: Tracing, test: Tracing, places: np.ndarray, tolerance: fl
     return float((KDTree(places).query(wrong)[0] <= NEAR_AN_EDIT).mean())
 
 
-def score(gold: Tracing, test: Tracing, tolerance: float = 3.0) -> dict[str, float]:
+def score(gold: Trees, test: Trees, tolerance: float = 3.0) -> dict[str, float]:
     joins, breaks = faults(gold, test, tolerance)
     return {
         "cable_ratio": round(cable(test) / cable(gold), 3),

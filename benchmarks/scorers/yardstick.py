@@ -13,7 +13,7 @@ from __future__ import annotations
 import argparse
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import tifffile
@@ -30,6 +30,16 @@ class Tracing(NamedTuple):
     parent: np.ndarray  # (n,) row of the parent, -1 at a root
 
 
+class Trees(Protocol):
+    """A `Tracing`, or anything else that has its two arrays."""
+
+    @property
+    def points(self) -> np.ndarray: ...
+
+    @property
+    def parent(self) -> np.ndarray: ...
+
+
 def read_swc(path: str | Path) -> Tracing:
     lines = Path(path).read_text(errors="replace").splitlines()
     cells = [line.split("#")[0].split()[:7] for line in lines]
@@ -38,14 +48,14 @@ def read_swc(path: str | Path) -> Tracing:
     return Tracing(table[:, 4:1:-1], np.array([row_of.get(p, -1) for p in table[:, 6]], int))
 
 
-def tree_labels(tracing: Tracing) -> np.ndarray:
+def tree_labels(tracing: Trees) -> np.ndarray:
     child = np.flatnonzero(tracing.parent >= 0)
     size = len(tracing.parent)
     links = coo_matrix((np.ones(len(child)), (child, tracing.parent[child])), (size, size))
     return connected_components(links, directed=False)[1]
 
 
-def sample_cable(tracing: Tracing, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sample_cable(tracing: Trees, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points at most ``step`` apart, the cable length each stands for, and its tree."""
     child = np.flatnonzero(tracing.parent >= 0)
     start = tracing.points[child]
@@ -66,7 +76,7 @@ def _covered(points: np.ndarray, weight: np.ndarray, by: KDTree, tolerance: floa
     return float(weight[by.query(points, distance_upper_bound=tolerance)[0] < np.inf].sum())
 
 
-def score(gold: Tracing, test: Tracing, tolerance: float = 3.0) -> dict[str, float]:
+def score(gold: Trees, test: Trees, tolerance: float = 3.0) -> dict[str, float]:
     """Cable scores ignore connectivity. Neuron scores pair each gold tree with the one test
     tree that follows most of it and average by gold length, so splits and merges both cost.
     """
@@ -97,7 +107,7 @@ def score(gold: Tracing, test: Tracing, tolerance: float = 3.0) -> dict[str, flo
     }
 
 
-def render_field(tracing: Tracing, shape: tuple[int, ...]) -> np.ndarray:
+def render_field(tracing: Trees, shape: tuple[int, ...]) -> np.ndarray:
     """The distance field that a faultless network would predict, as float32 in [0, 1]."""
     points = sample_cable(tracing, 0.25)[0]
     near = np.zeros(shape, bool)
@@ -109,9 +119,7 @@ def render_field(tracing: Tracing, shape: tuple[int, ...]) -> np.ndarray:
     return field
 
 
-def render_image(
-    tracing: Tracing, shape: tuple[int, ...], contrast: float, seed: int
-) -> np.ndarray:
+def render_image(tracing: Trees, shape: tuple[int, ...], contrast: float, seed: int) -> np.ndarray:
     """A uint16 image whose typical neurite stands ``contrast`` noise deviations above an
     uneven background, with dim and bright neurons, beading, debris and more blur along z.
     """
@@ -151,7 +159,7 @@ def main() -> None:
     gold = read_swc(args.gold)
     if args.action == "score":
         pair = [Tracing(t.points * args.scale, t.parent) for t in (gold, read_swc(args.other))]
-        print(json.dumps(score(*pair, args.tolerance)))
+        print(json.dumps(score(pair[0], pair[1], args.tolerance)))
         return
     if args.shape is None:
         parser.error("--shape is required")

@@ -20,7 +20,7 @@ from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
 from gpurecon.structures.somas import CELL_VOX
 
-MARGIN_VOX = 24  # what lies further away hardly changes a voxel's field
+MARGIN_VOX = 32  # what lies further away hardly changes a voxel's field
 PLANE_TILE_VOX, PLANE_MARGIN_VOX = 1024, 64  # somas are up to twice as wide in a plane
 _TILE_VOX = {"network": 256, "ridge": 160, "mask": 160}
 _VOXEL_OUTPUTS = ("field", "mask")

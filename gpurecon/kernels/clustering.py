@@ -16,6 +16,7 @@ from gpurecon.runtime.devices import halving_on_oom
 
 _SAMPLE = 8192  # points that the restarts run on, at least
 _SAMPLE_A_CLUSTER = 256  # or so many for each cluster
+_SECOND_SAMPLE = 12  # times the first
 _PAIRS_AT_ONCE = 1 << 18  # stays in a CPU's cache
 _PAIRS_AT_ONCE_ON_DEVICE = 1 << 25  # bounds memory
 _MOST_ITERATIONS = 300  # scikit-learn's
@@ -79,6 +80,9 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
     sample = _Points(table[:, rows], norms[rows], weights)
     centres, costs, _ = sample.lloyd(_plus_plus(sample, k, restarts, rng), _SAMPLE_TOLERANCE)
     best = centres[costs.argmin()][None]
+    if len(points) > 4 * _SECOND_SAMPLE * len(rows):  # most steps on all points are spared
+        more, weights = _sample(norms, _SECOND_SAMPLE * len(rows), rng)
+        best = _Points(table[:, more], norms[more], weights).lloyd(best, _SAMPLE_TOLERANCE)[0]
     centres, costs, labels = _Points(table, norms, None).lloyd(
         best, _TOLERANCE if len(rows) < len(points) else 0
     )

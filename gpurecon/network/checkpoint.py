@@ -91,11 +91,11 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 def checkpoint_summary(path: PathLike) -> dict[str, Any]:
     """Its ``architecture`` and ``extras``, which are read again only when the file has changed."""
     with refusals(path):
-        return _summary(path, checkpoint_digest(path) if Path(path).is_file() else None)
+        return _summary(str(path), checkpoint_digest(path) if Path(path).is_file() else None)
 
 
 @lru_cache(maxsize=4)
-def _summary(path: PathLike, digest: str | None) -> dict[str, Any]:
+def _summary(path: str, digest: str | None) -> dict[str, Any]:
     content = read_checkpoint(path)
     return {name: content.get(name, {}) for name in ("architecture", "extras")}
 

@@ -31,7 +31,7 @@ def convolved(
     forth, back, of_weights = _transforms(side, dims, maps.device)
     forth, back = forth.to(maps.dtype), back.to(maps.dtype)
     weights = of_weights @ weight.flatten(2).permute(2, 1, 0).flatten(1)
-    weights, bias = weights.view(places, inputs, outputs).to(maps.dtype), bias.to(maps.dtype)
+    weights, offsets = weights.view(places, inputs, outputs).to(maps.dtype), bias.to(maps.dtype)
     at_one = sum((side + 2) ** axis for axis in range(dims))  # which all results take once
     result = large_empty((side**dims * count + 1, outputs), maps)
     result[-1] = 0
@@ -40,7 +40,7 @@ def convolved(
     for rows, part in zip(table.split(step, 1), parts, strict=True):
         values = _along_axes(forth, maps.index_select(0, rows.flatten()), dims)
         values = torch.bmm(values.view(places, -1, inputs), weights)
-        values[at_one] += bias
+        values[at_one] += offsets
         part.copy_(functional.leaky_relu_(_along_axes(back, values, dims), leak).view(part.shape))
     return result
 

@@ -34,13 +34,14 @@ def scene():
 
 
 def test_real_masks_and_somas(data):
-    overlap, _, somas = score_real(data)
+    overlap, _, somas, _ = score_real(data)
     assert overlap >= 0.805
     assert somas >= 0.95
 
 
 def test_generated_crossings_and_cable():
-    crossings, cable = score_generated(range(7))
+    crossings, cable, false_somas = score_generated(range(7))
+    assert not false_somas
     assert crossings >= 0.85
     assert cable >= 0.9
 

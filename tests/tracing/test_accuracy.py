@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import gpurecon
+from benchmarks import whole_neurons
 from benchmarks.scorers import yardstick
 
 CROWDS = [f"crowd_8000_{number}" for number in (1, 2, 3)]
@@ -81,3 +82,13 @@ def test_our_field_is_the_yardsticks(dense):
     rough = np.argwhere(difference > 0.015)  # more than the step at the field's reach
     assert KDTree(gold.points).query(rough)[0].max() < 5.2
     assert len(rough) < 0.01 * (ours > 0).sum()
+
+
+def test_a_rendered_neuron_is_one_tree_with_its_radii(data):
+    f1, somas, radii = whole_neurons.score_rendered("close", 0)
+    assert (f1 >= 0.9, somas, abs(radii - 1) <= 0.25) == (True, 1, True)
+
+
+def test_a_real_neuron_is_rooted_at_its_soma(data):
+    roots, arbor, on_signal = whole_neurons.score_real("pyramidal")
+    assert (roots, arbor >= 0.9, on_signal >= 0.85) == (1, True, True)

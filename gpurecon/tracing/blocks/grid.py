@@ -13,7 +13,7 @@ import torch
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import FieldMaker, Maps
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.imaging.blocks import BlockGrid, checksum
+from gpurecon.imaging.blocks import BlockGrid, Work, checksum
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices
@@ -74,7 +74,8 @@ def trace_blocks(
     with progress_bar(
         None, "blocks", progress, total=len(cells), done=len(cells) - len(to_do)
     ) as bar:
-        for cell, block in grid.map(job.trace, to_do, devices, client, bar):
+        work: Work[TracedBlock] = job.trace
+        for cell, block in grid.map(work, to_do, devices, client, bar):
             if folder is not None:
                 folder.save(cell, block)
             if block.findings:
