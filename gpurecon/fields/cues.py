@@ -11,6 +11,8 @@ from gpurecon.structures.somas import CELL_VOX
 
 _TRAIL_STEPS, _TRAIL_STEP_VOX = 4, 2.0  # so two trails meet across the default `gap_vox`
 _TURNS = 0.45 * (np.argwhere(np.ones((3, 3))) - 1)  # sideways, for each voxel ahead
+# A measured radius is mostly blur up to the first, and better than the network's from the second.
+_UNRESOLVED_VOX, _RESOLVED_VOX = 0.9, 1.6
 _FAINTEST_TRAIL = 0.02  # the field at its reach
 
 
@@ -21,6 +23,8 @@ def with_cues(curves: Curves, maps: Maps) -> Curves:
     rows, cells = np.arange(len(curves.curve)), (curves.points - (CELL_VOX - 1) / 2) / CELL_VOX
     logs = sample(maps.radius, cells)
     radii = np.exp(logs[curves.shifted(rows[:, None], np.arange(-2, 3))].mean(1))
+    blend = np.clip((curves.radius - _UNRESOLVED_VOX) / (_RESOLVED_VOX - _UNRESOLVED_VOX), 0, 1)
+    radii = np.maximum(radii, radii ** (1 - blend) * curves.radius**blend)
     nearest = cells.round().astype(np.int64).clip(0, np.subtract(maps.radius.shape, 1))
     first, second = curves.tangents().T[TANGENT_PAIRS, :]
     both_ways = np.array([1, 1, 1, 2, 2, 2])[:, None]  # each mixed product stands for two

@@ -172,6 +172,22 @@ def cells(rng: np.random.Generator) -> Anatomy:
     )
 
 
+def giants(rng: np.random.Generator) -> Anatomy:
+    """One large soma, whose thickest trunk is nearly half as wide, as a pyramidal cell's is."""
+    anatomy, soma_radius = cells(rng), rng.uniform(14, 30)
+    return replace(
+        anatomy,
+        trunk_radius=soma_radius * rng.uniform(0.3, 0.52),
+        taper_length=soma_radius * log_uniform(rng, 3, 20),
+        roughness=rng.uniform(0.03, 0.15),
+        hollowness=anatomy.hollowness * chance(rng, 0.3),
+        filling=rng.uniform(0.6, 1),
+        somas=1,
+        soma_radius=soma_radius,
+        soma_glow=log_uniform(rng, 1, 6),
+    )
+
+
 def vessels(rng: np.random.Generator) -> Anatomy:
     """Wide, smooth tubes of one calibre, which glow faintly."""
     return Anatomy(

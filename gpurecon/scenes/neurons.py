@@ -22,11 +22,12 @@ __all__ = ["generate_block", "neuron"]
 
 # How often each kind of specimen is drawn, and how often with each kind of detector.
 KINDS = {
-    "axons": 0.27,
-    "cells": 0.27,
-    "dendrites": 0.1,
-    "trunks": 0.11,
-    "arbors": 0.22,
+    "axons": 0.26,
+    "cells": 0.21,
+    "giants": 0.11,
+    "dendrites": 0.08,
+    "trunks": 0.1,
+    "arbors": 0.21,
     "empty": 0.03,
 }
 _DETECTORS = {
@@ -34,6 +35,7 @@ _DETECTORS = {
     "cells": {"faint": 0.15, "clear": 0.53, "hazy": 0.1, "black": 0.22},
     "dendrites": {"faint": 0.2, "clear": 0.48, "hazy": 0.1, "black": 0.22},
     "trunks": {"faint": 0.1, "clear": 0.7, "hazy": 0.1, "black": 0.1},
+    "giants": {"clear": 0.85, "hazy": 0.05, "black": 0.1},
     "arbors": {"faint": 0.1, "clear": 0.08, "hazy": 0.52, "black": 0.3},
     "empty": {"faint": 0.2, "clear": 0.1, "hazy": 0.55, "black": 0.15},
 }
@@ -55,13 +57,16 @@ class Setup:
         kind = kind or pick(rng, KINDS)
         flatness = log_uniform(rng, 0.2, 1) if chance(rng, 0.3 if kind == "axons" else 0.7) else 1.0
         flatness = rng.uniform(1, 1.6) if chance(rng, 0.05) else flatness
-        is_thick = kind in ("cells", "dendrites", "trunks")
-        if chance(rng, 0.35 if is_thick else 0.04):  # sectioned, so that a trunk is a ribbon
-            flatness = log_uniform(rng, 0.12, 0.35)
+        is_thick = kind in ("cells", "giants", "dendrites", "trunks")
+        sectioned = 0.7 if kind == "giants" else 0.35 if is_thick else 0.04
+        if chance(rng, sectioned):  # so that a trunk is a ribbon
+            flatness = log_uniform(rng, 0.09, 0.33)
         populations, detector_kind = _populations(rng, kind), pick(rng, _DETECTORS[kind])
         brightest = 3 * max((p.brightness for p in populations), default=1) * (1 + 5 * is_thick)
         brightest *= max((p.soma_glow for p in populations), default=1) ** 0.7
         detector = Detector.random(rng, detector_kind, brightest)
+        if kind == "giants":  # or the glare alone would be white
+            detector = replace(detector, opacity=np.inf, saturation=3 * detector.saturation)
         is_speckled = detector_kind == "hazy" or (detector_kind == "black" and chance(rng, 0.4))
         clutter = Clutter.random(rng, is_speckled)
         if detector_kind == "black" and is_speckled:  # they just show above the black level

@@ -32,13 +32,14 @@ from gpurecon.tracing.settings import TraceSettings
 
 from ..neurites.recipe import scene_levels
 
-_KINDS = {"axons": 0.42, "cells": 0.24, "dendrites": 0.1, "trunks": 0.03, "arbors": 0.21}
+_KINDS = {"axons": 0.45, "cells": 0.2, "giants": 0.07, "dendrites": 0.08, "arbors": 0.2}
 # What makes the field. "plain" is a network that predicts nothing else, as the first release's.
 SOURCES = {"network": 0.55, "plain": 0.08, "field": 0.3, "ridge": 0.04, "mask": 0.03}
 _SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))
 # A drawn field costs nothing where it is empty, so it shows the sparse tissue.
 _DRAWN_SHAPE, _DRAWN_SHARE = (128, 144, 144), 0.4
 _FEW_SHARE = 0.25
+_LAYERED_SHAPE, _LAYERED_SHARE = (24, 160, 176), 0.15
 _HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
 _PLANE_SOURCES = {"network": 0.8, "field": 0.08, "mask": 0.08, "ridge": 0.04}
 _PLANE_KINDS = {"culture": 0.42, "mesh": 0.08, "flat": 0.28, "projected": 0.22}
@@ -90,11 +91,13 @@ def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
     rng = np.random.default_rng([seed, 1])
     source, shape = pick(rng, SOURCES), _SHAPES[rng.integers(len(_SHAPES))]
     setup = _setup(rng, is_drawn := source in ("field", "mask"))
+    if chance(rng, _LAYERED_SHARE) and setup.populations[0].trunk_radius:
+        setup, shape = _in_layers(setup, rng), _LAYERED_SHAPE
     flatness = setup.flatness if chance(rng, 0.5) else 1.0  # the voxel size is often unknown
     method = "network" if source == "plain" else source
     recipe = FieldRecipe(method, networks.get(source), flatness=flatness)
     if is_drawn:
-        shape = _DRAWN_SHAPE if source == "field" else shape
+        shape = _DRAWN_SHAPE if source == "field" and shape != _LAYERED_SHAPE else shape
         grown = (grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations)
         truth = Forest.concatenate([neurons.forest for neurons in grown])
         truth = _made_to_meet(truth, shape, rng) if chance(rng, _FEW_SHARE) else truth
@@ -132,6 +135,12 @@ def _traced(pixels: np.ndarray, recipe: FieldRecipe, truth: Forest) -> Example:
     except InputError:  # too dense to show separate neurites
         return Example(Curves.join([]), Frame(pixels.shape), truth)
     return Example(found.curves, found.frame(recipe, pixels.shape), truth)
+
+
+def _in_layers(setup: Setup, rng: np.random.Generator) -> Setup:
+    """A few flat arbors above one another, as in the retina and the cerebellum."""
+    flat = replace(setup.populations[0], slope=log_uniform(rng, 0.02, 0.2), spines_per_voxel=0.0)
+    return replace(setup, populations=(flat,) * int(rng.integers(2, 4)))
 
 
 def _made_to_meet(forest: Forest, shape: Sequence[int], rng: np.random.Generator) -> Forest:

@@ -12,7 +12,7 @@ from ..task import Maps, Task
 
 _NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 # Chosen so that each output's gradient is a fraction of the field's, which matters most.
-_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.2, "direction": 0.3}
+_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.6, "direction": 0.3}
 
 
 def field_loss(
