@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nbformat
@@ -24,6 +25,9 @@ def test_notebooks_run_and_show_pictures(tmp_path):
     for name, cells in names.items():
         outputs = str([cell.get("outputs") for cell in whole.cells[cells]])
         assert "image/png" in outputs, name
+    printed = whole.cells[names["training"]][-1].outputs[0].text
+    before, after = map(float, re.findall(r"F1 ([\d.]+)", printed))
+    assert after > before + 0.1
     shown = [o["data"] for cell in whole.cells for o in cell.get("outputs", ()) if "data" in o]
     figures = [data for data in shown if data["text/plain"].startswith("<Figure")]
     assert figures

@@ -113,4 +113,6 @@ def default_settings(task: str, is_fine_tuning: bool) -> TrainSettings:
         raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
     if task == "neurites" and not is_fine_tuning:
         return TrainSettings()
+    if task == "neurites":  # which must often unlearn what it took for a neurite
+        return TrainSettings(steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3)
     return TrainSettings(steps=_FINE_TUNING_STEPS)
