@@ -52,6 +52,7 @@ class Anatomy:
     soma_radius: float = 10.0
     soma_glow: float = 1.0  # its dye's concentration, over that of its neurites
     most_stems: int = 9
+    soma_skew: tuple[float, float] = (0.0, 0.0)  # how far each plane shifts a soma in y and x
 
 
 def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,12 @@ class Body:
         axes = np.stack([heading, across, np.cross(heading, across)]) / semi_axes[:, None]
         lumps = directions(rng, _LUMPS) * rng.uniform(0, 0.55)
         return cls(centre, radius, axes, to_voxels, lumps)
+
+    def skewed(self, shift: tuple[float, float]) -> Body:
+        """With each plane moved by ``shift`` pixels against the one before."""
+        undone = np.eye(3)
+        undone[1:, 0] = -np.multiply(shift, self.to_voxels[0])
+        return replace(self, axes=self.axes @ undone)
 
     def reach(self, heading: np.ndarray) -> float:
         """The distance from the centre to the surface along a unit vector."""

@@ -24,6 +24,8 @@ class Cone:
         The width of the disc's rim, in radii.
     ring
         How much brighter a disc is at its rim than in its middle, on a log scale.
+    drift
+        How far the disc moves in y and x for each plane.
     """
 
     slope: float
@@ -31,6 +33,7 @@ class Cone:
     reach_planes: float
     softness: float = 0.1
     ring: float = 0.0
+    drift: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def random(cls, rng: np.random.Generator, flatness: float) -> Cone:
@@ -41,11 +44,20 @@ class Cone:
         reach, softness = log_uniform(rng, 3, 25), log_uniform(rng, 0.04, 0.35)
         return cls(slope, (first, second), reach, softness, rng.uniform(-1, 1.2))
 
+    @classmethod
+    def of_sheet(cls, rng: np.random.Generator, drift: tuple[float, float]) -> Cone:
+        """A light sheet's faint tails, in which the neurites of other planes are nearly sharp."""
+        share = log_uniform(rng, 0.02, 0.3)
+        first, second = rng.permutation([share, share * rng.random()])
+        slope, reach = log_uniform(rng, 0.2, 0.9), log_uniform(rng, 4, 20)
+        return cls(slope, (first, second), reach, rng.uniform(0.3, 0.9), -1.0, drift)
+
     def __call__(self, light: np.ndarray) -> np.ndarray:
         """What leaves (z, y, x) ``light`` at a face comes in opposite, as if from more tissue."""
         z, y, x = (fft.fftfreq(n, 1 / n).astype(np.float32) for n in light.shape)
         radii = (self.slope * np.abs(z) + 0.5)[:, None, None]
-        place = np.hypot(y[:, None], x) / radii
+        down, across = (np.float32(step) * z[:, None, None] for step in self.drift)
+        place = np.hypot(y[:, None] - down, x - across) / radii
         discs = np.clip(0.5 + (1 - place) / (2 * self.softness + 1 / radii), 0, 1)
         discs *= np.exp(self.ring * np.minimum(place, 1) ** 2)
         shares = np.where(z < 0, *self.shares) * (z != 0) * np.exp(-np.abs(z) / self.reach_planes)

@@ -12,9 +12,10 @@ from gpurecon.scenes import anatomy
 from gpurecon.scenes.anatomy import Anatomy
 from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.clutter import Clutter
+from gpurecon.scenes.defocus import Cone
 from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.dye import Dye
-from gpurecon.scenes.microscope import Detector, Optics, record, render
+from gpurecon.scenes.microscope import Detector, Halo, Optics, record, render
 from gpurecon.scenes.trees import MARGIN_VOX, grow_neurons
 from gpurecon.structures.forest import Forest
 
@@ -81,13 +82,29 @@ class Setup:
         dimmest = max(dimmest, min(3 * detector.grey_step, 0.5))
         if is_speckled:
             dimmest = max(dimmest, 2 * clutter.speck_brightness)
-        return cls(
+        setup = cls(
             tuple(replace(population, dimmest=dimmest) for population in populations),
             flatness,
             clutter,
             Optics.random(rng, flatness, is_thick),
             detector,
         )
+        oblique = {"cells": 0.5, "dendrites": 0.4}.get(kind, 0.1)
+        is_oblique = flatness < 0.7 and detector_kind == "clear" and chance(rng, oblique)
+        return setup._in_oblique_sheet(rng) if is_oblique else setup
+
+    def _in_oblique_sheet(self, rng: np.random.Generator) -> Setup:
+        """Moved through a slanted light sheet, and not sheared back."""
+        shift = rng.uniform(-1.5, 1.5) / max(self.flatness, 0.35)
+        y, x = rng.permutation([shift, 0.0]).tolist()
+        axial, wide = rng.uniform(0.6, 1.5), log_uniform(rng, 10, 30)
+        optics = Optics(
+            (axial, *self.optics.blur_vox[1:]),
+            (Halo(log_uniform(rng, 0.1, 0.8), (axial, wide, wide)), *self.optics.halos[:1]),
+            cone=Cone.of_sheet(rng, (y, x) if chance(rng, 0.7) else (0, 0)),
+        )
+        skewed = tuple(replace(population, soma_skew=(y, x)) for population in self.populations)
+        return replace(self, populations=skewed, optics=optics)
 
 
 @dataclass(frozen=True)

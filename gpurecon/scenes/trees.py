@@ -120,7 +120,7 @@ class _TreeGenerator:
             if np.linalg.norm((centre - other.centre) / self.to_voxels) < size + other.radius:
                 return []
         headings = self._directions(int(rng.integers(1, anatomy.most_stems + 1)))
-        body = Body.random(centre, size, headings[0], self.to_voxels, rng)
+        body = Body.random(centre, size, headings[0], self.to_voxels, rng).skewed(anatomy.soma_skew)
         self.somas.append(body)
         row = self._add(centre[None], -1, np.array([size]), np.array([brightness]), SOMA_TYPE)
         thickness = np.r_[1, rng.random(len(headings) - 1) ** 2]  # the apical dendrite is first
