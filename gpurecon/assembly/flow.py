@@ -19,7 +19,7 @@ from gpurecon.assembly.branches import Branches, find_branches
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.scoring import model_of, paper_flows
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import hung_from_somas
+from gpurecon.assembly.stems import Stems, hung_from_somas
 from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
 from gpurecon.graphs.traversal import orient
@@ -33,6 +33,7 @@ _LARGE_ROOT_COST = 3.0  # inside the volume, for each factor of e in cable beyon
 _SMALL_TREE_VOX = 2000.0
 # A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
 _ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
+_PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -113,7 +114,7 @@ def solve_flow(
     tips, stems = curves.ends.ravel(), branches.stems
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
-    costs, weight = _root_costs(curves, branches, roots), settings.flow_weight
+    costs, weight = _root_costs(curves, branches, stems, roots, frame), settings.flow_weight
     if settings.costs == "paper":  # which prefers no root
         costs[:] = 0
     ends = np.searchsorted(tips, stems.rows)
@@ -169,13 +170,16 @@ def _neighbours(curves: Curves, rows: np.ndarray) -> list[list[int]]:
     return neighbours
 
 
-def _root_costs(curves: Curves, branches: Branches, roots: Roots) -> np.ndarray:
+def _root_costs(
+    curves: Curves, branches: Branches, stems: Stems, roots: Roots, frame: Frame
+) -> np.ndarray:
     """What it costs each end to be a root."""
     tips, tree = curves.ends.ravel(), branches.trees(curves)
     cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
     costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
     joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
+    joined = np.append(joined, stems.rows[stems.evidence > -_JOINED_ROOT_COST])
     costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
     size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    inside = _LARGE_ROOT_COST * size - _ROOT_BONUS
+    inside = _LARGE_ROOT_COST * size + (_PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS)
     return costs + np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)

@@ -43,7 +43,9 @@ class Questions:
         cls, example: Example, model: JoinModel | None, is_partial: bool = False
     ) -> Questions:
         questions = cls(example.truth, model, is_partial)
-        assemble_trees(example.curves, replace(example.frame, model=questions), AssemblySettings())
+        if len(example.truth):
+            frame = replace(example.frame, model=questions)
+            assemble_trees(example.curves, frame, AssemblySettings())
         questions._labels = None
         return questions
 
