@@ -7,13 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.graphs.traversal import child_counts
 from gpurecon.scenes.bodies import Body
 from gpurecon.scenes.draws import chance, log_uniform, smooth_noise, texture
 from gpurecon.scenes.trees import Neurons
 from gpurecon.structures.curves import unit
+from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
 _RESOLVED_PX = 1.0  # thicker tubes are painted as discs, and thinner ones as grains
+_WEBBED_PX = 2.2  # the radius from which a dendrite is a ribbon on the glass
 _SPLAT_VARIANCE = 1 / 6  # that linear interpolation adds
 
 
@@ -44,10 +47,16 @@ class Plate:
         dye = self._tubes(points[solid], radii[solid], levels[solid], steps[solid], neurons)
         seen = np.hypot(radii[~is_soma], np.sqrt(self.variance))
         self._mark(points[~is_soma], seen)
+        if anatomy.trunk_radius > _WEBBED_PX and chance(rng, 0.6):
+            self._add_webs(forest, dye)
         for body, row in zip(neurons.somas, np.flatnonzero(is_soma), strict=True):
             level = neurons.brightness[row] * anatomy.soma_glow * 3**anatomy.filling
             self._paint_soma(body, level, dye)
-        self.values += dye * np.exp(rng.uniform(0, 0.3) * self.texture(log_uniform(rng, 1, 5)))
+        grain, cell = rng.uniform(0, 0.3), log_uniform(rng, 1, 5)
+        if anatomy.trunk_radius > _WEBBED_PX and chance(rng, 0.3):  # in puncta, with ragged edges
+            grain, cell = rng.uniform(0.25, 0.6), log_uniform(rng, 1.5, 4)
+            dye = ndimage.gaussian_filter(dye, rng.uniform(0.1, 1))
+        self.values += dye * np.exp(grain * self.texture(cell))
         if anatomy.spines_per_voxel:
             self._add_spines(neurons, unit(steps), peaks)
 
@@ -105,6 +114,20 @@ class Plate:
             values = ((1 - distance) * radius + 0.5).clip(0, 1) * profile * levels[rows, None]
             np.maximum.at(dye, pixels.ravel(), values.astype(np.float32).ravel())
         return dye.reshape(self.shape)
+
+    def _add_webs(self, forest: Forest, dye: np.ndarray) -> None:
+        """Thick dendrites spread out where they fork, and may look like a small soma there."""
+        rng, is_fork = self.rng, (child_counts(forest.parent) > 1) & (forest.types != SOMA_TYPE)
+        rows = np.flatnonzero(is_fork & (forest.radii > _WEBBED_PX))
+        cover, spread = (dye > 0).astype(np.float32), rng.uniform(0.2, 1.2)
+        radii = forest.radii[rows] * (1 + spread * rng.random(len(rows)))
+        for _, pixels, offsets in self._discs(forest.points[rows, 1:], radii):
+            cover.flat[pixels[np.hypot(*offsets.T).T < 1]] = 1
+        width = rng.uniform(2, 6)
+        merged, light, lit = (ndimage.gaussian_filter(a, width) for a in (cover, dye, np.sign(dye)))
+        web = ((merged - 0.45) * 2.5 * width).clip(0, 1)
+        np.maximum(dye, web * light / (lit + 0.01) * rng.uniform(0.5, 1.1), out=dye)
+        np.maximum(self.mask, web, out=self.mask)
 
     def _paint_soma(self, body: Body, level: float, dye: np.ndarray) -> None:
         """Webbed to its stems; solid, or with a dark or a bright nucleus; smooth or coarse."""
