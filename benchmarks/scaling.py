@@ -1,4 +1,4 @@
-"""More blocks and more workers, from file to SWC, on a crowd_8000 field repeated in Zarr."""
+"""More blocks and more workers, from file to SWC, on a rendered crowd repeated in Zarr."""
 
 from __future__ import annotations
 
@@ -8,32 +8,46 @@ from pathlib import Path
 import numpy as np
 import zarr
 
+import gpurecon
 from benchmarks.common import Rows, dense_axons, run_command
 from benchmarks.scorers import yardstick
 
 _BLOCK = 128
 
 
+def _repeated(block: np.ndarray, count: int, path: Path) -> Path:
+    layer, layers = np.tile(block[:_BLOCK, :_BLOCK, -_BLOCK:], (1, 4, 4)), count // 16
+    shape = (layers * _BLOCK, *layer.shape[1:])
+    store = zarr.create_array(path, shape=shape, chunks=(64,) * 3, dtype=block.dtype)
+    for start in range(0, shape[0], _BLOCK):
+        store[start : start + _BLOCK] = layer
+    return path
+
+
 def run(device: str) -> Rows:
-    field = yardstick.render_field(*dense_axons("crowd_8000_1"))[:_BLOCK, :_BLOCK, 64:]
-    with tempfile.TemporaryDirectory() as folder:
+    crowd = dense_axons("crowd_8000_1")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
 
-        def trace(blocks: int, *options: object, threads: int | None = None) -> tuple[float, float]:
-            path = Path(folder, f"{blocks}.zarr")
-            if not path.exists():
-                grid = (blocks // 16, 4, 4)
-                repeated = np.tile(field, (1, *grid[1:]))
-                store = zarr.create_array(
-                    path, shape=tuple(_BLOCK * n for n in grid), chunks=(64,) * 3, dtype="f4"
-                )
-                for layer in range(grid[0]):
-                    store[layer * _BLOCK : (layer + 1) * _BLOCK] = repeated
-            shared = ["--input", "field", "--block-size", _BLOCK, "--device", device, *options]
-            return run_command("trace", path, "-o", Path(folder, "a.swc"), *shared, threads=threads)
+        def trace(path: Path, *options: object, threads: int | None = None) -> tuple[float, float]:
+            output = "-o", folder / "a.swc", "--device", device
+            return run_command("trace", path, *output, *options, threads=threads)
 
-        (few, few_peak), (many, many_peak) = (trace(count, threads=1) for count in (16, 160))
-        yield "16 blocks, one thread", f"{few:.0f} s, peak {few_peak:.2f} GB"
+        field, in_blocks = yardstick.render_field(*crowd), ("--block-size", _BLOCK)
+        (few, few_peak), (many, many_peak) = (
+            trace(path, "--input", "field", *in_blocks, threads=1)
+            for path in (_repeated(field, count, folder / f"{count}.zarr") for count in (16, 160))
+        )
+        yield "16 blocks of a field, one thread", f"{few:.0f} s, peak {few_peak:.2f} GB"
         growth = f"{many / few:.1f} times the time, {many_peak / few_peak:.2f} times the memory"
-        yield "160 blocks, one thread", f"{many:.0f} s; {growth}"
-        two = trace(160, "--workers", 2)[0]
-        yield "160 blocks, two workers", f"{two:.0f} s; **{many / two:.2f} ×**"
+        yield "160 blocks of a field, one thread", f"{many:.0f} s; {growth}"
+
+        path = _repeated(yardstick.render_image(*crowd, 6, 0), 64, folder / "image.zarr")
+        one, two = trace(path, *in_blocks, threads=1)[0], trace(path, *in_blocks, "--workers", 2)[0]
+        yield "64 blocks of an image, one thread", f"{one:.0f} s"
+        yield "the same, on two workers", f"{two:.0f} s; **{one / two:.2f} ×**"
+
+        sparse = yardstick.render_image(*dense_axons("fmost_6656_2304_21504"), 6, 0)
+        gpurecon.write_volume(folder / "sparse.tif", sparse)
+        seconds, peak = trace(folder / "sparse.tif")
+        yield "a sparse 512³ TIFF, in one piece", f"{seconds:.0f} s, peak {peak:.2f} GB"

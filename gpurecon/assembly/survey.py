@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.frame import Frame, stretched
@@ -14,7 +15,7 @@ STRENGTH, CALIBRE, BRIGHTNESS, FORK, ALIGNMENT, CROWDING, BEND, BEADING = range(
 WINDOWS = np.array([(0, 2), (2, 6), (6, 14), (14, 35), (35, 120)])  # nodes along an arm
 TOUCH_VOX = 2.5  # an end this near another centreline has run into it
 _FARTHEST_VOX = 12.0  # a neighbour matters up to the radius of the thickest trunks
-_CONTEXT_STEP = 6  # nodes between the samples that describe the surroundings
+_CONTEXT_CELL_VOX, _CONTEXT_CELLS, _CONTEXT_HOPS = 8, 40, 4  # by which surroundings are described
 _RARE = 2e-3  # of an event, for each node
 _CONTEXT_VOX = 60.0  # bounds how far a decision can depend on other places
 
@@ -77,9 +78,8 @@ class Survey:
 
     def setting(self, rows: np.ndarray, brightness: np.ndarray) -> np.ndarray:
         """(..., 17) what kind of image and tissue this is, for a neurite of ``brightness``."""
-        cable, mixture = self._surroundings
-        nearby = cable.query(self.places[rows])[1]
-        around, frame = mixture[nearby], self.frame
+        cell, mixture = self._surroundings
+        around, frame = mixture[cell[rows]], self.frame
         has_brightness = np.ptp(self.channels[:, BRIGHTNESS]) > 0
         own = [
             around[..., -1] - brightness,
@@ -96,27 +96,45 @@ class Survey:
         return KDTree(every.points), self.own_channels(every), every.tangents()
 
     @cached_property
-    def _surroundings(self) -> tuple[KDTree, np.ndarray]:
-        """Samples of the cable; at each, how often cable near and far forks, ends and meets other.
+    def _surroundings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each node's cell; for each, how often cable near and far forks, ends and meets other.
 
         These are rates for each length of cable, so they hold in a small volume and at its faces.
+        Cells, unlike every so many nodes, are the same however the volume is cut into regions.
         """
         curves, clearance = self.curves, self.clearance
         is_tip = (curves.to_ends == 0) & (self.frame.to_faces(curves.points) > TOUCH_VOX)
         passes = np.minimum(curves.to_ends, curves.to_ends[self.neighbour]) > 6
         touches, misses = clearance <= TOUCH_VOX, (clearance > TOUCH_VOX) & (clearance < 6)
         events = [is_tip & touches, is_tip & ~touches, passes & touches, passes & misses]
-        values = np.column_stack([*events, self.channels[:, [BEND, STRENGTH, BRIGHTNESS]]])
-        starts = np.arange(0, len(values), _CONTEXT_STEP)
-        means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))[:, None]
-        cable = KDTree(self.places[starts])
-        distance, near = cable.query(cable.data, 40, distance_upper_bound=_CONTEXT_VOX)
-        near = np.where(np.isfinite(distance), near, near[:, :1])
-        close = means[near].mean(1)
-        wide = close[near[:, 20::2]].mean(1)[near[:, 20::2]].mean(1)
-        rates = np.log(np.column_stack([close[:, :4], wide[:, :4]]) + _RARE)
-        spacing = np.log(distance[:, [7, 23]].clip(1, _CONTEXT_VOX))
-        return cable, np.column_stack([rates, spacing, means[near, -1].std(1), close[:, 4:]])
+        measures = self.channels[:, [BEND, STRENGTH, BRIGHTNESS]]
+        values = np.column_stack([self.places, *events, measures[:, -1] ** 2, measures])
+        corners = ((curves.points + 0.5) // _CONTEXT_CELL_VOX).astype(np.int64)
+        _, cell, counts = np.unique(
+            corners @ (1 << 42, 1 << 21, 1), return_inverse=True, return_counts=True
+        )
+        means = np.column_stack([np.bincount(cell, column) / counts for column in values.T])
+        blend, spacing = _neighbourhoods(means[:, :3], counts)
+        close = blend @ means[:, 3:]
+        wide = close[:, :4]
+        for _ in range(_CONTEXT_HOPS):
+            wide = blend @ wide
+        rates = np.log(np.column_stack([close[:, :4], wide]) + _RARE)
+        spread = np.sqrt(np.maximum(close[:, 4] - close[:, -1] ** 2, 0))
+        return cell, np.column_stack([rates, spacing, spread, close[:, 5:]])
+
+
+def _neighbourhoods(centres: np.ndarray, counts: np.ndarray) -> tuple[csr_array, np.ndarray]:
+    """The weights that average each cell's nearest, and (k, 2) how far off those lie, as logs."""
+    distance, near = KDTree(centres).query(
+        centres, _CONTEXT_CELLS, distance_upper_bound=_CONTEXT_VOX
+    )
+    distance, near = distance.clip(max=_CONTEXT_VOX), near.clip(max=len(centres) - 1)
+    weights = counts[near] * (1 - (distance / distance[:, -1:]) ** 4)
+    starts = np.arange(0, near.size + 1, _CONTEXT_CELLS)
+    shares = (weights / weights.sum(1, keepdims=True)).ravel()
+    spacing = np.column_stack([distance[:, 3:12].mean(1), distance[:, 16:].mean(1)])
+    return csr_array((shares, near.ravel(), starts), (len(centres),) * 2), np.log1p(spacing)
 
 
 def _upright_gain(curves: Curves, dark: float) -> float:
