@@ -25,6 +25,7 @@ _CORE_SHARE = 0.7  # of the thickest place
 _LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
 # Where its body does not show, it is a star. Three neurites hardly ever cross in one point.
 _STAR_ARMS, _STAR_VOX, _STAR_COSINE = 6, (5.0, 13.0), 0.96
+_KNOT_WEIGHT = 0.5  # of an arm that passes by: in a knot of neurites, some aim anywhere by chance
 
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
@@ -52,7 +53,8 @@ def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
     outward = unit(points[pairs["j"]] - crowded[pairs["i"]])
     aims = np.abs(dot(outward, curves.tangents()[pairs["j"]])) > _STAR_COSINE
     arms = np.bincount(pairs["i"], aims, len(crowded)) / (far - near)
-    is_star = arms > _STAR_ARMS - 0.5
+    passing = np.bincount(pairs["i"], ~aims, len(crowded)) / (far - near)
+    is_star = arms - _KNOT_WEIGHT * passing > _STAR_ARMS - 0.5
     stars = component_labels(
         is_star.sum(), KDTree(crowded[is_star]).query_pairs(near, output_type="ndarray")
     )
