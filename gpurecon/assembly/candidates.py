@@ -20,6 +20,7 @@ TIP, DOOR, FLANK, SOMA = range(4)
 _WIDEST_ZONE_VOX = 48.0
 _PARTNERS = 3  # for each end, by `_detour`
 _ENCOUNTER_VOX = 5.0  # two forks closer than this leave no piece between them
+_SMALL_SOMA_VOX = 12.0  # around a larger one, glare hides the stems for longer
 _TIP_NODES = 3  # a join this near an end is one to that end
 
 
@@ -184,8 +185,10 @@ def _stems(
 ) -> tuple[Candidates, np.ndarray]:
     """For the ends near a soma, and which of ``tips`` those are."""
     somas = survey.frame.somas
-    distance, cell = somas.nearest(survey.curves.points[tips], max(gap_vox, TOUCH_VOX))
+    reach = np.maximum(gap_vox * np.maximum(somas.radii / _SMALL_SOMA_VOX, 1), TOUCH_VOX)
+    distance, cell = somas.nearest(survey.curves.points[tips], reach.max(initial=0))
     near = np.flatnonzero(np.isfinite(distance))
+    near = near[distance[near] <= reach[somas.owner[cell[near]]]]
     rows, ways = tips[near, None].repeat(2, 1), ways[near, None].repeat(2, 1)
     stems = Candidates.between(survey, rows, ways, np.array([TIP, SOMA]))
     stems.soma[:], stems.points[:, 1] = somas.owner[cell[near]], somas.filling[cell[near]]

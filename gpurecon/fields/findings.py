@@ -12,7 +12,14 @@ from gpurecon.fields.cues import follow_trails, with_cues
 from gpurecon.fields.maker import Maps
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.fields.somas import round_somas, separate_somas, somas_at, star_cells, thick_cells
+from gpurecon.fields.somas import (
+    marked_cells,
+    round_somas,
+    separate_somas,
+    somas_at,
+    star_cells,
+    thick_cells,
+)
 from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import CELL_VOX
@@ -79,7 +86,7 @@ def read_maps(curves: Curves, maps: Maps, pixels: np.ndarray, recipe: FieldRecip
     if len(trails):
         trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)
     if maps.soma is not None:
-        cells = np.vstack([np.argwhere(maps.soma > 0), star_cells(curves, len(pixels) == 1)])
+        cells = np.vstack([marked_cells(maps.soma), star_cells(curves, len(pixels) == 1)])
     elif recipe.method == "field":
         cells = star_cells(curves, len(pixels) == 1)
     elif recipe.method == "mask":

@@ -15,6 +15,7 @@ from gpurecon.structures.curves import Curves, dot, unit
 from gpurecon.structures.somas import CELL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
+_SURE_LOGIT, _DOUBTFUL_LOGIT = 1.0, -0.7
 _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
 _SWELLING_SHARE, _SWELLING_RADII = 0.35, 4  # one so small and so near another lies on its trunk
 _LARGEST_CELLS = 256**3  # of the box around a piece; a larger one is tissue
@@ -26,6 +27,17 @@ _LONGEST_CORE = 1.5  # in the thickest place's radii, from the middle to the end
 # Where its body does not show, it is a star. Three neurites hardly ever cross in one point.
 _STAR_ARMS, _STAR_VOX, _STAR_COSINE = 6, (5.0, 13.0), 0.96
 _KNOT_WEIGHT = 0.5  # of an arm that passes by: in a knot of neurites, some aim anywhere by chance
+
+
+def marked_cells(logits: np.ndarray) -> np.ndarray:
+    """(m, 3) the cells of the bodies of which the network is sure somewhere.
+
+    In a stack, a saturated or flat body is doubtful over much of its extent.
+    """
+    if logits.max() <= _SURE_LOGIT:
+        return np.zeros((0, 3), np.int64)
+    bodies = ndimage.label(logits > (_DOUBTFUL_LOGIT if len(logits) > 1 else 0))[0]
+    return np.argwhere(np.isin(bodies, np.unique(bodies[logits > _SURE_LOGIT])))
 
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
@@ -59,7 +71,9 @@ def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
         is_star.sum(), KDTree(crowded[is_star]).query_pairs(near, output_type="ndarray")
     )
     centres = crowded[is_star][best_rows(stars, -arms[is_star])]
-    return np.unique((centres[:, None] + 0.5 + _ball(near)).reshape(-1, 3) // CELL_VOX, axis=0)
+    return np.unique(
+        (centres[:, None] + 0.5 + _ball(near)).reshape(-1, 3) // CELL_VOX, axis=0
+    ).astype(int)
 
 
 def separate_somas(cells: np.ndarray) -> Somas:

@@ -8,8 +8,6 @@ from functools import cached_property
 import torch
 from torch.nn import functional
 
-from gpurecon.kernels.filters import local_maximum
-
 _LARGE_BLOCK_COSTS = 1.25  # for each value that it gathers, against a small block
 _LEAST_LARGE_BLOCKS = 100  # fewer do not pay for transforming the weights
 
@@ -18,12 +16,15 @@ _LEAST_LARGE_BLOCKS = 100  # fewer do not pay for transforming the weights
 class Cells:
     """Whole blocks of ``side`` cells with (m, dims) ``corners``, in a grid of ``shape``.
 
-    The rows go through all blocks for each place in a block. One more row, of zeros, pads the grid.
+    The rows go through all blocks for each place in a block. One more row, of zeros, pads the grid,
+    and another is the background, for the cells that are left out. At the finest level a block's
+    own rim is background, and stands in for them if it ``has_plain_rims``.
     """
 
     corners: torch.Tensor
     side: int
     shape: tuple[int, ...]
+    has_plain_rims: bool = False
 
     @classmethod
     def covering(cls, mask: torch.Tensor) -> Cells:
@@ -48,6 +49,11 @@ class Cells:
         return places.flatten(0, 1).minimum(places.new_tensor(self.shape) - 1)
 
     @property
+    def background(self) -> int:
+        """Its row."""
+        return self.side ** len(self.shape) * len(self.corners) + 1
+
+    @property
     def mask(self) -> torch.Tensor:
         return self.rows >= 0
 
@@ -58,12 +64,11 @@ class Cells:
 
     @cached_property
     def table(self) -> torch.Tensor:
-        """((side + 2) ** dims, m) the rows in and around each block.
-
-        A cell that is left out has the nearest of the block standing in for it.
-        """
+        """((side + 2) ** dims, m) the rows in and around each block."""
         steps, count = self._within_block(-1, self.side + 1), len(self.corners)
         rows = self.at(self.corners, steps)
+        if not self.has_plain_rims:
+            return rows.masked_fill_(rows < 0, self.background)
         strides = self.side ** torch.arange(len(self.shape), device=steps.device).flip(0)
         nearest = (steps.clamp(0, self.side - 1) * strides).sum(1, keepdim=True).int()
         return torch.where(rows < 0, nearest * count + _count(count, rows.device), rows)
@@ -77,14 +82,13 @@ class Cells:
     def around(self, coarse: torch.Tensor) -> torch.Tensor:
         """(n, 3 ** dims) the rows that a convolution in steps of two takes for ``coarse`` cells."""
         rows = self.at(2 * coarse, self._within_block(-1, 2))
-        return torch.where(rows < 0, rows[len(rows) // 2], rows).T.contiguous()
+        stand_in = rows[len(rows) // 2] if self.has_plain_rims else self.background
+        return torch.where(rows < 0, stand_in, rows).T.contiguous()
 
-    def nearest_of(self, places: torch.Tensor) -> torch.Tensor:
-        """(n,) for each row, which of the ``places``, with one within three cells, is nearest."""
-        grid = torch.full(self.shape, -1, dtype=torch.int32, device=places.device)
+    def among(self, places: torch.Tensor) -> torch.Tensor:
+        """(n,) for each row, which of the ``places`` it is, or else their number."""
+        grid = torch.full(self.shape, len(places), dtype=torch.int32, device=places.device)
         grid[*places.T] = _count(len(places), places.device)
-        for _ in range(3):
-            grid = torch.where(grid < 0, local_maximum(grid, [1] * grid.ndim), grid)
         return grid[*self.places.T]
 
     @cached_property

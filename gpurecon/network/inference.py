@@ -100,7 +100,8 @@ def _where_needed(
     """None if so much stands out that the device's own convolutions are as fast."""
     normalisation, dims = network.normalisation, image.ndim
     least = _FAINTEST * normalisation.scale(levels)
-    is_wanted = local_maximum(standing_out(image, levels.dark, least), [_CONTEXT_CELLS] * dims)
+    is_bright = standing_out(image, levels.dark, least)
+    is_wanted = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
     share = is_wanted.sum().item() / is_wanted.numel()
     if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
         if image.device.type != "cpu":
@@ -109,13 +110,14 @@ def _where_needed(
     cells, widths = Cells.covering(is_wanted), network.widths
     rows, places = image.new_zeros(0, sum(widths)), cells.places
     if share:
+        is_near = local_maximum(is_bright, [1] * dims)
         values = normalisation(_by_cell(image)[*places.T].flatten(1), levels)
         if network.local_contrast:
             peaks = linear_intensity(normalisation(cell_maxima(image), levels))
             nearby = nearby_peak(peaks[None])[0][*places.T]
             values = torch.cat([values, against_peak(linear_intensity(values), nearby)], 1)
         for dtype in (inference_dtype(image.device), torch.float32):
-            rows = sparse_outputs(network, values.to(dtype), cells)
+            rows = sparse_outputs(network, values.to(dtype), cells, ~is_near[*places.T])
             if dtype == torch.float32 or rows.isfinite().all():
                 break
     outputs = {}

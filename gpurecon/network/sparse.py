@@ -1,12 +1,12 @@
 """The UNet on a few cells of a tile, at a cost that grows with their number alone.
 
-Each level holds its cells as the rows of one matrix. Where a neighbour was left out, the nearest
-cell stands in for it: cells at the rim are background, so that carries the background on. With all
-cells, the result is the network's.
+Each level holds its cells as the rows of one matrix. Where a neighbour was left out, the background
+stands in for it. With all cells, the result is the network's.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,18 +18,23 @@ from gpurecon.network.winograd import convolved, values_at_once
 from gpurecon.runtime.devices import large_empty
 
 
-def sparse_outputs(network: FieldNetwork, values: torch.Tensor, cells: Cells) -> torch.Tensor:
-    """All float32 maps for each row of ``cells``, from the network's inputs there."""
+def sparse_outputs(
+    network: FieldNetwork, values: torch.Tensor, cells: Cells, is_plain: torch.Tensor
+) -> torch.Tensor:
+    """All float32 maps for each row of ``cells``, from the network's inputs there.
+
+    ``is_plain`` marks the rows that show the background.
+    """
     unet: Any = network.unet
-    levels, skipped = (
-        [cells],
-        [_block(unet.input_block, functional.pad(values, (0, 0, 0, 1)), cells)],
-    )
+    cells = replace(cells, has_plain_rims=True)
+    maps = _block(unet.input_block, functional.pad(values, (0, 0, 0, 2)), cells)
+    maps[-1] = (is_plain / is_plain.sum().clamp(min=1)) @ maps[:-2].float()
+    levels, skipped = [cells], [maps]
     for down in (*unet.downsamples, unet.bottleneck):
         has_finer = cell_maxima(levels[-1].mask)
         coarse, entered = Cells.covering(has_finer), has_finer.nonzero()
-        maps = _strided(down.conv1.conv, skipped[-1], levels[-1].around(entered))
-        maps = _rows(functional.leaky_relu_(maps, down.leak), coarse.nearest_of(entered))
+        maps = _strided(down.conv1.conv, down.leak, skipped[-1], levels[-1].around(entered))
+        maps = _rows(maps, coarse.among(entered), maps[-1])
         skipped.append(convolved(maps, coarse.table, coarse.side, down.conv2.conv, down.leak))
         levels.append(coarse)
 
@@ -41,14 +46,14 @@ def sparse_outputs(network: FieldNetwork, values: torch.Tensor, cells: Cells) ->
         del risen, skip
         maps = _block(up.conv_block, maps, fine)
     weight, bias = unet.output_block.parameters()
-    return functional.linear(maps[:-1].float(), weight.flatten(1), bias)
+    return functional.linear(maps[:-2].float(), weight.flatten(1), bias)
 
 
-def _rows(maps: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
-    """With a row of zeros last."""
-    chosen = large_empty((len(rows) + 1, maps.shape[1]), maps)
-    torch.index_select(maps, 0, rows, out=chosen[:-1])
-    chosen[-1] = 0
+def _rows(maps: torch.Tensor, rows: torch.Tensor, background: torch.Tensor) -> torch.Tensor:
+    """With a row of zeros and the background's last."""
+    chosen = large_empty((len(rows) + 2, maps.shape[1]), maps)
+    torch.index_select(maps, 0, rows, out=chosen[:-2])
+    chosen[-2], chosen[-1] = 0, background
     return chosen
 
 
@@ -58,14 +63,16 @@ def _block(block: Any, maps: torch.Tensor, cells: Cells) -> torch.Tensor:
     return maps
 
 
-def _strided(layer: Any, maps: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
+def _strided(layer: Any, leak: float, maps: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
+    """With the background's row last."""
+    table = functional.pad(table, (0, 0, 0, 1), value=len(maps) - 1)
     weight = layer.weight.movedim(1, -1).flatten(1).T.contiguous().to(maps.dtype)
     step = values_at_once(maps.device) // len(weight) + 1
     result, bias = maps.new_empty(len(table), weight.shape[1]), layer.bias.to(maps.dtype)
     for rows, part in zip(table.split(step), result.split(step), strict=True):
         gathered = maps.index_select(0, rows.flatten()).view(len(rows), -1)
         torch.addmm(bias, gathered, weight, out=part)
-    return result
+    return functional.leaky_relu_(result, leak)
 
 
 def _transposed(
@@ -76,4 +83,6 @@ def _transposed(
     rows = coarse.at(fine.places // 2)
     for column in fine.places.T:
         rows = 2 * rows + column % 2
-    return _rows(children.view(-1, weight.shape[1]), rows)
+    return _rows(
+        children.view(-1, weight.shape[1]), rows, children[-1].view(-1, weight.shape[1]).mean(0)
+    )

@@ -22,9 +22,10 @@ _LEAST_BLOCKS = 24  # in one step, or reading the weights takes longer than usin
 def convolved(
     maps: torch.Tensor, table: torch.Tensor, side: int, layer: torch.nn.Module, leak: float
 ) -> torch.Tensor:
-    """A layer and its rectifier on m blocks, as (side ** dims × m + 1, maps) with zeros last.
+    """A layer and its rectifier on m blocks, as (side ** dims × m + 2, maps).
 
-    ``table`` holds the ((side + 2) ** dims, m) rows of ``maps`` in and around each block.
+    ``table`` holds the ((side + 2) ** dims, m) rows of ``maps`` in and around each block. The
+    last two rows of ``maps`` and of the result are zeros, and those of an even background.
     """
     weight, bias = layer.parameters()
     (outputs, inputs), dims, (places, count) = weight.shape[:2], weight.ndim - 2, table.shape
@@ -33,16 +34,22 @@ def convolved(
     weights = of_weights @ weight.flatten(2).permute(2, 1, 0).flatten(1)
     weights, offsets = weights.view(places, inputs, outputs).to(maps.dtype), bias.to(maps.dtype)
     at_one = sum((side + 2) ** axis for axis in range(dims))  # which all results take once
-    result = large_empty((side**dims * count + 1, outputs), maps)
-    result[-1] = 0
+    result = large_empty((side**dims * count + 2, outputs), maps)
+    result[-2], result[-1] = 0, on_even_background(maps[-1], layer, leak)
     step = max(values_at_once(maps.device) // (places * inputs), _LEAST_BLOCKS)
-    parts = result[:-1].view(side**dims, -1).split(step * outputs, 1)
+    parts = result[:-2].view(side**dims, -1).split(step * outputs, 1)
     for rows, part in zip(table.split(step, 1), parts, strict=True):
         values = _along_axes(forth, maps.index_select(0, rows.flatten()), dims)
         values = torch.bmm(values.view(places, -1, inputs), weights)
         values[at_one] += offsets
         part.copy_(functional.leaky_relu_(_along_axes(back, values, dims), leak).view(part.shape))
     return result
+
+
+def on_even_background(maps: torch.Tensor, layer: torch.nn.Module, leak: float) -> torch.Tensor:
+    """A layer and its rectifier where all cells have the same ``maps``."""
+    weight, bias = layer.parameters()
+    return functional.leaky_relu(weight.sum([*range(2, weight.ndim)]) @ maps.float() + bias, leak)
 
 
 def _along_axes(matrix: torch.Tensor, values: torch.Tensor, dims: int) -> torch.Tensor:

@@ -43,7 +43,7 @@ def test_blocks_give_torchs_convolution_where_nothing_is_left_out(side, rng):
     layer, values = torch.nn.Conv3d(3, 5, 3, padding=1), torch.randn(3, 9, 10, 11)
     blocks = torch.from_numpy(rng.random([-(-n // side) for n in values.shape[1:]]) < 0.9)
     cells = Cells(side * blocks.nonzero(), side, values.shape[1:])
-    rows = functional.pad(values[:, *cells.places.T].T, (0, 0, 0, 1))
+    rows = functional.pad(values[:, *cells.places.T].T, (0, 0, 0, 2))
     whole = (~local_maximum(~cells.mask, [1] * 3)).nonzero()
     with torch.no_grad():
         found = convolved(rows, cells.table, side, layer, 1.0)[cells.at(whole)]
@@ -80,3 +80,9 @@ def test_a_sparse_image_costs_little_and_gives_the_same_field(rng, monkeypatch):
 def test_same_on_a_device(rng, accelerator):
     image = rng.poisson(100 + 60 * TUBE)[16:48]
     np.testing.assert_allclose(sparse_field(image, accelerator), sparse_field(image), atol=0.08)
+
+
+def test_a_lone_bright_axon_does_not_swell_into_a_soma():
+    image = np.where(TUBE > 0.2, 255, 0) * (1 + np.sin(X / 2) > 0.3) + 0.0 * Z
+    maker = FieldMaker(FieldRecipe("network", levels=measure_levels(image)), torch.device("cpu"))
+    assert maker(image).soma.max() < -1
