@@ -112,7 +112,8 @@ def _within(maps: Maps, mask: np.ndarray) -> Maps:
     near = ndimage.maximum_filter(mask, 2 * _BEYOND_MASK_VOX + 1)
     pieces, count = ndimage.label(maps.soma > 0)
     shares = ndimage.mean(near[:, ::CELL_VOX, ::CELL_VOX], pieces, np.arange(count + 1))
-    return replace(maps, field=maps.field * near, soma=maps.soma * (shares > 0.3)[pieces])
+    soma = np.where((shares > 0.3)[pieces], maps.soma, -np.inf)
+    return replace(maps, field=maps.field * near, soma=soma)
 
 
 def _in_order(forest: Forest) -> Forest:

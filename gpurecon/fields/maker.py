@@ -85,6 +85,8 @@ class FieldMaker:
         }
         if "direction" in maps:
             maps["direction"] = np.zeros((6, *cells), np.float16)
+        if "soma" in maps:
+            maps["soma"].fill(-np.inf)
         return maps
 
     def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, tuple[Box, torch.Tensor]]:

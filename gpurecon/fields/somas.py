@@ -17,7 +17,8 @@ from gpurecon.structures.somas import CELL_VOX, Somas
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
 _SURE_LOGIT, _DOUBTFUL_LOGIT = 1.0, -0.7
 _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
-_SWELLING_SHARE, _SWELLING_RADII = 0.35, 4  # one so small and so near another lies on its trunk
+# One with so little of another's volume, and so near it, lies on its trunk.
+_SWELLING_SHARE, _SWELLING_RADII = 1 / 8, 4
 _LARGEST_CELLS = 256**3  # of the box around a piece; a larger one is tissue
 _GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
 # Without a network, a soma is a round place that is much thicker than the neurites.
@@ -85,10 +86,10 @@ def separate_somas(cells: np.ndarray) -> Somas:
         labels = split_at_necks(depth, mask, _NECK_SHARE)
         bodies += [_filling(origin, labels == label) for label in np.unique(labels[mask])]
     somas = _large(bodies, _LEAST_RADIUS_VOX)
-    is_swelling = np.zeros(len(somas), bool)
+    is_swelling, volumes = np.zeros(len(somas), bool), np.bincount(somas.owner)
     nearby = KDTree(somas.centres).query_ball_point(somas.centres, _SWELLING_RADII * somas.radii)
-    for radius, rows in zip(somas.radii, nearby, strict=True):
-        is_swelling[rows] |= somas.radii[rows] < _SWELLING_SHARE * radius
+    for volume, rows in zip(volumes, nearby, strict=True):
+        is_swelling[rows] |= volumes[rows] < _SWELLING_SHARE * volume
     return somas.select(~is_swelling)
 
 

@@ -71,6 +71,14 @@ def test_touching_somas_are_parted_and_a_long_one_is_not():
     assert [len(separate_somas(np.argwhere(cells))) for cells in (pair, spindle)] == [2, 1]
 
 
+@pytest.mark.parametrize(("radius", "somas"), [(4, 1), (7, 2)])
+def test_a_far_smaller_body_beside_a_soma_is_a_swelling_of_its_trunk(radius, somas):
+    z, y, x = np.indices((24, 24, 48))
+    across = np.hypot(z - 12, y - 12)
+    cells = (np.hypot(across, x - 12) < 10) | (np.hypot(across, x - 34) < radius)
+    assert len(separate_somas(np.argwhere(cells))) == somas
+
+
 @pytest.mark.parametrize(
     ("lengths", "radii", "axon"),
     [
