@@ -18,6 +18,7 @@ from gpurecon.fields.findings import read_maps
 from gpurecon.fields.maker import FieldMaker, Maps
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.recipe import FieldRecipe
+from gpurecon.fields.somas import marked_cells, separate_somas
 from gpurecon.fields.thinning import thinned_ridges
 from gpurecon.graphs.traversal import trunk_order
 from gpurecon.imaging.intensity import measure_levels
@@ -30,6 +31,9 @@ from gpurecon.structures.volume import Volume
 _USUAL_THRESHOLD = 0.3  # of the field, as in tracing
 _SOMA_RADII_VOX = (8.0, 36.0)  # well within those that the network has seen
 _LEAST_RADIUS = 0.5  # of a typical soma's
+_SECOND_LOOK_VOX = 12.0  # the least typical radius; half of it is still one that the network knows
+_TWICE_SEEN_LOGIT = 0.5  # the mean of two looks varies less than one, and so meets a lower bar
+_EMPTY_LOGIT = -20.0  # where the network did not run
 _BEYOND_MASK_VOX = 2  # a drawn mask may lie this far off a thin neurite
 
 
@@ -52,6 +56,7 @@ class NetworkSearch:
         recipe, pixels = self._working_image(plane, radius)
         grid = Resampling(plane.shape, pixels.shape)
         maps, strictness = FieldMaker(recipe, self.device)(pixels, self.progress), self._strictness
+        maps = self._with_second_look(maps, recipe, pixels)
         if mask is None:
             mask = np.asarray(grid.back(maps.mask))[0] > min(0.5 * strictness, 0.9)
         else:
@@ -70,6 +75,19 @@ class NetworkSearch:
             np.bincount(labels.ravel(), minlength=len(somas) + 1)[1:] / np.pi
         )
         return mask, labels, replace(forest, points=grid.to_source(forest.points), radii=radii)
+
+    def _with_second_look(self, maps: Maps, recipe: FieldRecipe, pixels: np.ndarray) -> Maps:
+        """Somas are judged at half the size too, where swellings and patches of glia fade."""
+        assert maps.soma is not None
+        radii = np.sort(separate_somas(marked_cells(maps.soma)).radii)
+        areas = np.cumsum(radii**2)
+        if not len(radii) or radii[np.searchsorted(areas, areas[-1] / 2)] < _SECOND_LOOK_VOX:
+            return maps
+        halved = np.asarray(Resampling.by((1, 2, 2), pixels.shape)(pixels))
+        other = FieldMaker(recipe.calibrated(halved, self.device), self.device)(halved).soma
+        assert other is not None
+        other = np.asarray(Resampling(other.shape, maps.soma.shape)(other.clip(_EMPTY_LOGIT)))
+        return replace(maps, soma=(maps.soma + other) / 2 + _TWICE_SEEN_LOGIT)
 
     @property
     def _strictness(self) -> float:
