@@ -22,7 +22,7 @@ from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.stems import Stems, hung_from_somas
 from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
-from gpurecon.graphs.traversal import orient
+from gpurecon.graphs.traversal import component_labels, orient
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
@@ -34,6 +34,10 @@ _SMALL_TREE_VOX = 2000.0
 # A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
 _ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
 _PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
+# Where somas account for the cable, what reaches a face is leaving, and gets no such favour.
+_SECOND_ROOT_COST = 2.0
+_SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
+_LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -178,8 +182,21 @@ def _root_costs(
     cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
     costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
     joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
-    joined = np.append(joined, stems.rows[stems.evidence > -_JOINED_ROOT_COST])
+    joined = np.append(joined, stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE])
     costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
     size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
     inside = _LARGE_ROOT_COST * size + (_PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS)
-    return costs + np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
+    extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
+    share = _share_of_somas(curves, branches, stems, roots.cable).repeat(2) ** _SHARE_POWER
+    return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
+
+
+def _share_of_somas(
+    curves: Curves, branches: Branches, stems: Stems, cable: np.ndarray
+) -> np.ndarray:
+    """For each centreline, how much of the cable that it might join hangs from somas."""
+    tree, own = branches.trees(curves), np.bincount(curves.curve, cable)
+    hangs = np.isin(tree, tree[curves.curve[stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE]]])
+    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
+    group = component_labels(len(curves), joins)
+    return (np.bincount(group, own * hangs) / np.bincount(group, own).clip(1))[group]

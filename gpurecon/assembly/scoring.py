@@ -16,6 +16,7 @@ from gpurecon.structures.curves import dot, norm, unit
 
 _INDIRECT = 3.0  # log-odds: how far being of one neuron may make up for not meeting there
 _STRAY_INLET = 0.1  # real twigs point backward more often than generated ones
+_FLOW_SCALE = 0.25  # the default weight is 2, and nearby forks say much the same
 _SUREST_HUB = 1.0  # log-odds; more would pay for cutting a tree in order to root it twice
 _PAPER_NO_LINK_COST = 100.0  # eq. 46
 _PAPER_ARM_NODES = 10
@@ -56,9 +57,7 @@ def score(survey: Survey, candidates: Candidates, settings: AssemblySettings) ->
     flows = -np.log(shares[:, :4] + shares[:, 4:] + _STRAY_INLET).reshape(-1, 2, 2)
     flows = np.where(candidates.ways[..., None] > 0, flows, flows[..., ::-1]).reshape(-1, 4)
     hub = np.maximum(np.log(shares[:, :4].sum(1) / shares[:, 4]), -_SUREST_HUB)
-    flows = (
-        np.column_stack([flows - flows.min(1, keepdims=True), hub]) / 2
-    )  # the default weight is 2
+    flows = _FLOW_SCALE * np.column_stack([flows - flows.min(1, keepdims=True), hub])
     evidence = np.minimum(odds.same, odds.direct + _INDIRECT)
     return Scores(odds.direct, evidence, flows, expit(odds.same))
 

@@ -10,7 +10,8 @@ from scipy import ndimage
 from gpurecon.assembly.candidates import Candidates
 from gpurecon.assembly.frame import Frame, stretched
 from gpurecon.assembly.scoring import Scores
-from gpurecon.graphs.traversal import component_labels, parent_edges, rows_by_label
+from gpurecon.assembly.survey import TOUCH_VOX
+from gpurecon.graphs.traversal import best_rows, component_labels, parent_edges, rows_by_label
 from gpurecon.structures.curves import Curves, dot, norm, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
@@ -36,11 +37,14 @@ class Stems:
 
 
 def outside_somas(curves: Curves, frame: Frame) -> Curves:
-    """Without what lies inside a soma. A centreline that only grazes one stays whole."""
+    """Without what lies inside a soma. A centreline that only grazes one is parted there.
+
+    So the join model is asked whether that one passes by, or is two stems.
+    """
     somas = frame.somas
     if not len(somas) or not len(curves):
         return curves
-    distance, rows = somas.nearest(curves.points, 0)
+    distance, rows = somas.nearest(curves.points, TOUCH_VOX)
     inside = distance <= 0
     run = component_labels(len(inside), curves.edges[inside[curves.edges].all(1)])
     inward = stretched(somas.centres[somas.owner[rows]] - curves.points, frame.depth)
@@ -48,7 +52,11 @@ def outside_somas(curves: Curves, frame: Frame) -> Curves:
     doors = curves.edges[inside[curves.edges].sum(1) == 1]
     doors = doors[inside[doors]]
     grazes = np.bincount(run[doors], aim[doors] < _GRAZING_COSINE, len(run)) == 2
-    kept = curves.keep(~inside | grazes[run])
+    is_kept, touches = ~inside | grazes[run], np.isfinite(distance)
+    contact = component_labels(len(inside), curves.edges[touches[curves.edges].all(1)])
+    nearest = best_rows(contact, np.where(is_kept, distance, -np.inf))
+    is_kept[nearest[touches[nearest] & (curves.to_ends[nearest] > TOUCH_VOX)]] = False
+    kept = curves.keep(is_kept)
     return kept.keep((np.bincount(kept.curve) > 1)[kept.curve])
 
 

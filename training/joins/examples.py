@@ -32,7 +32,14 @@ from gpurecon.tracing.settings import TraceSettings
 
 from ..neurites.recipe import scene_levels
 
-_KINDS = {"axons": 0.45, "cells": 0.2, "giants": 0.07, "dendrites": 0.08, "arbors": 0.2}
+_KINDS = {
+    "axons": 0.38,
+    "cells": 0.22,
+    "giants": 0.12,
+    "dendrites": 0.05,
+    "trunks": 0.04,
+    "arbors": 0.19,
+}
 # What makes the field. "plain" is a network that predicts nothing else, as the first release's.
 SOURCES = {"network": 0.55, "plain": 0.08, "field": 0.3, "ridge": 0.04, "mask": 0.03}
 _SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))
