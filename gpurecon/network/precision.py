@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 
 def inference_dtype(device: torch.device) -> torch.dtype:
@@ -24,5 +26,21 @@ def training_dtype(device: torch.device) -> torch.dtype:
     return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else torch.float32
 
 
-def mixed_precision(device: torch.device, dtype: torch.dtype) -> AbstractContextManager[Any]:
-    return nullcontext() if dtype == torch.float32 else torch.autocast(device.type, dtype)
+@contextmanager
+def mixed_precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
+    with ExitStack() as modes:
+        if dtype != torch.float32:
+            modes.enter_context(torch.autocast(device.type, dtype))
+            if device.type == "cpu":
+                modes.enter_context(_TwoPlanesInFloat32())
+        yield
+
+
+class _TwoPlanesInFloat32(TorchFunctionMode):
+    """On exactly two planes, oneDNN's bfloat16 gradient of a 3D kernel holds stray memory."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.conv3d and args[0].shape[-3] == 2:
+            with torch.autocast("cpu", enabled=False):
+                return func(args[0].float(), *args[1:], **kwargs or {})
+        return func(*args, **kwargs or {})

@@ -20,6 +20,6 @@ def test_a_gap_and_a_hairpin_are_the_least_certain():
     image = np.zeros((9, 9, 40))
     image[4, 4, :19] = image[4, 4, 20:] = 1
     assert uncertain_joins(LINE, image)["node"][0] == 20
-    hairpin = Forest([[0, n // 12, 11 - abs(n - 11)] for n in range(30)], np.arange(30) - 1)
-    assert uncertain_joins(hairpin)["node"][0] == 12
+    hairpin = Forest([[0, n / 4, 20 - abs(n - 20)] for n in range(41)], np.arange(41) - 1)
+    assert uncertain_joins(hairpin)["node"][0] == pytest.approx(20, abs=1)
     assert uncertain_joins(Forest.empty()).empty

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import gpurecon
 from gpurecon import InputError, TrainSettings, load_network, train
 from gpurecon.network.checkpoint import save_checkpoint
+from gpurecon.network.precision import mixed_precision
 
 TINY = TrainSettings(channels=(8, 8, 8), patch_vox=16, steps=6, validate_every=3)
 SIZE = (2.0, 0.5, 0.5)
@@ -60,6 +61,17 @@ def test_a_level_that_lies_below_zero_can_still_learn(tmp_path, rng):
     network.unet.upsamples[0].conv_block.conv2.conv.bias.data.fill_(-100)
     network(torch.from_numpy(rng.random((1, 1, 16, 16, 16), np.float32))).sum().backward()
     assert network.unet.bottleneck.conv1.conv.weight.grad.any()
+
+
+@pytest.mark.parametrize("planes", [1, 2, 3])
+def test_gradients_in_half_precision_are_those_of_full_precision(planes, rng):
+    layer = torch.nn.Conv3d(48, 48, 3, padding=1).to(memory_format=torch.channels_last_3d)
+    maps, found = torch.from_numpy(rng.random((2, 48, planes, 4, 4), np.float32)), []
+    for dtype in (torch.float32, torch.bfloat16):
+        with mixed_precision(torch.device("cpu"), dtype):
+            loss = layer(maps).float().sum()
+        found += torch.autograd.grad(loss, layer.weight)
+    torch.testing.assert_close(*found, rtol=0.02, atol=0)
 
 
 def test_l1_prefers_a_rough_field_to_an_empty_one():
@@ -132,7 +144,8 @@ def test_the_loss_scaler_resumes(folder, tmp_path, monkeypatch):
     assert torch.load(last)["training"]["scaler"]["scale"] == 2 * 2**3
 
 
-def test_same_on_a_device(folder, tmp_path, accelerator):
+def test_same_on_a_device(folder, tmp_path, accelerator, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)  # an exact reference
     host, device = (
         train(folder, tmp_path / d, settings=TINY, device=d) for d in ("cpu", accelerator)
     )
