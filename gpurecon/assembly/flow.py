@@ -131,7 +131,8 @@ def solve_flow(
             _side_ways(inlets[0], inlets[1], np.inf, 0),
             _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone),
         ]
-    chosen = cheapest_ways(ways, _neighbours(curves, rows))
+    is_link = ~branches.flows[:, :4].any(1)  # it has no inlet to prefer
+    chosen = cheapest_ways(ways, _neighbours(curves, rows, is_link))
 
     is_root = np.array([IN not in way.states for way in chosen])
     stands = np.array([CUT not in way.states for way in chosen[len(tips) :: 2]], bool)
@@ -161,10 +162,14 @@ def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:
     ]
 
 
-def _neighbours(curves: Curves, rows: np.ndarray) -> list[list[int]]:
-    """For each vertex, the one before it and the one after it on its curve, and then any aside."""
+def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> list[list[int]]:
+    """For each vertex, the one before it and the one after it on its curve, and then any aside.
+
+    A link lies beyond the forks at its node, or they would see its signal come from the wrong side.
+    """
     tips = 2 * len(curves)
-    place = np.pad(np.tile([-1, 1], len(curves)), (0, len(rows) - tips))
+    outward = (curves.ends[curves.curve[rows[tips:]]] == rows[tips:, None]) @ (-1, 1)
+    place = np.r_[np.tile([-2, 2], len(curves)), outward * is_link.repeat(2)]
     order = np.lexsort((place, rows))
     along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
     neighbours: list[list[int]] = [[] for _ in rows]
