@@ -38,6 +38,7 @@ _PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split
 _SECOND_ROOT_COST = 2.0
 _SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
 _LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
+_TWIG_VOX = 40.0  # the length of a branch whose fork has half the say
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -119,19 +120,22 @@ def solve_flow(
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
     costs, weight = _root_costs(curves, branches, stems, roots, frame), settings.flow_weight
+    is_link = ~branches.flows[:, :4].any(1)  # it has no inlet to prefer
+    flows = branches.flows.copy()
     if settings.costs == "paper":  # which prefers no root
         costs[:] = 0
+    else:
+        flows[:, :4] *= _say_of_forks(curves, branches, is_link, roots.cable)[:, None]
     ends = np.searchsorted(tips, stems.rows)
     is_stem = -stems.evidence < costs[ends]
     costs[ends[is_stem]] = -stems.evidence[is_stem]
     ways = [[Way(0, (IN,)), Way(cost, (OUT,))] for cost in costs.tolist()]
-    flows = np.where(np.isfinite(branches.flows), weight * branches.flows.clip(max=1e6), np.inf)
+    flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
     for (*inlets, hub), undone in zip(flows.tolist(), branches.evidence.tolist(), strict=True):
         ways += [
             _side_ways(inlets[0], inlets[1], np.inf, 0),
             _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone),
         ]
-    is_link = ~branches.flows[:, :4].any(1)  # it has no inlet to prefer
     chosen = cheapest_ways(ways, _neighbours(curves, rows, is_link))
 
     is_root = np.array([IN not in way.states for way in chosen])
@@ -148,6 +152,16 @@ def solve_flow(
 def _only_somas(frame: Frame) -> Forest:
     none = np.zeros(0, np.int64)
     return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
+
+
+def _say_of_forks(
+    curves: Curves, branches: Branches, is_link: np.ndarray, cable: np.ndarray
+) -> np.ndarray:
+    """How far each join's flow counts. Twigs point any way, and many would outvote a trunk."""
+    sides = curves.curve[np.column_stack([branches.tip, branches.host])]
+    line = component_labels(len(curves), sides[is_link & (branches.evidence > 0)])
+    shorter = np.bincount(line[curves.curve], cable)[line[sides]].min(1)
+    return shorter / (shorter + _TWIG_VOX)
 
 
 def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:

@@ -16,7 +16,7 @@ from gpurecon.structures.curves import dot, norm, unit
 
 _INDIRECT = 3.0  # log-odds: how far being of one neuron may make up for not meeting there
 _STRAY_INLET = 0.1  # real twigs point backward more often than generated ones
-_FLOW_SCALE = 0.25  # the default weight is 2, and nearby forks say much the same
+_FLOW_SCALE = 0.75  # the default weight is 2
 _SUREST_HUB = 1.0  # log-odds; more would pay for cutting a tree in order to root it twice
 _PAPER_NO_LINK_COST = 100.0  # eq. 46
 _PAPER_ARM_NODES = 10
