@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from gpurecon.assembly.model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.cultures.outlines import from_the_rims, soma_outlines
 from gpurecon.cultures.settings import CultureSettings
 from gpurecon.fields.findings import read_maps
 from gpurecon.fields.maker import FieldMaker, Maps
@@ -24,7 +24,7 @@ from gpurecon.graphs.traversal import trunk_order
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.somas import CELL_VOX, Somas
+from gpurecon.structures.somas import CELL_VOX
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 from gpurecon.structures.volume import Volume
 
@@ -68,13 +68,14 @@ class NetworkSearch:
         # A neuron that has grown nothing counts in an assay.
         model = join_model_for(self.checkpoint, self.device, True)
         frame = replace(frame, somas=replace(somas, are_given=True), model=model)
-        forest = _in_order(assemble_trees(found.curves, frame, self._assembly))
-        labels = _outlines(somas, grid)
+        forest = assemble_trees(found.curves, frame, self._assembly)
+        labels = soma_outlines(somas, grid, np.asarray(plane.channel())[0])
         radii = forest.radii * zoom
-        radii[: len(somas)] = np.sqrt(
+        radii[forest.is_soma] = np.sqrt(
             np.bincount(labels.ravel(), minlength=len(somas) + 1)[1:] / np.pi
         )
-        return mask, labels, replace(forest, points=grid.to_source(forest.points), radii=radii)
+        forest = replace(forest, points=grid.to_source(forest.points), radii=radii)
+        return mask, labels, _in_order(from_the_rims(forest, labels))
 
     def _with_second_look(self, maps: Maps, recipe: FieldRecipe, pixels: np.ndarray) -> Maps:
         """Somas are judged at half the size too, where swellings and patches of glia fade."""
@@ -141,15 +142,3 @@ def _in_order(forest: Forest) -> Forest:
     neurites = order[~is_soma[order]]
     rows = np.r_[np.flatnonzero(is_soma), neurites[np.argsort(types[neurites] == 0, kind="stable")]]
     return replace(forest, types=np.where(is_soma, SOMA_TYPE, types)).select(rows)
-
-
-def _outlines(somas: Somas, grid: Resampling) -> np.ndarray:
-    """(y, x) each soma's number on the image's grid, without the steps of its cells."""
-    inside = np.zeros(grid.shape, np.float32)
-    for corner in np.argwhere(np.ones((1, CELL_VOX, CELL_VOX))):
-        inside[*(somas.filling.astype(int) + corner).clip(0, np.subtract(grid.shape, 1)).T] = 1
-    places = np.argwhere(np.asarray(grid.back(ndimage.gaussian_filter(inside, 1))) > 0.4)
-    labels = np.zeros(grid.source, np.uint32)
-    if len(places):
-        labels[*places.T] = 1 + somas.owner[KDTree(somas.filling).query(grid.to_working(places))[1]]
-    return labels[0]

@@ -49,7 +49,7 @@ def find_somas(
         box = Tile.around(box, int(radius), mask.shape).outer
         slowness = np.where(solid[box], 1 / ratio[box].clip(0.01), np.inf)
         time = MCP_Geometric(slowness).find_costs(np.argwhere(cores[box] == label))[0]
-        body = _rounded(time < _MARCH * radius, _ROUNDING * radius) & (time < first[box])
+        body = without_stumps(time < _MARCH * radius, radius) & (time < first[box])
         labels[box][body], first[box][body] = label, time[body]
     return np.searchsorted(np.union1d(labels, [0]), labels).astype(np.uint32)
 
@@ -89,7 +89,8 @@ def _typical_radius(depth: np.ndarray) -> float:
     return float(np.quantile(peaks, 0.5, weights=peaks**3, method="inverted_cdf"))
 
 
-def _rounded(body: np.ndarray, radius: float) -> np.ndarray:
-    """Without the stumps of neurites: an opening by a disc."""
+def without_stumps(body: np.ndarray, soma_radius: float) -> np.ndarray:
+    """Without those of its neurites: an opening by a disc."""
+    radius = _ROUNDING * soma_radius
     inner = ndimage.distance_transform_edt(body) > radius
     return body & (ndimage.distance_transform_edt(~inner) <= radius + 1) & inner.any()

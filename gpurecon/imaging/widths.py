@@ -22,6 +22,7 @@ _NOISE_DEVIATIONS = 3.0  # low, as a ridge must be long too
 _LEAST_LINE_PIXELS, _LEAST_LINE_SIGMAS = 12, 6  # noise and specks make shorter lines
 _LEAST_SHARE = 0.03  # of the strongest structures; fainter ones may be specks on a black ground
 _LEAST_POINTS = 60  # a few short lines
+_SOMA_RADIUS_VOX = 6.0  # of a small one
 _THIN_QUANTILE = 0.35  # fitted: below the trunks, above the specks
 FWHM_IN_SIGMAS = 2.355  # 2 √(2 ln 2)
 
@@ -117,6 +118,8 @@ def _ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     noise = sample.kthvalue(sample.shape[1] // 4 + 1).values / special.ndtri(0.625)
     floor = float_tensor(_LEAST_SHARE / 3 / _SIGMAS**2, plane.device)
     is_ridge = across > torch.maximum(_NOISE_DEVIATIONS * noise, floor)[:, None, None]
+    # A soma's flank curves as a ridge does. There the slope over the curvature is its radius.
+    is_ridge &= dy * dy + dx * dx < (_SOMA_RADIUS_VOX * across).square_()
     return across, is_ridge & (steepness < spread * across * across) & (flat.abs() < 0.6 * across)
 
 

@@ -22,6 +22,14 @@ def test_the_widths_of_gaussian_tubes(rng, axial, lateral):
     assert (widths.axial, widths.lateral) == pytest.approx((axial, lateral), rel=0.15)
 
 
+def test_somas_are_no_wide_neurites(rng):
+    y, x = np.indices((128, 128))
+    discs = np.hypot(np.abs(y - 64) - 32, np.abs(x - 64) - 32) < 15
+    somas = ndimage.gaussian_filter(1.0 * discs, 2)
+    image = rng.poisson(30 + 400 * np.maximum(somas, np.exp(-0.5 * ((y - 64) / 1.6) ** 2)))
+    assert thin_neurite_widths(image[None]).lateral == pytest.approx(1.6, rel=0.15)
+
+
 def test_noise_and_shading_have_no_widths(rng):
     assert thin_neurite_widths(rng.poisson(np.linspace(50, 200, 128), (32, 128, 128))) is None
 
