@@ -55,9 +55,11 @@ def assert_same(first, second):
 )
 def test_an_axon_at_a_seam_appears_once_and_whole(line):
     gold = polylines(line)
-    forest = trace_field(render_field(gold, (96, 96, 96)), block_size=32)
+    field = render_field(gold, (96, 96, 96))
+    forest = trace_field(field, block_size=32)
     assert (len(forest.roots), forks_and_tips(forest)) == (1, (0, 2))
-    assert forest.cable_length == pytest.approx(gold.cable_length, rel=0.02)
+    assert forest.cable_length == pytest.approx(trace_field(field).cable_length, rel=0.02)
+    assert compare(gold, forest, tolerance=2)["neuron_f1"] == 1
 
 
 @pytest.mark.parametrize("method", ["ridge", "network"])

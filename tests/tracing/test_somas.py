@@ -7,7 +7,7 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.stems import with_types
+from gpurecon.assembly.stems import outside_somas, with_types
 from gpurecon.fields.somas import separate_somas
 from gpurecon.tracing import Curves, Frame, bridge_gaps
 
@@ -100,6 +100,14 @@ def test_a_gap_is_measured_in_true_proportions(depth, pieces):
     drawn = polylines([[5, 9, 9], [30, 9, 9]], [[36, 9, 9], [60, 9, 9]])
     curves = Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     assert len(bridge_gaps(curves, Frame((99, 99, 99), depth))) == pieces
+
+
+@pytest.mark.parametrize(("aside", "pieces"), [(7, 2), (14, 1)])
+def test_a_centreline_is_parted_where_it_touches_a_soma(aside, pieces):
+    cells = np.argwhere(np.linalg.norm(np.indices((20,) * 3).T - 10, axis=-1) < 3.5)
+    drawn = polylines([[20.5, 20.5 + aside, 0], [20.5, 20.5 + aside, 39]])
+    curves = Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    assert len(outside_somas(curves, Frame((40,) * 3, somas=separate_somas(cells)))) == pieces
 
 
 def test_a_star_in_a_bare_field_is_a_soma_and_a_crossing_is_none():
