@@ -120,7 +120,7 @@ def solve_flow(
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
     costs, weight = _root_costs(curves, branches, stems, roots, frame), settings.flow_weight
-    is_link = ~branches.flows[:, :4].any(1)  # it has no inlet to prefer
+    is_link = np.abs(branches.flows[:, :4]).sum(1) == 0  # it has no inlet to prefer
     flows = branches.flows.copy()
     if settings.costs == "paper":  # which prefers no root
         costs[:] = 0

@@ -46,7 +46,8 @@ def run(options: Namespace) -> int:
     tracing = _printed(check_tracing(device))
     speed = math.prod(TRACED_SHAPE) / tracing.seconds / 1e6
     gain = tracing.cpu_seconds / tracing.seconds
-    print(f"\nTracing ran at {speed:.2f} Mvoxel/s, {gain:.1f} times the CPU's speed.")
+    against = "" if device.type == "cpu" else f", {gain:.1f} times the CPU's speed"
+    print(f"\nTracing ran at {speed:.2f} Mvoxel/s{against}.")
     print("Please send all of this along with a report of a fault or of a slow run.")
     return 0 if all(found.ok for found in (*kernels, tracing)) else 1
 

@@ -35,8 +35,8 @@ def scene():
 
 def test_real_masks_and_somas(data):
     overlap, _, somas, _ = score_real(data)
-    assert overlap >= 0.74  # with another program's masks, which hold less of the faint neurites
-    assert somas >= 0.9
+    assert overlap >= 0.74  # those masks are another program's output, and no truth
+    assert somas >= 0.95
 
 
 def test_generated_crossings_and_cable():

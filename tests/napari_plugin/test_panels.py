@@ -58,8 +58,8 @@ def test_trace_correct_and_save_for_training(viewer, opened, press, block, tmp_p
     assert "no tracing" in press(panel, "Cut")
     press(panel, "Run")
     first = panel.forest
-    press(panel, "Next")
-    node = panel.joins.value
+    node = np.flatnonzero(first.parent >= 0)[20]
+    viewer.layers["picks"].add(first.points[node])
     press(panel, "Cut")
     assert len(panel.forest.roots) == len(first.roots) + 1
     viewer.layers["picks"].add(first.points[[first.parent[node], node]])
@@ -81,6 +81,29 @@ def test_trace_correct_and_save_for_training(viewer, opened, press, block, tmp_p
     assert gpurecon.train(tmp_path / "blocks", tmp_path / "run", settings=settings).best.exists()
     (layer,) = viewer.open(tmp_path / "blocks/a.swc", plugin="gpurecon")
     np.testing.assert_allclose(layer.extent.world, viewer.layers["trees"].extent.world, atol=0.1)
+
+
+def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, block):
+    panel = opened(gpurecon.Volume(block[0], (2, 0.5, 0.5)), "Tracing")
+    press(panel, "Run")
+    first, keys = panel.forest, {str(key).lower(): act for key, act in viewer.keymap.items()}
+    press(panel, "Next")
+    assert "choice" in viewer.layers
+    for key, is_changed in (("k", False), ("x", True)):
+        place = panel.joins.value
+        keys[key](viewer)
+        assert place not in panel.joins.choices
+        assert (panel.forest.parent != first.parent).any() == is_changed
+
+    tree = first.longest_trees(1)[0]
+    panel.history.append(tree.select(np.linalg.norm(tree.points - tree.points[0], axis=1) < 5))
+    viewer.layers["picks"].add(
+        tree.points[[1, np.linalg.norm(tree.points - tree.points[0], axis=1).argmax()]]
+    )
+    before = panel.forest.cable_length
+    press(panel, "Extend")
+    assert panel.forest.cable_length > before + 10
+    assert gpurecon.compare(tree, panel.forest, tolerance=2)["cable_precision"] > 0.9
 
 
 def test_cancel_stops_the_work_and_shows_nothing(viewer, opened, press, block):
