@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import io
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -20,16 +22,27 @@ from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
 
 ROOT = Path(__file__).parents[2]
-_WIDTH, _COLOURS = 900, 96  # which keep a picture under about 150 kB
+_WIDTH, _COLOURS = 900, 160  # which keep a picture under about 150 kB
+_ENCODED_PNG = re.compile(r"iVBORw0KGgo[\w+/=]+")
 
 
 def save(picture: Figure | np.ndarray, name: str) -> None:
     if isinstance(picture, Figure):
         picture.savefig(file := io.BytesIO(), format="png", dpi=_WIDTH / picture.get_figwidth())
     image = Image.open(file) if isinstance(picture, Figure) else Image.fromarray(picture)
+    (ROOT / "docs" / "pictures" / f"{name}.png").write_bytes(_small_png(image))
+
+
+def _small_png(image: Image.Image) -> bytes:
     image.thumbnail((_WIDTH, 2 * _WIDTH), Image.Resampling.LANCZOS)
     small = image.convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE)
-    small.save(ROOT / "docs" / "pictures" / f"{name}.png", optimize=True)
+    small.save(file := io.BytesIO(), "png", optimize=True)
+    return file.getvalue()
+
+
+def _shrunk(encoded: re.Match[str]) -> str:
+    image = Image.open(io.BytesIO(base64.b64decode(encoded[0])))
+    return base64.b64encode(_small_png(image)).decode()
 
 
 def _draw_labels(axes: Any, labels: np.ndarray) -> None:
@@ -57,7 +70,7 @@ def results() -> dict[str, tuple[str, np.ndarray, Any, Any]]:
     """For each page: a title, the image's projection, what draws the result, and the result."""
     axons, cell = gpurecon.generate_block()[0], scenes.neuron()[0]
     culture, dendrite = scenes.culture((384, 384), neurons=4, seed=2)[0], scenes.dendrite(8)[0]
-    cortex = scenes.cortex((24, 128, 128))[0]
+    cortex = scenes.cortex((24, 256, 256))[0]
     return {
         "tracing": ("trace", project(axons), draw_trees, gpurecon.trace(axons)),
         "neuron": ("trace", project(cell), draw_trees, gpurecon.trace(cell)),
@@ -114,7 +127,8 @@ def run_notebooks() -> None:
             NotebookClient(notebook, kernel, record_timing=False, resources=place).execute(
                 cleanup_kc=True
             )
-        nbformat.write(notebook, path)
+        text = _ENCODED_PNG.sub(_shrunk, nbformat.writes(notebook))
+        path.write_text(text + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

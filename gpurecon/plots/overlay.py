@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import hsv_to_rgb
+from matplotlib.colors import PowerNorm, hsv_to_rgb
 
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
@@ -62,7 +62,8 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
 
 def show_projection(axes: Axes, projection: np.ndarray, *, dimmed: bool = True) -> None:
     low, high = np.quantile(projection, [0.01, 0.999])
-    axes.imshow(projection, cmap="gray", vmin=low, vmax=low + (1 + dimmed) * (high - low))
+    top = low + (1 + 2 * dimmed) * (high - low)
+    axes.imshow(projection, "gray", PowerNorm(0.6, low, top))  # or a soma hides its neurites
 
 
 def distinct_colours(numbers: np.ndarray) -> np.ndarray:
