@@ -39,6 +39,7 @@ _SECOND_ROOT_COST = 2.0
 _SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
 _LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
 _TWIG_VOX = 40.0  # the length of a branch whose fork has half the say
+_NO_ROOT = Way(0, (IN,))
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -129,13 +130,18 @@ def solve_flow(
     ends = np.searchsorted(tips, stems.rows)
     is_stem = -stems.evidence < costs[ends]
     costs[ends[is_stem]] = -stems.evidence[is_stem]
-    ways = [[Way(0, (IN,)), Way(cost, (OUT,))] for cost in costs.tolist()]
     flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
-    for (*inlets, hub), undone in zip(flows.tolist(), branches.evidence.tolist(), strict=True):
-        ways += [
-            _side_ways(inlets[0], inlets[1], np.inf, 0),
-            _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone),
-        ]
+
+    def ways(vertex: int) -> list[Way]:
+        if vertex < len(tips):
+            return [_NO_ROOT, Way(costs.item(vertex), (OUT,))]
+        join, is_host = divmod(vertex - len(tips), 2)
+        *inlets, hub = flows[join].tolist()
+        if not is_host:
+            return _side_ways(inlets[0], inlets[1], np.inf, 0)
+        undone = branches.evidence.item(join)
+        return _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone)
+
     chosen = cheapest_ways(ways, _neighbours(curves, rows, is_link))
 
     is_root = np.array([IN not in way.states for way in chosen])

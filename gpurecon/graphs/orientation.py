@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +19,20 @@ class Way(NamedTuple):
     states: tuple[int, ...]
 
 
-def cheapest_ways(ways: list[list[Way]], neighbours: list[list[int]]) -> list[Way]:
-    """One way for each vertex of a forest, such that neighbours agree, at the least total cost."""
-    edges = [(vertex, other) for vertex, others in enumerate(neighbours) for other in others]
-    pairs = np.array(edges, np.int64).reshape(-1, 2)
-    roots = np.unique(component_labels(len(ways), pairs), return_index=True)[1]
-    above, order = (array.tolist() for array in orient(len(ways), pairs, roots))
+def cheapest_ways(ways: Callable[[int], list[Way]], neighbours: list[list[int]]) -> list[Way]:
+    """One way for each vertex of a forest, such that neighbours agree, at the least total cost.
+
+    A vertex's ``ways`` are made when they are needed, as those of a whole brain would fill memory.
+    """
+    count = len(neighbours)
+    edges = ((vertex, other) for vertex, others in enumerate(neighbours) for other in others)
+    pairs = np.fromiter(edges, (np.int64, 2))
+    roots = np.unique(component_labels(count, pairs), return_index=True)[1]
+    above, order = (array.tolist() for array in orient(count, pairs, roots))
     # best[vertex][state]: the subtree's cost and the vertex's way, given its edge to the parent.
-    best: list[dict[int, tuple[float, Way]]] = [{} for _ in ways]
+    best: list[dict[int, tuple[float, Way]]] = [{} for _ in neighbours]
     for vertex in reversed(order):
-        for way in ways[vertex]:
+        for way in ways(vertex):
             cost, upward = way.cost, IN
             for other, state in zip(neighbours[vertex], way.states, strict=True):
                 if other == above[vertex]:
@@ -41,4 +46,4 @@ def cheapest_ways(ways: list[list[Way]], neighbours: list[list[int]]) -> list[Wa
         for other, state in zip(neighbours[vertex], chosen[vertex].states, strict=True):
             if other != above[vertex]:
                 chosen[other] = best[other][-state][1]
-    return [chosen[vertex] for vertex in range(len(ways))]
+    return [chosen[vertex] for vertex in range(count)]
