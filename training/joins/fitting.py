@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from gpurecon.assembly.layers import JoinLayers
 from gpurecon.assembly.model import JoinModel
 from gpurecon.graphs.traversal import component_labels, rows_by_label
 
@@ -35,7 +36,7 @@ def fit_join_model(
     rate: float = 3e-3,
     seed: int = 0,
 ) -> JoinModel:
-    """A new model, or ``start`` trained on."""
+    """A new model of one member, or ``start`` with each member trained on."""
     rng = np.random.default_rng(seed)
     parts, weights = [], []
     for each in (each for each in asked if each.joins and each.nodes):
@@ -85,15 +86,19 @@ def _input_noise(rng: np.random.Generator) -> Noise:
 
 
 def _untrained(nodes: np.ndarray, joins: np.ndarray) -> JoinModel:
-    model = JoinModel(nodes.shape[1], joins.shape[1])
-    for scale, sample in ((model.node_scale, nodes), (model.join_scale, joins)):
+    layers = JoinLayers(nodes.shape[1], joins.shape[1])
+    for scale, sample in ((layers.node_scale, nodes), (layers.join_scale, joins)):
         values = torch.from_numpy(sample).float()
         scale.mean[:] = values.mean(0)
         scale.deviation[:] = values.std(0).clamp(min=0.1)  # a rare flag stays within bounds
-    return model
+    return JoinModel([layers])
 
 
 def _losses(model: JoinModel, joins: Part, nodes: Part, noise: Noise) -> torch.Tensor:
+    return torch.stack([_own_losses(m, joins, nodes, noise) for m in model.members]).mean(0)
+
+
+def _own_losses(model: JoinLayers, joins: Part, nodes: Part, noise: Noise) -> torch.Tensor:
     features, sites, labels = map(torch.from_numpy, joins)
     node_features, node_labels = map(torch.from_numpy, nodes)
     logits = model.join_logits(

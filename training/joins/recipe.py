@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.layers import JoinLayers
 from gpurecon.assembly.model import JoinModel
 from gpurecon.network.checkpoint import shipped_checkpoint
 from gpurecon.structures.curves import Curves
@@ -17,6 +19,7 @@ from .questions import Questions
 
 logger = logging.getLogger(__name__)
 
+_MEMBERS = 2  # for stacks
 _VALIDATION = 60  # examples
 # The share of the examples, and the steps for each of them. The first round is told the right
 # answers. Each later one meets the mistakes of the model before it.
@@ -55,19 +58,26 @@ def main() -> None:
         if not path.exists():
             generate(seed, networks).save(path)
 
+    count, saved = 1 if options.planes else _MEMBERS, options.run_dir / "joins.pt"
+    JoinModel([_member(paths, options.run_dir, seed) for seed in range(count)]).save(saved)
+    print(saved)
+
+
+def _member(paths: Sequence[Path], folder: Path, seed: int) -> JoinLayers:
     model = None
     for number, (share, steps) in enumerate(_ROUNDS):
-        saved = options.run_dir / f"round_{number}.pt"
+        saved = folder / f"member_{seed}_round_{number}.pt"
         if not saved.exists():
             used = enumerate(paths[: _VALIDATION + int(share * len(paths))])
             asked = [
                 Questions.about(as_users_may_give_it(Example.load(p), n), model) for n, p in used
             ]
-            model = fit_join_model(asked[_VALIDATION:], steps * len(asked), start=model)
+            model = fit_join_model(asked[_VALIDATION:], steps * len(asked), start=model, seed=seed)
             logger.info("round %d: losses %s", number, mean_losses(model, asked[:_VALIDATION]))
             model.save(saved)
         model = JoinModel.load(saved)
-    print(saved)
+    assert model is not None
+    return model.members[0]
 
 
 if __name__ == "__main__":
