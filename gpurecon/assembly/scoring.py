@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, softmax
 
-from gpurecon.assembly.candidates import FLANK, SOMA, Candidates
+from gpurecon.assembly.candidates import FLANK, SOMA, TIP, Candidates
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model import JoinModel, shipped_join_model
 from gpurecon.assembly.settings import AssemblySettings
@@ -17,6 +17,7 @@ from gpurecon.structures.curves import dot, norm, unit
 _INDIRECT = 3.0  # log-odds: how far being of one neuron may make up for not meeting there
 _STRAY_INLET = 0.1  # real twigs point backward more often than generated ones
 _FLOW_SCALE = 0.75  # the default weight is 2
+_TURN_WEIGHT = 0.5  # of the paper's flow at a fork, which holds where the model is unsure
 _SUREST_HUB = 1.0  # log-odds; more would pay for cutting a tree in order to root it twice
 _PAPER_NO_LINK_COST = 100.0  # eq. 46
 _PAPER_ARM_NODES = 10
@@ -56,6 +57,8 @@ def score(survey: Survey, candidates: Candidates, settings: AssemblySettings) ->
     shares = softmax(odds.inlets, axis=1) + 1e-9
     flows = -np.log(shares[:, :4] + shares[:, 4:] + _STRAY_INLET).reshape(-1, 2, 2)
     flows = np.where(candidates.ways[..., None] > 0, flows, flows[..., ::-1]).reshape(-1, 4)
+    turns = paper_flows(survey, candidates.rows)[:, :4]
+    flows += _TURN_WEIGHT * turns * (candidates.kinds == (TIP, FLANK)).all(1)[:, None]
     hub = np.maximum(np.log(shares[:, :4].sum(1) / shares[:, 4]), -_SUREST_HUB)
     flows = _FLOW_SCALE * np.column_stack([flows - flows.min(1, keepdims=True), hub])
     evidence = np.minimum(odds.same, odds.direct + _INDIRECT)

@@ -16,8 +16,11 @@ def forest_of(lines, **changes):
 
 
 def comb(start, step):
-    """A trunk along x, whose three side branches lean the way that it grows."""
-    sides = [[[100, start + step * n], [115, start + step * (n + 2)]] for n in (2, 4, 6)]
+    """A trunk along x, whose side branches lean the way that it grows."""
+    sides = [
+        [[100, start + step * n], [100 + 40 * (-1) ** n, start + step * (n + 4)]]
+        for n in range(1, 8)
+    ]
     return [[[100, start], [100, start + 9 * step]], *sides]
 
 
@@ -38,6 +41,6 @@ def test_two_neurons_that_grow_into_each_other_are_split():
 def test_an_end_that_leaves_the_volume_is_no_branch(edge, trees):
     lines = [[[edge, 20], [edge, 120]], [[edge + 50, 70], [edge + 0.3, 71.5]]]
     drawn = polylines(*(np.pad(line, [(0, 0), (1, 0)], constant_values=50) for line in lines))
-    drawn.points[2:, 0] += 1.6
+    drawn.points[2:, 0] += 0.8
     curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     assert len(curves) - len(tracing.find_branches(curves, SHAPE).tip) == trees

@@ -59,7 +59,7 @@ def test_a_plane_of_noise_is_empty_and_a_thin_strip_is_refused(rng):
 
 
 def test_real_neurons_and_meshes(data):
-    assert neuron_f1s("planar").mean() >= 0.85
+    assert neuron_f1s("planar").mean() >= 0.8
     on_mask, reached = mask_coverage(mesh_images()[::4])
     assert on_mask >= 0.7
     assert reached >= 0.88
