@@ -15,16 +15,19 @@ from gpurecon.structures.boxes import Tile
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import CELL_VOX, Somas
 
+_GROWTH = 0.4  # of a soma's radius, at most
+
 
 def soma_outlines(somas: Somas, grid: Resampling, image: np.ndarray) -> np.ndarray:
-    """(y, x) each soma's number: on its cells, and up to one cell on while ``image`` is bright."""
-    labels, reach = _without_steps(somas, grid), CELL_VOX * grid.factors[2]
+    """(y, x) each soma's number: on its cells, and a little further while ``image`` is bright."""
+    labels, radii = _without_steps(somas, grid), somas.radii * grid.factors[2]
     for row, box in enumerate(ndimage.find_objects(labels)):
+        reach = _GROWTH * radii[row]
         box = Tile.around(box, int(2 * reach) + 1, labels.shape).outer
         core, light = labels[box] == row + 1, ndimage.gaussian_filter(image[box], 0.7, output="f4")
         half = (np.median(light[core]) + np.quantile(light, 0.1)) / 2
         body = core | ((ndimage.distance_transform_edt(~core) <= reach) & (light > half))
-        body = without_stumps(body, np.sqrt(core.sum() / np.pi))
+        body = without_stumps(body, radii[row])
         labels[box][body & (labels[box] == 0)] = row + 1
     return labels
 
