@@ -10,55 +10,23 @@ and splits with the least total exactly.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
 
 from gpurecon.assembly.branches import Branches, find_branches
 from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.priors import Roots, feeding_costs, root_costs, say_of_forks
 from gpurecon.assembly.scoring import model_of, paper_flows
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import Stems, hung_from_somas
+from gpurecon.assembly.stems import hung_from_somas
 from gpurecon.assembly.survey import Survey
 from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
-from gpurecon.graphs.traversal import component_labels, orient
+from gpurecon.graphs.traversal import orient
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-# Log-odds against a tree starting at an end. The model sees a centreline, and not its whole tree.
-_ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
-_JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
-_LARGE_ROOT_COST = 3.0  # inside the volume, for each factor of e in cable beyond a generated tree's
-_SMALL_TREE_VOX = 2000.0
-# A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
-_ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
-_PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
-# Where somas account for the cable, what reaches a face is leaving, and gets no such favour.
-_SECOND_ROOT_COST = 2.0
-_SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
-_LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
-_TWIG_VOX = 40.0  # the length of a branch whose fork has half the say
 _NO_ROOT = Way(0, (IN,))
-_FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
-
-
-@dataclass(frozen=True)
-class Roots:
-    """For each node: were it an end, the ``probability`` that it is a root and whether it
-    ``leaves`` the volume; and the ``cable`` from the node before it."""
-
-    probability: np.ndarray
-    leaves: np.ndarray
-    cable: np.ndarray
-
-    @classmethod
-    def of(cls, curves: Curves, probability: np.ndarray, frame: Frame) -> Roots:
-        leaves, cable = np.zeros(len(probability), bool), np.zeros(len(probability))
-        ahead = curves.points[curves.ends] + _FACE_VOX * curves.headings(6)
-        leaves[curves.ends] = frame.to_faces(ahead) <= 0
-        cable[curves.edges[:, 1]] = np.diff(curves.arc)[curves.edges[:, 0]]
-        return cls(probability, leaves, cable)
 
 
 def minimal_flow_forest(
@@ -120,17 +88,19 @@ def solve_flow(
     tips, stems = curves.ends.ravel(), branches.stems
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
-    costs, weight = _root_costs(curves, branches, stems, roots, frame), settings.flow_weight
+    costs, weight = root_costs(curves, branches, stems, roots, frame), settings.flow_weight
     is_link = np.abs(branches.flows[:, :4]).sum(1) == 0  # it has no inlet to prefer
     flows = branches.flows.copy()
     if settings.costs == "paper":  # which prefers no root
         costs[:] = 0
     else:
-        flows[:, :4] *= _say_of_forks(curves, branches, is_link, roots.cable)[:, None]
+        flows[:, :4] *= say_of_forks(curves, branches, is_link, roots.cable)[:, None]
     ends = np.searchsorted(tips, stems.rows)
     is_stem = -stems.evidence < costs[ends]
     costs[ends[is_stem]] = -stems.evidence[is_stem]
     flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
+    if settings.costs != "paper":
+        flows[:, :4] += feeding_costs(curves, branches, roots).repeat(2, 1)
 
     def ways(vertex: int) -> list[Way]:
         if vertex < len(tips):
@@ -160,16 +130,6 @@ def _only_somas(frame: Frame) -> Forest:
     return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
 
 
-def _say_of_forks(
-    curves: Curves, branches: Branches, is_link: np.ndarray, cable: np.ndarray
-) -> np.ndarray:
-    """How far each join's flow counts. Twigs point any way, and many would outvote a trunk."""
-    sides = curves.curve[np.column_stack([branches.tip, branches.host])]
-    line = component_labels(len(curves), sides[is_link & (branches.evidence > 0)])
-    shorter = np.bincount(line[curves.curve], cable)[line[sides]].min(1)
-    return shorter / (shorter + _TWIG_VOX)
-
-
 def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:
     """The edges are those down the rows, up the rows, and across the join."""
     return [
@@ -197,31 +157,3 @@ def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> list[l
         neighbours[first].append(second)
         neighbours[second].append(first)
     return neighbours
-
-
-def _root_costs(
-    curves: Curves, branches: Branches, stems: Stems, roots: Roots, frame: Frame
-) -> np.ndarray:
-    """What it costs each end to be a root."""
-    tips, tree = curves.ends.ravel(), branches.trees(curves)
-    cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
-    costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
-    joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
-    joined = np.append(joined, stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE])
-    costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
-    size = np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
-    inside = _LARGE_ROOT_COST * size + (_PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS)
-    extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
-    share = _share_of_somas(curves, branches, stems, roots.cable).repeat(2) ** _SHARE_POWER
-    return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
-
-
-def _share_of_somas(
-    curves: Curves, branches: Branches, stems: Stems, cable: np.ndarray
-) -> np.ndarray:
-    """For each centreline, how much of the cable that it might join hangs from somas."""
-    tree, own = branches.trees(curves), np.bincount(curves.curve, cable)
-    hangs = np.isin(tree, tree[curves.curve[stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE]]])
-    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
-    group = component_labels(len(curves), joins)
-    return (np.bincount(group, own * hangs) / np.bincount(group, own).clip(1))[group]

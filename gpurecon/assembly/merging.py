@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.assembly.flow import Roots
 from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.priors import Roots
 from gpurecon.assembly.regions import CABLE, LEAVES, REGION_NODES, ROOT_PROBABILITY, TANGENT, Region
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.settling import Options, Settled

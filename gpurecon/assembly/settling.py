@@ -11,9 +11,10 @@ from scipy.special import logit
 from gpurecon.assembly.branches import Branches, weigh_branches, without_loops
 from gpurecon.assembly.candidates import TIP, Candidates
 from gpurecon.assembly.debris import debris_bar, is_hopeful
-from gpurecon.assembly.flow import Roots, solve_flow
+from gpurecon.assembly.flow import solve_flow
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.links import Links, link_arms
+from gpurecon.assembly.priors import Roots
 from gpurecon.assembly.scoring import Scores, model_of
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.stems import Stems, outside_somas

@@ -1,0 +1,107 @@
+"""What MIFT is charged beyond the join model's odds: for each root, and for each fork's flow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from gpurecon.assembly.branches import Branches
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.stems import Stems
+from gpurecon.graphs.traversal import component_labels
+from gpurecon.structures.curves import Curves
+
+# Log-odds against a tree starting at an end. The model sees a centreline, and not its whole tree.
+_ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
+_JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
+_LARGE_ROOT_COST = 12.0  # inside the volume, for each factor of e in cable beyond a small tree's
+_SMALL_TREE_VOX = 1000.0
+# A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
+_ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
+_PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
+# Where somas account for the cable, what reaches a face is leaving, and gets no such favour.
+_SECOND_ROOT_COST = 2.0
+_SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
+_LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
+_TWIG_VOX = 40.0  # the length of a branch whose fork has half the say
+_ARBOR_VOX = 4000.0  # of cable; the forks of a larger tree have no more say in all
+_FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
+
+
+@dataclass(frozen=True)
+class Roots:
+    """For each node: were it an end, the ``probability`` that it is a root and whether it
+    ``leaves`` the volume; and the ``cable`` from the node before it."""
+
+    probability: np.ndarray
+    leaves: np.ndarray
+    cable: np.ndarray
+
+    @classmethod
+    def of(cls, curves: Curves, probability: np.ndarray, frame: Frame) -> Roots:
+        leaves, cable = np.zeros(len(probability), bool), np.zeros(len(probability))
+        ahead = curves.points[curves.ends] + _FACE_VOX * curves.headings(6)
+        leaves[curves.ends] = frame.to_faces(ahead) <= 0
+        cable[curves.edges[:, 1]] = np.diff(curves.arc)[curves.edges[:, 0]]
+        return cls(probability, leaves, cable)
+
+
+def root_costs(
+    curves: Curves, branches: Branches, stems: Stems, roots: Roots, frame: Frame
+) -> np.ndarray:
+    """What it costs each end to be a root."""
+    tips, tree = curves.ends.ravel(), branches.trees(curves)
+    cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
+    costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
+    joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
+    joined = np.append(joined, stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE])
+    costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
+    inside = _size_costs(cable) + (_PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS)
+    extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
+    share = _share_of_somas(curves, branches, stems, roots.cable).repeat(2) ** _SHARE_POWER
+    return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
+
+
+def _share_of_somas(
+    curves: Curves, branches: Branches, stems: Stems, cable: np.ndarray
+) -> np.ndarray:
+    """For each centreline, how much of the cable that it might join hangs from somas."""
+    tree, own = branches.trees(curves), np.bincount(curves.curve, cable)
+    hangs = np.isin(tree, tree[curves.curve[stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE]]])
+    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
+    group = component_labels(len(curves), joins)
+    return (np.bincount(group, own * hangs) / np.bincount(group, own).clip(1))[group]
+
+
+def say_of_forks(
+    curves: Curves, branches: Branches, is_link: np.ndarray, cable: np.ndarray
+) -> np.ndarray:
+    """How far each join's flow counts. Twigs point any way, and many would outvote a trunk.
+
+    In a large arbor one wrong crossing turns hundreds of forks round, so these share their say.
+    """
+    sides = curves.curve[np.column_stack([branches.tip, branches.host])]
+    line = component_labels(len(curves), sides[is_link & (branches.evidence > 0)])
+    shorter = np.bincount(line[curves.curve], cable)[line[sides]].min(1)
+    tree = branches.trees(curves)
+    whole = np.bincount(tree[curves.curve], cable)[tree[sides[:, 1]]]
+    return shorter / (shorter + _TWIG_VOX) / np.maximum(whole / _ARBOR_VOX, 1)
+
+
+def feeding_costs(curves: Curves, branches: Branches, roots: Roots) -> np.ndarray:
+    """(m, 2) for the signal crossing a weak join from each side, into a larger tree.
+
+    Without them, a large tree would dodge the cost of a root by hanging from any scrap.
+    """
+    assert branches.stems is not None
+    tree = branches.trees(curves)[curves.curve]
+    sides = tree[np.column_stack([branches.tip, branches.host])]
+    size = _size_costs(np.bincount(tree, roots.cable))[sides]
+    is_fed = np.isin(sides, tree[np.r_[np.flatnonzero(roots.leaves), branches.stems.rows]])
+    return np.maximum(size[:, ::-1] - size, 0) * ~is_fed
+
+
+def _size_costs(cable: np.ndarray) -> np.ndarray:
+    return _LARGE_ROOT_COST * np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
