@@ -17,7 +17,7 @@ from gpurecon.structures.curves import Curves
 _ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
 _JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
 _LARGE_ROOT_COST = 12.0  # inside the volume, for each factor of e in cable beyond a small tree's
-_SMALL_TREE_VOX = 1000.0
+_SMALL_TREE_VOX = 1100.0
 # A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
 _ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
 _PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it

@@ -44,3 +44,12 @@ def test_an_end_that_leaves_the_volume_is_no_branch(edge, trees):
     drawn.points[2:, 0] += 0.8
     curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     assert len(curves) - len(tracing.find_branches(curves, SHAPE).tip) == trees
+
+
+def test_a_large_arbor_hangs_from_its_axon_and_not_from_a_scrap():
+    axon, arbor = [[50, 50, 0], [50, 50, 2000]], [[50, 50, 2003], [50, 50, 5000]]
+    drawn = polylines(axon, arbor, [[50, 53, 5000], [50, 63, 5000]])
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    weak = tracing.Branches(curves.ends[1:, 0], curves.ends[:2, 1], np.array([-3.0, -0.5]))
+    forest = tracing.minimal_flow_forest(curves, weak, (100, 100, 6000))
+    assert forest.tree_lengths().max() >= 5000
