@@ -18,8 +18,8 @@ def forest_of(lines, **changes):
 def comb(start, step):
     """A trunk along x, whose side branches lean the way that it grows."""
     sides = [
-        [[100, start + step * n], [100 + 40 * (-1) ** n, start + step * (n + 4)]]
-        for n in range(1, 8)
+        [[100, start + step * n], [100 + 20 * (-1) ** (n + 1), start + step * (n + 2)]]
+        for n in range(1, 7)
     ]
     return [[[100, start], [100, start + 9 * step]], *sides]
 
