@@ -21,7 +21,8 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_makereport(item):
     """Where the data folder exists, a test that lacks data fails."""
     report = yield
-    if report.skipped and "data" in item.fixturenames and DATA.is_dir():
+    is_skipped = report.skipped and not hasattr(report, "wasxfail")
+    if is_skipped and "data" in item.fixturenames and DATA.is_dir():
         report.outcome, report.longrepr = (
             "failed",
             f"skipped, though {DATA} exists: {report.longrepr}",
