@@ -16,7 +16,7 @@ import numpy as np
 
 from gpurecon.assembly.branches import Branches, find_branches
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.priors import Roots, feeding_costs, root_costs, say_of_forks
+from gpurecon.assembly.priors import Priors, Roots
 from gpurecon.assembly.scoring import model_of, paper_flows
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.stems import hung_from_somas
@@ -88,19 +88,19 @@ def solve_flow(
     tips, stems = curves.ends.ravel(), branches.stems
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
-    costs, weight = root_costs(curves, branches, stems, roots, frame), settings.flow_weight
-    is_link = np.abs(branches.flows[:, :4]).sum(1) == 0  # it has no inlet to prefer
-    flows = branches.flows.copy()
+    flows, weight = branches.flows.copy(), settings.flow_weight
+    is_link = np.abs(flows[:, :4]).sum(1) == 0  # it has no inlet to prefer
     if settings.costs == "paper":  # which prefers no root
-        costs[:] = 0
+        costs, feeding = np.zeros(len(tips)), np.zeros(joins.shape)
     else:
-        flows[:, :4] *= say_of_forks(curves, branches, is_link, roots.cable)[:, None]
+        priors = Priors(curves, branches, stems, roots)
+        costs, feeding = priors.root_costs(frame), priors.feeding_costs()
+        flows[:, :4] *= priors.say_of_forks(is_link)[:, None]
+    flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
+    flows[:, :4] += feeding.repeat(2, 1)
     ends = np.searchsorted(tips, stems.rows)
     is_stem = -stems.evidence < costs[ends]
     costs[ends[is_stem]] = -stems.evidence[is_stem]
-    flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
-    if settings.costs != "paper":
-        flows[:, :4] += feeding_costs(curves, branches, roots).repeat(2, 1)
 
     def ways(vertex: int) -> list[Way]:
         if vertex < len(tips):

@@ -17,7 +17,7 @@ from gpurecon.structures.curves import Curves
 _ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
 _JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
 _LARGE_ROOT_COST = 12.0  # inside the volume, for each factor of e in cable beyond a small tree's
-_SMALL_TREE_VOX = 1100.0
+_SMALL_TREE_VOX = 1100.0  # fitted
 # A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
 _ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
 _PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
@@ -48,60 +48,58 @@ class Roots:
         return cls(probability, leaves, cable)
 
 
-def root_costs(
-    curves: Curves, branches: Branches, stems: Stems, roots: Roots, frame: Frame
-) -> np.ndarray:
-    """What it costs each end to be a root."""
-    tips, tree = curves.ends.ravel(), branches.trees(curves)
-    cable = np.bincount(tree[curves.curve], roots.cable)[tree].repeat(2)
-    costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
-    joined = np.column_stack([branches.tip, branches.host])[branches.evidence > 0]
-    joined = np.append(joined, stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE])
-    costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
-    inside = _size_costs(cable) + (_PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS)
-    extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
-    share = _share_of_somas(curves, branches, stems, roots.cable).repeat(2) ** _SHARE_POWER
-    return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
+class Priors:
+    """For one set of joins. A tree here is what they make if all those with evidence stand."""
 
+    def __init__(self, curves: Curves, branches: Branches, stems: Stems, roots: Roots) -> None:
+        self.curves, self.evidence, self.stems, self.roots = curves, branches.evidence, stems, roots
+        self.joins = np.column_stack([branches.tip, branches.host])
+        self.sides = curves.curve[self.joins]
+        self.tree = branches.trees(curves)  # this and the next two are for each centreline
+        self.tree_cable = np.bincount(self.tree[curves.curve], roots.cable)[self.tree]
+        self.size_costs = _LARGE_ROOT_COST * np.log(
+            np.maximum(self.tree_cable / _SMALL_TREE_VOX, 1)
+        )
 
-def _share_of_somas(
-    curves: Curves, branches: Branches, stems: Stems, cable: np.ndarray
-) -> np.ndarray:
-    """For each centreline, how much of the cable that it might join hangs from somas."""
-    tree, own = branches.trees(curves), np.bincount(curves.curve, cable)
-    hangs = np.isin(tree, tree[curves.curve[stems.rows[stems.evidence > _LEAST_STEM_EVIDENCE]]])
-    joins = curves.curve[np.column_stack([branches.tip, branches.host])]
-    group = component_labels(len(curves), joins)
-    return (np.bincount(group, own * hangs) / np.bincount(group, own).clip(1))[group]
+    def root_costs(self, frame: Frame) -> np.ndarray:
+        """What it costs each end to be a root."""
+        tips, roots = self.curves.ends.ravel(), self.roots
+        stems = self.stems.rows[self.stems.evidence > _LEAST_STEM_EVIDENCE]
+        costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
+        joined = np.append(self.joins[self.evidence > 0], stems)
+        costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
+        inside = self.size_costs.repeat(2) + (
+            _PLANE_ROOT_COST if frame.shape[0] == 1 else -_ROOT_BONUS
+        )
+        extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
+        share = self._share_of_somas(stems).repeat(2) ** _SHARE_POWER
+        return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
 
+    def say_of_forks(self, is_link: np.ndarray) -> np.ndarray:
+        """How far each join's flow counts. Twigs point any way, and many would outvote a trunk.
 
-def say_of_forks(
-    curves: Curves, branches: Branches, is_link: np.ndarray, cable: np.ndarray
-) -> np.ndarray:
-    """How far each join's flow counts. Twigs point any way, and many would outvote a trunk.
+        In a large arbor one wrong crossing turns hundreds of forks round, so these share their say.
+        """
+        line = component_labels(len(self.curves), self.sides[is_link & (self.evidence > 0)])
+        shorter = np.bincount(line[self.curves.curve], self.roots.cable)[line[self.sides]].min(1)
+        whole = self.tree_cable[self.sides[:, 1]]
+        return shorter / (shorter + _TWIG_VOX) / np.maximum(whole / _ARBOR_VOX, 1)
 
-    In a large arbor one wrong crossing turns hundreds of forks round, so these share their say.
-    """
-    sides = curves.curve[np.column_stack([branches.tip, branches.host])]
-    line = component_labels(len(curves), sides[is_link & (branches.evidence > 0)])
-    shorter = np.bincount(line[curves.curve], cable)[line[sides]].min(1)
-    tree = branches.trees(curves)
-    whole = np.bincount(tree[curves.curve], cable)[tree[sides[:, 1]]]
-    return shorter / (shorter + _TWIG_VOX) / np.maximum(whole / _ARBOR_VOX, 1)
+    def feeding_costs(self) -> np.ndarray:
+        """(m, 2) for the signal crossing a weak join from each side, into a larger tree.
 
+        Without them, a large tree would dodge the cost of a root by hanging from any scrap.
+        """
+        is_fed = self._shares_a_tree(np.r_[np.flatnonzero(self.roots.leaves), self.stems.rows])
+        size = self.size_costs[self.sides]
+        return np.maximum(size[:, ::-1] - size, 0) * ~is_fed[self.sides]
 
-def feeding_costs(curves: Curves, branches: Branches, roots: Roots) -> np.ndarray:
-    """(m, 2) for the signal crossing a weak join from each side, into a larger tree.
+    def _share_of_somas(self, stems: np.ndarray) -> np.ndarray:
+        """For each centreline, how much of the cable that it might join hangs from somas."""
+        own, hangs = np.bincount(self.curves.curve, self.roots.cable), self._shares_a_tree(stems)
+        group = component_labels(len(self.curves), self.sides)
+        return (np.bincount(group, own * hangs) / np.bincount(group, own).clip(1))[group]
 
-    Without them, a large tree would dodge the cost of a root by hanging from any scrap.
-    """
-    assert branches.stems is not None
-    tree = branches.trees(curves)[curves.curve]
-    sides = tree[np.column_stack([branches.tip, branches.host])]
-    size = _size_costs(np.bincount(tree, roots.cable))[sides]
-    is_fed = np.isin(sides, tree[np.r_[np.flatnonzero(roots.leaves), branches.stems.rows]])
-    return np.maximum(size[:, ::-1] - size, 0) * ~is_fed
-
-
-def _size_costs(cable: np.ndarray) -> np.ndarray:
-    return _LARGE_ROOT_COST * np.log(np.maximum(cable / _SMALL_TREE_VOX, 1))
+    def _shares_a_tree(self, rows: np.ndarray) -> np.ndarray:
+        """For each centreline, whether its tree holds one of these nodes."""
+        return np.isin(self.tree, self.tree[self.curves.curve[rows]])

@@ -57,8 +57,8 @@ def score(survey: Survey, candidates: Candidates, settings: AssemblySettings) ->
     shares = softmax(odds.inlets, axis=1) + 1e-9
     flows = -np.log(shares[:, :4] + shares[:, 4:] + _STRAY_INLET).reshape(-1, 2, 2)
     flows = np.where(candidates.ways[..., None] > 0, flows, flows[..., ::-1]).reshape(-1, 4)
-    turns = paper_flows(survey, candidates.rows)[:, :4]
-    flows += _TURN_WEIGHT * turns * (candidates.kinds == (TIP, FLANK)).all(1)[:, None]
+    is_fork = (candidates.kinds == (TIP, FLANK)).all(1)
+    flows[is_fork] += _TURN_WEIGHT * paper_flows(survey, candidates.rows[is_fork])[:, :4]
     hub = np.maximum(np.log(shares[:, :4].sum(1) / shares[:, 4]), -_SUREST_HUB)
     flows = _FLOW_SCALE * np.column_stack([flows - flows.min(1, keepdims=True), hub])
     evidence = np.minimum(odds.same, odds.direct + _INDIRECT)
