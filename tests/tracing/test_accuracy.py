@@ -57,8 +57,8 @@ def score_stack(path, **options):
 @pytest.mark.parametrize(
     ("name", "field", "floor"),
     [
-        ("OP_1", "ridge", 0.9),
-        ("OP_4", "ridge", 0.915),
+        ("OP_1", "ridge", 0.925),
+        ("OP_4", "ridge", 0.92),
         ("OP_1", "network", 0.96),
         ("OP_4", "network", 0.925),
     ],
