@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
-from gpurecon.network.inference import Skipped, network_outputs
+from gpurecon.network.inference import Outputs, Skipped, network_outputs, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
 from gpurecon.structures.somas import CELL_VOX
@@ -66,9 +67,8 @@ class FieldMaker:
             return Maps(as_field(pixels))
         maps = self._blank(pixels.shape)
         tiling = Tiling(self._side_for(pixels.shape), self.margin, multiple=self.stride)
-        for _, parts in map_tiles(self._tile, pixels, tiling, label="field", progress=progress):
-            for name, (box, part) in parts.items():
-                torch.from_numpy(maps[name][_box_for(name, box)]).copy_(part)
+        work = partial(self._fill, maps)
+        deque(map_tiles(work, pixels, tiling, label="field", progress=progress), maxlen=0)
         return Maps(**maps)
 
     def _side_for(self, shape: tuple[int, ...]) -> int:
@@ -89,34 +89,32 @@ class FieldMaker:
             maps["soma"].fill(-np.inf)
         return maps
 
-    def _tile(self, pixels: np.ndarray, tile: Tile) -> dict[str, tuple[Box, torch.Tensor]]:
-        """Each map's part of the tile's core, and its box in the volume."""
+    def _fill(self, maps: dict[str, np.ndarray], pixels: np.ndarray, tile: Tile) -> None:
+        """Write each map's part of the tile's core."""
         if self.recipe.method == "mask" and self.recipe.scale == UNSCALED:
             pixels = pixels > 0  # a resampled mask holds shares of a voxel already
         if is_constant(pixels):
-            return {}
+            return
         box = self._occupied(pixels)
         spans = zip(box, tile.inner, strict=True)
         kept = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
         if min(box_shape(kept)) <= 0:
-            return {}
+            return
         inner, outer = moved_box(kept, -box_origin(box)), moved_box(kept, box_origin(tile.outer))
-        maps = self._filtered(pixels[box])
-        return {name: (outer, maps[name][_box_for(name, inner)]) for name in maps}
-
-    def _filtered(self, pixels: np.ndarray) -> dict[str, torch.Tensor]:
-        recipe = self.recipe
+        parts = {name: whole[_box_for(name, outer)] for name, whole in maps.items()}
+        recipe, pixels = self.recipe, pixels[box]
         if self.network is None:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
-            return {"field": ridges(pixels, self.device)}
-        outputs = network_outputs(
-            self.network, recipe.levels, pixels, self.device, skipped=self.skipped
-        )
-        maps = {name: outputs[name].squeeze(0) for name in self.outputs}
-        if self.network.dims == 2 and "direction" in maps:
-            yy, xx, yx = maps["direction"]
-            maps["direction"] = torch.stack([0 * yy, yy, xx, 0 * yy, 0 * yy, yx])
-        return maps | {n: maps[n].sigmoid_() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
+            torch.from_numpy(parts["field"]).copy_(ridges(pixels, self.device)[inner])
+            return
+        given = self.network, recipe.levels, pixels, self.device
+        if cells := outputs_where_needed(*given, self.skipped):
+            places = cells.places.cpu().numpy() - box_origin(inner) // CELL_VOX
+            for name, values in _as_maps(cells.values).items():
+                _scatter(values.cpu().numpy(), places, parts[name])
+        else:
+            for name, values in _as_maps(network_outputs(*given)).items():
+                torch.from_numpy(parts[name]).copy_(values[_box_for(name, inner)])
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
@@ -139,6 +137,26 @@ def _placed_network(path: str, digest: str, device: torch.device) -> FieldNetwor
     network = load_network(path)
     network.place(device)
     return network
+
+
+def _as_maps(outputs: Outputs) -> Outputs:
+    maps = {name: values.squeeze(0) for name, values in outputs.items()}
+    if len(maps.get("direction", ())) == 3:  # of a plane
+        yy, xx, yx = maps["direction"]
+        maps["direction"] = torch.stack([0 * yy, yy, xx, 0 * yy, 0 * yy, yx])
+    return maps | {n: maps[n].sigmoid() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
+
+
+def _scatter(values: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
+    """Write the (..., n, z, y, x) ``values`` of those cells that lie in a map's ``part``."""
+    sides = values.shape[-3:]
+    is_inside = ((places >= 0) & (places * sides < part.shape[-3:])).all(1)
+    for voxel in np.ndindex(sides):
+        grid = part[..., *map(slice, voxel, (None,) * 3, sides)]
+        rows = np.flatnonzero(is_inside)
+        for axis in np.flatnonzero(np.mod(part.shape[-3:], sides)):  # a face cuts the last cells
+            rows = rows[places[rows, axis] < grid.shape[axis - 3]]
+        grid[..., *places[rows].T] = values[..., rows, *voxel]
 
 
 def _box_for(name: str, box: Box) -> Box:

@@ -85,6 +85,11 @@ class Cells:
         stand_in = rows[len(rows) // 2] if self.has_plain_rims else self.background
         return torch.where(rows < 0, stand_in, rows).T.contiguous()
 
+    def parents(self, coarse: Cells) -> torch.Tensor:
+        """(side / 2, ..., m) the rows of the next level that each block lies in."""
+        rows = coarse.at(self.corners // 2, self._within_block(0, self.side // 2))
+        return rows.view(*[self.side // 2] * len(self.shape), -1)
+
     def among(self, places: torch.Tensor) -> torch.Tensor:
         """(n,) for each row, which of the ``places`` it is, or else their number."""
         grid = torch.full(self.shape, len(places), dtype=torch.int32, device=places.device)

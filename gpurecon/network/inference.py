@@ -1,28 +1,29 @@
-"""The network's outputs for one tile."""
+"""The network's outputs for one tile: everywhere, or only where something stands out."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network.cells import Cells, cell_maxima
 from gpurecon.network.precision import inference_dtype, mixed_precision
-from gpurecon.network.screening import standing_out
+from gpurecon.network.screening import standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
-from gpurecon.network.unet import FieldNetwork, against_peak, linear_intensity, nearby_peak
-from gpurecon.runtime.devices import float_tensor, large_empty
+from gpurecon.network.unet import FieldNetwork, against_peak, nearby_peak
+from gpurecon.runtime.devices import float_tensor
 
 Outputs = dict[str, torch.Tensor]
 Skipped = Literal["nothing", "tiles", "cells"]
 _CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
 _FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
 _MOST_SPARSE_SHARE = 0.5  # beyond it, leaving out the rest saves little
-_NOTHING = -30.0  # as a logit
 
 
 def network_field(
@@ -32,6 +33,17 @@ def network_field(
     return network_outputs(network, levels, pixels, device)["field"][0].sigmoid()
 
 
+@dataclass(frozen=True)
+class CellOutputs:
+    """For (n, 3) ``places`` in the grid of cells, each output's (maps, n, z, y, x) ``values``.
+
+    The last three axes are a cell's voxels, or of size 1 for an output that is not fine.
+    """
+
+    places: torch.Tensor
+    values: Outputs
+
+
 @torch.no_grad()
 def network_outputs(
     network: FieldNetwork,
@@ -39,95 +51,97 @@ def network_outputs(
     pixels: np.ndarray,
     device: torch.device,
     hints: np.ndarray | None = None,
-    *,
-    skipped: Skipped = "nothing",
 ) -> Outputs:
     """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
 
     Where voxels are missing, the logits of the outputs for each voxel are far below zero.
-    A network for planes takes a single one. Where nothing stands out from the background, the
-    whole tile or each such cell may be ``skipped``, and has probabilities of 0.
+    A network for planes takes a single one.
     """
-    shape = pixels.shape[-network.dims :]
-    missing = find_missing(pixels, levels)
-    if has_missing := missing.any():
-        pixels = filled(pixels, levels)
-    image = float_tensor(pixels.reshape(shape), device)
-    for axis, side in enumerate(shape):
-        if beyond := -side % network.stride:
-            mirrored = np.pad(np.arange(side), (0, beyond), "symmetric")
-            wider = large_empty([*image.shape[:axis], side + beyond, *shape[axis + 1 :]], image)
-            image = torch.index_select(
-                image, axis, torch.from_numpy(mirrored).to(device), out=wider
-            )
-    may_skip = skipped != "nothing" and _suits_blocks(network)
-    outputs = _where_needed(network, image, levels, skipped) if may_skip else None
-    outputs = outputs or _everywhere(network, image, levels, hints)
-    results = {}
-    for name, kind in network.outputs.items():
-        step = 1 if kind.is_fine else network.fold
-        grid = [-(-side // step) for side in pixels.shape]
-        maps = outputs[name][:, *map(slice, grid[-network.dims :])]
-        results[name] = maps.reshape(-1, *grid)
-        if has_missing and kind.is_fine:
-            results[name] = results[name].masked_fill(
-                torch.from_numpy(missing).to(device), -torch.inf
-            )
-    return results
-
-
-def _everywhere(
-    network: FieldNetwork, image: torch.Tensor, levels: Levels, hints: np.ndarray | None
-) -> Outputs:
-    image, device = network.normalisation(image, levels)[None, None], image.device
+    image, missing = _whole_strides(network, levels, pixels, device)
+    image = network.normalisation(image, levels)[None, None]
     told = None if hints is None else float_tensor(hints[None], device)
     for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
         with mixed_precision(device, dtype):
             outputs = network(image, all_outputs=True, hints=told)
         if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
             break
-    return {name: maps[0].float() for name, maps in outputs.items()}
+    results = {}
+    for name, kind in network.outputs.items():
+        maps = outputs[name][0].float()
+        if missing is not None and kind.is_fine:
+            maps = maps.masked_fill(missing, -torch.inf)
+        grid = [-(-side // (1 if kind.is_fine else network.fold)) for side in pixels.shape]
+        results[name] = maps[:, *map(slice, grid[-network.dims :])].reshape(-1, *grid)
+    return results
 
 
-def _suits_blocks(network: FieldNetwork) -> bool:
-    """With a smaller stride, a block could overhang the tile."""
-    return network.fold == 2 and network.stride >= 8 and not network.hints
+@torch.no_grad()
+def outputs_where_needed(
+    network: FieldNetwork,
+    levels: Levels,
+    pixels: np.ndarray,
+    device: torch.device,
+    skipped: Skipped,
+) -> CellOutputs | None:
+    """`network_outputs`, less the whole tile or each cell in which nothing stands out.
 
-
-def _where_needed(
-    network: FieldNetwork, image: torch.Tensor, levels: Levels, skipped: Skipped
-) -> Outputs | None:
-    """None if so much stands out that the device's own convolutions are as fast."""
-    normalisation, dims = network.normalisation, image.ndim
-    least = _FAINTEST * normalisation.scale(levels)
+    None if nothing is to be ``skipped``, or so little that the device's own convolutions are as
+    fast.
+    """
+    # With a smaller stride, a block could overhang the tile.
+    if skipped == "nothing" or network.fold != 2 or network.stride < 8 or network.hints:
+        return None
+    image, missing = _whole_strides(network, levels, pixels, device)
+    dims, least = image.ndim, _FAINTEST * network.normalisation.scale(levels)
     is_bright = standing_out(image, levels.dark, least)
-    is_wanted = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
-    share = is_wanted.sum().item() / is_wanted.numel()
+    if skipped == "cells":
+        is_bright = without_lone_specks(is_bright)
+    is_wanted = is_near = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
+    share = is_wanted.count_nonzero().item() / is_wanted.numel()
+    if not share:
+        return CellOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
     if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
-        if image.device.type != "cpu":
+        if device.type != "cpu":
             return None
         is_wanted = torch.ones_like(is_wanted)
-    cells, widths = Cells.covering(is_wanted), network.widths
-    rows, places = image.new_zeros(0, sum(widths)), cells.places
-    if share:
-        is_near = local_maximum(is_bright, [1] * dims)
-        values = normalisation(_by_cell(image)[*places.T].flatten(1), levels)
-        if network.local_contrast:
-            peaks = linear_intensity(normalisation(cell_maxima(image), levels))
-            nearby = nearby_peak(peaks[None])[0][*places.T]
-            values = torch.cat([values, against_peak(linear_intensity(values), nearby)], 1)
-        for dtype in (inference_dtype(image.device), torch.float32):
-            rows = sparse_outputs(network, values.to(dtype), cells, ~is_near[*places.T])
-            if dtype == torch.float32 or rows.isfinite().all():
-                break
-    outputs = {}
-    for (name, kind), part in zip(network.outputs.items(), rows.split(widths, 1), strict=True):
-        shape = image.shape if kind.is_fine else is_wanted.shape
-        outputs[name] = large_empty((kind.maps, *shape), image).fill_(_NOTHING * (kind.start < 0))
-        for maps, own in zip(outputs[name], part.chunk(kind.maps, 1), strict=True):
-            grid = _by_cell(maps) if kind.is_fine else maps
-            grid[*places.T] = own.reshape(len(own), *grid.shape[dims:])
-    return outputs
+    cells = Cells.covering(is_wanted)
+    places = cells.places
+    inputs, is_plain = _inputs_at(places, network, image, levels), ~is_near[*places.T]
+    for dtype in (inference_dtype(device), torch.float32):
+        rows = sparse_outputs(network, inputs.to(dtype), cells, is_plain)
+        if dtype == torch.float32 or rows.isfinite().all():
+            break
+    values, parts = {}, rows.split(network.widths, 1)
+    for (name, kind), part in zip(network.outputs.items(), parts, strict=True):
+        part = part.unflatten(1, (kind.maps, -1)).movedim(1, 0)
+        if missing is not None and kind.is_fine:
+            part = part.masked_fill(_by_cell(missing)[*places.T].flatten(1), -torch.inf)
+        values[name] = part.unflatten(2, (1, *[2 if kind.is_fine else 1] * dims)[-3:])
+    return CellOutputs(functional.pad(places, (3 - dims, 0)), values)
+
+
+def _whole_strides(
+    network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
+) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """The image, mirrored to whole strides and filled where it is missing; and where, if at all."""
+    shape, missing = pixels.shape[-network.dims :], find_missing(pixels, levels)
+    rims = [(0, -side % network.stride) for side in shape]
+    if has_missing := missing.any():
+        pixels, missing = filled(pixels, levels), np.pad(missing.reshape(shape), rims)
+    pixels = pixels.reshape(shape)
+    image = float_tensor(np.pad(pixels, rims, "symmetric") if np.any(rims) else pixels, device)
+    return image, torch.from_numpy(missing).to(device) if has_missing else None
+
+
+def _inputs_at(
+    places: torch.Tensor, network: FieldNetwork, image: torch.Tensor, levels: Levels
+) -> torch.Tensor:
+    voxels, normalisation = _by_cell(image)[*places.T].flatten(1), network.normalisation
+    values = normalisation(voxels, levels)
+    if not network.local_contrast:
+        return values
+    nearby = nearby_peak(normalisation.linear(cell_maxima(image), levels)[None])[0][*places.T]
+    return torch.cat([values, against_peak(normalisation.linear(voxels, levels), nearby)], 1)
 
 
 def _by_cell(image: torch.Tensor) -> torch.Tensor:

@@ -8,11 +8,14 @@ import torch
 from torch.nn import functional
 
 from gpurecon.kernels.filters import local_maximum
+from gpurecon.network.cells import cell_maxima
 
 _DEVIATIONS = 4.2  # chance passes it at one window in 75,000; a neurite of twice the noise has 6
 _SURE, _CLEAR = 1.2, 2.5  # times that: beyond all chance, and bright enough to pass all along
 _FAINT_CELLS = 3
 _BACKGROUND_CELLS, _BACKGROUND_REACH = 8, 2  # so what is up to 64 voxels wide is no background
+_HIGHEST_CREST = 1.0  # noises; what rises further may be a soma
+_SPECK_REACH, _LONE_REACH = 2, 3  # in steps of four voxels
 _MOST_CORRELATION = 3.0  # how much noisier a window may be than if its voxels were independent
 _SAMPLES = 1 << 15
 _LOW_QUANTILES, _THEIR_DEVIATIONS = (0.05, 0.3), (-1.645, -0.524)  # which no neurite reaches
@@ -51,7 +54,10 @@ def standing_out(image: torch.Tensor, noise: float, least: float) -> torch.Tenso
 
 
 def _background(cells: torch.Tensor, noise: float) -> torch.Tensor:
-    """An opening of coarse means, which follows any shading and leaves out what is bright."""
+    """Coarse medians, but never far above an opening, which leaves out whatever is bright.
+
+    The opening alone would also leave out each crest of the shading.
+    """
     dims, rim = cells.ndim, 2 * _BACKGROUND_REACH
     pool = {2: functional.avg_pool2d, 3: functional.avg_pool3d}[dims]
     sides = [min(_BACKGROUND_CELLS, size) for size in cells.shape]
@@ -63,8 +69,39 @@ def _background(cells: torch.Tensor, noise: float) -> torch.Tensor:
     )
     # Shading goes on rising to a face; a soma that the face cuts rises far more.
     opened, mode = sloped.clamp(level, level + noise), {2: "bilinear", 3: "trilinear"}[dims]
-    fine = functional.interpolate(opened[None, None], scale_factor=tuple(sides), mode=mode)[0, 0]
+    ground = _continued(_medians(cells, sides), 1, 1).clamp(opened, opened + _HIGHEST_CREST * noise)
+    fine = functional.interpolate(ground[None, None], scale_factor=tuple(sides), mode=mode)[0, 0]
     return fine[*(slice(side, side + size) for side, size in zip(sides, cells.shape, strict=True))]
+
+
+def _medians(cells: torch.Tensor, sides: list[int]) -> torch.Tensor:
+    """Of every other cell in each box with these ``sides``."""
+    for axis, side in enumerate(sides):
+        size = cells.shape[axis]
+        starts = torch.arange(0, size, side, device=cells.device).clamp(max=size - side)
+        chosen = starts[:, None] + torch.arange(0, side, 2, device=cells.device)
+        cells = cells.index_select(axis, chosen.flatten()).unflatten(axis, chosen.shape)
+        cells = cells.movedim(axis + 1, -1)
+    return cells.flatten(len(sides)).median(-1).values
+
+
+def without_lone_specks(is_bright: torch.Tensor) -> torch.Tensor:
+    """Less what is too short to be a neurite, and too far from all else to be part of one."""
+    grid, kept = cell_maxima(is_bright), (slice(1, -1),) * is_bright.ndim
+    # Beyond a face there may be more.
+    counts = functional.pad(grid.float(), [1, 1] * grid.ndim, value=1)
+    has_company = _box_sums(counts, _LONE_REACH)[kept] > _box_sums(counts, _SPECK_REACH)[kept]
+    stays = local_maximum(grid & has_company, [_SPECK_REACH] * grid.ndim)
+    for axis, size in enumerate(is_bright.shape):
+        stays = stays.repeat_interleave(2, axis).narrow(axis, 0, size)
+    return is_bright & stays
+
+
+def _box_sums(values: torch.Tensor, reach: int) -> torch.Tensor:
+    for size in values.shape:
+        steps = torch.arange(size, device=values.device)
+        values = values.movedim(0, -1) @ ((steps[:, None] - steps).abs() <= reach).float()
+    return values
 
 
 def _continued(values: torch.Tensor, rim: int, slope: float) -> torch.Tensor:

@@ -6,6 +6,7 @@ stands in for it. With all cells, the result is the network's.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -41,9 +42,9 @@ def sparse_outputs(
     maps = skipped.pop()
     for up in unet.upsamples:
         coarse, fine = levels.pop(), levels[-1]
-        risen, skip = _transposed(up.transp_conv.conv.weight, maps, coarse, fine), skipped.pop()
-        maps = torch.cat([risen, skip], 1, out=large_empty((len(skip), 2 * skip.shape[1]), skip))
-        del risen, skip
+        parents = maps[fine.parents(coarse)], maps[-1]
+        maps = _risen_beside(skipped.pop(), *parents, up.transp_conv.conv.weight, fine)
+        del parents
         maps = _block(up.conv_block, maps, fine)
     weight, bias = unet.output_block.parameters()
     return functional.linear(maps[:-2].float(), weight.flatten(1), bias)
@@ -68,21 +69,29 @@ def _strided(layer: Any, leak: float, maps: torch.Tensor, table: torch.Tensor) -
     table = functional.pad(table, (0, 0, 0, 1), value=len(maps) - 1)
     weight = layer.weight.movedim(1, -1).flatten(1).T.contiguous().to(maps.dtype)
     step = values_at_once(maps.device) // len(weight) + 1
-    result, bias = maps.new_empty(len(table), weight.shape[1]), layer.bias.to(maps.dtype)
+    result, bias = large_empty((len(table), weight.shape[1]), maps), layer.bias.to(maps.dtype)
+    spare = large_empty((table[:step].numel(), maps.shape[1]), maps)
     for rows, part in zip(table.split(step), result.split(step), strict=True):
-        gathered = maps.index_select(0, rows.flatten()).view(len(rows), -1)
-        torch.addmm(bias, gathered, weight, out=part)
+        gathered = torch.index_select(maps, 0, rows.flatten(), out=spare[: rows.numel()])
+        torch.addmm(bias, gathered.view(len(rows), -1), weight, out=part)
     return functional.leaky_relu_(result, leak)
 
 
-def _transposed(
-    weight: torch.Tensor, maps: torch.Tensor, coarse: Cells, fine: Cells
+def _risen_beside(
+    skip: torch.Tensor,
+    parents: torch.Tensor,
+    background: torch.Tensor,
+    weight: torch.Tensor,
+    fine: Cells,
 ) -> torch.Tensor:
-    matrix = weight.movedim(1, -1).flatten(1).to(maps.dtype)
-    children = torch.mm(maps, matrix, out=large_empty((len(maps), matrix.shape[1]), maps))
-    rows = coarse.at(fine.places // 2)
-    for column in fine.places.T:
-        rows = 2 * rows + column % 2
-    return _rows(
-        children.view(-1, weight.shape[1]), rows, children[-1].view(-1, weight.shape[1]).mean(0)
-    )
+    """The transposed convolution of `Cells.parents`, and then the maps of the same level."""
+    width, count = skip.shape[1], len(fine.corners)
+    both = large_empty((len(skip), 2 * width), skip)
+    matrices = weight.movedim((0, 1), (-2, -1)).contiguous().to(skip.dtype)
+    places = itertools.product(range(fine.side), repeat=len(fine.shape))
+    for place, part in zip(places, both[:-2, :width].split(count), strict=True):
+        halves, rests = zip(*(divmod(step, 2) for step in place), strict=True)
+        torch.mm(parents[halves], matrices[rests], out=part)
+    both[-2], both[-1, :width] = 0, background @ matrices.flatten(0, -3).mean(0)
+    both[:, width:] = skip
+    return both

@@ -31,10 +31,15 @@ class Normalisation:
         noise = self.noises * levels.noise + levels.unevenness
         return max(noise, self.signal_share * levels.signal) or 1.0
 
+    def linear(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
+        """Before the asinh."""
+        scaled = (image - levels.background) / self.scale(levels)
+        return scaled.nan_to_num(0.0, 0.0, 0.0).clamp(-1e4, 1e4)
+
     def __call__(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
-        scaled = torch.nan_to_num((image - levels.background) / self.scale(levels), 0.0, 0.0, 0.0)
+        scaled = self.linear(image, levels)
         # asinh, written out because torch has no vectorised one for the CPU
-        size = scaled.abs().clamp(max=1e4)
+        size = scaled.abs()
         return torch.copysign(torch.log(size + torch.sqrt(size * size + 1)), scaled)
 
 
@@ -165,7 +170,8 @@ class FieldNetwork(nn.Module):
 
     def _against_surroundings(self, cells: torch.Tensor) -> torch.Tensor:
         """Intensity over the local maximum, of about two cells each way, and at most 3."""
-        intensity = linear_intensity(cells)
+        growth = cells.exp()
+        intensity = (growth - 1 / growth) / 2  # sinh, which undoes the normalisation
         return against_peak(intensity, nearby_peak(intensity.amax(-1)))
 
 
@@ -181,12 +187,6 @@ def nearby_peak(peak: torch.Tensor) -> torch.Tensor:
                 combine(padded.narrow(axis, 0, size), padded.narrow(axis, 2, size)), peak
             )
     return peak / 3 ** (peak.ndim - 1)
-
-
-def linear_intensity(values: torch.Tensor) -> torch.Tensor:
-    """sinh, which undoes the normalisation's asinh."""
-    growth = values.exp()
-    return (growth - 1 / growth) / 2
 
 
 def against_peak(intensity: torch.Tensor, peak: torch.Tensor) -> torch.Tensor:

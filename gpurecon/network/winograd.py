@@ -5,6 +5,8 @@ In 3D, blocks of two cells a side take 8 products a cell in place of 27, and tho
 
 from __future__ import annotations
 
+import itertools
+import math
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -38,12 +40,25 @@ def convolved(
     result[-2], result[-1] = 0, on_even_background(maps[-1], layer, leak)
     step = max(values_at_once(maps.device) // (places * inputs), _LEAST_BLOCKS)
     parts = result[:-2].view(side**dims, -1).split(step * outputs, 1)
+    spare = _Spare(maps, places * min(step, count) * max(inputs, outputs))
     for rows, part in zip(table.split(step, 1), parts, strict=True):
-        values = _along_axes(forth, maps.index_select(0, rows.flatten()), dims)
-        values = torch.bmm(values.view(places, -1, inputs), weights)
+        values = torch.index_select(maps, 0, rows.flatten(), out=spare(rows.numel(), inputs))
+        values = _along_axes(forth, values, dims, spare).view(places, -1, inputs)
+        values = torch.bmm(values, weights, out=spare(*rows.shape, outputs))
         values[at_one] += offsets
-        part.copy_(functional.leaky_relu_(_along_axes(back, values, dims), leak).view(part.shape))
+        values = _along_axes(back, values, dims, spare)
+        part.copy_(functional.leaky_relu_(values, leak).view(part.shape))
     return result
+
+
+class _Spare:
+    """Two buffers in turn. New memory for each step would cost as much as the step."""
+
+    def __init__(self, like: torch.Tensor, size: int) -> None:
+        self.buffers = itertools.cycle(large_empty((2, size), like))
+
+    def __call__(self, *shape: int) -> torch.Tensor:
+        return next(self.buffers)[: math.prod(shape)].view(shape)
 
 
 def on_even_background(maps: torch.Tensor, layer: torch.nn.Module, leak: float) -> torch.Tensor:
@@ -52,9 +67,13 @@ def on_even_background(maps: torch.Tensor, layer: torch.nn.Module, leak: float) 
     return functional.leaky_relu(weight.sum([*range(2, weight.ndim)]) @ maps.float() + bias, leak)
 
 
-def _along_axes(matrix: torch.Tensor, values: torch.Tensor, dims: int) -> torch.Tensor:
+def _along_axes(
+    matrix: torch.Tensor, values: torch.Tensor, dims: int, spare: _Spare
+) -> torch.Tensor:
     for done in (len(matrix) ** axis for axis in range(dims)):
-        values = torch.bmm(matrix.expand(done, -1, -1), values.view(done, matrix.shape[1], -1))
+        values = values.view(done, matrix.shape[1], -1)
+        result = spare(done, len(matrix), values.shape[2])
+        values = torch.bmm(matrix.expand(done, -1, -1), values, out=result)
     return values
 
 

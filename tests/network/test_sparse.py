@@ -10,7 +10,7 @@ from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
 from gpurecon.network.cells import Cells, cell_maxima
-from gpurecon.network.screening import standing_out
+from gpurecon.network.screening import standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
 from gpurecon.network.unet import FieldNetwork, Output
 from gpurecon.network.winograd import convolved
@@ -34,8 +34,13 @@ def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch)
         with_monai=False,
     )
     given = network, Levels(0, 0.3), rng.standard_normal((1, *shape)[-3:]), torch.device("cpu")
-    sparse, dense = (inference.network_outputs(*given, skipped=s) for s in ("tiles", "nothing"))
-    torch.testing.assert_close(sparse, dense, atol=1e-4, rtol=0)
+    cells = inference.outputs_where_needed(*given, "tiles")
+    for name, maps in inference.network_outputs(*given).items():
+        values = cells.values[name]
+        assert values.numel() == maps.numel()
+        for voxel in np.ndindex(values.shape[2:]):
+            places = cells.places * torch.tensor(values.shape[2:]) + torch.tensor(voxel)
+            torch.testing.assert_close(values[..., *voxel], maps[:, *places.T], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("side", [2, 4])
@@ -57,6 +62,37 @@ def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):
     on_tube = np.broadcast_to(TUBE, image.shape)[::2, ::2, ::2] > 0.3
     assert is_bright[on_tube].mean() > 0.9
     assert is_bright[:10].mean() < 0.002
+
+
+def test_a_crest_in_the_shading_is_passed_over_and_a_dim_soma_is_not(rng):
+    soma = (Z - 40) ** 2 + (Y - 90) ** 2 + (X - 30) ** 2 < 20**2
+    image = rng.poisson(120 - 0.25 * np.abs(X - 72) + 25 * soma).astype("f4")
+    is_bright = standing_out(torch.from_numpy(image), 10, 0).numpy()
+    assert is_bright[soma[::2, ::2, ::2]].mean() > 0.99
+    assert is_bright[:, :24].mean() < 0.01
+
+
+def test_only_a_speck_that_is_far_from_all_else_and_from_the_faces_is_passed_over():
+    is_bright = torch.zeros(40, 40, 60, dtype=torch.bool)
+    is_bright[20:24, 8:12, 10:50] = is_bright[:4, 30:34, 30:34] = True
+    is_bright[20:24, 15:19, 30:34] = True
+    kept = is_bright.clone()
+    is_bright[20:24, 29:33, 12:16] = True
+    assert torch.equal(without_lone_specks(is_bright), kept)
+
+
+@pytest.mark.parametrize("shape", [(21, 75, 70), (1, 131, 90)])
+def test_cells_land_where_the_whole_tiles_do(shape, rng):
+    image = rng.poisson(100 + 60 * np.pad(TUBE, 4)[35:][*map(slice, shape)]).astype("f4")
+    image[:, 50:60, :9] = np.nan
+    recipe = FieldRecipe.choose(gpurecon.Volume(image), "image", None, None)
+    recipe, maps = recipe.calibrated(image, torch.device("cpu")), []
+    for skipped in ("tiles", "nothing"):
+        maker = FieldMaker(recipe, torch.device("cpu"), skipped)
+        maker.side, maker.margin = 64, 96
+        maps.append(vars(maker(image)))
+    for name in maker.outputs:
+        np.testing.assert_allclose(maps[0][name], maps[1][name], atol=5e-3)
 
 
 def sparse_field(image, device="cpu"):
