@@ -22,7 +22,8 @@ class Branches:
     """Joins of an end of a centreline (``tip``) to a node of another (``host``), with no loops.
 
     ``tip`` and ``host`` are rows of the curves' nodes; ``evidence`` is what undoing a join costs,
-    as log-odds. ``flows`` and ``stems`` are the join model's, for `minimal_flow_forest`.
+    as log-odds. ``flows`` and ``stems`` are the join model's, for `minimal_flow_forest`. A join
+    that ``is_link`` goes straight on, and is no fork.
     """
 
     tip: np.ndarray
@@ -30,6 +31,7 @@ class Branches:
     evidence: np.ndarray
     flows: np.ndarray | None = field(default=None, repr=False)
     stems: Stems | None = field(default=None, repr=False)
+    is_link: np.ndarray | None = field(default=None, repr=False)
 
     def trees(self, curves: Curves) -> np.ndarray:
         """The tree of each centreline, if all joins with evidence stand."""
@@ -82,8 +84,8 @@ def weigh_branches(survey: Survey, settings: AssemblySettings) -> tuple[Candidat
 def without_loops(curves: Curves, rows: np.ndarray, is_tip: np.ndarray) -> np.ndarray:
     """Which of the (m, 2) joins stand if they are tried in turn. Each end makes one join only."""
     trees, used, stands = Unions(len(curves)), set[int](), np.zeros(len(rows), bool)
-    joins = zip(np.where(is_tip, rows, -1).tolist(), curves.curve[rows].tolist(), strict=True)
-    for join, (tips, (one, other)) in enumerate(joins):
+    columns = np.hstack([np.where(is_tip, rows, -1), curves.curve[rows]]).T.tolist()
+    for join, (*tips, one, other) in enumerate(zip(*columns, strict=True)):
         free = [tip for tip in tips if tip >= 0 and tip not in used]
         if (free or max(tips) < 0) and trees.unite(one, other):
             stands[join] = True

@@ -63,20 +63,24 @@ def join_features(survey: Survey, candidates: Candidates) -> np.ndarray:
 
 def _gathering(survey: Survey, candidates: Candidates) -> np.ndarray:
     """(m, 5) how many arms pass at two distances, and how they aim here, as all do at a soma."""
-    middles, curves = candidates.points.mean(1), survey.curves
+    middles = candidates.points.mean(1)
     distance, near = survey.sparse_nodes.query(middles, 64, distance_upper_bound=_SHELLS_VOX[-1])
-    near = np.minimum(3 * near, len(curves.curve) - 1)
-    outward = unit(stretched(curves.points[near] - middles[:, None], survey.frame.depth))
-    aim = dot(outward, survey.tangents[near]) ** 8
-    shells = np.searchsorted(_SHELLS_VOX, distance)[..., None] == np.arange(len(_SHELLS_VOX))
-    return np.log1p(np.hstack([shells.sum(1), (shells[..., 1:] * aim[..., None]).sum(1)]))
+    found = np.isfinite(distance)
+    place, near, shells = np.nonzero(found)[0], 3 * near[found], len(_SHELLS_VOX)
+    outward = survey.places.take(near, 0) - stretched(middles, survey.frame.depth).take(place, 0)
+    aim = np.square(np.square(dot(unit(outward), survey.tangents.take(near, 0)) ** 2))
+    keys = shells * place + np.searchsorted(_SHELLS_VOX, distance[found])
+    counts, aims = (
+        np.bincount(keys, w, shells * len(middles)).reshape(-1, shells) for w in (None, aim)
+    )
+    return np.log1p(np.hstack([counts, aims[:, 1:]]))
 
 
 def _geometry(survey: Survey, candidates: Candidates, ways: np.ndarray) -> list[np.ndarray]:
     """Angles and offsets among the four arms, each as (m, 2, ..., spans)."""
     curves, depth = survey.curves, survey.frame.depth
     nodes = curves.shifted(candidates.rows[..., None, None, None], ways[..., None, None] * _SPANS)
-    points = survey.places[nodes].astype(np.float32)  # (m, side, arm, span, end, 3)
+    points = survey.places.take(nodes, 0).astype(np.float32)  # (m, side, arm, span, end, 3)
     stems = np.flatnonzero(candidates.soma >= 0)  # a soma's main arm runs to its centre
     surface = stretched(candidates.points[stems, 1], depth)[:, None, None]
     inward = stretched(survey.frame.somas.centres[candidates.soma[stems]], depth)

@@ -21,12 +21,16 @@ from gpurecon.assembly.scoring import model_of, paper_flows
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.stems import hung_from_somas
 from gpurecon.assembly.survey import Survey
-from gpurecon.graphs.orientation import CUT, IN, OUT, Way, cheapest_ways
+from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_ways
 from gpurecon.graphs.traversal import orient
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-_NO_ROOT = Way(0, (IN,))
+# The edges are those down the rows, up the rows, and across the join. An end has only the first.
+_WAYS = np.array(
+    [(IN, OUT, OUT), (OUT, IN, OUT), (OUT, OUT, IN), (IN, OUT, CUT), (OUT, IN, CUT), (OUT,) * 3]
+)
+_FROM_BELOW, _FROM_ABOVE, _FROM_ACROSS, _CUT_BELOW, _CUT_ABOVE, _ROOT = range(len(_WAYS))
 
 
 def minimal_flow_forest(
@@ -89,7 +93,7 @@ def solve_flow(
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
     flows, weight = branches.flows.copy(), settings.flow_weight
-    is_link = np.abs(flows[:, :4]).sum(1) == 0  # it has no inlet to prefer
+    is_link = np.zeros(len(joins), bool) if branches.is_link is None else branches.is_link
     if settings.costs == "paper":  # which prefers no root
         costs, feeding = np.zeros(len(tips)), np.zeros(joins.shape)
     else:
@@ -102,20 +106,16 @@ def solve_flow(
     is_stem = -stems.evidence < costs[ends]
     costs[ends[is_stem]] = -stems.evidence[is_stem]
 
-    def ways(vertex: int) -> list[Way]:
-        if vertex < len(tips):
-            return [_NO_ROOT, Way(costs.item(vertex), (OUT,))]
-        join, is_host = divmod(vertex - len(tips), 2)
-        *inlets, hub = flows[join].tolist()
-        if not is_host:
-            return _side_ways(inlets[0], inlets[1], np.inf, 0)
-        undone = branches.evidence.item(join)
-        return _side_ways(inlets[2], inlets[3], hub if weight else np.inf, undone)
+    ways = np.full((len(rows), len(_WAYS)), np.inf)
+    at_ends, at_sides = ways[: len(tips)], ways[len(tips) :].reshape(-1, 2, len(_WAYS))
+    at_ends[:, _FROM_BELOW], at_ends[:, _ROOT] = 0, costs
+    at_sides[..., [_FROM_ABOVE, _FROM_BELOW]] = flows[:, :4].reshape(-1, 2, 2)
+    at_sides[..., _FROM_ACROSS] = at_sides[:, 0, [_CUT_BELOW, _CUT_ABOVE]] = 0
+    at_sides[:, 1, [_CUT_BELOW, _CUT_ABOVE]] = branches.evidence[:, None]
+    at_sides[:, 1, _ROOT] = flows[:, 4] if weight else np.inf
+    chosen = cheapest_ways(_WAYS, ways, _neighbours(curves, rows, is_link))
 
-    chosen = cheapest_ways(ways, _neighbours(curves, rows, is_link))
-
-    is_root = np.array([IN not in way.states for way in chosen])
-    stands = np.array([CUT not in way.states for way in chosen[len(tips) :: 2]], bool)
+    is_root, stands = chosen == _ROOT, _WAYS[chosen[len(tips) :: 2], 2] != CUT
     edges = np.concatenate([curves.edges, joins[stands]])
     parent = orient(len(curves.curve), edges, rows[is_root])[0]
     forest, is_stem = (
@@ -130,19 +130,7 @@ def _only_somas(frame: Frame) -> Forest:
     return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
 
 
-def _side_ways(up: float, down: float, hub: float, undone: float) -> list[Way]:
-    """The edges are those down the rows, up the rows, and across the join."""
-    return [
-        Way(down, (IN, OUT, OUT)),
-        Way(up, (OUT, IN, OUT)),
-        Way(0, (OUT, OUT, IN)),
-        Way(undone, (IN, OUT, CUT)),
-        Way(undone, (OUT, IN, CUT)),
-        Way(hub, (OUT, OUT, OUT)),
-    ]
-
-
-def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> list[list[int]]:
+def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> np.ndarray:
     """For each vertex, the one before it and the one after it on its curve, and then any aside.
 
     A link lies beyond the forks at its node, or they would see its signal come from the wrong side.
@@ -152,8 +140,8 @@ def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> list[l
     place = np.r_[np.tile([-2, 2], len(curves)), outward * is_link.repeat(2)]
     order = np.lexsort((place, rows))
     along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
-    neighbours: list[list[int]] = [[] for _ in rows]
-    for first, second in np.vstack([along, np.arange(tips, len(rows)).reshape(-1, 2)]).tolist():
-        neighbours[first].append(second)
-        neighbours[second].append(first)
+    neighbours = np.full((len(rows), 3), -1)
+    before, after = along.T
+    neighbours[after, 0], neighbours[before, np.where(before < tips, 0, 1)] = before, after
+    neighbours[tips:, 2] = np.arange(tips, len(rows)) ^ 1
     return neighbours

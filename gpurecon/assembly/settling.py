@@ -37,6 +37,7 @@ class Options:
     rows: np.ndarray
     soma: np.ndarray
     is_tip: np.ndarray
+    is_link: np.ndarray
     direct: np.ndarray
     evidence: np.ndarray
     flows: np.ndarray
@@ -45,7 +46,7 @@ class Options:
     @classmethod
     def none(cls) -> Options:
         pairs, empty = np.zeros((0, 2), np.int64), np.zeros(0)
-        return cls(pairs, pairs[:, 0], pairs > 0, empty, empty, np.zeros((0, 5)), empty)
+        return cls(pairs, pairs[:, 0], pairs > 0, empty > 0, empty, empty, np.zeros((0, 5)), empty)
 
     @classmethod
     def of(cls, links: Links, candidates: Candidates, scores: Scores) -> Options:
@@ -54,6 +55,7 @@ class Options:
             np.vstack([links.rows, candidates.rows]),
             np.r_[np.full(count, -1), candidates.soma],
             np.vstack([np.zeros((count, 2), bool), candidates.kinds == TIP]),
+            np.arange(count + len(candidates)) < count,
             np.r_[np.where(links.is_made, evidence, -np.inf), scores.direct],
             np.r_[evidence, scores.evidence],
             np.vstack([np.tile(_STRAIGHT_ON, (count, 1)), scores.flows]),
@@ -95,7 +97,7 @@ class Settled:
         is_tried = np.isin(_keys(usable.rows), _keys(best.rows))
         for _ in range(_ROUNDS):
             tip, host = best.rows.T
-            branches = Branches(tip, host, best.evidence, best.flows, stems)
+            branches = Branches(tip, host, best.evidence, best.flows, stems, best.is_link)
             forest = solve_flow(curves, branches, self.roots, frame, settings)
             made = best[Joins(best.rows, best.probability).are_made(forest.parent)]
             spare = _among_their_like(usable, forest)[~is_tried]

@@ -69,7 +69,8 @@ class Survey:
         near = np.clip(far - np.diff(spans)[:, 0], 0, spans[:, 0])
         one, other = (rows[..., None] + ways[..., None] * step for step in (near, far))
         low, high = np.minimum(one, other), np.maximum(one, other) + 1
-        return ((self._sums[high] - self._sums[low]) / (high - low)[..., None]).astype(np.float32)
+        means = (self._sums.take(high, 0) - self._sums.take(low, 0)).astype(np.float32)
+        return means / (high - low).astype(np.float32)[..., None]
 
     def headings(self, rows: np.ndarray, ways: np.ndarray) -> np.ndarray:
         """Unit vectors in voxels, out of the arms that begin at ``rows``."""
@@ -154,6 +155,6 @@ def _nearest_others(curves: Curves, sparse: KDTree) -> tuple[np.ndarray, np.ndar
     near = np.minimum(3 * near, len(rows) - 1)
     is_other = np.isfinite(distance) & curves.apart(rows[:, None], near, 2 * distance + 4)
     around = curves.shifted(near[rows, is_other.argmax(1)][:, None], np.arange(-2, 3))
-    gaps, has_other = norm(points[around] - points[:, None]), is_other.any(1)
+    gaps, has_other = norm(points.take(around, 0) - points[:, None]), is_other.any(1)
     neighbour = np.where(has_other, around[rows, gaps.argmin(1)], rows)
     return neighbour, np.where(has_other, gaps.min(1), _FARTHEST_VOX)

@@ -78,13 +78,15 @@ def _windows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (2, n, 2) pixel of each side's window, and the (n, 2) weight of each."""
     normals = tangents[:, ::-1] * (1, -1) / np.hypot(*tangents.T).clip(1e-9)[:, None]
-    steps = np.stack([_SEARCH_VOX, -_SEARCH_VOX])[..., None]
-    places = (points[:, None, None] + steps * normals[:, None, None]).round().astype(int)
-    places = places.clip(0, np.subtract(free.shape, 1))
-    is_free = free[places[..., 0], places[..., 1]]
-    first = is_free.argmax(2)
-    weights = is_free.any(2) / _SEARCH_VOX[first]
-    windows = np.moveaxis(np.take_along_axis(places, first[..., None, None], 2)[:, :, 0], 2, 0)
+    windows, weights = np.zeros((2, len(points), 2), int), np.zeros((len(points), 2))
+    for side, way in enumerate((1, -1)):
+        rows = np.arange(len(points))
+        for step in _SEARCH_VOX:
+            places = (points[rows] + way * step * normals[rows]).round().astype(int)
+            places = places.clip(0, np.subtract(free.shape, 1))
+            is_free = free[*places.T]
+            windows[:, rows[is_free], side] = places[is_free].T
+            weights[rows[is_free], side], rows = 1 / step, rows[~is_free]
     hemmed = ~weights.any(1)
     if hemmed.any():  # take the nearest clear place in any direction
         nearest = ndimage.distance_transform_edt(~free, return_distances=False, return_indices=True)

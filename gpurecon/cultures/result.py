@@ -17,7 +17,7 @@ from gpurecon.io.output_folder import OutputFolder
 from gpurecon.plots.cultures import plot_culture
 from gpurecon.plots.report import notebook_html
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import SOMA_TYPE
+from gpurecon.structures.trees import AXON_TYPE, SOMA_TYPE
 from gpurecon.structures.volume import Volume
 
 __all__ = ["Culture"]
@@ -109,8 +109,10 @@ def neuron_table(forest: Forest, profiles: pd.DataFrame, span: float) -> pd.Data
         "branch_points": total(children > 1).astype(int),
         "tips": total(children == 0).astype(int),
     }
-    segments = {number: initial_segment(own, span) for number, own in profiles.groupby("neuron")}
+    has_axon = profiles["neuron"].isin(profiles["neuron"][profiles["type"] == AXON_TYPE])
+    by_neuron = profiles[has_axon].groupby("neuron")
+    segments = {number: initial_segment(own, span) for number, own in by_neuron}
     ais = pd.DataFrame(list(segments.values()), list(segments), list(AIS_COLUMNS), float)
     table = pd.DataFrame(columns).join(ais.set_axis(ais.index.astype(int)), on="neuron")
-    reach = {number: axon_stem_length(own) for number, own in profiles.groupby("neuron")}
+    reach = {number: axon_stem_length(own) for number, own in by_neuron}
     return table.assign(axon_too_short=table["neuron"].map(reach).astype(float) < span)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gpurecon.fields.sampling import Voxels, sample
 from gpurecon.structures.curves import Curves, normals
 
 _STEP_VOX = 0.75  # between samples of a profile
 _STEPS = 16  # so radii reach 11 voxels
+_GROUND_QUANTILE = 0.2  # of a profile, which is averaged with four others against noise
+_NODES_AT_ONCE = 1 << 14  # bounds memory
 _THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
@@ -33,15 +36,17 @@ def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
     """
     if not len(curves):
         return curves
-    across = normals(curves.tangents())[:, None, None, 0]
-    steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS))[:, :, None]
-    profiles = np.nan_to_num(
-        sample(image, curves.points[:, None, None] + steps * across), False, 0, 0, 0
-    )
-    rows = np.arange(len(profiles))
+    across, rows = normals(curves.tangents())[:, 0], np.arange(len(curves.curve))
+    steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS)).reshape(-1, 1, 1)
+    parts = (slice(start, start + _NODES_AT_ONCE) for start in rows[::_NODES_AT_ONCE])
+    profiles = np.vstack([sample(image, curves.points[at] + steps * across[at]).T for at in parts])
+    profiles[~np.isfinite(profiles)] = 0
     nearby = curves.shifted(rows[:, None], np.arange(-2, 3))
-    profiles = sum(profiles[column] for column in nearby.T) / nearby.shape[1]  # against noise
-    height = profiles[:, 0, 0] - np.quantile(profiles, 0.2, (1, 2))
+    starts, share = np.arange(0, nearby.size + 1, nearby.shape[1]), 1 / nearby.shape[1]
+    profiles = csr_array((np.full(nearby.size, share), nearby.ravel(), starts)) @ profiles
+    rank, rest = divmod(_GROUND_QUANTILE * (2 * _STEPS - 1), 1)
+    height = profiles[:, 0] - np.sort(profiles)[:, int(rank) : int(rank) + 2] @ (1 - rest, rest)
+    profiles = profiles.reshape(-1, 2, _STEPS)
     above = profiles - profiles[:, :1, :1] + height[:, None, None] / 2
     outer = np.where((above < 0).any(2), (above < 0).argmax(2), _STEPS - 1).clip(1)[:, :, None]
     last, first = (np.take_along_axis(above, outer - back, 2) for back in (1, 0))

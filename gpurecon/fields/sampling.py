@@ -48,7 +48,9 @@ def sample(volume: Voxels, positions: np.ndarray) -> np.ndarray:
         return _interpolated(volume, positions.reshape(-1, 3)).reshape(positions.shape[:-1])
     if volume.dtype == np.float16:  # SciPy has no half precision
         volume = volume.astype(np.float32)
-    values = map_coordinates(volume, positions.reshape(-1, 3).T, np.float64, 1, "nearest")
+    places = positions.reshape(-1, 3).T
+    given = (volume[0], places[1:]) if len(volume) == 1 else (volume, places)
+    values = map_coordinates(*given, np.float64, 1, "nearest")
     return values.reshape(positions.shape[:-1])
 
 

@@ -26,8 +26,12 @@ def rows_by_label(labels: np.ndarray) -> list[np.ndarray]:
 
 def best_rows(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """For each label that occurs, the row with the least cost."""
-    order = np.lexsort((costs, labels))
-    return order[np.unique(labels[order], return_index=True)[1]]
+    kinds, kind = np.unique(labels, return_inverse=True)
+    least, best = np.full(len(kinds), np.inf), np.full(len(kinds), len(labels))
+    np.minimum.at(least, kind, costs := costs.astype(np.float64))
+    rows = np.flatnonzero(~(costs > least[kind]))
+    np.minimum.at(best, kind[rows], rows)
+    return best
 
 
 def rank_within(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -89,14 +93,13 @@ def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     for node in reversed(order):
         reach[node] += steps[node]
         reach[above[node]] = max(reach[above[node]], reach[node])
-    children: list[list[int]] = [[] for _ in reach]  # row -1 holds the roots
-    for node in sorted(order, key=reach.__getitem__):
-        children[above[node]].append(node)
-    walked, waiting = [], children[-1]
-    while waiting:
-        walked.append(waiting.pop())
-        waiting += children[walked[-1]]
-    return np.array(walked, np.int64)
+    # A node comes after its parent, and after the whole subtrees of the siblings that go first.
+    nodes = np.array(order[::-1], np.int64)
+    nodes = nodes[np.lexsort((-np.array(reach)[nodes], parent[nodes]))]
+    sizes = sum_beyond(parent, np.ones(len(parent))).astype(np.int64)[nodes]
+    before, offsets = sizes.cumsum() - sizes, np.zeros(len(parent), np.int64)
+    offsets[nodes] = 1 + before - before[np.searchsorted(parent[nodes], parent[nodes])]
+    return np.argsort(sum_to_root(parent, offsets))
 
 
 class Unions:

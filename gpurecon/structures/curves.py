@@ -126,8 +126,8 @@ class Curves:
 
     def shifted(self, rows: np.ndarray, by: np.ndarray | int) -> np.ndarray:
         """The rows ``by`` nodes further on, stopping at the ends of their polylines."""
-        ends = self.ends[self.curve[rows]]
-        return np.clip(rows + by, ends[..., 0], ends[..., 1])
+        ends = self.ends.take(self.curve[rows], 0)
+        return np.minimum(np.maximum(rows + by, ends[..., 0]), ends[..., 1])
 
     def apart(self, first: np.ndarray, second: np.ndarray, nodes: float) -> np.ndarray:
         """Whether rows lie on different polylines, or more than ``nodes`` apart on one."""
@@ -135,7 +135,8 @@ class Curves:
 
     def tangents(self, span: int = 2) -> np.ndarray:
         rows = np.arange(len(self.curve))
-        return unit(self.points[self.shifted(rows, span)] - self.points[self.shifted(rows, -span)])
+        ahead, behind = (self.points.take(self.shifted(rows, by), 0) for by in (span, -span))
+        return unit(ahead - behind)
 
     def headings(self, span: int, skip: int = 0) -> np.ndarray:
         """(curves, 2, 3) outward directions at the ends, over ``span`` nodes after ``skip``."""
