@@ -19,6 +19,7 @@ from gpurecon.imaging.scale import (
     USUAL_WIDTHS,
     Resampling,
     Scale,
+    as_seen_at_scale,
     checked_scale,
     choose_scale,
 )
@@ -118,6 +119,8 @@ class FieldRecipe:
         bright = recipe._bright(image)
         widths = None if checked_scale(scale) else thin_neurite_widths(bright, device)
         usual = _USUAL_WIDTHS.get(self.method, USUAL_WIDTHS)
+        if widths and is_image and volume.is_plane:
+            widths = as_seen_at_scale(widths, bright, device)
         factors = choose_scale(widths, size if widths or is_image else None, scale, usual)
         factors = (1.0, *factors[1:]) if volume.is_plane else factors
         if factors == UNSCALED:

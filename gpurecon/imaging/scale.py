@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from gpurecon.errors import SettingsError
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import find_missing
 from gpurecon.imaging.tiling import tiles
-from gpurecon.imaging.widths import Widths
+from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.runtime.devices import CPU, float_tensor
 from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape, moved_box
 from gpurecon.structures.volume import LazyArray, PartialSize
@@ -27,6 +27,7 @@ UNSCALED: Scale = (1.0, 1.0, 1.0)
 # The middles of the ranges that the generator draws, and the network has therefore seen most.
 USUAL_WIDTHS = Widths(axial=1.7, lateral=1.25)
 _WORTHWHILE = 1.2  # a smaller step would blur the image, and gain nothing
+_MORE_LOOKS = 2
 _USUAL_PIXEL_UM = 0.3  # about the finest that a light microscope resolves
 _LIMITS = (0.25, 64.0)  # beyond them, a factor is a slip
 _READ_VOXELS = 1 << 24  # bounds memory
@@ -58,6 +59,21 @@ def choose_scale(
     if pixel and depth:
         axial = max(axial, lateral * pixel / depth if lateral > 1 else 1)
     return if_worthwhile(axial), lateral, lateral
+
+
+def as_seen_at_scale(widths: Widths, plane: Any, device: torch.device) -> Widths:
+    """A (1, y, x) image's widths, measured again at the scale that they lead to.
+
+    Finer pixels also show fainter and thinner fibres, so one look would leave them too fine.
+    """
+    factor = if_worthwhile(widths.lateral / USUAL_WIDTHS.lateral)
+    for _ in range(_MORE_LOOKS * (factor > 1)):
+        seen = thin_neurite_widths(Resampling.by((1, factor, factor), plane.shape)(plane), device)
+        if seen is None or seen.lateral < _WORTHWHILE * USUAL_WIDTHS.lateral:
+            break
+        widths = replace(widths, lateral=factor * seen.lateral)
+        factor = widths.lateral / USUAL_WIDTHS.lateral
+    return widths
 
 
 def checked_scale(given: float | Sequence[float] | None) -> list[float]:
