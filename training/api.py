@@ -114,5 +114,7 @@ def default_settings(task: str, is_fine_tuning: bool) -> TrainSettings:
     if task == "neurites" and not is_fine_tuning:
         return TrainSettings()
     if task == "neurites":  # which must often unlearn what it took for a neurite
-        return TrainSettings(steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3)
+        return TrainSettings(
+            steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3, generated_share=0.5, average_steps=200
+        )
     return TrainSettings(steps=_FINE_TUNING_STEPS)

@@ -94,11 +94,13 @@ def solve_flow(
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
     flows, weight = branches.flows.copy(), settings.flow_weight
     is_link = np.zeros(len(joins), bool) if branches.is_link is None else branches.is_link
+    neighbours = _neighbours(curves, rows, is_link)
     if settings.costs == "paper":  # which prefers no root
-        costs, feeding = np.zeros(len(tips)), np.zeros(joins.shape)
+        costs, feeding, detours = np.zeros(len(tips)), np.zeros(joins.shape), np.zeros(3)
     else:
         priors = Priors(curves, branches, stems, roots)
         costs, feeding = priors.root_costs(frame), priors.feeding_costs()
+        detours = priors.detour_costs(rows, neighbours)
         flows[:, :4] *= priors.say_of_forks(is_link)[:, None]
     flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
     flows[:, :4] += feeding.repeat(2, 1)
@@ -113,7 +115,7 @@ def solve_flow(
     at_sides[..., _FROM_ACROSS] = at_sides[:, 0, [_CUT_BELOW, _CUT_ABOVE]] = 0
     at_sides[:, 1, [_CUT_BELOW, _CUT_ABOVE]] = branches.evidence[:, None]
     at_sides[:, 1, _ROOT] = flows[:, 4] if weight else np.inf
-    chosen = cheapest_ways(_WAYS, ways, _neighbours(curves, rows, is_link))
+    chosen = cheapest_ways(_WAYS, ways + weight * detours @ (_WAYS == IN).T, neighbours)
 
     is_root, stands = chosen == _ROOT, _WAYS[chosen[len(tips) :: 2], 2] != CUT
     edges = np.concatenate([curves.edges, joins[stands]])

@@ -50,8 +50,7 @@ class JoinModel(nn.Module):
 
     def __init__(self, members: Sequence[JoinLayers]) -> None:
         super().__init__()
-        self.members = list(members)
-        self._registered = nn.ModuleList(members)
+        self.members: Any = nn.ModuleList(members)
 
     @torch.no_grad()
     def judge_nodes(self, survey: Survey) -> np.ndarray:

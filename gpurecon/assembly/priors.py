@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
 from scipy.special import logit
 
 from gpurecon.assembly.branches import Branches
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.stems import Stems
-from gpurecon.graphs.traversal import component_labels
+from gpurecon.graphs.traversal import adjacency, component_labels, sum_beyond
 from gpurecon.structures.curves import Curves
 
 # Log-odds against a tree starting at an end. The model sees a centreline, and not its whole tree.
@@ -27,6 +28,7 @@ _SHARE_POWER = 1.5  # so that one soma in a mesh of passing axons changes little
 _LEAST_STEM_EVIDENCE = -2.0  # log-odds, from which a stem counts as a way to a soma
 _TWIG_VOX = 40.0  # the length of a branch whose fork has half the say
 _ARBOR_VOX = 4000.0  # of cable; the forks of a larger tree have no more say in all
+_DETOUR_COST = 30.0  # for turning all the paths of such an arbor round; less for a smaller one
 _FACE_VOX = 1.5  # how far ahead an end must meet a face to count as leaving
 
 
@@ -93,6 +95,42 @@ class Priors:
         is_fed = self._shares_a_tree(np.r_[np.flatnonzero(self.roots.leaves), self.stems.rows])
         size = self.size_costs[self.sides]
         return np.maximum(size[:, ::-1] - size, 0) * ~is_fed[self.sides]
+
+    def detour_costs(self, rows: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+        """For each of MIFT's vertices and neighbours, of a signal that runs towards a nearer soma.
+
+        A neuron keeps its paths short (Cuntz et al. 2010). Without this, one wrong join between
+        two arbors could hang both from one soma, and leave the other bare.
+        """
+        count, tips, costs = len(rows), 2 * len(self.curves), np.zeros(neighbours.shape)
+        is_likely = self.stems.evidence > _LEAST_STEM_EVIDENCE
+        stems, soma = self.stems.rows[is_likely], self.stems.soma[is_likely]
+        owners = np.unique(np.column_stack([self.tree[self.curves.curve[stems]], soma]), axis=0)
+        is_shared = np.bincount(owners[:, 0], minlength=len(self.curves))[self.tree] > 1
+        is_shared = is_shared[self.curves.curve[rows]]
+        if not is_shared.any():
+            return costs
+        is_edge = (neighbours >= 0) & is_shared[:, None]
+        is_edge[tips:, 2] &= self.evidence.repeat(2) >= 0
+        arc = self.roots.cable.cumsum()[rows]
+        lengths = np.maximum(np.abs(arc[neighbours] - arc[:, None]) * (1, 1, 0), 1e-3)
+        edges = np.column_stack([np.nonzero(is_edge)[0], neighbours[is_edge]])
+        sources = np.searchsorted(rows[:tips], stems)
+        graph = adjacency(count, edges, lengths[is_edge])
+        _, parent, source = dijkstra(graph, True, sources, True, min_only=True)
+        parent, owner = parent.clip(-1), np.full(count + 1, -1)
+        owner[sources] = soma
+        owner = owner[source.clip(-1)] + 1
+        step = (lengths * (is_edge & (neighbours == parent[:, None]))).sum(1)
+        paths = step * sum_beyond(parent, step)  # each edge's part in the sum of all paths
+        cable = np.bincount(owner, step)
+        say = (
+            _DETOUR_COST
+            * np.minimum(cable / _ARBOR_VOX, 1) ** 2
+            / np.bincount(owner, paths).clip(1)
+        )
+        is_outward = is_edge & (parent[neighbours] == np.arange(count)[:, None])
+        return (paths * say[owner])[neighbours] * is_outward
 
     def _share_of_somas(self, stems: np.ndarray) -> np.ndarray:
         """For each centreline, how much of the cable that it might join hangs from somas."""

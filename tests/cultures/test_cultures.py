@@ -40,9 +40,9 @@ def test_real_masks_and_somas(data):
 
 
 def test_generated_crossings_and_cable():
-    crossings, cable, false_somas = score_generated(range(7))
+    crossings, cable, false_somas = score_generated(range(14))
     assert not false_somas
-    assert crossings >= 0.82  # of 38, so that each is worth 0.026
+    assert crossings >= 0.82
     assert cable >= 0.88
 
 

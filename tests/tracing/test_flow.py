@@ -3,6 +3,11 @@ import pytest
 from shapes import polylines
 
 from gpurecon import TraceSettings, tracing
+from gpurecon.assembly.branches import Branches
+from gpurecon.assembly.flow import solve_flow
+from gpurecon.assembly.priors import Roots
+from gpurecon.assembly.stems import Stems
+from gpurecon.structures.somas import Somas
 
 SHAPE = (200, 200, 200)
 
@@ -35,6 +40,19 @@ def test_two_neurons_that_grow_into_each_other_are_split():
     assert len(forest_of(lines, flow_weight=0).roots) == 1
     forest = forest_of(lines)
     assert sorted(forest.points[forest.roots, 2]) == [10, 191]
+
+
+@pytest.mark.parametrize(("cable", "shares"), [(4000, [0.5, 0.5]), (100, [1, 0])])
+def test_one_wrong_join_takes_a_twig_from_a_soma_but_not_its_arbor(cable, shares):
+    points = np.column_stack([np.full((2 * cable, 2), 50), 20 + np.arange(2 * cable)]) * 1.0
+    curves = tracing.Curves.from_runs(points, np.arange(2 * cable) // cable)
+    frame = tracing.Frame((100, 100, 9000), somas=Somas.of([points[:1] - 2, points[-1:] + 2]))
+    stems = Stems(np.array([0, 2 * cable - 1]), np.array([0, 1]), np.array([5.0, 1.0]))
+    join = np.array([cable - 1]), np.array([cable]), np.array([3.0])
+    branches = Branches(*join, np.array([[0, 0, 0, 0, np.inf]]), stems)
+    roots = Roots.of(curves, np.full(2 * cable, 0.01), frame)
+    tree = solve_flow(curves, branches, roots, frame, TraceSettings()).tree_labels()
+    assert [np.mean(tree[:-2] == own) for own in tree[-2:]] == shares
 
 
 @pytest.mark.parametrize(("edge", "trees"), [(0, 2), (40, 1)])
