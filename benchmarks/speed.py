@@ -1,4 +1,7 @@
-"""Time beside the first release, ccc0985, which is taken from the repository's history."""
+"""Time beside the first release, ccc0985, which is taken from the repository's history.
+
+On a CPU that has bfloat16, the release's network uses it, and ours does not.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +17,19 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+import torch
 
 import gpurecon
-from benchmarks.common import DATA, Rows, against, dense_axons
+from benchmarks.common import CROWDS, DATA, Rows, against, dense_axons
 from benchmarks.scorers import yardstick
 from gpurecon.network import inference
+from gpurecon.network.precision import training_dtype
+from gpurecon.runtime.devices import CPU, resolve_device
 
 _ROOT, _RELEASE = Path(__file__).parents[1], "ccc0985"
+_TURNS, _ENOUGH_SECONDS = 2, 30
+# Or handing back the simulated device's memory would count as the host's work.
+_KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 30), "MALLOC_TRIM_THRESHOLD_": str(1 << 32)}
 
 
 def _release(folder: Path) -> Path:
@@ -35,27 +44,29 @@ def _release(folder: Path) -> Path:
     return folder
 
 
-def _beside(release: Path, *arguments: object, threads: int = 0, prints: bool = True) -> str:
-    """One Python command with each version. It ``prints`` its seconds, or else is timed."""
-    times = []
-    for path in ("", release):
-        limits = {"OMP_NUM_THREADS": str(threads)} if threads else {}
-        start = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-P", *map(str, arguments)],
-            env={**os.environ, **limits, "PYTHONPATH": str(path)},
-            capture_output=True,
-            check=True,
-        )
-        times.append(float(done.stdout) if prints else time.perf_counter() - start)
-    return against(times[0], "the release", times[1])
+def _beside(release: Path, *arguments: object, prints: bool = True, **environment: str) -> str:
+    """One Python command with each version, in turns. It ``prints`` its seconds, or is timed."""
+    times: list[float] = []
+    while len(times) < 2 * _TURNS and sum(times) < _ENOUGH_SECONDS:
+        for path in ("", release):
+            start = time.perf_counter()
+            done = subprocess.run(
+                [sys.executable, "-P", *map(str, arguments)],
+                env={**os.environ, **environment, "PYTHONPATH": str(path)},
+                capture_output=True,
+                check=True,
+            )
+            times.append(float(done.stdout) if prints else time.perf_counter() - start)
+    return against(min(times[::2]), "the release", min(times[1::2]))
 
 
-def _loss_by_skipping(gold: yardstick.Tracing, image: np.ndarray, device: str) -> float:
+def _loss_by_skipping(gold: yardstick.Tracing, image: np.ndarray, device: str) -> np.ndarray:
+    """Of neuron F1 and cable F1."""
     sparse, usual = gpurecon.trace(image, device=device), inference._MOST_SPARSE_SHARE
     inference._MOST_SPARSE_SHARE = 0
     dense, inference._MOST_SPARSE_SHARE = gpurecon.trace(image, device=device), usual
-    return yardstick.score(gold, dense)["neuron_f1"] - yardstick.score(gold, sparse)["neuron_f1"]
+    before, after = (yardstick.score(gold, forest) for forest in (dense, sparse))
+    return np.array([before[name] - after[name] for name in ("neuron_f1", "cable_f1")])
 
 
 def run(device: str) -> Rows:
@@ -72,15 +83,14 @@ def run(device: str) -> Rows:
         cases[f"{label} block, rendered"] = gold, yardstick.render_image(gold, shape, 6, 0)
     with tempfile.TemporaryDirectory() as name:
         release, path = _release(Path(name, "release")), Path(name, "image.tif")
-        for label, (gold, image) in cases.items():
+        for label, (_, image) in cases.items():
             gpurecon.write_volume(path, image)
             yield f"{label}, in a warm process", _beside(release, stopwatch, path, device)
-            yield "the same, on one thread", _beside(release, stopwatch, path, device, threads=1)
-            loss = _loss_by_skipping(gold, image, device)
-            yield "the same, against computing every voxel", f"neuron F1 {-loss:+.3f}"
+            if resolve_device(device) == CPU and training_dtype(CPU) == torch.bfloat16:
+                yield "the same, without bfloat16", _beside(release, stopwatch, path, "float32")
         yield (
             "the host's part of that block beside a simulated GPU",
-            _beside(release, stopwatch, path, "simgpu", threads=1),
+            _beside(release, stopwatch, path, "simgpu", **_KEEPING_MEMORY, OMP_NUM_THREADS="1"),
         )
         command = "-m", "gpurecon", "trace", DATA / "noisy-neurons" / "interneuron_40.tif"
         options = "-o", path.with_suffix(".swc"), "--device", device
@@ -94,3 +104,13 @@ def run(device: str) -> Rows:
             "`cultures` on dmso_1, mirrored to 2048²",
             _beside(release, stopwatch, path, device, "trace_culture"),
         )
+    crowds = [
+        (gold, yardstick.render_image(gold, shape, 6, seed))
+        for gold, shape in map(dense_axons, CROWDS)
+        for seed in range(3)
+    ]
+    losses = [_loss_by_skipping(*case, device) for case in (*list(cases.values())[:3], *crowds)]
+    yield (
+        f"against computing every voxel, the mean of {len(losses)} such stacks",
+        "neuron F1 {:+.3f}, cable F1 {:+.3f}".format(*-np.mean(losses, axis=0)),
+    )

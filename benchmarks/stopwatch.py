@@ -1,7 +1,7 @@
 """Print the seconds of one tracing in a warm process. It runs with any release on its path.
 
 ``python stopwatch.py IMAGE DEVICE [FUNCTION]``. On ``simgpu``, they are those outside the device's
-operations, less what the simulator adds to each.
+operations, less what the simulator adds to each. ``float32`` is the CPU, as if it had no bfloat16.
 """
 
 from __future__ import annotations
@@ -45,6 +45,8 @@ class _DeviceClock:
 
 
 def main(path: str, device: str, function: str = "trace") -> None:
+    if device == "float32":
+        device, torch.cpu._is_avx512_bf16_supported = "cpu", lambda: False
     clock = _DeviceClock() if device == "simgpu" else None
     image, times = np.asarray(gpurecon.read_volume(path).channel()), list[float]()
     method = getattr(gpurecon, function)

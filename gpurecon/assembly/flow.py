@@ -89,7 +89,7 @@ def solve_flow(
         return _only_somas(frame)
     assert branches.flows is not None
     assert branches.stems is not None
-    tips, stems = curves.ends.ravel(), branches.stems
+    tips, stems = curves.ends.ravel(), branches.stems.pooled()
     joins = np.column_stack([branches.tip, branches.host])
     rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
     flows, weight = branches.flows.copy(), settings.flow_weight

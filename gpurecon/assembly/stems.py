@@ -6,12 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import expit, gammainc, logit
 
 from gpurecon.assembly.candidates import Candidates
 from gpurecon.assembly.frame import Frame, stretched
 from gpurecon.assembly.scoring import Scores
 from gpurecon.assembly.survey import TOUCH_VOX
-from gpurecon.graphs.traversal import best_rows, component_labels, parent_edges, rows_by_label
+from gpurecon.graphs.traversal import (
+    best_rows,
+    component_labels,
+    parent_edges,
+    rank_within,
+    rows_by_label,
+)
 from gpurecon.structures.curves import Curves, dot, norm, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
@@ -19,6 +26,8 @@ from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 _GRAZING_COSINE = 0.5  # a straight line that meets a ball at a lower one stays in its outer seventh
 # An axon is plain if it is this much thinner than every other stem, or reaches this much further.
 _THINNER, _FURTHER = 0.65, 3.0
+_ALIKE_ENDS = 10  # fitted: so many ends around a soma err together
+_POOLED_STEMS, _SUREST_POOLED = 3, 3.0
 _LEAST_AXON_RADII = 4.0  # its reach, in radii of its soma
 
 
@@ -34,6 +43,19 @@ class Stems:
     def among(cls, candidates: Candidates, scores: Scores) -> Stems:
         is_stem = candidates.soma >= 0
         return cls(candidates.rows[is_stem, 0], candidates.soma[is_stem], scores.evidence[is_stem])
+
+    def pooled(self) -> Stems:
+        """With the odds that a soma has any stems at all given to its likeliest few.
+
+        In glare each of many ends is doubtful, but they are hardly all false.
+        """
+        expected = np.bincount(self.soma, expit(self.evidence))[self.soma] / _ALIKE_ENDS
+        rank = rank_within(self.soma, -self.evidence)
+        odds = logit(gammainc(rank + 1, expected)).clip(max=_SUREST_POOLED)  # by Poisson's law
+        return replace(
+            self,
+            evidence=np.where(rank < _POOLED_STEMS, np.maximum(odds, self.evidence), self.evidence),
+        )
 
 
 def outside_somas(curves: Curves, frame: Frame) -> Curves:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import sys
@@ -32,6 +34,8 @@ _COMMANDS = (
     "cultures-fit",
     "doctor",
 )
+# Importing torch makes a million objects. Searching them for garbage takes a fifth of a short run.
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _INTERRUPTED = 130  # a shell's exit status for Ctrl-C
 
 
@@ -49,6 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
     logger.propagate = False
+    if arguments is None:  # the process is ours
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         return options.run(options) or 0
     except GpureconError as error:

@@ -19,6 +19,7 @@ from gpurecon.fields.somas import (
     somas_at,
     star_cells,
     thick_cells,
+    without_glare,
 )
 from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
@@ -86,7 +87,10 @@ def read_maps(curves: Curves, maps: Maps, pixels: np.ndarray, recipe: FieldRecip
     if len(trails):
         trails = with_cues(measure_radii(trails, pixels, levels.bright), maps)
     if maps.soma is not None:
-        cells = np.vstack([marked_cells(maps.soma), star_cells(curves, len(pixels) == 1)])
+        cells = marked_cells(maps.soma)
+        if len(pixels) > 1:
+            cells = without_glare(cells, pixels, levels.background)
+        cells = np.vstack([cells, star_cells(curves, len(pixels) == 1)])
     elif recipe.method == "field":
         cells = star_cells(curves, len(pixels) == 1)
     elif recipe.method == "mask":

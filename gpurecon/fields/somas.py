@@ -16,6 +16,7 @@ from gpurecon.structures.somas import CELL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
 _SURE_LOGIT, _DOUBTFUL_LOGIT = 1.0, -0.7
+_RIM_STEPS = 3 * np.array([(0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0)])  # cells, in the plane
 _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
 # One with so little of another's volume, and so near it, lies on its trunk.
 _SWELLING_SHARE, _SWELLING_RADII = 1 / 8, 4
@@ -39,6 +40,25 @@ def marked_cells(logits: np.ndarray) -> np.ndarray:
         return np.zeros((0, 3), np.int64)
     bodies = ndimage.label(logits > (_DOUBTFUL_LOGIT if len(logits) > 1 else 0))[0]
     return np.argwhere(np.isin(bodies, np.unique(bodies[logits > _SURE_LOGIT])))
+
+
+def without_glare(cells: np.ndarray, pixels: np.ndarray, background: float) -> np.ndarray:
+    """Less the bodies that are no brighter than twice their rim and half the brightest body."""
+    if not len(cells):
+        return cells
+    body = component_labels(len(cells), KDTree(cells).query_pairs(1, output_type="ndarray"))
+    last = np.subtract(pixels.shape, 1)
+
+    def light(places: np.ndarray, quantile: float) -> float:
+        values = pixels[*(CELL_VOX * places.reshape(-1, 3)).clip(0, last).T]
+        return float(np.quantile(np.nan_to_num(values - background), quantile))
+
+    inside, rims = np.zeros((2, body.max() + 1))
+    for number, rows in enumerate(rows_by_label(body)):
+        rim = (cells[rows, None] + _RIM_STEPS).reshape(-1, 3)
+        rim = rim[KDTree(cells[rows]).query(rim, distance_upper_bound=2)[1] == len(rows)]
+        inside[number], rims[number] = light(cells[rows], 0.75), light(rim, 0.5)
+    return cells[((inside > 2 * rims) | (2 * inside > inside.max()))[body]]
 
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:

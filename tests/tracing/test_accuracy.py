@@ -41,12 +41,12 @@ def test_ideal_fields_of_fmost_blocks_whole_and_in_blocks(dense, name, floor):
 
 @pytest.mark.parametrize(("contrast", "floor"), [(6, 0.86), (2, 0.81)])
 def test_rendered_crowds(dense, contrast, floor):
-    images = (yardstick.render_image(dense(name), (192,) * 3, contrast, 0) for name in CROWDS)
     scores = [
-        yardstick.score(dense(name), gpurecon.trace(image))["neuron_f1"]
-        for name, image in zip(CROWDS, images, strict=True)
+        yardstick.score(gold, gpurecon.trace(yardstick.render_image(gold, (192,) * 3, contrast, n)))
+        for gold in map(dense, CROWDS)
+        for n in range(2)  # one join moves a block's score by up to 0.05
     ]
-    assert np.mean(scores) >= floor
+    assert np.mean([score["neuron_f1"] for score in scores]) >= floor
 
 
 def score_stack(path, **options):
@@ -102,3 +102,7 @@ def test_a_rendered_neuron_is_one_tree_with_its_radii(data):
 def test_a_real_neuron_is_rooted_at_its_soma(data):
     roots, arbor, on_signal = whole_neurons.score_real("pyramidal")
     assert (roots, arbor >= 0.9, on_signal >= 0.85) == (1, True, True)
+
+
+def test_a_soma_in_its_own_glare_is_one_root(data):
+    assert whole_neurons.score_real("glare")[0] == 1

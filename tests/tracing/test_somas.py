@@ -7,8 +7,8 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.stems import outside_somas, with_types
-from gpurecon.fields.somas import separate_somas
+from gpurecon.assembly.stems import Stems, outside_somas, with_types
+from gpurecon.fields.somas import separate_somas, without_glare
 from gpurecon.tracing import Curves, Frame, bridge_gaps
 
 SHAPE, RADIUS = (40, 72, 128), 9
@@ -62,6 +62,23 @@ def test_the_users_somas_replace_those_found_and_need_no_neurite(tmp_path, comma
     forest = gpurecon.read_swc(tmp_path / "a.swc")
     assert sorted(forest.points[forest.is_soma].tolist()) == [[2, 3, 60], [10, 18, 17]]
     assert forest.radii[forest.is_soma].max() == pytest.approx(RADIUS / 2, rel=0.15)
+
+
+@pytest.mark.parametrize(("halo", "bodies"), [(0, 2), (90, 1)])
+def test_a_patch_of_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(halo, bodies):
+    pixels = np.full(SHAPE, 20.0 + halo)
+    pixels[BALLS] = 120
+    pixels[..., :64][BALLS[..., :64]] = 2000
+    kept = without_glare(np.argwhere(BALLS[::2, ::2, ::2]), pixels, 20)
+    assert len(separate_somas(kept)) == bodies
+    assert kept[:, 2].min() < 16
+
+
+def test_many_doubtful_stems_make_a_likely_one_and_a_few_do_not():
+    soma = np.repeat([0, 1], [100, 4])
+    stems = Stems(np.arange(104), soma, -1 - np.arange(104) / 1000).pooled()
+    assert stems.rows[stems.evidence > 0].tolist() == [0, 1, 2]
+    assert stems.evidence[3:].max() <= -1
 
 
 def test_touching_somas_are_parted_and_a_long_one_is_not():

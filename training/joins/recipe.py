@@ -19,7 +19,7 @@ from .questions import Questions
 
 logger = logging.getLogger(__name__)
 
-_MEMBERS = 2  # for stacks
+_MEMBERS = 2
 _VALIDATION = 60  # examples
 # The share of the examples, and the steps for each of them. The first round is told the right
 # answers. Each later one meets the mistakes of the model before it.
@@ -58,8 +58,8 @@ def main() -> None:
         if not path.exists():
             generate(seed, networks).save(path)
 
-    count, saved = 1 if options.planes else _MEMBERS, options.run_dir / "joins.pt"
-    JoinModel([_member(paths, options.run_dir, seed) for seed in range(count)]).save(saved)
+    saved = options.run_dir / "joins.pt"
+    JoinModel([_member(paths, options.run_dir, seed) for seed in range(_MEMBERS)]).save(saved)
     print(saved)
 
 
