@@ -50,11 +50,12 @@ def run(device: str) -> Rows:
         scores = [
             score(
                 gold,
-                gpurecon.trace(yardstick.render_image(gold, shape, contrast, 0), device=device),
+                gpurecon.trace(yardstick.render_image(gold, shape, contrast, seed), device=device),
             )
             for gold, shape in map(dense_axons, CROWDS)
+            for seed in range(3)
         ]
-        yield f"crowd_8000, rendered at contrast {contrast}", describe(scores)
+        yield f"crowd_8000, rendered three times at contrast {contrast}", describe(scores)
     for name in ("OP_1", "OP_4"):
         for method in ("network", "ridge"):
             result = score_stack(DATA / "diadem" / f"{name}.tif", field=method, device=device)

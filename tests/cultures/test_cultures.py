@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from scipy import ndimage
 from scipy.stats import ttest_ind
 
 import gpurecon
-from benchmarks.cultures import score_generated, score_real
+from benchmarks.cultures import cable_changes, score_generated, score_real
 from benchmarks.tissue import dice
 from gpurecon import cultures, scenes, trace_culture
 from gpurecon.cultures import planes
@@ -37,6 +38,11 @@ def test_real_masks_and_somas(data):
     overlap, _, somas, _ = score_real(data)
     assert overlap >= 0.74  # those masks are another program's output, and no truth
     assert somas >= 0.92
+
+
+def test_finer_pixels_and_transposing_keep_a_real_cultures_cable(data):
+    finer, _, transposed = cable_changes(tifffile.imread(data / "cultures" / "chir99021_2.tif"))
+    assert max(abs(finer), abs(transposed)) < 0.1
 
 
 def test_generated_crossings_and_cable():

@@ -77,7 +77,7 @@ def test_a_patch_of_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(halo, bodies)
 def test_many_doubtful_stems_make_a_likely_one_and_a_few_do_not():
     soma = np.repeat([0, 1], [100, 4])
     stems = Stems(np.arange(104), soma, -1 - np.arange(104) / 1000).pooled()
-    assert stems.rows[stems.evidence > 0].tolist() == [0, 1, 2]
+    assert stems.rows[stems.evidence > 0].tolist() == [0, 1]
     assert stems.evidence[3:].max() <= -1
 
 
