@@ -44,7 +44,12 @@ def _release(folder: Path) -> Path:
     return folder
 
 
-def _beside(release: Path, *arguments: object, prints: bool = True, **environment: str) -> str:
+def _beside(
+    release: Path,
+    *arguments: object,
+    prints: bool = True,
+    environment: dict[str, str] | None = None,
+) -> str:
     """One Python command with each version, in turns. It ``prints`` its seconds, or is timed."""
     times: list[float] = []
     while len(times) < 2 * _TURNS and sum(times) < _ENOUGH_SECONDS:
@@ -52,7 +57,7 @@ def _beside(release: Path, *arguments: object, prints: bool = True, **environmen
             start = time.perf_counter()
             done = subprocess.run(
                 [sys.executable, "-P", *map(str, arguments)],
-                env={**os.environ, **environment, "PYTHONPATH": str(path)},
+                env={**os.environ, **(environment or {}), "PYTHONPATH": str(path)},
                 capture_output=True,
                 check=True,
             )
@@ -90,7 +95,13 @@ def run(device: str) -> Rows:
                 yield "the same, without bfloat16", _beside(release, stopwatch, path, "float32")
         yield (
             "the host's part of that block beside a simulated GPU",
-            _beside(release, stopwatch, path, "simgpu", **_KEEPING_MEMORY, OMP_NUM_THREADS="1"),
+            _beside(
+                release,
+                stopwatch,
+                path,
+                "simgpu",
+                environment=_KEEPING_MEMORY | {"OMP_NUM_THREADS": "1"},
+            ),
         )
         command = "-m", "gpurecon", "trace", DATA / "noisy-neurons" / "interneuron_40.tif"
         options = "-o", path.with_suffix(".swc"), "--device", device

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -152,7 +153,8 @@ def _scatter(values: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
     sides = values.shape[-3:]
     is_inside = ((places >= 0) & (places * sides < part.shape[-3:])).all(1)
     for voxel in np.ndindex(sides):
-        grid = part[..., *map(slice, voxel, (None,) * 3, sides)]
+        z, y, x = (slice(start, None, side) for start, side in zip(voxel, sides, strict=True))
+        grid: Any = part[..., z, y, x]
         rows = np.flatnonzero(is_inside)
         for axis in np.flatnonzero(np.mod(part.shape[-3:], sides)):  # a face cuts the last cells
             rows = rows[places[rows, axis] < grid.shape[axis - 3]]

@@ -41,7 +41,7 @@ def test_real_masks_and_somas(data):
 
 
 def test_finer_pixels_and_transposing_keep_a_real_cultures_cable(data):
-    finer, _, transposed = cable_changes(tifffile.imread(data / "cultures" / "chir99021_2.tif"))
+    finer, _, transposed = cable_changes(tifffile.imread(data / "cultures" / "chir99021_10.tif"))
     assert max(abs(finer), abs(transposed)) < 0.1
 
 
