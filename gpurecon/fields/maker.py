@@ -158,7 +158,7 @@ def _scatter(values: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
         rows = np.flatnonzero(is_inside)
         for axis in np.flatnonzero(np.mod(part.shape[-3:], sides)):  # a face cuts the last cells
             rows = rows[places[rows, axis] < grid.shape[axis - 3]]
-        grid[..., *places[rows].T] = values[..., rows, *voxel]
+        grid[..., *places[rows].T] = values[..., voxel[0], voxel[1], voxel[2]][..., rows]
 
 
 def _box_for(name: str, box: Box) -> Box:
