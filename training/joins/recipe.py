@@ -19,7 +19,7 @@ from .questions import Questions
 
 logger = logging.getLogger(__name__)
 
-_MEMBERS = 2
+_MEMBERS = 2  # for stacks
 _VALIDATION = 60  # examples
 # The share of the examples, and the steps for each of them. The first round is told the right
 # answers. Each later one meets the mistakes of the model before it.
@@ -42,7 +42,7 @@ def as_users_may_give_it(example: Example, number: int) -> Example:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir", type=Path)
-    parser.add_argument("--examples", type=int, default=5000, help="2000 for planes")
+    parser.add_argument("--examples", type=int, default=5000, help="3000 for planes")
     parser.add_argument("--planes", action="store_true", help="make the model for planes")
     parser.add_argument("--network", help="by default the shipped one")
     parser.add_argument(
@@ -58,8 +58,8 @@ def main() -> None:
         if not path.exists():
             generate(seed, networks).save(path)
 
-    saved = options.run_dir / "joins.pt"
-    JoinModel([_member(paths, options.run_dir, seed) for seed in range(_MEMBERS)]).save(saved)
+    count, saved = 1 if options.planes else _MEMBERS, options.run_dir / "joins.pt"
+    JoinModel([_member(paths, options.run_dir, seed) for seed in range(count)]).save(saved)
     print(saved)
 
 
