@@ -1,7 +1,6 @@
 """Time beside the first release, ccc0985, which is taken from the repository's history.
 
-On a CPU that has bfloat16, the release's network uses it, and ours does not.
-"""
+On a CPU that has bfloat16, the release's network uses it, and ours does not."""
 
 from __future__ import annotations
 
