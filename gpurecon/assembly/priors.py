@@ -55,6 +55,8 @@ class Priors:
 
     def __init__(self, curves: Curves, branches: Branches, stems: Stems, roots: Roots) -> None:
         self.curves, self.evidence, self.stems, self.roots = curves, branches.evidence, stems, roots
+        is_likely = stems.evidence > _LEAST_STEM_EVIDENCE
+        self.likely_stems, self.their_somas = stems.rows[is_likely], stems.soma[is_likely]
         self.joins = np.column_stack([branches.tip, branches.host])
         self.sides = curves.curve[self.joins]
         self.tree = branches.trees(curves)  # this and the next two are for each centreline
@@ -65,8 +67,7 @@ class Priors:
 
     def root_costs(self, frame: Frame) -> np.ndarray:
         """What it costs each end to be a root."""
-        tips, roots = self.curves.ends.ravel(), self.roots
-        stems = self.stems.rows[self.stems.evidence > _LEAST_STEM_EVIDENCE]
+        tips, roots, stems = self.curves.ends.ravel(), self.roots, self.likely_stems
         costs = np.clip(-logit(roots.probability[tips].astype(np.float64)), *_ROOT_COSTS)
         joined = np.append(self.joins[self.evidence > 0], stems)
         costs = np.where(np.isin(tips, joined), np.maximum(costs, _JOINED_ROOT_COST), costs)
@@ -102,14 +103,13 @@ class Priors:
         A neuron keeps its paths short (Cuntz et al. 2010). Without this, one wrong join between
         two arbors could hang both from one soma, and leave the other bare.
         """
-        count, tips, costs = len(rows), 2 * len(self.curves), np.zeros(neighbours.shape)
-        is_likely = self.stems.evidence > _LEAST_STEM_EVIDENCE
-        stems, soma = self.stems.rows[is_likely], self.stems.soma[is_likely]
+        count, tips = len(rows), 2 * len(self.curves)
+        stems, soma = self.likely_stems, self.their_somas
         owners = np.unique(np.column_stack([self.tree[self.curves.curve[stems]], soma]), axis=0)
         is_shared = np.bincount(owners[:, 0], minlength=len(self.curves))[self.tree] > 1
         is_shared = is_shared[self.curves.curve[rows]]
         if not is_shared.any():
-            return costs
+            return np.zeros(neighbours.shape)
         is_edge = (neighbours >= 0) & is_shared[:, None]
         is_edge[tips:, 2] &= self.evidence.repeat(2) >= 0
         arc = self.roots.cable.cumsum()[rows]

@@ -145,17 +145,17 @@ def _as_maps(outputs: Outputs) -> Outputs:
     if len(maps.get("direction", ())) == 3:  # of a plane
         yy, xx, yx = maps["direction"]
         maps["direction"] = torch.stack([0 * yy, yy, xx, 0 * yy, 0 * yy, yx])
-    return maps | {n: maps[n].sigmoid() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
+    return maps | {n: maps[n].sigmoid_() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
 
 
 def _scatter(values: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
     """Write the (..., n, z, y, x) ``values`` of those cells that lie in a map's ``part``."""
     sides = values.shape[-3:]
-    is_inside = ((places >= 0) & (places * sides < part.shape[-3:])).all(1)
+    inside = np.flatnonzero(((places >= 0) & (places * sides < part.shape[-3:])).all(1))
     for voxel in np.ndindex(sides):
         z, y, x = (slice(start, None, side) for start, side in zip(voxel, sides, strict=True))
         grid: Any = part[..., z, y, x]
-        rows = np.flatnonzero(is_inside)
+        rows = inside
         for axis in np.flatnonzero(np.mod(part.shape[-3:], sides)):  # a face cuts the last cells
             rows = rows[places[rows, axis] < grid.shape[axis - 3]]
         grid[..., *places[rows].T] = values[..., voxel[0], voxel[1], voxel[2]][..., rows]
