@@ -97,10 +97,11 @@ def solve_flow(
     neighbours = _neighbours(curves, rows, is_link)
     if settings.costs == "paper":  # which prefers no root
         costs, feeding, detours = np.zeros(len(tips)), np.zeros(joins.shape), np.zeros(3)
+        hubs = np.zeros(len(joins))
     else:
         priors = Priors(curves, branches, stems, roots)
         costs, feeding = priors.root_costs(frame), priors.feeding_costs()
-        detours = priors.detour_costs(rows, neighbours)
+        detours, hubs = priors.detour_costs(rows, neighbours), priors.hub_costs()
         flows[:, :4] *= priors.say_of_forks(is_link)[:, None]
     flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
     flows[:, :4] += feeding.repeat(2, 1)
@@ -114,7 +115,7 @@ def solve_flow(
     at_sides[..., [_FROM_ABOVE, _FROM_BELOW]] = flows[:, :4].reshape(-1, 2, 2)
     at_sides[..., _FROM_ACROSS] = at_sides[:, 0, [_CUT_BELOW, _CUT_ABOVE]] = 0
     at_sides[:, 1, [_CUT_BELOW, _CUT_ABOVE]] = branches.evidence[:, None]
-    at_sides[:, 1, _ROOT] = flows[:, 4] if weight else np.inf
+    at_sides[:, 1, _ROOT] = flows[:, 4] + hubs if weight else np.inf
     chosen = cheapest_ways(_WAYS, ways + weight * detours @ (_WAYS == IN).T, neighbours)
 
     is_root, stands = chosen == _ROOT, _WAYS[chosen[len(tips) :: 2], 2] != CUT

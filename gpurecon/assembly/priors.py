@@ -19,6 +19,7 @@ _ROOT_COSTS = (-1.0, 6.0)  # the least and the most that it may ask
 _JOINED_ROOT_COST = 2.0  # the least at an end that is joined, which would make the root a fork
 _LARGE_ROOT_COST = 12.0  # inside the volume, for each factor of e in cable beyond a small tree's
 _SMALL_TREE_VOX = 1100.0  # fitted
+_HUB_SHARE = 0.3  # of that cost, at a fork: an unseen soma leaves a large tree too
 # A wrong join spoils two trees and a break one, so a root is favoured: most where it enters.
 _ROOT_BONUS, _ENTERING_BONUS = 1.0, 3.0
 _PLANE_ROOT_COST = 3.0  # a plane's overlaps turn flows back, and must not split a tree for it
@@ -77,6 +78,13 @@ class Priors:
         extra = np.where(roots.leaves[tips], -_ENTERING_BONUS * roots.probability[tips], inside)
         share = self._share_of_somas(stems).repeat(2) ** _SHARE_POWER
         return costs + extra + share * np.maximum(_SECOND_ROOT_COST - extra, 0)
+
+    def hub_costs(self) -> np.ndarray:
+        """What it costs each join to be a root, beyond the model's odds.
+
+        A large arbor has forks enough to find one that looks like a hub, and would break off there.
+        """
+        return _HUB_SHARE * self.size_costs[self.sides[:, 1]]
 
     def say_of_forks(self, is_link: np.ndarray) -> np.ndarray:
         """How far each join's flow counts. Twigs point any way, and many would outvote a trunk.

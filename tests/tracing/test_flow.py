@@ -71,3 +71,17 @@ def test_a_large_arbor_hangs_from_its_axon_and_not_from_a_scrap():
     weak = tracing.Branches(curves.ends[1:, 0], curves.ends[:2, 1], np.array([-3.0, -0.5]))
     forest = tracing.minimal_flow_forest(curves, weak, (100, 100, 6000))
     assert forest.tree_lengths().max() >= 5000
+
+
+def test_a_large_arbor_does_not_break_off_at_a_fork_that_might_be_a_hub():
+    axon, arbor = [[50, 50, 0], [50, 50, 4000]], [[50, 50, 4003], [50, 50, 9000]]
+    drawn = polylines(axon, arbor, [[50, 52, 6000], [50, 90, 6000]])
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    hosts = np.array([curves.ends[0, 1], curves.ends[1, 0] + 1997])
+    flows, none = np.array([(0, 0, 0, 0, np.inf), (0, 0, 0, 0, 0.25)]), np.zeros(0, np.int64)
+    weak = tracing.Branches(
+        curves.ends[1:, 0], hosts, np.array([-1.5, 5]), flows, Stems(none, none, np.zeros(0))
+    )
+    frame = tracing.Frame((100, 100, 10000))
+    roots = Roots.of(curves, np.full(len(curves.curve), 0.4), frame)
+    assert len(solve_flow(curves, weak, roots, frame, TraceSettings()).roots) == 1
