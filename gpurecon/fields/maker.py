@@ -17,7 +17,7 @@ from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
-from gpurecon.network.inference import Outputs, Skipped, network_outputs, outputs_where_needed
+from gpurecon.network.inference import CellOutputs, Outputs, Skipped, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
 from gpurecon.structures.somas import CELL_VOX
@@ -108,13 +108,13 @@ class FieldMaker:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
             torch.from_numpy(parts["field"]).copy_(ridges(pixels, self.device)[inner])
             return
-        given = self.network, recipe.levels, pixels, self.device
-        if cells := outputs_where_needed(*given, self.skipped):
-            places = cells.places.cpu().numpy() - box_origin(inner) // CELL_VOX
-            for name, values in _as_maps(cells.values).items():
+        found = outputs_where_needed(self.network, recipe.levels, pixels, self.device, self.skipped)
+        if isinstance(found, CellOutputs):
+            places = found.places.cpu().numpy() - box_origin(inner) // CELL_VOX
+            for name, values in _as_maps(found.values).items():
                 _scatter(values.cpu().numpy(), places, parts[name])
         else:
-            for name, values in _as_maps(network_outputs(*given)).items():
+            for name, values in _as_maps(found).items():
                 torch.from_numpy(parts[name]).copy_(values[_box_for(name, inner)])
 
     def _occupied(self, pixels: np.ndarray) -> Box:

@@ -62,7 +62,7 @@ def choose_scale(
 
 
 def as_seen_at_scale(widths: Widths, plane: Any, device: torch.device) -> Widths:
-    """A (1, y, x) image's widths, measured again at the scale that they lead to.
+    """A (1, y, x) image's widths, measured again at the scale that the network would work at.
 
     Finer pixels also show fainter and thinner fibres, so one look would leave them too fine.
     """

@@ -58,11 +58,22 @@ def network_outputs(
     A network for planes takes a single one.
     """
     image, missing = _whole_strides(network, levels, pixels, device)
-    image = network.normalisation(image, levels)[None, None]
     told = None if hints is None else float_tensor(hints[None], device)
+    return _everywhere(network, levels, image, missing, pixels.shape, told)
+
+
+def _everywhere(
+    network: FieldNetwork,
+    levels: Levels,
+    image: torch.Tensor,
+    missing: torch.Tensor | None,
+    shape: tuple[int, ...],
+    hints: torch.Tensor | None = None,
+) -> Outputs:
+    image, device = network.normalisation(image, levels)[None, None], image.device
     for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
         with mixed_precision(device, dtype):
-            outputs = network(image, all_outputs=True, hints=told)
+            outputs = network(image, all_outputs=True, hints=hints)
         if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
             break
     results = {}
@@ -70,7 +81,7 @@ def network_outputs(
         maps = outputs[name][0].float()
         if missing is not None and kind.is_fine:
             maps = maps.masked_fill(missing, -torch.inf)
-        grid = [-(-side // (1 if kind.is_fine else network.fold)) for side in pixels.shape]
+        grid = [-(-side // (1 if kind.is_fine else network.fold)) for side in shape]
         results[name] = maps[:, *map(slice, grid[-network.dims :])].reshape(-1, *grid)
     return results
 
@@ -82,15 +93,15 @@ def outputs_where_needed(
     pixels: np.ndarray,
     device: torch.device,
     skipped: Skipped,
-) -> CellOutputs | None:
+) -> CellOutputs | Outputs:
     """`network_outputs`, less the whole tile or each cell in which nothing stands out.
 
-    None if nothing is to be ``skipped``, or so little that the device's own convolutions are as
-    fast.
+    They are whole if nothing is to be ``skipped``, or so little that the device's own convolutions
+    are as fast.
     """
     # With a smaller stride, a block could overhang the tile.
     if skipped == "nothing" or network.fold != 2 or network.stride < 8 or network.hints:
-        return None
+        return network_outputs(network, levels, pixels, device)
     image, missing = _whole_strides(network, levels, pixels, device)
     dims, least = image.ndim, _FAINTEST * network.normalisation.scale(levels)
     is_bright = standing_out(image, levels.dark, least)
@@ -102,7 +113,7 @@ def outputs_where_needed(
         return CellOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
     if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
         if device.type != "cpu":
-            return None
+            return _everywhere(network, levels, image, missing, pixels.shape)
         is_wanted = torch.ones_like(is_wanted)
     cells = Cells.covering(is_wanted)
     places = cells.places
