@@ -1,4 +1,6 @@
-"""NeuroTreeTracer with the default settings, beside Otsu's threshold on the logarithm."""
+"""NeuroTreeTracer with the default settings, beside Otsu's threshold on the logarithm.
+
+Not all somas of the real images are marked, so some of the further ones are true."""
 
 from __future__ import annotations
 
@@ -96,12 +98,13 @@ def cable_changes(image: np.ndarray, **options: Any) -> np.ndarray:
 
 
 def run(device: str) -> Rows:
-    ours, peer, somas, others = score_real(DATA, device=device)
-    yield (
-        "cultures",
-        f"Dice {ours:.3f}; Otsu {peer:.3f}; {somas:.0%} of the marked somas, and {others} more, "
-        "of which some are true and unmarked",
-    )
+    paper = gpurecon.load_settings(gpurecon.CultureSettings, "paper")
+    for label, settings in (("", None), (", preset paper", paper)):
+        ours, peer, somas, others = score_real(DATA, device=device, settings=settings)
+        yield (
+            f"cultures{label}",
+            f"Dice {ours:.3f}; Otsu {peer:.3f}; {somas:.0%} of the marked somas, and {others} more",
+        )
     for label, varied in (("", False), (" with glia and stray fibres", True)):
         crossings, cable, false = score_generated(range(200, 228), varied, device=device)
         yield (
