@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .loop import fit
 from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI
+from .pairs import has_tracings
 from .settings import TrainSettings
 from .spines import labelled as spines
 from .spines.task import SPINES
@@ -75,7 +77,7 @@ def train(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    chosen = default_settings(task, start_from is not None)
+    chosen = default_settings(task, start_from is not None, data_dir)
     chosen = chosen if settings is None else load_settings(TrainSettings, settings)
     place = resolve_device(device)
     start_from = None if start_from is None and task == "neurites" else start_from or "shipped"
@@ -108,13 +110,13 @@ def train(
     )
 
 
-def default_settings(task: str, is_fine_tuning: bool) -> TrainSettings:
+def default_settings(task: str, is_fine_tuning: bool, data_dir: PathLike) -> TrainSettings:
     if task not in ("neurites", "nuclei", "spines"):
         raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
     if task == "neurites" and not is_fine_tuning:
         return TrainSettings()
     if task == "neurites":  # which must often unlearn what it took for a neurite
-        return TrainSettings(
-            steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3, generated_share=0.5, average_steps=200
-        )
+        settings = TrainSettings(steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3, average_steps=200)
+        # Tracings lie off the centre and leave neurites out, so they teach more faults than masks.
+        return replace(settings, generated_share=0.5) if has_tracings(data_dir) else settings
     return TrainSettings(steps=_FINE_TUNING_STEPS)

@@ -57,6 +57,10 @@ class Pair:
         return np.searchsorted(np.union1d(0, labels), labels).astype(np.int32) * self.known
 
 
+def has_tracings(folder: PathLike) -> bool:
+    return Path(folder).is_dir() and bool(files_in(folder, (".swc",)))
+
+
 def read_pairs(
     folder: PathLike, endings: Sequence[str], channel: int | None, **reading: Any
 ) -> Iterator[Pair]:

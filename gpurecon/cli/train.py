@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from gpurecon.training.api import default_settings
 
-    settings = default_settings(options.task, options.start_from is not None)
+    settings = default_settings(options.task, options.start_from is not None, options.data_dir)
     if options.config is not None:
         settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
     if options.steps is not None:

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from gpurecon.training.api import default_settings
 from gpurecon.training.neurites import labelled
 from gpurecon.training.neurites.alignment import centred, densely, in_voxels
 from gpurecon.training.neurites.blocks import LabelledBlock
@@ -174,3 +175,11 @@ def test_corrections_teach_the_join_model(block, tmp_path):
     assert result.best_f1 > result.start_f1
     tuned = gpurecon.trace(image, checkpoint=result.best)
     assert len(tuned.roots) > (len(plain.roots) + len(forest.roots)) / 2
+
+
+def test_tracings_are_mixed_with_more_generated_patches_than_masks(tmp_path):
+    (tmp_path / "a.labels.tif").touch()
+    with_masks = default_settings("neurites", True, tmp_path)
+    (tmp_path / "b.SWC").touch()
+    with_tracings = default_settings("neurites", True, tmp_path)
+    assert with_tracings.generated_share > with_masks.generated_share > 0
