@@ -22,6 +22,18 @@ Result = TypeVar("Result")
 _TASKS_A_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
 _CONNECT_SECONDS = 10  # before a scheduler counts as absent
 _ENVIRONMENT_SETTING = "distributed.nanny.pre-spawn-environ"
+# Dask's profiler and its clock would take a tenth of each core.
+_LITTLE_WATCHING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+# A worker's threads take turns, so they share one heap, and keep it from block to block.
+_ALLOCATOR = {
+    "MALLOC_TRIM_THRESHOLD_": None,  # Dask's value halves the speed through page faults
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(1 << 28),
+    "MALLOC_TOP_PAD_": str(1 << 29),
+}
 
 
 @contextmanager
@@ -58,10 +70,13 @@ def _local_cluster(workers: int) -> Iterator[Any]:
     threads = max(min(torch.get_num_threads(), os.cpu_count() or 1) // workers, 1)
     environment = {
         **{f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")},
-        "MALLOC_TRIM_THRESHOLD_": None,  # Dask's value halves the speed through page faults
+        **_ALLOCATOR,
         LOCAL_WORKER: "1",
     }
-    with _environment_restored(), dask.config.set({_ENVIRONMENT_SETTING: environment}):
+    with (
+        _environment_restored(),
+        dask.config.set({_ENVIRONMENT_SETTING: environment, **_LITTLE_WATCHING}),
+    ):
         try:
             cluster = LocalCluster(
                 n_workers=workers,

@@ -137,6 +137,9 @@ def test_local_workers_keep_their_allocator_and_leave_our_environment(monkeypatc
     before = dict(os.environ)
     with dask_client(1, None) as client:
         (environment,) = client.run(lambda: psutil.Process().environ()).values()
+        (callbacks,) = client.run(lambda dask_worker: list(dask_worker.periodic_callbacks)).values()
+    assert "heartbeat" in callbacks
+    assert "profile" not in callbacks
     assert "MALLOC_TRIM_THRESHOLD_" not in environment
     assert environment["MKL_NUM_THREADS"] == environment["OMP_NUM_THREADS"]
     assert dict(os.environ) == before
