@@ -13,6 +13,7 @@ from benchmarks.common import Rows, dense_axons, run_command
 from benchmarks.scorers import yardstick
 
 _BLOCK = 128
+_TURNS = 3  # the least time counts, as a shared machine's speed drifts from minute to minute
 
 
 def _repeated(block: np.ndarray, count: int, path: Path) -> Path:
@@ -43,9 +44,14 @@ def run(device: str) -> Rows:
         yield "160 blocks of a field, one thread", f"{many:.0f} s; {growth}"
 
         path = _repeated(yardstick.render_image(*crowd, 6, 0), 64, folder / "image.zarr")
-        one, two = trace(path, *in_blocks, threads=1)[0], trace(path, *in_blocks, "--workers", 2)[0]
+        turns = [
+            (trace(path, *in_blocks, threads=1)[0], trace(path, *in_blocks, "--workers", 2)[0])
+            for _ in range(_TURNS)
+        ]
+        one, two = np.min(turns, axis=0)
+        ratios = ", ".join(f"{alone / shared:.2f}" for alone, shared in turns)
         yield "64 blocks of an image, one thread", f"{one:.0f} s"
-        yield "the same, on two workers", f"{two:.0f} s; **{one / two:.2f} ×**"
+        yield "the same, on two workers", f"{two:.0f} s; **{one / two:.2f} ×**; by turn {ratios}"
 
         sparse = yardstick.render_image(*dense_axons("fmost_6656_2304_21504"), 6, 0)
         gpurecon.write_volume(folder / "sparse.tif", sparse)
