@@ -4,6 +4,7 @@ import simulated_gpu
 import torch
 
 import gpurecon
+from gpurecon.assembly.model import shipped_join_model
 from gpurecon.runtime import devices
 
 
@@ -29,6 +30,7 @@ def test_a_librarys_plain_error_counts_as_full_memory_and_no_other_does():
 
 def test_a_field_is_traced_on_a_device_with_no_room(block):
     field = gpurecon.render_field(block[1], block[0].shape)[:24]
+    shipped_join_model.cache_clear()  # or an earlier test may have left it on the device
     with simulated_gpu.watch(memory_limit=20_000):
         found = gpurecon.trace_field(field, device="simgpu")
     np.testing.assert_array_equal(found.points, gpurecon.trace_field(field, device="cpu").points)

@@ -30,9 +30,8 @@ def test_snippets_run(page, block, tmp_path, monkeypatch, command):
             exec(text, names)
         elif language == "toml":
             Path("a.toml").write_text(text)
-            assert (
-                gpurecon.load_settings(gpurecon.TraceSettings, "a.toml") != gpurecon.TraceSettings()
-            )
+            kind = gpurecon.TrainSettings if "[train]" in text else gpurecon.TraceSettings
+            assert gpurecon.load_settings(kind, "a.toml") != kind()
         else:
             for line in text.splitlines():
                 status, _, err = command(*shlex.split(line, comments=True)[1:])

@@ -18,7 +18,7 @@ from gpurecon.assembly.survey import Survey
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike
 from gpurecon.network.checkpoint import checkpoint_summary, read_tensors, write_tensors
-from gpurecon.runtime.devices import float_tensor, halving_on_oom
+from gpurecon.runtime.devices import float_tensor, halving_on_oom, on_cpu_if_full
 from gpurecon.runtime.shipped import shipped_model
 
 FORMAT, FORMAT_VERSION = "gpurecon join model", 1
@@ -117,5 +117,5 @@ def shipped_join_model(device: torch.device | str = "cpu", is_plane: bool = Fals
 def join_model_for(checkpoint: PathLike | None, device: torch.device, is_plane: bool) -> JoinModel:
     """The one that a user's corrections taught along with a network, or else the shipped one."""
     if checkpoint and (own := checkpoint_summary(checkpoint)["extras"].get("joins")):
-        return JoinModel.of(own, checkpoint).to(device)
-    return shipped_join_model(device, is_plane)
+        return on_cpu_if_full(lambda place: JoinModel.of(own, checkpoint).to(place), device)
+    return on_cpu_if_full(lambda place: shipped_join_model(place, is_plane), device)
