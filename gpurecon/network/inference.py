@@ -59,18 +59,18 @@ def network_outputs(
     """
     image, missing = _whole_strides(network, levels, pixels, device)
     told = None if hints is None else float_tensor(hints[None], device)
-    return _everywhere(network, levels, image, missing, pixels.shape, told)
+    image = network.normalisation(image, levels)  # under one name, so that the raw tile is freed
+    return _everywhere(network, image, missing, pixels.shape, told)
 
 
 def _everywhere(
     network: FieldNetwork,
-    levels: Levels,
-    image: torch.Tensor,
+    normalised: torch.Tensor,
     missing: torch.Tensor | None,
     shape: tuple[int, ...],
     hints: torch.Tensor | None = None,
 ) -> Outputs:
-    image, device = network.normalisation(image, levels)[None, None], image.device
+    image, device = normalised[None, None], normalised.device
     for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
         with mixed_precision(device, dtype):
             outputs = network(image, all_outputs=True, hints=hints)
@@ -113,7 +113,8 @@ def outputs_where_needed(
         return CellOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
     if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
         if device.type != "cpu":
-            return _everywhere(network, levels, image, missing, pixels.shape)
+            image = network.normalisation(image, levels)
+            return _everywhere(network, image, missing, pixels.shape)
         is_wanted = torch.ones_like(is_wanted)
     cells = Cells.covering(is_wanted)
     places = cells.places
