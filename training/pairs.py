@@ -58,7 +58,22 @@ class Pair:
 
 
 def has_tracings(folder: PathLike) -> bool:
-    return Path(folder).is_dir() and bool(files_in(folder, (".swc",)))
+    """Whether any of its images has an SWC file."""
+    if not Path(folder).is_dir():
+        return False
+    files = _files_by_key(folder, (".swc",))
+    return any(key.removesuffix(".tif") + ".swc" in files for key in files if key.endswith(".tif"))
+
+
+def _files_by_key(folder: PathLike, endings: Sequence[str]) -> dict[str, Path]:
+    """The images and the files with these ``endings``, by lower-case name; images as ``.tif``."""
+    others = [ending for ending in endings if not ending.endswith(".tif")]
+    files = {path.name.lower(): path for path in files_in(folder, tuple(others))}
+    for path in files_in(folder, IMAGE_SUFFIXES):
+        key = path.stem.removesuffix(".ome").lower()
+        if path.suffix.lower() != ".png" or f"{key}.swc" not in files:  # a tracing's own picture
+            files[f"{key}.tif"] = path
+    return files
 
 
 def read_pairs(
@@ -71,12 +86,7 @@ def read_pairs(
     remedy = f"give one with pairs of NAME.tif and {' or '.join(f'NAME{end}' for end in endings)}"
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; {remedy}")
-    others = [ending for ending in endings if not ending.endswith(".tif")]
-    files = {path.name.lower(): path for path in files_in(folder, tuple(others))}
-    for path in files_in(folder, IMAGE_SUFFIXES):
-        key = path.stem.removesuffix(".ome").lower()
-        if path.suffix.lower() != ".png" or f"{key}.swc" not in files:  # a tracing's own picture
-            files[f"{key}.tif"] = path
+    files = _files_by_key(folder, endings)
     stems = [key.removesuffix(".tif") for key in files if key.endswith(".tif")]
     partners = {s: s + end for s in stems for end in reversed(endings) if s + end in files}
     if not partners:

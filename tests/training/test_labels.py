@@ -181,5 +181,7 @@ def test_tracings_are_mixed_with_more_generated_patches_than_masks(tmp_path):
     (tmp_path / "a.labels.tif").touch()
     with_masks = default_settings("neurites", True, tmp_path)
     (tmp_path / "b.SWC").touch()
+    assert default_settings("neurites", True, tmp_path) == with_masks  # it has no image yet
+    (tmp_path / "b.tif").touch()
     with_tracings = default_settings("neurites", True, tmp_path)
     assert with_tracings.generated_share > with_masks.generated_share > 0
