@@ -11,6 +11,7 @@ from gpurecon.assembly.candidates import SOMA, Candidates
 from gpurecon.assembly.frame import stretched
 from gpurecon.assembly.likeness import Likeness
 from gpurecon.assembly.survey import BRIGHTNESS, CALIBRE, Survey
+from gpurecon.kernels.neighbours import nearest_in
 from gpurecon.structures.curves import dot, norm, unit
 
 _SPANS = np.array([(0, 3), (1, 7), (3, 12), (6, 22), (0, 45)])  # nodes, for an arm's directions
@@ -64,7 +65,7 @@ def join_features(survey: Survey, candidates: Candidates) -> np.ndarray:
 def _gathering(survey: Survey, candidates: Candidates) -> np.ndarray:
     """(m, 5) how many arms pass at two distances, and how they aim here, as all do at a soma."""
     middles = candidates.points.mean(1)
-    distance, near = survey.sparse_nodes.query(middles, 64, distance_upper_bound=_SHELLS_VOX[-1])
+    distance, near = nearest_in(survey.sparse_nodes, middles, 64, _SHELLS_VOX[-1])
     found = np.isfinite(distance)
     place, near, shells = np.nonzero(found)[0], 3 * near[found], len(_SHELLS_VOX)
     outward = survey.places.take(near, 0) - stretched(middles, survey.frame.depth).take(place, 0)
@@ -116,7 +117,7 @@ def _between(survey: Survey, candidates: Candidates, brightness: np.ndarray) -> 
     bridges = candidates.bridges(survey, _BETWEEN, np.arange(len(candidates))[:, None])
     places = np.hstack([bridges, ahead.reshape(-1, 4, 3)])
     chords = unit(np.diff(candidates.points, axis=1)).repeat(len(_BETWEEN), 1)
-    distance, near = index.query(places)
+    distance, near = nearest_in(index, places)
     values, ways = channels[near], np.hstack([chords, headings.reshape(-1, 4, 3)])
     values[..., BRIGHTNESS] -= brightness[:, :1]
     values = np.dstack([values, np.log1p(distance), np.abs(dot(tangents[near], ways))])

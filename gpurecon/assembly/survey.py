@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.frame import Frame, stretched
+from gpurecon.kernels.neighbours import nearest_in
 from gpurecon.structures.curves import Curves, norm, unit
 
 STRENGTH, CALIBRE, BRIGHTNESS, FORK, ALIGNMENT, CROWDING, BEND, BEADING = range(8)
@@ -127,9 +128,7 @@ class Survey:
 
 def _neighbourhoods(centres: np.ndarray, counts: np.ndarray) -> tuple[csr_array, np.ndarray]:
     """The weights that average each cell's nearest, and (k, 2) how far off those lie, as logs."""
-    distance, near = KDTree(centres).query(
-        centres, _CONTEXT_CELLS, distance_upper_bound=_CONTEXT_VOX
-    )
+    distance, near = nearest_in(KDTree(centres), centres, _CONTEXT_CELLS, _CONTEXT_VOX)
     distance, near = distance.clip(max=_CONTEXT_VOX), near.clip(max=len(centres) - 1)
     weights = counts[near] * (1 - (distance / distance[:, -1:]) ** 4)
     starts = np.arange(0, near.size + 1, _CONTEXT_CELLS)
@@ -151,7 +150,7 @@ def _upright_gain(curves: Curves, dark: float) -> float:
 def _nearest_others(curves: Curves, sparse: KDTree) -> tuple[np.ndarray, np.ndarray]:
     """The nearest of every third node, and then of the nodes around that one."""
     points, rows = curves.points, np.arange(len(curves.curve))
-    distance, near = sparse.query(points, 10, distance_upper_bound=_FARTHEST_VOX)
+    distance, near = nearest_in(sparse, points, 10, _FARTHEST_VOX)
     near = np.minimum(3 * near, len(rows) - 1)
     is_other = np.isfinite(distance) & curves.apart(rows[:, None], near, 2 * distance + 4)
     around = curves.shifted(near[rows, is_other.argmax(1)][:, None], np.arange(-2, 3))

@@ -13,6 +13,16 @@ from gpurecon.runtime.devices import halving_on_oom
 _PAIRS_AT_ONCE = 1 << 25  # bounds memory
 _LEAF = 64  # the most points that are searched for, or passed over, together
 _FIRST_LEAVES, _WIDENING = 12, 3  # of sites, around each leaf of points
+_POINTS_A_THREAD = 1000  # for fewer, starting a thread takes longer than the search
+
+
+def nearest_in(
+    index: KDTree, points: np.ndarray, count: int = 1, reach: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """`KDTree.query`, on as many threads as torch may use."""
+    threads = min(torch.get_num_threads(), points[..., 0].size // _POINTS_A_THREAD + 1)
+    distance, rows = index.query(points, count, distance_upper_bound=reach, workers=threads)
+    return distance, rows
 
 
 def nearest_sites(points: torch.Tensor, sites: torch.Tensor, count: int) -> torch.Tensor:
@@ -21,7 +31,7 @@ def nearest_sites(points: torch.Tensor, sites: torch.Tensor, count: int) -> torc
     nudge = np.random.default_rng(0).uniform(-1e-7, 1e-7, tuple(sites.shape))
     sites = sites + torch.from_numpy(nudge).to(sites.device) * sites.abs().max()
     if points.device.type == "cpu":
-        rows = KDTree(sites.numpy()).query(points.numpy(), count)[1]
+        rows = nearest_in(KDTree(sites.numpy()), points.numpy(), count)[1]
         return torch.from_numpy(rows.reshape(len(points), count))
     if len(sites) > _FIRST_LEAVES * _LEAF and len(points) * len(sites) > _PAIRS_AT_ONCE:
         return _among_near_leaves(_Leaves.of(points), _Leaves.of(sites), count)[: len(points)]
