@@ -40,6 +40,7 @@ def run(device: str) -> Rows:
         for count in (100_000, 1_000_000):
             chain = gpurecon.Forest(np.outer(range(count), [0, 0, 1]), np.arange(-1, count - 1))
             chain.write_swc(path := Path(folder, "chain.swc"))
+            gpurecon.measure(path)  # a first run pays for memory that is new to the machine
             seconds.append(timed(gpurecon.measure, path)[1])
     yield (
         "a chain of a million nodes",
