@@ -20,6 +20,9 @@ __all__ = ["plot_tracing"]
 LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
 _MOST_LINES = 200_000  # a picture shows no more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
+# A layout engine would draw the figure twice.
+_MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.95, "wspace": 0.1}
+_QUICK_PNG = {"compress_level": 3}
 
 
 def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
@@ -41,7 +44,8 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     A matplotlib figure.
     """
     volume = None if image is None else as_volume(image)
-    figure = Figure(figsize=(14, 7.3), layout="constrained")
+    figure = Figure(figsize=(14, 7.3))
+    figure.subplots_adjust(**_MARGINS)
     units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
     title = f"{len(forest.roots)} trees, {forest.cable_length:,.0f} {units} of cable"
     if volume is None or np.prod(volume.shape, dtype=float) > LARGEST_PROJECTED:
@@ -101,7 +105,7 @@ def drawn_edges(parent: np.ndarray) -> np.ndarray:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     with whole_file(path) as draft:
-        figure.savefig(draft, format="png", dpi=110)
+        figure.savefig(draft, format="png", dpi=110, pil_kwargs=dict(_QUICK_PNG))
 
 
 def project(image: Any, missing: float = 0.0) -> np.ndarray:
