@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import mmap
+import sys
 from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -81,11 +83,11 @@ class FieldMaker:
     def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         cells = grid_shape(shape, CELL_VOX)
         maps = {
-            name: np.zeros(shape if name in _VOXEL_OUTPUTS else cells, np.float32)
+            name: np.zeros(shape, np.float32) if name in _VOXEL_OUTPUTS else _untouched(cells, "f4")
             for name in self.outputs
         }
         if "direction" in maps:
-            maps["direction"] = np.zeros((6, *cells), np.float16)
+            maps["direction"] = _untouched((6, *cells), "f2")
         if "soma" in maps:
             maps["soma"].fill(-np.inf)
         return maps
@@ -130,6 +132,14 @@ class FieldMaker:
             stop = min(used[-1] + self.margin, size)
             box.append(slice(start - start % self.stride, stop))
         return tuple(box)
+
+
+def _untouched(shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    """Zeros that are used in few places. On Linux, NumPy's would clear a huge page for each."""
+    if sys.platform != "linux":
+        return np.zeros(shape, dtype)
+    memory = mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 @lru_cache(maxsize=2)
