@@ -68,7 +68,7 @@ class FieldMaker:
         """The maps of a (z, y, x) array in memory."""
         if self.recipe.method == "field":
             return Maps(as_field(pixels))
-        maps = self._blank(pixels.shape)
+        maps = {name: _blank(name, pixels.shape) for name in self.outputs}
         tiling = Tiling(self._side_for(pixels.shape), self.margin, multiple=self.stride)
         work = partial(self._fill, maps)
         deque(map_tiles(work, pixels, tiling, label="field", progress=progress), maxlen=0)
@@ -79,18 +79,6 @@ class FieldMaker:
         outer = self.side + 2 * self.margin
         widening = math.sqrt(outer / shape[0]) if 1 < shape[0] < outer else 1
         return round(outer * widening) - 2 * self.margin
-
-    def _blank(self, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-        cells = grid_shape(shape, CELL_VOX)
-        maps = {
-            name: np.zeros(shape, np.float32) if name in _VOXEL_OUTPUTS else _untouched(cells, "f4")
-            for name in self.outputs
-        }
-        if "direction" in maps:
-            maps["direction"] = _untouched((6, *cells), "f2")
-        if "soma" in maps:
-            maps["soma"].fill(-np.inf)
-        return maps
 
     def _fill(self, maps: dict[str, np.ndarray], pixels: np.ndarray, tile: Tile) -> None:
         """Write each map's part of the tile's core."""
@@ -134,7 +122,19 @@ class FieldMaker:
         return tuple(box)
 
 
-def _untouched(shape: tuple[int, ...], dtype: str) -> np.ndarray:
+def _blank(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The map of that name for an image in which nothing is found."""
+    if name in _VOXEL_OUTPUTS:
+        return np.zeros(shape, np.float32)
+    cells = grid_shape(shape, CELL_VOX)
+    if name == "soma":
+        return np.full(cells, -np.inf, np.float32)
+    if name == "direction":
+        return _untouched((6, *cells), np.float16)
+    return _untouched(cells, np.float32)
+
+
+def _untouched(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """Zeros that are used in few places. On Linux, NumPy's would clear a huge page for each."""
     if sys.platform != "linux":
         return np.zeros(shape, dtype)

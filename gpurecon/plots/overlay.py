@@ -22,7 +22,6 @@ _MOST_LINES = 200_000  # a picture shows no more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 # A layout engine would draw the figure twice.
 _MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.95, "wspace": 0.1}
-_QUICK_PNG = {"compress_level": 3}
 
 
 def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
@@ -105,7 +104,7 @@ def drawn_edges(parent: np.ndarray) -> np.ndarray:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     with whole_file(path) as draft:
-        figure.savefig(draft, format="png", dpi=110, pil_kwargs=dict(_QUICK_PNG))
+        figure.savefig(draft, format="png", dpi=110, pil_kwargs={"compress_level": 3})  # quick
 
 
 def project(image: Any, missing: float = 0.0) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.mask_tree import strongest_tree
 from gpurecon.graphs.regions import merge_regions
 from gpurecon.graphs.traversal import best_rows, component_labels, sum_to_root
+from gpurecon.kernels.neighbours import nearest_in
 
 _DIP_POWER = 4  # fitted: how much a dim border weakens a contact
 _GAP_SHARES = (0.125, 0.25, 0.5, 1.0)  # of the widest gap; short gaps are bridged first
@@ -23,7 +24,7 @@ def bridge_pieces(
     bridges = [np.zeros((0, 2), np.int64)]
     while len(loose) and len(fresh):
         index = KDTree(points[fresh], balanced_tree=False)
-        distance, nearest = index.query(points[loose], distance_upper_bound=reach, workers=-1)
+        distance, nearest = nearest_in(index, points[loose], reach=reach)
         closer = distance < gap
         gap[closer], partner[closer] = distance[closer], fresh[nearest[closer]]
         limit = next((reach * share for share in _GAP_SHARES if gap.min() <= reach * share), 0)
