@@ -53,7 +53,8 @@ def _plane_gains(image: Any) -> np.ndarray | None:
     y, x = (max(size // _SAMPLES_A_SIDE, 1) for size in image.shape[1:])
     slabs = range(0, len(image), _SLAB_PLANES)
     samples = np.concatenate([np.asarray(image[z : z + _SLAB_PLANES, ::y, ::x]) for z in slabs])
-    samples = np.sort(np.nan_to_num(samples.reshape(len(samples), -1).astype(np.float32)))
+    samples = samples.reshape(len(samples), -1).astype(np.float32)
+    samples = np.sort(np.nan_to_num(samples) if image.dtype.kind == "f" else samples)
     low, middle, high = samples[:, np.arange(1, 4) * samples.shape[1] // 4].T.astype(np.float64)
     if not (low > 0).all():
         return None

@@ -42,11 +42,9 @@ def is_padding(
     is_equal = pixels == value
     if not is_equal.any():
         return is_equal
-    if may_be_noise:
-        beyond = RUN_VOX - 1  # a thin strip along an edge is part of a wider one
-        extended = np.pad(is_equal, ((0, 0), (beyond, beyond), (beyond, beyond)), "edge")
-        return _filling(extended, (1, RUN_VOX, RUN_VOX))[:, beyond:-beyond, beyond:-beyond]
-    runs = _filling(is_equal, (1, RUN_VOX, 1)) | _filling(is_equal, (1, 1, RUN_VOX))
+    if may_be_noise:  # a thin strip along an edge is part of a wider one
+        return _any_in_runs(_all_in_runs(_extended(is_equal, (1, 2), "edge"), (1, 2)), (1, 2))
+    runs = _filling(is_equal, 1) | _filling(is_equal, 2)
     return _without_saturation(runs, pixels, value, background)
 
 
@@ -62,16 +60,33 @@ def _without_saturation(
     return np.asarray(runs & (np.bincount(rims, np.nan_to_num(votes), count + 1) <= 0)[pieces])
 
 
-def _filling(mask: np.ndarray, box: tuple[int, int, int]) -> np.ndarray:
-    return np.asarray(ndimage.grey_opening(mask, box, mode="constant"))
+def _filling(mask: np.ndarray, axis: int) -> np.ndarray:
+    """The pixels that lie in runs along an axis."""
+    return _any_in_runs(_all_in_runs(_extended(mask, (axis,)), (axis,)), (axis,))
+
+
+def _extended(mask: np.ndarray, axes: Sequence[int], mode: Any = "constant") -> np.ndarray:
+    """With room for all runs that reach into it."""
+    return np.pad(mask, [(RUN_VOX - 1 if axis in axes else 0,) * 2 for axis in range(3)], mode)
+
+
+def _all_in_runs(mask: np.ndarray, axes: Sequence[int], length: int = RUN_VOX) -> np.ndarray:
+    """For each run that fits along the ``axes``, whether all of it is set."""
+    for axis in axes:
+        mask, done = mask.swapaxes(0, axis), 1
+        while step := min(done, length - done):
+            mask, done = mask[step:] & mask[:-step], done + step
+        mask = mask.swapaxes(0, axis)
+    return mask
+
+
+def _any_in_runs(mask: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    return ~_all_in_runs(~mask, axes)
 
 
 def _runs_end(planes: np.ndarray) -> np.ndarray:
     """Along x, whether each pixel ends a run of `RUN_VOX` equal ones, from the first that can."""
-    same = planes[..., 1:] == planes[..., :-1]
-    for step in (1, 2, 4):
-        same = same[..., step:] & same[..., :-step]
-    return same
+    return _all_in_runs(planes[..., 1:] == planes[..., :-1], (2,), RUN_VOX - 1)
 
 
 def _constant_corners(image: Any) -> list[float]:
@@ -99,12 +114,15 @@ def _saturates(value: float, planes: Sequence[np.ndarray]) -> bool:
 
 def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
     """Whether what this value leaves looks like a field of view: wide, and noisy all over."""
+    pads = [is_padding(part, value) for part in planes]
     rest = same = flat = interior = border = straight = 0
-    for part in planes:
-        is_pad = is_padding(part, value)
-        rest += (~is_pad).sum()
-        same += ((part == value) & ~is_pad).sum()
-        flat += ((part[..., 1:] == part[..., :-1]) & ~is_pad[..., 1:]).sum()
+    for part, is_pad in zip(planes, pads, strict=True):
+        rest += int(np.count_nonzero(~is_pad))
+        same += int(np.count_nonzero((part == value) & ~is_pad))
+        flat += int(np.count_nonzero((part[..., 1:] == part[..., :-1]) & ~is_pad[..., 1:]))
+    if not rest or same > _MOST_CHANCE_SHARE * rest or 2 * flat > rest:
+        return False
+    for is_pad in pads:
         if not is_pad.any():
             interior += is_pad.size
             continue
@@ -114,6 +132,4 @@ def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
             border += steps.sum()
             in_line = ndimage.uniform_filter1d(steps.astype(np.float32), 2 * RUN_VOX - 1, along)
             straight += (steps & (in_line > _STRAIGHT_SHARE)).sum()
-    if not rest or same > _MOST_CHANCE_SHARE * rest or 2 * flat > rest:
-        return False
     return bool(interior / rest >= _INTERIOR_SHARES[int(straight < _STRAIGHT_SHARE * border)])

@@ -91,4 +91,5 @@ def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
 
 def is_constant(block: np.ndarray) -> bool:
     """Whether an array holds one value at most, NaN aside."""
-    return not np.fmax.reduce(block, None) > np.fmin.reduce(block, None)
+    middle = block[*(slice(size // 2, size // 2 + 4) for size in block.shape)]  # mostly enough
+    return not any(np.fmax.reduce(x, None) > np.fmin.reduce(x, None) for x in (middle, block))
