@@ -8,7 +8,6 @@ import sys
 from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
+from gpurecon.network.cells import flat_rows
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
 from gpurecon.network.inference import CellOutputs, Outputs, Skipped, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
@@ -92,34 +92,37 @@ class FieldMaker:
         if min(box_shape(kept)) <= 0:
             return
         inner, outer = moved_box(kept, -box_origin(box)), moved_box(kept, box_origin(tile.outer))
-        parts = {name: whole[_box_for(name, outer)] for name, whole in maps.items()}
         recipe, pixels = self.recipe, pixels[box]
         if self.network is None:
             ridges = RidgeFilter(recipe.levels, recipe.flatness, recipe.floor)
-            torch.from_numpy(parts["field"]).copy_(ridges(pixels, self.device)[inner])
+            torch.from_numpy(maps["field"][outer]).copy_(ridges(pixels, self.device)[inner])
             return
         found = outputs_where_needed(self.network, recipe.levels, pixels, self.device, self.skipped)
         if isinstance(found, CellOutputs):
-            places = found.places.cpu().numpy() - box_origin(inner) // CELL_VOX
-            for name, values in _as_maps(found.values).items():
-                _scatter(values.cpu().numpy(), places, parts[name])
+            _write_cells(found, inner, maps, outer)
         else:
             for name, values in _as_maps(found).items():
-                torch.from_numpy(parts[name]).copy_(values[_box_for(name, inner)])
+                part = maps[name][_box_for(name, outer)]
+                torch.from_numpy(part).copy_(values[_box_for(name, inner)])
 
     def _occupied(self, pixels: np.ndarray) -> Box:
         """The box around what is neither zero nor missing: in a sparse store, little of a tile."""
-        if self.skipped == "nothing":
+        faces = (pixels.swapaxes(0, axis)[end] for axis in range(3) for end in (0, -1))
+        if self.skipped == "nothing" or all(_is_used(face).any() for face in faces):
             return tuple(slice(0, size) for size in pixels.shape)
-        box, is_used = [], pixels != 0
-        if pixels.dtype.kind == "f":
-            is_used &= np.isfinite(pixels)
-        for axis, size in enumerate(pixels.shape):
-            used = np.flatnonzero(is_used.any(tuple({0, 1, 2} - {axis})))
+        box, is_used = [], _is_used(pixels)
+        plane = np.asarray(is_used.any(0))
+        profiles = is_used.any((1, 2)), plane.any(1), plane.any(0)
+        for size, along in zip(pixels.shape, profiles, strict=True):
+            used = np.flatnonzero(along)
             start = max(used[0] - self.margin, 0)
             stop = min(used[-1] + self.margin, size)
             box.append(slice(start - start % self.stride, stop))
         return tuple(box)
+
+
+def _is_used(pixels: np.ndarray) -> np.ndarray:
+    return (pixels != 0) & np.isfinite(pixels) if pixels.dtype.kind == "f" else pixels != 0
 
 
 def _blank(name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -158,17 +161,28 @@ def _as_maps(outputs: Outputs) -> Outputs:
     return maps | {n: maps[n].sigmoid_() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
 
 
-def _scatter(values: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
-    """Write the (..., n, z, y, x) ``values`` of those cells that lie in a map's ``part``."""
-    sides = values.shape[-3:]
-    inside = np.flatnonzero(((places >= 0) & (places * sides < part.shape[-3:])).all(1))
-    for voxel in np.ndindex(sides):
-        z, y, x = (slice(start, None, side) for start, side in zip(voxel, sides, strict=True))
-        grid: Any = part[..., z, y, x]
-        rows = inside
-        for axis in np.flatnonzero(np.mod(part.shape[-3:], sides)):  # a face cuts the last cells
-            rows = rows[places[rows, axis] < grid.shape[axis - 3]]
-        grid[..., *places[rows].T] = values[..., voxel[0], voxel[1], voxel[2]][..., rows]
+def _write_cells(found: CellOutputs, inner: Box, maps: dict[str, np.ndarray], outer: Box) -> None:
+    """Write the cells in a tile's box ``inner`` to the box ``outer`` of the whole maps."""
+    places = found.places - found.places.new_tensor(box_origin(inner) // CELL_VOX)
+    is_inside = (places >= 0) & (places < places.new_tensor(grid_shape(box_shape(inner), CELL_VOX)))
+    inside = is_inside.all(1).nonzero()[:, 0]
+    places = places[inside] + places.new_tensor(box_origin(outer) // CELL_VOX)
+    for name, values in _as_maps(found.values).items():
+        values = values.index_select(-4, inside).to(torch.from_numpy(maps[name]).dtype)
+        _scatter(values, places, maps[name])
+
+
+def _scatter(values: torch.Tensor, places: torch.Tensor, whole: np.ndarray) -> None:
+    """Write the (..., n, z, y, x) ``values`` of the cells at (n, 3) ``places`` to a map."""
+    sides, shape = values.shape[-3:], whole.shape[-3:]
+    corners = places * places.new_tensor(sides)
+    steps = places.new_tensor(np.argwhere(np.ones(sides)))
+    rows, values = flat_rows(corners, shape)[:, None] + flat_rows(steps, shape), values.flatten(-3)
+    if np.mod(shape, sides).any():  # a face cuts the last cells
+        is_within = (steps < (places.new_tensor(shape) - corners)[:, None]).all(2)
+        rows, values = rows[is_within, None], values[..., is_within, None]
+    target = torch.from_numpy(whole).flatten(-3)
+    target.index_copy_(-1, rows.flatten().cpu(), values.flatten(-2).cpu())
 
 
 def _box_for(name: str, box: Box) -> Box:

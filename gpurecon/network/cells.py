@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,6 +80,10 @@ class Cells:
         flat = self._flat(places + 1) + (0 if steps is None else self._flat(steps)[:, None])
         return grid.flatten().index_select(0, flat.flatten()).view(flat.shape)
 
+    def by_block(self, rows: torch.Tensor) -> torch.Tensor:
+        """The same rows, with those of each block together."""
+        return rows.unflatten(0, (-1, len(self.corners))).transpose(0, 1).flatten(0, 1)
+
     def around(self, coarse: torch.Tensor) -> torch.Tensor:
         """(n, 3 ** dims) the rows that a convolution in steps of two takes for ``coarse`` cells."""
         rows = self.at(2 * coarse, self._within_block(-1, 2))
@@ -111,14 +116,19 @@ class Cells:
         return grid
 
     def _flat(self, places: torch.Tensor) -> torch.Tensor:
-        flat = places.new_zeros(len(places))
-        for column, size in zip(places.T, self.shape, strict=True):
-            flat = flat * (size + self.side + 1) + column
-        return flat.int()
+        return flat_rows(places, [size + self.side + 1 for size in self.shape]).int()
 
     def _within_block(self, start: int, stop: int) -> torch.Tensor:
         steps = torch.arange(start, stop, device=self.corners.device)
         return torch.cartesian_prod(*[steps] * len(self.shape))
+
+
+def flat_rows(places: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+    """Where (n, dims) ``places`` lie in a flattened grid."""
+    rows, *others = places.T
+    for column, size in zip(others, shape[1:], strict=True):
+        rows = column.add(rows, alpha=size)
+    return rows
 
 
 def cell_maxima(values: torch.Tensor) -> torch.Tensor:

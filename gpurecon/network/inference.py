@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from torch.nn import functional
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.network.cells import Cells, cell_maxima
+from gpurecon.network.cells import Cells, flat_rows
 from gpurecon.network.precision import inference_dtype, mixed_precision
-from gpurecon.network.screening import standing_out, without_lone_specks
+from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
-from gpurecon.network.unet import FieldNetwork, against_peak, nearby_peak
-from gpurecon.runtime.devices import float_tensor
+from gpurecon.network.unet import FieldNetwork, against_peak, asinh, nearby_peak
+from gpurecon.runtime.devices import float_tensor, placed
 
 Outputs = dict[str, torch.Tensor]
 Skipped = Literal["nothing", "tiles", "cells"]
@@ -59,7 +59,8 @@ def network_outputs(
     """
     image, missing = _whole_strides(network, levels, pixels, device)
     told = None if hints is None else float_tensor(hints[None], device)
-    image = network.normalisation(image, levels)  # under one name, so that the raw tile is freed
+    # Under one name, so that the raw tile is freed.
+    image = network.normalisation(float_tensor(image, device), levels)
     return _everywhere(network, image, missing, pixels.shape, told)
 
 
@@ -104,7 +105,9 @@ def outputs_where_needed(
         return network_outputs(network, levels, pixels, device)
     image, missing = _whole_strides(network, levels, pixels, device)
     dims, least = image.ndim, _FAINTEST * network.normalisation.scale(levels)
-    is_bright = standing_out(image, levels.dark, least)
+    means, peaks = cell_means_and_peaks(image, device)
+    is_bright = standing_out(means, levels.dark, least)
+    del means
     if skipped == "cells":
         is_bright = without_lone_specks(is_bright)
     is_wanted = is_near = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
@@ -113,50 +116,57 @@ def outputs_where_needed(
         return CellOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
     if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
         if device.type != "cpu":
-            image = network.normalisation(image, levels)
+            image = network.normalisation(float_tensor(image, device), levels)
             return _everywhere(network, image, missing, pixels.shape)
         is_wanted = torch.ones_like(is_wanted)
     cells = Cells.covering(is_wanted)
-    places = cells.places
-    inputs, is_plain = _inputs_at(places, network, image, levels), ~is_near[*places.T]
+    inputs = _inputs_at(cells.places, network, image, peaks, levels)
+    is_plain = ~_at(is_near, cells.places)
+    del image, peaks
     for dtype in (inference_dtype(device), torch.float32):
         rows = sparse_outputs(network, inputs.to(dtype), cells, is_plain)
         if dtype == torch.float32 or rows.isfinite().all():
             break
-    values, parts = {}, rows.split(network.widths, 1)
+    places, values = cells.by_block(cells.places), {}
+    parts = map(cells.by_block, rows.split(network.widths, 1))
     for (name, kind), part in zip(network.outputs.items(), parts, strict=True):
         part = part.unflatten(1, (kind.maps, -1)).movedim(1, 0)
         if missing is not None and kind.is_fine:
-            part = part.masked_fill(_by_cell(missing)[*places.T].flatten(1), -torch.inf)
+            part = part.masked_fill(_in_cells(missing, places), -torch.inf)
         values[name] = part.unflatten(2, (1, *[2 if kind.is_fine else 1] * dims)[-3:])
     return CellOutputs(functional.pad(places, (3 - dims, 0)), values)
 
 
 def _whole_strides(
     network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
-) -> tuple[torch.Tensor, torch.Tensor | None]:
-    """The image, mirrored to whole strides and filled where it is missing; and where, if at all."""
+) -> tuple[Any, torch.Tensor | None]:
+    """The `placed` image, mirrored to whole strides and filled; and what was missing, if any."""
     shape, missing = pixels.shape[-network.dims :], find_missing(pixels, levels)
     rims = [(0, -side % network.stride) for side in shape]
     if has_missing := missing.any():
         pixels, missing = filled(pixels, levels), np.pad(missing.reshape(shape), rims)
     pixels = pixels.reshape(shape)
-    image = float_tensor(np.pad(pixels, rims, "symmetric") if np.any(rims) else pixels, device)
-    return image, torch.from_numpy(missing).to(device) if has_missing else None
+    pixels = np.pad(pixels, rims, "symmetric") if np.any(rims) else np.ascontiguousarray(pixels)
+    return placed(pixels, device), torch.from_numpy(missing).to(device) if has_missing else None
 
 
 def _inputs_at(
-    places: torch.Tensor, network: FieldNetwork, image: torch.Tensor, levels: Levels
+    places: torch.Tensor, network: FieldNetwork, image: Any, peaks: torch.Tensor, levels: Levels
 ) -> torch.Tensor:
-    voxels, normalisation = _by_cell(image)[*places.T].flatten(1), network.normalisation
-    values = normalisation(voxels, levels)
+    normalisation = network.normalisation
+    linear = normalisation.linear(float_tensor(_in_cells(image, places), places.device), levels)
     if not network.local_contrast:
-        return values
-    nearby = nearby_peak(normalisation.linear(cell_maxima(image), levels)[None])[0][*places.T]
-    return torch.cat([values, against_peak(normalisation.linear(voxels, levels), nearby)], 1)
+        return asinh(linear)
+    nearby = _at(nearby_peak(normalisation.linear(peaks, levels)[None])[0], places)
+    return torch.cat([asinh(linear), against_peak(linear, nearby)], 1)
 
 
-def _by_cell(image: torch.Tensor) -> torch.Tensor:
-    """A view with the cells' axes first, and then those of the voxels in a cell."""
-    split = image.view([n for side in image.shape for n in (side // 2, 2)])
-    return split.permute(*range(0, split.ndim, 2), *range(1, split.ndim, 2))
+def _at(grid: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
+    return grid.flatten().index_select(0, flat_rows(places, grid.shape))
+
+
+def _in_cells(image: Any, places: torch.Tensor) -> Any:
+    """(n, 2 ** dims) the voxels of a contiguous array or tensor in the cells at ``places``."""
+    steps = torch.cartesian_prod(*[torch.arange(2, device=places.device)] * image.ndim)
+    rows = 2 * flat_rows(places, image.shape)[:, None] + flat_rows(steps, image.shape)
+    return image.take(rows.numpy() if isinstance(image, np.ndarray) else rows)

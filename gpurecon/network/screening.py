@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch.nn import functional
 
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network.cells import cell_maxima
+from gpurecon.network.winograd import values_at_once
+from gpurecon.runtime.devices import float_tensor, large_empty
 
 _DEVIATIONS = 4.2  # chance passes it at one window in 75,000; a neurite of twice the noise has 6
 _SURE, _CLEAR = 1.2, 2.5  # times that: beyond all chance, and bright enough to pass all along
@@ -21,28 +24,37 @@ _SAMPLES = 1 << 15
 _LOW_QUANTILES, _THEIR_DEVIATIONS = (0.05, 0.3), (-1.645, -0.524)  # which no neurite reaches
 
 
-def standing_out(image: torch.Tensor, noise: float, least: float) -> torch.Tensor:
-    """For each cell of two voxels a side, whether it is brighter than chance allows.
+def cell_means_and_peaks(image: Any, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
+    """Of each cell of two voxels a side. The image is converted a slab at a time, never whole."""
+    grid = [size // 2 for size in image.shape]
+    means, peaks = (large_empty(grid, torch.empty(0, device=device)) for _ in range(2))
+    step = max(values_at_once(device) // (2 * math.prod(image.shape[1:])), 1)
+    for start in range(0, len(means), step):
+        sums = slab = float_tensor(image[2 * start : 2 * (start + step)], device)
+        for axis in range(image.ndim):
+            sums = torch.add(*sums.unflatten(axis, (-1, 2)).unbind(axis + 1))
+        torch.div(sums, 2**image.ndim, out=means[start : start + step])
+        peaks[start : start + step] = cell_maxima(slab)
+    return means, peaks
+
+
+def standing_out(cells: torch.Tensor, noise: float, least: float) -> torch.Tensor:
+    """From the means of cells of two voxels a side, which are brighter than chance allows.
 
     The test is on the mean of a window of four voxels a side, which is about a thin neurite's
     width. It must also lie ``least`` above its surroundings.
     """
-    dims = image.ndim
-    cells = image
-    for axis in range(dims):
-        cells = torch.add(*cells.unflatten(axis, (-1, 2)).unbind(axis + 1))
-    cells = cells / 2**dims
-    heights = cells - _background(cells, noise)
+    dims, heights = cells.ndim, cells - _background(cells, noise)
     for axis, size in enumerate(cells.shape):
         heights = heights.narrow(axis, 1, size - 1) + heights.narrow(axis, 0, size - 1)
-    heights = heights / 2**dims
+    heights /= 2**dims
 
     sample = heights.flatten()[:: heights.numel() // _SAMPLES | 1]
     low, high = (sample.kthvalue(math.ceil(q * len(sample)))[0] for q in _LOW_QUANTILES)
     deviation = (high - low) / (_THEIR_DEVIATIONS[1] - _THEIR_DEVIATIONS[0])
     deviation = deviation.clamp(max=_MOST_CORRELATION * noise / 2**dims)
     middle = (high - _THEIR_DEVIATIONS[1] * deviation).minimum(deviation)
-    heights = (heights - middle) / (_DEVIATIONS * deviation).clamp(min=least)
+    heights = heights.sub_(middle).div_((_DEVIATIONS * deviation).clamp(min=least))
     is_bright = heights > 1
     # A neurite that barely passes goes on where it does not.
     is_faint = (heights > _SURE) & ~local_maximum(heights > _CLEAR, [_FAINT_CELLS] * dims)

@@ -33,14 +33,17 @@ class Normalisation:
 
     def linear(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
         """Before the asinh."""
-        scaled = (image - levels.background) / self.scale(levels)
-        return scaled.nan_to_num(0.0, 0.0, 0.0).clamp(-1e4, 1e4)
+        scaled = (image - levels.background).div_(self.scale(levels))
+        return scaled.nan_to_num_(0.0, 0.0, 0.0).clamp_(-1e4, 1e4)
 
     def __call__(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
-        scaled = self.linear(image, levels)
-        # asinh, written out because torch has no vectorised one for the CPU
-        size = scaled.abs()
-        return torch.copysign(torch.log(size + torch.sqrt(size * size + 1)), scaled)
+        return asinh(self.linear(image, levels))
+
+
+def asinh(values: torch.Tensor) -> torch.Tensor:
+    """Written out, because torch has no vectorised one for the CPU."""
+    size = values.abs()
+    return torch.copysign((size * size).add_(1).sqrt_().add(size).log_(), values)
 
 
 @dataclass(frozen=True)
@@ -190,4 +193,4 @@ def nearby_peak(peak: torch.Tensor) -> torch.Tensor:
 
 
 def against_peak(intensity: torch.Tensor, peak: torch.Tensor) -> torch.Tensor:
-    return (3 * intensity / (peak[..., None] + 1)).clamp(-3, 3)
+    return (3 * intensity / (peak[..., None] + 1)).clamp_(-3, 3)

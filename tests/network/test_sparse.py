@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from skimage.measure import block_reduce
 from torch.nn import functional
 
 import gpurecon
@@ -9,8 +10,8 @@ from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
-from gpurecon.network.cells import Cells, cell_maxima
-from gpurecon.network.screening import standing_out, without_lone_specks
+from gpurecon.network.cells import Cells
+from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
 from gpurecon.network.unet import FieldNetwork, Output
 from gpurecon.network.winograd import convolved
@@ -23,7 +24,7 @@ TUBE = np.exp(-((Z - 31.3) ** 2 / 4.5 + (Y - 40 - X / 3) ** 2 / 2))
     ("shape", "local_contrast"), [((8, 16, 24), True), ((40, 48, 56), False), ((96, 120), True)]
 )
 def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch):
-    monkeypatch.setattr(inference, "standing_out", lambda image, *_: cell_maxima(image) > -9)
+    monkeypatch.setattr(inference, "standing_out", lambda means, *_: means > -9)
     outputs = {"field": Output(is_fine=True), "direction": Output(maps=3)}
     network = FieldNetwork(
         (4, 6, 8),
@@ -56,9 +57,21 @@ def test_blocks_give_torchs_convolution_where_nothing_is_left_out(side, rng):
     assert len(whole) > 20
 
 
+@pytest.mark.parametrize("shape", [(70, 120, 130), (30, 40)])
+def test_the_cells_means_and_peaks_are_scikit_images(shape, rng):
+    image = rng.integers(0, 1 << 16, shape, dtype="u2")
+    means, peaks = cell_means_and_peaks(image, torch.device("cpu"))
+    np.testing.assert_array_equal(means, block_reduce(image, 2, np.mean))
+    np.testing.assert_array_equal(peaks, block_reduce(image, 2, np.max))
+
+
+def bright_cells(image):
+    return standing_out(cell_means_and_peaks(image, torch.device("cpu"))[0], 10, 0).numpy()
+
+
 def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):
-    image = torch.from_numpy(rng.poisson(80 + 0.3 * X + 20 * TUBE).astype("f4"))
-    is_bright = standing_out(image, 10, 0).numpy()
+    image = rng.poisson(80 + 0.3 * X + 20 * TUBE)
+    is_bright = bright_cells(image)
     on_tube = np.broadcast_to(TUBE, image.shape)[::2, ::2, ::2] > 0.3
     assert is_bright[on_tube].mean() > 0.9
     assert is_bright[:10].mean() < 0.002
@@ -67,7 +80,7 @@ def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):
 def test_a_crest_in_the_shading_is_passed_over_and_a_dim_soma_is_not(rng):
     soma = (Z - 40) ** 2 + (Y - 90) ** 2 + (X - 30) ** 2 < 20**2
     image = rng.poisson(120 - 0.25 * np.abs(X - 72) + 25 * soma).astype("f4")
-    is_bright = standing_out(torch.from_numpy(image), 10, 0).numpy()
+    is_bright = bright_cells(image)
     assert is_bright[soma[::2, ::2, ::2]].mean() > 0.99
     assert is_bright[:, :24].mean() < 0.01
 
