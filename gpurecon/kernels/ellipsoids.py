@@ -146,6 +146,7 @@ def _optimal_moments(
     absent = torch.cat([flat, packing.sizes[:, None] == 0], 1)
     aside, rank = torch.diag_embed(absent.double()), 4 - absent.sum(1)
     first, second = torch.triu_indices(4, 4, device=points.device)
+    upper = 4 * first + second
     doubled = (1 + (first != second).double()).sqrt()[:, None]
 
     def total(values: torch.Tensor) -> torch.Tensor:
@@ -157,7 +158,8 @@ def _optimal_moments(
         weights = duals * filled
         moments = total((lifted * weights[:, None]) @ lifted.mT) + aside
         whitened = inverse_cholesky(moments)[group] @ lifted
-        products = whitened[:, first] * whitened[:, second] * doubled
+        products = (whitened[:, :, None] * whitened[:, None]).flatten(1, 2)
+        products = products.index_select(1, upper).mul_(doubled)
         reach = whitened.square().sum(1)
 
         # Khachiyan's bound on how far the volume is above the least.

@@ -10,10 +10,10 @@ import torch
 from scipy.spatial import KDTree
 
 from gpurecon.fields.sampling import Voxels, onto_ridge, ridge_directions
-from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
 from gpurecon.kernels.matrices import inverse_cholesky, longest_axes
 from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
+from gpurecon.structures.curves import dot
 from gpurecon.tracing.centrelines.foreground import Foreground
 from gpurecon.tracing.settings import TraceSettings
 
@@ -74,17 +74,17 @@ def choose_seeds(
     length, width = settings.column_length_vox, settings.column_width_vox
     pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
     first, second = pairs.T
-    offsets = points[second] - points[first]
-    beyond = np.einsum("ij,ij->i", offsets, offsets) - width**2
-    forth, back = (
-        beyond <= np.einsum("ij,ij->i", offsets, directions[side]) ** 2 for side in (first, second)
-    )
-    excludes = adjacency(len(points), np.concatenate([pairs[forth], pairs[back, ::-1]]))
+    offsets = points.take(second, 0) - points.take(first, 0)
+    beyond = dot(offsets, offsets) - width**2
+    forth, back = (beyond <= dot(offsets, directions.take(at, 0)) ** 2 for at in (first, second))
+    keys = np.concatenate([(first << 32 | second)[forth], (second << 32 | first)[back]])
+    keys.sort()
+    starts, excluded = np.searchsorted(keys, np.arange(len(points) + 1) << 32), keys & 0xFFFFFFFF
     free, chosen = np.ones(len(points), bool), []
     for point in order.tolist():
         if free[point]:
             chosen.append(point)
-            free[excludes.indices[excludes.indptr[point] : excludes.indptr[point + 1]]] = False
+            free[excluded[starts[point] : starts[point + 1]]] = False
     chosen.sort()
     return Seeds(points[chosen], directions[chosen])
 
