@@ -81,9 +81,10 @@ def _hardware(device: str) -> str:
     models = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
     place = resolve_device(device)
     card = torch.cuda.get_device_name(place) if place.type == "cuda" else "no GPU"
+    vectors = torch.backends.cpu.get_cpu_capability()  # one model name can cover many generations
     return (
-        f"*{models[0] if models else platform.processor()}, {torch.get_num_threads()} of "
-        f"{os.cpu_count()} cores, {card}, torch {torch.__version__}.*"
+        f"*{models[0] if models else platform.processor()} ({vectors}), {torch.get_num_threads()} "
+        f"of {os.cpu_count()} cores, {card}, torch {torch.__version__}.*"
     )
 
 

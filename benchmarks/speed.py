@@ -1,6 +1,7 @@
 """Time beside the first release, ccc0985, which is taken from the repository's history.
 
-On a CPU that has bfloat16, the release's network uses it, and ours does not."""
+On a CPU that has bfloat16, the release's network uses it and takes about half the time. Ours does
+not, because the rounding changes joins. So there the ratios fall, to below 1 on a dense block."""
 
 from __future__ import annotations
 
