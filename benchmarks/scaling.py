@@ -35,10 +35,10 @@ def run(device: str) -> Rows:
             return run_command("trace", path, *output, *options, threads=threads)
 
         field, in_blocks = yardstick.render_field(*crowd), ("--block-size", _BLOCK)
-        (few, few_peak), (many, many_peak) = (
-            trace(path, "--input", "field", *in_blocks, threads=1)
-            for path in (_repeated(field, count, folder / f"{count}.zarr") for count in (16, 160))
-        )
+        short, long = (_repeated(field, count, folder / f"{count}.zarr") for count in (16, 160))
+        options = "--input", "field", *in_blocks
+        few, few_peak = min(trace(short, *options, threads=1) for _ in range(_TURNS))
+        many, many_peak = trace(long, *options, threads=1)
         yield "16 blocks of a field, one thread", f"{few:.0f} s, peak {few_peak:.2f} GB"
         growth = f"{many / few:.1f} times the time, {many_peak / few_peak:.2f} times the memory"
         yield "160 blocks of a field, one thread", f"{many:.0f} s; {growth}"
