@@ -10,6 +10,7 @@ import torch
 from scipy.spatial import KDTree
 
 from gpurecon.fields.sampling import Voxels, onto_ridge, ridge_directions
+from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
 from gpurecon.kernels.matrices import inverse_cholesky, longest_axes
 from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
@@ -77,14 +78,12 @@ def choose_seeds(
     offsets = points.take(second, 0) - points.take(first, 0)
     beyond = dot(offsets, offsets) - width**2
     forth, back = (beyond <= dot(offsets, directions.take(at, 0)) ** 2 for at in (first, second))
-    keys = np.concatenate([(first << 32 | second)[forth], (second << 32 | first)[back]])
-    keys.sort()
-    starts, excluded = np.searchsorted(keys, np.arange(len(points) + 1) << 32), keys & 0xFFFFFFFF
+    excludes = adjacency(len(points), np.concatenate([pairs[forth], pairs[back, ::-1]]))
     free, chosen = np.ones(len(points), bool), []
     for point in order.tolist():
         if free[point]:
             chosen.append(point)
-            free[excluded[starts[point] : starts[point + 1]]] = False
+            free[excludes.indices[excludes.indptr[point] : excludes.indptr[point + 1]]] = False
     chosen.sort()
     return Seeds(points[chosen], directions[chosen])
 
