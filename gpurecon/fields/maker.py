@@ -17,7 +17,7 @@ from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
-from gpurecon.network.cells import flat_rows
+from gpurecon.network.cells import box_places, flat_rows
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
 from gpurecon.network.inference import CellOutputs, Outputs, Skipped, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
@@ -176,7 +176,7 @@ def _scatter(values: torch.Tensor, places: torch.Tensor, whole: np.ndarray) -> N
     """Write the (..., n, z, y, x) ``values`` of the cells at (n, 3) ``places`` to a map."""
     sides, shape = values.shape[-3:], whole.shape[-3:]
     corners = places * places.new_tensor(sides)
-    steps = places.new_tensor(np.argwhere(np.ones(sides)))
+    steps = box_places(sides, places.device)
     rows, values = flat_rows(corners, shape)[:, None] + flat_rows(steps, shape), values.flatten(-3)
     if np.mod(shape, sides).any():  # a face cuts the last cells
         is_within = (steps < (places.new_tensor(shape) - corners)[:, None]).all(2)

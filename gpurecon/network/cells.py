@@ -119,8 +119,12 @@ class Cells:
         return flat_rows(places, [size + self.side + 1 for size in self.shape]).int()
 
     def _within_block(self, start: int, stop: int) -> torch.Tensor:
-        steps = torch.arange(start, stop, device=self.corners.device)
-        return torch.cartesian_prod(*[steps] * len(self.shape))
+        return box_places([stop] * len(self.shape), self.corners.device, start)
+
+
+def box_places(stops: Sequence[int], device: torch.device, start: int = 0) -> torch.Tensor:
+    """(n, dims) all places from ``start`` up to each axis's stop, the last axis fastest."""
+    return torch.cartesian_prod(*(torch.arange(start, stop, device=device) for stop in stops))
 
 
 def flat_rows(places: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:

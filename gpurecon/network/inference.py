@@ -12,7 +12,7 @@ from torch.nn import functional
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.network.cells import Cells, flat_rows
+from gpurecon.network.cells import Cells, box_places, flat_rows
 from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
@@ -167,6 +167,6 @@ def _at(grid: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
 
 def _in_cells(image: Any, places: torch.Tensor) -> Any:
     """(n, 2 ** dims) the voxels of a contiguous array or tensor in the cells at ``places``."""
-    steps = torch.cartesian_prod(*[torch.arange(2, device=places.device)] * image.ndim)
+    steps = box_places([2] * image.ndim, places.device)
     rows = 2 * flat_rows(places, image.shape)[:, None] + flat_rows(steps, image.shape)
     return image.take(rows.numpy() if isinstance(image, np.ndarray) else rows)
