@@ -8,8 +8,8 @@ from .io.config import load_settings
 from .io.image_output import write_volume
 from .io.images import read_volume
 from .io.meshes import read_mesh, write_mesh
-from .io.swc import read_swc
 from .io.tables import read_table
+from .io.tracings.swc import read_swc
 from .morphometry.comparison import compare, signal_to_noise
 from .morphometry.measurement import Measurements, measure
 from .network.checkpoint import load_network
@@ -21,7 +21,7 @@ from .plots.morphology import plot_measurements
 from .plots.nuclei import plot_nuclei
 from .plots.overlay import plot_tracing
 from .runtime.progress import watch_progress
-from .scenes.neurons import generate_block
+from .scenes.neurons.scene import generate_block
 from .structures.forest import Forest
 from .structures.mesh import Mesh
 from .structures.volume import Volume

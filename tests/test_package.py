@@ -12,7 +12,7 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly", "fields"}
+SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly", "fields", "blocks"}
 
 
 def sources():
@@ -37,7 +37,7 @@ def test_imports_run_downward_and_no_method_imports_another():
                     upward.add((owner, node.module))
     assert upward == {
         ("structures", f"gpurecon.{module}")
-        for module in ("io.swc_output", "plots", "plots.tracing_files")
+        for module in ("io.tracings.swc_output", "plots", "plots.tracing_files")
     }  # Forest's shorthands
 
 
@@ -49,7 +49,9 @@ def test_no_modules_import_one_another_in_a_circle():
             if isinstance(node, ast.ImportFrom) and not node.level:
                 imports[name] |= {node.module, *(f"{node.module}.{a.name}" for a in node.names)}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # raises at a circle
-    assert order.index("gpurecon.io.swc_output") < order.index("gpurecon.structures.forest")
+    assert order.index("gpurecon.io.tracings.swc_output") < order.index(
+        "gpurecon.structures.forest"
+    )
 
 
 def test_nothing_lies_loose_at_the_top():

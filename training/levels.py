@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.scenes.draws import chance, log_uniform
-from gpurecon.scenes.microscope import Detector, record
+from gpurecon.scenes.microscope.model import Detector, record
 
 
 def maybe_darker(

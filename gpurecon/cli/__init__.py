@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from gpurecon.cli.printing import USER_FAULT, FlagFormatter, report_failures
+from gpurecon.cli.common.printing import USER_FAULT, FlagFormatter, report_failures
 from gpurecon.errors import GpureconError
 from gpurecon.io.atomic import refusal_line
 from gpurecon.version import __version__

@@ -5,8 +5,8 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import READING, add_shared, open_image
-from gpurecon.cli.printing import print_values
+from gpurecon.cli.common.options import READING, add_shared, open_image
+from gpurecon.cli.common.printing import print_values
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,8 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, count, method_options, open_image
-from gpurecon.cli.printing import report_failures
+from gpurecon.cli.common.options import (
+    READING,
+    add_output,
+    add_shared,
+    count,
+    method_options,
+    open_image,
+)
+from gpurecon.cli.common.printing import report_failures
 from gpurecon.errors import GpureconError
 from gpurecon.io.folders import some_names
 from gpurecon.runtime.provenance import provenance
@@ -37,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from gpurecon.cli.batch import Batch, image_paths
+    from gpurecon.cli.common.batch import Batch, image_paths
     from gpurecon.cultures.groups import read_groups
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import checkpoint_for

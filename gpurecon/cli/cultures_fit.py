@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, open_image
+from gpurecon.cli.common.options import READING, add_output, add_shared, open_image
 from gpurecon.io.atomic import check_outputs
 
 

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import add_shared
-from gpurecon.cli.printing import print_values
+from gpurecon.cli.common.options import add_shared
+from gpurecon.cli.common.printing import print_values
 from gpurecon.io.atomic import check_outputs
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 import gpurecon
-from gpurecon.cli.options import add_shared
-from gpurecon.cli.printing import print_values
+from gpurecon.cli.common.options import add_shared
+from gpurecon.cli.common.printing import print_values
 
 if TYPE_CHECKING:
     from gpurecon.cli.device_checks import Finding

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import add_output, count
+from gpurecon.cli.common.options import add_output, count
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.neuron_files import write_neurons
+    from gpurecon.io.tracings.neuron_files import write_neurons
 
     forest = gpurecon.read_swc(options.tracing)
     if options.at:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import gpurecon
-from gpurecon.cli.options import READING, add_shared, open_image
-from gpurecon.cli.printing import print_values
+from gpurecon.cli.common.options import READING, add_shared, open_image
+from gpurecon.cli.common.printing import print_values
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.swc import TRACING_SUFFIXES
+    from gpurecon.io.tracings.swc import TRACING_SUFFIXES
 
     values: dict[str, Any]
     if Path(options.file).name.lower().endswith(TRACING_SUFFIXES):

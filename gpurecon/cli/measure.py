@@ -6,8 +6,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import add_output, add_shared
-from gpurecon.cli.printing import report_failures
+from gpurecon.cli.common.options import add_output, add_shared
+from gpurecon.cli.common.printing import report_failures
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import check_outputs
 

@@ -6,7 +6,14 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, count, method_options, open_image
+from gpurecon.cli.common.options import (
+    READING,
+    add_output,
+    add_shared,
+    count,
+    method_options,
+    open_image,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:

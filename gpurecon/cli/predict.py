@@ -5,7 +5,14 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import FIELD, READING, add_output, add_shared, field_options, open_image
+from gpurecon.cli.common.options import (
+    FIELD,
+    READING,
+    add_output,
+    add_shared,
+    field_options,
+    open_image,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, method_options, open_image
+from gpurecon.cli.common.options import READING, add_output, add_shared, method_options, open_image
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -7,8 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gpurecon
-from gpurecon.cli.options import FIELD, READING, add_output, add_shared, field_options, open_image
-from gpurecon.cli.printing import report_failures
+from gpurecon.cli.common.options import (
+    FIELD,
+    READING,
+    add_output,
+    add_shared,
+    field_options,
+    open_image,
+)
+from gpurecon.cli.common.printing import report_failures
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import check_outputs
 
@@ -73,7 +80,7 @@ def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespa
 
 
 def _run_each(options: Namespace) -> int:
-    from gpurecon.cli.batch import Batch, image_paths
+    from gpurecon.cli.common.batch import Batch, image_paths
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import load_network
     from gpurecon.runtime.provenance import provenance

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
 import gpurecon
-from gpurecon.cli.options import add_output, add_shared, count
+from gpurecon.cli.common.options import add_output, add_shared, count
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from gpurecon.cultures.somas import without_stumps
+from gpurecon.cultures.paper.somas import without_stumps
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.boxes import Tile

@@ -12,15 +12,15 @@ import pandas as pd
 
 from gpurecon.cultures.axons import with_axons
 from gpurecon.cultures.learned import NetworkSearch
+from gpurecon.cultures.paper.segmentation import PixelClassifier, neuron_mask
+from gpurecon.cultures.paper.somas import find_somas
 from gpurecon.cultures.planes import normalised
 from gpurecon.cultures.profiles import (
     intensity_profiles,
     soma_intensities,
 )
 from gpurecon.cultures.result import Culture, neuron_table
-from gpurecon.cultures.segmentation import PixelClassifier, neuron_mask
 from gpurecon.cultures.settings import CultureSettings
-from gpurecon.cultures.somas import find_somas
 from gpurecon.cultures.trees import label_pixels, searched_trees
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.intensity import measure_levels

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from gpurecon.cultures.segmentation import fit_pixel_classifier
+from gpurecon.cultures.paper.segmentation import fit_pixel_classifier
 from gpurecon.scenes import culture
 
 _IMAGES = 40  # ample for ten weights

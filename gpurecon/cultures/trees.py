@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from gpurecon.cultures.seeds import find_pieces
+from gpurecon.cultures.paper.seeds import find_pieces
+from gpurecon.cultures.paper.sorting import Neurite, sort_strands
+from gpurecon.cultures.paper.strands import find_strands
 from gpurecon.cultures.settings import CultureSettings
-from gpurecon.cultures.sorting import Neurite, sort_strands
-from gpurecon.cultures.strands import find_strands
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE

@@ -20,8 +20,8 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.formats.interleaving import seeming_channels, split_pages
 from gpurecon.io.formats.stored import Stored, check_scene, explaining
+from gpurecon.io.formats.tiff.interleaving import seeming_channels, split_pages
 from gpurecon.io.voxel_sizes import credible_size
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
 from gpurecon.structures.trees import VoxelSize

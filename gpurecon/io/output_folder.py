@@ -14,8 +14,8 @@ import pandas as pd
 
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.image_output import is_our_store, write_volume
-from gpurecon.io.swc_output import write_swc
 from gpurecon.io.tables import write_table
+from gpurecon.io.tracings.swc_output import write_swc
 from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import Volume
 

@@ -16,7 +16,7 @@ from gpurecon.graphs.traversal import rows_by_label
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import batch_files, short_names
 from gpurecon.io.output_folder import OutputFolder
-from gpurecon.io.swc import TRACING_SUFFIXES, read_swc
+from gpurecon.io.tracings.swc import TRACING_SUFFIXES, read_swc
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.sholl import sholl_centre, sholl_profile
 from gpurecon.morphometry.strahler import strahler_columns, strahler_fits

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import gpurecon
 from gpurecon.io.meshes import MESH_SUFFIXES
-from gpurecon.io.swc import TRACING_SUFFIXES
+from gpurecon.io.tracings.swc import TRACING_SUFFIXES
 from gpurecon.napari.layers import LayerData, forest_layer, image_layers, mesh_layer
 
 

@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.blocks.grid import BlockGrid, checksum
+from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.errors import InputError
-from gpurecon.imaging.blocks import BlockGrid, checksum
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
-from gpurecon.io.work_folder import WorkFolder
 from gpurecon.network.checkpoint import load_network
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes
 from gpurecon.nuclei.markers import Markers
+from gpurecon.nuclei.paper.thresholds import MARGIN_RADII, threshold_shapes
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.shapes import Shape, packed
-from gpurecon.nuclei.thresholds import MARGIN_RADII, threshold_shapes
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import Cell, Tile, box_origin

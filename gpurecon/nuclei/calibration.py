@@ -15,11 +15,11 @@ from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.detection import network_shapes
+from gpurecon.nuclei.paper.thresholds import background_textures
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import Shape
 from gpurecon.nuclei.size import typical_nucleus
-from gpurecon.nuclei.thresholds import background_textures
 from gpurecon.structures.boxes import Tile
 
 _WORKING_RADIUS_VOX = 5.0  # the middle of the sizes that the network has seen most

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpurecon.blocks.grid import checked_block_size
 from gpurecon.errors import SettingsError
-from gpurecon.imaging.blocks import checked_block_size
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of

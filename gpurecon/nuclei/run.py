@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, BlockGrid
+from gpurecon.blocks.work_folder import file_stamp
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.binning import held
-from gpurecon.imaging.blocks import LARGEST_WHOLE_VOXELS, BlockGrid
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.work_folder import file_stamp
 from gpurecon.network.checkpoint import checkpoint_digest, checkpoint_record
 from gpurecon.nuclei.blocks import STRIDE_VOX, BlockJob, NucleiFolder, fill_blocks, placed_network
 from gpurecon.nuclei.calibration import calibrate

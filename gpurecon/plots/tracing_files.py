@@ -9,8 +9,8 @@ from typing import Any
 from gpurecon.assembly.review import review_table
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.output_folder import OutputFolder
-from gpurecon.io.swc_output import write_swc
 from gpurecon.io.tables import write_table
+from gpurecon.io.tracings.swc_output import write_swc
 from gpurecon.plots.overlay import plot_tracing, save_figure
 from gpurecon.structures.trees import Trees
 

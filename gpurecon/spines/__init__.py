@@ -1,14 +1,14 @@
 """SpineTool: spine meshes, their features, classes and clusters."""
 
 from gpurecon.plots.spines import plot_clusters, plot_dendrite, plot_fit, plot_gallery
-from gpurecon.spines.classifier import SpineClassifier, classify_spines
-from gpurecon.spines.clusters import SpineClusters, cluster_spines
+from gpurecon.spines.classes.classifier import SpineClassifier, classify_spines
+from gpurecon.spines.classes.clusters import SpineClusters, cluster_spines
+from gpurecon.spines.classes.fitting import ClassifierFit, fit_classifier
+from gpurecon.spines.classes.labels import consensus, read_labels
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.extraction import extract_spines
-from gpurecon.spines.features import measure_spines
-from gpurecon.spines.fitting import ClassifierFit, fit_classifier
-from gpurecon.spines.labels import consensus, read_labels
 from gpurecon.spines.settings import SpineSettings
+from gpurecon.spines.shapes.features import measure_spines
 
 __all__ = [
     "ClassifierFit",

@@ -21,10 +21,10 @@ from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
 from gpurecon.plots.units import with_units
 from gpurecon.runtime.devices import Device
-from gpurecon.spines.classifier import classify_spines
-from gpurecon.spines.columns import CHORDS
-from gpurecon.spines.features import measure_spines
-from gpurecon.spines.shaft import arc_lengths
+from gpurecon.spines.classes.classifier import classify_spines
+from gpurecon.spines.detection.shaft import arc_lengths
+from gpurecon.spines.shapes.columns import CHORDS
+from gpurecon.spines.shapes.features import measure_spines
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.volume import Volume
 

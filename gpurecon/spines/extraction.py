@@ -19,11 +19,11 @@ from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
 from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record, load_network
 from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
-from gpurecon.spines.cutting import cut_surface
 from gpurecon.spines.dendrite import Dendrite
+from gpurecon.spines.detection.cutting import cut_surface
+from gpurecon.spines.detection.stacks import stack_dendrite
+from gpurecon.spines.detection.stretch import Z_AXIS, squeezing
 from gpurecon.spines.settings import SpineSettings
-from gpurecon.spines.stacks import stack_dendrite
-from gpurecon.spines.stretch import Z_AXIS, squeezing
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import as_volume

@@ -51,7 +51,7 @@ class Forest(Trees):
 
     def write_swc(self, path: str | PathLike[str]) -> None:
         """Write all trees to one SWC file, with ids from 1 and parents before children."""
-        from gpurecon.io.swc_output import write_swc
+        from gpurecon.io.tracings.swc_output import write_swc
 
         write_swc(self, path)
 

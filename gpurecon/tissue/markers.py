@@ -16,7 +16,7 @@ from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points
-from gpurecon.io.swc import read_swc
+from gpurecon.io.tracings.swc import read_swc
 from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import Volume, as_volume

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.pipeline import assemble_trees
+from gpurecon.blocks.grid import BlockGrid, checked_block_size
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import MARGIN_VOX, PLANE_MARGIN_VOX, PLANE_TILE_VOX, FieldMaker
-from gpurecon.imaging.blocks import BlockGrid, checked_block_size
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.config import load_settings
 from gpurecon.io.image_output import check_image_name, image_writer

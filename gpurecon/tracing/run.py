@@ -13,16 +13,16 @@ import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model import join_model_for
+from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, BlockGrid
+from gpurecon.blocks.work_folder import file_stamp
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.imaging.blocks import LARGEST_WHOLE_VOXELS, BlockGrid
 from gpurecon.imaging.flicker import steadied
 from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.work_folder import file_stamp
 from gpurecon.network.checkpoint import shipped_with_digest
 from gpurecon.runtime.devices import Device, host_array, on_cpu_if_full
 from gpurecon.runtime.provenance import provenance

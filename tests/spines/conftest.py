@@ -1,6 +1,6 @@
 import pytest
 
-from gpurecon.spines import features
+from gpurecon.spines.shapes import features
 
 
 @pytest.fixture(scope="session")

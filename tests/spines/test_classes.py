@@ -8,8 +8,8 @@ from sklearn.metrics.pairwise import laplacian_kernel
 from sklearn.svm import SVC
 
 from gpurecon import InputError, spines
-from gpurecon.spines.columns import CHORDS, CLASSIC, feature_matrix
-from gpurecon.spines.fitting import Examples
+from gpurecon.spines.classes.fitting import Examples
+from gpurecon.spines.shapes.columns import CHORDS, CLASSIC, feature_matrix
 
 MERGED = "manual_classification/manual_classification_merged_reduced.json"
 

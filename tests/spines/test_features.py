@@ -5,7 +5,7 @@ import trimesh
 
 import gpurecon
 from gpurecon import spines
-from gpurecon.spines.columns import CHORDS, CLASSIC
+from gpurecon.spines.shapes.columns import CHORDS, CLASSIC
 
 PUBLISHED = (
     "Length Volume Area JunctionArea AverageDistance CVD OpenAngle ConvexHullVolume "

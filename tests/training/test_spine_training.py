@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import gpurecon
 from gpurecon import TrainSettings, scenes, spines
-from gpurecon.scenes.spines import SpineScene
+from gpurecon.scenes.spines.scene import SpineScene
 
 SIZE = np.array([0.2, 0.1, 0.1])
 

@@ -16,14 +16,14 @@ from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
-from gpurecon.scenes import anatomy
-from gpurecon.scenes.clutter import Clutter
+from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
+from gpurecon.scenes.cultures.substrate import Substrate
 from gpurecon.scenes.draws import chance, log_uniform, pick
-from gpurecon.scenes.microscope import Detector
-from gpurecon.scenes.neurons import Scene, Setup
-from gpurecon.scenes.planes import PlaneScene, PlaneSetup
-from gpurecon.scenes.substrate import Substrate
-from gpurecon.scenes.trees import grow_neurons
+from gpurecon.scenes.microscope.model import Detector
+from gpurecon.scenes.neurons import anatomy
+from gpurecon.scenes.neurons.clutter import Clutter
+from gpurecon.scenes.neurons.scene import Scene, Setup
+from gpurecon.scenes.neurons.trees import grow_neurons
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import Somas

@@ -17,7 +17,7 @@ from scipy import ndimage
 from gpurecon.errors import InputError
 from gpurecon.fields.sampling import sample
 from gpurecon.graphs.traversal import adjacency, parent_edges, rows_by_label
-from gpurecon.io.swc import read_swc
+from gpurecon.io.tracings.swc import read_swc
 from gpurecon.structures.boxes import Tile, box_origin, grid_box
 from gpurecon.structures.curves import norm, unit
 from gpurecon.structures.forest import Forest

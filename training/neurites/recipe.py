@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpurecon.imaging.intensity import Levels, measure_levels
-from gpurecon.scenes.neurons import Scene, Setup
+from gpurecon.scenes.neurons.scene import Scene, Setup
 
 from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker

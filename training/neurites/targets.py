@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from gpurecon.graphs.traversal import child_counts
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.distance_field import FIELD_SIGMA_VOX, render_field
-from gpurecon.scenes.neurons import Scene
-from gpurecon.scenes.planes import PlaneScene
+from gpurecon.scenes.cultures.scene import PlaneScene
+from gpurecon.scenes.neurons.scene import Scene
 from gpurecon.structures.curves import TANGENT_PAIRS, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE

@@ -9,7 +9,7 @@ import numpy as np
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.nuclei.detection import size_hints
 from gpurecon.scenes.draws import chance
-from gpurecon.scenes.nuclei import NucleiScene, NucleiSetup
+from gpurecon.scenes.nuclei.scene import NucleiScene, NucleiSetup
 
 from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import measure_levels
-from gpurecon.scenes.planes import PlaneScene, PlaneSetup
+from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
 
 from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker

@@ -17,10 +17,10 @@ from scipy.spatial import KDTree
 from gpurecon.io.meshes import read_mesh
 from gpurecon.runtime.provenance import provenance
 from gpurecon.spines import Dendrite, SpineClassifier, extract_spines
-from gpurecon.spines.columns import FEATURE_SETS, feature_matrix
-from gpurecon.spines.features import shape_features
-from gpurecon.spines.fitting import Examples
-from gpurecon.spines.labels import OUTLIER, classes_of
+from gpurecon.spines.classes.fitting import Examples
+from gpurecon.spines.classes.labels import OUTLIER, classes_of
+from gpurecon.spines.shapes.columns import FEATURE_SETS, feature_matrix
+from gpurecon.spines.shapes.features import shape_features
 from gpurecon.structures.mesh import Mesh
 
 _LABELS = "manual_classification/manual_classification_merged_reduced.json"

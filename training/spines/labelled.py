@@ -26,7 +26,7 @@ from gpurecon.io.points import read_points
 from gpurecon.network.inference import network_outputs
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.labels import instance_labels
-from gpurecon.spines.marks import mark_stack, working_grid
+from gpurecon.spines.detection.marks import mark_stack, working_grid
 from gpurecon.structures.boxes import Tile, box_origin
 from gpurecon.structures.curves import unit
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.scenes.draws import log_uniform
-from gpurecon.scenes.spines import SpineScene
+from gpurecon.scenes.spines.scene import SpineScene
 
 from ..data import TrainingData
 from ..levels import maybe_brighter

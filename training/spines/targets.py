@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpurecon.scenes.spine_growth import Tube
-from gpurecon.scenes.spines import SpineScene
-from gpurecon.scenes.territories import Ellipsoids
-from gpurecon.spines.resolution import apparent_radii
+from gpurecon.scenes.nuclei.territories import Ellipsoids
+from gpurecon.scenes.spines.growth import Tube
+from gpurecon.scenes.spines.scene import SpineScene
+from gpurecon.spines.shapes.resolution import apparent_radii
 
 _MARK_UM = 0.15  # the least deviation of a head's mark, and of a shaft's axis
 _MARK_BLURS, _MARK_PLANES = 0.55, 0.6  # along z it is at least these shares of the blur and a plane

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import add_output
+from gpurecon.cli.common.options import add_output
 from gpurecon.io.atomic import check_outputs
 
 

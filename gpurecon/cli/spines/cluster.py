@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import add_output, add_shared
+from gpurecon.cli.common.options import add_output, add_shared
 from gpurecon.io.atomic import check_outputs
 
 

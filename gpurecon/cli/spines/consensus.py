@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.options import add_output
+from gpurecon.cli.common.options import add_output
 from gpurecon.io.atomic import check_outputs
 
 
@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from gpurecon.io.tables import write_table
-    from gpurecon.spines.labels import OUTLIER
+    from gpurecon.spines.classes.labels import OUTLIER
 
     check_outputs([options.output], options.labels)
     table = gpurecon.spines.consensus(options.labels)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import gpurecon
-from gpurecon.cli.options import READING, add_output, add_shared, method_options, open_image
+from gpurecon.cli.common.options import READING, add_output, add_shared, method_options, open_image
 from gpurecon.errors import SettingsError
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.blocks.grid import BlockGrid, Work, checksum
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import FieldMaker, Maps
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.imaging.blocks import BlockGrid, Work, checksum
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices

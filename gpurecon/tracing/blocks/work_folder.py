@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.fields.findings import Findings
-from gpurecon.io.work_folder import WorkFolder
 from gpurecon.structures.boxes import Cell
 from gpurecon.structures.curves import Curves
 

@@ -1,0 +1,148 @@
+"""Many images through one command: on workers, resumable, into one report."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import threading
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gpurecon.blocks.work_folder import file_stamp
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.batch_records import Outcome, forget_outcome, read_outcome, write_outcome
+from gpurecon.io.folders import batch_files
+from gpurecon.io.images import IMAGE_SUFFIXES
+from gpurecon.plots.report import Gallery
+from gpurecon.runtime.cluster import dask_client, run_tasks
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.runtime.workers import Devices, Turn
+from gpurecon.version import __version__
+
+logger = logging.getLogger(__name__)
+
+# Options that change where and how fast an image is done, or only the batch's own tables.
+_FREE_ON_RESUME = {"run", "image", "images", "output", "quiet", "groups", "replicate"}
+_FREE_ON_RESUME |= {"device", "workers", "scheduler", "work_dir"}
+
+Work = Callable[[Path, Namespace], Outcome]
+
+
+def image_paths(names: list[str]) -> list[Path]:
+    """The images among files and in folders. Masks and somas that lie beside them are none."""
+    paths = []
+    for path in map(Path, names):
+        is_batch = path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES
+        found = batch_files(path, IMAGE_SUFFIXES) if is_batch else [path]
+        paths += [p for p in found if not (is_batch and p.stem.endswith((".mask", ".somas")))]
+    if not paths:
+        raise InputError(f"{names[0]}: holds no image; check the path")
+    stem, uses = Counter(path.stem for path in paths).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{uses} images are named {stem}, and would share a result; rename them")
+    return paths
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The ``outcomes`` by the images' names, and a line for each image that failed."""
+
+    outcomes: dict[str, Outcome]
+    failures: list[str]
+
+    @classmethod
+    def run(cls, work: Work, inputs: Mapping[Path, list[Any]], options: Namespace) -> Batch:
+        """``inputs`` gives each image the other files on which its result depends."""
+        folder, address = Path(options.output), getattr(options, "scheduler", None)
+        devices, stamps = Devices.choose(options.device, client=address), _stamps(inputs, options)
+        kept = {path: read_outcome(folder, path.stem, stamp) for path, stamp in stamps.items()}
+        done, faults = {path: outcome for path, outcome in kept.items() if outcome}, {}
+        if done:
+            logger.info("resuming: %d of %d images are finished", len(done), len(stamps))
+        to_do = [path for path in stamps if path not in done]
+        for path in to_do:
+            forget_outcome(folder, path.stem)  # its files are about to change
+        with (
+            dask_client(options.workers, address) as client,
+            progress_bar(None, "images", not options.quiet, total=len(kept), done=len(done)) as bar,
+        ):
+            do = partial(_do_image, work, devices.turn(client), options)
+            tasks = ((path, partial(do, path)) for path in to_do)
+            for path, result in run_tasks(tasks, client):
+                bar.update()
+                if isinstance(result, InputError):
+                    faults[path] = str(result)
+                    continue
+                for warning in result.warnings if client is not None else ():
+                    logger.warning("%s", warning)
+                write_outcome(folder, path.stem, stamps[path], result)
+                done[path] = result
+        outcomes = {path.stem: done[path] for path in stamps if path in done}
+        return cls(outcomes, [faults[path] for path in stamps if path in faults])
+
+    @property
+    def devices(self) -> str:
+        return ", ".join(sorted({outcome.device for outcome in self.outcomes.values()}))
+
+    def table(self, file: str) -> pd.DataFrame:
+        """The rows of all images, after a column of their names."""
+        tables = ((name, outcome.tables[file]) for name, outcome in self.outcomes.items())
+        named = [table.assign(image=name)[["image", *table]] for name, table in tables]
+        return pd.concat(named, ignore_index=True)
+
+    def sections(self, tables: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the report: what went wrong, the ``tables``, and a thumbnail of each image."""
+        outcomes = self.outcomes.items()
+        lists = {
+            "Not traced": self.failures,
+            "Warnings": [line for _, outcome in outcomes for line in outcome.warnings],
+        }
+        gallery = Gallery([(name, one.files[0], one.thumbnail) for name, one in outcomes])
+        filled = {title: lines for title, lines in lists.items() if lines}
+        return {**filled, **tables, "Pictures": gallery}
+
+
+def _stamps(inputs: Mapping[Path, list[Any]], options: Namespace) -> dict[Path, str]:
+    """For each image, a digest of all that its result depends on."""
+    chosen = sorted(item for item in vars(options).items() if item[0] not in _FREE_ON_RESUME)
+    stamp_of, stamps = cache(file_stamp), {}
+    for path, others in inputs.items():
+        files = [stamp_of(file and str(file)) for file in (path, options.config, *others)]
+        stamps[path] = hashlib.sha256(repr((__version__, chosen, files)).encode()).hexdigest()
+    return stamps
+
+
+def _do_image(work: Work, turn: Turn, options: Namespace, path: Path) -> Outcome:
+    with turn() as device, _warnings() as warnings:
+        alone = {"device": str(device), "quiet": True, "workers": None, "scheduler": None}
+        try:
+            outcome = work(path, Namespace(**vars(options) | alone))
+        except SettingsError as error:  # that do not suit this image
+            raise InputError(str(error)) from None
+    return replace(outcome, device=str(device), warnings=warnings)
+
+
+@contextmanager
+def _warnings() -> Iterator[list[str]]:
+    """Those that this thread logs."""
+    lines, thread = list[str](), threading.get_ident()
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread:
+                lines.append(record.getMessage())
+
+    source, collector = logging.getLogger("gpurecon"), Collector(logging.WARNING)
+    source.addHandler(collector)
+    try:
+        yield lines
+    finally:
+        source.removeHandler(collector)

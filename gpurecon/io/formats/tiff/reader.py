@@ -1,0 +1,178 @@
+"""TIFF in all its forms, through tifffile."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from gpurecon.errors import InputError
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, mapped
+from gpurecon.io.formats.tiff.interleaving import split_pages
+from gpurecon.io.formats.tiff.metadata import (
+    calibration,
+    metadata_file,
+    own_origin,
+    scanimage_channels,
+)
+from gpurecon.io.formats.tiff.structure import check_page_chain, check_pages, cut_off
+from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
+
+_BEST_COMPRESSION = 100_000  # no real image shrinks more
+_SMALL_PAGE = 1 << 20  # pixels; it is cheaper to decode whole
+
+
+def open_image(path: Path, scene: int) -> Stored:
+    with _quietly():
+        file = _open(path)
+        scenes = file.series[:1] if file.is_lsm else file.series  # LSM's second is a thumbnail
+        if not scenes:
+            raise cut_off(path, "it holds no image")
+        if _saved_plane_by_plane(file):
+            file.close()
+            file = tifffile.TiffFile(path, is_shaped=False)
+            scenes = file.series
+        check_scene(path, scene, len(scenes))
+        series = scenes[scene]
+        spacing, names = calibration(file, scene)
+        axes = series.axes.replace("P", "M").replace("R", "M")
+        promised = (file.imagej_metadata or {}).get("images", 0)
+        if series.kind == "generic" and promised > len(file.pages):
+            raise cut_off(path, f"it has {len(file.pages)} of its {promised} planes")
+        if series.dataoffset is not None and not series.is_multifile:
+            dtype = series.dtype.newbyteorder(file.byteorder)
+            read = mapped(Path(file.filehandle.path), series.dataoffset, series.shape, dtype)
+        else:
+            _check_whole(path, series)
+            read = _page_reader(series)
+        stored = Stored(
+            axes,
+            series.shape,
+            series.dtype,
+            read,
+            spacing,
+            len(scenes),
+            names,
+            origin=own_origin(file),
+        )
+        channels = scanimage_channels(file)
+    file.close()  # pages open it again when they are read
+    if channels > 1 and len(axes) == 3 and "C" not in axes and not series.shape[0] % channels:
+        return split_pages(stored, 0, channels)
+    return (
+        replace(stored, axes="Q" + axes[1:])
+        if series.kind == "scanimage" and axes == "TYX"
+        else stored
+    )
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    """The file; or for a later file of an OME set, the whole set."""
+    check_page_chain(path)
+    file = tifffile.TiffFile(path)
+    if (name := metadata_file(file)) is None or file.is_micromanager:
+        return file
+    file.close()
+    main = path.with_name(Path(name).name)
+    if not main.is_file():
+        raise InputError(f"{path}: is one file of a set that {name} describes; put that beside it")
+    if main.suffix.lower() in (".ome", ".xml"):
+        return tifffile.TiffFile(path, omexml=main.read_text(encoding="utf-8"))
+    check_page_chain(main)
+    return tifffile.TiffFile(main)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """What tifffile logs is harmless, or is found and said by our own checks."""
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    tifffile.logger().addFilter(drop)
+    try:
+        yield
+    finally:
+        tifffile.logger().removeFilter(drop)
+
+
+def _saved_plane_by_plane(file: tifffile.TiffFile) -> bool:
+    """Appending planes one at a time makes each a series of its own."""
+    kinds = {(series.kind, series.axes, series.shape) for series in file.series}
+    return len(file.series) > 1 and len(kinds) == 1 and kinds.pop()[:2] == ("shaped", "YX")
+
+
+def _check_whole(path: Path, series: Any) -> None:
+    check_pages(path, series)
+    page = series.keyframe
+    claimed = math.prod(page.shape) * page.bitspersample / 8
+    most = page.parent.filehandle.size * (1 if page.compression == 1 else _BEST_COMPRESSION)
+    if claimed > most or len(series) * math.prod(page.shape) < math.prod(series.shape):
+        sizes = " × ".join(map(str, series.shape))
+        raise cut_off(path, f"its header claims {sizes} values, more than the file holds")
+
+
+def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
+    """Whole pages where that is cheap, else only the strips or tiles that a box touches."""
+    keyframe = series.keyframe
+    page_size = math.prod(keyframe.shape)
+    leading = next(n for n in range(series.ndim + 1) if math.prod(series.shape[n:]) == page_size)
+    is_plain = keyframe.axes in ("YX", "YXS") and series.shape[leading:] == keyframe.shape
+
+    def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
+        page = series[int(np.ravel_multi_index(index, series.shape[:leading])) if index else 0]
+        with _opened(page.parent.filehandle):  # in a set, another file's
+            if is_plain and page_size > max(_SMALL_PAGE, 4 * math.prod(box_shape(box))):
+                return _part_of_page(page, box)
+            return page.asarray().reshape(series.shape[leading:])[box]
+
+    def read(box: Box) -> np.ndarray:
+        with _opened(series.parent.filehandle):
+            return by_frames(frame, leading, series.dtype)(box)
+
+    return read
+
+
+@contextmanager
+def _opened(handle: Any) -> Iterator[None]:
+    was_closed = handle.closed
+    handle.open()
+    try:
+        yield
+    finally:
+        if was_closed:
+            handle.close()
+
+
+def _part_of_page(page: Any, box: Box) -> np.ndarray:
+    """tifffile's Zarr store would do this too, but only with a Zarr of its own time."""
+    keyframe, handle, plane = page.keyframe, page.parent.filehandle, box[:2]
+    sides, block = (
+        np.array(keyframe.chunks[:2]),
+        np.zeros((*box_shape(plane), *keyframe.shape[2:]), keyframe.dtype),
+    )
+    spans = [
+        range(span.start // side, -(-span.stop // side))
+        for span, side in zip(plane, sides, strict=True)
+    ]
+    for cell in itertools.product(*spans):
+        number = cell[0] * keyframe.chunked[1] + cell[1]
+        if count := page.databytecounts[number]:  # a tile may be left out
+            handle.seek(page.dataoffsets[number])
+            segment = keyframe.decode(handle.read(count), number, jpegtables=page.jpegtables)[0][0]
+            corner = sides * cell
+            low = np.maximum(corner, box_origin(plane))
+            shared = tuple(
+                map(slice, low, np.minimum(corner + sides, [span.stop for span in plane]))
+            )
+            target = block[moved_box(shared, -box_origin(plane))]
+            target[:] = segment[moved_box(shared, -corner)].reshape(target.shape)
+    return block[:, :, *box[2:]]

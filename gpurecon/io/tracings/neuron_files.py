@@ -1,0 +1,44 @@
+"""A folder with one SWC file for each neuron."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError
+from gpurecon.io.atomic import PathLike, check_outputs
+from gpurecon.io.output_folder import KEPT_WARNING, is_signed
+from gpurecon.io.tracings.swc import read_swc
+from gpurecon.io.tracings.swc_output import write_swc
+from gpurecon.structures.trees import Trees
+
+logger = logging.getLogger(__name__)
+
+
+def write_neurons(folder: PathLike, trees: Sequence[Trees], inputs: Sequence[Any]) -> list[Path]:
+    """Numbered SWC files, without those of an earlier call.
+
+    The folder gets nothing else, since programs read all of it. So each file's header holds its
+    count of nodes, which tells whether it was edited.
+    """
+    paths = [Path(folder, f"neuron_{number + 1:04d}.swc") for number in range(len(trees))]
+    check_outputs(paths, inputs)
+    for path, tree in zip(paths, trees, strict=True):
+        write_swc(replace(tree, provenance={**tree.provenance, "extracted_nodes": len(tree)}), path)
+    for path in sorted(set(Path(folder).glob("neuron_[0-9][0-9][0-9][0-9].swc")) - set(paths)):
+        if _is_as_extracted(path) and not any(path.samefile(source) for source in inputs):
+            path.unlink()
+        else:
+            logger.warning(KEPT_WARNING, path)
+    return paths
+
+
+def _is_as_extracted(path: Path) -> bool:
+    try:
+        tree = read_swc(path)
+    except InputError:
+        return False
+    return is_signed(path) and tree.provenance.get("extracted_nodes", len(tree)) == len(tree)

@@ -1,0 +1,225 @@
+"""Cultures and projected neurons under a random microscope, with their true tracings.
+
+The random ranges were set by eye, from sheets of generated crops beside real ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from gpurecon.scenes.cultures.plate import Plate
+from gpurecon.scenes.cultures.substrate import Substrate
+from gpurecon.scenes.draws import chance, log_uniform, pick
+from gpurecon.scenes.microscope.model import Detector, Halo, Optics, record, render
+from gpurecon.scenes.neurons import anatomy
+from gpurecon.scenes.neurons.anatomy import Anatomy
+from gpurecon.scenes.neurons.bodies import Body
+from gpurecon.scenes.neurons.trees import grow_neurons
+from gpurecon.structures.forest import Forest
+
+# How often each kind of specimen is drawn, and how often with each kind of detector.
+KINDS = {"culture": 0.33, "mesh": 0.17, "flat": 0.25, "projected": 0.22, "empty": 0.03}
+_DETECTORS = {
+    "culture": {"faint": 0.45, "clear": 0.43, "black": 0.12},
+    "mesh": {"faint": 0.3, "clear": 0.6, "black": 0.1},
+    "flat": {"faint": 0.3, "clear": 0.5, "black": 0.2},
+    "projected": {"faint": 0.15, "clear": 0.5, "black": 0.35},
+    "empty": {"faint": 0.5, "clear": 0.5},
+}
+_FLAT = 1e-3  # a neurite's slope on a coverslip; 0 would leave some directions undefined
+
+
+@dataclass(frozen=True)
+class PlaneSetup:
+    """A specimen and its microscope. Only ``kept_px`` around the neurons is not cut away."""
+
+    populations: tuple[Anatomy, ...]
+    substrate: Substrate
+    optics: Optics
+    detector: Detector
+    kept_px: float = np.inf
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, kind: str | None = None) -> PlaneSetup:
+        """Of one of the `KINDS`."""
+        kind = kind or pick(rng, KINDS)
+        populations = _POPULATIONS[kind](rng)
+        substrate = Substrate.random(rng, kind in ("culture", "mesh"))
+        brightest = 6 * max((p.brightness for p in populations), default=1)
+        detector = Detector.random(rng, pick(rng, _DETECTORS[kind]), brightest)
+        detector = replace(detector, flicker=0.0, hot_pixels=5 * detector.hot_pixels)
+        if kind in ("flat", "projected") and chance(rng, 0.45):  # set for the thinnest branches
+            white = max(log_uniform(rng, 0.6, 3), 12 / detector.contrast)
+            detector = replace(detector, saturation=white)
+        if kind == "culture" and detector.contrast < 12 and chance(rng, 0.6):
+            background = rng.uniform(0.5, 2.5) / detector.contrast
+            detector = replace(detector, background=background, shot_share=1.0, counts_photons=True)
+        # The contrast is that against the noise of the tissue's glow too.
+        glow = substrate.clouds + 0.5 * (substrate.patches + substrate.glia)
+        more_noise = np.sqrt(1 + detector.shot_share * glow / detector.background)
+        detector = replace(detector, contrast=detector.contrast * more_noise)
+        # What lies under the noise, the black level or the texture is nothing that one could trace.
+        dimmest = max(
+            1.4 * more_noise / detector.contrast, 2 * detector.black_level, 2 * substrate.texture
+        )
+        dimmest = max(dimmest, 3 * detector.mottle)
+        return cls(
+            tuple(replace(population, dimmest=dimmest) for population in populations),
+            substrate,
+            _optics(rng),
+            detector,
+            rng.uniform(6, 40) if chance(rng, 0.35 if kind == "projected" else 0.03) else np.inf,
+        )
+
+
+@dataclass(frozen=True)
+class PlaneScene:
+    """A float32 (1, y, x) image and its neurons' ``mask``. The trees reach a little way past it."""
+
+    setup: PlaneSetup
+    image: np.ndarray
+    mask: np.ndarray
+    forest: Forest
+    somas: list[Body]
+
+    @classmethod
+    def draw(cls, setup: PlaneSetup, shape: Sequence[int], rng: np.random.Generator) -> PlaneScene:
+        plate = Plate(shape, setup.optics.blur_vox[1], rng)
+        grown = [grow_neurons(kind, (1, *shape), _FLAT, rng) for kind in setup.populations]
+        for neurons in grown:
+            plate.add_neurons(neurons)
+        setup.substrate.add_to(plate)
+        light = render(plate.values[None], setup.optics, rng)
+        # Nobody sets the gain so high that the space between the neurites saturates.
+        between = float(np.quantile(np.where(plate.mask > 0, 0, light[0])[::3, ::3], 0.9))
+        detector = replace(setup.detector, saturation=max(setup.detector.saturation, 2.5 * between))
+        image = record(light, detector, rng)
+        if np.isfinite(setup.kept_px) and plate.mask.any():
+            image *= _around(plate.mask > 0.5, setup.kept_px, int(rng.integers(1, 7)))
+        forest = replace(Forest.concatenate([neurons.forest for neurons in grown]), units="voxel")
+        somas = [soma for neurons in grown for soma in neurons.somas]
+        return cls(replace(setup, detector=detector), image, plate.mask[None], forest, somas)
+
+
+def _around(mask: np.ndarray, reach: float, step: int) -> np.ndarray:
+    """As a program cuts it out, in squares of ``step`` pixels."""
+    near = ndimage.maximum_filter(mask, 2 * int(reach) + 1)[::step, ::step]
+    return near.repeat(step, 0).repeat(step, 1)[: mask.shape[0], : mask.shape[1]]
+
+
+def _optics(rng: np.random.Generator) -> Optics:
+    blur, halos = log_uniform(rng, 0.35, 1.6), []
+    for odds, widths, shares in ((0.5, (2, 6), (0.1, 0.8)), (0.25, (8, 30), (0.1, 1.2))):
+        if chance(rng, odds):
+            wide = log_uniform(rng, *widths)
+            halos.append(Halo(log_uniform(rng, *shares), (1, wide, wide)))
+    return Optics((1, blur, blur * rng.uniform(0.9, 1.1)), tuple(halos))
+
+
+def _fibres(rng: np.random.Generator, most_cable: float) -> Anatomy:
+    axons = anatomy.axons(rng, log_uniform(rng, 3e-3, most_cable))
+    return replace(
+        axons,
+        slope=_FLAT,
+        curl=axons.curl * rng.uniform(0.4, 1.1),
+        wiggle=axons.wiggle * rng.uniform(0.4, 1.4),
+        beading=axons.beading * rng.uniform(0.2, 1),
+        kink_spacing=5 * axons.kink_spacing,
+        fork_spacing=1.5 * axons.fork_spacing,
+        branch_length=1.5 * axons.branch_length,
+        brightness_spread=min(axons.brightness_spread, 0.8),
+        twin_forks=axons.twin_forks / 3,
+    )
+
+
+def _culture(rng: np.random.Generator) -> list[Anatomy]:
+    cells = anatomy.cells(rng)
+    soma_radius = log_uniform(rng, 6, 42)
+    radius = float(np.clip(soma_radius / log_uniform(rng, 10, 30), 0.45, 2.2))
+    cells = replace(
+        cells,
+        slope=_FLAT,
+        cable_per_voxel=log_uniform(rng, 0.01, 0.05) / max(radius, 1),
+        radius=radius,
+        trunk_radius=soma_radius * rng.uniform(0.08, 0.4),
+        taper_length=soma_radius * log_uniform(rng, 2, 20),
+        curl=log_uniform(rng, 0.012, 0.06),
+        wiggle=log_uniform(rng, 0.03, 0.3),
+        fork_spacing=log_uniform(rng, 40, 250),
+        widest_fork=rng.uniform(0.8, 1.7),
+        companions=rng.uniform(0, 0.3),
+        filling=rng.uniform(0, 0.8),
+        beading=cells.beading * rng.uniform(0.2, 1),
+        spines_per_voxel=cells.spines_per_voxel * chance(rng, 0.25),
+        somas=1 + min(int(rng.poisson(25 / soma_radius)), 6),
+        soma_radius=soma_radius,
+        soma_glow=log_uniform(rng, 0.4, 2.5),
+        most_stems=int(rng.choice([2, 4, 7, 9])),
+    )
+    if chance(rng, 0.15):  # between the cells
+        cells = replace(cells, somas=0)
+    if not chance(rng, 0.6):
+        return [cells]
+    return [replace(cells, brightness=log_uniform(rng, 1, 3)), _fibres(rng, 0.05)]
+
+
+def _flat(rng: np.random.Generator) -> list[Anatomy]:
+    """Sensory and retinal neurons, whose many fine branches lie in one layer."""
+    cells = anatomy.cells(rng)
+    radius, spacing = log_uniform(rng, 0.4, 1.6), log_uniform(rng, 10, 90)
+    soma_radius = log_uniform(rng, 4, 22)
+    cells = replace(
+        cells,
+        slope=rng.uniform(0.05, 0.6),
+        cable_per_voxel=log_uniform(rng, 0.008, 0.07) / max(radius, 1),
+        radius=radius,
+        trunk_radius=min(radius * rng.uniform(1.2, 4), 0.4 * soma_radius),
+        taper_length=log_uniform(rng, 30, 400),
+        fork_spacing=spacing,
+        widest_fork=rng.uniform(1.5, 2.2),
+        branch_length=spacing * log_uniform(rng, 0.6, 3),
+        beading=rng.uniform(0.05, 0.6),
+        hollowness=cells.hollowness * chance(rng, 0.3),
+        spines_per_voxel=cells.spines_per_voxel * chance(rng, 0.3),
+        somas=int(chance(rng, 0.55)),
+        soma_radius=soma_radius,
+        soma_glow=log_uniform(rng, 1, 12),
+        most_stems=6,
+    )
+    return [anatomy.beaded(cells, rng, 0.05) if chance(rng, 0.2) else cells]
+
+
+def _projected(rng: np.random.Generator) -> list[Anatomy]:
+    """Whole neurons of a stack: arbors on their stalks, and cells with spiny dendrites."""
+    if chance(rng, 0.35):
+        cells = anatomy.cells(rng)
+        cable = log_uniform(rng, 0.01, 0.06) / max(cells.radius, 1)
+        return [replace(cells, cable_per_voxel=cable, somas=cells.somas * chance(rng, 0.7))]
+    arbors, radius = anatomy.arbors(rng), log_uniform(rng, 0.4, 1.6)
+    arbors = replace(
+        arbors,
+        slope=rng.uniform(0.3, 1),
+        cable_per_voxel=log_uniform(rng, 0.004, 0.04) / max(radius, 1),
+        radius=radius,
+        trunk_radius=radius * rng.uniform(1, 3),
+        fork_spacing=log_uniform(rng, 8, 35),
+        hollowness=0.0,
+        somas=int(chance(rng, 0.45)),
+        soma_radius=log_uniform(rng, 3.5, 12),
+        soma_glow=log_uniform(rng, 1, 6),
+        most_stems=2,
+    )
+    return [arbors]
+
+
+_POPULATIONS = {
+    "culture": _culture,
+    "mesh": lambda rng: [_fibres(rng, 0.1)],
+    "flat": _flat,
+    "projected": _projected,
+    "empty": lambda rng: [],
+}

@@ -1,0 +1,195 @@
+"""Stained nuclei under a random microscope, with their true labels.
+
+The random ranges were set by eye, from sheets of generated crops beside real ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from gpurecon.scenes.draws import chance, directions, log_uniform, pick, texture
+from gpurecon.scenes.microscope.model import Detector, Halo, Optics, blur, record, render
+from gpurecon.scenes.neurons.dye import Dye
+from gpurecon.scenes.neurons.trees import MARGIN_VOX
+from gpurecon.scenes.nuclei.chromatin import NucleusKind
+from gpurecon.scenes.nuclei.optics import random_detector, random_optics
+from gpurecon.scenes.nuclei.outlines import as_seen, light_within, own_light
+from gpurecon.scenes.nuclei.packing import pack_balls
+from gpurecon.scenes.nuclei.surroundings import Surroundings
+from gpurecon.scenes.nuclei.territories import Ellipsoids
+
+_RADII_VOX = {"tiny": (1.1, 2.4), "small": (2.4, 3.6), "usual": (3.6, 6), "large": (6, 8)}
+_MOST_NUCLEI = 900  # bounds the time
+_LEAST_OWN_SHARE = 0.6  # of the light within it: with less it is a shoulder of its neighbours
+_HAZE_SHARE = 0.15  # and under this share of the haze, it is a ripple in that
+_OWN_MARGIN = 1.15  # how far `own_light` falls short
+_STRAY_SHARE = 0.4  # of others' light: that much of an edge it hides
+
+
+@dataclass(frozen=True)
+class NucleiSetup:
+    """A tissue and its microscope.
+
+    Attributes
+    ----------
+    filling
+        The share of the tissue that nuclei fill.
+    clumping, closeness
+        See `pack_balls`.
+    cover
+        The share of the block in which there are nuclei, as layers and islands.
+    flatness
+        A voxel's side in the plane over its depth.
+    optics, haze
+        What blurs a nucleus into its neighbours, and what scatters its light far beyond them.
+    """
+
+    kinds: tuple[NucleusKind, ...]
+    filling: float
+    clumping: float
+    closeness: float
+    cover: float
+    flatness: float
+    surroundings: Surroundings
+    optics: Optics
+    haze: tuple[Halo, ...]
+    detector: Detector
+
+    @classmethod
+    def random(cls, rng: np.random.Generator) -> NucleiSetup:
+        size = pick(rng, {"usual": 0.66, "small": 0.12, "tiny": 0.14, "large": 0.08})
+        radius = log_uniform(rng, *_RADII_VOX[size])
+        kinds = [NucleusKind.random(rng, radius)]
+        kinds += [kinds[0].companion(rng) for _ in range(rng.integers(3) * (radius > 2))]
+        is_hazy, is_packed = chance(rng, 0.14), chance(rng, 0.55)
+        filling = rng.uniform(0.15, 0.65) if is_packed else log_uniform(rng, 0.008, 0.15)
+        filling = log_uniform(rng, 0.006, 0.06) if is_hazy else filling
+        depth, optics, haze = random_optics(rng, radius, is_hazy)
+        if radius < 2.5:  # or the blur would leave nothing to tell them by
+            filling = min(filling, log_uniform(rng, 0.001, 0.012 * radius**3))
+        is_blurred = optics.blur_vox[0] > 0.4 * depth
+        if is_blurred:  # likewise
+            filling = min(filling, rng.uniform(0.05, 0.3))
+            kinds = [replace(k, brightness_spread=min(k.brightness_spread, 0.45)) for k in kinds]
+        if radius > 3 and chance(rng, 0.45 if is_blurred else 0.15):
+            kinds.append(kinds[0].condensed(rng))
+        detector = random_detector(rng, radius, is_blurred)
+        return cls(
+            tuple(kinds),
+            filling * chance(rng, 0.97),
+            rng.uniform(0, 0.7),
+            rng.uniform(1, 1.7) if is_blurred else rng.uniform(0.85, 1.1),
+            rng.uniform(0.2, 0.75) if chance(rng, 0.6 if is_packed else 0.15) else 1.0,
+            depth / radius,
+            Surroundings.random(rng, radius, detector.contrast, is_blurred),
+            optics,
+            haze,
+            detector,
+        )
+
+
+@dataclass(frozen=True)
+class NucleiScene:
+    """A float32 image, a label for each nucleus in it, and a typical label's ``radii``."""
+
+    setup: NucleiSetup
+    image: np.ndarray
+    labels: np.ndarray
+    radii: np.ndarray
+
+    @classmethod
+    def draw(
+        cls, setup: NucleiSetup, shape: Sequence[int], rng: np.random.Generator
+    ) -> NucleiScene:
+        sigmas = setup.optics.blur_vox
+        dye = Dye(shape, setup.flatness, sigmas, rng)
+        bodies, kinds = _place(setup, dye)
+        semi_axes = setup.kinds[0].radius * dye.to_voxels
+        peak = special.erf(0.6 * semi_axes / sigmas).prod()  # about that of a blurred ball
+        # What lies under the noise or the background's texture is no nucleus that anyone would see.
+        dimmest = 12 / setup.detector.contrast / np.sqrt(4 * np.maximum(semi_axes, sigmas).prod())
+        dimmest = max(dimmest, 4 * setup.surroundings.texture, 2 * setup.detector.black_level)
+        means, spreads = np.array([(k.brightness, k.brightness_spread) for k in setup.kinds])[
+            kinds
+        ].T
+        brightness = np.maximum(means * rng.lognormal(0, spreads), min(dimmest, 0.7))
+        _stain(dye, bodies, kinds, setup.kinds, brightness)
+        dye.values /= peak
+        setup.surroundings.add_to(dye)
+        near = render(dye.values, setup.optics, rng, MARGIN_VOX)
+        far = sum(halo.share * blur(dye.values, halo.blur_vox, MARGIN_VOX) for halo in setup.haze)
+        light = setup.surroundings.light(near + far, rng)
+        # The contrast is that against the noise where the nuclei are, however bright it is there.
+        detector, usual = setup.detector, float(np.quantile(light[::2, ::4, ::4], 0.3))
+        more_noise = np.sqrt(1 + detector.shot_share * usual / detector.background)
+        detector = replace(
+            detector,
+            contrast=detector.contrast * more_noise,
+            saturation=detector.saturation + 1.5 * usual,
+        )
+        image = record(light, detector, rng)
+        own = own_light(bodies, brightness / peak, setup.optics)
+        stray = (light_within(bodies, near + far) - _OWN_MARGIN * own).clip(0)
+        seen = as_seen(bodies, sigmas, own / (1 / setup.detector.contrast + _STRAY_SHARE * stray))
+        owner, level, _ = seen.territories(shape)
+        is_labelled = own > _LEAST_OWN_SHARE * light_within(bodies, near)
+        is_labelled &= own > 2 * setup.surroundings.texture + _HAZE_SHARE * stray
+        labels = owner * (np.r_[False, is_labelled][owner] & (level < 1))
+        sides = seen.half_sides[is_labelled]
+        sides = sides if len(sides) else np.hypot(semi_axes, sigmas)[None]
+        weights = np.broadcast_to(sides[:, 1:2] * sides[:, 2:], sides.shape)
+        radii = np.quantile(sides, 0.5, axis=0, weights=weights, method="inverted_cdf")
+        return cls(replace(setup, detector=detector), image, labels, radii)
+
+
+def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
+    """The nuclei, and the row of each one's kind."""
+    rng, extent = dye.rng, dye.shape / dye.to_voxels
+    shares = np.array([kind.share for kind in setup.kinds])
+    shares, sizes = shares / shares.sum(), np.array([kind.radius for kind in setup.kinds])
+    expected = setup.filling * extent.prod() / (4 / 3 * np.pi * shares @ sizes**3)
+    kinds = rng.choice(
+        len(shares), rng.poisson(min(expected, _MOST_NUCLEI / setup.cover)), p=shares
+    )
+    spreads = np.array([kind.radius_spread for kind in setup.kinds])
+    radii = sizes[kinds] * rng.lognormal(0, spreads[kinds])
+    centres, is_kept = pack_balls(
+        radii, extent, rng, clumping=setup.clumping, closeness=setup.closeness
+    )
+    if setup.cover < 1 and len(centres):
+        islands = texture(rng, (16, 16, 16), rng.uniform(4, 30, 3).tolist())
+        height = islands[*(16 * centres / extent).astype(int).clip(0, 15).T]
+        height = np.abs(height - islands.mean()) if chance(rng, 0.5) else height  # layers
+        is_kept &= height <= np.quantile(height, setup.cover)
+    centres, kinds, radii = centres[is_kept], kinds[is_kept], radii[is_kept]
+    logs = rng.normal(0, 0.07, (len(kinds), 3))
+    elongations = np.array([kind.elongation for kind in setup.kinds])
+    logs[:, 0] = elongations[kinds] * rng.uniform(0.3, 1, len(kinds))
+    semi_axes = radii[:, None] * np.exp(logs - logs.mean(1, keepdims=True))
+    turns = np.linalg.qr(rng.normal(size=(len(kinds), 3, 3)))[0].mT
+    lumps = directions(rng, len(kinds), 3) * rng.uniform(0, 0.5, (len(kinds), 1, 1))
+    axes = turns / semi_axes[..., None] / dye.to_voxels
+    return Ellipsoids(centres * dye.to_voxels, axes, lumps), kinds
+
+
+def _stain(
+    dye: Dye,
+    bodies: Ellipsoids,
+    rows: np.ndarray,
+    kinds: Sequence[NucleusKind],
+    brightness: np.ndarray,
+) -> None:
+    """Nuclei that would overlap press one another flat, with a thin gap between them."""
+    gap = dye.rng.uniform(0.02, 0.16)
+    owner, nearest, second = bodies.territories(dye.shape)
+    level = np.maximum(nearest, 1 + gap - (second - nearest) / 2)
+    for row, kind in enumerate(kinds):
+        is_inside = np.r_[False, rows == row][owner] & (level < 1 + 0.5 / kind.radius)
+        if is_inside.any():
+            cover = (0.5 + (1 - level[is_inside]) * kind.radius).clip(0, 1)
+            stain = cover * kind.stain(level[is_inside], is_inside, dye)
+            dye.values[is_inside] = brightness[owner[is_inside] - 1] * stain

@@ -1,0 +1,115 @@
+"""A support vector machine as plain, versioned data."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.models import read_model, write_model
+from gpurecon.runtime.shipped import shipped_model
+from gpurecon.spines.shapes.columns import (
+    PROPORTIONS,
+    Features,
+    feature_matrix,
+    feature_table,
+    has_features,
+)
+
+__all__ = ["SpineClassifier", "classify_spines"]
+
+_FORMAT, _FORMAT_VERSION = "spine classifier", 1
+KERNELS = ("linear", "rbf", "intersection", "laplacian")
+_ARRAYS = ("means", "scales", "vectors", "weights", "biases")
+
+
+def kernel_matrix(kernel: str, gamma: float, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    if kernel == "linear":
+        return first @ second.T
+    if kernel == "rbf":
+        return np.exp(-gamma * cdist(first, second, "sqeuclidean"))
+    distances = cdist(first, second, "cityblock")
+    if kernel == "laplacian":
+        return np.exp(-gamma * distances)
+    return (first.sum(1)[:, None] + second.sum(1) - distances) / 2  # the sum of the minima
+
+
+@dataclass(frozen=True)
+class SpineClassifier:
+    """Each pair of ``classes`` votes by the sign of weights · kernel(vectors, features) + bias.
+
+    A linear one has the unit vectors as its ``vectors``, so it holds no spine's features.
+    """
+
+    classes: list[str]
+    columns: list[str]
+    kernel: str
+    gamma: float
+    means: np.ndarray
+    scales: np.ndarray
+    vectors: np.ndarray
+    weights: np.ndarray
+    biases: np.ndarray
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        """The class of each row of a feature matrix."""
+        standard = (values - self.means) / self.scales
+        margins = kernel_matrix(self.kernel, self.gamma, standard, self.vectors) @ self.weights.T
+        pairs = np.array(list(itertools.combinations(range(len(self.classes)), 2)))
+        winners = np.where(margins + self.biases > 0, pairs[:, 0], pairs[:, 1])
+        votes = (winners[:, :, None] == np.arange(len(self.classes))).sum(1)
+        return np.array(self.classes)[votes.argmax(1)]
+
+    def save(self, path: PathLike) -> None:
+        """Write it as JSON."""
+        content = asdict(self) | {name: getattr(self, name).tolist() for name in _ARRAYS}
+        write_model(path, _FORMAT, _FORMAT_VERSION, content)
+
+    @classmethod
+    def load(cls, path: PathLike | None = None) -> SpineClassifier:
+        """From a file that `save` wrote; by default the shipped one for the classic features."""
+        path = path or shipped_model("spine_classes_classic.json")
+        return read_model(path, _FORMAT, _FORMAT_VERSION, cls._checked)
+
+    @classmethod
+    def _checked(cls, content: dict[str, Any]) -> SpineClassifier:
+        content.update({name: np.array(content[name], float) for name in _ARRAYS})
+        model = cls(**content)
+        model.predict(np.zeros((1, len(model.columns))))
+        if model.kernel not in KERNELS:
+            raise ValueError(model.kernel)
+        return model
+
+
+def classify_spines(
+    features: Features, model: SpineClassifier | PathLike | None = None
+) -> pd.DataFrame:
+    """``file`` and ``class`` for each row of a feature table; by default with the shipped model.
+
+    Parameters
+    ----------
+    features
+        What `measure_spines` gives, or its files.
+    model
+        A `SpineClassifier`, or its file.
+
+    Returns
+    -------
+    A data frame.
+
+    References
+    ----------
+    SpineTool: Pchitskaya et al. 2023, Scientific Reports.
+    """
+    if model is None and has_features(features, PROPORTIONS):  # which older tables lack
+        model = shipped_model("spine_classes.json")
+    model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
+    table = feature_table(features, model.columns)
+    classes = model.predict(feature_matrix(table, model.columns))
+    return pd.DataFrame({"file": table["file"], "class": classes})
