@@ -15,7 +15,7 @@ from benchmarks.scorers import yardstick
 from gpurecon import TraceSettings, tracing
 from gpurecon.assembly import regions
 from gpurecon.fields.findings import Findings
-from gpurecon.structures.boxes import Cell
+from gpurecon.structures.boxes import BlockIndex
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.tracing.blocks.assembly import assemble_blocks
@@ -23,7 +23,7 @@ from gpurecon.tracing.blocks.assembly import assemble_blocks
 _SIDE = 192
 
 
-def mirrored_blocks(curves: Curves, grid: tuple[int, ...]) -> dict[Cell, Findings]:
+def mirrored_blocks(curves: Curves, grid: tuple[int, ...]) -> dict[BlockIndex, Findings]:
     """So that each neurite goes on across the faces."""
     blocks = {}
     for cell in np.ndindex(grid):

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.imaging.tiling import box_reader, occupied_cells, read_ahead
+from gpurecon.imaging.tiling import box_reader, occupied_blocks, read_ahead
 from gpurecon.runtime.cluster import run_tasks
 from gpurecon.runtime.workers import Devices, Turn
-from gpurecon.structures.boxes import Box, Cell, Tile, grid_box, grid_shape
+from gpurecon.structures.boxes import BlockIndex, Box, Tile, grid_box, grid_shape
 
 LARGEST_WHOLE_VOXELS = 640**3  # 1 GB as float32; a larger volume goes block by block
 _SMALLEST_BLOCK_VOX = 32  # or the margins would be most of the work
@@ -35,28 +35,28 @@ class BlockGrid:
     name: str
     margin: int = 16  # enough for centrelines, which hide what is left of a seam
 
-    def cells(self) -> list[Cell]:
+    def cells(self) -> list[BlockIndex]:
         """Every block, or of a sparse store only those in which something is stored."""
-        cells = occupied_cells(self.image, self.size)
+        cells = occupied_blocks(self.image, self.size)
         if cells is None:
             return list(np.ndindex(grid_shape(self.image.shape[-3:], self.size)))
         return list(map(tuple, cells.tolist()))
 
-    def tile(self, cell: Cell) -> Tile:
+    def tile(self, cell: BlockIndex) -> Tile:
         shape = self.image.shape[-3:]
         return Tile.around(grid_box(cell, self.size, shape), self.margin, shape)
 
-    def reader(self, cell: Cell) -> Reader:
+    def reader(self, cell: BlockIndex) -> Reader:
         return box_reader(self.image, (..., *self.tile(cell).outer))
 
     def map(
-        self, work: Work[Result], cells: list[Cell], devices: Devices, client: Any, bar: Any
-    ) -> Iterator[tuple[Cell, Result]]:
+        self, work: Work[Result], cells: list[BlockIndex], devices: Devices, client: Any, bar: Any
+    ) -> Iterator[tuple[BlockIndex, Result]]:
         """Results as they finish. Blocks that fail are named in an error after all the others.
 
         Work that gives a `partial` leaves that to be done while a GPU has the next block.
         """
-        readers: Iterator[tuple[Cell, Reader]] = ((cell, self.reader(cell)) for cell in cells)
+        readers: Iterator[tuple[BlockIndex, Reader]] = ((cell, self.reader(cell)) for cell in cells)
         if client is None:
             readers = read_ahead(cells, lambda cell: _already_read(self.reader(cell)))
         do = partial(_do_block, work, devices.turn(client))
@@ -78,7 +78,7 @@ class BlockGrid:
                 f"{faults[min(faults)]}"
             )
 
-    def check_unchanged(self, checksums: Iterable[tuple[Cell, int]], folder: object) -> None:
+    def check_unchanged(self, checksums: Iterable[tuple[BlockIndex, int]], folder: object) -> None:
         """Refuse to resume if a finished block's voxels are no longer the ones that it saw."""
         for cell, before in checksums:
             try:
@@ -108,7 +108,7 @@ def _already_read(reader: Reader) -> Reader:
         return reader
 
 
-def _describe(cell: Cell, core: Box) -> str:
+def _describe(cell: BlockIndex, core: Box) -> str:
     spans = ", ".join(f"{a} {s.start}:{s.stop}" for a, s in zip("zyx", core, strict=True))
     return f"block {'_'.join(map(str, cell))} ({spans})"
 

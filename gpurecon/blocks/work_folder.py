@@ -13,7 +13,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, whole_file, write_json
-from gpurecon.structures.boxes import Cell
+from gpurecon.structures.boxes import BlockIndex
 
 _REMEDY = "choose another `work_dir`, or empty this one"
 
@@ -67,11 +67,11 @@ class WorkFolder:
         record = {"format": self.format, "format_version": self.version, "identity": identity}
         write_json(self.path / "run.json", {**record, **details})
 
-    def write(self, cell: Cell, **arrays: Any) -> None:
+    def write(self, cell: BlockIndex, **arrays: Any) -> None:
         with whole_file(self._file(cell)) as draft, draft.open("wb") as file:
             np.savez_compressed(file, **arrays)
 
-    def read(self, cell: Cell) -> dict[str, np.ndarray] | None:
+    def read(self, cell: BlockIndex) -> dict[str, np.ndarray] | None:
         """None for a block that is unfinished, or that a crash of the machine left damaged."""
         try:
             with self._file(cell).open("rb") as file, np.load(file, allow_pickle=False) as saved:
@@ -79,10 +79,10 @@ class WorkFolder:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
 
-    def cells(self) -> list[Cell]:
+    def cells(self) -> list[BlockIndex]:
         """Those that have a file."""
         names = ((p.parent.name, *p.stem.split("_")) for p in self.path.glob("blocks/*/*.npz"))
         return [tuple(map(int, name)) for name in names if all(map(str.isdecimal, name))]
 
-    def _file(self, cell: Cell) -> Path:
+    def _file(self, cell: BlockIndex) -> Path:
         return self.path / "blocks" / str(cell[0]) / f"{cell[1]}_{cell[2]}.npz"

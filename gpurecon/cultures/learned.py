@@ -24,7 +24,7 @@ from gpurecon.graphs.traversal import trunk_order
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.somas import CELL_VOX
+from gpurecon.structures.somas import SUPERVOXEL_VOX
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 from gpurecon.structures.volume import Volume
 
@@ -130,7 +130,7 @@ def _within(maps: Maps, mask: np.ndarray) -> Maps:
     assert maps.soma is not None
     near = ndimage.maximum_filter(mask, 2 * _BEYOND_MASK_VOX + 1)
     pieces, count = ndimage.label(maps.soma > 0)
-    shares = ndimage.mean(near[:, ::CELL_VOX, ::CELL_VOX], pieces, np.arange(count + 1))
+    shares = ndimage.mean(near[:, ::SUPERVOXEL_VOX, ::SUPERVOXEL_VOX], pieces, np.arange(count + 1))
     soma = np.where((shares > 0.3)[pieces], maps.soma, -np.inf)
     return replace(maps, field=maps.field * near, soma=soma)
 

@@ -13,7 +13,7 @@ from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.boxes import Tile
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.somas import CELL_VOX, Somas
+from gpurecon.structures.somas import SUPERVOXEL_VOX, Somas
 
 _GROWTH = 0.4  # of a soma's radius, at most
 
@@ -45,7 +45,7 @@ def from_the_rims(forest: Forest, labels: np.ndarray) -> Forest:
 
 def _without_steps(somas: Somas, grid: Resampling) -> np.ndarray:
     inside = np.zeros(grid.shape, np.float32)
-    for corner in np.argwhere(np.ones((1, CELL_VOX, CELL_VOX))):
+    for corner in np.argwhere(np.ones((1, SUPERVOXEL_VOX, SUPERVOXEL_VOX))):
         inside[*(somas.filling.astype(int) + corner).clip(0, np.subtract(grid.shape, 1)).T] = 1
     places = np.argwhere(np.asarray(grid.back(ndimage.gaussian_filter(inside, 1))) > 0.4)
     labels = np.zeros(grid.source, np.uint32)

@@ -7,7 +7,7 @@ import numpy as np
 from gpurecon.fields.maker import Maps
 from gpurecon.fields.sampling import Voxels, sample
 from gpurecon.structures.curves import TANGENT_PAIRS, Curves, normals, unit
-from gpurecon.structures.somas import CELL_VOX
+from gpurecon.structures.somas import SUPERVOXEL_VOX
 
 _TRAIL_STEPS, _TRAIL_STEP_VOX = 4, 2.0  # so two trails meet across the default `gap_vox`
 _TURNS = 0.45 * (np.argwhere(np.ones((3, 3))) - 1)  # sideways, for each voxel ahead
@@ -20,7 +20,10 @@ def with_cues(curves: Curves, maps: Maps) -> Curves:
     """With the radius, `fork` and `alignment` that the network gave, if it gives them."""
     if maps.radius is None or maps.fork is None or maps.direction is None or not len(curves):
         return curves
-    rows, cells = np.arange(len(curves.curve)), (curves.points - (CELL_VOX - 1) / 2) / CELL_VOX
+    rows, cells = (
+        np.arange(len(curves.curve)),
+        (curves.points - (SUPERVOXEL_VOX - 1) / 2) / SUPERVOXEL_VOX,
+    )
     logs = sample(maps.radius, cells)
     radii = np.exp(logs[curves.shifted(rows[:, None], np.arange(-2, 3))].mean(1))
     blend = np.clip((curves.radius - _UNRESOLVED_VOX) / (_RESOLVED_VOX - _UNRESOLVED_VOX), 0, 1)

@@ -23,14 +23,14 @@ from gpurecon.fields.somas import (
 )
 from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
-from gpurecon.structures.somas import CELL_VOX
+from gpurecon.structures.somas import SUPERVOXEL_VOX
 
 
 @dataclass(frozen=True)
 class Findings:
     """In working voxels: ``curves``, the faint ``trails`` beyond their ends, and ``soma_cells``.
 
-    Those are (m, 3) indices of cells of `CELL_VOX` a side.
+    Those are (m, 3) indices of cells of `SUPERVOXEL_VOX` a side.
     """
 
     curves: Curves
@@ -53,13 +53,15 @@ class Findings:
 
     def moved(self, offset: np.ndarray) -> Findings:
         curves, trails = (replace(c, points=c.points + offset) for c in (self.curves, self.trails))
-        return Findings(curves, (self.soma_cells + offset // CELL_VOX).astype(np.int32), trails)
+        return Findings(
+            curves, (self.soma_cells + offset // SUPERVOXEL_VOX).astype(np.int32), trails
+        )
 
     def within(self, box: Box) -> Findings:
         """With only the soma cells that overlap ``box``, and the trails in it."""
         trails = self.trails.keep(is_within(self.trails.points, box))
-        corners = self.soma_cells * CELL_VOX - box_origin(box)
-        overlaps = ((corners > -CELL_VOX) & (corners < box_shape(box))).all(1)
+        corners = self.soma_cells * SUPERVOXEL_VOX - box_origin(box)
+        overlaps = ((corners > -SUPERVOXEL_VOX) & (corners < box_shape(box))).all(1)
         return replace(self, soma_cells=self.soma_cells[overlaps], trails=trails)
 
     def frame(

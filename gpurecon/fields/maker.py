@@ -17,12 +17,12 @@ from gpurecon.fields.ridge import RidgeFilter
 from gpurecon.imaging.scale import UNSCALED
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
-from gpurecon.network.cells import box_places, flat_rows
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
-from gpurecon.network.inference import CellOutputs, Outputs, Skipped, outputs_where_needed
+from gpurecon.network.inference import Outputs, Skipped, SupervoxelOutputs, outputs_where_needed
+from gpurecon.network.supervoxels import box_places, flat_rows
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, grid_shape, moved_box
-from gpurecon.structures.somas import CELL_VOX
+from gpurecon.structures.somas import SUPERVOXEL_VOX
 
 MARGIN_VOX = 32  # what lies further away hardly changes a voxel's field
 PLANE_TILE_VOX, PLANE_MARGIN_VOX = 1024, 64  # somas are up to twice as wide in a plane
@@ -32,7 +32,7 @@ _VOXEL_OUTPUTS = ("field", "mask")
 
 @dataclass(frozen=True)
 class Maps:
-    """The (z, y, x) float32 ``field``, and what else the network knows, for each of `CELL_VOX`³.
+    """The (z, y, x) float32 ``field``, and what else the network knows, for each of `SUPERVOXEL_VOX`³.
 
     ``soma`` is the logit of lying in one, and ``radius`` the logarithm of the neurite's, in voxels.
     ``fork`` is a probability, and ``direction`` the (6, z, y, x) products of `TANGENT_PAIRS`.
@@ -51,7 +51,7 @@ class FieldMaker:
     """Follows a recipe on one device."""
 
     def __init__(
-        self, recipe: FieldRecipe, device: torch.device, skipped: Skipped = "cells"
+        self, recipe: FieldRecipe, device: torch.device, skipped: Skipped = "supervoxels"
     ) -> None:
         self.recipe, self.device, self.skipped = recipe, device, skipped
         self.network, self.stride, self.outputs = None, 1, ["field"]
@@ -98,7 +98,7 @@ class FieldMaker:
             torch.from_numpy(maps["field"][outer]).copy_(ridges(pixels, self.device)[inner])
             return
         found = outputs_where_needed(self.network, recipe.levels, pixels, self.device, self.skipped)
-        if isinstance(found, CellOutputs):
+        if isinstance(found, SupervoxelOutputs):
             _write_cells(found, inner, maps, outer)
         else:
             for name, values in _as_maps(found).items():
@@ -129,7 +129,7 @@ def _blank(name: str, shape: tuple[int, ...]) -> np.ndarray:
     """The map of that name for an image in which nothing is found."""
     if name in _VOXEL_OUTPUTS:
         return np.zeros(shape, np.float32)
-    cells = grid_shape(shape, CELL_VOX)
+    cells = grid_shape(shape, SUPERVOXEL_VOX)
     if name == "soma":
         return np.full(cells, -np.inf, np.float32)
     if name == "direction":
@@ -161,12 +161,16 @@ def _as_maps(outputs: Outputs) -> Outputs:
     return maps | {n: maps[n].sigmoid_() for n in (*_VOXEL_OUTPUTS, "fork") if n in maps}
 
 
-def _write_cells(found: CellOutputs, inner: Box, maps: dict[str, np.ndarray], outer: Box) -> None:
+def _write_cells(
+    found: SupervoxelOutputs, inner: Box, maps: dict[str, np.ndarray], outer: Box
+) -> None:
     """Write the cells in a tile's box ``inner`` to the box ``outer`` of the whole maps."""
-    places = found.places - found.places.new_tensor(box_origin(inner) // CELL_VOX)
-    is_inside = (places >= 0) & (places < places.new_tensor(grid_shape(box_shape(inner), CELL_VOX)))
+    places = found.places - found.places.new_tensor(box_origin(inner) // SUPERVOXEL_VOX)
+    is_inside = (places >= 0) & (
+        places < places.new_tensor(grid_shape(box_shape(inner), SUPERVOXEL_VOX))
+    )
     inside = is_inside.all(1).nonzero()[:, 0]
-    places = places[inside] + places.new_tensor(box_origin(outer) // CELL_VOX)
+    places = places[inside] + places.new_tensor(box_origin(outer) // SUPERVOXEL_VOX)
     for name, values in _as_maps(found.values).items():
         values = values.index_select(-4, inside).to(torch.from_numpy(maps[name]).dtype)
         _scatter(values, places, maps[name])
@@ -187,6 +191,6 @@ def _scatter(values: torch.Tensor, places: torch.Tensor, whole: np.ndarray) -> N
 
 def _box_for(name: str, box: Box) -> Box:
     """A box of voxels on the grid of the map of that name."""
-    step = 1 if name in _VOXEL_OUTPUTS else CELL_VOX
+    step = 1 if name in _VOXEL_OUTPUTS else SUPERVOXEL_VOX
     spans = tuple(slice(span.start // step, -(-span.stop // step)) for span in box)
     return (slice(None), *spans) if name == "direction" else spans

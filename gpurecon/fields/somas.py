@@ -12,7 +12,7 @@ from gpurecon.graphs.basins import split_at_necks
 from gpurecon.graphs.traversal import best_rows, component_labels, rows_by_label
 from gpurecon.imaging.binning import binned
 from gpurecon.structures.curves import Curves, dot, unit
-from gpurecon.structures.somas import CELL_VOX, Somas
+from gpurecon.structures.somas import SUPERVOXEL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
 _SURE_LOGIT, _DOUBTFUL_LOGIT = 1.0, -0.7
@@ -50,7 +50,7 @@ def without_glare(cells: np.ndarray, pixels: np.ndarray, background: float) -> n
     last = np.subtract(pixels.shape, 1)
 
     def light(places: np.ndarray, quantile: float) -> float:
-        values = pixels[*(CELL_VOX * places.reshape(-1, 3)).clip(0, last).T]
+        values = pixels[*(SUPERVOXEL_VOX * places.reshape(-1, 3)).clip(0, last).T]
         return float(np.quantile(np.nan_to_num(values - background), quantile))
 
     inside, rims = np.zeros((2, body.max() + 1))
@@ -63,7 +63,7 @@ def without_glare(cells: np.ndarray, pixels: np.ndarray, background: float) -> n
 
 def thick_cells(pixels: np.ndarray, level: float) -> np.ndarray:
     """For each cell of an image, whether it lies in something wide that is above ``level``."""
-    is_bright = np.asarray(binned(pixels, (CELL_VOX,) * 3)) > level
+    is_bright = np.asarray(binned(pixels, (SUPERVOXEL_VOX,) * 3)) > level
     return np.asarray(
         ndimage.minimum_filter(is_bright, (1, 3, 3)) if is_bright.any() else is_bright
     )
@@ -93,7 +93,7 @@ def star_cells(curves: Curves, is_plane: bool) -> np.ndarray:
     )
     centres = crowded[is_star][best_rows(stars, -arms[is_star])]
     return np.unique(
-        (centres[:, None] + 0.5 + _ball(near)).reshape(-1, 3) // CELL_VOX, axis=0
+        (centres[:, None] + 0.5 + _ball(near)).reshape(-1, 3) // SUPERVOXEL_VOX, axis=0
     ).astype(int)
 
 
@@ -117,13 +117,15 @@ def round_somas(cells: np.ndarray, curves: Curves) -> Somas:
     """The somas among the (m, 3) `thick_cells`, without the trunks that they hang together with."""
     if not len(cells):
         return Somas.of([])
-    apart = KDTree(cells * CELL_VOX).query(curves.points, distance_upper_bound=2 * CELL_VOX)[0]
+    apart = KDTree(cells * SUPERVOXEL_VOX).query(
+        curves.points, distance_upper_bound=2 * SUPERVOXEL_VOX
+    )[0]
     radii = curves.radius[np.isinf(apart)]  # of the neurites, not of what is traced in a soma
     neurite_radius = np.median(radii if len(radii) else curves.radius) if len(curves) else 0
     bodies, least = [], max(_OVER_NEURITES * neurite_radius, 2 * _LEAST_RADIUS_VOX)
     for origin, mask in _pieces(cells):
         depth = _depth_in_plane(mask)
-        if CELL_VOX * (depth.max() + 0.5) < least:
+        if SUPERVOXEL_VOX * (depth.max() + 0.5) < least:
             continue
         cores, count = ndimage.label(depth >= _CORE_SHARE * depth.max(), np.ones((3, 3, 3)))
         for core in (cores == label for label in range(1, count + 1)):
@@ -149,7 +151,7 @@ def somas_at(points: np.ndarray, found: Somas) -> Somas:
 
 def _ball(radius: float) -> np.ndarray:
     """(m, 3) offsets, a cell apart."""
-    steps = CELL_VOX * np.arange(-(radius // CELL_VOX), radius // CELL_VOX + 1)
+    steps = SUPERVOXEL_VOX * np.arange(-(radius // SUPERVOXEL_VOX), radius // SUPERVOXEL_VOX + 1)
     offsets = np.stack(np.meshgrid(steps, steps, steps), -1).reshape(-1, 3)
     return offsets[np.linalg.norm(offsets, axis=1) < radius]
 
@@ -173,7 +175,7 @@ def _depth_in_plane(mask: np.ndarray) -> np.ndarray:
 
 
 def _filling(origin: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    return (np.argwhere(mask) + origin) * CELL_VOX + (CELL_VOX - 1) / 2
+    return (np.argwhere(mask) + origin) * SUPERVOXEL_VOX + (SUPERVOXEL_VOX - 1) / 2
 
 
 def _large(bodies: list[np.ndarray], least_radius: float) -> Somas:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.tiling import occupied_cells
+from gpurecon.imaging.tiling import occupied_blocks
 from gpurecon.structures.boxes import Box
 from gpurecon.structures.volume import LazyArray
 
@@ -23,7 +23,7 @@ _FLICKER = 0.03  # fitted: the bend in log gain that fading does not reach
 _MOST_GAIN = 4.0  # a plane that needs more is blank
 
 
-def steadied(image: Any) -> Any:
+def plane_gain_corrected(image: Any) -> Any:
     """A (z, y, x) array with the same background in every plane, if its gain flickers.
 
     Some programs scale each plane by its own maximum, which makes the debris in an empty plane as
@@ -31,7 +31,7 @@ def steadied(image: Any) -> Any:
     """
     if math.prod(image.shape) > _LARGEST_VOXELS or len(image) < 8:
         return image
-    if occupied_cells(image, _SLAB_PLANES) is not None and not _has_background(image):
+    if occupied_blocks(image, _SLAB_PLANES) is not None and not _has_background(image):
         return image
     try:
         gains = _plane_gains(image)
@@ -45,7 +45,7 @@ def steadied(image: Any) -> Any:
 
 
 def _has_background(store: Any) -> bool:
-    cells = occupied_cells(store, _SLAB_PLANES)
+    cells = occupied_blocks(store, _SLAB_PLANES)
     return cells is not None and 2 * len(cells) * _SLAB_PLANES**3 > math.prod(store.shape)
 
 

@@ -57,7 +57,7 @@ def read_ahead(
             yield item, coming.pop(0).result()
 
 
-def occupied_cells(image: Any, side: int) -> np.ndarray | None:
+def occupied_blocks(image: Any, side: int) -> np.ndarray | None:
     """Of a sparse store, the grid boxes that may hold something; None for any other array."""
     find = getattr(image, "occupancy", None)
     occupancy = find() if find else None
@@ -70,7 +70,7 @@ def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
     A block that cannot be read is passed over; whoever needs it will report it.
     """
     shape = image.shape[-3:]
-    cells, grid = occupied_cells(image, side), grid_shape(shape, side)
+    cells, grid = occupied_blocks(image, side), grid_shape(shape, side)
     count = math.prod(grid) if cells is None else len(cells)
     stride = round(count * 0.618)  # the golden ratio keeps successive boxes far apart
     while count and math.gcd(stride, count) != 1:

@@ -12,15 +12,15 @@ from torch.nn import functional
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.network.cells import Cells, box_places, flat_rows
 from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
+from gpurecon.network.supervoxels import Cells, box_places, flat_rows
 from gpurecon.network.unet import FieldNetwork, against_peak, asinh, nearby_peak
 from gpurecon.runtime.devices import float_tensor, placed
 
 Outputs = dict[str, torch.Tensor]
-Skipped = Literal["nothing", "tiles", "cells"]
+Skipped = Literal["nothing", "tiles", "supervoxels"]
 _CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
 _FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
 _MOST_SPARSE_SHARE = 0.5  # beyond it, leaving out the rest saves little
@@ -34,7 +34,7 @@ def network_field(
 
 
 @dataclass(frozen=True)
-class CellOutputs:
+class SupervoxelOutputs:
     """For (n, 3) ``places`` in the grid of cells, each output's (maps, n, z, y, x) ``values``.
 
     The last three axes are a cell's voxels, or of size 1 for an output that is not fine.
@@ -94,7 +94,7 @@ def outputs_where_needed(
     pixels: np.ndarray,
     device: torch.device,
     skipped: Skipped,
-) -> CellOutputs | Outputs:
+) -> SupervoxelOutputs | Outputs:
     """`network_outputs`, less the whole tile or each cell in which nothing stands out.
 
     They are whole if nothing is to be ``skipped``, or so little that the device's own convolutions
@@ -108,13 +108,13 @@ def outputs_where_needed(
     means, peaks = cell_means_and_peaks(image, device)
     is_bright = standing_out(means, levels.dark, least)
     del means
-    if skipped == "cells":
+    if skipped == "supervoxels":
         is_bright = without_lone_specks(is_bright)
     is_wanted = is_near = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
     share = is_wanted.count_nonzero().item() / is_wanted.numel()
     if not share:
-        return CellOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
-    if share > (_MOST_SPARSE_SHARE if skipped == "cells" else 0):
+        return SupervoxelOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
+    if share > (_MOST_SPARSE_SHARE if skipped == "supervoxels" else 0):
         if device.type != "cpu":
             image = network.normalisation(float_tensor(image, device), levels)
             return _everywhere(network, image, missing, pixels.shape)
@@ -134,7 +134,7 @@ def outputs_where_needed(
         if missing is not None and kind.is_fine:
             part = part.masked_fill(_in_cells(missing, places), -torch.inf)
         values[name] = part.unflatten(2, (1, *[2 if kind.is_fine else 1] * dims)[-3:])
-    return CellOutputs(functional.pad(places, (3 - dims, 0)), values)
+    return SupervoxelOutputs(functional.pad(places, (3 - dims, 0)), values)
 
 
 def _whole_strides(

@@ -9,7 +9,7 @@ import torch
 from torch.nn import functional
 
 from gpurecon.kernels.filters import local_maximum
-from gpurecon.network.cells import cell_maxima
+from gpurecon.network.supervoxels import cell_maxima
 from gpurecon.network.winograd import values_at_once
 from gpurecon.runtime.devices import float_tensor, large_empty
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from gpurecon.network.cells import Cells, cell_maxima
+from gpurecon.network.supervoxels import Cells, cell_maxima
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.network.winograd import convolved, values_at_once
 from gpurecon.runtime.devices import large_empty

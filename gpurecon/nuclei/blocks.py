@@ -28,7 +28,7 @@ from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.shapes import Shape, packed
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices
-from gpurecon.structures.boxes import Cell, Tile, box_origin
+from gpurecon.structures.boxes import BlockIndex, Tile, box_origin
 
 logger = logging.getLogger(__name__)
 
@@ -106,21 +106,21 @@ class NucleiFolder(WorkFolder):
 
     def __init__(self, path: Any = None) -> None:
         super().__init__(path or tempfile.mkdtemp(prefix="gpurecon-"))
-        self._recent: dict[Cell, Block] = {}
+        self._recent: dict[BlockIndex, Block] = {}
         if not path:
             weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
-    def __setitem__(self, cell: Cell, block: Block) -> None:
+    def __setitem__(self, cell: BlockIndex, block: Block) -> None:
         self.write(cell, **block)
 
-    def __getitem__(self, cell: Cell) -> Block:
+    def __getitem__(self, cell: BlockIndex) -> Block:
         block = self._recent.pop(cell, None) or self.read(cell)
         if block is None:
             raise InputError(f"{self.path}: has lost a block; keep it until the result is saved")
         self._recent = dict([*self._recent.items(), (cell, block)][-_CACHED_BLOCKS:])
         return block
 
-    def finished(self) -> dict[Cell, tuple[int, int]]:
+    def finished(self) -> dict[BlockIndex, tuple[int, int]]:
         """Each sound block's number of nuclei, and its checksum."""
         blocks = ((cell, self.read(cell) or {}) for cell in self.cells())
         return {
@@ -134,7 +134,7 @@ def fill_blocks(
     store: Any,
     grid: BlockGrid,
     job: BlockJob,
-    done: Iterable[Cell],
+    done: Iterable[BlockIndex],
     devices: Devices,
     client: Any,
     progress: bool,

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpurecon.imaging.scale import Resampling
 from gpurecon.nuclei.shapes import unpacked
-from gpurecon.structures.boxes import Box, Cell, box_origin, box_shape, grid_box, moved_box
+from gpurecon.structures.boxes import BlockIndex, Box, box_origin, box_shape, grid_box, moved_box
 from gpurecon.structures.volume import LazyArray
 
 
@@ -23,14 +23,14 @@ class Mosaic:
     """
 
     blocks: Any
-    numbers: dict[Cell, np.ndarray]
+    numbers: dict[BlockIndex, np.ndarray]
     grid: Resampling
     side: int
     reach: int
 
     @classmethod
     def of(
-        cls, blocks: Any, cells: Sequence[Cell], grid: Resampling, side: int, reach: int
+        cls, blocks: Any, cells: Sequence[BlockIndex], grid: Resampling, side: int, reach: int
     ) -> Mosaic:
         """With the nuclei numbered in the order of their centres, whatever the blocks' size."""
         places = [np.ravel_multi_index(blocks[cell]["centres"].T, grid.shape) for cell in cells]
@@ -55,11 +55,11 @@ class Mosaic:
             return None
         return LazyArray(self.grid.source, np.dtype(bool), _Reader(self, 0, not is_padded))
 
-    def _is_whole(self, cell: Cell) -> bool:
+    def _is_whole(self, cell: BlockIndex) -> bool:
         voxels = np.prod(box_shape(grid_box(cell, self.side, self.grid.shape)))
         return bool(np.unpackbits(self.blocks[cell]["masks"][0]).sum() == voxels)
 
-    def cells_near(self, box: Box, reach: int) -> list[Cell]:
+    def cells_near(self, box: Box, reach: int) -> list[BlockIndex]:
         """Those within ``reach`` working voxels of a box of the source."""
         spans = (
             range(

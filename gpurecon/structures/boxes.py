@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 Box = tuple[slice, ...]
-Cell = tuple[int, ...]  # a box's place in a grid
+BlockIndex = tuple[int, ...]  # a box's place in a grid
 
 
 @dataclass(frozen=True)

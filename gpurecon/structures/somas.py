@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-CELL_VOX = 2  # the spacing of the points that fill a soma
+SUPERVOXEL_VOX = 2  # the spacing of the points that fill a soma
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Somas:
     radii : (k,)
         Of the disc with the area of the widest section in the image plane.
     filling : (m, 3)
-        The middles of the cells, of `CELL_VOX` a side, that lie in a soma.
+        The middles of the cells, of `SUPERVOXEL_VOX` a side, that lie in a soma.
     owner : (m,) int
         The soma of each.
     are_given
@@ -42,7 +42,7 @@ class Somas:
         means = np.reshape([body.mean(0) for body in bodies], (-1, 3))
         return cls(
             means if centres is None else centres,
-            CELL_VOX * np.sqrt(np.divide(areas, np.pi)),
+            SUPERVOXEL_VOX * np.sqrt(np.divide(areas, np.pi)),
             np.concatenate([np.zeros((0, 3)), *bodies]),
             np.repeat(np.arange(len(bodies)), [len(body) for body in bodies]).astype(np.int64),
             centres is not None,
@@ -73,7 +73,7 @@ class Somas:
         """
         if not len(self):
             return np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-        half = CELL_VOX * 3**0.5 / 2  # a cell's half diagonal
+        half = SUPERVOXEL_VOX * 3**0.5 / 2  # a cell's half diagonal
         distance, rows = self._index.query(points, distance_upper_bound=reach + half)
         return distance - half, np.minimum(rows, len(self.owner) - 1)
 

@@ -19,7 +19,7 @@ from gpurecon.errors import InputError, SettingsError
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
 from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.imaging.flicker import steadied
+from gpurecon.imaging.flicker import plane_gain_corrected
 from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
@@ -27,7 +27,7 @@ from gpurecon.network.checkpoint import shipped_with_digest
 from gpurecon.runtime.devices import Device, host_array, on_cpu_if_full
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
-from gpurecon.structures.boxes import Cell
+from gpurecon.structures.boxes import BlockIndex
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
@@ -128,7 +128,7 @@ class Run:
         client: Any,
         work_dir: PathLike | None,
         progress: bool,
-    ) -> dict[Cell, Findings]:
+    ) -> dict[BlockIndex, Findings]:
         folder = None if work_dir is None else TracingFolder(work_dir)
         working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
         grid, job = self._grid(working, size), self.job(settings)
@@ -148,7 +148,7 @@ class Run:
 
     def _resume(
         self, folder: TracingFolder, size: int, settings: TraceSettings
-    ) -> tuple[Any, dict[Cell, TracedBlock]]:
+    ) -> tuple[Any, dict[BlockIndex, TracedBlock]]:
         """The working image, and the finished blocks if the folder belongs to this very work."""
         earlier, stamp = folder.earlier_run(), file_stamp(self.volume.source)
         if earlier and self.recipe.checkpoint and not self.options.checkpoint:
@@ -191,7 +191,7 @@ class Run:
 
     def _steadied(self) -> Any:
         if not self._is_steady and self.recipe.method in ("network", "ridge"):
-            self.image, self._is_steady = steadied(self.image), True
+            self.image, self._is_steady = plane_gain_corrected(self.image), True
         return self.image
 
     @contextmanager

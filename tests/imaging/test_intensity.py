@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpurecon.imaging.flicker import steadied
+from gpurecon.imaging.flicker import plane_gain_corrected
 from gpurecon.imaging.intensity import measure_levels, robust_deviation
 
 
@@ -29,6 +29,6 @@ def test_the_robust_deviation_is_that_of_the_noise(rng, quantile, signal):
 def test_a_flickering_gain_is_undone_and_fading_is_left(rng):
     image = rng.normal(100, 8, (30, 64, 64))
     fading = image * np.linspace(1, 0.4, 30)[:, None, None]
-    assert steadied(fading) is fading
-    ratio = steadied(image * rng.uniform(0.6, 1.6, (30, 1, 1))) / image
+    assert plane_gain_corrected(fading) is fading
+    ratio = plane_gain_corrected(image * rng.uniform(0.6, 1.6, (30, 1, 1))) / image
     assert ratio.std() < 0.01

@@ -10,9 +10,9 @@ from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
-from gpurecon.network.cells import Cells
 from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
 from gpurecon.network.sparse import sparse_outputs
+from gpurecon.network.supervoxels import Cells
 from gpurecon.network.unet import FieldNetwork, Output
 from gpurecon.network.winograd import convolved
 

@@ -17,7 +17,7 @@ from gpurecon.errors import InputError
 from gpurecon.fields.findings import Findings
 from gpurecon.runtime.cluster import run_tasks
 from gpurecon.runtime.progress import progress_bar
-from gpurecon.structures.boxes import Cell, Tile, is_within
+from gpurecon.structures.boxes import BlockIndex, Tile, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.tracing.blocks.fusion import fuse_blocks
@@ -25,7 +25,7 @@ from gpurecon.tracing.settings import TraceSettings
 
 
 def assemble_blocks(
-    blocks: dict[Cell, Findings],
+    blocks: dict[BlockIndex, Findings],
     size: int,
     frame: Frame,
     settings: TraceSettings,

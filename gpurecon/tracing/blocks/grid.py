@@ -17,7 +17,7 @@ from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices
-from gpurecon.structures.boxes import Cell, Tile, box_origin
+from gpurecon.structures.boxes import BlockIndex, Tile, box_origin
 from gpurecon.tracing.blocks.fusion import clip_to_block
 from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
 from gpurecon.tracing.centrelines.pipeline import neurites_in
@@ -62,9 +62,9 @@ def trace_blocks(
     devices: Devices,
     client: Any,
     folder: TracingFolder | None,
-    done: dict[Cell, TracedBlock],
+    done: dict[BlockIndex, TracedBlock],
     progress: bool,
-) -> dict[Cell, Findings]:
+) -> dict[BlockIndex, Findings]:
     """The findings of all blocks that have any, tracing those that are not ``done``."""
     cells = grid.cells()
     found = {cell: block.findings for cell, block in done.items() if block.findings}

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.fields.findings import Findings
-from gpurecon.structures.boxes import Cell
+from gpurecon.structures.boxes import BlockIndex
 from gpurecon.structures.curves import Curves
 
 _CURVE_ARRAYS, _TRAIL = ("points", "curve", "values"), "trail_"
@@ -27,7 +27,7 @@ class TracingFolder(WorkFolder):
     format = "gpurecon work folder"
     version = 2  # 1 had no somas, trails, cues, scale or polarity
 
-    def save(self, cell: Cell, block: TracedBlock) -> None:
+    def save(self, cell: BlockIndex, block: TracedBlock) -> None:
         found = block.findings
         arrays = {
             prefix + name: getattr(curves, name)
@@ -36,7 +36,7 @@ class TracingFolder(WorkFolder):
         }
         self.write(cell, soma_cells=found.soma_cells, checksum=block.checksum, **arrays)
 
-    def finished(self) -> Iterator[tuple[Cell, TracedBlock]]:
+    def finished(self) -> Iterator[tuple[BlockIndex, TracedBlock]]:
         for cell in self.cells():
             saved = self.read(cell) or {}
             if saved.keys() >= {*_CURVE_ARRAYS, "checksum"}:
