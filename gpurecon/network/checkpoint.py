@@ -1,4 +1,17 @@
-"""A network on disk: tensors and plain values only, so that loading runs no code."""
+"""Saving, validating and loading networks.
+
+A checkpoint is a dictionary of tensors and plain values, so loading one runs no code. Its keys are:
+
+- ``format`` and ``format_version``, which identify the file;
+- ``architecture``, the arguments of `FieldNetwork`;
+- ``normalisation``, the fields of `Normalisation`;
+- ``weights``, the state dictionary;
+- ``extras``, from `FieldNetwork.extras`;
+- whatever else training adds, such as ``provenance``.
+
+A new argument of `FieldNetwork` must be added to `save_checkpoint`. It needs a default under which
+the files that lack it still load and give the same results.
+"""
 
 from __future__ import annotations
 
@@ -19,47 +32,69 @@ from gpurecon.runtime.shipped import shipped_folder, shipped_model
 __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
-FORMAT_VERSION = 2  # 1 had the field as its only output, in 3D
-_FIRST_OUTPUTS = {"neurites": "field", "planes": "field", "nuclei": "mask", "spines": "spine"}
+FORMAT_VERSION = 2  # files of version 1 are 3D, and have the field as their only output
+# A checkpoint's task is recognised by the name of its first output. "planes" is the task of
+# finding neurites in 2D images. The shipped model for each task is the file <task>.pt.
+_FIRST_OUTPUT_BY_TASK = {
+    "neurites": "field",
+    "planes": "field",
+    "nuclei": "mask",
+    "spines": "spine",
+}
 
 
 def shipped_checkpoint(task: str = "neurites") -> Path:
-    """The model that comes with gpurecon."""
+    """Return the path of the model that comes with gpurecon for ``task``."""
     return shipped_model(f"{task}.pt")
 
 
 def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
-    """The user's checkpoint if it is sound and was trained for ``task``; by default ours."""
+    """Return the absolute path of ``checkpoint``, or of the shipped model for ``task`` if None.
+
+    Raises `InputError` if the file is unreadable, or was trained for another task or number of
+    dimensions.
+    """
     path = Path(checkpoint or shipped_checkpoint(task)).absolute()
     architecture = checkpoint_summary(path)["architecture"]
     architecture = architecture if isinstance(architecture, dict) else {}
-    if _FIRST_OUTPUTS[task] != next(iter(architecture.get("outputs") or FIELD_ONLY)):
-        task = "neurites" if task == "planes" else task
+    first_output = next(iter(architecture.get("outputs") or FIELD_ONLY))
+    if first_output != _FIRST_OUTPUT_BY_TASK[task]:
+        task = "neurites" if task == "planes" else task  # as the command line calls it
         raise InputError(f"{path}: was not trained for {task}; use one from `--task {task}`")
-    if (architecture.get("dims") == 2) != (task == "planes"):
-        other, kind = ("stacks", "planes") if task == "planes" else ("planes", "stacks")
-        raise InputError(f"{path}: was trained on {other}; use one that was trained on {kind}")
+    is_2d = architecture.get("dims") == 2
+    if is_2d != (task == "planes"):
+        actual, needed = ("planes", "stacks") if is_2d else ("stacks", "planes")
+        raise InputError(f"{path}: was trained on {actual}; use one that was trained on {needed}")
     return path
 
 
 def checkpoint_record(path: PathLike) -> dict[str, str]:
-    """Which network made a result."""
-    name = "shipped" if Path(path) in map(shipped_checkpoint, _FIRST_OUTPUTS) else str(path)
+    """Return the entries that identify a checkpoint in a result's provenance: name and hash."""
+    is_shipped = Path(path) in map(shipped_checkpoint, _FIRST_OUTPUT_BY_TASK)
+    name = "shipped" if is_shipped else str(path)
     return {"checkpoint": name, "checkpoint_sha256": checkpoint_digest(path)}
 
 
 def shipped_with_digest(digest: str | None) -> Path | None:
-    """The model of this or of an earlier release that has a `checkpoint_digest`, if any."""
+    """Return the shipped model whose `checkpoint_digest` is ``digest``, or None.
+
+    Superseded models are shipped too, so that a run that was begun with one can be resumed.
+    """
     models = sorted(shipped_folder("checkpoints").glob("*.pt"))
     return next((path for path in models if checkpoint_digest(path) == digest), None)
 
 
 def checkpoint_digest(path: PathLike) -> str:
+    """Return the SHA-256 hash of the file's bytes, in hexadecimal."""
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> None:
-    """Write the network, and ``extras`` that are tensors or plain values."""
+    """Write a network to a checkpoint file.
+
+    The keyword arguments become further top-level keys, and must be tensors or plain values. They
+    are separate from `FieldNetwork.extras`, which `load_network` restores.
+    """
     content = {
         "architecture": {
             "channels": list(network.channels),
@@ -79,34 +114,44 @@ def save_checkpoint(network: FieldNetwork, path: PathLike, **extras: Any) -> Non
 
 
 def write_tensors(path: PathLike, kind: str, version: int, /, **content: Any) -> None:
+    """Write ``content`` atomically, with ``kind`` and ``version`` as its format and its version.
+
+    Models other than the UNet use this and `read_tensors` too, each with its own ``kind``.
+    """
     content = {"format": kind, "format_version": version, **content}
     with whole_file(path) as draft, draft.open("wb") as file:
-        torch.save(_on_host(content), file)
+        torch.save(_tensors_to_cpu(content), file)
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """Return a checkpoint's whole dictionary, without building its network."""
     return read_tensors(path, FORMAT, FORMAT_VERSION)
 
 
 def checkpoint_summary(path: PathLike) -> dict[str, Any]:
-    """Its ``architecture`` and ``extras``, which are read again only when the file has changed."""
+    """Return a checkpoint's ``architecture`` and ``extras``, cached until the file changes."""
     with refusals(path):
-        return _summary(str(path), checkpoint_digest(path) if Path(path).is_file() else None)
+        digest = checkpoint_digest(path) if Path(path).is_file() else None
+        return _cached_summary(str(path), digest)
 
 
 @lru_cache(maxsize=4)
-def _summary(path: str, digest: str | None) -> dict[str, Any]:
+def _cached_summary(path: str, digest: str | None) -> dict[str, Any]:
+    """Read the summary. ``digest`` is only a part of the cache key."""
     content = read_checkpoint(path)
     return {name: content.get(name, {}) for name in ("architecture", "extras")}
 
 
 def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    """The content of a file that is of this ``kind``, whole, and of a version that we know."""
+    """Read a file from `write_tensors` onto the CPU.
+
+    Raises `InputError` if it is missing, damaged, of another ``kind``, or newer than ``version``.
+    """
     remedy = "use a best.pt or last.pt from gpurecon train"
-    with refusals(path):
+    with refusals(path):  # turns an error of the operating system into one of ours
         if not Path(path).is_file():
             raise InputError(f"{path}: no such checkpoint; {remedy}")
-        Path(path).open("rb").close()
+        Path(path).open("rb").close()  # so that a lack of permission is not reported as damage
     try:
         with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
             if archive.testzip() is not None:
@@ -125,12 +170,12 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
 
 
 def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False) -> FieldNetwork:
-    """The network in a checkpoint, on the CPU; by default the shipped one.
+    """Load the network in a checkpoint onto the CPU, in evaluation mode.
 
     Parameters
     ----------
     checkpoint
-        A ``best.pt`` or ``last.pt``.
+        A ``best.pt`` or ``last.pt``. The default is the shipped model for neurites in stacks.
     with_monai
         Whether its layers are MONAI's own, as for training. The results are the same.
 
@@ -143,7 +188,7 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
     try:
         architecture = dict(content["architecture"])
         if outputs := architecture.get("outputs"):
-            architecture["outputs"] = {name: Output(**kind) for name, kind in outputs.items()}
+            architecture["outputs"] = {name: Output(**fields) for name, fields in outputs.items()}
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
             network = FieldNetwork(**architecture, with_monai=with_monai)
         network.load_state_dict(content["weights"], assign=True)
@@ -160,11 +205,12 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
     return network.float().eval()
 
 
-def _on_host(value: Any) -> Any:
+def _tensors_to_cpu(value: Any) -> Any:
+    """Return nested dictionaries and lists with each tensor detached and moved to the CPU."""
     if isinstance(value, torch.Tensor):
         return value.detach().cpu()
     if isinstance(value, dict):
-        return {key: _on_host(item) for key, item in value.items()}
+        return {key: _tensors_to_cpu(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_on_host(item) for item in value]
+        return [_tensors_to_cpu(item) for item in value]
     return value

@@ -1,4 +1,8 @@
-"""The network's outputs for one tile: everywhere, or only where something stands out."""
+"""Running the network on one tile: on all of it (dense), or only near its foreground (sparse).
+
+Both routes fill in missing voxels, pad the tile to a multiple of the network's stride, normalise
+it, and run the network in the device's precision. The network must already be on that device.
+"""
 
 from __future__ import annotations
 
@@ -13,35 +17,53 @@ from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.missing import filled, find_missing
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network.precision import inference_dtype, mixed_precision
-from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
+from gpurecon.network.screening import (
+    find_foreground,
+    remove_isolated_specks,
+    supervoxel_means_and_maxima,
+)
 from gpurecon.network.sparse import sparse_outputs
-from gpurecon.network.supervoxels import Cells, box_places, flat_rows
-from gpurecon.network.unet import FieldNetwork, against_peak, asinh, nearby_peak
+from gpurecon.network.supervoxels import Bricks, box_places, flat_rows
+from gpurecon.network.unet import FieldNetwork, asinh, local_peak, relative_to_peak
 from gpurecon.runtime.devices import float_tensor, placed
 
-Outputs = dict[str, torch.Tensor]
-Skipped = Literal["nothing", "tiles", "supervoxels"]
-_CONTEXT_CELLS = 1  # of two voxels, around a bright one; whole blocks add about one more
-_FAINTEST = 0.1  # of the network's unit of intensity: in a clean image it marks nothing fainter
-_MOST_SPARSE_SHARE = 0.5  # beyond it, leaving out the rest saves little
+Outputs = dict[str, torch.Tensor]  # by the names in `FieldNetwork.outputs`
+Skipped = Literal["nothing", "tiles", "supervoxels"]  # see `outputs_where_needed`
+
+# These three are empirical.
+# The margin that is computed around the foreground. Rounding up to bricks adds about one more.
+_CONTEXT_SUPERVOXELS = 1
+# The lowest contrast that counts as foreground, as a share of `Normalisation.scale`. In an image
+# without noise, the network marks nothing fainter.
+_MIN_CONTRAST = 0.1
+# If more than this share of a tile is needed, skipping the rest saves little, and all is computed.
+_MOST_SPARSE_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class SupervoxelOutputs:
+    """The network's outputs at n supervoxels of a tile. The rest of the tile is background.
+
+    Attributes
+    ----------
+    places
+        (n, 3): the z, y, x index of each supervoxel, with z = 0 in a plane. Some may lie in the
+        padding beyond the tile's far faces.
+    values
+        By name, (maps, n, 2, 2, 2) for an output with values per voxel, or (maps, n, 1, 2, 2) in a
+        plane. For an output with values per supervoxel it is (maps, n, 1, 1, 1). The dictionary is
+        empty if n is 0.
+    """
+
+    places: torch.Tensor
+    values: Outputs
 
 
 def network_field(
     network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
 ) -> torch.Tensor:
-    """The (z, y, x) field on ``device``, where the network must be; ``levels`` are the volume's."""
+    """Return a tile's (z, y, x) distance field in [0, 1], computed by `network_outputs`."""
     return network_outputs(network, levels, pixels, device)["field"][0].sigmoid()
-
-
-@dataclass(frozen=True)
-class SupervoxelOutputs:
-    """For (n, 3) ``places`` in the grid of cells, each output's (maps, n, z, y, x) ``values``.
-
-    The last three axes are a cell's voxels, or of size 1 for an output that is not fine.
-    """
-
-    places: torch.Tensor
-    values: Outputs
 
 
 @torch.no_grad()
@@ -52,39 +74,30 @@ def network_outputs(
     device: torch.device,
     hints: np.ndarray | None = None,
 ) -> Outputs:
-    """Each output as (maps, z, y, x) logits or values, for each voxel or for each cell.
+    """Run the network on a whole tile.
 
-    Where voxels are missing, the logits of the outputs for each voxel are far below zero.
-    A network for planes takes a single one.
+    Parameters
+    ----------
+    network, device
+        The network, and the device that it is on.
+    levels
+        The grey levels of the whole image, so that all its tiles are normalised alike.
+    pixels
+        (z, y, x) grey values of any size, or (1, y, x) for a 2D network.
+    hints
+        (`FieldNetwork.hints`,) numbers that describe the image, for a network that takes any.
+
+    Returns
+    -------
+    Each output as a float32 (maps, z, y, x) tensor on ``device``, with no sigmoid applied. A fine
+    output has the tile's shape, and is -inf at missing voxels. Any other has one value per
+    supervoxel.
     """
-    image, missing = _whole_strides(network, levels, pixels, device)
-    told = None if hints is None else float_tensor(hints[None], device)
-    # Under one name, so that the raw tile is freed.
+    image, missing = _fill_and_pad(network, levels, pixels, device)
+    batch_hints = None if hints is None else float_tensor(hints[None], device)
+    # Reusing the name frees the raw tile before the network runs.
     image = network.normalisation(float_tensor(image, device), levels)
-    return _everywhere(network, image, missing, pixels.shape, told)
-
-
-def _everywhere(
-    network: FieldNetwork,
-    normalised: torch.Tensor,
-    missing: torch.Tensor | None,
-    shape: tuple[int, ...],
-    hints: torch.Tensor | None = None,
-) -> Outputs:
-    image, device = normalised[None, None], normalised.device
-    for dtype in (inference_dtype(device), torch.float32):  # no layer bounds the maps' values
-        with mixed_precision(device, dtype):
-            outputs = network(image, all_outputs=True, hints=hints)
-        if dtype == torch.float32 or next(iter(outputs.values())).isfinite().all():
-            break
-    results = {}
-    for name, kind in network.outputs.items():
-        maps = outputs[name][0].float()
-        if missing is not None and kind.is_fine:
-            maps = maps.masked_fill(missing, -torch.inf)
-        grid = [-(-side // (1 if kind.is_fine else network.fold)) for side in shape]
-        results[name] = maps[:, *map(slice, grid[-network.dims :])].reshape(-1, *grid)
-    return results
+    return _dense_outputs(network, image, missing, pixels.shape, batch_hints)
 
 
 @torch.no_grad()
@@ -95,78 +108,163 @@ def outputs_where_needed(
     device: torch.device,
     skipped: Skipped,
 ) -> SupervoxelOutputs | Outputs:
-    """`network_outputs`, less the whole tile or each cell in which nothing stands out.
+    """Run the network on a tile as `network_outputs` does, but skip background.
 
-    They are whole if nothing is to be ``skipped``, or so little that the device's own convolutions
-    are as fast.
+    ``skipped`` says what may be left out:
+
+    - ``"nothing"``: the whole tile is computed.
+    - ``"tiles"``: a tile without foreground is skipped, and any other is computed whole.
+    - ``"supervoxels"``: only the foreground and a margin are computed, unless that is most of the
+      tile.
+
+    Returns
+    -------
+    Dense `Outputs` if nothing may be skipped, if the network has no sparse route, or if a GPU
+    computes the whole tile. Otherwise `SupervoxelOutputs`, which are empty for a skipped tile.
     """
-    # With a smaller stride, a block could overhang the tile.
-    if skipped == "nothing" or network.fold != 2 or network.stride < 8 or network.hints:
+    if skipped == "nothing" or not _supports_sparse(network):
         return network_outputs(network, levels, pixels, device)
-    image, missing = _whole_strides(network, levels, pixels, device)
-    dims, least = image.ndim, _FAINTEST * network.normalisation.scale(levels)
-    means, peaks = cell_means_and_peaks(image, device)
-    is_bright = standing_out(means, levels.dark, least)
+    image, missing = _fill_and_pad(network, levels, pixels, device)
+
+    # Find the supervoxels that are needed.
+    means, maxima = supervoxel_means_and_maxima(image, device)
+    min_contrast = _MIN_CONTRAST * network.normalisation.scale(levels)
+    is_foreground = find_foreground(means, levels.dark, min_contrast)
     del means
     if skipped == "supervoxels":
-        is_bright = without_lone_specks(is_bright)
-    is_wanted = is_near = local_maximum(is_bright, [_CONTEXT_CELLS] * dims)
-    share = is_wanted.count_nonzero().item() / is_wanted.numel()
-    if not share:
+        is_foreground = remove_isolated_specks(is_foreground)
+    is_needed = local_maximum(is_foreground, [_CONTEXT_SUPERVOXELS] * image.ndim)
+    needed_share = is_needed.count_nonzero().item() / is_needed.numel()
+    if not needed_share:
         return SupervoxelOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
-    if share > (_MOST_SPARSE_SHARE if skipped == "supervoxels" else 0):
-        if device.type != "cpu":
-            image = network.normalisation(float_tensor(image, device), levels)
-            return _everywhere(network, image, missing, pixels.shape)
-        is_wanted = torch.ones_like(is_wanted)
-    cells = Cells.covering(is_wanted)
-    inputs = _inputs_at(cells.places, network, image, peaks, levels)
-    is_plain = ~_at(is_near, cells.places)
-    del image, peaks
-    for dtype in (inference_dtype(device), torch.float32):
-        rows = sparse_outputs(network, inputs.to(dtype), cells, is_plain)
+
+    # For a whole tile, a GPU uses torch's convolutions, and the CPU still uses Winograd's.
+    computes_whole_tile = skipped != "supervoxels" or needed_share > _MOST_SPARSE_SHARE
+    if computes_whole_tile and device.type != "cpu":
+        image = network.normalisation(float_tensor(image, device), levels)
+        return _dense_outputs(network, image, missing, pixels.shape)
+
+    bricks = Bricks.covering(torch.ones_like(is_needed) if computes_whole_tile else is_needed)
+    inputs = _input_channels_at(bricks.positions, network, image, maxima, levels)
+    is_background = ~_values_at(is_needed, bricks.positions)
+    del image, maxima
+    for dtype in (inference_dtype(device), torch.float32):  # again in float32 after an overflow
+        rows = sparse_outputs(network, inputs.to(dtype), bricks, is_background)
         if dtype == torch.float32 or rows.isfinite().all():
             break
-    places, values = cells.by_block(cells.places), {}
-    parts = map(cells.by_block, rows.split(network.widths, 1))
-    for (name, kind), part in zip(network.outputs.items(), parts, strict=True):
-        part = part.unflatten(1, (kind.maps, -1)).movedim(1, 0)
-        if missing is not None and kind.is_fine:
-            part = part.masked_fill(_in_cells(missing, places), -torch.inf)
-        values[name] = part.unflatten(2, (1, *[2 if kind.is_fine else 1] * dims)[-3:])
-    return SupervoxelOutputs(functional.pad(places, (3 - dims, 0)), values)
+    return _split_into_outputs(network, rows, bricks, missing)
 
 
-def _whole_strides(
+def _supports_sparse(network: FieldNetwork) -> bool:
+    """Return whether sparse inference can run this network.
+
+    It needs supervoxels of two voxels a side, and has no input for hints. The tile is padded to a
+    multiple of the stride, so with a stride under 8 a brick of four supervoxels could overhang it.
+    """
+    return network.fold == 2 and network.stride >= 8 and not network.hints
+
+
+def _fill_and_pad(
     network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
 ) -> tuple[Any, torch.Tensor | None]:
-    """The `placed` image, mirrored to whole strides and filled; and what was missing, if any."""
-    shape, missing = pixels.shape[-network.dims :], find_missing(pixels, levels)
-    rims = [(0, -side % network.stride) for side in shape]
-    if has_missing := missing.any():
-        pixels, missing = filled(pixels, levels), np.pad(missing.reshape(shape), rims)
+    """Fill a tile's missing voxels, and mirror its far faces up to a multiple of the stride.
+
+    Returns the tile and the mask of its missing voxels, both padded and with `network.dims` axes.
+    The tile is a NumPy array for the CPU, and a float32 tensor for another device. The mask is a
+    tensor, or None if nothing is missing.
+    """
+    shape = pixels.shape[-network.dims :]
+    padding = [(0, -side % network.stride) for side in shape]
+    missing = find_missing(pixels, levels)
+    has_missing = missing.any()
+    if has_missing:
+        pixels = filled(pixels, levels)
+        missing = np.pad(missing.reshape(shape), padding)
     pixels = pixels.reshape(shape)
-    pixels = np.pad(pixels, rims, "symmetric") if np.any(rims) else np.ascontiguousarray(pixels)
+    if np.any(padding):
+        pixels = np.pad(pixels, padding, "symmetric")
+    else:
+        pixels = np.ascontiguousarray(pixels)
     return placed(pixels, device), torch.from_numpy(missing).to(device) if has_missing else None
 
 
-def _inputs_at(
-    places: torch.Tensor, network: FieldNetwork, image: Any, peaks: torch.Tensor, levels: Levels
+def _dense_outputs(
+    network: FieldNetwork,
+    normalised: torch.Tensor,
+    missing: torch.Tensor | None,
+    shape: tuple[int, ...],
+    hints: torch.Tensor | None = None,
+) -> Outputs:
+    """Run the forward pass on a padded tile, and crop the outputs to its original ``shape``."""
+    device = normalised.device
+    batch = normalised[None, None]
+    # No layer bounds the features, so half precision can overflow. Then float32 is used.
+    for dtype in (inference_dtype(device), torch.float32):
+        with mixed_precision(device, dtype):
+            outputs = network(batch, all_outputs=True, hints=hints)
+        first_output = next(iter(outputs.values()))
+        if dtype == torch.float32 or first_output.isfinite().all():
+            break
+    results = {}
+    for name, output in network.outputs.items():
+        maps = outputs[name][0].float()
+        if missing is not None and output.is_fine:
+            maps = maps.masked_fill(missing, -torch.inf)
+        voxels_per_value = 1 if output.is_fine else network.fold
+        grid_shape = [-(-side // voxels_per_value) for side in shape]  # rounded up
+        crop = [slice(size) for size in grid_shape[-network.dims :]]
+        results[name] = maps[:, *crop].reshape(-1, *grid_shape)  # a plane gets its z axis back
+    return results
+
+
+def _input_channels_at(
+    positions: torch.Tensor, network: FieldNetwork, image: Any, maxima: torch.Tensor, levels: Levels
 ) -> torch.Tensor:
+    """Return the UNet's (n, channels) input for the supervoxels at (n, dims) ``positions``.
+
+    These are the channels that `FieldNetwork.forward` builds for a whole tile. ``image`` is the
+    padded tile and ``maxima`` the maximum of each of its supervoxels, both in grey values.
+    """
     normalisation = network.normalisation
-    linear = normalisation.linear(float_tensor(_in_cells(image, places), places.device), levels)
+    linear = normalisation.linear(
+        float_tensor(_voxels_of_supervoxels(image, positions), positions.device), levels
+    )
     if not network.local_contrast:
         return asinh(linear)
-    nearby = _at(nearby_peak(normalisation.linear(peaks, levels)[None])[0], places)
-    return torch.cat([asinh(linear), against_peak(linear, nearby)], 1)
+    peaks = _values_at(local_peak(normalisation.linear(maxima, levels)[None])[0], positions)
+    return torch.cat([asinh(linear), relative_to_peak(linear, peaks)], 1)
 
 
-def _at(grid: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
-    return grid.flatten().index_select(0, flat_rows(places, grid.shape))
+def _split_into_outputs(
+    network: FieldNetwork, rows: torch.Tensor, bricks: Bricks, missing: torch.Tensor | None
+) -> SupervoxelOutputs:
+    """Split the (n, channels) result of `sparse_outputs` by name, and mask the missing voxels."""
+    dims = network.dims
+    positions = bricks.group_by_brick(bricks.positions)
+    columns_by_output = rows.split(network.widths, 1)
+    values = {}
+    for (name, output), columns in zip(network.outputs.items(), columns_by_output, strict=True):
+        # (n, maps × voxels) becomes (maps, n, voxels), with 1 for voxels unless the output is fine.
+        maps = bricks.group_by_brick(columns).unflatten(1, (output.maps, -1)).movedim(1, 0)
+        if missing is not None and output.is_fine:
+            maps = maps.masked_fill(_voxels_of_supervoxels(missing, positions), -torch.inf)
+        side = 2 if output.is_fine else 1
+        values[name] = maps.unflatten(2, (side if dims == 3 else 1, side, side))
+    places = functional.pad(positions, (3 - dims, 0))  # a plane gets z = 0
+    return SupervoxelOutputs(places, values)
 
 
-def _in_cells(image: Any, places: torch.Tensor) -> Any:
-    """(n, 2 ** dims) the voxels of a contiguous array or tensor in the cells at ``places``."""
-    steps = box_places([2] * image.ndim, places.device)
-    rows = 2 * flat_rows(places, image.shape)[:, None] + flat_rows(steps, image.shape)
-    return image.take(rows.numpy() if isinstance(image, np.ndarray) else rows)
+def _values_at(grid: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
+    """Return the (n,) values of a grid at (n, dims) ``positions``."""
+    return grid.flatten().index_select(0, flat_rows(positions, grid.shape))
+
+
+def _voxels_of_supervoxels(image: Any, positions: torch.Tensor) -> Any:
+    """Gather the (n, 2 ** dims) voxels of the supervoxels at (n, dims) ``positions``.
+
+    ``image`` is a contiguous array or tensor, and the result is of the same kind.
+    """
+    first_voxels = 2 * flat_rows(positions, image.shape)
+    offsets = flat_rows(box_places([2] * image.ndim, positions.device), image.shape)
+    index = first_voxels[:, None] + offsets
+    return image.take(index.numpy() if isinstance(image, np.ndarray) else index)

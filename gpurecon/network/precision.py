@@ -1,4 +1,4 @@
-"""Half precision, on the devices that gain from it."""
+"""Choosing the floating-point type for a device, and running the network in it."""
 
 from __future__ import annotations
 
@@ -11,16 +11,19 @@ from torch.overrides import TorchFunctionMode
 
 
 def inference_dtype(device: torch.device) -> torch.dtype:
-    """Never bfloat16, whose few digits change the joins in a dense block."""
+    """Return float16 for a GPU with tensor cores, and float32 for any other device.
+
+    It is never bfloat16, whose rounding is coarse enough to change how a dense image is traced.
+    """
     has_tensor_cores = device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
     return torch.float16 if has_tensor_cores else torch.float32
 
 
 def training_dtype(device: torch.device) -> torch.dtype:
-    """The type in which convolutions run fastest on ``device``."""
+    """Return the type in which training runs fastest on ``device``: bfloat16 if it is native."""
     if device.type == "cuda":
-        native = torch.cuda.get_device_capability(device) >= (8, 0)
-        return torch.bfloat16 if native else torch.float16
+        is_native = torch.cuda.get_device_capability(device) >= (8, 0)
+        return torch.bfloat16 if is_native else torch.float16
     # Without the instructions for it, bfloat16 is emulated and slower than float32.
     has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else torch.float32
@@ -28,6 +31,7 @@ def training_dtype(device: torch.device) -> torch.dtype:
 
 @contextmanager
 def mixed_precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
+    """Run the enclosed code under `torch.autocast` to ``dtype``. For float32, change nothing."""
     with ExitStack() as modes:
         if dtype != torch.float32:
             modes.enter_context(torch.autocast(device.type, dtype))
@@ -37,7 +41,11 @@ def mixed_precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
 
 
 class _TwoPlanesInFloat32(TorchFunctionMode):
-    """On exactly two planes, oneDNN's bfloat16 gradient of a 3D kernel holds stray memory."""
+    """Runs a 3D convolution in float32 if its input has exactly two planes.
+
+    This avoids a fault in oneDNN, torch's CPU backend: for such an input, the bfloat16 gradient of
+    the kernel contains stray values from memory.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.conv3d and args[0].shape[-3] == 2:

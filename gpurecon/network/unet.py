@@ -1,4 +1,8 @@
-"""The UNet, in 2D and 3D, that every trained task uses."""
+"""The UNet, in 2D and 3D, that every trained task uses, and the normalisation of its input.
+
+`FieldNetwork` builds the input channels and names the outputs. The convolutions between the two
+are in `layers`.
+"""
 
 from __future__ import annotations
 
@@ -17,22 +21,29 @@ __all__ = ["FieldNetwork"]
 
 @dataclass(frozen=True)
 class Normalisation:
-    """Grey values to network input: asinh((value - background) / scale).
+    """The mapping from grey values to network input: asinh((value - background) / scale).
 
-    The scale is ``noises`` times the noise plus the background's unevenness, and at least
-    ``signal_share`` of the signal, so that specks in a clean image stay small. The curve is linear
-    for faint neurites and logarithmic for somas, so neither needs clipping.
+    The curve is linear for faint neurites and logarithmic for somas, so neither needs clipping.
+    Each checkpoint stores the two attributes that its network was trained with.
+
+    Attributes
+    ----------
+    noises
+        The scale is this multiple of the noise, plus the unevenness of the background.
+    signal_share
+        The scale is at least this share of the signal, so that specks in a clean image stay small.
     """
 
     noises: float = 3.0
     signal_share: float = 0.2
 
     def scale(self, levels: Levels) -> float:
+        """Return the contrast, in grey values, that `linear` maps to 1."""
         noise = self.noises * levels.noise + levels.unevenness
         return max(noise, self.signal_share * levels.signal) or 1.0
 
     def linear(self, image: torch.Tensor, levels: Levels) -> torch.Tensor:
-        """Before the asinh."""
+        """Return (image - background) / scale within ±10,000, with 0 for NaN and infinity."""
         scaled = (image - levels.background).div_(self.scale(levels))
         return scaled.nan_to_num_(0.0, 0.0, 0.0).clamp_(-1e4, 1e4)
 
@@ -41,23 +52,24 @@ class Normalisation:
 
 
 def asinh(values: torch.Tensor) -> torch.Tensor:
-    """Written out, because torch has no vectorised one for the CPU."""
-    size = values.abs()
-    return torch.copysign((size * size).add_(1).sqrt_().add(size).log_(), values)
+    """Return sign(x) log(|x| + √(x² + 1)). `torch.asinh` is not vectorised on the CPU."""
+    magnitude = values.abs()
+    return torch.copysign((magnitude * magnitude).add_(1).sqrt_().add(magnitude).log_(), values)
 
 
 @dataclass(frozen=True)
 class Output:
-    """One of a network's results.
+    """The description of one of a network's named outputs (heads).
 
     Attributes
     ----------
     maps
-        How many values it has at each place.
+        Its number of channels, such as 1 for a probability or 3 for a vector.
     is_fine
-        Whether it has them for each voxel, or only for each cell of ``fold`` voxels a side.
+        True if it has values for each voxel, and False if only for each supervoxel.
     start
-        Its value before training: for a probability, the logit of how often it holds.
+        The initial bias of its last layer. For a probability, use the logit of the share of
+        positives.
     """
 
     maps: int = 1
@@ -65,35 +77,53 @@ class Output:
     start: float = 0.0
 
 
-FIELD_ONLY = {"field": Output(is_fine=True, start=-3.5)}  # 3% of the voxels are near a neurite
+# The default outputs. About 3% of the voxels are near a neurite, and logit(0.03) is -3.5.
+FIELD_ONLY = {"field": Output(is_fine=True, start=-3.5)}
 
 
 class FieldNetwork(nn.Module):
-    """MONAI's UNet without normalisation layers, so that a voxel does not depend on its tile.
+    """A UNet with named outputs. It serves every task, not only the distance field.
 
-    Called with (batch, 1, z, y, x) normalised images, it gives the logits of its first output, the
-    distance field. Each side must be a multiple of `stride`. A 2D network takes no z.
+    Called with (batch, 1, z, y, x) normalised images, it returns the logits of its first output,
+    which for neurites is the distance field. Each side must be a multiple of `stride`. A 2D network
+    takes no z. There are no normalisation layers, whose statistics would make a voxel's result
+    depend on the rest of its tile.
 
     Parameters
     ----------
     channels
-        Feature maps at each level.
+        The number of feature maps at each level, from the finest to the coarsest.
     fold
-        With 2, each 2 × 2 × 2 cell of voxels enters as eight channels and leaves the same way. No
-        detail is lost, and the costly first level runs on an eighth of the positions.
+        The side of a supervoxel. With 2, each 2 × 2 × 2 voxels enter as eight channels of one
+        position, and leave the same way (space-to-depth). No detail is lost, and the costly first
+        level runs on an eighth of the positions.
     outputs
         What it predicts, by name.
     dims
         2 for planes, 3 for stacks.
     local_contrast
-        Whether it also sees each voxel as a share of the brightest one nearby. That input is the
-        same for a dim and a bright neurite, and linear where the other is logarithmic.
+        Whether each voxel has a second input: its intensity relative to the brightest one nearby.
+        That input is about the same for a dim and a bright neurite, and linear where the first is
+        logarithmic.
     hints
-        How many numbers it is told about the whole image, such as the size of what it looks for.
+        How many numbers about the whole image it takes, such as the expected size of a nucleus.
+        Each becomes a constant input channel.
     leak
-        The slope of its rectifiers below zero.
+        The slope of its leaky ReLUs below zero.
     with_monai
-        Without it, the same layers are built in plain torch, which saves seconds of imports.
+        Whether to use MONAI's layers. Otherwise the same layers are built in plain torch, which
+        saves seconds of imports.
+
+    Attributes
+    ----------
+    normalisation
+        Maps grey values to the input. The caller applies it, and `forward` does not.
+    widths
+        How many channels of the last layer belong to each output, in the order of ``outputs``.
+    extras
+        Further data that is saved in its checkpoint, such as a join model trained with it.
+    unet
+        The layers.
     """
 
     def __init__(
@@ -109,88 +139,112 @@ class FieldNetwork(nn.Module):
         with_monai: bool = True,
     ) -> None:
         super().__init__()
-        self.channels, self.fold, self.outputs = tuple(channels), fold, dict(outputs)
-        self.dims, self.local_contrast, self.hints = dims, local_contrast, hints
-        self.leak, self.normalisation = float(leak), Normalisation()
-        self.extras: dict[str, Any] = {}  # what travels with it, such as a join model of its own
-        self.widths = [out.maps * (fold**dims if out.is_fine else 1) for out in outputs.values()]
-        layers = monai_unet if with_monai else PlainUNet
-        inputs = fold**dims * (1 + local_contrast) + hints
-        self.unet: Any = layers(dims, inputs, sum(self.widths), self.channels, leak)
-        # Or the first steps only learn to say "nothing".
+        self.channels = tuple(channels)
+        self.fold = fold
+        self.outputs = dict(outputs)
+        self.dims = dims
+        self.local_contrast = local_contrast
+        self.hints = hints
+        self.leak = float(leak)
+        self.normalisation = Normalisation()
+        self.extras: dict[str, Any] = {}
+        voxels = fold**dims  # in a supervoxel
+        self.widths = [out.maps * (voxels if out.is_fine else 1) for out in outputs.values()]
+        in_channels = voxels * (2 if local_contrast else 1) + hints
+        build_layers = monai_unet if with_monai else PlainUNet
+        self.unet: Any = build_layers(dims, in_channels, sum(self.widths), self.channels, leak)
+        # Without this, the first steps of training would only learn that most voxels are empty.
         for bias, output in zip(self.bias.data.split(self.widths), outputs.values(), strict=True):
             bias.fill_(output.start)
 
     @property
     def bias(self) -> nn.Parameter:
-        """That of the last layer, for all outputs in turn."""
+        """The last layer's bias, with the channels of all outputs side by side."""
         *_, bias = self.unet.output_block.parameters()
         return bias
 
     @property
     def stride(self) -> int:
-        """Voxels between positions of the coarsest level."""
+        """The distance in voxels between neighbouring positions of the coarsest level."""
         return self.fold * 2 ** (len(self.channels) - 1)
 
     def place(self, device: torch.device) -> None:
-        """Move to ``device``, with channels last: the layout in which convolutions are fastest."""
+        """Move the weights to ``device``, in the channels-last layout, which convolves fastest."""
         layout = torch.channels_last_3d if self.dims == 3 else torch.channels_last
         self.to(device=device, memory_format=layout)  # type: ignore[call-overload]
 
     def forward(
         self, images: torch.Tensor, *, all_outputs: bool = False, hints: torch.Tensor | None = None
     ) -> Any:
-        """With ``all_outputs``, a dictionary of (batch, maps, z, y, x) tensors.
+        """Map (batch, 1, z, y, x) normalised images to the first output.
 
-        ``hints`` are (batch, hints), and 0 by default.
+        With ``all_outputs``, return a dictionary of all of them. Each is (batch, maps, z, y, x),
+        on the grid of supervoxels unless it is fine. ``hints`` are (batch, hints), 0 by default.
         """
-        cells = self._folded(images)
+        inputs = self._space_to_depth(images)  # channels come last until the layers are called
         if self.local_contrast:
-            cells = torch.cat([cells, self._against_surroundings(cells)], -1)
+            inputs = torch.cat([inputs, self._local_contrast_channels(inputs)], -1)
         if self.hints:
-            told = cells.new_zeros(len(cells), self.hints) if hints is None else hints
-            told = told.reshape(len(cells), *[1] * self.dims, -1).expand(*cells.shape[:-1], -1)
-            cells = torch.cat([cells, told], -1)
-        parts = self.unet(cells.movedim(-1, 1)).split(self.widths, 1)
+            batch = len(inputs)
+            hints = inputs.new_zeros(batch, self.hints) if hints is None else hints
+            hint_maps = hints.reshape(batch, *[1] * self.dims, -1).expand(*inputs.shape[:-1], -1)
+            inputs = torch.cat([inputs, hint_maps], -1)
+        maps_by_output = self.unet(inputs.movedim(-1, 1)).split(self.widths, 1)
         results = {
-            name: self._unfolded(part) if output.is_fine else part
-            for (name, output), part in zip(self.outputs.items(), parts, strict=True)
+            name: self._depth_to_space(maps) if output.is_fine else maps
+            for (name, output), maps in zip(self.outputs.items(), maps_by_output, strict=True)
         }
         return results if all_outputs else next(iter(results.values()))
 
-    def _folded(self, images: torch.Tensor) -> torch.Tensor:
-        """(batch, z, y, x, voxels of a cell)"""
+    def _space_to_depth(self, images: torch.Tensor) -> torch.Tensor:
+        """Rearrange (batch, 1, Z, Y, X) voxels as (batch, z, y, x, fold ** dims) supervoxels."""
         grid = [side // self.fold for side in images.shape[2:]]
+        # (batch, z, fold, y, fold, x, fold)
         split = images.reshape(len(images), *(n for side in grid for n in (side, self.fold)))
-        order = (0, *range(1, split.ndim, 2), *range(2, split.ndim, 2))
-        return split.permute(order).reshape(len(images), *grid, -1)
+        grid_axes = range(1, split.ndim, 2)
+        fold_axes = range(2, split.ndim, 2)
+        return split.permute(0, *grid_axes, *fold_axes).reshape(len(images), *grid, -1)
 
-    def _unfolded(self, cells: torch.Tensor) -> torch.Tensor:
-        batch, _, *grid = cells.shape
-        split = cells.reshape(batch, -1, *[self.fold] * self.dims, *grid)
-        pairs = (axis for n in range(2, 2 + self.dims) for axis in (n + self.dims, n))
-        return split.permute(0, 1, *pairs).reshape(batch, -1, *(self.fold * n for n in grid))
+    def _depth_to_space(self, maps: torch.Tensor) -> torch.Tensor:
+        """Rearrange (batch, maps × fold ** dims, z, y, x) as (batch, maps, Z, Y, X) voxels."""
+        batch, _, *grid = maps.shape
+        # (batch, maps, fold, fold, fold, z, y, x)
+        split = maps.reshape(batch, -1, *[self.fold] * self.dims, *grid)
+        # The order z, fold, y, fold, x, fold.
+        interleaved = (axis for n in range(2, 2 + self.dims) for axis in (n + self.dims, n))
+        return split.permute(0, 1, *interleaved).reshape(batch, -1, *(self.fold * n for n in grid))
 
-    def _against_surroundings(self, cells: torch.Tensor) -> torch.Tensor:
-        """Intensity over the local maximum, of about two cells each way, and at most 3."""
-        growth = cells.exp()
-        intensity = (growth - 1 / growth) / 2  # sinh, which undoes the normalisation
-        return against_peak(intensity, nearby_peak(intensity.amax(-1)))
+    def _local_contrast_channels(self, normalised: torch.Tensor) -> torch.Tensor:
+        """Return `relative_to_peak` for (batch, z, y, x, voxels) normalised supervoxels."""
+        exponential = normalised.exp()
+        intensity = (exponential - 1 / exponential) / 2  # sinh, which undoes the asinh
+        return relative_to_peak(intensity, local_peak(intensity.amax(-1)))
 
 
-def nearby_peak(peak: torch.Tensor) -> torch.Tensor:
-    """From the (batch, z, y, x) peak of each cell: the mean of the maxima around it."""
-    peak = peak.clamp(min=0)
+def local_peak(maxima: torch.Tensor) -> torch.Tensor:
+    """Return a smooth measure of the highest intensity within two supervoxels of each one.
+
+    ``maxima`` is (batch, z, y, x): the maximum of each supervoxel. Negative values count as 0. A
+    maximum filter and then a mean filter are applied, both of size 3 and with the faces repeated.
+    """
+    peak = maxima.clamp(min=0)
     for combine in (torch.maximum, torch.add):
         for axis in range(1, peak.ndim):
             size = peak.shape[axis]
-            ends = peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)
-            padded = torch.cat(ends, axis)
-            peak = combine(
-                combine(padded.narrow(axis, 0, size), padded.narrow(axis, 2, size)), peak
+            padded = torch.cat(
+                [peak.narrow(axis, 0, 1), peak, peak.narrow(axis, size - 1, 1)], axis
             )
+            before = padded.narrow(axis, 0, size)
+            after = padded.narrow(axis, 2, size)
+            peak = combine(combine(before, after), peak)
     return peak / 3 ** (peak.ndim - 1)
 
 
-def against_peak(intensity: torch.Tensor, peak: torch.Tensor) -> torch.Tensor:
+def relative_to_peak(intensity: torch.Tensor, peak: torch.Tensor) -> torch.Tensor:
+    """Return the local-contrast input, 3 × intensity / (peak + 1), clamped to ±3.
+
+    ``intensity`` is (..., voxels of a supervoxel) and ``peak`` is (...), both in the units of
+    `Normalisation.linear`. The 1 keeps noise from being amplified where there is no signal. These
+    numbers are not stored in a checkpoint, so changing them means training again.
+    """
     return (3 * intensity / (peak[..., None] + 1)).clamp_(-3, 3)

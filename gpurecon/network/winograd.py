@@ -1,6 +1,9 @@
-"""A convolution of three cells a side on small blocks, by minimal filtering (Lavin and Gray 2016).
+"""A convolution of size 3 on small bricks, by Winograd's minimal filtering (Lavin and Gray 2016).
 
-In 3D, blocks of two cells a side take 8 products a cell in place of 27, and those of four take 3.4.
+In one dimension, the outputs for a brick are Aᵀ [(G g) ⊙ (Bᵀ d)], where g is the kernel, d is the
+brick with its halo, and ⊙ multiplies element by element. In more dimensions the three transforms
+are applied along each axis. In 3D this takes (side + 2)³ / side³ products for each output and pair
+of channels: 8 for bricks of side 2 and 3.4 for side 4, where a direct convolution takes 27.
 """
 
 from __future__ import annotations
@@ -15,79 +18,134 @@ from torch.nn import functional
 
 from gpurecon.runtime.devices import large_empty
 
-_POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 2, -0.5)}  # these keep the rounding errors small
-# Gathered values in one step: within a processor's cache, and enough to fill a GPU.
-_VALUES_A_THREAD, _DEVICE_VALUES = 1 << 19, 1 << 25
-_LEAST_BLOCKS = 24  # in one step, or reading the weights takes longer than using them
+# The interpolation points for each side of brick. These keep the rounding errors small. The second
+# must be 1, because `convolve_bricks` adds the bias there.
+_POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 2, -0.5)}
+
+# The sizes of the chunks in which work is done. They are empirical.
+_CHUNK_VALUES_PER_THREAD = 1 << 19  # fits a processor's cache
+_CHUNK_VALUES_ON_GPU = 1 << 25  # enough to keep a GPU busy
+_MIN_CHUNK_BRICKS = 24  # with fewer, reading the weights takes longer than using them
 
 
-def convolved(
-    maps: torch.Tensor, table: torch.Tensor, side: int, layer: torch.nn.Module, leak: float
+def convolve_bricks(
+    features: torch.Tensor, halo_rows: torch.Tensor, side: int, layer: torch.nn.Module, leak: float
 ) -> torch.Tensor:
-    """A layer and its rectifier on m blocks, as (side ** dims × m + 2, maps).
+    """Apply a convolution of size 3 and stride 1, and then a leaky ReLU, to m bricks.
 
-    ``table`` holds the ((side + 2) ** dims, m) rows of ``maps`` in and around each block. The
-    last two rows of ``maps`` and of the result are zeros, and those of an even background.
+    Parameters
+    ----------
+    features
+        (m × side ** dims + 2, input channels): a feature matrix, as `supervoxels` describes. It
+        ends with the zero row and the background row.
+    halo_rows
+        ((side + 2) ** dims, m): the rows in and around each brick, from `Bricks.halo_rows`.
+    side
+        The side of the bricks: 2 or 4.
+    layer
+        The ``Conv2d`` or ``Conv3d`` whose weight and bias are used.
+    leak
+        The slope of the leaky ReLU below zero.
+
+    Returns
+    -------
+    A feature matrix with the same rows, and the layer's output channels.
     """
     weight, bias = layer.parameters()
-    (outputs, inputs), dims, (places, count) = weight.shape[:2], weight.ndim - 2, table.shape
-    forth, back, of_weights = _transforms(side, dims, maps.device)
-    forth, back = forth.to(maps.dtype), back.to(maps.dtype)
-    weights = of_weights @ weight.flatten(2).permute(2, 1, 0).flatten(1)
-    weights, offsets = weights.view(places, inputs, outputs).to(maps.dtype), bias.to(maps.dtype)
-    at_one = sum((side + 2) ** axis for axis in range(dims))  # which all results take once
-    result = large_empty((side**dims * count + 2, outputs), maps)
-    result[-2], result[-1] = 0, on_even_background(maps[-1], layer, leak)
-    step = max(values_at_once(maps.device) // (places * inputs), _LEAST_BLOCKS)
-    parts = result[:-2].view(side**dims, -1).split(step * outputs, 1)
-    spare = _Spare(maps, places * min(step, count) * max(inputs, outputs))
-    for rows, part in zip(table.split(step, 1), parts, strict=True):
-        values = torch.index_select(maps, 0, rows.flatten(), out=spare(rows.numel(), inputs))
-        values = _along_axes(forth, values, dims, spare).view(places, -1, inputs)
-        values = torch.bmm(values, weights, out=spare(*rows.shape, outputs))
-        values[at_one] += offsets
-        values = _along_axes(back, values, dims, spare)
-        part.copy_(functional.leaky_relu_(values, leak).view(part.shape))
+    out_channels, in_channels = weight.shape[:2]
+    dims = weight.ndim - 2
+    points, brick_count = halo_rows.shape  # a transformed brick has as many points as it reads
+    input_transform, output_transform, kernel_transform = _transforms(side, dims, features.device)
+    input_transform = input_transform.to(features.dtype)
+    output_transform = output_transform.to(features.dtype)
+    # G g, as one (in, out) matrix for each point.
+    kernels = kernel_transform @ weight.flatten(2).permute(2, 1, 0).flatten(1)
+    kernels = kernels.view(points, in_channels, out_channels).to(features.dtype)
+    # Aᵀ adds the value at the point (1, 1, 1) once to every output, so the bias can be added there.
+    bias_point = sum((side + 2) ** axis for axis in range(dims))
+    point_bias = bias.to(features.dtype)
+
+    result = large_empty((side**dims * brick_count + 2, out_channels), features)
+    result[-2] = 0
+    result[-1] = _convolve_uniform(features[-1], layer, leak)
+    step = max(values_per_chunk(features.device) // (points * in_channels), _MIN_CHUNK_BRICKS)
+    # Each chunk is a (side ** dims, bricks × out) view of the result, for up to `step` bricks.
+    chunks = result[:-2].view(side**dims, -1).split(step * out_channels, 1)
+    buffer_size = points * min(step, brick_count) * max(in_channels, out_channels)
+    buffers = _DoubleBuffer(features, buffer_size)
+    for rows, chunk in zip(halo_rows.split(step, 1), chunks, strict=True):
+        gathered = buffers.take(rows.numel(), in_channels)
+        values = torch.index_select(features, 0, rows.flatten(), out=gathered)  # d
+        values = _transform_each_axis(input_transform, values, dims, buffers)  # Bᵀ d
+        values = values.view(points, -1, in_channels)
+        # The product with G g also sums over the input channels: (points, bricks, out).
+        values = torch.bmm(values, kernels, out=buffers.take(*rows.shape, out_channels))
+        values[bias_point] += point_bias
+        values = _transform_each_axis(output_transform, values, dims, buffers)  # Aᵀ [...]
+        chunk.copy_(functional.leaky_relu_(values, leak).view(chunk.shape))
     return result
 
 
-class _Spare:
-    """Two buffers in turn. New memory for each step would cost as much as the step."""
+def values_per_chunk(device: torch.device) -> int:
+    """Return how many values a chunked loop should handle in one step on ``device``."""
+    if device.type == "cpu":
+        return _CHUNK_VALUES_PER_THREAD * torch.get_num_threads()
+    return _CHUNK_VALUES_ON_GPU
+
+
+class _DoubleBuffer:
+    """Two scratch buffers that alternate, so that each step reads one and writes the other.
+
+    Allocating new memory for each step would take as long as the step itself.
+    """
 
     def __init__(self, like: torch.Tensor, size: int) -> None:
         self.buffers = itertools.cycle(large_empty((2, size), like))
 
-    def __call__(self, *shape: int) -> torch.Tensor:
+    def take(self, *shape: int) -> torch.Tensor:
+        """Return an uninitialised tensor, which shares memory with the one from two calls ago."""
         return next(self.buffers)[: math.prod(shape)].view(shape)
 
 
-def on_even_background(maps: torch.Tensor, layer: torch.nn.Module, leak: float) -> torch.Tensor:
-    """A layer and its rectifier where all cells have the same ``maps``."""
+def _convolve_uniform(features: torch.Tensor, layer: torch.nn.Module, leak: float) -> torch.Tensor:
+    """Apply a convolution and its leaky ReLU where all positions have the same (in,) features."""
     weight, bias = layer.parameters()
-    return functional.leaky_relu(weight.sum([*range(2, weight.ndim)]) @ maps.float() + bias, leak)
+    kernel_sums = weight.sum([*range(2, weight.ndim)])  # (out, in)
+    return functional.leaky_relu(kernel_sums @ features.float() + bias, leak)
 
 
-def _along_axes(
-    matrix: torch.Tensor, values: torch.Tensor, dims: int, spare: _Spare
+def _transform_each_axis(
+    matrix: torch.Tensor, values: torch.Tensor, dims: int, buffers: _DoubleBuffer
 ) -> torch.Tensor:
-    for done in (len(matrix) ** axis for axis in range(dims)):
-        values = values.view(done, matrix.shape[1], -1)
-        result = spare(done, len(matrix), values.shape[2])
-        values = torch.bmm(matrix.expand(done, -1, -1), values, out=result)
+    """Multiply by an (a, b) ``matrix`` along each of the ``dims`` leading axes of ``values``.
+
+    In memory, ``values`` is (b, b, b, rest) and the result is (a, a, a, rest).
+    """
+    new_size, old_size = matrix.shape
+    for axis in range(dims):
+        batch = new_size**axis  # the axes that are already transformed
+        values = values.view(batch, old_size, -1)
+        result = buffers.take(batch, new_size, values.shape[2])
+        values = torch.bmm(matrix.expand(batch, -1, -1), values, out=result)
     return values
-
-
-def values_at_once(device: torch.device) -> int:
-    return _VALUES_A_THREAD * torch.get_num_threads() if device.type == "cpu" else _DEVICE_VALUES
 
 
 @lru_cache(maxsize=8)
 def _transforms(side: int, dims: int, device: torch.device) -> list[torch.Tensor]:
-    """Toom and Cook's: polynomials are multiplied at a few points, and at infinity."""
+    """Return the float32 matrices Bᵀ, Aᵀ and G, by the Toom–Cook construction.
 
-    def at_points(terms: int) -> np.ndarray:
-        return np.vstack([np.vander(_POINTS[side], terms, True), np.eye(terms)[-1]])
+    Bᵀ is (side + 2, side + 2) and Aᵀ is (side, side + 2), each for one axis. G is
+    ((side + 2) ** dims, 3 ** dims), for all axes at once.
+    """
 
-    forth, back = np.linalg.inv(at_points(side + 2)).T, at_points(side).T
-    matrices = forth, back, reduce(np.kron, [at_points(3)] * dims)
+    def evaluation_matrix(terms: int) -> np.ndarray:
+        """Map a polynomial's coefficients to its values at `_POINTS` and at infinity."""
+        at_points = np.vander(_POINTS[side], terms, increasing=True)
+        at_infinity = np.eye(terms)[-1]  # the leading coefficient
+        return np.vstack([at_points, at_infinity])
+
+    input_transform = np.linalg.inv(evaluation_matrix(side + 2)).T
+    output_transform = evaluation_matrix(side).T
+    kernel_transform = reduce(np.kron, [evaluation_matrix(3)] * dims)
+    matrices = input_transform, output_transform, kernel_transform
     return [torch.from_numpy(np.ascontiguousarray(m, np.float32)).to(device) for m in matrices]

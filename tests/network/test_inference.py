@@ -41,7 +41,9 @@ def test_outputs_lie_where_their_voxels_do(dims):
     network = FieldNetwork((4, 4, 4), outputs=outputs, dims=dims, local_contrast=True)
     image = torch.arange(2 * 8 * 16 * 24.0).reshape(2, 1, 8, 16, 24) / 1000
     image = image if dims == 3 else image[:, :, 0]
-    assert torch.equal(network._unfolded(network._folded(image).movedim(-1, 1)), image)
+    assert torch.equal(
+        network._depth_to_space(network._space_to_depth(image).movedim(-1, 1)), image
+    )
     shapes = [tuple(result.shape[1:]) for result in network(image, all_outputs=True).values()]
     assert shapes == [(1, *(8, 16, 24)[-dims:]), (3, *(4, 8, 12)[-dims:])]
 

@@ -10,11 +10,15 @@ from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
-from gpurecon.network.screening import cell_means_and_peaks, standing_out, without_lone_specks
+from gpurecon.network.screening import (
+    find_foreground,
+    remove_isolated_specks,
+    supervoxel_means_and_maxima,
+)
 from gpurecon.network.sparse import sparse_outputs
-from gpurecon.network.supervoxels import Cells
+from gpurecon.network.supervoxels import Bricks
 from gpurecon.network.unet import FieldNetwork, Output
-from gpurecon.network.winograd import convolved
+from gpurecon.network.winograd import convolve_bricks
 
 Z, Y, X = np.ogrid[:64, :128, :128]
 TUBE = np.exp(-((Z - 31.3) ** 2 / 4.5 + (Y - 40 - X / 3) ** 2 / 2))
@@ -24,7 +28,7 @@ TUBE = np.exp(-((Z - 31.3) ** 2 / 4.5 + (Y - 40 - X / 3) ** 2 / 2))
     ("shape", "local_contrast"), [((8, 16, 24), True), ((40, 48, 56), False), ((96, 120), True)]
 )
 def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch):
-    monkeypatch.setattr(inference, "standing_out", lambda means, *_: means > -9)
+    monkeypatch.setattr(inference, "find_foreground", lambda means, *_: means > -9)
     outputs = {"field": Output(is_fine=True), "direction": Output(maps=3)}
     network = FieldNetwork(
         (4, 6, 8),
@@ -48,11 +52,11 @@ def test_on_all_cells_it_is_the_network(shape, local_contrast, rng, monkeypatch)
 def test_blocks_give_torchs_convolution_where_nothing_is_left_out(side, rng):
     layer, values = torch.nn.Conv3d(3, 5, 3, padding=1), torch.randn(3, 9, 10, 11)
     blocks = torch.from_numpy(rng.random([-(-n // side) for n in values.shape[1:]]) < 0.9)
-    cells = Cells(side * blocks.nonzero(), side, values.shape[1:])
-    rows = functional.pad(values[:, *cells.places.T].T, (0, 0, 0, 2))
+    cells = Bricks(side * blocks.nonzero(), side, values.shape[1:])
+    rows = functional.pad(values[:, *cells.positions.T].T, (0, 0, 0, 2))
     whole = (~local_maximum(~cells.mask, [1] * 3)).nonzero()
     with torch.no_grad():
-        found = convolved(rows, cells.table, side, layer, 1.0)[cells.at(whole)]
+        found = convolve_bricks(rows, cells.halo_rows, side, layer, 1.0)[cells.rows_at(whole)]
         torch.testing.assert_close(found, layer(values)[:, *whole.T].T, atol=1e-4, rtol=0)
     assert len(whole) > 20
 
@@ -60,13 +64,15 @@ def test_blocks_give_torchs_convolution_where_nothing_is_left_out(side, rng):
 @pytest.mark.parametrize("shape", [(70, 120, 130), (30, 40)])
 def test_the_cells_means_and_peaks_are_scikit_images(shape, rng):
     image = rng.integers(0, 1 << 16, shape, dtype="u2")
-    means, peaks = cell_means_and_peaks(image, torch.device("cpu"))
+    means, peaks = supervoxel_means_and_maxima(image, torch.device("cpu"))
     np.testing.assert_array_equal(means, block_reduce(image, 2, np.mean))
     np.testing.assert_array_equal(peaks, block_reduce(image, 2, np.max))
 
 
 def bright_cells(image):
-    return standing_out(cell_means_and_peaks(image, torch.device("cpu"))[0], 10, 0).numpy()
+    return find_foreground(
+        supervoxel_means_and_maxima(image, torch.device("cpu"))[0], 10, 0
+    ).numpy()
 
 
 def test_shaded_noise_is_passed_over_and_a_faint_neurite_is_not(rng):
@@ -91,7 +97,7 @@ def test_only_a_speck_that_is_far_from_all_else_and_from_the_faces_is_passed_ove
     is_bright[20:24, 15:19, 30:34] = True
     kept = is_bright.clone()
     is_bright[20:24, 29:33, 12:16] = True
-    assert torch.equal(without_lone_specks(is_bright), kept)
+    assert torch.equal(remove_isolated_specks(is_bright), kept)
 
 
 @pytest.mark.parametrize("shape", [(21, 75, 70), (1, 131, 90)])
