@@ -24,27 +24,32 @@ from gpurecon.structures.boxes import Tile
 
 _WORKING_RADIUS_VOX = 5.0  # the middle of the sizes that the network has seen most
 _BINNED_RADIUS_VOX = 4.5  # the threshold method bins while a nucleus stays this large
-_SAMPLE_VOX, _SAMPLES = 80, 8  # the side of the sampled blocks, and their number
-_ROUNDS = 3  # each mends a size that was up to about twice too large or too small
-_SETTLED = 0.12  # on a log scale: a smaller change of scale would change no nucleus
+_SAMPLE_VOX = 80  # the side of a sampled block: room for several nuclei
+_SAMPLES = 8  # blocks; bounds the time
+_ROUNDS = 3  # each corrects a size that was up to about twice too large or too small
+_CUT_WEIGHT = 0.05  # of a nucleus that a face cuts: it matters only if none is whole
+_SCALE_TOLERANCE = 0.12  # on a log scale: a smaller change of scale would change no nucleus
 
 
 def working_scale(radii: np.ndarray) -> np.ndarray:
-    """Image voxels to a working voxel, for nuclei of (z, y, x) ``radii``. It never enlarges."""
+    """Return how many image voxels go to a working voxel along z, y and x.
+
+    Nuclei of those ``radii`` shrink to the size that the network knows best. No axis is enlarged.
+    """
     return np.array([if_worthwhile(radius / _WORKING_RADIUS_VOX) for radius in radii.tolist()])
 
 
 def typical_radii(shapes: Sequence[Shape], extents: Sequence[Sequence[int]]) -> np.ndarray:
-    """(z, y, x) medians, from each shape and the extent of the block that it was found in.
+    """Return the median (z, y, x) radii of shapes, each found in a block of its ``extents``.
 
-    Along each axis, shapes that a face cuts count for little. Larger ones count for more, so that
-    debris cannot outvote the nuclei.
+    Shapes that a face cuts have little weight, least of all along the axis that is cut. Larger
+    shapes weigh more, so that debris does not set the median.
     """
     radii, sides = np.array([s.radii for s in shapes]), np.array([s.mask.shape for s in shapes])
     origins = np.array([shape.origin for shape in shapes])
     is_cut = (origins == 0) | (origins + sides == extents)
-    weights = radii[:, 1:].prod(1, keepdims=True) * np.where(is_cut.any(1)[:, None], 0.05, 1)
-    weights = weights * np.where(is_cut, 0.05, 1)
+    weights = radii[:, 1:].prod(1, keepdims=True) * np.where(is_cut.any(1)[:, None], _CUT_WEIGHT, 1)
+    weights = weights * np.where(is_cut, _CUT_WEIGHT, 1)
     z, y, x = np.quantile(radii, 0.5, axis=0, weights=weights, method="inverted_cdf")
     return np.array([z, *[np.sqrt(y * x)] * 2])
 
@@ -56,9 +61,10 @@ def calibrate(
     settings: NucleiSettings,
     device: torch.device,
 ) -> Search:
-    """Blobs give a first size. The ``network``, if there is one, then measures it on samples.
+    """Measure a typical nucleus, and choose the working grid for it.
 
-    Where nothing stands out from the noise, the brightness is 0.
+    Blobs give a first size. The ``network``, if there is one, then measures the size on samples. If
+    no blob rises above the noise, the brightness is 0.
     """
     given = settings.diameter / 2 / voxel_um[1:].mean()
     blob = typical_nucleus(image, given, device)
@@ -78,18 +84,18 @@ def calibrate(
         return replace(search, brightness=brightness, textures=textures)
     for _ in range(_ROUNDS):
         search, blocks = sampled(working_scale(radii))
-        search = _measured(search, blocks, network, device)
+        search = _measure_on_samples(search, blocks, network, device)
         radii = search.radii * search.scale
         radii[1:] = given or radii[1:]
-        if np.abs(np.log(working_scale(radii) / search.scale)).max() < _SETTLED:
+        if np.abs(np.log(working_scale(radii) / search.scale)).max() < _SCALE_TOLERANCE:
             break
     return replace(search, radii=radii / search.scale)
 
 
-def _measured(
+def _measure_on_samples(
     search: Search, blocks: list[np.ndarray], network: FieldNetwork, device: torch.device
 ) -> Search:
-    """With the size and the brightness of the nuclei in some blocks, if they hold any."""
+    """Return ``search`` with the size and brightness of the nuclei in ``blocks``, if any."""
     # The first size may be far too large, so it must not decide what is too small.
     generous = replace(search, settings=NucleiSettings(min_volume_share=0.02))
 

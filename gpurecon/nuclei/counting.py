@@ -28,7 +28,7 @@ Frame = Sequence[Sequence[int]]
 
 
 def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
-    """Which nuclei a frame counts. It is (start, stop) in voxels for each of z, y and x.
+    """Tell which nuclei a frame counts. It is (start, stop) in voxels for each of z, y and x.
 
     It counts those whose bounding box starts in it. So its first three faces exclude and its last
     three accept, and frames that tile a volume count each nucleus once, whatever its shape.
@@ -54,7 +54,7 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
 
 
 def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
-    """Along z, y and x, the imaged voxels in each plane of the frame, from one reading."""
+    """Count the ``imaged`` voxels in each plane of the frame, along z, y and x in turn."""
     sides = np.diff(frame)[:, 0]
     if imaged is None:
         return [np.full(side, sides.prod() // side) for side in sides]
@@ -67,6 +67,7 @@ def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
 
 
 def checked_frame(frame: Frame, shape: Sequence[int]) -> np.ndarray:
+    """Return the user's frame as a (3, 2) array, or raise if it does not lie in the image."""
     box = np.array(frame)
     if box.shape != (3, 2) or not all(
         0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)
@@ -76,7 +77,7 @@ def checked_frame(frame: Frame, shape: Sequence[int]) -> np.ndarray:
 
 
 def guarded_frame(sides: np.ndarray, shape: Sequence[int], imaged: Any = None) -> np.ndarray:
-    """All that was imaged, less guard zones for nuclei whose boxes have these (n, 3) ``sides``.
+    """Return a frame around all that was imaged, less guard zones for boxes of (n, 3) ``sides``.
 
     A nucleus that starts just before a last face shows as a sliver, which nobody finds. One that
     starts just after a first face cannot be told from one that starts outside.
@@ -98,7 +99,10 @@ def guarded_frame(sides: np.ndarray, shape: Sequence[int], imaged: Any = None) -
 def bands_of(
     table: pd.DataFrame, frame: np.ndarray, count: int, axis: str, imaged: Any = None
 ) -> tuple[np.ndarray, dict[int, int]]:
-    """Each nucleus's band, from 1, and the voxels of each band. Each band is a frame."""
+    """Cut the frame into ``count`` bands. Return each nucleus's band, from 1, and their voxels.
+
+    Each band is a counting frame of its own.
+    """
     if axis not in ("z", "y", "x") or count < 1:
         raise SettingsError("give at least one band, along z, y or x")
     start, stop = frame["zyx".index(axis)]
@@ -110,7 +114,7 @@ def bands_of(
 def regions_of(
     centres: np.ndarray, frame: np.ndarray, regions: Any, imaged: Any = None
 ) -> tuple[np.ndarray, dict[int, int]]:
-    """The region at each centre, and the voxels of each region within the frame."""
+    """Return the region at each centre, and how many voxels of the frame each region has."""
     found, voxels = np.zeros(len(centres), np.int64), Counter[int]()
     for tile in tiles(regions.shape, 256, 0):
         block, origin = np.asarray(regions[tile.core]), box_origin(tile.core)

@@ -20,35 +20,44 @@ from gpurecon.structures.boxes import box_origin
 MARGIN_VOX = 24  # a large nucleus's radius, and what the network sees beyond it
 _USUAL_RADIUS_VOX = 4.0  # keeps the hints near 0
 _LEAST_PROBABILITY = 0.6  # fitted: the mean over a nucleus; patches of haze stay near a half
-_CELL_VOX = 3  # averages the noise out of the local background
+_BACKGROUND_BIN_VOX = 3  # averages the noise out of the local background
 
 
 def size_hints(radii: np.ndarray) -> np.ndarray:
-    """What the network is told of a typical nucleus. Without it, two lumps of chromatin in a large
-    nucleus look just like two small nuclei."""
+    """Encode a typical nucleus's (z, y, x) radii as the network's extra inputs.
+
+    Without them, two lumps of chromatin in a large nucleus look just like two small nuclei.
+    """
     return 2 * np.log(radii[:2] / _USUAL_RADIUS_VOX)
 
 
 def network_shapes(
     pixels: np.ndarray, network: FieldNetwork, search: Search, device: torch.device
 ) -> Iterator[tuple[Shape, float]]:
-    """Each nucleus, and the square root of its contrast."""
+    """Yield each nucleus in a (z, y, x) tile, with the square root of its contrast."""
     outputs = network_outputs(network, search.levels, pixels, device, size_hints(search.radii))
-    neck, least = search.settings.neck_share, search.least_volume
-    labels = group_votes(outputs["mask"][0] > 0, outputs["offset"], search.radii, neck, least)
+    neck, least_volume = search.settings.neck_share, search.least_volume
+    labels = group_votes(
+        outputs["mask"][0] > 0, outputs["offset"], search.radii, neck, least_volume
+    )
     probability = outputs["mask"][0].sigmoid().cpu().numpy()
     image = filled(pixels, search.levels)
-    reach = 2 * np.ceil(1.5 * search.radii / _CELL_VOX).astype(int) + 1
-    ground = ndimage.minimum_filter(np.asarray(binned(image, (_CELL_VOX,) * 3)), reach)
+    reach = 2 * np.ceil(1.5 * search.radii / _BACKGROUND_BIN_VOX).astype(int) + 1
+    background = ndimage.minimum_filter(
+        np.asarray(binned(image, (_BACKGROUND_BIN_VOX,) * 3)), reach
+    )
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box is None:
             continue
         mask = _largest_piece(labels[box] == label)
         shape = Shape.trimmed(box_origin(box), mask)
-        contrast = max(image[box][mask].mean() - ground[*shape.centre // _CELL_VOX], 0) ** 0.5
+        contrast = (
+            max(image[box][mask].mean() - background[*shape.centre // _BACKGROUND_BIN_VOX], 0)
+            ** 0.5
+        )
         # A faint one must be larger, to have the total intensity of the smallest bright one.
         faintness = max(search.brightness / (contrast + 1e-9), 1) ** 2
-        is_large = mask.sum() >= faintness * least and len(shape.mask) >= search.least_depth
+        is_large = mask.sum() >= faintness * least_volume and len(shape.mask) >= search.least_depth
         is_sure = probability[box][mask].mean() >= _LEAST_PROBABILITY
         if is_large and is_sure and contrast >= search.least_contrast:
             yield shape, float(contrast)

@@ -10,7 +10,8 @@ from gpurecon.graphs.basins import merge_summits
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
 
 OFFSET_UNIT_VOX = 4.0  # keeps the network's outputs near 1
-_BLUR_RADII, _LEAST_BLUR_VOX = 0.14, 0.5  # about the scatter of a nucleus's votes
+_BLUR_RADII = 0.14  # about the scatter of a nucleus's votes
+_LEAST_BLUR_VOX = 0.5  # votes are rounded to whole voxels
 _NECK_POWER = 22  # fitted: takes the default `neck_share` to 8% of the votes' density
 _MERGE_RADII = 1.3  # centres further apart belong to two nuclei
 _STRAY_RADII = 1.0  # a vote that ends further from every centre is for no nucleus
@@ -19,43 +20,67 @@ _STRAY_RADII = 1.0  # a vote that ends further from every centre is for no nucle
 def group_votes(
     inside: torch.Tensor, offsets: torch.Tensor, radii: np.ndarray, neck: float, least: float
 ) -> np.ndarray:
-    """(z, y, x) labels from booleans, and from (3, z, y, x) ``offsets`` in `OFFSET_UNIT_VOX`.
+    """Return (z, y, x) labels for the voxels that are ``inside`` a nucleus.
 
-    A centre is a peak in the density of the votes that gets at least ``least`` of them.
+    Each such voxel votes for the place that its (3, z, y, x) ``offsets`` point to, in units of
+    `OFFSET_UNIT_VOX`. A centre is a peak in the density of the votes that gets at least ``least``
+    of them. ``radii`` are a typical nucleus's, and ``neck`` is the setting ``neck_share``.
     """
-    labels, voxels = np.zeros(inside.shape, np.int32), inside.nonzero()
-    last = voxels.new_tensor(inside.shape) - 1
+    labels = np.zeros(inside.shape, np.int32)
+    voxels = inside.nonzero()
+    last_voxel = voxels.new_tensor(inside.shape) - 1
 
-    def followed(points: torch.Tensor) -> torch.Tensor:
-        at = tuple(_voxels_at(points, last).T)
+    def follow_offsets(points: torch.Tensor) -> torch.Tensor:
+        at = tuple(_nearest_voxels(points, last_voxel).T)
         return points + OFFSET_UNIT_VOX * (offsets[:, *at] * inside[at]).T
 
-    votes = followed(voxels.float())
-    counts = torch.zeros(inside.shape, device=inside.device)  # whole numbers add in any order
-    counts.index_put_(tuple(_voxels_at(votes, last).T), counts.new_ones(len(votes)), True)
-    density = gaussian_blur(counts, np.maximum(_BLUR_RADII * radii, _LEAST_BLUR_VOX).tolist())
-    peaks = ((density == local_maximum(density, (1, 1, 1))) & (density > 0)).nonzero().cpu().numpy()
+    votes = follow_offsets(voxels.float())
+    density = _vote_density(_nearest_voxels(votes, last_voxel), inside.shape, radii)
+    is_peak = (density == local_maximum(density, (1, 1, 1))) & (density > 0)
+    peaks = is_peak.nonzero().cpu().numpy()
     if not len(peaks):
         return labels
-    # The offsets near a centre are surer than those at the rim.
-    ends = _voxels_at(followed(votes), last).cpu().numpy()
-    places, place = np.unique(np.ravel_multi_index(ends.T, labels.shape), return_inverse=True)
-    points = np.column_stack(np.unravel_index(places, labels.shape)) / radii
-    centre = _merged(peaks, density.cpu().numpy(), radii, neck**_NECK_POWER)
-    totals = np.bincount(centre[KDTree(peaks / radii).query(points)[1]][place], None, len(peaks))
-    is_strong = totals[centre] >= least
-    nearest = KDTree(peaks[is_strong] / radii).query(points, distance_upper_bound=_STRAY_RADII)[1]
-    labels[*voxels.cpu().numpy().T] = np.r_[centre[is_strong] + 1, 0][nearest][place]
+    centre_of_peak = _merge_peaks(peaks, density.cpu().numpy(), radii, neck**_NECK_POWER)
+
+    # Offsets near a centre are more accurate than those at the rim, so each vote takes two steps.
+    ends = _nearest_voxels(follow_offsets(votes), last_voxel).cpu().numpy()
+    # Many votes end in the same voxel, which is then looked up only once.
+    flat_ends, end_of_vote = np.unique(
+        np.ravel_multi_index(ends.T, labels.shape), return_inverse=True
+    )
+    end_points = np.column_stack(np.unravel_index(flat_ends, labels.shape)) / radii
+    nearest_peak = KDTree(peaks / radii).query(end_points)[1]
+    totals = np.bincount(centre_of_peak[nearest_peak][end_of_vote], minlength=len(peaks))
+
+    is_strong = totals[centre_of_peak] >= least
+    strong_peaks = KDTree(peaks[is_strong] / radii)
+    nearest_strong = strong_peaks.query(end_points, distance_upper_bound=_STRAY_RADII)[1]
+    # With no peak in reach, the query gives the row after the last, which holds label 0.
+    label_of_peak = np.r_[centre_of_peak[is_strong] + 1, 0]
+    labels[*voxels.cpu().numpy().T] = label_of_peak[nearest_strong][end_of_vote]
     return labels
 
 
-def _voxels_at(points: torch.Tensor, last: torch.Tensor) -> torch.Tensor:
+def _vote_density(votes: torch.Tensor, shape: torch.Size, radii: np.ndarray) -> torch.Tensor:
+    """Count the (n, 3) ``votes`` in each voxel, and blur the counts."""
+    counts = torch.zeros(shape, device=votes.device)  # whole numbers add alike in any order
+    counts.index_put_(tuple(votes.T), counts.new_ones(len(votes)), accumulate=True)
+    return gaussian_blur(counts, np.maximum(_BLUR_RADII * radii, _LEAST_BLUR_VOX).tolist())
+
+
+def _nearest_voxels(points: torch.Tensor, last: torch.Tensor) -> torch.Tensor:
     return torch.minimum(points.round().long().clamp(min=0), last)
 
 
-def _merged(peaks: np.ndarray, density: np.ndarray, radii: np.ndarray, dip: float) -> np.ndarray:
-    """Each peak's centre: itself, or a higher peak that no ``dip`` in the density parts it from."""
+def _merge_peaks(
+    peaks: np.ndarray, density: np.ndarray, radii: np.ndarray, dip: float
+) -> np.ndarray:
+    """Return the row of each peak's centre: the peak itself, or a higher one nearby.
+
+    Two peaks merge unless the density between them falls below ``dip`` times the lower one.
+    """
     pairs = KDTree(peaks / radii).query_pairs(_MERGE_RADII, output_type="ndarray")
+    # (7, pairs, 3): the voxels on the straight line between the two peaks of each pair
     between = np.linspace(peaks[pairs[:, 0]], peaks[pairs[:, 1]], 7).round().astype(int)
-    passes = density[*np.moveaxis(between, -1, 0)].min(0)
-    return merge_summits(density[*peaks.T], pairs, passes, lambda top, level: level >= dip * top)
+    saddles = density[*np.moveaxis(between, -1, 0)].min(0)
+    return merge_summits(density[*peaks.T], pairs, saddles, lambda top, level: level >= dip * top)

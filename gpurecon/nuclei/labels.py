@@ -18,6 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 def open_labels(image: Any, shape: tuple[int, ...], what: str) -> Any:
+    """Open a label image as a (z, y, x) array of ``shape``. Errors call it ``what``."""
     volume: Volume = open_volume(image)
     if volume.data.shape != (1, *shape):
         raise InputError(f"{volume.name}: {what} must be one channel of the image's shape {shape}")
@@ -25,7 +26,7 @@ def open_labels(image: Any, shape: tuple[int, ...], what: str) -> Any:
 
 
 def instance_labels(labels: Any, name: str | None, what: str = "nuclei") -> Any:
-    """The (z, y, x) labels; or, if they are a mask of one value, a label for each of its pieces."""
+    """Return (z, y, x) labels unchanged, or number the connected pieces of a binary mask."""
     values = set[float]()
     for tile in tiles(labels.shape, 256, 0):
         block = np.asarray(labels[tile.core])
@@ -47,9 +48,11 @@ def instance_labels(labels: Any, name: str | None, what: str = "nuclei") -> Any:
 
 
 def overlaps(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(m, 2) the labels of two images that share voxels, and their intersection over union."""
-    both, base = (first > 0) & (second > 0), int(second.max()) + 1
-    keys, shared = np.unique(first[both].astype(int) * base + second[both], return_counts=True)
-    one, other = np.divmod(keys, base)
-    sizes = np.bincount(first.ravel())[one] + np.bincount(second.ravel())[other]
-    return np.column_stack([one, other]), shared / (sizes - shared)
+    """Return the (m, 2) pairs of labels that share voxels, and their intersection over union."""
+    in_both = (first > 0) & (second > 0)
+    base = int(second.max()) + 1  # each pair is packed into one integer
+    pair_keys = first[in_both].astype(int) * base + second[in_both]
+    keys, shared = np.unique(pair_keys, return_counts=True)
+    first_labels, second_labels = np.divmod(keys, base)
+    sizes = np.bincount(first.ravel())[first_labels] + np.bincount(second.ravel())[second_labels]
+    return np.column_stack([first_labels, second_labels]), shared / (sizes - shared)

@@ -1,4 +1,4 @@
-"""Position, size and light of each label, from a label image of any size."""
+"""Position, size and mean intensity of each label, from a label image of any size."""
 
 from __future__ import annotations
 
@@ -31,37 +31,40 @@ def measure_labels(
     progress: bool = False,
     client: Any = None,
 ) -> pd.DataFrame:
-    """For each label, with voxels of ``size``: centroid, volume, Feret diameter, each image's mean.
+    """Tabulate each label's centroid, volume, Feret diameter and mean in each of ``images``.
 
-    `CORNER` and `SIDES` are its bounding box in voxels, and ``cut`` says whether it touches a face
-    of the volume.
+    Those are for voxels of ``size``. The columns `CORNER` and `SIDES` hold the bounding box in
+    voxels, and ``cut`` tells whether the label touches a face of the volume. A label that lies in
+    several tiles is measured in each, and the pieces are combined.
     """
-    parts = tiles(labels.shape, _TILE_VOX, 0)
+    label_tiles = tiles(labels.shape, _TILE_VOX, 0)
     tasks = (
         (
             row,
-            partial(_pieces, [box_reader(i, t.core) for i in (labels, *images.values())], t, size),
+            partial(
+                _measure_tile, [box_reader(i, t.core) for i in (labels, *images.values())], t, size
+            ),
         )
-        for row, t in enumerate(parts)
+        for row, t in enumerate(label_tiles)
     )
-    found, outlines = {}, defaultdict[int, list[np.ndarray]](list)
+    tile_rows, outlines = {}, defaultdict[int, list[np.ndarray]](list)
     for row, result in progress_bar(
-        run_tasks(tasks, client), "measuring", progress, total=len(parts)
+        run_tasks(tasks, client), "measuring", progress, total=len(label_tiles)
     ):
         if isinstance(result, InputError):
             raise result
-        found[row] = result[0]
+        tile_rows[row] = result[0]
         for label, points in result[1].items():
             outlines[label].append(points)
     last = [f"last_{axis}" for axis in "zyx"]
-    rules = {
+    reductions = {
         **dict.fromkeys(["volume", "z", "y", "x", *images], "sum"),
         **dict.fromkeys(CORNER, "min"),
         **dict.fromkeys([*last, "feret"], "max"),
     }
-    pieces = np.concatenate([found.pop(row) for row in range(len(parts))])
-    table = pd.DataFrame(pieces, columns=["label", *rules]).astype({"label": int})
-    table = table.groupby("label").agg(rules).astype(dict.fromkeys([*CORNER, *last], np.int32))
+    pieces = np.concatenate([tile_rows.pop(row) for row in range(len(label_tiles))])
+    table = pd.DataFrame(pieces, columns=["label", *reductions]).astype({"label": int})
+    table = table.groupby("label").agg(reductions).astype(dict.fromkeys([*CORNER, *last], np.int32))
     ferets = {n: _feret(np.concatenate(p), size) for n, p in outlines.items() if len(p) > 1}
     table.loc[list(ferets), "feret"] = list(ferets.values())
     table[["z", "y", "x", *images]] = table[["z", "y", "x", *images]].div(table["volume"], axis=0)
@@ -72,38 +75,45 @@ def measure_labels(
     return table[["z", "y", "x", "volume", "feret", *images, "cut", *CORNER, *SIDES]].reset_index()
 
 
-def _pieces(
+def _measure_tile(
     readers: Sequence[Callable[[], np.ndarray]], tile: Tile, size: np.ndarray
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """A row of sums and extremes for each label in a tile, and the outlines that may go on."""
+    """Return a row of sums and extremes for each label in a tile.
+
+    For each label that touches a face of the tile, also return its extreme voxels, from which the
+    Feret diameter of the whole is found. The first reader gives the labels, and the others the
+    images.
+    """
     block, rows, outlines = readers[0](), [], {}
     images = [read() for read in readers[1:]] if block.any() else []
-    directions = np.hstack([np.eye(3), _half_sphere(_DIRECTIONS) * size[:, None]]).astype(
-        np.float32
-    )
-    for label, box, mask in _objects(block):
+    oblique = _half_sphere(_DIRECTIONS) * size[:, None]
+    directions = np.hstack([np.eye(3), oblique]).astype(np.float32)
+    for label, box, mask in _labelled_masks(block):
         origin, count = box_origin(tile.core) + box_origin(box), mask.sum()
         profiles = mask.sum((1, 2)), mask.sum((0, 2)), mask.sum((0, 1))
         moments = [p @ np.arange(len(p)) for p in profiles] + origin * count
-        light = [image[box][mask].sum(dtype=float) for image in images]
-        points = (origin + _extremes(mask, directions)).astype(np.int32)
+        intensity_sums = [image[box][mask].sum(dtype=float) for image in images]
+        points = (origin + _extreme_voxels(mask, directions)).astype(np.int32)
         extremes = *origin, *(origin + mask.shape - 1), _feret(points, size)
-        rows.append((label, count, *moments, *light, *extremes))
+        rows.append((label, count, *moments, *intensity_sums, *extremes))
         if any(span.start == 0 or span.stop == n for span, n in zip(box, block.shape, strict=True)):
             outlines[label] = points
     return np.array(rows, float).reshape(-1, 11 + len(readers)), outlines
 
 
 def _feret(points: np.ndarray, size: np.ndarray) -> float:
+    """Return the longest distance between (n, 3) voxels, plus half a voxel for their extent."""
     return float(pdist(points * size).max(initial=0) + size.min() / 2)
 
 
 def _half_sphere(count: int) -> np.ndarray:
+    """Return (3, count) unit vectors, spread evenly over a hemisphere on a Fibonacci spiral."""
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - 5**0.5)
     return np.array([height, *np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)]])
 
 
-def _objects(block: np.ndarray) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
+def _labelled_masks(block: np.ndarray) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
+    """Yield each label in a block, with its bounding box and its mask in that box."""
     if block.dtype.kind not in "bu" and not (block.min() >= 0 and (block % 1 == 0).all()):
         raise InputError("labels must be whole numbers from 0; give a label image")
     names = None
@@ -116,8 +126,9 @@ def _objects(block: np.ndarray) -> Iterator[tuple[int, tuple[slice, ...], np.nda
             yield int(label if names is None else names[label]), box, block[box] == label
 
 
-def _extremes(mask: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The voxels that lie furthest along each direction and against it."""
+def _extreme_voxels(mask: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return the voxels of a mask that lie furthest along and against (3, n) directions."""
+    # Only the first and the last voxel of a row can be extreme.
     z, y = np.nonzero(mask.any(2))
     rows = mask[z, y]
     ends = np.r_[rows.argmax(1), rows.shape[1] - 1 - rows[:, ::-1].argmax(1)]

@@ -26,7 +26,7 @@ __all__ = ["Nuclei"]
 
 
 def image_names(in_blocks: bool) -> tuple[str, str]:
-    """Those of the labels and of the vessel mask."""
+    """Return the file names of the label image and of the vessel mask."""
     suffix = "zarr" if in_blocks else "tif"
     return f"labels.{suffix}", f"vessels.{suffix}"
 
@@ -72,23 +72,23 @@ class Nuclei:
 
     @property
     def centres(self) -> np.ndarray:
-        """(n, 3) in voxels."""
+        """The (n, 3) centroids, in voxels."""
         offset = self.volume.offset(self.units) if self.volume else 0
         return np.asarray((self.table[["z", "y", "x"]].to_numpy(float) - offset) / self.scale)
 
     @property
     def counted_volume(self) -> float:
-        """What was imaged within the frame, in ``units`` cubed."""
+        """The imaged volume within the frame, in ``units`` cubed."""
         return float(plane_counts(self.frame, self.imaged)[0].sum() * self.scale.prod())
 
     def describe_frame(self) -> str:
-        """Which volume was counted."""
+        """Say in words how many nuclei were counted, and in which volume."""
         spans = ", ".join(f"{a} {s}:{e}" for a, (s, e) in zip("zyx", self.frame, strict=True))
         volume = f"{self.counted_volume:,.0f} {'µm³' if self.units == 'um' else 'voxels'}"
         return f"{self.table['counted'].sum()} in the counting frame (voxels {spans}; {volume})"
 
     def retyped(self, types: Mapping[int, str]) -> Nuclei:
-        """With the type of some labels changed."""
+        """Return a copy in which the labels in ``types`` have those types."""
         unknown = set(types) - set(self.table["label"])
         if unknown:
             raise InputError(f"there is no nucleus {min(unknown)}; take labels from the table")
@@ -96,7 +96,7 @@ class Nuclei:
         return replace(self, table=self.table.assign(type=changed))
 
     def densities(self, *, bands: int = 5, axis: str = "z", regions: Any = None) -> pd.DataFrame:
-        """Counted nuclei of each type, overall and in equal bands or the labels of ``regions``.
+        """Count the nuclei of each type, overall and in equal bands or the labels of ``regions``.
 
         ``density`` is per mm³, or per million voxels. Padding counts for no volume.
         """

@@ -37,25 +37,29 @@ class Search:
 
     @property
     def least_contrast(self) -> float:
+        """The square root of the contrast of the faintest nucleus that is kept."""
         return self.settings.contrast_share * self.brightness
 
     @property
     def least_volume(self) -> float:
+        """The volume of the smallest nucleus that is kept, in working voxels."""
         by_share = self.settings.min_volume_share * 4 / 3 * np.pi * self.radii.prod()
         return max(by_share, self.settings.min_volume_um3 / self.voxel_um.prod(), _LEAST_VOLUME_VOX)
 
     @property
     def least_depth(self) -> float:
+        """The fewest working planes that a nucleus must span."""
         return self.settings.min_depth_um / self.voxel_um[0]
 
     def record(self) -> dict[str, Any]:
-        """What was measured, as plain values."""
+        """Return what was measured as plain values, for a work folder."""
         arrays = {name: getattr(self, name).tolist() for name in ("scale", "voxel_um", "radii")}
         rest = {"brightness": self.brightness, "textures": self.textures}
         return {**arrays, **rest, "levels": asdict(self.levels)}
 
     @classmethod
     def restored(cls, record: dict[str, Any], settings: NucleiSettings) -> Search:
+        """Rebuild a search from its `record`."""
         scale, voxel_um, radii = (np.array(record[n]) for n in ("scale", "voxel_um", "radii"))
         levels, textures = Levels(**record["levels"]), tuple(record["textures"])
         return cls(scale, voxel_um, levels, radii, record["brightness"], settings, textures)

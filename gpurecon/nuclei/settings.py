@@ -21,11 +21,11 @@ class NucleiSettings(Settings):
         Of a typical nucleus in the plane: in µm if the voxel size is known, else in voxels. With 0
         it is estimated.
     split
-        ``"volume"`` parts clumps in 3D. ``"planes"`` parts them in each plane and links the planes,
-        which only the threshold method does, so it chooses that method.
+        ``"volume"`` splits clumps in 3D. ``"planes"`` splits them in each plane and links the
+        planes, which only the threshold method does, so it selects that method.
     neck_share
-        Higher parts more clumps. The threshold method parts one where it narrows to this share of
-        the thinner side.
+        A higher value splits more clumps. The threshold method splits one where it narrows to this
+        share of the thinner side.
     contrast_share
         The faintest nucleus, as a share of a typical one's contrast, in square roots.
     min_volume_share
@@ -51,4 +51,5 @@ class NucleiSettings(Settings):
 
     @property
     def uses_network(self) -> bool:
+        """Whether these settings select the network, and not the threshold method."""
         return self.method == "network" and self.split == "volume"

@@ -1,4 +1,4 @@
-"""The size and contrast of a typical nucleus, from the scales at which blobs stand out."""
+"""The size and contrast of a typical nucleus, from blobs in a difference-of-Gaussians pyramid."""
 
 from __future__ import annotations
 
@@ -20,16 +20,17 @@ from gpurecon.runtime.devices import float_tensor
 from gpurecon.structures.boxes import grid_shape
 
 _SAMPLE_SIDE = 320  # voxels: room for several large nuclei
-_SAMPLES, _MOST_SAMPLES = 6, 24  # blocks; more are read only while blobs are too few
+_SAMPLES = 6  # blocks; bounds the time
+_MOST_SAMPLES = 24  # further blocks are read only while there are too few blobs
 _ENOUGH_BLOBS = 20  # for a median
 _VOXELS_AN_OCTAVE = 1 << 21  # in all the samples; bounds the time
 _CROPS = 4  # at least, over which those voxels are spread
 _STEP = 2 ** (1 / 3)  # between blurs: three an octave
 _LEAST_SIGMA = 0.8  # pixels
-_RADIUS_SIGMAS = 1.6  # a disc's radius over the finer blur that answers most
+_RADIUS_SIGMAS = 1.6  # a disc's radius over the finer blur with the strongest response
 _HALF_HEIGHT_RADII = 0.8  # where along z a ball's response has fallen to half
 _SIZE_TOLERANCE = 0.4  # fitted: on a log scale
-_SIZE_POWER = 1.5  # fitted: larger blobs count for more, or chromatin would outvote the nuclei
+_SIZE_POWER = 1.5  # fitted: larger blobs weigh more, or chromatin would set the median
 _LEAST_SHARE = 0.02  # of the strongest response
 _LOPSIDEDNESS = 1.2  # fitted: the most that a half depth may exceed its shorter side
 _NOISES = 6.0  # fitted: a blob's least response
@@ -39,22 +40,23 @@ _MOST_BLOBS = 400  # an octave; the strongest
 
 @dataclass(frozen=True)
 class Typical:
-    """A nucleus's (z, y, x) ``radii`` in voxels, and its ``brightness`` over the rest."""
+    """A nucleus's (z, y, x) ``radii`` in voxels, and the square stabilised of its contrast."""
 
     radii: np.ndarray
     brightness: float
 
 
 def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical | None:
-    """None if nothing stands out from the noise. A ``radius`` in the plane, unless 0, is kept.
+    """Measure a typical nucleus in a (z, y, x) image; return None if it holds only noise.
 
-    The depth is measured, not taken from the voxel size, as microscopes draw nuclei out along z.
+    A ``radius`` in the plane, unless it is 0, is taken as given. The depth is always measured, and
+    not derived from the voxel size, because microscopes blur nuclei along z.
     """
     levels, found = measure_levels(image), [np.zeros((0, 4))]
     samples = min(math.prod(grid_shape(image.shape, _SAMPLE_SIDE)), _SAMPLES)
     for count, block in enumerate(sample_blocks(image, _SAMPLE_SIDE, _MOST_SAMPLES), 1):
         for box in ndimage.find_objects((~find_missing(block, levels)).view(np.uint8)):
-            found += _blobs(filled(block[box], levels), levels, 1 / samples, device)
+            found += _find_blobs(filled(block[box], levels), levels, 1 / samples, device)
         if count >= samples and sum(map(len, found)) >= _ENOUGH_BLOBS:
             break
     weights, radii, depths, brightness = np.concatenate(found).T
@@ -65,42 +67,46 @@ def typical_nucleus(image: Any, radius: float, device: torch.device) -> Typical 
         return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
     radius = radius or median(radii)
-    # Only blobs of about that size say how deep and how bright a nucleus is.
+    # The depth and the brightness come only from blobs of about that size.
     size_errors = np.log(radii / radius) / _SIZE_TOLERANCE
     weights = weights / (1 + size_errors**8)  # a window with a flat top
     return Typical(radius * np.array([median(depths / radii), 1, 1]), median(brightness))
 
 
-def _blobs(
+def _find_blobs(
     pixels: np.ndarray, levels: Levels, share: float, device: torch.device
 ) -> Iterator[np.ndarray]:
-    """Rows of weight, radius, half depth and brightness, with a ``share`` of the time."""
+    """Yield (n, 4) arrays of weight, radius, half depth and brightness, octave by octave.
+
+    The block may use a ``share`` of the voxels that are examined in each octave.
+    """
     factor = 1
     while min(pixels.shape[1:]) >= 10:
         crops = _crops(pixels, share)
         weight = pixels.size / sum(crop.size for crop in crops) * factor**_SIZE_POWER
         for crop in crops:
-            rows = _octave(float_tensor(crop, device), levels, factor == 1)
+            rows = _blobs_in_octave(float_tensor(crop, device), levels, factor == 1)
             yield rows * (weight, factor, 1, 1)  # in the image's own voxels
         pixels, factor = np.asarray(binned(pixels, (1, 2, 2))), 2 * factor
 
 
 def _crops(pixels: np.ndarray, share: float) -> list[np.ndarray]:
-    """The block itself, or columns through it, each in rows and columns of its own."""
+    """Return the block itself, or columns through it if it is over its ``share`` of voxels."""
     if pixels.size <= share * _VOXELS_AN_OCTAVE:
         return [pixels]
     count = math.ceil(_CROPS * share)
     side = max(int((share * _VOXELS_AN_OCTAVE / count / len(pixels)) ** 0.5), 48)
+    # Steps of the golden ratio along x give each crop rows and columns of its own.
     places = ((np.arange(count)[:, None] + 0.5) * (1 / count, 0.618)) % 1
     corners = (places * np.subtract(pixels.shape[1:], side).clip(0)).astype(int)
     return [pixels[:, y : y + side, x : x + side] for y, x in corners]
 
 
-def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
-    """The blobs among the peaks of differences of Gaussians, over place and scale."""
-    root = gaussian_blur(variance_stabilised(image, levels), (_LEAST_SIGMA, 0, 0))
+def _blobs_in_octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
+    """Return rows as `_find_blobs` does, for the peaks over position and scale in one octave."""
+    stabilised = gaussian_blur(variance_stabilised(image, levels), (_LEAST_SIGMA, 0, 0))
     sigmas = _LEAST_SIGMA * _STEP ** np.arange(0 if is_finest else 1, 7)  # an octave and its rims
-    blurs = torch.stack([gaussian_blur(root, (sigma, sigma)) for sigma in sigmas])
+    blurs = torch.stack([gaussian_blur(stabilised, (sigma, sigma)) for sigma in sigmas])
     responses = blurs[:-1] - blurs[1:]
     is_peak = (responses == local_maximum(responses, (1, 2, 1, 1)))[1:-1]
     scale, z, y, x = (is_peak & (responses[1:-1] > _LEAST_SHARE * responses.max())).nonzero().T
@@ -110,25 +116,30 @@ def _octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np.ndarray:
     # The noise in a response falls as 1 / σ, so strength × σ measures a peak against it.
     noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0]
     is_round = _roundness(responses, scale, z, y, x) > _LEAST_ROUNDNESS
-    clear = (is_round & (strength * sigma > _NOISES * noise)).nonzero()[:, 0]
-    rows = clear[(strength * sigma)[clear].argsort(descending=True, stable=True)[:_MOST_BLOBS]]
+    significant = (is_round & (strength * sigma > _NOISES * noise)).nonzero()[:, 0]
+    rows = significant[
+        (strength * sigma)[significant].argsort(descending=True, stable=True)[:_MOST_BLOBS]
+    ]
     scale, z, y, x, strength, sigma = (part[rows] for part in (scale, z, y, x, strength, sigma))
 
     finer, coarser = responses[scale - 1, z, y, x], responses[scale + 1, z, y, x]
     vertex = (coarser - finer) / 2 / (2 * strength - finer - coarser + 1e-12)  # of their parabola
     sigma = sigma * _STEP**vertex
     depth = _half_depths(responses[scale, :, y, x], z, strength)
-    stands_for = len(clear) / max(len(rows), 1)  # blobs, where only the strongest were kept
-    weight = strength * sigma**_SIZE_POWER * stands_for
+    blobs_per_row = len(significant) / max(
+        len(rows), 1
+    )  # blobs, where only the strongest were kept
+    weight = strength * sigma**_SIZE_POWER * blobs_per_row
     columns = [weight, _RADIUS_SIGMAS * sigma, depth / _HALF_HEIGHT_RADII, blurs[0, z, y, x]]
     return torch.stack(columns, 1).double().cpu().numpy()
 
 
 def _roundness(responses: torch.Tensor, *peaks: torch.Tensor) -> torch.Tensor:
-    """From the curvatures in the plane (Lowe 2004): 1 at a round peak, and 0 on a ridge."""
+    """Return 1 for a round peak and 0 for a ridge, from in-plane curvatures (Lowe 2004)."""
     scale, z, y, x = (index[:, None, None] for index in peaks)
     steps = torch.arange(-2, 3, 2, device=responses.device)
     rows = (y + steps[:, None]).clamp(0, responses.shape[2] - 1)
+    # (n, 3, 3): the response around each peak, two pixels apart
     around = responses[scale, z, rows, (x + steps).clamp(0, responses.shape[3] - 1)]
     yy, xx = (line.diff(2)[:, 0] for line in (around[:, :, 1], around[:, 1]))
     yx = (around[:, 0, 0] + around[:, 2, 2] - around[:, 0, 2] - around[:, 2, 0]) / 4
@@ -136,7 +147,7 @@ def _roundness(responses: torch.Tensor, *peaks: torch.Tensor) -> torch.Tensor:
 
 
 def _half_depths(profiles: torch.Tensor, z: torch.Tensor, peaks: torch.Tensor) -> torch.Tensor:
-    """For (n, planes) profiles: the planes from each peak to where it has fallen to half."""
+    """Return how many planes from its peak each of (n, planes) profiles falls to half."""
     planes = profiles.shape[1]
     offsets = torch.arange(planes, device=profiles.device) - z[:, None]
     is_faint = profiles < peaks[:, None] / 2

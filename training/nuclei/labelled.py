@@ -41,7 +41,7 @@ _OVERLAPS = (0.5, 0.6, 0.7, 0.8)  # the score is the mean F1 at these, so that o
 
 @dataclass(frozen=True)
 class LabelledStack:
-    """A (z, y, x) image; its labels; where those hold; and a typical nucleus's radii in voxels."""
+    """A (z, y, x) image, its labels, where those are ``known``, and a typical nucleus's radii."""
 
     name: str
     image: np.ndarray
@@ -62,7 +62,7 @@ class LabelledStack:
         return np.array([shape.centre for shape in _shapes(self.labels)]).reshape(-1, 3)
 
     def patch(self, rng: np.random.Generator, shape: Sequence[int], near_share: float) -> Patch:
-        """At about the working scale. A share of them is drawn near a nucleus."""
+        """Cut a patch at about the working scale; a ``near_share`` of them lie near a nucleus."""
         scale = (self.grid.factors * rng.lognormal(0, _SCALE_SPREAD)).clip(1)
         grid = Resampling.by(scale.tolist(), self.image.shape)
         room = np.maximum(np.subtract(grid.shape, shape), 0)
@@ -79,7 +79,7 @@ class LabelledStack:
         return replace(patch, targets=targets, hints=size_hints(self.radii / self.grid.factors))
 
     def split(self, share: float) -> tuple[Self, Self]:
-        """Two slabs, cut across the longest axis so that the second has ``share`` of the nuclei."""
+        """Cut the longest axis into two slabs, of which the second has ``share`` of the nuclei."""
         axis = int(np.argmax(self.grid.shape))
         cut = slab_cut(self.centres[:, axis], self.image.shape[axis], share)
         parts = (np.split(array, [cut], axis) for array in (self.image, self.labels, self.known))
@@ -89,7 +89,7 @@ class LabelledStack:
         return first, second
 
     def matches(self, network: FieldNetwork, device: torch.device) -> tuple[np.ndarray, int]:
-        """The IoU of each true and found nucleus that overlap, and how many there are of both."""
+        """Segment the stack. Return the IoUs with the true nuclei, and the two counts added up."""
         radii, ones = self.radii / self.grid.factors, np.ones(3)
         search = Search(self.grid.factors, ones, self.levels, radii, 0.0, NucleiSettings())
 
@@ -111,7 +111,7 @@ class LabelledStack:
 def training_data(
     folder: PathLike, settings: TrainSettings, rng: np.random.Generator, **reading: Any
 ) -> TrainingData:
-    """From each ``NAME.tif`` that has a ``NAME.labels.tif``."""
+    """Read each ``NAME.tif`` that has a ``NAME.labels.tif``, and hold some out to validate."""
     stacks = _read_stacks(folder, **reading)
     learning, validating = held_out(
         stacks, lambda s: len(s.centres), settings.validation_share, rng
@@ -136,6 +136,7 @@ def training_data(
 
 
 def _read_stacks(folder: PathLike, **reading: Any) -> list[LabelledStack]:
+    """Read the folder's pairs. A stack without nuclei takes the median size of the others."""
     stacks = []
     for pair in read_pairs(folder, [".labels.tif"], **reading):
         shapes = _shapes(labels := instance_labels(pair.labels(), str(pair.path)))

@@ -1,4 +1,4 @@
-"""What the nucleus network should make of a label image."""
+"""The maps that the nucleus network should predict for a label image."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _LEAST_RADIUS_VOX = 1.5  # so that no sliver's offsets outweigh a whole nucleus'
 
 
 def label_targets(labels: np.ndarray) -> dict[str, np.ndarray]:
-    """The targets of `NUCLEI`, and the weights that its loss takes.
+    """Return the targets of `NUCLEI`, and the weights that its loss takes.
 
     A nucleus's centre is that of its part within the patch.
     """

@@ -15,7 +15,7 @@ _OFFSET_WEIGHT = 2.0  # makes its gradient about as large as the mask's
 
 
 def nuclei_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch.Tensor:
-    """Cross-entropy of the mask, and the error of the offsets in each nucleus's own radii."""
+    """Add the mask's cross-entropy to the error of the offsets, in each nucleus's own radii."""
     filling = targets["mask"].mean((1, 2, 3, 4), keepdim=True)
     weight = (1.2 * _USUAL_FILLING / (filling + 0.2 * _USUAL_FILLING)) ** 0.6
     weight = weight * targets.get("known", 1.0)

@@ -20,7 +20,9 @@ from gpurecon.structures.boxes import box_origin
 
 # Lengths are in radii of a typical nucleus. The shares were fitted.
 MARGIN_RADII = 6  # beyond the reach of the filters
-_FINE, _MIDDLE, _WIDE = 0.15, 0.3, 0.7  # the blurs: against noise, chromatin, and the nucleus
+_FINE = 0.15  # the blur that removes noise
+_MIDDLE = 0.3  # the blur that removes the texture of chromatin
+_WIDE = 0.7  # the blur that removes the nucleus itself
 _LEAST_BLUR_VOX = 0.6  # against the noise of single voxels
 _SURROUNDINGS = 1.5  # how far the local background is sought
 _GROWTH = 0.4  # how far a nucleus may reach past its core
@@ -28,7 +30,9 @@ _CORE_SHARE = 0.15  # of the least contrast, for a core
 _BLOB_SHARE = 0.18  # of a piece's intensity, that its blob response must reach
 _AMPLE_BLOB = 0.06  # of the typical intensity: a response that always does
 _EDGE_SHARE = 0.53  # of a nucleus's own level, at its outline
-_CORE_TEXTURES, _PEAK_TEXTURES = 2.5, 7.0  # in deviations of the background's texture
+_CORE_TEXTURES = 2.5  # a core's least response, in deviations of the background's texture
+_PEAK_TEXTURES = 7.0  # the least response at a nucleus's peak, likewise
+_LARGEST_HOLE_VOX = 30  # in one plane; smaller holes are filled
 _MOST_TEXTURE = 0.025  # of the typical intensity
 _IN_PLANE = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
@@ -40,14 +44,14 @@ def _blur(volume: torch.Tensor, share: float, radii: np.ndarray) -> torch.Tensor
 def background_textures(
     blocks: Iterable[np.ndarray], levels: Levels, radii: np.ndarray, brightness: float
 ) -> tuple[float, float]:
-    """How much the background alone varies, in the fine and in the middle band.
+    """Measure how much the background alone varies, in the fine and in the middle band.
 
     Where nuclei are so dense that no background is left, their own contrast bounds the answer.
     """
     bands = [np.zeros((2, 1))]
     for block in blocks:
-        root = variance_stabilised(torch.from_numpy(filled(block, levels)), levels)
-        blurs = torch.stack([_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE)])
+        stabilised = variance_stabilised(torch.from_numpy(filled(block, levels)), levels)
+        blurs = torch.stack([_blur(stabilised, share, radii) for share in (_FINE, _MIDDLE, _WIDE)])
         bands.append((blurs[:2] - blurs[2]).abs().flatten(1)[:, ::3].numpy())
     deviations = [robust_deviation(band, 0.25) for band in np.hstack(bands)]
     fine, middle = np.minimum(deviations, _MOST_TEXTURE * brightness).tolist()
@@ -55,58 +59,61 @@ def background_textures(
 
 
 def threshold_shapes(pixels: np.ndarray, search: Search, device: torch.device) -> Iterator[Shape]:
-    radii, settings, levels, textures = (
-        search.radii,
-        search.settings,
-        search.levels,
-        search.textures,
-    )
-    root = variance_stabilised(float_tensor(filled(pixels, levels), device), levels)
-    fine, middle, wide = (_blur(root, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
-    ground = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
+    """Yield the shape of each nucleus in a (z, y, x) tile."""
+    radii, settings = search.radii, search.settings
+    levels, textures = search.levels, search.textures
+    stabilised = variance_stabilised(float_tensor(filled(pixels, levels), device), levels)
+    fine, middle, wide = (_blur(stabilised, share, radii) for share in (_FINE, _MIDDLE, _WIDE))
+    background = -local_maximum(-middle, np.ceil(_SURROUNDINGS * radii).astype(int).tolist())
     # The global step: brighter than the surroundings, by more than noise and a faint nucleus's rim.
     is_core = fine - wide > max(_CORE_TEXTURES * textures[0], _CORE_SHARE * search.least_contrast)
-    stack = torch.stack([fine - ground, middle - wide, is_core.float()])
-    light, blob, cores = stack.cpu().numpy()
+    stack = torch.stack([fine - background, middle - wide, is_core.float()])
+    contrast, blob, cores = stack.cpu().numpy()
     missing = find_missing(pixels, levels)
-    light[missing] = cores[missing] = 0
+    contrast[missing] = cores[missing] = 0
     if not cores.any():
         return
     mask = ndimage.binary_opening(cores > 0, _IN_PLANE) if radii[1] > 3 else cores > 0
     split = split_volume if settings.split == "volume" else split_planes
-    labels = split(_without_holes(mask), blob, radii, settings.neck_share)
-    yield from _refined(_worthwhile(labels, light, blob, textures[1], search), light, search)
+    labels = split(_fill_small_holes(mask), blob, radii, settings.neck_share)
+    yield from _grow_cores(
+        _drop_false_cores(labels, contrast, blob, textures[1], search), contrast, search
+    )
 
 
-def _without_holes(mask: np.ndarray) -> np.ndarray:
-    """Nucleoli are dark. The space within a ring of nuclei is larger than they are, and stays."""
+def _fill_small_holes(mask: np.ndarray) -> np.ndarray:
+    """Fill dark nucleoli. The space within a ring of nuclei is larger, and stays open."""
     gaps = ndimage.label(~mask, _IN_PLANE)[0]
-    return mask | (np.bincount(gaps.ravel()) < 30)[gaps]
+    return mask | (np.bincount(gaps.ravel()) < _LARGEST_HOLE_VOX)[gaps]
 
 
-def _worthwhile(
-    labels: np.ndarray, light: np.ndarray, blob: np.ndarray, texture: float, search: Search
+def _drop_false_cores(
+    labels: np.ndarray, contrast: np.ndarray, blob: np.ndarray, texture: float, search: Search
 ) -> np.ndarray:
-    """Without specks, the background's grain, and haze, which is bright but is no blob."""
+    """Erase the labels of specks, of the background's grain, and of haze, which is no blob."""
     inside = labels > 0
-    own, sizes = labels[inside], np.bincount(labels.ravel())
-    lights, blobs = (np.bincount(own, v[inside]) / np.maximum(sizes, 1) for v in (light, blob))
+    owners, sizes = labels[inside], np.bincount(labels.ravel())
+    mean_contrasts, mean_blobs = (
+        np.bincount(owners, v[inside]) / np.maximum(sizes, 1) for v in (contrast, blob)
+    )
     peaks = np.zeros(len(sizes), np.float32)
-    np.maximum.at(peaks, own, blob[inside])
-    keep = (sizes >= search.least_volume / 2) & (lights > search.least_contrast)
-    keep &= blobs > np.minimum(_BLOB_SHARE * lights, _AMPLE_BLOB * search.brightness)
+    np.maximum.at(peaks, owners, blob[inside])
+    keep = (sizes >= search.least_volume / 2) & (mean_contrasts > search.least_contrast)
+    keep &= mean_blobs > np.minimum(_BLOB_SHARE * mean_contrasts, _AMPLE_BLOB * search.brightness)
     return np.where((keep & (peaks > _PEAK_TEXTURES * texture))[labels], labels, 0)
 
 
-def _refined(cores: np.ndarray, light: np.ndarray, search: Search) -> Iterator[Shape]:
-    """The local step: each nucleus ends where its own light has fallen off, however dim it is."""
+def _grow_cores(cores: np.ndarray, contrast: np.ndarray, search: Search) -> Iterator[Shape]:
+    """Apply the local threshold: a nucleus ends at a share of its own level, however dim it is."""
     reach = 2 * np.ceil(_GROWTH * search.radii).astype(int) + 1
-    near = ndimage.maximum_filter(cores > 0, reach) & (light > _EDGE_SHARE * search.least_contrast)
-    zones = watershed(-light, cores, mask=near | (cores > 0))
+    near = ndimage.maximum_filter(cores > 0, reach) & (
+        contrast > _EDGE_SHARE * search.least_contrast
+    )
+    zones = watershed(-contrast, cores, mask=near | (cores > 0))
     for label, box in enumerate(ndimage.find_objects(zones), 1):
         if box is None:
             continue
-        core, values = cores[box] == label, light[box]
+        core, values = cores[box] == label, contrast[box]
         level = np.quantile(values[core], 0.75)
         pieces, _ = ndimage.label((zones[box] == label) & (values > _EDGE_SHARE * level))
         main = 1 + np.bincount(pieces[core], minlength=2)[1:].argmax()

@@ -12,7 +12,9 @@ from gpurecon.scenes.neurons.dye import Dye
 
 @dataclass(frozen=True)
 class NucleusKind:
-    """The random ranges were set by eye, from sheets of generated crops beside real ones.
+    """The size, shape and staining that the nuclei of one cell type share.
+
+    The random ranges were set by eye, from sheets of generated crops beside real ones.
 
     Attributes
     ----------
@@ -47,6 +49,7 @@ class NucleusKind:
 
     @classmethod
     def random(cls, rng: np.random.Generator, radius: float) -> NucleusKind:
+        """Draw a kind whose nuclei have about that ``radius``."""
         elongation = rng.uniform(0.5, 1.1) if chance(rng, 0.35) else rng.uniform(0.1, 0.5)
         return cls(
             radius=radius,
@@ -62,7 +65,7 @@ class NucleusKind:
         )
 
     def companion(self, rng: np.random.Generator) -> NucleusKind:
-        """Another kind of the same tissue. A small nucleus holds as much DNA, so it is brighter."""
+        """Draw another kind of the same tissue. Small nuclei hold as much DNA, so are brighter."""
         ratio = rng.uniform(0.6, 1.0) if chance(rng, 0.65) else rng.uniform(1, 1.6)
         other = self.random(rng, self.radius * ratio) if chance(rng, 0.6) else self
         return replace(
@@ -73,7 +76,7 @@ class NucleusKind:
         )
 
     def condensed(self, rng: np.random.Generator) -> NucleusKind:
-        """Dividing and dying cells: a few small, very bright plates and clumps."""
+        """Draw the dividing and dying cells: a few small, very bright plates and clumps."""
         return NucleusKind(
             share=rng.uniform(0.02, 0.12),
             radius=self.radius * rng.uniform(0.45, 0.7),
@@ -85,7 +88,10 @@ class NucleusKind:
         )
 
     def stain(self, level: np.ndarray, is_inside: np.ndarray, dye: Dye) -> np.ndarray:
-        """About 1 on average, in the voxels that are inside; ``level`` is 1 at the envelope."""
+        """Return the stain of each voxel that ``is_inside``, with a mean of 1.
+
+        ``level`` has a value for each of those voxels: 0 at the centre, and 1 at the envelope.
+        """
         rng = dye.rng
 
         def field(low: float, high: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Triple-labelled cortex."""
+"""A generated piece of cortex, with channels for nuclei, neurons and vessels."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def cortex(
     seed: int = 0,
     neurons: float = 0.55,
 ) -> tuple[Volume, np.ndarray, pd.DataFrame]:
-    """Nuclear, neuronal and vessel channels; the true labels; and each ``label``'s ``type``.
+    """Generate nuclear, neuronal and vessel channels, true labels, and each ``label``'s ``type``.
 
     Nuclei touch one another and the vessels, have nucleoli and bright chromatin, and fade to half
     with depth. The channels bleed into one another, and have photon noise.
@@ -52,28 +52,28 @@ def cortex(
     A `Volume`, a label array and a data frame.
     """
     rng, extent = np.random.default_rng(seed), np.multiply(shape, voxel_um)
-    axis = _vessel_axes(rng, extent)
-    light, labels = np.zeros((3, *shape), np.float32), np.zeros(shape, np.uint32)
-    for point in axis:
-        box, offsets = _around(point, _VESSEL_RADIUS_UM, shape, voxel_um)
-        light[2][box][np.linalg.norm(offsets, axis=-1) < _VESSEL_RADIUS_UM] = 1
-    cells = _place_cells(rng, extent, axis, neurons)
+    centrelines = _vessel_centrelines(rng, extent)
+    stains, labels = np.zeros((3, *shape), np.float32), np.zeros(shape, np.uint32)
+    for point in centrelines:
+        box, offsets = _box_around(point, _VESSEL_RADIUS_UM, shape, voxel_um)
+        stains[2][box][np.linalg.norm(offsets, axis=-1) < _VESSEL_RADIUS_UM] = 1
+    cells = _place_cells(rng, extent, centrelines, neurons)
     for label, (kind, centre, radius) in enumerate(cells, 1):
-        box, offsets = _around(centre, 1.5 * radius, shape, voxel_um)
+        box, offsets = _box_around(centre, 1.5 * radius, shape, voxel_um)
         axes = radius * np.exp(rng.permutation([-1, 0, 1]) * rng.uniform(0, 0.18))
         local = offsets @ Rotation.from_quat(rng.normal(size=4)).as_matrix() / axes
         depth, free = np.linalg.norm(local, axis=-1), labels[box] == 0
         inside = (depth < 1) & free
         texture = np.ones(depth.shape)
-        for gain in (0.4, 1.7, 1.7, 1.7):
+        for gain in (0.4, 1.7, 1.7, 1.7):  # a nucleolus and three chromocentres
             texture[np.linalg.norm(local - rng.uniform(-0.45, 0.45, 3), axis=-1) < 0.22] = gain
         labels[box][inside] = label
-        light[0][box][inside] = _KINDS[kind][1] * rng.lognormal(0, 0.25) * texture[inside]
-        light[1][box][inside] = 0
+        stains[0][box][inside] = _KINDS[kind][1] * rng.lognormal(0, 0.25) * texture[inside]
+        stains[1][box][inside] = 0
         if kind == "neuron":
-            light[1][box][(depth < 1.2) & free] = rng.lognormal(0, 0.25)
+            stains[1][box][(depth < 1.2) & free] = rng.lognormal(0, 0.25)
     fading = np.geomspace(1, 0.5, shape[0], dtype=np.float32)[:, None, None]
-    dye = (np.tensordot(_BLEED, light, 1) + _GLOW) * fading - _GLOW / 2
+    dye = (np.tensordot(_BLEED, stains, 1) + _GLOW) * fading - _GLOW / 2
     optics = Optics(tuple(np.divide(_BLUR_UM, voxel_um)))
     detector = Detector.counting(240 * voxel_um, background=_GLOW / 2, gain=8, offset=100)
     image = np.stack([photograph(channel, optics, detector, rng) for channel in dye])
@@ -81,15 +81,17 @@ def cortex(
     return Volume(image, (voxel_um,) * 3, None, ("nuclear", "neuronal", "vessel")), labels, table
 
 
-def _around(
+def _box_around(
     centre: np.ndarray, reach: float, shape: Sequence[int], voxel_um: float
 ) -> tuple[tuple[slice, ...], np.ndarray]:
+    """Return the box within ``reach`` µm of a centre, and its (z, y, x, 3) offsets in µm."""
     low, high = (((centre + r) / voxel_um).astype(int).clip(0, shape) for r in (-reach, reach + 1))
     box = tuple(map(slice, low, high))
     return box, np.moveaxis(np.mgrid[box], 0, -1) * voxel_um - centre
 
 
-def _vessel_axes(rng: np.random.Generator, extent: np.ndarray) -> np.ndarray:
+def _vessel_centrelines(rng: np.random.Generator, extent: np.ndarray) -> np.ndarray:
+    """Return (n, 3) points in µm along a few gently winding vessels."""
     lines = []
     for _ in range(max(round(extent.prod() / 1.2e5), 1)):
         turn = rng.uniform(0, 2 * np.pi) + rng.normal(0, 0.05, 160).cumsum()
@@ -99,24 +101,25 @@ def _vessel_axes(rng: np.random.Generator, extent: np.ndarray) -> np.ndarray:
 
 
 def _place_cells(
-    rng: np.random.Generator, extent: np.ndarray, axis: np.ndarray, neurons: float
+    rng: np.random.Generator, extent: np.ndarray, centrelines: np.ndarray, neurons: float
 ) -> list[tuple[str, np.ndarray, float]]:
+    """Return each cell's type, centre and radius in µm. One that finds no room is left out."""
     cells: list[tuple[str, np.ndarray, float]] = []
-    vessels, centres, radii = KDTree(axis), np.zeros((0, 3)), np.zeros(0)
+    vessels, centres, radii = KDTree(centrelines), np.zeros((0, 3)), np.zeros(0)
     shares = neurons, (1 - neurons) * 2 / 3, (1 - neurons) / 3
     for kind in rng.choice(list(_KINDS), round(extent.prod() * _CELLS_PER_UM3), p=shares).tolist():
         for _ in range(30):
-            radius, way = _KINDS[kind][0] * rng.lognormal(0, 0.08), rng.normal(size=3)
-            way, centre = way / np.linalg.norm(way), rng.random(3) * extent
+            radius, direction = _KINDS[kind][0] * rng.lognormal(0, 0.08), rng.normal(size=3)
+            direction, centre = direction / np.linalg.norm(direction), rng.random(3) * extent
             if kind == "perivascular":
-                centre = rng.choice(axis) + way * (_VESSEL_RADIUS_UM + 0.3 * radius)
+                centre = rng.choice(centrelines) + direction * (_VESSEL_RADIUS_UM + 0.3 * radius)
             elif rng.random() < _AT_VESSEL:
-                centre = rng.choice(axis)
+                centre = rng.choice(centrelines)
                 while vessels.query(centre)[0] < _VESSEL_RADIUS_UM + 0.95 * radius:
-                    centre = centre + 0.2 * way
+                    centre = centre + 0.2 * direction
             elif cells and rng.random() < 0.35:
                 other = rng.integers(len(cells))
-                centre = centres[other] + way * 0.97 * (radius + radii[other])
+                centre = centres[other] + direction * 0.97 * (radius + radii[other])
             is_clear = vessels.query(centre)[0] > _VESSEL_RADIUS_UM + 0.95 * radius
             is_free = (np.linalg.norm(centres - centre, axis=1) > 0.95 * (radii + radius)).all()
             is_inside = ((centre > 0) & (centre < extent)).all()

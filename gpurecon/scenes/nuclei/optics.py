@@ -19,7 +19,7 @@ _HAZES = (((0.45, 0.9), (0.3, 2)), ((0.9, 1.8), (0.5, 4)), ((2.2, 6), (2, 25)))
 def random_optics(
     rng: np.random.Generator, radius: float, is_hazy: bool
 ) -> tuple[float, Optics, tuple[Halo, ...]]:
-    """The half depth of a typical nucleus in planes, the optics, and the scattered light."""
+    """Draw the half depth of a typical nucleus in planes, the optics, and the scattered light."""
     # How deep a nucleus is in its own radii, and how blurred along z in its own depths.
     sampling = pick(rng, {"coarse": 1.0 if is_hazy else 0.15, "sharp": 0.35, "blurred": 0.5})
     if sampling == "coarse":
@@ -54,7 +54,7 @@ def random_optics(
 
 
 def _tail(rng: np.random.Generator, axial: float, lateral: float, radius: float) -> list[Halo]:
-    """Spherical aberration: a narrow cone of light to one side of the focus."""
+    """Draw spherical aberration, as a narrow cone of light to one side of the focus."""
     step, share = rng.choice([-1, 1]) * rng.uniform(1.1, 1.9) * axial, rng.uniform(0.1, 0.5)
     widths = np.hypot(lateral, np.multiply((1, 2.2), radius * rng.uniform(0.05, 0.3)))
     return [
@@ -64,6 +64,7 @@ def _tail(rng: np.random.Generator, axial: float, lateral: float, radius: float)
 
 
 def random_detector(rng: np.random.Generator, radius: float, is_blurred: bool) -> Detector:
+    """Draw a detector whose noise leaves nuclei of ``radius`` voxels visible."""
     # Thick, live specimens are both blurred and imaged with little light.
     is_dim = chance(rng, 0.7 if is_blurred else 0.5)
     contrast = log_uniform(rng, max(10 / radius, 3), 30 if is_dim else 200)

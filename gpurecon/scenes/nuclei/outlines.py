@@ -12,15 +12,19 @@ from gpurecon.scenes.nuclei.territories import Ellipsoids
 
 # A label is the true surface where the blur is under a share of the nucleus's radius. Beyond that
 # it takes in the blur: up to so many deviations along the blurred axis, and some along the others.
-RESOLVED_SHARE, OUTLINE_SIGMAS, _WIDENING = 0.28, 1.6, 0.2
+RESOLVED_SHARE = 0.28
+OUTLINE_SIGMAS = 1.6
+_WIDENING = 0.2
 _PROBES = 0.55 * np.vstack([np.eye(3), -np.eye(3)])  # places in the unit ball
 
 
-def as_seen(bodies: Ellipsoids, blur_vox: Sequence[float], clarity: np.ndarray) -> Ellipsoids:
-    """Their labels' shapes, in the image's own voxels.
+def outlined_bodies(
+    bodies: Ellipsoids, blur_vox: Sequence[float], clarity: np.ndarray
+) -> Ellipsoids:
+    """Return the shapes that a person would outline, in the coordinates of the image.
 
-    ``clarity`` is each one's light over the noise and stray light that hide its blurred edge. The
-    clearer it is, the further out that edge is drawn.
+    ``clarity`` is each nucleus's intensity over the noise and stray light that hide its blurred
+    edge. The clearer it is, the further out that edge is drawn.
     """
     blurs = blur_vox / bodies.half_sides
     excess = 3.2 * (blurs - RESOLVED_SHARE).clip(0)
@@ -32,19 +36,19 @@ def as_seen(bodies: Ellipsoids, blur_vox: Sequence[float], clarity: np.ndarray) 
     )
 
 
-def own_light(bodies: Ellipsoids, stain: np.ndarray, optics: Optics) -> np.ndarray:
-    """About what each would show within it, if it were alone."""
+def isolated_intensity(bodies: Ellipsoids, stain: np.ndarray, optics: Optics) -> np.ndarray:
+    """Estimate the intensity that each nucleus would show within it, if it were alone."""
     spreads = bodies.half_sides**2 / 2.5  # twice the variance of a solid ball
-    own = np.zeros(len(stain))
+    intensity = np.zeros(len(stain))
     for halo in (Halo(1, optics.blur_vox), *optics.halos):
         blurred = spreads + np.square(halo.blur_vox)
         kept = np.sqrt(spreads / blurred).prod(1) * np.exp(-(halo.lift_vox**2) / 2 / blurred[:, 0])
-        own += halo.share * stain * kept
-    return own
+        intensity += halo.share * stain * kept
+    return intensity
 
 
-def light_within(bodies: Ellipsoids, light: np.ndarray) -> np.ndarray:
-    """A median, which the spots of chromatin do not move."""
+def median_within(bodies: Ellipsoids, image: np.ndarray) -> np.ndarray:
+    """Return the image's median at six places in each body, which bright spots do not move."""
     places = bodies.centres[:, None] - MARGIN_VOX + _PROBES @ np.linalg.inv(bodies.axes).mT
-    voxels = places.round().astype(int).clip(0, np.subtract(light.shape, 1))
-    return np.median(light[*np.moveaxis(voxels, -1, 0)], 1)
+    voxels = places.round().astype(int).clip(0, np.subtract(image.shape, 1))
+    return np.median(image[*np.moveaxis(voxels, -1, 0)], 1)

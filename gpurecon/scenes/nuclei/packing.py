@@ -19,7 +19,7 @@ def pack_balls(
     clumping: float = 0.0,
     closeness: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Centres for balls in a box of ``extent``, and which of the balls found room.
+    """Return (n, 3) centres for balls in a box of ``extent``, and which of the balls have room.
 
     A share ``clumping`` lies against another ball. Neighbours are ``closeness`` times their summed
     radii apart, or more.
@@ -33,7 +33,8 @@ def pack_balls(
         first, second = KDTree(centres).query_pairs(2 * radii.max(), output_type="ndarray").T
         apart = centres[second] - centres[first]
         distance, touching = np.linalg.norm(apart, axis=1), radii[first] + radii[second]
-        push = apart * (0.45 * (closeness * touching / distance - 1).clip(0))[:, None]
+        overlap = (closeness * touching / distance - 1).clip(0)  # as a share of the distance
+        push = apart * (0.45 * overlap)[:, None]  # each ball moves nearly half of the way
         has_room[:] = True
         has_room[second[distance < _LEAST_SHARE * touching]] = False
         np.add.at(centres, second, push)

@@ -17,16 +17,16 @@ from gpurecon.scenes.neurons.dye import Dye
 from gpurecon.scenes.neurons.trees import MARGIN_VOX
 from gpurecon.scenes.nuclei.chromatin import NucleusKind
 from gpurecon.scenes.nuclei.optics import random_detector, random_optics
-from gpurecon.scenes.nuclei.outlines import as_seen, light_within, own_light
+from gpurecon.scenes.nuclei.outlines import isolated_intensity, median_within, outlined_bodies
 from gpurecon.scenes.nuclei.packing import pack_balls
 from gpurecon.scenes.nuclei.surroundings import Surroundings
 from gpurecon.scenes.nuclei.territories import Ellipsoids
 
 _RADII_VOX = {"tiny": (1.1, 2.4), "small": (2.4, 3.6), "usual": (3.6, 6), "large": (6, 8)}
 _MOST_NUCLEI = 900  # bounds the time
-_LEAST_OWN_SHARE = 0.6  # of the light within it: with less it is a shoulder of its neighbours
+_LEAST_OWN_SHARE = 0.6  # of the intensity within it; with less, it merges into its neighbours
 _HAZE_SHARE = 0.15  # and under this share of the haze, it is a ripple in that
-_OWN_MARGIN = 1.15  # how far `own_light` falls short
+_OWN_MARGIN = 1.15  # how far `isolated_intensity` falls short
 _STRAY_SHARE = 0.4  # of others' light: that much of an edge it hides
 
 
@@ -61,6 +61,7 @@ class NucleiSetup:
 
     @classmethod
     def random(cls, rng: np.random.Generator) -> NucleiSetup:
+        """Draw a tissue and a microscope under which its nuclei can be told apart."""
         size = pick(rng, {"usual": 0.66, "small": 0.12, "tiny": 0.14, "large": 0.08})
         radius = log_uniform(rng, *_RADII_VOX[size])
         kinds = [NucleusKind.random(rng, radius)]
@@ -105,49 +106,64 @@ class NucleiScene:
     def draw(
         cls, setup: NucleiSetup, shape: Sequence[int], rng: np.random.Generator
     ) -> NucleiScene:
+        """Place and stain the nuclei, image them, and label those that a person would see."""
         sigmas = setup.optics.blur_vox
         dye = Dye(shape, setup.flatness, sigmas, rng)
-        bodies, kinds = _place(setup, dye)
+        bodies, kind_rows = _place(setup, dye)
         semi_axes = setup.kinds[0].radius * dye.to_voxels
         peak = special.erf(0.6 * semi_axes / sigmas).prod()  # about that of a blurred ball
-        # What lies under the noise or the background's texture is no nucleus that anyone would see.
-        dimmest = 12 / setup.detector.contrast / np.sqrt(4 * np.maximum(semi_axes, sigmas).prod())
-        dimmest = max(dimmest, 4 * setup.surroundings.texture, 2 * setup.detector.black_level)
-        means, spreads = np.array([(k.brightness, k.brightness_spread) for k in setup.kinds])[
-            kinds
-        ].T
-        brightness = np.maximum(means * rng.lognormal(0, spreads), min(dimmest, 0.7))
-        _stain(dye, bodies, kinds, setup.kinds, brightness)
+        brightness = _draw_brightness(setup, kind_rows, semi_axes, rng)
+        _stain(dye, bodies, kind_rows, setup.kinds, brightness)
         dye.values /= peak
         setup.surroundings.add_to(dye)
-        near = render(dye.values, setup.optics, rng, MARGIN_VOX)
-        far = sum(halo.share * blur(dye.values, halo.blur_vox, MARGIN_VOX) for halo in setup.haze)
-        light = setup.surroundings.light(near + far, rng)
-        # The contrast is that against the noise where the nuclei are, however bright it is there.
-        detector, usual = setup.detector, float(np.quantile(light[::2, ::4, ::4], 0.3))
-        more_noise = np.sqrt(1 + detector.shot_share * usual / detector.background)
-        detector = replace(
-            detector,
-            contrast=detector.contrast * more_noise,
-            saturation=detector.saturation + 1.5 * usual,
-        )
-        image = record(light, detector, rng)
-        own = own_light(bodies, brightness / peak, setup.optics)
-        stray = (light_within(bodies, near + far) - _OWN_MARGIN * own).clip(0)
-        seen = as_seen(bodies, sigmas, own / (1 / setup.detector.contrast + _STRAY_SHARE * stray))
-        owner, level, _ = seen.territories(shape)
-        is_labelled = own > _LEAST_OWN_SHARE * light_within(bodies, near)
-        is_labelled &= own > 2 * setup.surroundings.texture + _HAZE_SHARE * stray
+
+        focused = render(dye.values, setup.optics, rng, MARGIN_VOX)
+        haze = sum(halo.share * blur(dye.values, halo.blur_vox, MARGIN_VOX) for halo in setup.haze)
+        noiseless = setup.surroundings.apply(focused + haze, rng)
+        detector = _adapted_detector(setup.detector, noiseless)
+        image = record(noiseless, detector, rng)
+
+        isolated = isolated_intensity(bodies, brightness / peak, setup.optics)
+        stray = (median_within(bodies, focused + haze) - _OWN_MARGIN * isolated).clip(0)
+        clarity = isolated / (1 / setup.detector.contrast + _STRAY_SHARE * stray)
+        outlined = outlined_bodies(bodies, sigmas, clarity)
+        owner, level, _ = outlined.territories(shape)
+        is_labelled = isolated > _LEAST_OWN_SHARE * median_within(bodies, focused)
+        is_labelled &= isolated > 2 * setup.surroundings.texture + _HAZE_SHARE * stray
         labels = owner * (np.r_[False, is_labelled][owner] & (level < 1))
-        sides = seen.half_sides[is_labelled]
+
+        sides = outlined.half_sides[is_labelled]
         sides = sides if len(sides) else np.hypot(semi_axes, sigmas)[None]
-        weights = np.broadcast_to(sides[:, 1:2] * sides[:, 2:], sides.shape)
-        radii = np.quantile(sides, 0.5, axis=0, weights=weights, method="inverted_cdf")
+        areas = np.broadcast_to(sides[:, 1:2] * sides[:, 2:], sides.shape)
+        radii = np.quantile(sides, 0.5, axis=0, weights=areas, method="inverted_cdf")
         return cls(replace(setup, detector=detector), image, labels, radii)
 
 
+def _draw_brightness(
+    setup: NucleiSetup, kind_rows: np.ndarray, semi_axes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw each nucleus's brightness, high enough to show over the noise and the background."""
+    averaged_voxels = 4 * np.maximum(semi_axes, setup.optics.blur_vox).prod()
+    dimmest = 12 / setup.detector.contrast / np.sqrt(averaged_voxels)
+    dimmest = max(dimmest, 4 * setup.surroundings.texture, 2 * setup.detector.black_level)
+    by_kind = np.array([(kind.brightness, kind.brightness_spread) for kind in setup.kinds])
+    means, spreads = by_kind[kind_rows].T
+    return np.maximum(means * rng.lognormal(0, spreads), min(dimmest, 0.7))
+
+
+def _adapted_detector(detector: Detector, noiseless: np.ndarray) -> Detector:
+    """Return a detector that keeps its contrast and its range on this image's background."""
+    background = float(np.quantile(noiseless[::2, ::4, ::4], 0.3))
+    more_noise = np.sqrt(1 + detector.shot_share * background / detector.background)
+    return replace(
+        detector,
+        contrast=detector.contrast * more_noise,
+        saturation=detector.saturation + 1.5 * background,
+    )
+
+
 def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
-    """The nuclei, and the row of each one's kind."""
+    """Place and shape the nuclei. Return them, and each one's row in ``setup.kinds``."""
     rng, extent = dye.rng, dye.shape / dye.to_voxels
     shares = np.array([kind.share for kind in setup.kinds])
     shares, sizes = shares / shares.sum(), np.array([kind.radius for kind in setup.kinds])
@@ -166,13 +182,13 @@ def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
         height = np.abs(height - islands.mean()) if chance(rng, 0.5) else height  # layers
         is_kept &= height <= np.quantile(height, setup.cover)
     centres, kinds, radii = centres[is_kept], kinds[is_kept], radii[is_kept]
-    logs = rng.normal(0, 0.07, (len(kinds), 3))
+    log_axes = rng.normal(0, 0.07, (len(kinds), 3))
     elongations = np.array([kind.elongation for kind in setup.kinds])
-    logs[:, 0] = elongations[kinds] * rng.uniform(0.3, 1, len(kinds))
-    semi_axes = radii[:, None] * np.exp(logs - logs.mean(1, keepdims=True))
-    turns = np.linalg.qr(rng.normal(size=(len(kinds), 3, 3)))[0].mT
+    log_axes[:, 0] = elongations[kinds] * rng.uniform(0.3, 1, len(kinds))
+    semi_axes = radii[:, None] * np.exp(log_axes - log_axes.mean(1, keepdims=True))
+    rotations = np.linalg.qr(rng.normal(size=(len(kinds), 3, 3)))[0].mT
     lumps = directions(rng, len(kinds), 3) * rng.uniform(0, 0.5, (len(kinds), 1, 1))
-    axes = turns / semi_axes[..., None] / dye.to_voxels
+    axes = rotations / semi_axes[..., None] / dye.to_voxels
     return Ellipsoids(centres * dye.to_voxels, axes, lumps), kinds
 
 
@@ -183,7 +199,7 @@ def _stain(
     kinds: Sequence[NucleusKind],
     brightness: np.ndarray,
 ) -> None:
-    """Nuclei that would overlap press one another flat, with a thin gap between them."""
+    """Paint the nuclei into the dye. Those that would overlap are flattened, with a thin gap."""
     gap = dye.rng.uniform(0.02, 0.16)
     owner, nearest, second = bodies.territories(dye.shape)
     level = np.maximum(nearest, 1 + gap - (second - nearest) / 2)

@@ -19,7 +19,9 @@ _LEAST_RADIUS_VOX = 3.5  # among smaller nuclei, nobody could tell a speck from 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """Brightness is measured against a typical nucleus. The ranges were set by eye.
+    """The background of a scene, with brightness measured against a typical nucleus.
+
+    The random ranges were set by eye.
 
     Attributes
     ----------
@@ -53,6 +55,7 @@ class Surroundings:
     def random(
         cls, rng: np.random.Generator, radius: float, contrast: float, is_thick: bool
     ) -> Surroundings:
+        """Draw surroundings for nuclei of ``radius`` that have this ``contrast`` to the noise."""
         is_large = radius > _LEAST_RADIUS_VOX
         glow = log_uniform(rng, 0.03, 3) * chance(
             rng, (0.35 if is_thick else 0.6) if is_large else 0.8
@@ -78,7 +81,7 @@ class Surroundings:
         return self.mottle + 0.3 * (self.streaks + self.shadows * self.glow)
 
     def add_to(self, dye: Dye) -> None:
-        """Add what the optics blur."""
+        """Add the debris and the vessels, which the optics then blur along with the nuclei."""
         rng = dye.rng
         if self.debris:
             self.debris.add_to(dye)
@@ -92,38 +95,38 @@ class Surroundings:
             shape = np.subtract(dye.shape, 2 * MARGIN_VOX).tolist()
             dye.add_neurons(grow_neurons(tubes, shape, dye.flatness, rng))
 
-    def light(self, light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """With the tissue's glow added, and dimmed by shadows and with depth."""
-        shape = light.shape
+    def apply(self, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add the tissue's glow to a blurred image, and dim it by shadows and with depth."""
+        shape = image.shape
         if self.glow:
             slow = rng.uniform(0, 0.4) / max(self.glow, 1) * texture(rng, shape, 8 * self.radius)
             glow = self.glow * np.exp(slow)
             if self.mottle:
-                cell = self.radius * log_uniform(rng, 0.3, 2.5)
+                grain = self.radius * log_uniform(rng, 0.3, 2.5)
                 glow += self.mottle * texture(
-                    rng, shape, [cell * log_uniform(rng, 0.5, 2), cell, cell]
+                    rng, shape, [grain * log_uniform(rng, 0.5, 2), grain, grain]
                 )
             if self.streaks:
                 glow += self.streaks * self._stripes(shape, int(rng.integers(3)), rng)
             if self.has_edge:
                 inside = texture(rng, shape, rng.uniform(40, 90)) + rng.uniform(0, 1)
                 glow *= (0.5 + inside * log_uniform(rng, 2, 15)).clip(0.1, 1)
-            light = light + glow.clip(0)
+            image = image + glow.clip(0)
         if self.shadows:
-            light *= np.exp(self.shadows * self._stripes(shape, int(rng.integers(1, 3)), rng))
-        depth = np.linspace(-0.5, 0.5, len(light), dtype=np.float32)[:, None, None]
+            image *= np.exp(self.shadows * self._stripes(shape, int(rng.integers(1, 3)), rng))
+        depth = np.linspace(-0.5, 0.5, len(image), dtype=np.float32)[:, None, None]
         if self.softening:
             weight = 0.5 - np.sign(self.fading) * depth
-            light = light + weight * (
-                blur(light, np.multiply(self.softening, (1.6, 1, 1)).tolist()) - light
+            image = image + weight * (
+                blur(image, np.multiply(self.softening, (1.6, 1, 1)).tolist()) - image
             )
-        return light * np.exp(self.fading * depth)
+        return image * np.exp(self.fading * depth)
 
     def _stripes(self, shape: tuple[int, ...], axis: int, rng: np.random.Generator) -> np.ndarray:
-        """Of unit deviation, along about that axis."""
-        cells = np.maximum(self.radius * np.exp(rng.uniform(-1.6, 0.7) + rng.normal(0, 0.3, 3)), 1)
-        cells[axis] = max(self.radius, 4) * log_uniform(rng, 8, 60)
-        stripes = texture(rng, shape, cells.tolist())
+        """Return a texture of unit deviation that is drawn out roughly along ``axis``."""
+        widths = np.maximum(self.radius * np.exp(rng.uniform(-1.6, 0.7) + rng.normal(0, 0.3, 3)), 1)
+        widths[axis] = max(self.radius, 4) * log_uniform(rng, 8, 60)
+        stripes = texture(rng, shape, widths.tolist())
         if axis and chance(rng, 0.4):
             angle = rng.uniform(-45, 45)
             stripes = ndimage.rotate(stripes, angle, (1, 2), False, order=1, mode="mirror")

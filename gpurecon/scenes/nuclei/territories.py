@@ -12,7 +12,7 @@ FAR = 1.35  # a level beyond which no voxel belongs to an ellipsoid
 
 @dataclass(frozen=True)
 class Ellipsoids:
-    """Shapes like `Body`'s, in voxels.
+    """Ellipsoids with lumps, as `Body` has them. Lengths are in voxels.
 
     Attributes
     ----------
@@ -29,11 +29,11 @@ class Ellipsoids:
 
     @property
     def half_sides(self) -> np.ndarray:
-        """(n, 3) of the boxes around them, their lumps aside."""
+        """The (n, 3) half sides of their bounding boxes, without the lumps."""
         return np.linalg.norm(np.linalg.inv(self.axes), axis=2)
 
     def territories(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each voxel's nearest ellipsoid, from 1; its level in that one; and that in the next.
+        """Return each voxel's nearest ellipsoid (from 1), its level in that and in the next.
 
         A level is 0 at the centre and 1 on the surface.
         """
@@ -48,13 +48,17 @@ class Ellipsoids:
         return owner.reshape(shape), nearest.reshape(shape), second.reshape(shape)
 
     def _levels(self, shape: Sequence[int]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Rows, flat voxels and levels, for one group of boxes of about the same size at a time."""
+        """Yield the ellipsoid's row, the flat index and the level of each voxel near one.
+
+        Ellipsoids whose boxes are about the same size_key are computed together, as one array.
+        """
         reach = np.ceil(1.2 * self.half_sides + 0.5).astype(int)
-        shows = ((self.centres + reach > 0) & (self.centres - reach < shape)).all(1)
+        is_in_block = ((self.centres + reach > 0) & (self.centres - reach < shape)).all(1)
+        # (n, 3 + k, 3): takes an offset to the unit ball, and to its product with each lump
         forms = np.concatenate([self.axes, self.lumps @ self.axes], 1).astype(np.float32)
-        sizes = (reach + 1) // 2 @ (1 << 20, 1 << 10, 1)
-        for size in np.unique(sizes[shows]):
-            rows = np.flatnonzero(shows & (sizes == size))
+        size_keys = (reach + 1) // 2 @ (1 << 20, 1 << 10, 1)  # three sides in one integer
+        for size_key in np.unique(size_keys[is_in_block]):
+            rows = np.flatnonzero(is_in_block & (size_keys == size_key))
             sides = np.minimum(2 * reach[rows].max(0) + 1, shape)
             first = (self.centres[rows].round().astype(int) - sides // 2).clip(0, shape - sides)
             start = (first - self.centres[rows]).astype(np.float32)
@@ -62,6 +66,7 @@ class Ellipsoids:
                 forms[rows, :, axis, None] * (start[:, axis, None, None] + np.arange(n, dtype="f4"))
                 for axis, n in enumerate(sides)
             )
+            # (rows, 3 + k, planes, voxels of a plane): the forms are linear, so the axes add up
             local = z[..., None] + (y[..., None] + x[..., None, :]).reshape(*y.shape[:2], 1, -1)
             squares = np.einsum("nazv,nazv->nzv", local[:, :3], local[:, :3])
             row, plane, place = np.nonzero(squares < FAR**2)
