@@ -1,4 +1,4 @@
-"""Wrote ``files/``, when run in that folder under commit ccc0985. They must never be rewritten."""
+"""Wrote ``ccc0985/``, when run in that folder under that release. Its files are never rewritten."""
 
 import json
 import shutil
