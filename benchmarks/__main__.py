@@ -18,28 +18,30 @@ from gpurecon.io.atomic import write_text
 from gpurecon.runtime.devices import resolve_device
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-NAMES = (
-    "kernels",
-    "tracing",
-    "accuracy",
-    "whole_neurons",
-    "joins",
-    "planes",
-    "speed",
-    "network",
-    "fine_tuning",
-    "long_axons",
-    "scaling",
-    "last_step",
-    "morphometry",
-    "tissue",
-    "spines",
-    "nuclei",
-    "nuclei_tuning",
-    "cultures",
-    "growth",
-    "device_work",
-)
+# Each section of the page, in order, with its module.
+SECTIONS = {
+    "kernels": "benchmarks.performance.kernels",
+    "tracing": "benchmarks.performance.tracing",
+    "accuracy": "benchmarks.neurites.accuracy",
+    "whole_neurons": "benchmarks.neurites.whole_neurons",
+    "joins": "benchmarks.neurites.joins",
+    "planes": "benchmarks.neurites.planes",
+    "speed": "benchmarks.performance.speed",
+    "network": "benchmarks.performance.network",
+    "fine_tuning": "benchmarks.neurites.fine_tuning",
+    "long_axons": "benchmarks.neurites.long_axons",
+    "scaling": "benchmarks.performance.scaling",
+    "last_step": "benchmarks.performance.last_step",
+    "morphometry": "benchmarks.methods.morphometry",
+    "tissue": "benchmarks.methods.tissue",
+    "spines": "benchmarks.methods.spines",
+    "nuclei": "benchmarks.nuclei",
+    "nuclei_tuning": "benchmarks.nuclei_tuning",
+    "cultures": "benchmarks.methods.cultures",
+    "growth": "benchmarks.performance.growth",
+    "device_work": "benchmarks.performance.device_work",
+}
+NAMES = tuple(SECTIONS)
 
 
 def main() -> None:
@@ -68,7 +70,7 @@ def with_section(page: str, name: str, section: str) -> str:
 
 
 def _section(name: str, device: str) -> Iterator[str]:
-    module = importlib.import_module(f"benchmarks.{name}")
+    module = importlib.import_module(SECTIONS[name])
     yield f"## {name}\n\n{module.__doc__}\n\n{_hardware(device)}\n"
     yield "| Case | Result | Peak GB |\n|---|---|---|"
     for (case, result), peak in with_peaks(module.run(device)):

@@ -87,6 +87,6 @@ def rng():
 @pytest.fixture(scope="session")
 def spine_data(data, tmp_path_factory):
     """SpineTool's published meshes and labels."""
-    from benchmarks.spines import unpack
+    from benchmarks.methods.spines import unpack
 
     return unpack(data, tmp_path_factory.mktemp("spinetool"))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from benchmarks.device_work import CASES, simulated
-from benchmarks.methods import METHODS
+from benchmarks.performance.device_work import CASES, simulated
+from benchmarks.performance.samples import METHODS
 
 # Launches, waits, MB copied and MB held: a quarter above what each needs.
 BUDGETS = {

@@ -6,8 +6,8 @@ from scipy import ndimage
 from scipy.stats import ttest_ind
 
 import gpurecon
-from benchmarks.cultures import cable_changes, score_generated, score_real
-from benchmarks.tissue import dice
+from benchmarks.methods.cultures import cable_changes, score_generated, score_real
+from benchmarks.methods.tissue import dice
 from gpurecon import cultures, scenes, trace_culture
 from gpurecon.cultures import planes
 

@@ -6,7 +6,7 @@ import trimesh
 from scipy.stats import ks_2samp, kstest
 
 import gpurecon
-from benchmarks.spines import embree_hits
+from benchmarks.methods.spines import embree_hits
 from gpurecon.kernels import chord_lengths
 from gpurecon.kernels.chords import Patches
 from gpurecon.kernels.selection import ascending, true_places

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import gpurecon
-from benchmarks.spine_phantom import Phantom
-from benchmarks.spines import found_spines, score_heads, score_surfaces, score_tips
+from benchmarks.methods.spine_phantom import Phantom
+from benchmarks.methods.spines import found_spines, score_heads, score_surfaces, score_tips
 from gpurecon import scenes, spines
 
 

@@ -6,9 +6,9 @@ from scipy import ndimage
 from shapes import forks_and_tips, polylines
 
 import gpurecon
+from benchmarks.methods.tissue import dice, score_scene, score_spines
+from benchmarks.methods.tissue_scene import purkinje_scene
 from benchmarks.scorers import yardstick
-from benchmarks.tissue import dice, score_scene, score_spines
-from benchmarks.tissue_scene import purkinje_scene
 from gpurecon import InputError, SegmentSettings, segment
 from gpurecon.tissue import segment_mask, segmentation
 

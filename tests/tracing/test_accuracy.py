@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import gpurecon
-from benchmarks import whole_neurons
+from benchmarks.neurites import whole_neurons
 from benchmarks.scorers import yardstick
 
 CROWDS = [f"crowd_8000_{number}" for number in (1, 2, 3)]

@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 import gpurecon
-from benchmarks.planes import mask_coverage, mesh_images, neuron_f1s
+from benchmarks.neurites.planes import mask_coverage, mesh_images, neuron_f1s
 from gpurecon import Forest, scenes
 
 CROSS = Forest(

@@ -18,8 +18,8 @@ from scipy.spatial.distance import cdist
 
 import gpurecon
 from benchmarks.common import DATA, Rows, against, timed
+from benchmarks.methods.spine_phantom import Phantom
 from benchmarks.scorers import objects
-from benchmarks.spine_phantom import Phantom
 from gpurecon import spines
 from gpurecon.runtime.devices import resolve_device
 

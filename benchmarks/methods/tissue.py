@@ -14,8 +14,8 @@ from skimage.filters import threshold_otsu
 
 import gpurecon
 from benchmarks.common import DATA, Rows, run_command
+from benchmarks.methods.tissue_scene import Scene, purkinje_scene
 from benchmarks.scorers import yardstick
-from benchmarks.tissue_scene import Scene, purkinje_scene
 from gpurecon.tissue import segment_mask
 
 

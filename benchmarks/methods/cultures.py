@@ -16,7 +16,7 @@ from skimage.transform import rescale
 
 import gpurecon
 from benchmarks.common import DATA, Rows
-from benchmarks.tissue import dice
+from benchmarks.methods.tissue import dice
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.scenes import culture
 

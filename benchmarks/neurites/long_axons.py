@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 import gpurecon
-from benchmarks.accuracy import describe
 from benchmarks.common import DATA, Rows, timed
+from benchmarks.neurites.accuracy import describe
 from benchmarks.scorers import yardstick
 from gpurecon.structures.boxes import grid_box
 

@@ -26,7 +26,7 @@ from gpurecon.network import inference
 from gpurecon.network.precision import training_dtype
 from gpurecon.runtime.devices import CPU, resolve_device
 
-_ROOT, _RELEASE = Path(__file__).parents[1], "ccc0985"
+_ROOT, _RELEASE = Path(__file__).parents[2], "ccc0985"
 _TURNS, _ENOUGH_SECONDS = 5, 60
 # Or handing back the simulated device's memory would count as the host's work.
 _KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 30), "MALLOC_TRIM_THRESHOLD_": str(1 << 32)}

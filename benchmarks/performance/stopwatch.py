@@ -23,7 +23,7 @@ class _DeviceClock:
 
     def __init__(self) -> None:
         self.seconds, self.depth, self.added = 0.0, 0, 0.0
-        sys.path.append(str(Path(__file__).parents[1] / "tests"))
+        sys.path.append(str(Path(__file__).parents[2] / "tests"))
         device: Any = importlib.import_module("simulated_gpu")
         self.run, device._run = device._run, self
         placed, plain = (self._host_seconds_an_operation(name) for name in ("simgpu", "cpu"))

@@ -15,9 +15,9 @@ import numpy as np
 import tifffile
 
 import gpurecon
-from benchmarks.accuracy import describe_light_sheet, score_light_sheet, score_stack
 from benchmarks.common import DATA, Rows
-from benchmarks.planes import mask_coverage, mesh_images
+from benchmarks.neurites.accuracy import describe_light_sheet, score_light_sheet, score_stack
+from benchmarks.neurites.planes import mask_coverage, mesh_images
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import torch
 
 import gpurecon
 from benchmarks.common import Rows, against, timed
-from benchmarks.peers import away_step_volumes, sparse_em
+from benchmarks.performance.peers import away_step_volumes, sparse_em
 from gpurecon.runtime.devices import resolve_device
 
 _CLUSTERS, _SAME_INERTIA = 6, 1.001

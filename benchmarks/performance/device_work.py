@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from benchmarks.common import Rows
-from benchmarks.methods import METHODS, sample
+from benchmarks.performance.samples import METHODS, sample
 from gpurecon.cli.device_checks import CHECKS
 
 CASES: dict[str, Callable[[str], Any]] = {
@@ -26,7 +26,7 @@ CASES: dict[str, Callable[[str], Any]] = {
 
 def simulated(name: str) -> tuple[Any, Any]:
     """A case's result, and the device's usage."""
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[2] / "tests"))
     with importlib.import_module("simulated_gpu").watch(memory_limit=10**9) as usage:
         return CASES[name]("simgpu"), usage
 
