@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,16 +42,40 @@ def test_real_masks_and_somas(data):
     assert somas >= 0.92
 
 
-def test_finer_pixels_and_transposing_keep_a_real_cultures_cable(data):
-    finer, _, transposed = cable_changes(tifffile.imread(data / "cultures" / "chir99021_10.tif"))
-    assert max(abs(finer), abs(transposed)) < 0.1
+@cache
+def changes_of_cable(path):
+    finer, _, transposed = cable_changes(tifffile.imread(path))
+    return {"finer": finer, "transposed": transposed}
 
 
-def test_generated_crossings_and_cable():
-    crossings, cable, false_somas = score_generated(range(14))
+SCALE_DOES_NOT_FOLLOW_THE_PIXELS = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="the working scale comes from the neurites' measured widths, and does not double when "
+    "the pixels are halved; the network then sees another image, and 12% of the cable is lost",
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        pytest.param("chir99021_2", "finer", marks=SCALE_DOES_NOT_FOLLOW_THE_PIXELS),
+        ("chir99021_2", "transposed"),
+        ("chir99021_10", "finer"),
+        ("chir99021_10", "transposed"),
+    ],
+)
+def test_finer_pixels_and_transposing_keep_a_real_cultures_cable(data, name, change):
+    assert abs(changes_of_cable(data / "cultures" / f"{name}.tif")[change]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("images", "least_crossings", "least_cable"), [(7, 0.85, 0.9), (14, 0.82, 0.88)]
+)
+def test_generated_crossings_and_cable(images, least_crossings, least_cable):
+    crossings, cable, false_somas = score_generated(range(images))
     assert not false_somas
-    assert crossings >= 0.82
-    assert cable >= 0.88
+    assert crossings >= least_crossings
+    assert cable >= least_cable
 
 
 @pytest.mark.parametrize("angle", [15, 25, 45])
@@ -125,7 +151,10 @@ def test_a_batch_with_a_bad_file_groups_and_an_own_model(scene, tmp_path, comman
     status, out, err = command("cultures", "in", "-o", "out", *options)
     assert (status, "4 neurons in 2 images" in out, "0.tif" in err) == (2, True, True)
     assert dice(gpurecon.read_volume("out/b/mask.tif").data[0, 0] > 0, scene[2]) > 0.8
-    assert set(gpurecon.read_swc("out/b/neurons.swc").types) - {0} == {1, 2, 3}
+    forest = gpurecon.read_swc("out/b/neurons.swc")
+    reaches_a_soma = forest.is_soma[forest.roots][forest.tree_labels()]
+    assert set(forest.types[reaches_a_soma]) == {1, 2, 3}
+    assert not forest.types[~reaches_a_soma].any()
     report = (tmp_path / "out/report.html").read_text()
     assert "unit of replication is the image" in report
     assert "<b>" not in report

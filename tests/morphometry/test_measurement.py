@@ -24,9 +24,7 @@ def binary_tree(depth):
 
 
 def test_agrees_with_neurom(data):
-    folders = [sorted(f.glob("*.swc")) for f in sorted((data / "morphologies").glob("*/"))]
-    # NeuroM takes seconds for each, so five of a kind.
-    for path in (path for paths in folders for path in paths[:: len(paths) // 5 or 1]):
+    for path in sorted((data / "morphologies").glob("*/*.swc")):
         ours, cell = measure(path, sholl_step=25), neurom.load_morphology(path)
         row = ours.summary.iloc[0]
         assert row["cable_length"] == pytest.approx(neurom.get("total_length", cell), rel=1e-4)

@@ -31,6 +31,7 @@ def test_tiles_differ_from_the_whole_only_by_what_lies_beyond_their_margin(block
     monkeypatch.setitem(maker._TILE_VOX, "network", 32)
     difference = np.abs(predict() - whole)
     assert 0 < difference.max() < 0.05
+    assert difference.mean() < 1e-3
     monkeypatch.setattr(maker, "MARGIN_VOX", 192)  # all that a voxel's field depends on
     np.testing.assert_allclose(predict(), whole, atol=1e-5)
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import cache
 
 import numpy as np
 import pytest
@@ -41,25 +42,47 @@ def assert_same(first, second):
     np.testing.assert_array_equal(first.parent, second.parent)
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        [[31.5, 10, 0], [31.5, 50, 95]],
-        [[31.5, 63.5, 0], [31.5, 63.5, 95]],
-        [[0, 0, 0], [95, 95, 95]],
-        [[27, 10, 0], [36, 12, 95]],
-        [[34.5, 10, 0], [34.5, 12, 95]],
-        [[31.5 + 5 * np.sin(x / 8), 20, x] for x in range(96)],
-    ],
-    ids=["in a face", "along an edge", "through corners", "grazing", "at the overlap", "weaving"],
+AXONS_AT_SEAMS = {
+    "in a face": [[31.5, 10, 0], [31.5, 50, 95]],
+    "along an edge": [[31.5, 63.5, 0], [31.5, 63.5, 95]],
+    "through corners": [[0, 0, 0], [95, 95, 95]],
+    "grazing": [[27, 10, 0], [36, 12, 95]],
+    "at the overlap": [[34.5, 10, 0], [34.5, 12, 95]],
+    "weaving": [[31.5 + 5 * np.sin(x / 8), 20, x] for x in range(96)],
+}
+STOPS_SHORT_OF_THE_FACES = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="an axon midway between four rows of voxels gets spare columns beside each end, in one "
+    "piece too; its tips stop growing at those, 1.5 voxels short of the volume's faces",
 )
-def test_an_axon_at_a_seam_appears_once_and_whole(line):
-    gold = polylines(line)
-    field = render_field(gold, (96, 96, 96))
-    forest = trace_field(field, block_size=32)
+
+
+@cache
+def traced_across_seams(name):
+    """Return an axon's true tracing, and the tracing of its field in blocks of 32 voxels."""
+    gold = polylines(AXONS_AT_SEAMS[name])
+    return gold, trace_field(render_field(gold, (96, 96, 96)), block_size=32)
+
+
+@pytest.mark.parametrize("name", AXONS_AT_SEAMS)
+def test_an_axon_at_a_seam_appears_once_and_whole(name):
+    gold, forest = traced_across_seams(name)
     assert (len(forest.roots), forks_and_tips(forest)) == (1, (0, 2))
-    assert forest.cable_length == pytest.approx(trace_field(field).cable_length, rel=0.02)
     assert compare(gold, forest, tolerance=2)["neuron_f1"] == 1
+    in_one_piece = trace_field(render_field(gold, (96, 96, 96)))
+    assert forest.cable_length == pytest.approx(in_one_piece.cable_length, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=STOPS_SHORT_OF_THE_FACES) if name == "along an edge" else name
+        for name in AXONS_AT_SEAMS
+    ],
+)
+def test_an_axon_at_a_seam_has_its_true_length(name):
+    gold, forest = traced_across_seams(name)
+    assert forest.cable_length == pytest.approx(gold.cable_length, rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["ridge", "network"])

@@ -95,9 +95,8 @@ def test_a_killed_worker_of_the_users_scheduler_changes_nothing(store, expected,
             process.kill()
         assert_written(tmp_path, expected)
 
-        image = block[0][:BLOCK, :BLOCK]  # two blocks
-        remote = gpurecon.trace(image, block_size=BLOCK, client=client)
-    assert gpurecon.compare(gpurecon.trace(image, block_size=BLOCK), remote)["neuron_f1"] > 0.999
+        remote = gpurecon.trace(block[0], block_size=BLOCK, client=client)
+    assert gpurecon.compare(gpurecon.trace(block[0], block_size=BLOCK), remote)["neuron_f1"] > 0.999
 
 
 def test_only_the_workers_need_the_device_and_it_is_recorded(store, monkeypatch):

@@ -23,3 +23,13 @@ def test_a_gap_and_a_hairpin_are_the_least_certain():
     hairpin = Forest([[0, n / 4, 20 - abs(n - 20)] for n in range(41)], np.arange(41) - 1)
     assert uncertain_joins(hairpin)["node"][0] == pytest.approx(20, abs=1)
     assert uncertain_joins(Forest.empty()).empty
+
+
+@pytest.mark.xfail(
+    raises=AssertionError,
+    reason="arms one voxel apart count as one meeting, whose zone takes in the whole shorter arm; "
+    "with one clean arm left, no link through the turn is proposed or scored",
+)
+def test_a_hairpin_whose_arms_touch_is_the_least_certain():
+    hairpin = Forest([[0, n // 12, 11 - abs(n - 11)] for n in range(30)], np.arange(30) - 1)
+    assert uncertain_joins(hairpin)["node"][:1].tolist() == [12]

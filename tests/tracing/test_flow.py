@@ -20,8 +20,14 @@ def forest_of(lines, **changes):
     return tracing.minimal_flow_forest(curves, branches, SHAPE, settings)
 
 
-def comb(start, step):
-    """A trunk along x, whose side branches lean the way that it grows."""
+def comb_of_three(start, step):
+    """A trunk along x, with three branches on one side that lean the way that it grows."""
+    sides = [[[100, start + step * n], [115, start + step * (n + 2)]] for n in (2, 4, 6)]
+    return [[[100, start], [100, start + 9 * step]], *sides]
+
+
+def comb_of_six(start, step):
+    """A trunk along x, with six branches on alternate sides that lean the way that it grows."""
     sides = [
         [[100, start + step * n], [100 + 20 * (-1) ** (n + 1), start + step * (n + 2)]]
         for n in range(1, 7)
@@ -29,16 +35,35 @@ def comb(start, step):
     return [[[100, start], [100, start + 9 * step]], *sides]
 
 
+@pytest.mark.parametrize("comb", [comb_of_three, comb_of_six])
 @pytest.mark.parametrize(("start", "step"), [(10, 10), (190, -10)])
-def test_the_root_is_where_the_branches_point_away_from(start, step):
+def test_the_root_is_where_the_branches_point_away_from(comb, start, step):
     forest = forest_of(comb(start, step))
     assert forest.points[forest.roots].tolist() == [[50, 100, start]]
 
 
-def test_two_neurons_that_grow_into_each_other_are_split():
-    lines = comb(10, 10) + comb(191, -10)
-    assert len(forest_of(lines, flow_weight=0).roots) == 1
-    forest = forest_of(lines)
+@pytest.mark.parametrize("comb", [comb_of_three, comb_of_six])
+def test_without_the_flow_two_neurons_that_grow_into_each_other_are_one_tree(comb):
+    assert len(forest_of(comb(10, 10) + comb(191, -10), flow_weight=0).roots) == 1
+
+
+THREE_FORKS_ARE_TOO_FEW = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="at the default flow_weight, entering three forks backwards costs less than a second "
+    "root and undoing the join of the two trunks, which the join model gives log-odds of 7.5",
+)
+
+
+@pytest.mark.parametrize(
+    ("comb", "costs"),
+    [
+        pytest.param(comb_of_three, "learned", marks=THREE_FORKS_ARE_TOO_FEW),
+        (comb_of_three, "paper"),
+        (comb_of_six, "learned"),
+    ],
+)
+def test_two_neurons_that_grow_into_each_other_are_split(comb, costs):
+    forest = forest_of(comb(10, 10) + comb(191, -10), costs=costs)
     assert sorted(forest.points[forest.roots, 2]) == [10, 191]
 
 
@@ -55,11 +80,26 @@ def test_one_wrong_join_takes_a_twig_from_a_soma_but_not_its_arbor(cable, shares
     assert [np.mean(tree[:-2] == own) for own in tree[-2:]] == shares
 
 
-@pytest.mark.parametrize(("edge", "trees"), [(0, 2), (40, 1)])
-def test_an_end_that_leaves_the_volume_is_no_branch(edge, trees):
+TOO_FAR_ABOVE_ITS_PARENT = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="the join model's log-odds for an end that stops above its parent fall below zero "
+    "beyond about 1.2 voxels, so the branch stays loose",
+)
+
+
+@pytest.mark.parametrize(
+    ("edge", "z_offset", "trees"),
+    [
+        (0, 0.8, 2),
+        (40, 0.8, 1),
+        (0, 1.6, 2),
+        pytest.param(40, 1.6, 1, marks=TOO_FAR_ABOVE_ITS_PARENT),
+    ],
+)
+def test_an_end_that_leaves_the_volume_is_no_branch(edge, z_offset, trees):
     lines = [[[edge, 20], [edge, 120]], [[edge + 50, 70], [edge + 0.3, 71.5]]]
     drawn = polylines(*(np.pad(line, [(0, 0), (1, 0)], constant_values=50) for line in lines))
-    drawn.points[2:, 0] += 0.8
+    drawn.points[2:, 0] += z_offset
     curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     assert len(curves) - len(tracing.find_branches(curves, SHAPE).tip) == trees
 

@@ -28,13 +28,13 @@ def test_same_on_a_device(block, field, accelerator, options):
     np.testing.assert_allclose(device.points, host.points, atol=1e-3)
 
 
-def test_device_work_does_not_grow_with_columns(field):
+@pytest.mark.parametrize("scale", [None, 1])
+def test_device_work_does_not_grow_with_columns(field, scale):
     counts = []
     for copies in (1, 8):
         with simulated_gpu.watch() as usage:
-            gpurecon.trace_field(
-                np.tile(np.pad(field, 6), (copies, 1, 1)), scale=1, device="simgpu"
-            )
+            tiled = np.tile(np.pad(field, 6), (copies, 1, 1))
+            gpurecon.trace_field(tiled, scale=scale, device="simgpu")
         counts.append(np.array([usage.launches.total(), usage.syncs]))
     assert (counts[1] <= 1.25 * counts[0]).all()
 
@@ -47,6 +47,18 @@ def test_output_is_in_micrometres_when_the_voxel_size_is_known(field):
     np.testing.assert_allclose(sized.points, plain.points / 2)
     with pytest.raises(SettingsError, match="`voxel_size`"):
         gpurecon.trace_field(field, units="um")
+
+
+def test_anisotropic_voxels_scale_each_axis_by_its_own_size(block, field):
+    """The nodes are the same. Their order is not, since joins are judged in true proportions."""
+    size = (2, 0.5, 0.5)
+    plain, sized = gpurecon.trace_field(field), gpurecon.trace_field(field, voxel_size=size)
+    assert sized.units == "um"
+    expected = plain.points * size
+    np.testing.assert_allclose(
+        sized.points[np.lexsort(sized.points.T)], expected[np.lexsort(expected.T)]
+    )
+    assert compare(block[1], sized.in_units("voxel"))["neuron_f1"] > 0.95
 
 
 @pytest.mark.parametrize("method", ["ridge", "network"])
