@@ -17,7 +17,7 @@ from gpurecon.structures.volume import LazyArray
 
 @dataclass(frozen=True)
 class Mosaic:
-    """`BlockJob`'s ``blocks``, of ``side`` working voxels; ``numbers`` are their nuclei's labels.
+    """`FindNuclei`'s ``blocks``, of ``side`` working voxels; ``numbers`` are their nuclei's labels.
 
     No nucleus reaches further than ``reach`` out of its block.
     """

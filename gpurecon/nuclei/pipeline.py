@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpurecon.blocks.grid import checked_block_size
+from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, checked_block_size
+from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of
 from gpurecon.network.checkpoint import checkpoint_for
+from gpurecon.nuclei.channels import Channels
 from gpurecon.nuclei.counting import Frame, checked_frame, guarded_frame, in_frame
 from gpurecon.nuclei.labels import instance_labels, open_labels
 from gpurecon.nuclei.measuring import SIDES, measure_labels
 from gpurecon.nuclei.result import Nuclei
-from gpurecon.nuclei.run import BLOCK_VOX, Run
+from gpurecon.nuclei.run import (
+    BLOCK_VOX,
+    FOLDER_FORMAT,
+    NucleiOptions,
+    find_nuclei,
+    nuclei_provenance,
+)
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
@@ -101,27 +110,35 @@ def count_nuclei(
     side = checked_block_size(block_size, BLOCK_VOX)
     network = str(checkpoint_for("nuclei", checkpoint)) if uses_network else None
     devices = Devices.choose(device, volume.data, client)
-    run = Run.prepare(volume, roles, polarity, chosen, network, labels is None, devices)
-    scale = run.voxel_um if units == "um" else np.ones(3)
+    options = NucleiOptions(chosen, network, finds_nuclei=labels is None)
+    channels = Channels.prepare(volume, roles, polarity)
+    # Blocks go to disk if there may be many, so that memory does not grow with the stack.
+    is_large = in_blocks or math.prod(volume.shape) > LARGEST_WHOLE_VOXELS
+    folder = WorkFolder(work_dir, FOLDER_FORMAT) if is_large else None
+    scale = channels.voxel_um if units == "um" else np.ones(3)
 
     with dask_client(workers, client) as connected:
-        mosaic, search = run.find(side, connected, work_dir, in_blocks, progress)
-        masks = {role: mosaic.marker(row) for row, role in enumerate(run.channels) if row}
-        images = {f"mean_{role}": image for role, image in run.channels.items()}
+        mosaic, plan = find_nuclei(channels, options, side, folder, devices, connected, progress)
+        masks = {role: mosaic.marker(row) for row, role in enumerate(channels.raw) if row}
+        images = {f"mean_{role}": image for role, image in channels.raw.items()}
         images |= {f"{role}_share": mask for role, mask in masks.items()}
         labels = mosaic.labels if labels is None else labels
         table = measure_labels(labels, images, scale, progress, connected)
-    if run.finds_nuclei and table.empty:
+    if options.finds_nuclei and table.empty:
         logger.warning("%s: nothing like a nucleus stands out from the noise", volume.name)
-    imaged = mosaic.imaged(run.preparation.padding is not None)
+    imaged = mosaic.imaged(channels.preparation.padding is not None)
     sides = np.column_stack([table.pop(name) for name in SIDES])
     box = guarded_frame(sides, volume.shape, imaged) if box is None else box
     table.insert(6, "type", _types(table, chosen))
     table.insert(7, "counted", in_frame(table, box.tolist()))
     table[["z", "y", "x"]] += volume.offset(units)
     table["units"] = table.attrs["units"] = units
+    search = plan.search
     diameter = 2 * search.radii[1] * search.scale[1] * scale[1:].mean()
-    record = run.provenance(
+    record = nuclei_provenance(
+        channels,
+        options,
+        devices,
         diameter=float(diameter) if search.brightness else None,
         scale=search.scale.tolist(),
         labels=source,

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.blocks.grid import BlockGrid, checked_block_size
+from gpurecon.blocks.run import BlockRun
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import MARGIN_VOX, PLANE_MARGIN_VOX, PLANE_TILE_VOX, FieldMaker
 from gpurecon.io.atomic import PathLike, check_outputs
@@ -19,11 +20,11 @@ from gpurecon.io.images import open_volume
 from gpurecon.io.points import read_points
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
-from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.assembly import assemble_blocks
+from gpurecon.tracing.blocks.grid import PredictBlock
 from gpurecon.tracing.run import FieldOptions, Run
 from gpurecon.tracing.settings import TraceSettings
 
@@ -238,18 +239,18 @@ def predict_to_file(
     block_size = checked_block_size(block_size, _usual_block(volume))
     working = run.calibrate() if run.is_large else run.load()
     margin = PLANE_MARGIN_VOX if volume.is_plane else MARGIN_VOX
-    grid = BlockGrid(working, block_size, volume.name, margin)
-    cells, shape = grid.cells(), (1, *volume.shape)
+    grid, shape = BlockGrid(working, block_size, margin), (1, *volume.shape)
+    blocks, job = BlockRun.open(volume, block_size, None, {}), PredictBlock(run.recipe, margin)
     with (
         dask_client(workers, client) as connected,
         image_writer(
             path, shape, np.dtype("float32"), volume.voxel_size, run.provenance(), volume.origin
         ) as write,
-        progress_bar(None, "blocks", progress, total=len(cells)) as bar,
     ):
-        work = run.job(TraceSettings()).field
-        for cell, part in grid.map(work, cells, run.devices, connected, bar):
-            if part is not None:
-                tile = grid.tile(cell)
+        for index, arrays in blocks.results(
+            job, working, {}, run.devices, connected, progress=progress
+        ):
+            if (part := arrays.get("field")) is not None:
+                tile = grid.tile(index)
                 box, values = run.resampling.back.part(part, tile.outer, tile.core)
                 write((slice(0, 1), *box), values[None])

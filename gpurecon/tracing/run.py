@@ -13,8 +13,9 @@ import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model import join_model_for
-from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, BlockGrid
-from gpurecon.blocks.work_folder import file_stamp
+from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS
+from gpurecon.blocks.run import BlockRun, shipped_checkpoint_begun_with
+from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.fields.findings import Findings
 from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
@@ -23,14 +24,13 @@ from gpurecon.imaging.flicker import plane_gain_corrected
 from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import Resampling, checked_scale
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.checkpoint import shipped_with_digest
 from gpurecon.runtime.devices import Device, host_array, on_cpu_if_full
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import BlockIndex
 from gpurecon.structures.volume import Volume
-from gpurecon.tracing.blocks.grid import BlockJob, trace_blocks
-from gpurecon.tracing.blocks.work_folder import TracedBlock, TracingFolder
+from gpurecon.tracing.blocks.grid import BlockJob
+from gpurecon.tracing.blocks.work_folder import FOLDER_FORMAT, from_arrays
 from gpurecon.tracing.centrelines.pipeline import find_neurites
 from gpurecon.tracing.settings import TraceSettings
 
@@ -99,9 +99,6 @@ class Run:
         self.image = np.asarray(self.image)
         return np.asarray(self.calibrate(in_memory=True))
 
-    def job(self, settings: TraceSettings) -> BlockJob:
-        return BlockJob(self.recipe, settings)
-
     def provenance(self, settings: TraceSettings | None = None, **details: Any) -> dict[str, Any]:
         details = {"channel": self.options.channel or 0, "field": self.recipe.record(), **details}
         return provenance(self.volume.source, self.devices, settings, **details)
@@ -129,58 +126,25 @@ class Run:
         work_dir: PathLike | None,
         progress: bool,
     ) -> dict[BlockIndex, Findings]:
-        folder = None if work_dir is None else TracingFolder(work_dir)
-        working, done = self._resume(folder, size, settings) if folder else (self.calibrate(), {})
-        grid, job = self._grid(working, size), self.job(settings)
-        return trace_blocks(
-            grid,
-            job,
-            devices=self.devices,
-            client=client,
-            folder=folder,
-            done=done,
-            progress=progress,
-        )
-
-    def _grid(self, working: Any, size: int) -> BlockGrid:
-        grid = BlockGrid(working, size, self.volume.name)
-        return replace(grid, margin=PLANE_MARGIN_VOX) if self.volume.is_plane else grid
-
-    def _resume(
-        self, folder: TracingFolder, size: int, settings: TraceSettings
-    ) -> tuple[Any, dict[BlockIndex, TracedBlock]]:
-        """The working image, and the finished blocks if the folder belongs to this very work."""
-        earlier, stamp = folder.earlier_run(), file_stamp(self.volume.source)
-        if earlier and self.recipe.checkpoint and not self.options.checkpoint:
-            # A run that an earlier release began goes on with that release's network.
-            begun_with = shipped_with_digest(earlier["identity"].get("checkpoint"))
-            self.recipe = replace(self.recipe, checkpoint=str(begun_with or self.recipe.checkpoint))
-        identity, done = self._identity(size, settings), {}
-        if earlier:
-            unscaled = {"scale": [], "polarity": "auto"}  # format 1 had neither option
-            folder.check_identity(unscaled | earlier["identity"], identity)
-            done = dict(folder.finished())
-        if earlier and done:
-            self.recipe = self.recipe.restored(earlier["field"])
-            working = self.recipe.working_image(self._steadied())
-            # An unchanged file needs only a glance, to tell another scene or time from this one.
-            trusted = stamp is not None and stamp == earlier["stamp"]
-            busiest = sorted(done.items(), key=lambda item: -len(item[1].findings.curves))
-            grid = self._grid(working, size)
-            checksums = [(cell, block.checksum) for cell, block in busiest]
-            grid.check_unchanged(checksums[:2] if trusted else checksums, folder.path)
+        folder = None if work_dir is None else WorkFolder(work_dir, FOLDER_FORMAT)
+        begun_with = shipped_checkpoint_begun_with(folder)
+        if begun_with and self.recipe.checkpoint and not self.options.checkpoint:
+            self.recipe = replace(self.recipe, checkpoint=str(begun_with))
+        run = BlockRun.open(self.volume, size, folder, self._identity(settings))
+        if saved := run.saved_plan(lambda record: self.recipe.restored(record["field"])):
+            self.recipe, working = saved, saved.working_image(self._steadied())
         else:
             working = self.calibrate()
-        folder.begin(identity, stamp=stamp, **self.provenance(settings))
-        return working, done
+        job = BlockJob(self.recipe, settings, PLANE_MARGIN_VOX if self.volume.is_plane else 16)
+        record = self.provenance(settings)
+        results = run.results(job, working, record, self.devices, client, progress=progress)
+        return {index: found for index, arrays in results if (found := from_arrays(arrays))}
 
-    def _identity(self, size: int, settings: TraceSettings) -> dict[str, Any]:
+    def _identity(self, settings: TraceSettings) -> dict[str, Any]:
         method, is_filtered = self.recipe.method, self.recipe.method in ("ridge", "mask")
         return {
-            "input shape": self.volume.shape,
             "input type": str(self._steadied().dtype),
             "channel": self.options.channel or 0,
-            "block size": size,
             "field": method,
             "checkpoint": self.recipe.record().get("checkpoint_sha256"),
             "voxel flatness": self.volume.flatness if is_filtered else None,

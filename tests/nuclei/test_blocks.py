@@ -9,8 +9,8 @@ from distributed import Client
 import gpurecon
 from benchmarks.nuclei import ROLES
 from gpurecon import count_nuclei
-from gpurecon.nuclei import run
-from gpurecon.nuclei.blocks import BlockJob
+from gpurecon.nuclei import plan
+from gpurecon.nuclei.blocks import FindNuclei
 
 ROLE_FLAGS = "--nuclear", 0, "--neuronal", 1, "--vessel", 2
 
@@ -42,7 +42,7 @@ def test_workers_write_zarr_and_a_later_plain_run_removes_it(file, counted, tmp_
 def test_a_users_client_takes_an_array_and_a_file_that_stays_lazy(
     cortex, counted, file, monkeypatch
 ):
-    monkeypatch.setattr(run, "held", lambda view: view)
+    monkeypatch.setattr(plan, "held", lambda view: view)
     local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, n_workers=1, threads_per_worker=1, **local) as client:
         for image in (cortex[0], file):
@@ -55,7 +55,7 @@ def test_an_interrupted_run_resumes_and_a_damaged_block_is_made_again(
     options, calls, work = (
         {"work_dir": tmp_path / "w", "block_size": 48, **ROLES},
         [],
-        BlockJob.__call__,
+        FindNuclei.__call__,
     )
 
     def failing_once(job, pixels, tile, device):
@@ -64,7 +64,7 @@ def test_an_interrupted_run_resumes_and_a_damaged_block_is_made_again(
             raise KeyboardInterrupt
         return work(job, pixels, tile, device)
 
-    monkeypatch.setattr(BlockJob, "__call__", failing_once)
+    monkeypatch.setattr(FindNuclei, "__call__", failing_once)
     with pytest.raises(KeyboardInterrupt):
         count_nuclei(file, **options)
     first, _ = sorted(tmp_path.glob("w/blocks/*/*.npz"))
@@ -87,7 +87,7 @@ def test_a_work_folder_of_other_work_is_refused(cortex, tmp_path):
 
 
 def test_blocks_that_a_sparse_store_lacks_hold_nothing(cortex, counted, tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "held", lambda view: view)  # as for a stack too large for memory
+    monkeypatch.setattr(plan, "held", lambda view: view)  # as for a stack too large for memory
     image = cortex[0].data[0]
     store = zarr.create_array(
         tmp_path / "a.zarr", shape=(48, 128, 512), dtype="u2", chunks=(64,) * 3
