@@ -1,4 +1,7 @@
-"""Coarser and finer views of a volume, by whole factors."""
+"""Binning a volume by whole factors, and repeating its voxels to undo that.
+
+For factors that are not whole, see `scale.Resampling`.
+"""
 
 from __future__ import annotations
 
@@ -10,52 +13,59 @@ from gpurecon.imaging.tiling import tiles
 from gpurecon.structures.boxes import Box, box_shape
 from gpurecon.structures.volume import LazyArray
 
-_HELD_VOXELS = 1 << 26  # a larger result stays lazy
-_READ_VOXELS = 1 << 24  # bounds memory
+_MAX_VOXELS_IN_MEMORY = 1 << 26  # a larger result stays lazy
+_VOXELS_PER_READ = 1 << 24  # bounds memory
 
 
 def binned(image: Any, factors: Any) -> Any:
-    """The means of boxes of ``factors`` voxels of a (z, y, x) array; lazy if still large."""
+    """Return the float32 mean of each bin of (z, y, x) ``factors`` voxels of an image.
+
+    Bins at the far faces may be smaller. A large result is lazy. If all factors are 1, the image
+    itself is returned.
+    """
     steps = np.asarray(factors).tolist()
     if max(steps) == 1:
         return image
     shape = tuple(-(-size // step) for size, step in zip(image.shape, steps, strict=True))
-    side = max(round((_READ_VOXELS / np.prod(steps)) ** (1 / 3)), 1)
+    tile_side = max(round((_VOXELS_PER_READ / np.prod(steps)) ** (1 / 3)), 1)
 
     def read(box: Box) -> np.ndarray:
         result = np.empty(box_shape(box), np.float32)
-        for tile in tiles(result.shape, side, 0):
+        for tile in tiles(result.shape, tile_side, 0):
             source = tuple(
-                slice((whole.start + part.start) * step, (whole.start + part.stop) * step)
-                for whole, part, step in zip(box, tile.core, steps, strict=True)
+                slice((wanted.start + core.start) * step, (wanted.start + core.stop) * step)
+                for wanted, core, step in zip(box, tile.core, steps, strict=True)
             )
-            result[tile.core] = _means(np.asarray(image[source]), steps)
+            result[tile.core] = _bin_means(np.asarray(image[source]), steps)
         return result
 
     return held(LazyArray(shape, np.dtype(np.float32), read))
 
 
 def held(view: Any) -> Any:
-    """A lazy array in memory, if it is small enough."""
-    return np.asarray(view) if view.size <= _HELD_VOXELS else view
+    """Load a lazy array into memory if it is small enough, and otherwise return it as it is."""
+    return np.asarray(view) if view.size <= _MAX_VOXELS_IN_MEMORY else view
 
 
-def _means(block: np.ndarray, steps: list[int]) -> np.ndarray:
+def _bin_means(block: np.ndarray, steps: list[int]) -> np.ndarray:
+    """Average each ``steps[axis]`` consecutive slices of a 3D block, along one axis at a time."""
     for axis, step in enumerate(steps):
-        rows = np.moveaxis(block, axis, 0)
-        total, counts = rows[::step].astype(np.float32), np.ones(-(-len(rows) // step), np.float32)
+        slices = np.moveaxis(block, axis, 0)
+        total = slices[::step].astype(np.float32)
+        counts = np.ones(len(total), np.float32)
         for start in range(1, step):
-            part = rows[start::step]
-            total[: len(part)] += part
-            counts[: len(part)] += 1
+            addend = slices[start::step]  # one shorter if the last bin is not full
+            total[: len(addend)] += addend
+            counts[: len(addend)] += 1
         block = np.moveaxis(total / counts[:, None, None], 0, axis)
     return block
 
 
 def unbinned(coarse: np.ndarray, factors: Any, shape: tuple[int, ...]) -> LazyArray:
-    """Each voxel repeated ``factors`` times, up to ``shape``."""
+    """Return a lazy array of ``shape``, with each coarse voxel repeated ``factors`` times."""
 
     def read(box: Box) -> np.ndarray:
+        # For each axis, the coarse index of each fine voxel in the box.
         rows = [np.arange(p.start, p.stop) // step for p, step in zip(box, factors, strict=True)]
         block = coarse[tuple(slice(row[0], row[-1] + 1) for row in rows)]
         for axis in (2, 1, 0):

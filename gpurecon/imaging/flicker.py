@@ -1,4 +1,4 @@
-"""Evening out a gain that jumps from plane to plane."""
+"""Correcting flicker: a gain that jumps from one plane of a stack to the next."""
 
 from __future__ import annotations
 
@@ -16,58 +16,76 @@ from gpurecon.structures.volume import LazyArray
 
 logger = logging.getLogger(__name__)
 
-_LARGEST_VOXELS = 640**3  # every plane has to be read
+_MAX_VOXELS = 640**3  # a larger stack is left as it is, because every plane has to be read
+_MIN_PLANES = 8  # so is a stack with fewer planes
 _SLAB_PLANES = 64  # read at once
-_SAMPLES_A_SIDE = 96  # enough for a median to 1%
-_FLICKER = 0.03  # fitted: the bend in log gain that fading does not reach
-_MOST_GAIN = 4.0  # a plane that needs more is blank
+_SAMPLES_PER_SIDE = 96  # of a plane; enough for a median to 1%
+# Fitted: the mean absolute second difference of the planes' log medians, above which they flicker.
+# Smooth fading with depth stays below it.
+_MIN_ROUGHNESS = 0.03
+_MAX_GAIN = 4.0  # gains are clipped to this and its inverse; a plane that needs more is blank
 
 
 def plane_gain_corrected(image: Any) -> Any:
-    """A (z, y, x) array with the same background in every plane, if its gain flickers.
+    """Scale the planes of a (z, y, x) array to the same median, if its gain flickers.
 
     Some programs scale each plane by its own maximum, which makes the debris in an empty plane as
     bright as a neuron. Any other image comes back as it is, and a lazy one stays lazy.
     """
-    if math.prod(image.shape) > _LARGEST_VOXELS or len(image) < 8:
+    if math.prod(image.shape) > _MAX_VOXELS or len(image) < _MIN_PLANES:
         return image
-    if occupied_blocks(image, _SLAB_PLANES) is not None and not _has_background(image):
+    if occupied_blocks(image, _SLAB_PLANES) is not None and not _is_mostly_stored(image):
         return image
     try:
         gains = _plane_gains(image)
-    except InputError:  # whoever needs the damaged part will report it
+    except InputError:  # a damaged file is reported later, by the step that needs that part
         return image
     if gains is None:
         return image
     logger.info("the gain jumps from plane to plane, so it is evened out")
-    lazy = LazyArray(tuple(image.shape), np.dtype(np.float32), _Scaled(image, gains))
+    lazy = LazyArray(tuple(image.shape), np.dtype(np.float32), _GainReader(image, gains))
     return lazy if isinstance(image, LazyArray) else lazy[...]
 
 
-def _has_background(store: Any) -> bool:
-    cells = occupied_blocks(store, _SLAB_PLANES)
-    return cells is not None and 2 * len(cells) * _SLAB_PLANES**3 > math.prod(store.shape)
+def _is_mostly_stored(store: Any) -> bool:
+    """Return whether a sparse store holds over half of its volume, as a median needs."""
+    blocks = occupied_blocks(store, _SLAB_PLANES)
+    return blocks is not None and 2 * len(blocks) * _SLAB_PLANES**3 > math.prod(store.shape)
 
 
 def _plane_gains(image: Any) -> np.ndarray | None:
-    y, x = (max(size // _SAMPLES_A_SIDE, 1) for size in image.shape[1:])
-    slabs = range(0, len(image), _SLAB_PLANES)
-    samples = np.concatenate([np.asarray(image[z : z + _SLAB_PLANES, ::y, ::x]) for z in slabs])
-    samples = samples.reshape(len(samples), -1).astype(np.float32)
+    """Return the (z,) factors that equalise the planes' medians, or None if there is no flicker."""
+    step_y, step_x = (max(size // _SAMPLES_PER_SIDE, 1) for size in image.shape[1:])
+    starts = range(0, len(image), _SLAB_PLANES)
+    samples = np.concatenate(
+        [np.asarray(image[z : z + _SLAB_PLANES, ::step_y, ::step_x]) for z in starts]
+    )
+    samples = samples.reshape(len(samples), -1).astype(np.float32)  # (z, samples of a plane)
     samples = np.sort(np.nan_to_num(samples) if image.dtype.kind == "f" else samples)
-    low, middle, high = samples[:, np.arange(1, 4) * samples.shape[1] // 4].T.astype(np.float64)
-    if not (low > 0).all():
+    count = samples.shape[1]
+    quartile_ranks = np.arange(1, 4) * count // 4
+    lower, medians, upper = samples[:, quartile_ranks].T.astype(np.float64)
+    if not (lower > 0).all():  # only a positive background shows the gain
         return None
-    # A median also jumps by chance, and by one grey value where values are whole.
-    chance = 4 * (high - low) / math.sqrt(samples.shape[1]) + (image.dtype.kind != "f")
-    jump = np.median(np.abs(np.diff(middle)))
-    rough = np.abs(np.diff(np.log(middle), 2)).mean() > _FLICKER and jump > np.median(chance) / 2
-    gains = np.clip(np.median(middle) / middle, 1 / _MOST_GAIN, _MOST_GAIN)
-    return gains.astype(np.float32) if rough and np.ptp(middle) > 4 * np.median(chance) else None
+
+    # A median also varies by chance, and by one grey value in an image of integers.
+    quantisation = int(image.dtype.kind != "f")
+    chance_variation = np.median(4 * (upper - lower) / math.sqrt(count) + quantisation)
+    roughness = np.abs(np.diff(np.log(medians), 2)).mean()
+    typical_jump = np.median(np.abs(np.diff(medians)))
+    flickers = (
+        roughness > _MIN_ROUGHNESS
+        and typical_jump > chance_variation / 2
+        and np.ptp(medians) > 4 * chance_variation
+    )
+    gains = np.clip(np.median(medians) / medians, 1 / _MAX_GAIN, _MAX_GAIN)
+    return gains.astype(np.float32) if flickers else None
 
 
 @dataclass(frozen=True)
-class _Scaled:
+class _GainReader:
+    """Reads a box of ``image`` times its (z,) ``gains``. Unlike a closure, it can be pickled."""
+
     image: Any
     gains: np.ndarray
 

@@ -1,4 +1,8 @@
-"""One measure of background and noise for a whole volume, safe when signal is sparse."""
+"""Measuring the background, noise and signal of a whole image, even where signal is sparse.
+
+Blocks are sampled from the image and cut into small cubes, the *patches*. Each patch gives a
+background, a noise and a peak, and quantiles of those over all patches give the `Levels`.
+"""
 
 from __future__ import annotations
 
@@ -15,31 +19,36 @@ from gpurecon.runtime.devices import CPU, float_tensor
 
 __all__ = ["Levels", "measure_levels"]
 
-_CELL = 8  # voxels a side: wider than a neurite, narrower than a haze
-SAMPLE_SIDE = 64  # voxels
-SAMPLES = 64  # blocks: 32,768 cells
-_AMPLE_NOISES, _GLARE_SHARE = 60, 0.25  # fitted: signal beyond both is glare
-_LEAST_NOISE_SHARE = 1e-3  # of the signal, for an image without noise
-_QUARTILE_DEVIATIONS = 0.67  # from a normal distribution's lower quartile to its mean
-_SIGNAL_QUANTILE = 0.997  # fitted: of the cells' peaks
-ZERO_NOISES = 6  # a background this far above a value never reads as that value
+SAMPLE_SIDE = 64  # the side of a sampled block, in voxels
+SAMPLES = 64  # the most blocks that are sampled, which hold 32,768 patches
+_PATCH_VOX = 8  # the side of a patch: wider than a neurite, and narrower than haze
+
+_QUARTILE_SIGMAS = 0.67  # from a normal distribution's lower quartile to its mean
+_SIGNAL_QUANTILE = 0.997  # fitted: the signal is this quantile of the patches' peaks
+# Fitted: `Levels.bright` is capped at the larger of these two.
+_BRIGHT_CAP_NOISES = 60  # times the noise
+_BRIGHT_CAP_SHARE = 0.25  # of the signal
+_MIN_NOISE_SHARE = 1e-3  # of the signal: what `Levels.dark` is in an image without noise
+_MIN_TRUE_SNR = 30  # fitted: in a mostly constant image, a lower signal / noise is not true noise
+# Noise never takes the background this many deviations down, so a value so low is padding.
+ZERO_NOISES = 6
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Grey levels of a volume, in its own units.
+    """The characteristic grey levels of a volume, in its own grey values.
 
     Attributes
     ----------
     background
         The typical value where there is no signal.
     noise
-        Its deviation from voxel to voxel; 0 only if no variation was found.
+        The background's standard deviation from voxel to voxel; 0 for an image without noise.
     unevenness
-        How much the background differs from place to place.
+        How much the background differs from place to place, as an interquartile range.
     signal
-        How far the brightest structures stand above their surroundings; only noise, if they fill
-        less than about a thousandth of the volume.
+        How far the brightest structures stand above their surroundings. If they fill less than
+        about a thousandth of the volume, this measures only the peaks of the noise.
     """
 
     background: float
@@ -49,88 +58,112 @@ class Levels:
 
     @property
     def bright(self) -> float:
-        """The signal, but less if it is glaring: that makes no other neurite faint."""
-        return min(self.signal, max(_AMPLE_NOISES * self.noise, _GLARE_SHARE * self.signal))
+        """The contrast of a bright neurite: `signal`, capped where it is far above the noise.
+
+        The cap keeps one glaring structure from making all other neurites count as faint.
+        """
+        cap = max(_BRIGHT_CAP_NOISES * self.noise, _BRIGHT_CAP_SHARE * self.signal)
+        return min(self.signal, cap)
 
     @property
     def dark(self) -> float:
-        """An intensity that is lost in the noise, also where an image has none."""
-        return max(self.noise, _LEAST_NOISE_SHARE * self.signal)
+        """The noise floor: `noise`, but at least a thousandth of the signal."""
+        return max(self.noise, _MIN_NOISE_SHARE * self.signal)
 
 
 def measure_levels(image: Any, device: torch.device = CPU) -> Levels:
-    """Levels of a (z, y, x) array, which may be lazy and of any size.
+    """Measure the `Levels` of a (z, y, x) array, which may be lazy and of any size.
 
-    They come from small cells in boxes spread over the volume. Background and noise are those of
-    a typical cell, so they hold however little signal there is. Constant cells (padding, masked
-    regions, saturation) and cells with NaN are left out.
+    They come from small patches in blocks spread over the volume. Background and noise are those of
+    a typical patch, so they hold however little signal there is. Constant patches (padding, masked
+    regions, saturation) and patches with NaN are left out.
     """
     return levels_of_blocks(sample_blocks(image, SAMPLE_SIDE, SAMPLES), device)
 
 
 def levels_of_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> Levels:
-    found, lowest, flat = [np.zeros((0, 3))], [], []
+    """Measure `Levels` from (z, y, x) blocks that were already sampled from an image."""
+    statistics = [np.zeros((0, 3))]
+    minima = []
+    shares_at_minimum = []
     for block in blocks:
-        found.append(cell_statistics(block, device))
-        lowest.append(float(np.fmin.reduce(block, None)))
-        flat.append(np.count_nonzero(block == block.dtype.type(lowest[-1])) / block.size)
-    levels = levels_of_cells(np.concatenate(found))
-    # In a drawn or thresholded image, the only cells that vary are the edges of neurites.
-    is_mostly_flat = bool(flat) and np.median(flat) > 0.5
-    noise_is_edges = 30 * levels.noise > levels.signal > 0  # fitted; true noise is far weaker
-    if is_mostly_flat and noise_is_edges:
-        floor = float(np.median(lowest))
-        if levels.background - floor < ZERO_NOISES * levels.noise:  # or else that floor is padding
+        statistics.append(_patch_statistics(block, device))
+        minimum = float(np.fmin.reduce(block, None))
+        minima.append(minimum)
+        shares_at_minimum.append(np.count_nonzero(block == block.dtype.type(minimum)) / block.size)
+    levels = _levels_of_patches(np.concatenate(statistics))
+
+    # In a drawn or thresholded image, the only patches that vary are at the edges of neurites, and
+    # are mistaken for noise. Such an image has its minimum as its background, and no noise.
+    is_mostly_constant = bool(minima) and np.median(shares_at_minimum) > 0.5
+    noise_is_edges = _MIN_TRUE_SNR * levels.noise > levels.signal > 0
+    if is_mostly_constant and noise_is_edges:
+        floor = float(np.median(minima))
+        if levels.background - floor < ZERO_NOISES * levels.noise:  # a lower floor is padding
             return Levels(floor, 0.0, 0.0, levels.signal)
     return levels
 
 
-def cell_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
-    """(cells, 3): the lower quartile, the noise and the peak of each cell that is not constant."""
-    sides = np.minimum(block.shape, _CELL)
+def _patch_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
+    """Return (n, 3): each patch's lower quartile, its noise, and its peak above its median.
+
+    Patches that are constant, not finite, or partly padded with zeros are left out.
+    """
+    sides = np.minimum(block.shape, _PATCH_VOX)
     counts = block.shape // sides
     z, y, x = counts * sides
-    grid = float_tensor(block[:z, :y, :x], device).view(np.c_[counts, sides].ravel().tolist())
-    cells = grid.permute(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1)
-    count = cells.shape[1]
-    if count < 2:
+    split_shape = np.column_stack([counts, sides]).ravel().tolist()  # count, side for each axis
+    split = float_tensor(block[:z, :y, :x], device).view(split_shape)
+    patches = split.permute(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1)  # (n, voxels)
+    size = patches.shape[1]
+    if size < 2:
         return np.zeros((0, 3))
-    # The fifth brightest voxel, which hot pixels do not reach, stands for the peak.
-    ranks = _sorted(cells)[:, [0, count // 4, count // 2, count - 1 - count // 128, count - 1]]
-    # Two rows apart: neighbours share noise after interpolation, and planes may differ in gain.
-    lag, extent = min(2 * sides[2], count // 2), ranks[:, 4:] - ranks[:, :1]
-    steps = (cells[:, lag:] - cells[:, :-lag]).div_(extent)  # so that no square overflows
-    noise = steps.norm(dim=1, keepdim=True) * extent / (2 * (count - lag)) ** 0.5
-    table = torch.cat([ranks, noise, cells.abs().amin(1, keepdim=True)], 1).cpu().numpy()
-    table = table[np.isfinite(table).all(1) & (table[:, 4] > table[:, 0])].astype(np.float64)
-    without_zeros = table[table[:, 6] > 0]
-    heights_over_zero = without_zeros[:, 0] / (without_zeros[:, 4] - without_zeros[:, 0])
-    if len(without_zeros) and np.median(heights_over_zero) > 0.5:
-        table = without_zeros  # far below the background, a zero is padding
-    return np.column_stack([table[:, 1], table[:, 5], table[:, 3] - table[:, 2]])
+
+    # The peak is the fifth brightest of 512 voxels, so that a few hot pixels do not set it.
+    peak_rank = size - 1 - size // 128
+    ranked = _sort_rows(patches)[:, [0, size // 4, size // 2, peak_rank, size - 1]]
+    # The noise comes from differences between voxels two rows apart. Direct neighbours share noise
+    # in an interpolated image, and planes may differ in gain.
+    lag = min(2 * sides[2], size // 2)
+    value_range = ranked[:, 4:] - ranked[:, :1]
+    differences = (patches[:, lag:] - patches[:, :-lag]).div_(value_range)  # or squares overflow
+    noise = differences.norm(dim=1, keepdim=True) * value_range / (2 * (size - lag)) ** 0.5
+    nearest_to_zero = patches.abs().amin(1, keepdim=True)
+
+    table = torch.cat([ranked, noise, nearest_to_zero], 1).cpu().numpy()  # one transfer for all
+    table = table[np.isfinite(table).all(1)].astype(np.float64)
+    minima, quartiles, medians, peaks, maxima, noises, least_magnitudes = table.T
+    is_used = maxima > minima
+    # If the patches without a zero typically lie well above zero, the zeros are padding.
+    has_no_zero = is_used & (least_magnitudes > 0)
+    heights_over_zero = minima[has_no_zero] / (maxima - minima)[has_no_zero]
+    if has_no_zero.any() and np.median(heights_over_zero) > 0.5:
+        is_used = has_no_zero
+    return np.column_stack([quartiles, noises, peaks - medians])[is_used]
 
 
-def _sorted(rows: torch.Tensor) -> torch.Tensor:
-    """On the CPU by NumPy, which is ten times as fast there."""
+def _sort_rows(rows: torch.Tensor) -> torch.Tensor:
+    """Sort each row. On the CPU this uses NumPy, which is ten times as fast there."""
     return torch.from_numpy(np.sort(rows.numpy())) if rows.device == CPU else rows.sort().values
 
 
-def levels_of_cells(cells: np.ndarray) -> Levels:
-    """Levels from the rows that `cell_statistics` gives."""
-    if not len(cells):
+def _levels_of_patches(statistics: np.ndarray) -> Levels:
+    """Combine the (n, 3) rows from `_patch_statistics` into the levels of the image."""
+    if not len(statistics):
         return Levels(0.0, 0.0)
-    quartiles, noises, peaks = cells.T
-    low, middle, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
-    # The quieter cells hold no neurite, whose edges would count as noise.
+    quartiles, noises, peaks = statistics.T
+    low, median, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
+    # A low quantile picks patches without a neurite, whose edges would count as noise.
     noise = np.quantile(noises[noises > 0], 0.25) if noises.any() else 0.0
-    background = middle + _QUARTILE_DEVIATIONS * noise
+    background = median + _QUARTILE_SIGMAS * noise
+    unevenness = high - low
     signal = np.quantile(peaks, _SIGNAL_QUANTILE)
-    return Levels(float(background), float(noise), float(high - low), float(signal))
+    return Levels(float(background), float(noise), float(unevenness), float(signal))
 
 
 def robust_deviation(values: np.ndarray, quantile: float = 0.5) -> float:
-    """The deviation of normal noise about zero, from a ``quantile`` of the absolute ``values``.
+    """Estimate the standard deviation of zero-mean normal noise from a quantile of abs(values).
 
-    The median bears with signal in half of them, and a lower quantile with more.
+    The median tolerates signal in up to half of the values, and a lower ``quantile`` in more.
     """
     return float(np.quantile(np.abs(values), quantile) / special.ndtri(0.5 + quantile / 2))

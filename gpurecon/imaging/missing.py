@@ -1,4 +1,8 @@
-"""Missing voxels: NaN, infinity, and zeros far below the background."""
+"""Finding and filling the voxels of a tile that hold no data.
+
+`Preparation` has turned the padding that it detected into NaN. The functions here treat NaN and
+infinity as missing, and also zeros that are too far below the background to be noise.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +12,33 @@ from scipy import ndimage
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.intensity import ZERO_NOISES, Levels
 
-_CELL = (4, 4, 4)  # large enough to average the noise away
+_BIN_VOX = (4, 4, 4)  # gaps are filled from the means of such bins, which have little noise
 
 
 def find_missing(pixels: np.ndarray, levels: Levels) -> np.ndarray:
-    """Stitched and sparse images hold zeros where nothing was imaged."""
-    is_padded = levels.background > ZERO_NOISES * levels.noise > 0
-    missing = pixels == 0 if is_padded else np.zeros(pixels.shape, bool)
+    """Return a mask of the voxels that hold no data.
+
+    Zeros may count, because stitched and sparse images hold them where nothing was imaged.
+    """
+    zero_is_missing = levels.background > ZERO_NOISES * levels.noise > 0
+    missing = pixels == 0 if zero_is_missing else np.zeros(pixels.shape, bool)
     return missing | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else missing
 
 
 def filled(pixels: np.ndarray, levels: Levels) -> np.ndarray:
-    """float32 (z, y, x) pixels, with the nearest intensity carried on into what is missing.
+    """Return (z, y, x) pixels as float32, with each missing one set to the nearest intensity.
 
-    A flat fill would leave a step at the rim of a haze, which looks like an edge of tissue.
+    That is the mean of the nearest bin without missing voxels, or the background if there is none.
+    A constant fill would leave a step where it meets haze, and that looks like an edge of tissue.
     """
-    values, missing = pixels.astype(np.float32), find_missing(pixels, levels)
+    values = pixels.astype(np.float32)
+    missing = find_missing(pixels, levels)
     if not missing.any():
         return values
     values[missing] = np.nan
-    coarse = np.asarray(binned(values, _CELL))
-    nearest = ndimage.distance_transform_edt(np.isnan(coarse), None, False, True)
+    coarse = np.asarray(binned(values, _BIN_VOX))
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(coarse), return_distances=False, return_indices=True
+    )
     coarse = np.nan_to_num(coarse[*nearest], nan=levels.background)
-    return np.where(missing, unbinned(coarse, _CELL, pixels.shape)[...], values)
+    return np.where(missing, unbinned(coarse, _BIN_VOX, pixels.shape)[...], values)

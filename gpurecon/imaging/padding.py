@@ -1,4 +1,10 @@
-"""Padding: where stitching, rotating or registering has left one constant value, and no tissue."""
+"""Detecting padding: the constant value that stitching, rotating or registering leaves behind.
+
+`padding_value` decides once, from samples, whether an image is padded and with what. `is_padding`
+then marks the padding in any part of it. Both look for *runs*: `RUN_VOX` equal pixels in a line
+along y or x. Two other things make runs too, and must not be marked: saturated structures, and the
+background of an image that was thresholded or masked.
+"""
 
 from __future__ import annotations
 
@@ -11,125 +17,172 @@ from scipy import ndimage
 
 from gpurecon.errors import InputError
 
-RUN_VOX = 9  # so many equal pixels in a row are no chance in a noisy image
-_CORNER_VOX = 16  # looked at in each corner
-# A background that was cut away is constant too. What it leaves is thin, round, or often as dark.
-_MOST_CHANCE_SHARE = 0.25  # of the other pixels that have the same value
-_STRAIGHT_SHARE = 0.6  # of the border, along the axes; chance pixels of that value fray it
-_INTERIOR_SHARES = (0.4, 0.85)  # of the other pixels, with a straight border and with any
+# All of these are empirical.
+RUN_VOX = 9  # noise rarely gives this many equal pixels in a row
+_CORNER_VOX = 16  # the side of the square that is examined in each corner of the image
+
+# These tell padding from a background that was masked out; see `_leaves_field_of_view`.
+_MAX_STRAY_SHARE = 0.25  # of the imaged pixels may have the padding's value, outside any run
+# A border is straight if this share of it runs along y or x. Stray pixels of the same value fray
+# it, so the share is well below 1.
+_STRAIGHT_SHARE = 0.6
+# The share of the imaged pixels that must lie away from the border, if that is straight, or not.
+_MIN_INTERIOR_IF_STRAIGHT = 0.4
+_MIN_INTERIOR_OTHERWISE = 0.85
 
 
 def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
-    """The value that pads a (z, y, x) array, judged from ``blocks`` of it that are not constant."""
-    planes = [block[1 :: 1 + len(block) // 8] if len(block) > 1 else block for block in blocks]
-    views = (view for part in planes for view in (part, part.swapaxes(1, 2)))
-    flat = [view[..., RUN_VOX - 1 :][_runs_end(view)] for view in views if view.shape[2] >= RUN_VOX]
-    values, counts = np.unique(np.concatenate([np.zeros(0), *flat]), return_counts=True)
-    candidates = [*_constant_corners(image), *values[np.argsort(-counts)[:1]].tolist()]
-    usable = (v for v in dict.fromkeys(candidates) if np.isfinite(v) and not _saturates(v, planes))
-    return next((value for value in usable if _pads(value, planes)), None)
+    """Return the value that a (z, y, x) array is padded with, or None if it is not padded.
+
+    ``blocks`` are samples of it that are not constant. The candidates are the values of constant
+    corners, and then the value with the most runs. The first that passes both tests is returned.
+    """
+    # Up to about eight planes of each block are enough.
+    samples = [block[1 :: 1 + len(block) // 8] if len(block) > 1 else block for block in blocks]
+    candidates = [*_constant_corner_values(image), *_commonest_run_value(samples)]
+    for value in dict.fromkeys(candidates):
+        if not np.isfinite(value) or _is_saturation(value, samples):
+            continue
+        if _leaves_field_of_view(value, samples):
+            return value
+    return None
 
 
 def is_padding(
     pixels: np.ndarray, value: float, background: float = np.inf, may_be_noise: bool = False
 ) -> np.ndarray:
-    """(z, y, x) the pixels in runs of ``value``.
+    """Return a (z, y, x) mask of the pixels that lie in runs of ``value``.
 
-    Above the ``background``, saturation may have that value too. Intensity rises towards
-    saturation, and jumps at padding. Where noise has that value, the runs must fill squares: a dim
-    detector gives rows of zeros by chance.
+    Parameters
+    ----------
+    pixels, value
+        A part of the image, and the image's `padding_value`.
+    background
+        If ``value`` is above it, saturated structures may have that value too, and are left out.
+    may_be_noise
+        Whether the noise often takes that value, as with the zeros of a dim detector. Runs then
+        occur by chance, so only whole squares of `RUN_VOX` pixels a side count.
     """
     is_equal = pixels == value
     if not is_equal.any():
         return is_equal
-    if may_be_noise:  # a thin strip along an edge is part of a wider one
-        return _any_in_runs(_all_in_runs(_extended(is_equal, (1, 2), "edge"), (1, 2)), (1, 2))
-    runs = _filling(is_equal, 1) | _filling(is_equal, 2)
+    if may_be_noise:
+        # Repeating the edges lets a thin strip of padding along one count as part of a wider strip.
+        return _opening(is_equal, (1, 2), "edge")
+    runs = _opening(is_equal, (1,)) | _opening(is_equal, (2,))
     return _without_saturation(runs, pixels, value, background)
 
 
-def _without_saturation(
-    runs: np.ndarray, pixels: np.ndarray, value: float, background: float
-) -> np.ndarray:
-    """The ``runs`` of ``value``, less those whose rim is mostly nearer to it than to background."""
-    if not (value > background and runs.any()):
-        return runs
-    (pieces, count), is_other = ndimage.label(runs), pixels != value
-    rims = ndimage.maximum_filter(pieces, (1, 3, 3))[is_other]
-    votes = np.sign(pixels[is_other] - (value + background) / 2)
-    return np.asarray(runs & (np.bincount(rims, np.nan_to_num(votes), count + 1) <= 0)[pieces])
-
-
-def _filling(mask: np.ndarray, axis: int) -> np.ndarray:
-    """The pixels that lie in runs along an axis."""
-    return _any_in_runs(_all_in_runs(_extended(mask, (axis,)), (axis,)), (axis,))
-
-
-def _extended(mask: np.ndarray, axes: Sequence[int], mode: Any = "constant") -> np.ndarray:
-    """With room for all runs that reach into it."""
-    return np.pad(mask, [(RUN_VOX - 1 if axis in axes else 0,) * 2 for axis in range(3)], mode)
-
-
-def _all_in_runs(mask: np.ndarray, axes: Sequence[int], length: int = RUN_VOX) -> np.ndarray:
-    """For each run that fits along the ``axes``, whether all of it is set."""
-    for axis in axes:
-        mask, done = mask.swapaxes(0, axis), 1
-        while step := min(done, length - done):
-            mask, done = mask[step:] & mask[:-step], done + step
-        mask = mask.swapaxes(0, axis)
-    return mask
-
-
-def _any_in_runs(mask: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    return ~_all_in_runs(~mask, axes)
-
-
-def _runs_end(planes: np.ndarray) -> np.ndarray:
-    """Along x, whether each pixel ends a run of `RUN_VOX` equal ones, from the first that can."""
-    return _all_in_runs(planes[..., 1:] == planes[..., :-1], (2,), RUN_VOX - 1)
-
-
-def _constant_corners(image: Any) -> list[float]:
-    ends = [(slice(0, 1), slice(-1, None))] + [(slice(_CORNER_VOX), slice(-_CORNER_VOX, None))] * 2
+def _constant_corner_values(image: Any) -> list[float]:
+    """Return the value of each corner of the first and the last plane that is constant."""
+    z_ends = (slice(0, 1), slice(-1, None))
+    ends = (slice(_CORNER_VOX), slice(-_CORNER_VOX, None))
     try:
-        corners = [np.asarray(image[box]) for box in itertools.product(*ends)]
-    except InputError:  # whoever needs the damaged part will report it
+        corners = [np.asarray(image[box]) for box in itertools.product(z_ends, ends, ends)]
+    except InputError:  # a damaged file is reported later, by the step that needs that part
         return []
     return [float(c.flat[0]) for c in corners if c.size >= RUN_VOX**2 and (c == c.flat[0]).all()]
 
 
-def _saturates(value: float, planes: Sequence[np.ndarray]) -> bool:
-    """Whether there are runs of the highest value, and intensity rises towards all of them."""
-    rest = np.concatenate([np.zeros(0), *(part[part != value] for part in planes)])
-    if not len(rest) or (rest > value).any():
+def _commonest_run_value(samples: Sequence[np.ndarray]) -> list[float]:
+    """Return a list with the value that has the most runs, or an empty list if there is no run."""
+    run_values = [np.zeros(0)]
+    for sample in samples:
+        for view in (sample, sample.swapaxes(1, 2)):  # runs along x, and along y
+            if view.shape[2] >= RUN_VOX:
+                equals_previous = view[..., 1:] == view[..., :-1]
+                ends_run = _erode(equals_previous, (2,), RUN_VOX - 1)
+                run_values.append(view[..., RUN_VOX - 1 :][ends_run])
+    values, counts = np.unique(np.concatenate(run_values), return_counts=True)
+    return list(values[np.argsort(-counts)[:1]].tolist())
+
+
+def _is_saturation(value: float, samples: Sequence[np.ndarray]) -> bool:
+    """Return whether ``value`` is the highest, has runs, and all of them look like saturation."""
+    others = np.concatenate([np.zeros(0), *(sample[sample != value] for sample in samples)])
+    if not len(others) or (others > value).any():
         return False
-    background, has_runs = float(np.nanmedian(rest)), False
-    for part in planes:
-        runs = is_padding(part, value)
-        if _without_saturation(runs, part, value, background).any():
+    background = float(np.nanmedian(others))
+    has_runs = False
+    for sample in samples:
+        runs = is_padding(sample, value)
+        if _without_saturation(runs, sample, value, background).any():
             return False
         has_runs |= bool(runs.any())
     return has_runs
 
 
-def _pads(value: float, planes: Sequence[np.ndarray]) -> bool:
-    """Whether what this value leaves looks like a field of view: wide, and noisy all over."""
-    pads = [is_padding(part, value) for part in planes]
-    rest = same = flat = interior = border = straight = 0
-    for part, is_pad in zip(planes, pads, strict=True):
-        rest += int(np.count_nonzero(~is_pad))
-        same += int(np.count_nonzero((part == value) & ~is_pad))
-        flat += int(np.count_nonzero((part[..., 1:] == part[..., :-1]) & ~is_pad[..., 1:]))
-    if not rest or same > _MOST_CHANCE_SHARE * rest or 2 * flat > rest:
+def _without_saturation(
+    runs: np.ndarray, pixels: np.ndarray, value: float, background: float
+) -> np.ndarray:
+    """Remove from the mask ``runs`` each connected region that is a saturated structure.
+
+    Intensity rises gradually towards saturation, but jumps at padding. So a region is saturated if
+    most pixels that border it in the plane are nearer to ``value`` than to the ``background``.
+    """
+    if not (value > background and runs.any()):
+        return runs
+    regions, count = ndimage.label(runs)
+    is_other = pixels != value
+    adjacent_region = ndimage.maximum_filter(regions, (1, 3, 3))[is_other]  # 0 for none
+    votes = np.sign(pixels[is_other] - (value + background) / 2)  # +1 for saturation
+    is_padded_region = np.bincount(adjacent_region, np.nan_to_num(votes), count + 1) <= 0
+    return np.asarray(runs & is_padded_region[regions])
+
+
+def _leaves_field_of_view(value: float, samples: Sequence[np.ndarray]) -> bool:
+    """Return whether the pixels outside the runs of ``value`` look like an imaged field of view.
+
+    A field of view is noisy all over, and wide. A background that was masked out is constant too,
+    but what it leaves is thin or round, or often has the background's value.
+    """
+    masks = [is_padding(sample, value) for sample in samples]
+    imaged = stray = repeated = 0  # counts of pixels outside the runs
+    for sample, is_pad in zip(samples, masks, strict=True):
+        imaged += int(np.count_nonzero(~is_pad))
+        stray += int(np.count_nonzero((sample == value) & ~is_pad))
+        repeated += int(np.count_nonzero((sample[..., 1:] == sample[..., :-1]) & ~is_pad[..., 1:]))
+    is_noisy = 2 * repeated <= imaged  # at most half of them equal their neighbour
+    if not imaged or stray > _MAX_STRAY_SHARE * imaged or not is_noisy:
         return False
-    for is_pad in pads:
+
+    interior = border = straight_border = 0  # counts of pixels
+    for is_pad in masks:
         if not is_pad.any():
             interior += is_pad.size
             continue
         interior += (~ndimage.maximum_filter(is_pad, (1, RUN_VOX, RUN_VOX))).sum()
         for across, along in ((1, 2), (2, 1)):
-            steps = np.diff(is_pad, axis=across)
-            border += steps.sum()
-            in_line = ndimage.uniform_filter1d(steps.astype(np.float32), 2 * RUN_VOX - 1, along)
-            straight += (steps & (in_line > _STRAIGHT_SHARE)).sum()
-    return bool(interior / rest >= _INTERIOR_SHARES[int(straight < _STRAIGHT_SHARE * border)])
+            is_border = np.diff(is_pad, axis=across)
+            border += is_border.sum()
+            # For each pixel, the share of a line through it that is border too.
+            in_line = ndimage.uniform_filter1d(is_border.astype(np.float32), 2 * RUN_VOX - 1, along)
+            straight_border += (is_border & (in_line > _STRAIGHT_SHARE)).sum()
+    is_straight = straight_border >= _STRAIGHT_SHARE * border
+    min_interior = _MIN_INTERIOR_IF_STRAIGHT if is_straight else _MIN_INTERIOR_OTHERWISE
+    return bool(interior / imaged >= min_interior)
+
+
+def _opening(mask: np.ndarray, axes: Sequence[int], mode: Any = "constant") -> np.ndarray:
+    """Keep the pixels of a 3D mask that lie in a line (one axis) or square (two) of `RUN_VOX`.
+
+    This is a binary opening. ``mode`` says how `numpy.pad` continues the mask beyond its edges.
+    """
+    widths = [(RUN_VOX - 1 if axis in axes else 0,) * 2 for axis in range(3)]
+    eroded = _erode(np.pad(mask, widths, mode), axes)
+    return ~_erode(~eroded, axes)  # a dilation, which also restores the shape
+
+
+def _erode(mask: np.ndarray, axes: Sequence[int], length: int = RUN_VOX) -> np.ndarray:
+    """Return, for each window of ``length`` along the ``axes``, whether all of it is true.
+
+    Only whole windows count, so each of those axes gets shorter by ``length`` - 1.
+    """
+    for axis in axes:
+        mask = mask.swapaxes(0, axis)
+        covered = 1
+        while step := min(covered, length - covered):  # each pass up to doubles the window
+            mask = mask[step:] & mask[:-step]
+            covered += step
+        mask = mask.swapaxes(0, axis)
+    return mask

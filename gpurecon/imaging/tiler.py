@@ -1,4 +1,7 @@
-"""The one loop that works through an image tile by tile."""
+"""`map_tiles`: the loop that runs a function on every tile of an image.
+
+The geometry of the tiles is in `tiling`.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +24,20 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Tiling:
-    """Cores of about ``side`` voxels, down to ``least``, that start at multiples of ``multiple``.
+    """How `map_tiles` cuts an image.
 
-    They cut an image's last ``dims`` axes, and are read with a ``margin``.
+    Attributes
+    ----------
+    side
+        The approximate side of a tile's core, in voxels. The cores cover the image once.
+    margin
+        The voxels of context that are read on each side of a core.
+    least
+        The smallest side to which cores are halved when the device runs out of memory.
+    multiple
+        Cores start at multiples of this, such as a network's stride.
+    dims
+        How many of the image's last axes are cut. Axes before them, such as channels, stay whole.
     """
 
     side: int
@@ -42,60 +56,76 @@ def map_tiles(
     progress: bool = False,
     client: Any = None,
 ) -> Iterator[tuple[Tile, Result]]:
-    """Each tile with ``work(pixels, tile)``, where the pixels are those of its outer box.
+    """Yield each tile with ``work(pixels, tile)``, where the pixels are those of ``tile.outer``.
 
-    The image may be lazy: the next tile is read while one is worked on. A tile that fills the
-    device is cut into smaller ones, and so are all after it. With a Dask ``client``, its workers
-    read and work, ``work`` must be picklable, and the tiles come in the order that they finish.
+    The image may be lazy: the next tile is read while one is worked on. If the device runs out of
+    memory, that tile and all later ones are cut into smaller tiles, each yielded on its own.
+
+    With a Dask ``client``, its workers read and work, ``work`` must be picklable, and the tiles
+    come in the order that they finish. ``label`` names the progress bar, shown if ``progress``.
     """
     shape = tuple(image.shape[-tiling.dims :])
-    parts = tiles(shape, tiling.side, tiling.margin, multiple=tiling.multiple)
-    worker = _Worker(work, shape, tiling, tiling.side)
-    readers = [box_reader(image, (..., *tile.outer)) for tile in parts]
+    all_tiles = tiles(shape, tiling.side, tiling.margin, multiple=tiling.multiple)
+    runner = _TileRunner(work, shape, tiling, tiling.side)
+    readers = [box_reader(image, (..., *tile.outer)) for tile in all_tiles]
     results: Iterable[Any]
     if client is None:
         loaded = read_ahead(readers, lambda read: read())
-        results = (worker(pixels, tile) for tile, (_, pixels) in zip(parts, loaded, strict=True))
+        results = (
+            runner(pixels, tile) for tile, (_, pixels) in zip(all_tiles, loaded, strict=True)
+        )
     else:
-        tasks = (partial(worker.reading, *task) for task in zip(readers, parts, strict=True))
+        tasks = (
+            partial(runner.read_and_run, *task) for task in zip(readers, all_tiles, strict=True)
+        )
         results = (result for _, result in run_tasks(enumerate(tasks), client))
-    for result in progress_bar(results, label, progress, total=len(parts)):
+    for result in progress_bar(results, label, progress, total=len(all_tiles)):
         if isinstance(result, InputError):
             raise result
         yield from result
 
 
 def stitch(results: Iterable[tuple[Tile, np.ndarray]], shape: Sequence[int]) -> np.ndarray:
-    """One array from the results for the tiles' cores. They may have further axes in front."""
+    """Assemble an array of ``shape`` from pairs of a tile and the values in its core.
+
+    The values may have further axes in front, which the result then has too.
+    """
     whole: Any = None
-    for tile, part in results:
+    for tile, values in results:
         if whole is None:
-            whole = np.zeros((*part.shape[: -len(shape)], *shape), part.dtype)
-        whole[..., *tile.core] = part
+            whole = np.zeros((*values.shape[: -len(shape)], *shape), values.dtype)
+        whole[..., *tile.core] = values
     return np.asarray(whole)
 
 
 @dataclass
-class _Worker(Generic[Result]):
+class _TileRunner(Generic[Result]):
+    """Runs ``work`` on one tile of an image of ``shape``, in smaller tiles if memory runs out."""
+
     work: Callable[[np.ndarray, Tile], Result]
     shape: tuple[int, ...]
     tiling: Tiling
-    side: int  # the largest that is not known to fill the device
+    side: int  # the current side of cores, which stays reduced once memory has run out
 
-    def reading(self, read: Callable[[], np.ndarray], tile: Tile) -> list[tuple[Tile, Result]]:
+    def read_and_run(self, read: Callable[[], np.ndarray], tile: Tile) -> list[tuple[Tile, Result]]:
         return self(read(), tile)
 
     def __call__(self, pixels: Any, tile: Tile) -> list[tuple[Tile, Result]]:
+        """Return the tile, or each of its subtiles, with its result."""
+
         def attempt(side: int) -> list[tuple[Tile, Result]]:
-            self.side, back = side, -box_origin(tile.outer)
+            self.side = side
+            shift = -box_origin(tile.outer)  # from the image's coordinates to those of `pixels`
+            subtiles = [tile] if side == self.tiling.side else self._split(tile, side)
             return [
-                (part, self.work(pixels[..., *moved_box(part.outer, back)], part))
-                for part in ([tile] if side == self.tiling.side else self._split(tile, side))
+                (subtile, self.work(pixels[..., *moved_box(subtile.outer, shift)], subtile))
+                for subtile in subtiles
             ]
 
         return halving_on_oom(attempt, self.side, self.tiling.least)
 
     def _split(self, tile: Tile, side: int) -> list[Tile]:
-        parts = tiles(box_shape(tile.core), side, 0, multiple=self.tiling.multiple)
-        cores = (moved_box(part.core, box_origin(tile.core)) for part in parts)
+        """Cut a tile's core into cores of about ``side``, each with the full margin."""
+        pieces = tiles(box_shape(tile.core), side, 0, multiple=self.tiling.multiple)
+        cores = (moved_box(piece.core, box_origin(tile.core)) for piece in pieces)
         return [Tile.around(core, self.tiling.margin, self.shape) for core in cores]

@@ -1,4 +1,7 @@
-"""Cutting a volume into boxes."""
+"""Cutting a volume into tiles, reading them, and sampling blocks from it.
+
+The loop that runs a function on the tiles is in `tiler`.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +24,10 @@ Loaded = TypeVar("Loaded")
 
 
 def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) -> list[Tile]:
-    """Tiles of about equal size whose cores, up to about ``side`` wide, cover the volume once.
+    """Cut ``shape`` into tiles of about equal size, whose cores cover it exactly once.
 
-    Cores start at multiples of ``multiple``.
+    Cores are up to about ``side`` voxels wide, and start at multiples of ``multiple``. Each tile's
+    outer box adds ``margin`` voxels on every side, as far as the volume reaches.
     """
     spans = []
     for size in shape:
@@ -35,9 +39,11 @@ def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) ->
 
 
 def box_reader(image: Any, box: Any) -> Callable[[], np.ndarray]:
-    """What reads a box on a worker: the file's path, or the voxels if they are in memory.
+    """Return a function that gives one box of an image, and is cheap to send to a Dask worker.
 
-    A lazy array that holds much itself has a ``read.narrowed``, for the part that a box needs.
+    For an image in memory it carries only that box's voxels. For a lazy one it carries the reader,
+    and the worker reads the file. A reader that holds much data can offer ``narrowed(box)``, which
+    returns a reader with only the data for that box.
     """
     if isinstance(image, LazyArray):
         if narrowed := getattr(image.read, "narrowed", None):
@@ -49,37 +55,45 @@ def box_reader(image: Any, box: Any) -> Callable[[], np.ndarray]:
 def read_ahead(
     items: Sequence[Item], read: Callable[[Item], Loaded]
 ) -> Iterator[tuple[Item, Loaded]]:
-    """Each item with what ``read`` gives for it. A thread reads the next while this one is used."""
+    """Yield each item with ``read(item)``. A thread reads the next one while this one is used."""
     with ThreadPoolExecutor(1) as reader:
-        coming = [reader.submit(read, item) for item in items[:1]]
-        for place, item in enumerate(items, 1):
-            coming += [reader.submit(read, later) for later in items[place : place + 1]]
-            yield item, coming.pop(0).result()
+        pending = [reader.submit(read, items[0])] if len(items) else []
+        for next_index, item in enumerate(items, 1):
+            if next_index < len(items):
+                pending.append(reader.submit(read, items[next_index]))
+            yield item, pending.pop(0).result()
 
 
 def occupied_blocks(image: Any, side: int) -> np.ndarray | None:
-    """Of a sparse store, the grid boxes that may hold something; None for any other array."""
-    find = getattr(image, "occupancy", None)
-    occupancy = find() if find else None
+    """Return the (n, 3) indices of the blocks of ``side`` in which a sparse store has chunks.
+
+    For any other array, return None.
+    """
+    list_chunks = getattr(image, "occupancy", None)
+    occupancy = list_chunks() if list_chunks else None
     return None if occupancy is None else occupancy.cells(side, image.shape[-3:])
 
 
 def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
-    """Up to ``most`` blocks that are not constant, spread evenly over a (..., z, y, x) array.
+    """Yield up to ``most`` blocks of ``side`` voxels, spread evenly over a (..., z, y, x) array.
 
-    A block that cannot be read is passed over; whoever needs it will report it.
+    The choice is deterministic. Constant blocks are skipped. So are those that cannot be read: a
+    damaged file is reported later, by the step that needs that part.
     """
     shape = image.shape[-3:]
-    cells, grid = occupied_blocks(image, side), grid_shape(shape, side)
-    count = math.prod(grid) if cells is None else len(cells)
-    stride = round(count * 0.618)  # the golden ratio keeps successive boxes far apart
+    occupied = occupied_blocks(image, side)
+    grid = grid_shape(shape, side)
+    count = math.prod(grid) if occupied is None else len(occupied)
+    # A stride near the golden ratio of the count keeps successive blocks far apart. One that is
+    # coprime with the count visits every block once.
+    stride = round(count * 0.618)
     while count and math.gcd(stride, count) != 1:
         stride += 1
-    for turn in range(count):
-        place = turn * stride % count
-        cell = np.array(np.unravel_index(place, grid)) if cells is None else cells[place]
+    for visit in range(count):
+        number = visit * stride % count
+        index = np.array(np.unravel_index(number, grid)) if occupied is None else occupied[number]
         try:
-            block = np.asarray(image[..., *grid_box(cell, side, shape)])
+            block = np.asarray(image[..., *grid_box(index, side, shape)])
         except InputError:
             continue
         if not is_constant(block):
@@ -90,6 +104,7 @@ def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
 
 
 def is_constant(block: np.ndarray) -> bool:
-    """Whether an array holds one value at most, NaN aside."""
-    middle = block[*(slice(size // 2, size // 2 + 4) for size in block.shape)]  # mostly enough
+    """Return whether an array holds at most one distinct value, not counting NaN."""
+    # A few voxels in the middle are tested first. They usually vary, which settles it.
+    middle = block[*(slice(size // 2, size // 2 + 4) for size in block.shape)]
     return not any(np.fmax.reduce(x, None) > np.fmin.reduce(x, None) for x in (middle, block))

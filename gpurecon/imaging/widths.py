@@ -1,4 +1,11 @@
-"""How wide an image's thin neurites are, by scale selection on ridges (Lindeberg 1998)."""
+"""Measuring how wide an image's thin neurites are, by scale selection (Lindeberg 1998).
+
+1. Thin slabs with signal are sampled, and each is projected along z.
+2. Ridges are detected in each projection at several Gaussian scales. The scale at which a ridge
+   point's normalised curvature peaks is its lateral width.
+3. The slab's profile along z at that point gives its axial width.
+4. A low quantile over all points gives the widths of the thin neurites.
+"""
 
 from __future__ import annotations
 
@@ -14,128 +21,197 @@ from torch.nn import functional
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.runtime.devices import CPU, float_tensor
 
-_BLOCK_VOX, _MOST_BLOCKS = 128, 160  # voxels, and blocks: all of an ordinary stack
-_SLAB_PLANES, _MOST_SLABS = 24, 16  # thin enough that a mesh stays open
-_SIGMAS = 0.7 * 2 ** (np.arange(8) / 2)  # 0.7 to 8 pixels
-_GAMMA = 0.75  # with it, a Gaussian ridge answers most at its own deviation
-_NOISE_DEVIATIONS = 3.0  # low, as a ridge must be long too
-_LEAST_LINE_PIXELS, _LEAST_LINE_SIGMAS = 12, 6  # noise and specks make shorter lines
-_LEAST_SHARE = 0.03  # of the strongest structures; fainter ones may be specks on a black ground
-_LEAST_POINTS = 60  # a few short lines
-_SOMA_RADIUS_VOX = 6.0  # of a small one
-_THIN_QUANTILE = 0.35  # fitted: below the trunks, above the specks
-FWHM_IN_SIGMAS = 2.355  # 2 √(2 ln 2)
+FWHM_IN_SIGMAS = 2.355  # a Gaussian's full width at half maximum: 2 √(2 ln 2)
+
+# Sampling.
+_BLOCK_VOX = 128  # the side of a sampled block
+_MAX_BLOCKS = 160  # enough to cover all of an ordinary stack
+_SLAB_PLANES = 24  # few enough that dense neurites stay apart in the projection
+_MAX_SLABS = 16
+
+# Ridge detection. The thresholds are empirical.
+_SIGMAS = 0.7 * 2 ** (np.arange(8) / 2)  # the scales, 0.7 to 8 pixels in steps of √2
+_GAMMA = 0.75  # Lindeberg's γ: with it, a Gaussian ridge responds most at its own deviation
+_MIN_CURVATURE_NOISES = 3.0  # it can be low, because a ridge must also be long
+# A ridge needs this many pixels, plus this many times its scale. Noise and specks make fewer.
+_MIN_LINE_PIXELS = 12
+_MIN_LINE_SIGMAS = 6
+# Slabs and ridges under this share of the strong contrasts may be specks on a black background.
+_MIN_CONTRAST_SHARE = 0.03
+_MAX_CURVATURE_RATIO = 0.6  # of the curvature along a ridge to that across it; a blob has 1
+_SOMA_RADIUS_VOX = 6.0  # the radius of a small soma
+
+# The result.
+_MIN_RIDGE_POINTS = 60  # a few short lines; with fewer points, no widths are reported
+_THIN_QUANTILE = 0.35  # fitted: below the widths of trunks, and above those of specks
 
 
 @dataclass(frozen=True)
 class Widths:
-    """The deviations, in voxels, of the Gaussian that a thin neurite's cross-section looks like."""
+    """The cross-section of a thin neurite, as the standard deviations of a Gaussian, in voxels.
+
+    ``axial`` is along z, and ``lateral`` is in the plane.
+    """
 
     axial: float
     lateral: float
 
 
 def thin_neurite_widths(image: Any, device: torch.device = CPU) -> Widths | None:
-    """Of a (z, y, x) array with bright neurites, which may be lazy. None if it shows too few."""
-    slabs, strongest = _slabs_with_signal(image)
-    lateral, axial = [np.zeros(0)], [np.zeros(0)]
+    """Measure the widths of the thin neurites in a (z, y, x) array, which may be lazy.
+
+    The neurites must be bright on dark. Returns None if too few are found.
+    """
+    slabs, typical_contrast = _slabs_with_signal(image)
+    lateral_by_slab = [np.zeros(0)]
+    axial_by_slab = [np.zeros(0)]
     for slab in slabs:
-        plane = float_tensor(_projection(slab) / strongest, device)
+        plane = float_tensor(_projection(slab) / typical_contrast, device)
         rows, columns, sigmas = _ridge_points(plane)
-        lateral.append(sigmas)
-        axial.append(_axial_sigmas(slab, rows, columns))
-    across, deep = np.concatenate(lateral), np.concatenate(axial)
-    if len(across) < _LEAST_POINTS:
+        lateral_by_slab.append(sigmas)
+        axial_by_slab.append(_axial_sigmas(slab, rows, columns))
+    lateral = np.concatenate(lateral_by_slab)
+    axial = np.concatenate(axial_by_slab)
+    if len(lateral) < _MIN_RIDGE_POINTS:
         return None
-    thin = float(np.quantile(across, _THIN_QUANTILE))
-    deep = deep[across <= np.median(across)]
-    return Widths(float(np.quantile(deep, _THIN_QUANTILE)), thin)
+    is_thinner_half = lateral <= np.median(lateral)
+    return Widths(
+        axial=float(np.quantile(axial[is_thinner_half], _THIN_QUANTILE)),
+        lateral=float(np.quantile(lateral, _THIN_QUANTILE)),
+    )
 
 
 def _slabs_with_signal(image: Any) -> tuple[list[np.ndarray], float]:
-    """Slabs spread evenly over those that show something, and the contrast of strong structures."""
-    found: list[tuple[float, np.ndarray]] = []
-    for block in sample_blocks(image, _BLOCK_VOX, _MOST_BLOCKS):
+    """Return up to `_MAX_SLABS` float32 slabs that show structures, and their median contrast.
+
+    A slab's contrast is the 99.5th percentile of its maximum projection, minus the median. The
+    slabs are chosen evenly by rank from those with the most. Missing voxels get the slab's median.
+    """
+    candidates: list[tuple[float, np.ndarray]] = []  # (contrast, slab), strongest first
+    for block in sample_blocks(image, _BLOCK_VOX, _MAX_BLOCKS):
         for slab in np.array_split(block, -(-len(block) // _SLAB_PLANES)):
             projection = np.fmax.reduce(slab, 0)
             if min(projection.shape) >= 16 and np.isfinite(projection).mean() > 0.5:
                 ranked = np.sort(projection[np.isfinite(projection)].astype(np.float32))
-                found.append((ranked[int(0.995 * len(ranked))] - ranked[len(ranked) // 2], slab))
-        found = sorted(found, key=lambda item: -item[0])[: 4 * _MOST_SLABS]
-    if not found:
+                contrast = ranked[int(0.995 * len(ranked))] - ranked[len(ranked) // 2]
+                candidates.append((contrast, slab))
+        candidates = sorted(candidates, key=lambda pair: -pair[0])[: 4 * _MAX_SLABS]
+    if not candidates:
         return [], 0.0
-    shown = [item for item in found if item[0] > _LEAST_SHARE * found[0][0]]
-    chosen = shown[:: -(-len(shown) // _MOST_SLABS) or 1]
+    min_contrast = _MIN_CONTRAST_SHARE * candidates[0][0]
+    with_signal = [(contrast, slab) for contrast, slab in candidates if contrast > min_contrast]
+    if not with_signal:
+        return [], 0.0
+    step = -(-len(with_signal) // _MAX_SLABS)  # rounded up
+    chosen = with_signal[::step]
     slabs = [slab.astype(np.float32) for _, slab in chosen]
     for slab in slabs:
         if (is_missing := ~np.isfinite(slab)).any():
             slab[is_missing] = np.median(slab[~is_missing])
-    return slabs, float(np.median([contrast for contrast, _ in chosen])) if chosen else 0.0
+    return slabs, float(np.median([contrast for contrast, _ in chosen]))
 
 
 def _projection(slab: np.ndarray) -> np.ndarray:
-    """The maximum of the means of pairs of planes, which has less noise than that of the planes."""
+    """Return a slab's (y, x) maximum projection, minus its median.
+
+    Neighbouring planes are averaged in pairs first, which lowers the noise.
+    """
     plane = (slab[1:] + slab[:-1]).max(0) / 2 if len(slab) > 1 else slab[0]
     return np.asarray(plane - np.median(plane))
 
 
 def _ridge_points(plane: torch.Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and deviations of the points on clear, long ridge lines."""
-    curvatures, is_ridge = (maps.cpu().numpy() for maps in _ridges(plane))
-    for sigma, own in zip(_SIGMAS, is_ridge, strict=True):
-        rim = int(1.5 * sigma) + 1  # where the blur has reached past the edge
-        own[:rim] = own[-rim:] = own[:, :rim] = own[:, -rim:] = False
-        lines = ndimage.label(own, np.ones((3, 3)))[0][own]
-        own[own] = (np.bincount(lines) >= _LEAST_LINE_PIXELS + _LEAST_LINE_SIGMAS * sigma)[lines]
+    """Return the (n,) rows, columns and widths (σ, in pixels) of the points on long ridges."""
+    curvatures, is_ridge = (maps.cpu().numpy() for maps in _detect_ridges(plane))
+    for sigma, mask in zip(_SIGMAS, is_ridge, strict=True):
+        _keep_long_lines(mask, sigma)
     rows, columns = np.nonzero(is_ridge.any(0))
-    logs = np.log(np.maximum(curvatures[:, rows, columns], 1e-30))
-    logs = logs + 2 * _GAMMA * np.log(_SIGMAS)[:, None]
-    rising = np.diff(logs, axis=0, prepend=-np.inf, append=-np.inf) > 0
-    is_summit = rising[:-1] & ~rising[1:] & is_ridge[:, rows, columns]
-    kept = np.flatnonzero(is_summit.any(0))
-    best = is_summit[:, kept].argmax(0)  # the finest: a coarser one is its bundle or halo
+
+    # The (scales, n) logarithm of the scale-normalised curvature, which is σ ** 2γ × curvature.
+    responses = np.log(np.maximum(curvatures[:, rows, columns], 1e-30))
+    responses = responses + 2 * _GAMMA * np.log(_SIGMAS)[:, None]
+    is_rising = np.diff(responses, axis=0, prepend=-np.inf, append=-np.inf) > 0
+    is_peak = is_rising[:-1] & ~is_rising[1:] & is_ridge[:, rows, columns]  # over the scales
+    kept = np.flatnonzero(is_peak.any(0))
+    # The finest peak is the neurite's. A coarser one belongs to its bundle or its halo.
+    best = is_peak[:, kept].argmax(0)
+
+    # A parabola through three scales refines the peak, except at the first and the last scale.
     middle = best.clip(1, len(_SIGMAS) - 2)
-    before, at, after = (logs[middle + step, kept] for step in (-1, 0, 1))
-    vertex = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-6))  # of the parabola
-    place = np.where(best == middle, middle + vertex, best)
-    return rows[kept], columns[kept], _SIGMAS[0] * 2 ** (place / 2)
+    before, at, after = (responses[middle + step, kept] for step in (-1, 0, 1))
+    vertex = (after - before) / (2 * np.maximum(2 * at - before - after, 1e-6))
+    scale_index = np.where(best == middle, middle + vertex, best)
+    return rows[kept], columns[kept], _SIGMAS[0] * 2 ** (scale_index / 2)
 
 
-def _ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """At each scale, the curvature across, and the pixels on ridges. Strong ones are 1 high."""
-    down, along = (float_tensor(_blurs(size), plane.device) for size in plane.shape)
-    padded = functional.pad(down @ plane @ along.mT, (1, 1, 1, 1), "replicate")
-    twice, slope = 2 * padded[:, 1:-1, 1:-1], (padded[:, 2:] - padded[:, :-2]) / 2
-    dy, dx = slope[..., 1:-1], (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]) / 2
-    yy = twice - padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]  # all three with their sign turned
-    xx = twice - padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
-    xy = (slope[..., :-2] - slope[..., 2:]) / 2
-    mean, spread = (yy + xx) / 2, ((yy - xx).square_() / 4).addcmul_(xy, xy).sqrt_()
-    across, flat = mean + spread, mean - spread  # the principal curvatures
-    # The square of the slope across the ridge, times twice the spread.
-    steepness = (yy - flat) * dy * dy + (xx - flat) * dx * dx + 2 * xy * dx * dy
+def _keep_long_lines(mask: np.ndarray, sigma: float) -> None:
+    """Clear, in place, the border of a (y, x) mask of ridges and its small connected pieces."""
+    border = int(1.5 * sigma) + 1  # here the blur has reached past the edge
+    mask[:border] = mask[-border:] = mask[:, :border] = mask[:, -border:] = False
+    labels = ndimage.label(mask, np.ones((3, 3)))[0][mask]
+    is_long = np.bincount(labels) >= _MIN_LINE_PIXELS + _MIN_LINE_SIGMAS * sigma
+    mask[mask] = is_long[labels]
+
+
+def _detect_ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return the curvature across ridges and the mask of ridge pixels, each (scales, y, x).
+
+    The (y, x) ``plane`` must be scaled so that strong structures are about 1 high.
+    """
+    blur_y, blur_x = (float_tensor(_blur_matrices(size), plane.device) for size in plane.shape)
+    blurred = functional.pad(blur_y @ plane @ blur_x.mT, (1, 1, 1, 1), "replicate")
+
+    # The gradient (dy, dx), and the negated Hessian (yy, xx, xy), so that ridges are positive.
+    wide_dy = (blurred[:, 2:] - blurred[:, :-2]) / 2  # still padded along x
+    dy = wide_dy[..., 1:-1]
+    dx = (blurred[:, 1:-1, 2:] - blurred[:, 1:-1, :-2]) / 2
+    twice_centre = 2 * blurred[:, 1:-1, 1:-1]
+    yy = twice_centre - blurred[:, 2:, 1:-1] - blurred[:, :-2, 1:-1]
+    xx = twice_centre - blurred[:, 1:-1, 2:] - blurred[:, 1:-1, :-2]
+    xy = (wide_dy[..., :-2] - wide_dy[..., 2:]) / 2
+
+    # Its eigenvalues are the curvatures across and along the ridge.
+    mean = (yy + xx) / 2
+    half_gap = ((yy - xx).square_() / 4).addcmul_(xy, xy).sqrt_()
+    across = mean + half_gap
+    along = mean - half_gap
+
+    # A ridge curves more than noise does. The noise is estimated as in `robust_deviation`, from the
+    # lower quartile. A ridge of height h, at its own scale, has a curvature of about h / 3σ².
     sample = yy[:, ::3, ::3].flatten(1).abs()
     noise = sample.kthvalue(sample.shape[1] // 4 + 1).values / special.ndtri(0.625)
-    floor = float_tensor(_LEAST_SHARE / 3 / _SIGMAS**2, plane.device)
-    is_ridge = across > torch.maximum(_NOISE_DEVIATIONS * noise, floor)[:, None, None]
-    # A soma's flank curves as a ridge does. There the slope over the curvature is its radius.
+    faintest = float_tensor(_MIN_CONTRAST_SHARE / 3 / _SIGMAS**2, plane.device)
+    is_ridge = across > torch.maximum(_MIN_CURVATURE_NOISES * noise, faintest)[:, None, None]
+    # A soma's flank curves as a ridge does, but there slope / curvature is the soma's radius.
     is_ridge &= dy * dy + dx * dx < (_SOMA_RADIUS_VOX * across).square_()
-    return across, is_ridge & (steepness < spread * across * across) & (flat.abs() < 0.6 * across)
+    # The pixel is near the top: (slope across) / (curvature across) is under 1 / √2 pixels. This
+    # quadratic form is 2 × half_gap × (slope across)², and needs no eigenvector.
+    slope_form = (yy - along) * dy * dy + (xx - along) * dx * dx + 2 * xy * dx * dy
+    is_ridge &= slope_form < half_gap * across * across
+    # It is a line, and not a blob or a saddle.
+    is_ridge &= along.abs() < _MAX_CURVATURE_RATIO * across
+    return across, is_ridge
 
 
 @lru_cache(maxsize=16)
-def _blurs(size: int) -> np.ndarray:
-    """Each scale's Gaussian blur, as a matrix."""
+def _blur_matrices(size: int) -> np.ndarray:
+    """Return (scales, size, size): each scale's Gaussian blur along one axis, as a matrix."""
     identity = np.eye(size, dtype=np.float32)
     return np.stack([ndimage.gaussian_filter1d(identity, s, 0, mode="nearest") for s in _SIGMAS])
 
 
 def _axial_sigmas(slab: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """From the number of planes above half height."""
+    """Return the (n,) widths along z (σ, in planes) at n points of a slab's projection.
+
+    Each comes from the full width at half maximum of the profile through the point.
+    """
+    # (z, n) profiles, each summed over the pixel and its four neighbours to lower the noise.
     profiles = sum(
         slab[:, (rows + y).clip(0, slab.shape[1] - 1), (columns + x).clip(0, slab.shape[2] - 1)]
         for y, x in ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))
     )
-    profiles = profiles - np.quantile(profiles, 0.2, axis=0)
-    shares = profiles / np.maximum(profiles.max(0), 1e-30)
-    return np.asarray(np.clip(0.5 + 3 * (shares - 0.5), 0, 1).sum(0) / FWHM_IN_SIGMAS)
+    profiles = profiles - np.quantile(profiles, 0.2, axis=0)  # the background
+    heights = profiles / np.maximum(profiles.max(0), 1e-30)
+    # A soft count of the planes above half height: one counts from 0 at 1/3 up to fully at 2/3.
+    full_widths = np.clip(0.5 + 3 * (heights - 0.5), 0, 1).sum(0)
+    return np.asarray(full_widths / FWHM_IN_SIGMAS)
