@@ -121,7 +121,7 @@ class Preparation:
     def _read(self, image: Any, box: Box) -> np.ndarray:
         """Read and correct one box, with a margin in y and x for the corrections to look at.
 
-        There is no margin in z: the test for hot pixels mirrors the box at its first and last plane.
+        There is no margin in z: the test for hot pixels mirrors the box at its end planes.
         """
         margin = 1 if self.padding is None else RUN_VOX
         tile = Tile.around(box, (0, margin, margin), image.shape)
