@@ -21,6 +21,7 @@ from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI
 from .pairs import has_tracings
+from .resuming import SavedRun
 from .settings import TrainSettings
 from .spines import labelled as spines
 from .spines.task import SPINES
@@ -43,7 +44,7 @@ def train(
     voxel_size: Sequence[float] | None = None,
     axes: str | None = None,
     device: Device = "auto",
-    seed: int = 0,
+    seed: int | None = None,
     progress: bool = False,
 ) -> TrainingResult:
     """Train a network on a folder of labelled images.
@@ -63,11 +64,14 @@ def train(
         A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
         random weights, and the others from the shipped.
     resume
-        Go on from ``last.pt``, if ``run_dir`` has one.
+        Go on from ``last.pt``, if ``run_dir`` has one. The run keeps its settings, its seed and its
+        ``start_from``, so they need not be given again. Its steps may be raised.
     units
         Those of the tracings. By default each file's own, or else those in which it fits its image.
     channel, voxel_size, axes
         How to read the images; see `read_volume`.
+    seed
+        The seed of all random draws. By default it is 0, or that of the run that is resumed.
 
     Returns
     -------
@@ -77,8 +81,12 @@ def train(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    chosen = default_settings(task, start_from is not None, data_dir)
-    chosen = chosen if settings is None else load_settings(TrainSettings, settings)
+    saved = SavedRun.read(run_dir) if resume else None
+    chosen = choose_settings(task, start_from is not None, data_dir, settings, saved)
+    if start_from is None and saved:
+        start_from = saved.start_from
+    if seed is None:
+        seed = saved.seed if saved else 0
     place = resolve_device(device)
     start_from = None if start_from is None and task == "neurites" else start_from or "shipped"
     if task != "neurites":
@@ -110,9 +118,24 @@ def train(
     )
 
 
-def default_settings(task: str, is_fine_tuning: bool, data_dir: PathLike) -> TrainSettings:
+def choose_settings(
+    task: str,
+    is_fine_tuning: bool,
+    data_dir: PathLike,
+    config: TrainSettings | PathLike | None,
+    saved: SavedRun | None,
+) -> TrainSettings:
+    """Return the settings of a run: a resumed run's own, else the user's, else the defaults."""
     if task not in ("neurites", "nuclei", "spines"):
         raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
+    if saved is not None:
+        return saved.settings(config)
+    if config is not None:
+        return load_settings(TrainSettings, config)
+    return default_settings(task, is_fine_tuning, data_dir)
+
+
+def default_settings(task: str, is_fine_tuning: bool, data_dir: PathLike) -> TrainSettings:
     if task == "neurites" and not is_fine_tuning:
         return TrainSettings()
     if task == "neurites":  # which must often unlearn what it took for a neurite

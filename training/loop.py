@@ -15,7 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from gpurecon.errors import DeviceError, InputError, SettingsError
 from gpurecon.io.atomic import PathLike, write_json
-from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
+from gpurecon.network.checkpoint import checkpoint_record, load_network, save_checkpoint
 from gpurecon.network.precision import mixed_precision, training_dtype
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
@@ -30,12 +30,11 @@ from .data import TrainingData, TrainingResult
 from .optimisers import Optimiser
 from .patches import Patch
 from .ranks import Rank, join_ranks
+from .resuming import SavedRun
 from .settings import TrainSettings
 from .task import Task
 
 logger = logging.getLogger(__name__)
-
-_FREE_ON_RESUME = ("steps", "validate_every", "keep_every", "workers")
 
 
 def fit(
@@ -104,8 +103,11 @@ class _Run:
         """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
         settings, state, self.start = self.settings, None, start_from
         rate = settings.learning_rate if start_from is None else settings.fine_tune_rate
-        if self.last.exists():
-            state = self._saved_state()
+        if start_from is not None:
+            self.record |= checkpoint_record(start_from)
+        if saved := SavedRun.read(self.folder):
+            saved.check_same(self.record)
+            state = saved.state
             start_from, rate = self.last, state["rate"]
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
@@ -251,22 +253,3 @@ class _Run:
         sections["Progress"] = plot_learning(self.history, projections.numpy())
         sections |= {"Outcome": f"best.pt: {self.result.verdict}.", **ending}
         write_report(self.folder, "Training", sections, self.record)
-
-    def _saved_state(self) -> dict[str, Any]:
-        """The state in last.pt, if this run is the one that wrote it."""
-        content = read_checkpoint(self.last)
-        if "training" not in content:
-            raise InputError(
-                f"{self.last}: holds no training state; fine-tune it with `start_from`"
-            )
-        before, now = (
-            {"input": record["input"], "seed": record["seed"], **record["settings"]}
-            for record in (content["provenance"], self.record)
-        )
-        for name in before.keys() & now.keys() - set(_FREE_ON_RESUME):
-            if before[name] != now[name]:
-                raise InputError(
-                    f"{self.folder}: was started with {name} = {before[name]}, not {now[name]}; "
-                    "resume with the same, or choose another folder"
-                )
-        return dict(content["training"])

@@ -22,21 +22,27 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--from", dest="start_from", metavar="CHECKPOINT", help="fine-tune this file, or 'shipped'"
     )
     parser.add_argument("--steps", type=count, metavar="N", help="optimiser steps in all")
-    parser.add_argument("--resume", action="store_true", help="go on from RUN_DIR/last.pt")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from RUN_DIR/last.pt, with its settings"
+    )
     parser.add_argument(
         "--tracings",
         choices=("auto", "complete", "partial"),
         help="whether the SWC files hold every neurite; by default each image tells",
     )
     add_shared(parser, "config", "device", "units", "channel", "voxel-size", "axes", "seed")
+    parser.set_defaults(seed=None)  # 0, or that of the run that is resumed
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.training.api import default_settings
+    from gpurecon.training.api import choose_settings
+    from gpurecon.training.resuming import SavedRun
 
-    settings = default_settings(options.task, options.start_from is not None, options.data_dir)
-    if options.config is not None:
-        settings = gpurecon.load_settings(gpurecon.TrainSettings, options.config)
+    saved = SavedRun.read(options.output) if options.resume else None
+    is_fine_tuning = options.start_from is not None
+    settings = choose_settings(
+        options.task, is_fine_tuning, options.data_dir, options.config, saved
+    )
     if options.steps is not None:
         settings = replace(settings, steps=options.steps)
     if options.tracings is not None:

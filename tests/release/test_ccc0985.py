@@ -32,6 +32,36 @@ def test_a_training_run_resumes():
     assert 0 < moved < 1e-3  # two small steps on from there, and no new start
 
 
+def assert_fine_tuning_went_on(before, steps):
+    after = torch.load("fine_tuning/last.pt")
+    assert after["training"]["step"] == steps
+    assert after["training"]["history"][0] == before["training"]["history"][0]
+    settings = after["provenance"]["settings"]
+    assert settings.items() >= (before["provenance"]["settings"] | {"steps": steps}).items()
+    assert (settings["generated_share"], settings["average_steps"]) == (0, 0)
+    moved = max((after["weights"][n] - w).abs().max() for n, w in before["weights"].items())
+    assert 0 < moved < 1e-3  # a few small steps on from there, and no new start
+
+
+@pytest.mark.parametrize(
+    ("flags", "steps"),
+    [(["--steps", 102], 102), ([], 102), (["--steps", 104], 104)],
+    ids=["the same command", "no steps", "more steps"],
+)
+def test_a_fine_tuning_run_resumes_on_the_command_line(command, flags, steps):
+    before = torch.load("fine_tuning/last.pt")
+    start = "train", "blocks", "-o", "fine_tuning", "--from", "run/best.pt"
+    status, _, err = command(*start, *flags, "--resume")
+    assert status == 0, err
+    assert_fine_tuning_went_on(before, steps)
+
+
+def test_a_fine_tuning_run_resumes_in_python():
+    before = torch.load("fine_tuning/last.pt")
+    gpurecon.train("blocks", "fine_tuning", start_from="run/best.pt", resume=True)
+    assert_fine_tuning_went_on(before, 102)
+
+
 def test_a_half_finished_work_folder_resumes(block_files):
     before = block_files("work")
     forest = gpurecon.trace(gpurecon.read_volume("blocks/a.tif"), block_size=32, work_dir="work")

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -102,6 +103,32 @@ def test_a_run_that_dies_resumes_to_the_same_weights(folder, tmp_path, monkeypat
         train(folder, tmp_path / "b", settings=replace(TINY, batch=3), resume=True)
     resumed = train(folder, tmp_path / "b", settings=TINY, resume=True)
     torch.testing.assert_close(weights(resumed.last), weights(undisturbed.last))
+
+
+def test_a_resumed_run_takes_its_settings_seed_and_start_from_its_folder(folder, tmp_path, command):
+    save_checkpoint(WHOLE_NEURONS.new_network(TINY), tmp_path / "start.pt")
+    (tmp_path / "first.toml").write_text("[train]\npatch_vox = 16\nbatch = 3\ndecay_share = 0\n")
+    (tmp_path / "longer.toml").write_text("[train]\nsteps = 4\n")
+    first = "--config", tmp_path / "first.toml", "--seed", 5, "--from", tmp_path / "start.pt"
+
+    def run(name, *flags):
+        return command("train", folder, "-o", tmp_path / name, *flags)
+
+    assert run("a", *first, "--steps", 4)[0] == 0
+    assert run("b", *first, "--steps", 2)[0] == 0
+    assert run("b", "--resume", "--config", tmp_path / "longer.toml")[0] == 0
+    torch.testing.assert_close(weights(tmp_path / "b/last.pt"), weights(tmp_path / "a/last.pt"))
+    records = [json.loads((tmp_path / name / "run.json").read_text()) for name in "ab"]
+    assert records[0] == records[1]
+
+    (tmp_path / "other.toml").write_text("[train]\nbatch = 2\n")
+    for flags, cause in (
+        (["--config", tmp_path / "other.toml"], "batch = 3, not 2"),
+        (["--seed", 0], "seed = 5, not 0"),
+        (["--tracings", "partial"], "tracings = auto, not partial"),
+    ):
+        status, _, err = run("b", "--resume", *flags)
+        assert (status, cause in err) == (2, True), err
 
 
 def test_a_task_plugs_its_outputs_in_and_the_running_mean_resumes(tmp_path):

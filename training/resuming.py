@@ -1,0 +1,101 @@
+"""What a resumed run takes from its folder, and what it refuses to change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError, SettingsError
+from gpurecon.io.atomic import PathLike
+from gpurecon.io.config import load_settings
+from gpurecon.network.checkpoint import read_checkpoint
+
+from .settings import TrainSettings
+
+# These say how long a run lasts, how often it saves, and which processes draw its patches.
+_MAY_CHANGE = ("steps", "validate_every", "keep_every", "workers")
+# Checkpoints of format 1 lack these settings. The values are those with which such runs trained.
+_FORMAT_1_SETTINGS = {"generated_share": 0.0, "tracings": "complete", "average_steps": 0}
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """The run that a folder's ``last.pt`` holds.
+
+    Attributes
+    ----------
+    folder
+        The run folder.
+    provenance
+        The inputs, seed and settings of the run, and the checkpoint that it fine-tunes, if any.
+    state
+        The step, the history and the optimiser's state, as `loop.fit` saved them.
+    """
+
+    folder: Path
+    provenance: dict[str, Any]
+    state: dict[str, Any]
+
+    @classmethod
+    def read(cls, folder: PathLike) -> SavedRun | None:
+        """Return the run in a folder, or None if the folder has no ``last.pt``."""
+        last = Path(folder, "last.pt")
+        if not last.exists():
+            return None
+        content = read_checkpoint(last)
+        if "training" not in content:
+            raise InputError(f"{last}: holds no training state; fine-tune it with `start_from`")
+        return cls(Path(folder), content["provenance"], content["training"])
+
+    @property
+    def seed(self) -> int:
+        return int(self.provenance["seed"])
+
+    @property
+    def start_from(self) -> str | None:
+        """The checkpoint that the run fine-tunes, as a path or ``"shipped"``, if it records one."""
+        return self.provenance.get("checkpoint")
+
+    def settings(self, config: TrainSettings | PathLike | None = None) -> TrainSettings:
+        """Return the run's own settings, with those that ``config`` states in their place.
+
+        A preset or a TOML file states only the settings that it names. A `TrainSettings` states
+        all. `check_same` refuses any change that a run cannot take.
+        """
+        if isinstance(config, TrainSettings):
+            return config
+        saved = _FORMAT_1_SETTINGS | self.provenance["settings"]
+        try:
+            settings = TrainSettings.from_mapping(saved)
+        except SettingsError as error:
+            raise InputError(
+                f"{self.folder}: cannot be resumed by this version ({error}); upgrade gpurecon"
+            ) from None
+        if config is None:
+            return settings
+
+        class SavedAsDefaults(TrainSettings):
+            """`load_settings` hands `from_mapping` just the settings that a file names."""
+
+            @classmethod
+            def from_mapping(cls, values: Mapping[str, Any]) -> Any:
+                return TrainSettings.from_mapping({**saved, **values})
+
+        return load_settings(SavedAsDefaults, config)
+
+    def check_same(self, provenance: Mapping[str, Any]) -> None:
+        """Raise `InputError` if a run with this provenance has other inputs, seed or settings."""
+        saved, given = _choices(self.provenance), _choices(provenance)
+        for name, value in given.items():
+            if name not in _MAY_CHANGE and saved.get(name, value) != value:
+                raise InputError(
+                    f"{self.folder}: was started with {name} = {saved[name]}, not {value}; "
+                    "resume with the same, or choose another folder"
+                )
+
+
+def _choices(provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the inputs, the seed and each setting of a run, by name."""
+    return {"input": provenance["input"], "seed": provenance["seed"], **provenance["settings"]}
