@@ -1,5 +1,6 @@
 """Cultures and projected neurons under a random microscope, with their true tracings.
 
+`PlaneSetup.random` draws the parameters, and `PlaneScene.draw` makes an image from them.
 The random ranges were set by eye, from sheets of generated crops beside real ones.
 """
 
@@ -21,8 +22,9 @@ from gpurecon.scenes.neurons.bodies import Body
 from gpurecon.scenes.neurons.trees import grow_neurons
 from gpurecon.structures.forest import Forest
 
-# How often each kind of specimen is drawn, and how often with each kind of detector.
+# How often each kind of specimen is drawn. `_POPULATIONS`, below, says what each is.
 KINDS = {"culture": 0.33, "mesh": 0.17, "flat": 0.25, "projected": 0.22, "empty": 0.03}
+# For each kind of specimen, the weights of the kinds of detector.
 _DETECTORS = {
     "culture": {"faint": 0.45, "clear": 0.43, "black": 0.12},
     "mesh": {"faint": 0.3, "clear": 0.6, "black": 0.1},
@@ -30,12 +32,18 @@ _DETECTORS = {
     "projected": {"faint": 0.15, "clear": 0.5, "black": 0.35},
     "empty": {"faint": 0.5, "clear": 0.5},
 }
-_FLAT = 1e-3  # a neurite's slope on a coverslip; 0 would leave some directions undefined
+# The slope of neurites on a coverslip, and the flatness that projects trees into one plane.
+# 0 would leave some directions undefined.
+_FLAT = 1e-3
 
 
 @dataclass(frozen=True)
 class PlaneSetup:
-    """A specimen and its microscope. Only ``kept_px`` around the neurons is not cut away."""
+    """A specimen and its microscope.
+
+    If ``kept_px`` is finite, the image is set to zero further than that from the neurons, as after
+    segmentation by another program.
+    """
 
     populations: tuple[Anatomy, ...]
     substrate: Substrate
@@ -45,40 +53,49 @@ class PlaneSetup:
 
     @classmethod
     def random(cls, rng: np.random.Generator, kind: str | None = None) -> PlaneSetup:
-        """Of one of the `KINDS`."""
+        """Draw a specimen of one of the `KINDS`, and a microscope that can show it."""
         kind = kind or pick(rng, KINDS)
         populations = _POPULATIONS[kind](rng)
-        substrate = Substrate.random(rng, kind in ("culture", "mesh"))
+        substrate = Substrate.random(rng, is_culture=kind in ("culture", "mesh"))
         brightest = 6 * max((p.brightness for p in populations), default=1)
         detector = Detector.random(rng, pick(rng, _DETECTORS[kind]), brightest)
         detector = replace(detector, flicker=0.0, hot_pixels=5 * detector.hot_pixels)
-        if kind in ("flat", "projected") and chance(rng, 0.45):  # set for the thinnest branches
-            white = max(log_uniform(rng, 0.6, 3), 12 / detector.contrast)
-            detector = replace(detector, saturation=white)
-        if kind == "culture" and detector.contrast < 12 and chance(rng, 0.6):
+        if kind in ("flat", "projected") and chance(rng, 0.45):  # exposed for the thinnest branches
+            saturation = max(log_uniform(rng, 0.6, 3), 12 / detector.contrast)
+            detector = replace(detector, saturation=saturation)
+        if kind == "culture" and detector.contrast < 12 and chance(rng, 0.6):  # few photons
             background = rng.uniform(0.5, 2.5) / detector.contrast
             detector = replace(detector, background=background, shot_share=1.0, counts_photons=True)
-        # The contrast is that against the noise of the tissue's glow too.
+
+        # The tissue's glow adds shot noise. The contrast rises by as much, so that the neurites
+        # keep the signal-to-noise ratio that was drawn.
         glow = substrate.clouds + 0.5 * (substrate.patches + substrate.glia)
-        more_noise = np.sqrt(1 + detector.shot_share * glow / detector.background)
-        detector = replace(detector, contrast=detector.contrast * more_noise)
-        # What lies under the noise, the black level or the texture is nothing that one could trace.
+        noise_gain = np.sqrt(1 + detector.shot_share * glow / detector.background)
+        detector = replace(detector, contrast=detector.contrast * noise_gain)
+        # Nobody could trace a neurite that is fainter than the noise, black level or texture.
         dimmest = max(
-            1.4 * more_noise / detector.contrast, 2 * detector.black_level, 2 * substrate.texture
+            1.4 * noise_gain / detector.contrast,
+            2 * detector.black_level,
+            2 * substrate.texture,
+            3 * detector.mottle,
         )
-        dimmest = max(dimmest, 3 * detector.mottle)
+        optics = _random_optics(rng)
+        is_cut_out = chance(rng, 0.35 if kind == "projected" else 0.03)
         return cls(
             tuple(replace(population, dimmest=dimmest) for population in populations),
             substrate,
-            _optics(rng),
+            optics,
             detector,
-            rng.uniform(6, 40) if chance(rng, 0.35 if kind == "projected" else 0.03) else np.inf,
+            kept_px=rng.uniform(6, 40) if is_cut_out else np.inf,
         )
 
 
 @dataclass(frozen=True)
 class PlaneScene:
-    """A float32 (1, y, x) image and its neurons' ``mask``. The trees reach a little way past it."""
+    """A float32 (1, y, x) image and its neurons, whose trees reach a little way past its edges.
+
+    ``mask`` has the image's shape, and holds the share of each pixel that the neurons cover.
+    """
 
     setup: PlaneSetup
     image: np.ndarray
@@ -88,39 +105,49 @@ class PlaneScene:
 
     @classmethod
     def draw(cls, setup: PlaneSetup, shape: Sequence[int], rng: np.random.Generator) -> PlaneScene:
+        """Grow the neurons of ``setup`` in a plane of (y, x) ``shape``, paint and image them."""
         plate = Plate(shape, setup.optics.blur_vox[1], rng)
         grown = [grow_neurons(kind, (1, *shape), _FLAT, rng) for kind in setup.populations]
         for neurons in grown:
             plate.add_neurons(neurons)
         setup.substrate.add_to(plate)
-        light = render(plate.values[None], setup.optics, rng)
+        intensity = render(plate.values[None], setup.optics, rng)
+
         # Nobody sets the gain so high that the space between the neurites saturates.
-        between = float(np.quantile(np.where(plate.mask > 0, 0, light[0])[::3, ::3], 0.9))
-        detector = replace(setup.detector, saturation=max(setup.detector.saturation, 2.5 * between))
-        image = record(light, detector, rng)
+        without_neurons = np.where(plate.mask > 0, 0, intensity[0])
+        between_neurites = float(np.quantile(without_neurons[::3, ::3], 0.9))
+        saturation = max(setup.detector.saturation, 2.5 * between_neurites)
+        detector = replace(setup.detector, saturation=saturation)
+        image = record(intensity, detector, rng)
         if np.isfinite(setup.kept_px) and plate.mask.any():
-            image *= _around(plate.mask > 0.5, setup.kept_px, int(rng.integers(1, 7)))
+            image *= _blocky_dilation(plate.mask > 0.5, setup.kept_px, int(rng.integers(1, 7)))
+
         forest = replace(Forest.concatenate([neurons.forest for neurons in grown]), units="voxel")
         somas = [soma for neurons in grown for soma in neurons.somas]
         return cls(replace(setup, detector=detector), image, plate.mask[None], forest, somas)
 
 
-def _around(mask: np.ndarray, reach: float, step: int) -> np.ndarray:
-    """As a program cuts it out, in squares of ``step`` pixels."""
-    near = ndimage.maximum_filter(mask, 2 * int(reach) + 1)[::step, ::step]
-    return near.repeat(step, 0).repeat(step, 1)[: mask.shape[0], : mask.shape[1]]
+def _blocky_dilation(mask: np.ndarray, reach: float, step: int) -> np.ndarray:
+    """Return a (y, x) mask dilated by ``reach`` pixels, in squares of ``step`` pixels a side."""
+    squares = ndimage.maximum_filter(mask, 2 * int(reach) + 1)[::step, ::step]
+    return squares.repeat(step, 0).repeat(step, 1)[: mask.shape[0], : mask.shape[1]]
 
 
-def _optics(rng: np.random.Generator) -> Optics:
-    blur, halos = log_uniform(rng, 0.35, 1.6), []
-    for odds, widths, shares in ((0.5, (2, 6), (0.1, 0.8)), (0.25, (8, 30), (0.1, 1.2))):
-        if chance(rng, odds):
-            wide = log_uniform(rng, *widths)
-            halos.append(Halo(log_uniform(rng, *shares), (1, wide, wide)))
+def _random_optics(rng: np.random.Generator) -> Optics:
+    """Draw a blur within the plane, with up to two halos."""
+    blur = log_uniform(rng, 0.35, 1.6)
+    halos = []
+    if chance(rng, 0.5):  # a narrow halo
+        width = log_uniform(rng, 2, 6)
+        halos.append(Halo(log_uniform(rng, 0.1, 0.8), (1, width, width)))
+    if chance(rng, 0.25):  # a wide one
+        width = log_uniform(rng, 8, 30)
+        halos.append(Halo(log_uniform(rng, 0.1, 1.2), (1, width, width)))
     return Optics((1, blur, blur * rng.uniform(0.9, 1.1)), tuple(halos))
 
 
 def _fibres(rng: np.random.Generator, most_cable: float) -> Anatomy:
+    """Draw axons on a coverslip, with fewer kinks and forks than they have in tissue."""
     axons = anatomy.axons(rng, log_uniform(rng, 3e-3, most_cable))
     return replace(
         axons,
@@ -137,6 +164,7 @@ def _fibres(rng: np.random.Generator, most_cable: float) -> Anatomy:
 
 
 def _culture(rng: np.random.Generator) -> list[Anatomy]:
+    """Draw cultured neurons with their dendrites, often among a mesh of axons."""
     cells = anatomy.cells(rng)
     soma_radius = log_uniform(rng, 6, 42)
     radius = float(np.clip(soma_radius / log_uniform(rng, 10, 30), 0.45, 2.2))
@@ -160,7 +188,7 @@ def _culture(rng: np.random.Generator) -> list[Anatomy]:
         soma_glow=log_uniform(rng, 0.4, 2.5),
         most_stems=int(rng.choice([2, 4, 7, 9])),
     )
-    if chance(rng, 0.15):  # between the cells
+    if chance(rng, 0.15):  # a view between the somas
         cells = replace(cells, somas=0)
     if not chance(rng, 0.6):
         return [cells]
@@ -168,9 +196,10 @@ def _culture(rng: np.random.Generator) -> list[Anatomy]:
 
 
 def _flat(rng: np.random.Generator) -> list[Anatomy]:
-    """Sensory and retinal neurons, whose many fine branches lie in one layer."""
+    """Draw a sensory or retinal neuron, whose many fine branches lie in one layer."""
     cells = anatomy.cells(rng)
-    radius, spacing = log_uniform(rng, 0.4, 1.6), log_uniform(rng, 10, 90)
+    radius = log_uniform(rng, 0.4, 1.6)
+    spacing = log_uniform(rng, 10, 90)
     soma_radius = log_uniform(rng, 4, 22)
     cells = replace(
         cells,
@@ -194,12 +223,13 @@ def _flat(rng: np.random.Generator) -> list[Anatomy]:
 
 
 def _projected(rng: np.random.Generator) -> list[Anatomy]:
-    """Whole neurons of a stack: arbors on their stalks, and cells with spiny dendrites."""
+    """Draw the projection of a stack: cells with spiny dendrites, or arbors on their stalks."""
     if chance(rng, 0.35):
         cells = anatomy.cells(rng)
         cable = log_uniform(rng, 0.01, 0.06) / max(cells.radius, 1)
         return [replace(cells, cable_per_voxel=cable, somas=cells.somas * chance(rng, 0.7))]
-    arbors, radius = anatomy.arbors(rng), log_uniform(rng, 0.4, 1.6)
+    arbors = anatomy.arbors(rng)
+    radius = log_uniform(rng, 0.4, 1.6)
     arbors = replace(
         arbors,
         slope=rng.uniform(0.3, 1),
@@ -216,6 +246,7 @@ def _projected(rng: np.random.Generator) -> list[Anatomy]:
     return [arbors]
 
 
+# For each kind of specimen, the function that draws its populations of neurites.
 _POPULATIONS = {
     "culture": _culture,
     "mesh": lambda rng: [_fibres(rng, 0.1)],

@@ -1,0 +1,13 @@
+"""Generated stacks of neurons in tissue.
+
+A `Setup` (specimen and microscope) and a shape go in. An image comes out, with its true tracing
+and somas. `scene.py` shows the whole route. Its steps are, in order:
+
+- `anatomy.py`: the parameters of each kind of neurite.
+- `trees.py` and `bodies.py`: grow the trees, and shape their somas.
+- `dye.py`: paint them into a block.
+- `clutter.py`: add specks, other cells and vessels.
+
+Lengths are in pixels, which are a voxel's sides in the image plane. ``flatness`` is that side over
+the voxel's depth, so ``to_voxels = (flatness, 1, 1)`` turns an offset in pixels into voxels.
+"""

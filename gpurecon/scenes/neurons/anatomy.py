@@ -14,51 +14,64 @@ from gpurecon.scenes.draws import chance, log_uniform
 
 @dataclass(frozen=True)
 class Anatomy:
-    """One population of neurites. Lengths are in voxels of the image plane."""
+    """The parameters of one population of neurites.
 
-    cable_per_voxel: float = 1e-3
+    Lengths are in pixels, and brightness is in units of a typical neurite's peak. A spacing is a
+    mean distance along a neurite. "Log SD" is the standard deviation of a value's logarithm.
+    """
+
+    # Amount and thickness
+    cable_per_voxel: float = 1e-3  # the length of neurite in each voxel of the block
     radius: float = 0.7  # of a typical thin neurite
-    radius_spread: float = 0.2  # between trees, on a log scale
-    trunk_radius: float = 0.0  # the thickest that a tree may start
+    radius_spread: float = 0.2  # log SD of that radius between trees
+    trunk_radius: float = 0.0  # the largest radius with which a tree may start
     taper_length: float = 100.0  # over which a trunk's excess radius falls by a factor of e
-    roughness: float = 0.15  # of the radius along a neurite, on a log scale
+    roughness: float = 0.15  # log SD of the radius along a neurite
+
+    # Course
     slope: float = 1.0  # scales the z of every direction; near 0, the neurites lie in one layer
-    curl: float = 0.04  # lasting change of direction a step
-    wiggle: float = 0.1  # passing change of direction
+    curl: float = 0.04  # SD of the change of direction in each step, which accumulates
+    wiggle: float = 0.1  # SD of a deviation from that direction, which does not accumulate
     kink_spacing: float = np.inf  # between sharp turns
-    winding_spread: float = 0.0  # of curl, wiggle and kinks between neurites, on a log scale
-    tract_share: float = 0.0  # of the trees, which follow one common direction
-    entering_share: float = 0.85  # of the trees, which come from outside the block
+    winding_spread: float = 0.0  # log SD between neurites of a factor on curl, wiggle and kinks
+    tract_share: float = 0.0  # the share of trees that follow one common direction
+    entering_share: float = 0.85  # the share of trees that come from outside the block
+
+    # Branches and neighbours
     fork_spacing: float = 250.0
-    widest_fork: float = 1.7  # radians
+    widest_fork: float = 1.7  # the largest angle between a branch and its parent, in radians
     acute_forks: float = 0.0  # the share of forks whose branches run side by side at first
     twin_forks: float = 0.0  # the share of forks that have another right beside them
-    branch_length: float = 150.0
-    companions: float = 0.1  # chance that a neurite has others running beside it
-    bundle: int = 1  # the most such companions
+    branch_length: float = 150.0  # the mean length of a side branch
+    companions: float = 0.1  # the probability that other neurites run beside a neurite
+    bundle: int = 1  # the largest number of such companions
+
+    # Labelling
     brightness: float = 1.0
-    brightness_spread: float = 0.3  # between trees, on a log scale
-    branch_change: float = 1.0  # scales how far a branch's brightness is from its parent's
-    dimmest: float = 0.0  # no branch is fainter
-    filling: float = 0.0  # 1: a thicker neurite is brighter, as its dye is; 0: all are alike
-    hollowness: float = 0.0  # 1: only the membrane is labelled
-    beading: float = 0.3  # of the brightness along a neurite, on a log scale
+    brightness_spread: float = 0.3  # log SD of the brightness between trees
+    branch_change: float = 1.0  # scales the log ratio of a branch's brightness to its parent's
+    dimmest: float = 0.0  # the least brightness of a tree or a branch
+    filling: float = 0.0  # 1: dye fills the volume, so thicker is brighter; 0: all peak alike
+    hollowness: float = 0.0  # 1: only the membrane is labelled; 0: the whole volume is
+    beading: float = 0.3  # log SD of the brightness along a neurite
     bouton_spacing: float = 200.0
-    shaft_share: float = 1.0  # brightness between the boutons; near 0 the axon breaks into beads
-    gap_spacing: float = 1e4
-    spines_per_voxel: float = 0.0  # along a neurite
+    shaft_share: float = 1.0  # relative brightness between boutons; near 0 only beads are left
+    gap_spacing: float = 1e4  # between short stretches with hardly any dye
+
+    # Spines and somas
+    spines_per_voxel: float = 0.0  # the number of spines on each pixel of a neurite's length
     spine_length: float = 3.0
-    somas: int = 0  # if any, all trees grow from them
+    somas: int = 0  # how many to place; if there are any, all trees grow from them
     soma_radius: float = 10.0
-    soma_glow: float = 1.0  # its dye's concentration, over that of its neurites
-    most_stems: int = 9
+    soma_glow: float = 1.0  # a soma's concentration of dye over that of its neurites
+    most_stems: int = 9  # the largest number of neurites that leave a soma
     soma_skew: tuple[float, float] = (0.0, 0.0)  # how far each plane shifts a soma in y and x
 
 
 def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:
-    """Long fibres of many neurons, from lone ones to meshes and bundles."""
-    thick = chance(rng, 0.1)
-    radius = log_uniform(rng, 1.2, 3.0) if thick else log_uniform(rng, 0.3, 1.2)
+    """Draw long fibres of many neurons, from lone ones to meshes and bundles."""
+    is_thick = chance(rng, 0.1)
+    radius = log_uniform(rng, 1.2, 3.0) if is_thick else log_uniform(rng, 0.3, 1.2)
     anatomy = Anatomy(
         cable_per_voxel=cable_per_voxel / max(radius, 1) ** 1.5,
         radius=radius,
@@ -84,7 +97,7 @@ def axons(rng: np.random.Generator, cable_per_voxel: float) -> Anatomy:
 
 
 def arbors(rng: np.random.Generator) -> Anatomy:
-    """The bushy terminal arbors of a few neurons, as in a fly's brain."""
+    """Draw the bushy terminal arbors of a few neurons, as in a fly's brain."""
     radius = log_uniform(rng, 1.1, 3.0) if chance(rng, 0.55) else log_uniform(rng, 0.4, 1.1)
     anatomy = Anatomy(
         cable_per_voxel=log_uniform(rng, 5e-4, 3.5e-3) / max(radius / 1.2, 1),
@@ -110,7 +123,7 @@ def arbors(rng: np.random.Generator) -> Anatomy:
 
 
 def dendrites(rng: np.random.Generator) -> Anatomy:
-    """Tapering dendrites, spiny or smooth, whose somas lie outside the block."""
+    """Draw tapering dendrites, spiny or smooth, whose somas lie outside the block."""
     radius = log_uniform(rng, 0.45, 2.0)
     return Anatomy(
         cable_per_voxel=log_uniform(rng, 5e-4, 2.8e-3) / max(radius, 1),
@@ -139,7 +152,7 @@ def dendrites(rng: np.random.Generator) -> Anatomy:
 
 
 def trunks(rng: np.random.Generator) -> Anatomy:
-    """The long, thick dendrites of large neurons, with much thinner side branches."""
+    """Draw the long, thick dendrites of large neurons, with much thinner side branches."""
     anatomy = dendrites(rng)
     return replace(
         anatomy,
@@ -155,7 +168,7 @@ def trunks(rng: np.random.Generator) -> Anatomy:
 
 
 def cells(rng: np.random.Generator) -> Anatomy:
-    """Somas with their dendrites."""
+    """Draw one to three somas with their dendrites."""
     anatomy = dendrites(rng)
     soma_radius = float(np.clip(anatomy.radius * log_uniform(rng, 5, 22), 4, 30))
     somas = 1 if soma_radius > 13 else int(rng.choice([1, 1, 2, 3]))
@@ -174,8 +187,9 @@ def cells(rng: np.random.Generator) -> Anatomy:
 
 
 def giants(rng: np.random.Generator) -> Anatomy:
-    """One large soma, whose thickest trunk is nearly half as wide, as a pyramidal cell's is."""
-    anatomy, soma_radius = cells(rng), rng.uniform(14, 30)
+    """Draw one large soma with a trunk up to half as wide, as a pyramidal cell has."""
+    anatomy = cells(rng)
+    soma_radius = rng.uniform(14, 30)
     return replace(
         anatomy,
         trunk_radius=soma_radius * rng.uniform(0.3, 0.52),
@@ -190,7 +204,7 @@ def giants(rng: np.random.Generator) -> Anatomy:
 
 
 def vessels(rng: np.random.Generator) -> Anatomy:
-    """Wide, smooth tubes of one calibre, which glow faintly."""
+    """Draw blood vessels: wide, smooth and faint tubes that do not taper."""
     return Anatomy(
         cable_per_voxel=log_uniform(rng, 1e-4, 4e-4),
         radius=log_uniform(rng, 2.5, 8),
@@ -208,7 +222,10 @@ def vessels(rng: np.random.Generator) -> Anatomy:
 
 
 def _irregular(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
-    """Matched to traced fMOST axons, which turn by over 80° at one node in a hundred."""
+    """Return ``anatomy`` with kinks, uneven winding and unusual forks.
+
+    These were matched to traced fMOST axons, which turn by over 80° at one node in a hundred.
+    """
     return replace(
         anatomy,
         wiggle=anatomy.wiggle * rng.uniform(0.4, 1),
@@ -221,7 +238,7 @@ def _irregular(anatomy: Anatomy, rng: np.random.Generator) -> Anatomy:
 
 
 def beaded(anatomy: Anatomy, rng: np.random.Generator, most_cable: float = 2.5e-3) -> Anatomy:
-    """Broken into beads, and sparse enough for their rows to be told apart."""
+    """Return ``anatomy`` broken into beads, and sparse enough to tell their rows apart."""
     return replace(
         anatomy,
         cable_per_voxel=min(anatomy.cable_per_voxel, most_cable),

@@ -14,24 +14,29 @@ from gpurecon.scenes.draws import chance, directions, log_uniform, pick, smooth_
 from gpurecon.structures.curves import unit
 
 STEP_UM = 0.06  # between the points of a tube
-_REACH_UM = 2.5  # how far past a block things grow, so that their spines and light come in
+_MARGIN_UM = 2.5  # tubes grow this far past a block, so that their spines and blur reach into it
+_KIND_WEIGHTS = {"mushroom": 3.0, "thin": 4.0, "stubby": 2.0, "filopodium": 1.0}
 
 
 @dataclass(frozen=True)
 class Tube:
-    """(n, 3) ``points`` that are `STEP_UM` apart, and their (n,) ``radii``."""
+    """A centreline of (n, 3) ``points`` that are `STEP_UM` apart, with their (n,) ``radii``."""
 
     points: np.ndarray
     radii: np.ndarray
 
     @property
     def tangents(self) -> np.ndarray:
+        """The (n, 3) unit directions of the centreline."""
         return unit(np.gradient(self.points, axis=0))
 
 
 @dataclass(frozen=True)
 class Spine:
-    """A neck that starts on the surface of the dendrite in row ``shaft``, and ends at a head."""
+    """A spine, whose neck runs from a dendrite's surface to ``head``, the head's (3,) centre.
+
+    ``shaft`` is that dendrite's index in the list of shafts.
+    """
 
     neck: Tube
     head: np.ndarray
@@ -40,107 +45,139 @@ class Spine:
 
 
 def grow_shafts(extent: np.ndarray, count: int, rng: np.random.Generator) -> list[Tube]:
-    """Dendrites through a block, mostly near the image plane. Some fork, and some end."""
-    shafts, radius = [], log_uniform(rng, 0.2, 0.55) if chance(rng, 0.86) else rng.uniform(0.6, 1.4)
+    """Grow ``count`` dendrites through a block of (3,) ``extent``, mostly near the image plane.
+
+    Some end within the block. Some fork, and the branch is then one more tube in the list.
+    """
+    shafts = []
+    radius = log_uniform(rng, 0.2, 0.55) if chance(rng, 0.86) else rng.uniform(0.6, 1.4)
     for _ in range(count):
         heading = unit(directions(rng) * (0.35 if chance(rng, 0.85) else 1.5, 1, 1))
         middle = rng.uniform(0.15, 0.85, 3) * extent
-        back, ahead = (_walk(middle, way * heading, extent, 0.9, rng) for way in (-1, 1))
-        if chance(rng, 0.15):
+        back = _winding_path(middle, -heading, extent, 0.9, rng)
+        ahead = _winding_path(middle, heading, extent, 0.9, rng)
+        if chance(rng, 0.15):  # it ends early
             ahead = ahead[: rng.integers(2, len(ahead))]
-        shafts.append(
-            _tube(np.vstack([back[::-1], middle, ahead]), radius, rng.uniform(0.02, 0.2), rng)
-        )
-        if chance(rng, 0.25):
-            turn = unit(np.cross(heading, directions(rng) * (1, 0.3, 0.3)))
-            branch = _walk(middle, unit(heading + rng.uniform(0.5, 3) * turn), extent, 0.9, rng)
-            shafts.append(_tube(branch, max(radius * rng.uniform(0.5, 1), 0.2), 0.1, rng))
-        radius = float(np.clip(radius * rng.lognormal(-0.1, 0.3), 0.22, 1))
+        points = np.vstack([back[::-1], middle, ahead])
+        shafts.append(_rough_tube(points, radius, rng.uniform(0.02, 0.2), rng))
+        if chance(rng, 0.25):  # it forks
+            side = unit(np.cross(heading, directions(rng) * (1, 0.3, 0.3)))
+            branch_heading = unit(heading + rng.uniform(0.5, 3) * side)
+            branch = _winding_path(middle, branch_heading, extent, 0.9, rng)
+            shafts.append(_rough_tube(branch, max(radius * rng.uniform(0.5, 1), 0.2), 0.1, rng))
+        radius = float(np.clip(radius * rng.lognormal(-0.1, 0.3), 0.22, 1))  # of the next one
     return shafts
 
 
-def grow_axon(extent: np.ndarray, near: np.ndarray, rng: np.random.Generator) -> Tube:
-    """A thin, beaded fibre through the point ``near``."""
+def grow_axon(extent: np.ndarray, through: np.ndarray, rng: np.random.Generator) -> Tube:
+    """Grow a thin fibre with boutons, which crosses the block through the point ``through``."""
     heading = unit(directions(rng) * (0.6, 1, 1))
-    back, ahead = (_walk(near, way * heading, extent, 1.5, rng) for way in (-1, 1))
-    axon = _tube(np.vstack([back[::-1], near, ahead]), log_uniform(rng, 0.05, 0.17), 0.25, rng)
-    along, radii = np.arange(len(axon.radii)) * STEP_UM, axon.radii
-    for place in rng.uniform(0, along[-1], rng.poisson(along[-1] / rng.uniform(3, 10))):
-        bouton = rng.uniform(0.18, 0.5)
-        radii = np.maximum(radii, bouton * np.exp(-0.5 * ((along - place) / bouton) ** 2))
-    return Tube(axon.points, radii)
+    back = _winding_path(through, -heading, extent, 1.5, rng)
+    ahead = _winding_path(through, heading, extent, 1.5, rng)
+    points = np.vstack([back[::-1], through, ahead])
+    radii = _rough_tube(points, log_uniform(rng, 0.05, 0.17), 0.25, rng).radii
+    arc = np.arange(len(radii)) * STEP_UM
+    bouton_count = rng.poisson(arc[-1] / rng.uniform(3, 10))
+    for position in rng.uniform(0, arc[-1], bouton_count):
+        radius = rng.uniform(0.18, 0.5)
+        radii = np.maximum(radii, radius * np.exp(-0.5 * ((arc - position) / radius) ** 2))
+    return Tube(points, radii)
 
 
 def grow_spines(shafts: list[Tube], rng: np.random.Generator) -> list[Spine]:
-    """Mushroom, thin and stubby spines, and filopodia. No head lies in another, or in a shaft."""
+    """Grow mushroom, thin and stubby spines and filopodia on the shafts.
+
+    A spine is dropped if its head's centre lies in a shaft, or if it touches an earlier head.
+    """
     if not shafts:
         return []
-    density = log_uniform(rng, 0.45, 3.2) if chance(rng, 0.92) else rng.uniform(0, 0.4)
-    size, reach = rng.lognormal(0.08, 0.17), rng.lognormal(0.25, 0.28)
-    kinds = {"mushroom": 3.0, "thin": 4.0, "stubby": 2.0, "filopodium": 1.0}
-    kinds = {name: share * rng.lognormal(0, 0.6) for name, share in kinds.items()}
-    index, thickness = (
-        KDTree(np.vstack([s.points for s in shafts])),
-        np.hstack([s.radii for s in shafts]),
-    )
-    spines, heads = [], np.zeros((0, 4))
+    per_um = log_uniform(rng, 0.45, 3.2) if chance(rng, 0.92) else rng.uniform(0, 0.4)
+    head_scale = rng.lognormal(0.08, 0.17)
+    neck_scale = rng.lognormal(0.25, 0.28)
+    weights = {kind: weight * rng.lognormal(0, 0.6) for kind, weight in _KIND_WEIGHTS.items()}
+    shaft_points = KDTree(np.vstack([shaft.points for shaft in shafts]))
+    shaft_radii = np.hstack([shaft.radii for shaft in shafts])
+
+    spines = []
+    heads = np.zeros((0, 4))  # z, y, x and radius of those that were kept
     for row, shaft in enumerate(shafts):
         tangents = shaft.tangents
-        for node in np.flatnonzero(rng.random(len(tangents)) < density * STEP_UM):
-            out = unit(np.cross(tangents[node], directions(rng)))
-            foot = shaft.points[node] + 0.92 * shaft.radii[node] * out
-            spine = _spine(pick(rng, kinds), foot, out, size, reach, row, rng)
-            distance, nearest = index.query(spine.head)
-            gaps = np.linalg.norm(heads[:, :3] - spine.head, axis=1) - heads[:, 3]
-            if distance > thickness[nearest] and (gaps > spine.head_radius + 0.08).all():
+        for node in np.flatnonzero(rng.random(len(tangents)) < per_um * STEP_UM):
+            outward = unit(np.cross(tangents[node], directions(rng)))
+            foot = shaft.points[node] + 0.92 * shaft.radii[node] * outward
+            spine = _grow_spine(pick(rng, weights), foot, outward, head_scale, neck_scale, row, rng)
+            distance, nearest = shaft_points.query(spine.head)
+            to_other_heads = np.linalg.norm(heads[:, :3] - spine.head, axis=1) - heads[:, 3]
+            if distance > shaft_radii[nearest] and all(to_other_heads > spine.head_radius + 0.08):
                 spines.append(spine)
                 heads = np.vstack([heads, [*spine.head, spine.head_radius]])
     return spines
 
 
-def _spine(
+def _draw_sizes(kind: str, rng: np.random.Generator) -> tuple[float, float, float]:
+    """Draw a spine's head radius, neck radius and neck length. A stubby one's length is 0."""
+    mushroom = rng.uniform(0.25, 0.5), rng.uniform(0.05, 0.15), rng.uniform(0.1, 1.2)
+    thin = rng.uniform(0.13, 0.27), rng.uniform(0.04, 0.11), rng.uniform(0.2, 1.4)
+    stubby_radius = rng.uniform(0.2, 0.42)
+    stubby = stubby_radius, stubby_radius * rng.uniform(0.6, 1), 0.0
+    filopodium_radius = rng.uniform(0.07, 0.17)
+    filopodium = 1.2 * filopodium_radius, filopodium_radius, rng.uniform(0.7, 2.6)
+    return {"mushroom": mushroom, "thin": thin, "stubby": stubby, "filopodium": filopodium}[kind]
+
+
+def _grow_spine(
     kind: str,
     foot: np.ndarray,
-    out: np.ndarray,
-    size: float,
-    reach: float,
+    outward: np.ndarray,
+    head_scale: float,
+    neck_scale: float,
     shaft: int,
     rng: np.random.Generator,
 ) -> Spine:
-    head, neck, length = {
-        "mushroom": (rng.uniform(0.25, 0.5), rng.uniform(0.05, 0.15), rng.uniform(0.1, 1.2)),
-        "thin": (rng.uniform(0.13, 0.27), rng.uniform(0.04, 0.11), rng.uniform(0.2, 1.4)),
-        "stubby": (stub := rng.uniform(0.2, 0.42), stub * rng.uniform(0.6, 1), 0.0),
-        "filopodium": (1.2 * (tube := rng.uniform(0.07, 0.17)), tube, rng.uniform(0.7, 2.6)),
-    }[kind]
-    head = min(head * size, 0.58)
-    # From the foot to the middle of the head.
-    whole = min(length * reach, 3.2) + head if length else head * rng.uniform(0.4, 1.3)
-    steps = max(round(whole / STEP_UM), 2)
-    bend = rng.normal(0, 0.3, 3) * np.linspace(0, whole, steps)[:, None]
-    points = foot + STEP_UM * unit(out + rng.normal(0, 0.28 if length else 0.1, 3) + bend).cumsum(0)
-    flare = 1 + rng.uniform(0, 0.8 if length else 0.2) * np.exp(-np.arange(steps) * STEP_UM / 0.15)
-    return Spine(Tube(points, neck * flare), points[-1], head, shaft)
+    """Grow one slightly bent spine from ``foot``, roughly along the unit vector ``outward``.
+
+    The two scales multiply the head's radius and the neck's length.
+    """
+    head_radius, neck_radius, neck_length = _draw_sizes(kind, rng)
+    head_radius = min(head_radius * head_scale, 0.58)
+    has_neck = neck_length > 0
+    if has_neck:
+        foot_to_head = min(neck_length * neck_scale, 3.2) + head_radius
+    else:
+        foot_to_head = head_radius * rng.uniform(0.4, 1.3)
+    steps = max(round(foot_to_head / STEP_UM), 2)
+    bend = rng.normal(0, 0.3, 3) * np.linspace(0, foot_to_head, steps)[:, None]
+    tilt = rng.normal(0, 0.28 if has_neck else 0.1, 3)
+    points = foot + STEP_UM * unit(outward + tilt + bend).cumsum(0)
+    near_foot = np.exp(-np.arange(steps) * STEP_UM / 0.15)
+    flare = 1 + rng.uniform(0, 0.8 if has_neck else 0.2) * near_foot
+    return Spine(Tube(points, neck_radius * flare), points[-1], head_radius, shaft)
 
 
-def _walk(
+def _winding_path(
     start: np.ndarray,
     heading: np.ndarray,
     extent: np.ndarray,
     curl: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A winding path, until it is out of a block's reach."""
-    count = int((np.linalg.norm(extent) + 2 * _REACH_UM) / STEP_UM)
-    slow, quick = (smooth_noise(rng, (count + 400, 3), s / STEP_UM)[200:-200] for s in (2.5, 0.5))
-    turns = (rng.uniform(0.05, 0.35) * slow + rng.uniform(0, 0.22) * quick) * (0.7, 1, 1)
-    path = start + STEP_UM * unit(
-        heading + curl * (turns - turns[0] * np.exp(-np.arange(count) / 15)[:, None])
-    ).cumsum(0)
-    is_out = ((path < -_REACH_UM) | (path > extent + _REACH_UM)).any(1)
-    return path[: max(np.r_[is_out, True].argmax(), 3)]
+    """Return (n, 3) points, at least three, that wind from ``start`` out of the block's margin."""
+    count = int((np.linalg.norm(extent) + 2 * _MARGIN_UM) / STEP_UM)
+    # The ends of the noise are cut off, because so wide a filter has long edge effects.
+    slow = smooth_noise(rng, (count + 400, 3), 2.5 / STEP_UM)[200:-200]
+    quick = smooth_noise(rng, (count + 400, 3), 0.5 / STEP_UM)[200:-200]
+    deviation = (rng.uniform(0.05, 0.35) * slow + rng.uniform(0, 0.22) * quick) * (0.7, 1, 1)
+    # It starts at 0, so that the two halves of a tube meet without a kink.
+    deviation = deviation - deviation[0] * np.exp(-np.arange(count) / 15)[:, None]
+    path = start + STEP_UM * unit(heading + curl * deviation).cumsum(0)
+    is_outside = ((path < -_MARGIN_UM) | (path > extent + _MARGIN_UM)).any(1)
+    length = is_outside.argmax() if is_outside.any() else count
+    return path[: max(length, 3)]
 
 
-def _tube(points: np.ndarray, radius: float, roughness: float, rng: np.random.Generator) -> Tube:
+def _rough_tube(
+    points: np.ndarray, radius: float, roughness: float, rng: np.random.Generator
+) -> Tube:
+    """Return a tube whose radius varies smoothly, by ``roughness`` on a log scale."""
     swelling = smooth_noise(rng, (len(points) + 100,), rng.uniform(0.3, 1) / STEP_UM)[50:-50]
     return Tube(points, radius * np.exp(roughness * swelling))
