@@ -14,19 +14,30 @@ from gpurecon.errors import InputError
 from gpurecon.kernels.inputs import as_tensor
 from gpurecon.runtime.devices import halving_on_oom
 
-_SAMPLE = 8192  # points that the restarts run on, at least
-_SAMPLE_A_CLUSTER = 256  # or so many for each cluster
-_SECOND_SAMPLE = 12  # times the first
+# The restarts run on a sample of the larger of these two sizes.
+_MIN_SAMPLE = 8192
+_SAMPLE_PER_CLUSTER = 256
+# With very many points, the best restart is then refined on a sample this many times as large.
+_SECOND_SAMPLE_FACTOR = 12
 _PAIRS_AT_ONCE = 1 << 18  # stays in a CPU's cache
 _PAIRS_AT_ONCE_ON_DEVICE = 1 << 25  # bounds memory
-_MOST_ITERATIONS = 300  # scikit-learn's
-_SAMPLE_TOLERANCE = 1e-5  # the least gain of a step, as a share of the cost
+_MAX_ITERATIONS = 300  # scikit-learn's
+_SAMPLE_TOLERANCE = 1e-5  # stop when a step would lower the cost by less than this share
 _TOLERANCE = 5e-5  # the same, on all points
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """(k, d) ``centres`` and (n,) ``labels`` on the points' device, and the squared error."""
+    """The result of `kmeans`, on the device of the points.
+
+    Attributes
+    ----------
+    centres : (k, d)
+    labels : (n,)
+        The cluster of each point.
+    inertia
+        The sum of the squared distances from the points to their centres.
+    """
 
     centres: torch.Tensor
     labels: torch.Tensor
@@ -38,7 +49,7 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
 
     With many points, the restarts run on a weighted sample that favours far points, so that small
     distant clusters are in it, and only the best is then polished on all points. A cluster that
-    loses all its points starts again at the point that is worst served.
+    loses all its points starts again at the point that is furthest from its centre.
 
     Parameters
     ----------
@@ -49,7 +60,7 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
     restarts
         How many starts to try, all in one batch.
     seed
-        Of the random draws.
+        The seed of the random draws.
 
     Returns
     -------
@@ -67,8 +78,8 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
             f"K-means needs (n, d) points, 1 to n clusters and a restart; got "
             f"{tuple(points.shape)} points, {k} clusters and {restarts} restarts"
         )
-    origin = points[:: len(points) // _SAMPLE + 1].mean(0)
-    # Coordinates in rows, under a row of ones: one product then gives distances, another sums.
+    origin = points[:: len(points) // _MIN_SAMPLE + 1].mean(0)
+    # The centred points, in the layout that `_Points` describes.
     table = points.new_ones((1 + points.shape[1], len(points)), dtype=torch.float32)
     table[1:] = (points - origin).T
     norms = table[1:].square().sum(0)
@@ -76,13 +87,14 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
         raise InputError("the points hold NaN or infinity; drop those rows first")
 
     rng = np.random.default_rng(seed)
-    rows, weights = _sample(norms, max(_SAMPLE, _SAMPLE_A_CLUSTER * k), rng)
+    rows, weights = _importance_sample(norms, max(_MIN_SAMPLE, _SAMPLE_PER_CLUSTER * k), rng)
     sample = _Points(table[:, rows], norms[rows], weights)
-    centres, costs, _ = sample.lloyd(_plus_plus(sample, k, restarts, rng), _SAMPLE_TOLERANCE)
+    centres, costs, _ = sample.lloyd(_kmeans_plus_plus(sample, k, restarts, rng), _SAMPLE_TOLERANCE)
     best = centres[costs.argmin()][None]
-    if len(points) > 4 * _SECOND_SAMPLE * len(rows):  # most steps on all points are spared
-        more, weights = _sample(norms, _SECOND_SAMPLE * len(rows), rng)
-        best = _Points(table[:, more], norms[more], weights).lloyd(best, _SAMPLE_TOLERANCE)[0]
+    if len(points) > 4 * _SECOND_SAMPLE_FACTOR * len(rows):  # saves steps on all points
+        more_rows, weights = _importance_sample(norms, _SECOND_SAMPLE_FACTOR * len(rows), rng)
+        larger_sample = _Points(table[:, more_rows], norms[more_rows], weights)
+        best = larger_sample.lloyd(best, _SAMPLE_TOLERANCE)[0]
     centres, costs, labels = _Points(table, norms, None).lloyd(
         best, _TOLERANCE if len(rows) < len(points) else 0
     )
@@ -93,50 +105,81 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
 
 
 def nearest_centres(points: torch.Tensor, centres: torch.Tensor) -> torch.Tensor:
-    """(n,) the row of ``centres`` nearest to each of (n, d) points."""
+    """Return the (n,) row of the nearest of (k, d) ``centres`` to each of (n, d) points."""
     return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
 
 
-def _sample(
+def _importance_sample(
     norms: torch.Tensor, count: int, rng: np.random.Generator
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Rows, drawn half evenly and half by squared distance from the mean, and their weights."""
+    """Draw ``count`` rows, half uniformly and half in proportion to ``norms``, the squared norms.
+
+    Returns them with the weights that undo this bias. If there are no more points than ``count``,
+    all are returned.
+    """
     if len(norms) <= count:
         return torch.arange(len(norms), device=norms.device), torch.ones_like(norms)
-    chances = norms + norms.mean().clamp(min=1e-30)
-    bounds = chances.cumsum(0, dtype=torch.float64)
+    probabilities = norms + norms.mean().clamp(min=1e-30)
+    cumulative = probabilities.cumsum(0, dtype=torch.float64)
+    # The draws are stratified: one falls in each of `count` equal intervals.
     draws = torch.from_numpy((np.arange(count) + rng.random(count)) / count).to(norms.device)
-    rows = torch.searchsorted(bounds, draws * bounds[-1]).clamp(max=len(norms) - 1)
-    return rows, chances.mean() / chances[rows]
+    rows = torch.searchsorted(cumulative, draws * cumulative[-1]).clamp(max=len(norms) - 1)
+    return rows, probabilities.mean() / probabilities[rows]
 
 
-def _plus_plus(sample: _Points, k: int, restarts: int, rng: np.random.Generator) -> torch.Tensor:
-    """(restarts, k, d): each centre is the best of a few drawn by squared distance."""
+def _kmeans_plus_plus(
+    sample: _Points, k: int, restarts: int, rng: np.random.Generator
+) -> torch.Tensor:
+    """Return (restarts, k, d) initial centres, by greedy k-means++.
+
+    For each centre after the first, a few points are drawn in proportion to their squared distance
+    from the centres so far. The one that lowers the cost most is kept.
+    """
     assert sample.weights is not None
-    points, trials = sample.table[1:].T, 2 + int(math.log(k))
+    points = sample.table[1:].T
+    trials = 2 + int(math.log(k))  # as in scikit-learn
     draws = torch.from_numpy(rng.random((k, restarts, trials))).to(points.device)
-    nearest = points.new_full((restarts, len(points)), 1e30)
-    each, chosen = torch.arange(restarts, device=points.device), []
-    for turn, draw in enumerate(draws):  # each centre depends on all before it
-        chances = sample.weights * (nearest if turn else torch.ones_like(nearest))
-        bounds = chances.cumsum(1, dtype=torch.float64)
-        rows = torch.searchsorted(bounds, draw * bounds[:, -1:]).clamp(max=len(points) - 1)
-        rows = rows if turn else rows[:, :1]
-        distances = (_terms(points[rows]) @ sample.table + sample.norms).clamp(min=0)
+    nearest = points.new_full((restarts, len(points)), 1e30)  # squared distances to a centre
+    restart = torch.arange(restarts, device=points.device)
+    centres = []
+    for number, draw in enumerate(draws):  # each centre depends on all before it
+        is_first = number == 0
+        probabilities = sample.weights * (torch.ones_like(nearest) if is_first else nearest)
+        cumulative = probabilities.cumsum(1, dtype=torch.float64)
+        rows = torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=len(points) - 1)
+        rows = rows[:, :1] if is_first else rows
+        # (restarts, trials, points)
+        distances = (_distance_terms(points[rows]) @ sample.table + sample.norms).clamp(min=0)
         distances = torch.minimum(distances, nearest[:, None])
         best = (distances @ sample.weights).argmin(1)
-        nearest = distances[each, best]
-        chosen.append(points[rows[each, best]])
-    return torch.stack(chosen, 1)
+        nearest = distances[restart, best]
+        centres.append(points[rows[restart, best]])
+    return torch.stack(centres, 1)
 
 
-def _terms(centres: torch.Tensor) -> torch.Tensor:
-    """Times a point's column of the table, its squared distance less its own squared norm."""
+def _distance_terms(centres: torch.Tensor) -> torch.Tensor:
+    """Return (|c|², -2c) for each centre c, as (..., 1 + d).
+
+    Its product with a point's column (1, x) is |x - c|² - |x|².
+    """
     return torch.cat([centres.square().sum(-1, keepdim=True), -2 * centres], -1)
 
 
 @dataclass
 class _Points:
+    """Weighted points, laid out so that each half of a K-means step is one matrix product.
+
+    Attributes
+    ----------
+    table : (1 + d, n)
+        Each point x as a column (1, x). A product with `_distance_terms` gives distances, and one
+        with the assignments gives each cluster's size and sum.
+    norms : (n,)
+        The squared norm of each point.
+    weights : (n,)
+        The weight of each point, or None for 1.
+    """
+
     table: torch.Tensor
     norms: torch.Tensor
     weights: torch.Tensor | None
@@ -144,36 +187,49 @@ class _Points:
     def lloyd(
         self, centres: torch.Tensor, tolerance: float
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Centres, costs and labels of each restart, once no step would gain ``tolerance``."""
+        """Run Lloyd's algorithm from (restarts, k, d) ``centres``.
+
+        It stops when no restart's next step would lower its cost by more than the share
+        ``tolerance``. Returns the centres, the (restarts,) costs and the (restarts, n) labels.
+        """
         pairs = _PAIRS_AT_ONCE if centres.device.type == "cpu" else _PAIRS_AT_ONCE_ON_DEVICE
         step = max(pairs // (len(centres) * centres.shape[1]), 1)
-        for turn in range(_MOST_ITERATIONS):
-            sums, costs, labels, worst = halving_on_oom(partial(self._assign, centres), step)
+        for iteration in range(_MAX_ITERATIONS):
+            sums, costs, labels, furthest = halving_on_oom(partial(self._assign, centres), step)
             mass = sums[:, :, :1]
-            empty = mass == 0
-            first_empty = empty & (empty.cumsum(1) == 1)
-            means = torch.where(empty, centres, (sums[:, :, 1:] / mass).float())
+            is_empty = mass == 0
+            means = torch.where(is_empty, centres, (sums[:, :, 1:] / mass).float())
             gain = (mass * (means - centres).square()).sum((1, 2))
-            settled = (gain <= (tolerance + 1e-12) * costs) & ~(empty.any(1)[:, 0] & (turn < 10))
-            if settled.all() or turn == _MOST_ITERATIONS - 1:  # the one wait
+            # An empty cluster delays convergence only at first, as there may be no way to fill it.
+            is_refilling = is_empty.any(1)[:, 0] & (iteration < 10)
+            has_converged = (gain <= (tolerance + 1e-12) * costs) & ~is_refilling
+            if has_converged.all() or iteration == _MAX_ITERATIONS - 1:  # synchronises
                 break
-            centres = torch.where(first_empty, worst[:, None], means)
+            is_first_empty = is_empty & (is_empty.cumsum(1) == 1)  # one is restarted in each step
+            centres = torch.where(is_first_empty, furthest[:, None], means)
         return centres, costs, labels
 
     def _assign(self, centres: torch.Tensor, step: int) -> tuple[torch.Tensor, ...]:
-        """For each restart: (k, 1 + d) sums, the cost, the labels, and the worst served point."""
-        terms, (restarts, k, _) = _terms(centres), centres.shape
+        """Assign each point to its nearest centre, ``step`` points at a time.
+
+        Returns, for each restart, the clusters' (k, 1 + d) weighted sums of (1, x), the cost, the
+        (n,) labels, and the (d,) point that is furthest from its centre.
+        """
+        restarts, k, _ = centres.shape
+        terms = _distance_terms(centres)
         ranks = torch.arange(k, 0, -1, device=centres.device, dtype=torch.float32)[:, None]
         sums, winners, errors = [], [], []
         for start in range(0, len(self.norms), step):
-            part = self.table[:, start : start + step]
-            distances = terms @ part
+            chunk = self.table[:, start : start + step]
+            distances = terms @ chunk
             least = distances.amin(1, keepdim=True)
-            # Several times faster than argmin across rows; a tie goes to the first centre.
+            # The nearest centre has the highest rank (k - label) among those at the least distance.
+            # This is several times as fast as argmin across rows. A tie goes to the first centre.
             winner = distances.eq_(least).mul_(ranks).amax(1, keepdim=True)
             if self.weights is not None:
-                part = part * self.weights[start : start + step]
-            sums.append(distances.eq_(winner) @ part.T)
+                chunk = chunk * self.weights[start : start + step]
+            one_hot = distances.eq_(winner)  # `distances` was overwritten with ranks above
+            sums.append(one_hot @ chunk.T)
             winners.append(winner[:, 0])
             errors.append(least[:, 0])
         error = (torch.cat(errors, 1) + self.norms).clamp(min=0)

@@ -22,7 +22,7 @@ from gpurecon.runtime.devices import halving_on_oom
 _ROW_WIDTH = 16  # points of one group in a packed row
 _POINTS_AT_ONCE = 1 << 16  # stays in a CPU's cache
 _POINTS_AT_ONCE_ON_DEVICE = 1 << 21  # bounds memory
-_FLAT = 1e-10  # a direction with less than this share of the largest variance has no extent
+_FLAT_SHARE = 1e-10  # a direction with less than this share of the largest variance has no extent
 _MAX_ITERATIONS = 60  # a guard: the tolerance ends the loop
 
 
@@ -45,7 +45,7 @@ class Ellipsoids:
 def enclosing_ellipsoids(
     points: Any, groups: Any, *, flat_radius: float = 0.5, tolerance: float = 1e-3
 ) -> Ellipsoids:
-    """The least ellipsoid around each group of points.
+    """Find the ellipsoid of least volume around each group of points.
 
     Parameters
     ----------
@@ -83,10 +83,12 @@ def enclosing_ellipsoids(
     if not len(points):
         return Ellipsoids(points.new_zeros((0, 3)), points.new_zeros((0, 3, 3)))
     groups, order = groups.sort(stable=True)
-    points, count = points[order], int(groups[-1]) + 1
+    points = points[order]
+    count = int(groups[-1]) + 1
     starts = torch.searchsorted(groups, torch.arange(count + 1, device=groups.device)).cpu()
 
     def solve_in_chunks(step: int) -> Ellipsoids:
+        # Chunks of about `step` points, cut only between groups.
         cuts = torch.searchsorted(starts, torch.arange(0, len(points), step)).tolist()
         bounds = sorted({*cuts, count})
         parts = []
@@ -105,83 +107,98 @@ def enclosing_ellipsoids(
 def _enclose(
     points: torch.Tensor, groups: torch.Tensor, count: int, flat_radius: float, tolerance: float
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Solve in each group's own whitened frame, where any group is well conditioned."""
+    """Return the (count, 3) centres and (count, 3, 3) shapes for one chunk of groups.
+
+    Each group is solved in its own whitened frame, in which it is well conditioned.
+    """
+    # Whiten each group along its principal axes. Flat directions are mapped to 0.
     sizes = group_sums(torch.ones_like(points[:, :1]), groups, count).clamp(min=1)
     means = group_sums(points, groups, count) / sizes
     offsets = points - means[groups]
     variances, axes = eigen(group_sums(outer(offsets), groups, count) / sizes[:, :, None])
     rounding = (1e-14 * means.norm(dim=1, keepdim=True)).square() + 1e-200
-    flat = variances <= _FLAT * variances[:, 2:] + rounding
+    flat = variances <= _FLAT_SHARE * variances[:, 2:] + rounding
     spreads = torch.where(flat, 1.0, variances).sqrt()
     whiten = axes.mT * (~flat / spreads)[:, :, None]
     whitened = (whiten[groups] * offsets[:, None]).sum(2)
 
+    # The optimal weights' mean is the centre, and their inverse covariance is Q, up to a factor.
     moments = _optimal_moments(whitened, groups, flat, tolerance)
-    middles = moments[:, :3, 3] / moments[:, 3:, 3]
-    scatter = moments[:, :3, :3] / moments[:, 3:, 3:] - outer(middles)
+    whitened_centres = moments[:, :3, 3] / moments[:, 3:, 3]
+    scatter = moments[:, :3, :3] / moments[:, 3:, 3:] - outer(whitened_centres)
     factor = inverse_cholesky(scatter) @ whiten
-    centres = means + (axes * (middles * spreads)[:, None]).sum(2)
+    centres = means + (axes * (whitened_centres * spreads)[:, None]).sum(2)
 
+    # Scale each ellipsoid to touch its furthest point, and thicken its flat directions.
     offsets = points - centres[groups]
-    reach = group_maxima((factor[groups] * offsets[:, None]).sum(2).square().sum(1), groups, count)
+    squared_radii = (factor[groups] * offsets[:, None]).sum(2).square().sum(1)
+    furthest = group_maxima(squared_radii, groups, count)
     thickness = axes.mT * (flat.double() / flat_radius)[:, :, None]
-    shapes = factor.mT @ factor / reach.clamp(min=1e-3)[:, None, None] + thickness.mT @ thickness
-    # Cover the points as the caller will test it: with Q itself, rounding and all.
-    reach = group_maxima((shapes[groups] * outer(offsets)).sum((1, 2)), groups, count)
-    return centres, shapes / (reach.clamp(min=1) * (1 + 1e-9))[:, None, None]
+    shapes = factor.mT @ factor / furthest.clamp(min=1e-3)[:, None, None] + thickness.mT @ thickness
+    # Test with Q itself, as a caller will, and enlarge the ellipsoid if rounding left a point out.
+    furthest = group_maxima((shapes[groups] * outer(offsets)).sum((1, 2)), groups, count)
+    return centres, shapes / (furthest.clamp(min=1) * (1 + 1e-9))[:, None, None]
 
 
 def _optimal_moments(
     points: torch.Tensor, groups: torch.Tensor, flat: torch.Tensor, tolerance: float
 ) -> torch.Tensor:
-    """(g, 4, 4) M = Σ d q qᵀ over the lifted points q, at the optimal dual weights d.
+    """Return (g, 4, 4) M = Σ d q qᵀ over the lifted points q, at the optimal dual weights d.
 
-    Eq. 38–40 become qᵀ M⁻¹ q + z = 1 and d z = θ, with θ driven to zero.
+    With slacks z, eq. 38–40 become qᵀ M⁻¹ q + z = 1 and d z = θ, and the barrier θ is driven to 0.
+    ``points`` are (n, 3) and whitened, and (g, 3) ``flat`` marks the directions without extent.
     """
     count = len(flat)
     packing = pack_groups(groups, count, _ROW_WIDTH)
-    group, filled, sizes = packing.group, packing.filled.double(), packing.sizes.clamp(min=1)
+    group = packing.group
+    filled = packing.filled.double()
+    sizes = packing.sizes.clamp(min=1)
+    # (rows, 4, width): the points q = (x, 1).
     lifted = torch.cat([points, torch.ones_like(points[:, :1])], 1)[packing.point].mT.contiguous()
-    # Directions without extent, and groups without points, stand aside behind a unit diagonal.
+    # A 1 on the diagonal keeps M invertible for a flat direction, and for a group without points.
     absent = torch.cat([flat, packing.sizes[:, None] == 0], 1)
-    aside, rank = torch.diag_embed(absent.double()), 4 - absent.sum(1)
+    filler = torch.diag_embed(absent.double())
+    rank = 4 - absent.sum(1)
+    # A symmetric 4 × 4 matrix is kept as its 10 upper elements. Weighting those off the diagonal
+    # by √2 preserves inner products.
     first, second = torch.triu_indices(4, 4, device=points.device)
     upper = 4 * first + second
-    doubled = (1 + (first != second).double()).sqrt()[:, None]
+    symmetry_weights = (1 + (first != second).double()).sqrt()[:, None]
 
-    def total(values: torch.Tensor) -> torch.Tensor:
+    def sum_by_group(values: torch.Tensor) -> torch.Tensor:
         return group_sums(values, group, count)
 
     duals = (4.0 / sizes.double())[group, None].expand_as(filled)
     slacks = torch.full_like(duals, 0.5)
     for _ in range(_MAX_ITERATIONS):
         weights = duals * filled
-        moments = total((lifted * weights[:, None]) @ lifted.mT) + aside
+        moments = sum_by_group((lifted * weights[:, None]) @ lifted.mT) + filler
         whitened = inverse_cholesky(moments)[group] @ lifted
         products = (whitened[:, :, None] * whitened[:, None]).flatten(1, 2)
-        products = products.index_select(1, upper).mul_(doubled)
-        reach = whitened.square().sum(1)
+        products = products.index_select(1, upper).mul_(symmetry_weights)
+        squared_radii = whitened.square().sum(1)
 
         # Khachiyan's bound on how far the volume is above the least.
-        farthest = group_maxima(reach.amax(1), group, count) * total(weights.sum(1))
-        excess = ((farthest - 1) / (rank - 1).clamp(min=1)).clamp(min=1) ** 1.5 - 1
+        furthest = group_maxima(squared_radii.amax(1), group, count) * sum_by_group(weights.sum(1))
+        excess = ((furthest - 1) / (rank - 1).clamp(min=1)).clamp(min=1) ** 1.5 - 1
         unsolved = excess > tolerance
-        if not unsolved.any():  # the one wait
+        if not unsolved.any():  # synchronises
             break
 
         # Eq. 43–44 by the Woodbury identity: the Jacobian is −productsᵀ products.
-        barrier = (total((weights * slacks).sum(1)) / (10 * sizes))[group, None]
+        barrier = (sum_by_group((weights * slacks).sum(1)) / (10 * sizes))[group, None]
         gain = weights / slacks
-        residual = reach - 1 + barrier / duals
+        residual = squared_radii - 1 + barrier / duals
         scaled = products * gain[:, None]
-        system = total(scaled @ products.mT)
+        system = sum_by_group(scaled @ products.mT)
         factor = torch.linalg.cholesky_ex(system + identity_like(system)).L
-        pull = total((scaled * residual[:, None]).sum(2))[:, :, None]
-        pull = torch.linalg.solve_triangular(factor, pull, upper=False)
-        pull = torch.linalg.solve_triangular(factor.mT, pull, upper=True)
-        dual_step = gain * (residual - (products * pull[group]).sum(1))
+        right_side = sum_by_group((scaled * residual[:, None]).sum(2))[:, :, None]
+        solution = torch.linalg.solve_triangular(factor, right_side, upper=False)
+        solution = torch.linalg.solve_triangular(factor.mT, solution, upper=True)
+        dual_step = gain * (residual - (products * solution[group]).sum(1))
         slack_step = filled * ((barrier - slacks * dual_step) / duals - slacks)
 
+        # Step at most 95% of the way to where a group's first dual or slack would reach 0.
         shrink = torch.maximum(-dual_step / duals, -slack_step / slacks).amax(1)
         length = (0.95 / group_maxima(shrink, group, count)).clamp(max=1) * unsolved
         duals = duals + length[group, None] * dual_step

@@ -1,4 +1,4 @@
-"""Checks at the door of the kernels."""
+"""Converting the kernels' arguments to tensors, and checking them."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from gpurecon.errors import InputError
 
 
 def as_tensor(values: Any, dtype: torch.dtype, like: torch.Tensor | None = None) -> torch.Tensor:
-    """A tensor, array or list as ``dtype``, on the device of ``like`` or else on its own."""
+    """Convert a tensor, array or list to ``dtype``, on the device of ``like`` if given."""
     if not isinstance(values, torch.Tensor):
         array = np.asarray(values)
-        kind = np.float32 if dtype == torch.float32 and array.dtype == np.float32 else np.float64
+        is_single = dtype == torch.float32 and array.dtype == np.float32
+        kind = np.float32 if is_single else np.float64
         values = torch.from_numpy(np.require(array, kind, ["C", "W"]))
     return values.detach().to(values.device if like is None else like.device, dtype)
 
@@ -22,7 +23,7 @@ def as_tensor(values: Any, dtype: torch.dtype, like: torch.Tensor | None = None)
 def as_points(
     values: Any, name: str, dimensions: int | None = None, like: torch.Tensor | None = None
 ) -> torch.Tensor:
-    """Finite (n, d) float64 coordinates."""
+    """Return finite (n, d) float64 coordinates, or raise an `InputError` about ``name``."""
     points = as_tensor(values, torch.float64, like)
     if points.ndim != 2 or dimensions not in (None, points.shape[1]):
         expected = f"(n, {dimensions or 'd'})"
@@ -33,7 +34,7 @@ def as_points(
 
 
 def as_column(values: Any, name: str, dtype: torch.dtype, points: torch.Tensor) -> torch.Tensor:
-    """One value, not negative, for each of ``points``."""
+    """Return one non-negative value for each of ``points``, or raise an `InputError`."""
     column = as_tensor(values, dtype, points)
     if column.shape != points.shape[:1]:
         raise InputError(f"{name} must have shape ({len(points)},), not {tuple(column.shape)}")

@@ -19,7 +19,7 @@ _ROW_WIDTH = 32  # points of one component in a packed row
 _PAIRS_AT_ONCE = 1 << 19  # stays in a CPU's cache
 _PAIRS_AT_ONCE_ON_DEVICE = 1 << 24  # bounds memory
 _SEARCH_EVERY = 4  # iterations between searches for each point's components
-_SPLIT_UNTIL = 3 * _SEARCH_EVERY  # bounds the count of components, and lets the last ones settle
+_SPLIT_UNTIL = 3 * _SEARCH_EVERY  # no splits after this iteration, so the last ones can converge
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def fit_mixture(
     means : (k, d)
         Where the components start, with equal weights.
     covariances : (k, d, d)
-        How they start; the identity by default.
+        The initial covariances; the identity by default.
     point_weights : (n,)
         How much each point counts; 1 by default.
     max_determinant
@@ -103,39 +103,48 @@ def fit_mixture(
     >>> fit_mixture([[0.0], [1.0], [10.0], [11.0]], [[2.0], [8.0]]).labels
     tensor([0, 0, 1, 1])
     """
-    home = points.device if isinstance(points, torch.Tensor) else torch.device("cpu")
+    input_device = points.device if isinstance(points, torch.Tensor) else torch.device("cpu")
 
     def fit_on(device: torch.device) -> Mixture:
-        placed = as_points(points if device == home else points.to(device), "points")
-        starts = as_points(means, "means", placed.shape[1], placed)
-        if not len(placed) or not len(starts) or min(neighbours, max_iterations) < 1:
+        coordinates = as_points(points if device == input_device else points.to(device), "points")
+        starts = as_points(means, "means", coordinates.shape[1], coordinates)
+        if not len(coordinates) or not len(starts) or min(neighbours, max_iterations) < 1:
             raise InputError("a mixture needs at least one point, mean, neighbour and iteration")
-        weights = placed.new_ones(len(placed)) if point_weights is None else point_weights
-        weights = as_column(weights, "point_weights", torch.float64, placed)
-        origin = placed.mean(0)
-        now = _first_components(starts - origin, covariances)
-        rows = _Rows(placed - origin, weights, now.means, neighbours)
+        weights = coordinates.new_ones(len(coordinates)) if point_weights is None else point_weights
+        weights = as_column(weights, "point_weights", torch.float64, coordinates)
+        origin = coordinates.mean(0)  # the fit is done about it, which keeps rounding small
+        current = _initial_components(starts - origin, covariances)
+        packed = _PackedPoints(coordinates - origin, weights, current.means, neighbours)
 
         for iteration in range(1, max_iterations + 1):
-            before, now = now, _maximise(rows.moments(now), now, ridge, max_determinant)
-            stray = torch.zeros_like(now.weights, dtype=torch.bool)
+            previous = current
+            current = _maximise(packed.moments(previous), previous, ridge, max_determinant)
+            # A stray component is one whose mean is off the foreground.
+            is_stray = torch.zeros_like(current.weights, dtype=torch.bool)
             if is_foreground is not None and iteration <= min(_SPLIT_UNTIL, max_iterations - 1):
-                stray = ~is_foreground((now.means + origin).to(home)).to(device) & (now.weights > 0)
-            change, strays = torch.stack([_change(before, now), stray.sum()]).tolist()  # the wait
-            if change < tolerance and not strays:
+                is_inside = is_foreground((current.means + origin).to(input_device)).to(device)
+                is_stray = ~is_inside & (current.weights > 0)
+            progress = torch.stack([_rms_change(previous, current), is_stray.sum()])
+            change, stray_count = progress.tolist()  # synchronises
+            if change < tolerance and not stray_count:
                 break
             if iteration % _SEARCH_EVERY == 0:
                 if is_foreground is not None:
-                    now = _split(now, stray, int(strays))
-                rows.search(now.means)
-        parts = now.means + origin, now.covariances, now.weights, rows.labels(now)
-        centres, spreads, shares, labels = (part.to(home) for part in parts)
-        return Mixture(centres, spreads, shares, labels, iteration)
+                    current = _split(current, is_stray, int(stray_count))
+                packed.find_candidates(current.means)
+        return Mixture(
+            means=(current.means + origin).to(input_device),
+            covariances=current.covariances.to(input_device),
+            weights=current.weights.to(input_device),
+            labels=packed.labels(current).to(input_device),
+            iterations=iteration,
+        )
 
-    return on_cpu_if_full(fit_on, home)
+    return on_cpu_if_full(fit_on, input_device)
 
 
-def _first_components(means: torch.Tensor, covariances: Any) -> _Components:
+def _initial_components(means: torch.Tensor, covariances: Any) -> _Components:
+    """Return components of equal weight at (k, d) ``means``, with checked ``covariances``."""
     count, dimensions = means.shape
     if covariances is None:
         covariances = identity_like(means).repeat(count, 1, 1)
@@ -148,8 +157,8 @@ def _first_components(means: torch.Tensor, covariances: Any) -> _Components:
     return _Components(means, covariances, means.new_full((count,), 1 / count))
 
 
-class _Rows:
-    """Points in rows of close neighbours, each row with one short list of components.
+class _PackedPoints:
+    """The points, packed into rows of close neighbours that share a short list of components.
 
     A log density is linear in a point's terms (1, x, x xᵀ), and the M-step needs only the weighted
     sums of the same terms. So each half of an iteration is one batched matrix product.
@@ -160,32 +169,37 @@ class _Rows:
     ) -> None:
         self.neighbours = neighbours
         self.packing = pack_groups(nearest_sites(points, means, 1)[:, 0], len(means), _ROW_WIDTH)
-        placed, filled = points[self.packing.point], self.packing.filled
+        coordinates = points[self.packing.point]  # (rows, width, d)
+        filled = self.packing.filled
         self.weights = (weights[self.packing.point] * filled)[:, None]
-        self.centres = (placed * filled[:, :, None]).sum(1) / filled.sum(1, keepdim=True)
-        self.upper = tuple(torch.triu_indices(*points.shape[1:] * 2, device=points.device))
-        products = placed[:, :, self.upper[0]] * placed[:, :, self.upper[1]]
-        self.terms = torch.cat([torch.ones_like(placed[:, :, :1]), placed, products], 2)
+        self.centres = (coordinates * filled[:, :, None]).sum(1) / filled.sum(1, keepdim=True)
+        dimensions = points.shape[1]
+        # The indices of the upper triangle, which is all that is kept of the symmetric x xᵀ.
+        self.upper = tuple(torch.triu_indices(dimensions, dimensions, device=points.device))
+        products = coordinates[:, :, self.upper[0]] * coordinates[:, :, self.upper[1]]
+        self.terms = torch.cat([torch.ones_like(coordinates[:, :, :1]), coordinates, products], 2)
         on_cpu = points.device.type == "cpu"
         pairs = _PAIRS_AT_ONCE if on_cpu else _PAIRS_AT_ONCE_ON_DEVICE
         self.step = max(pairs // (_ROW_WIDTH * neighbours), 1)
-        self.search(means)
+        self.find_candidates(means)
 
-    def search(self, means: torch.Tensor) -> None:
+    def find_candidates(self, means: torch.Tensor) -> None:
+        """List, for each row, the components whose means are nearest to the row's centre."""
         self.candidates = nearest_sites(self.centres, means, min(self.neighbours, len(means)))
 
     def moments(self, components: _Components) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """E-step (eq. 8): each component's sums of 1, x and x xᵀ, weighted by responsibility."""
+        """Return each component's sums of 1, x and x xᵀ by responsibility (E-step, eq. 8)."""
         count, dimensions = components.means.shape
 
         def accumulate(step: int) -> torch.Tensor:
             self.step = step
             parts = []
-            for rows, logs in self._log_densities(components):
+            for rows, log_densities in self._log_densities(components):
                 # The floor keeps exp away from subnormal numbers, which are very slow.
-                shares = logs.sub_(logs.amax(1, keepdim=True)).clamp_(min=-80).exp_()
-                shares *= self.weights[rows] / shares.sum(1, keepdim=True)
-                parts.append((shares @ self.terms[rows]).flatten(0, 1))
+                log_densities.sub_(log_densities.amax(1, keepdim=True))
+                responsibilities = log_densities.clamp_(min=-80).exp_()
+                responsibilities *= self.weights[rows] / responsibilities.sum(1, keepdim=True)
+                parts.append((responsibilities @ self.terms[rows]).flatten(0, 1))
             return group_sums(torch.cat(parts), self.candidates.flatten(), count)
 
         sums = halving_on_oom(accumulate, self.step)
@@ -195,17 +209,22 @@ class _Rows:
         return sums[:, 0], sums[:, 1 : 1 + dimensions], second
 
     def labels(self, components: _Components) -> torch.Tensor:
-        best = torch.cat([logs.max(1).indices for _, logs in self._log_densities(components)])
+        """Return the (n,) likeliest component of each point, among the candidates of its row."""
+        best = torch.cat([chunk.max(1).indices for _, chunk in self._log_densities(components)])
         return self.candidates.gather(1, best).flatten()[self.packing.slot]
 
     def _log_densities(self, components: _Components) -> Iterator[tuple[slice, torch.Tensor]]:
-        """Chunks of (rows, candidates, width) weighted log densities, up to a constant."""
+        """Yield slices of rows with their (rows, candidates, width) weighted log densities.
+
+        A constant that is the same for all components is left out.
+        """
         whiten = inverse_cholesky(components.covariances)
         precision = whiten.mT @ whiten
         linear = (precision * components.means[:, None]).sum(2)
         constant = whiten.diagonal(dim1=1, dim2=2).log().sum(1)
         constant += components.weights.clamp(min=1e-300).log()
         constant -= (linear * components.means).sum(1) / 2
+        # -xᵀ P x / 2, over the upper triangle: -1/2 on the diagonal, and -1 for each pair off it.
         quadratic = (precision * (identity_like(precision) / 2 - 1))[:, *self.upper]
         factors = torch.cat([constant[:, None], linear, quadratic], 1)
         for start in range(0, len(self.terms), self.step):
@@ -215,46 +234,53 @@ class _Rows:
 
 def _maximise(
     moments: tuple[torch.Tensor, torch.Tensor, torch.Tensor],
-    before: _Components,
+    previous: _Components,
     ridge: float,
     max_determinant: float | None,
 ) -> _Components:
-    """M-step (eq. 9–11, 16). A component that lost all its points stays where it was."""
+    """Return the components that fit the ``moments`` best (M-step, eq. 9–11 and 16).
+
+    A component that has lost all its points stays where it was, with a weight of 0.
+    """
     mass, first, second = moments
-    alive = mass > 1e-14 * mass.sum()
-    means = torch.where(alive[:, None], first / mass[:, None], before.means)
+    has_points = mass > 1e-14 * mass.sum()
+    means = torch.where(has_points[:, None], first / mass[:, None], previous.means)
     # Far from the origin the subtraction below rounds, by about this much.
     rounding = 1e-14 * means.square().sum(1)[:, None, None]
     covariances = second / mass[:, None, None] - outer(means)
     covariances += rounding.clamp(min=ridge) * identity_like(covariances)
-    covariances = torch.where(alive[:, None, None], covariances, before.covariances)
+    covariances = torch.where(has_points[:, None, None], covariances, previous.covariances)
     if max_determinant is not None:
         roots = torch.linalg.cholesky_ex(covariances).L.diagonal(dim1=1, dim2=2)
         scale = (max_determinant / roots.prod(1).square()).clamp(max=1) ** (1 / means.shape[1])
         covariances = covariances * scale[:, None, None]
-    return _Components(means, covariances, alive * mass / mass.sum())
+    return _Components(means, covariances, has_points * mass / mass.sum())
 
 
-def _change(before: _Components, now: _Components) -> torch.Tensor:
-    size = before.covariances.square().sum((1, 2))
-    moved = (now.means - before.means).square().sum(1) / size.sqrt()
-    reshaped = (now.covariances - before.covariances).square().sum((1, 2)) / size
+def _rms_change(previous: _Components, current: _Components) -> torch.Tensor:
+    """Return the relative change of the means or of the covariances, whichever is larger (eq. 17).
+
+    Each is a root mean square over the components.
+    """
+    size = previous.covariances.square().sum((1, 2))
+    moved = (current.means - previous.means).square().sum(1) / size.sqrt()
+    reshaped = (current.covariances - previous.covariances).square().sum((1, 2)) / size
     return torch.maximum(moved.mean(), reshaped.mean()).sqrt()
 
 
-def _split(components: _Components, stray: torch.Tensor, strays: int) -> _Components:
+def _split(components: _Components, is_stray: torch.Tensor, stray_count: int) -> _Components:
     """Replace each stray component by two, half a deviation to either side (eq. 12–13).
 
     The halves keep the parent's spread between them. Eq. 14–15 would widen each instead, and they
     would slide back together.
     """
     variance, axes = longest_axes(components.covariances)
-    step = axes * (stray * variance.sqrt() / 2)[:, None]
+    step = axes * (is_stray * variance.sqrt() / 2)[:, None]
     covariances = components.covariances - outer(step)
-    weights = components.weights / (1 + stray)
-    twins = (~stray).byte().argsort(stable=True)[:strays]  # nonzero() would wait
+    weights = components.weights / (1 + is_stray)
+    stray_rows = (~is_stray).byte().argsort(stable=True)[:stray_count]  # nonzero() synchronises
     return _Components(
-        torch.cat([components.means + step, (components.means - step)[twins]]),
-        torch.cat([covariances, covariances[twins]]),
-        torch.cat([weights, weights[twins]]),
+        torch.cat([components.means + step, (components.means - step)[stray_rows]]),
+        torch.cat([covariances, covariances[stray_rows]]),
+        torch.cat([weights, weights[stray_rows]]),
     )

@@ -7,14 +7,14 @@ import torch
 
 
 def true_places(mask: torch.Tensor) -> torch.Tensor:
-    """Indices into the flattened ``mask`` at which it is true."""
+    """Return the indices at which the flattened ``mask`` is true, as `numpy.flatnonzero` does."""
     if mask.device.type == "cpu":
         return torch.from_numpy(np.flatnonzero(mask.numpy()))
     return mask.flatten().nonzero()[:, 0]
 
 
 def ascending(values: torch.Tensor) -> torch.Tensor:
-    """The (n,) values, sorted."""
+    """Return the (n,) values in ascending order."""
     if values.device.type == "cpu":
         return torch.from_numpy(np.sort(values.numpy()))
     return values.sort().values
