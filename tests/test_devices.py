@@ -11,7 +11,7 @@ from gpurecon.runtime import devices
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine on which CUDA fails")
 def test_auto_passes_over_a_card_that_does_not_work_and_says_so_once(monkeypatch, caplog):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    devices._working_card.cache_clear()
+    devices._cuda_if_usable.cache_clear()
     assert [devices.resolve_device().type for _ in range(2)] == ["cpu", "cpu"]
     assert caplog.text.count("the CPU is used") == 1
 

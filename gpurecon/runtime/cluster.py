@@ -19,16 +19,16 @@ from gpurecon.runtime.workers import LOCAL_WORKER
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
-_TASKS_A_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
+_TASKS_PER_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
 _CONNECT_SECONDS = 10  # before a scheduler counts as absent
 _ENVIRONMENT_SETTING = "distributed.nanny.pre-spawn-environ"
 # Dask's profiler and its clock would take a tenth of each core.
-_LITTLE_WATCHING = {
+_LOW_OVERHEAD_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
 # A worker's threads take turns, so they share one heap, and keep it from block to block.
-_ALLOCATOR = {
+_ALLOCATOR_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": None,  # Dask's value halves the speed through page faults
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_THRESHOLD_": str(1 << 28),
@@ -38,7 +38,12 @@ _ALLOCATOR = {
 
 @contextmanager
 def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
-    """The user's client, one to the scheduler at that address, a local cluster's, or None."""
+    """Yield the Dask client for a run, or None to work in this process.
+
+    With ``workers``, a local cluster of that many processes is started. If ``client`` is an
+    address, its scheduler is joined. What was opened here is closed on exit. Any other ``client``
+    is yielded as it is.
+    """
     if workers is not None and (client is not None or workers < 1):
         raise SettingsError("`workers` must be at least 1, and cannot go with `client`")
     if workers is None and not isinstance(client, str):
@@ -47,8 +52,8 @@ def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
     from distributed import Client
 
     if workers is not None:
-        with _local_cluster(workers) as cluster, Client(cluster, set_as_default=False) as own:
-            yield own
+        with _local_cluster(workers) as cluster, Client(cluster, set_as_default=False) as local:
+            yield local
         return
     try:
         client = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -62,20 +67,23 @@ def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
 
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[Any]:
+    """Yield a cluster of ``workers`` processes, which share out this process's CPU threads."""
     import dask
     from distributed import LocalCluster
 
     if getattr(multiprocessing.current_process(), "_inheriting", False):
-        os._exit(1)  # a new worker is running a script without a guard; its parent says so
+        # This is a new worker that is importing a script without a __main__ guard. It exits
+        # quietly, and the parent process reports the cause below.
+        os._exit(1)
     threads = max(min(torch.get_num_threads(), os.cpu_count() or 1) // workers, 1)
     environment = {
         **{f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")},
-        **_ALLOCATOR,
+        **_ALLOCATOR_ENVIRONMENT,
         LOCAL_WORKER: "1",
     }
     with (
         _environment_restored(),
-        dask.config.set({_ENVIRONMENT_SETTING: environment, **_LITTLE_WATCHING}),
+        dask.config.set({_ENVIRONMENT_SETTING: environment, **_LOW_OVERHEAD_SETTINGS}),
     ):
         try:
             cluster = LocalCluster(
@@ -98,7 +106,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 
 @contextmanager
 def _environment_restored() -> Iterator[None]:
-    """Dask hands variables to its workers by setting them in this process."""
+    """Restore `os.environ` on exit. Dask passes variables to workers by setting them here."""
     before = dict(os.environ)
     try:
         yield
@@ -111,52 +119,60 @@ def _environment_restored() -> Iterator[None]:
 def run_tasks(
     tasks: Iterable[tuple[Key, Callable[[], Result]]], client: Any, threads: int = 1
 ) -> Iterator[tuple[Key, Result | InputError]]:
-    """Each task's key and result, as they finish. A fault in its input stands for the result.
+    """Run (key, function) ``tasks``, and yield each key with its function's result.
 
-    Without a ``client``, they run on so many ``threads`` of this process.
+    If a task raises `InputError`, or repeatedly kills its worker, an `InputError` is yielded as its
+    result and the others go on. Any other error is raised. ``tasks`` is consumed only as needed.
+
+    With a Dask ``client``, results come in the order that they finish. Without one, the tasks run
+    on ``threads`` threads of this process, and results come in the order given.
     """
     if client is None:
-        yield from (
-            _in_threads(tasks, threads) if threads > 1 else ((k, _attempt(t)) for k, t in tasks)
-        )
+        if threads > 1:
+            yield from _run_in_threads(tasks, threads)
+        else:
+            yield from ((key, _result_or_input_error(task)) for key, task in tasks)
         return
     from distributed import KilledWorker, as_completed
 
-    waiting, running = iter(tasks), as_completed(loop=client.loop)
-    keys: dict[Any, Key] = {}
+    waiting = iter(tasks)
+    running = as_completed(loop=client.loop)
+    keys: dict[Any, Key] = {}  # by future, for the tasks whose results are not yet yielded
 
-    def top_up() -> None:
-        room = _TASKS_A_THREAD * max(sum(client.nthreads().values()), 1) - len(keys)
+    def submit_more() -> None:
+        room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(keys)
         for key, task in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(_attempt, task, pure=False)
+            future = client.submit(_result_or_input_error, task, pure=False)
             keys[future] = key
             running.add(future)
 
-    top_up()
+    submit_more()
     for future in running:
         try:
             result = future.result()
         except KilledWorker:
             result = InputError("it ended several workers; give them more memory")
         key = keys.pop(future)
-        top_up()
+        submit_more()
         yield key, result
 
 
-def _in_threads(
+def _run_in_threads(
     tasks: Iterable[tuple[Key, Callable[[], Result]]], threads: int
 ) -> Iterator[tuple[Key, Result | InputError]]:
+    """Yield the keys and results in order, with at most ``threads`` tasks under way."""
     with ThreadPoolExecutor(threads) as pool:
         running = []
         for key, task in tasks:
-            running.append((key, pool.submit(_attempt, task)))
+            running.append((key, pool.submit(_result_or_input_error, task)))
             if len(running) == threads:
                 first, future = running.pop(0)
                 yield first, future.result()
         yield from ((key, future.result()) for key, future in running)
 
 
-def _attempt(task: Callable[[], Result]) -> Result | InputError:
+def _result_or_input_error(task: Callable[[], Result]) -> Result | InputError:
+    """Run a task, and return its `InputError` instead of raising it."""
     try:
         return task()
     except GpureconError as error:

@@ -1,4 +1,4 @@
-"""Choosing a torch device, moving arrays to it, and living within its memory."""
+"""Choosing a torch device, moving arrays to it, and recovering when its memory runs out."""
 
 from __future__ import annotations
 
@@ -21,16 +21,16 @@ CPU = torch.device("cpu")
 
 logger = logging.getLogger(__name__)
 
-# cuBLAS, cuDNN, cuSOLVER and cuFFT raise a plain RuntimeError.
-_NO_MEMORY = re.compile("ALLOC(ATION)?_FAILED|out of memory")
+# cuBLAS, cuDNN, cuSOLVER and cuFFT report a lack of memory as a plain RuntimeError.
+_OUT_OF_MEMORY_MESSAGE = re.compile("ALLOC(ATION)?_FAILED|out of memory")
 
 
 class _DeviceFullError(DeviceError):
-    pass
+    """Even the smallest piece of work did not fit. `is_out_of_memory` is true for it."""
 
 
 def resolve_device(device: Device = "auto", like: object = None) -> torch.device:
-    """The device to compute on.
+    """Return the device to compute on.
 
     ``"auto"`` is the device of ``like`` if that is a tensor on an accelerator, else CUDA if it
     works, else the CPU. A device that was named and is missing raises `DeviceError`.
@@ -38,7 +38,7 @@ def resolve_device(device: Device = "auto", like: object = None) -> torch.device
     if device == "auto":
         if isinstance(like, torch.Tensor) and like.device.type != "cpu":
             return like.device
-        return _working_card() if torch.cuda.is_available() else torch.device("cpu")
+        return _cuda_if_usable() if torch.cuda.is_available() else torch.device("cpu")
     try:
         # The kernels need float64, and a sum shows that this build has code for the device.
         probe = torch.zeros(1, dtype=torch.float64, device=device) + 1
@@ -51,7 +51,8 @@ def resolve_device(device: Device = "auto", like: object = None) -> torch.device
 
 
 @cache
-def _working_card() -> torch.device:
+def _cuda_if_usable() -> torch.device:
+    """Return CUDA if a test computation works on it. Otherwise warn, once, and return the CPU."""
     try:
         resolve_device("cuda")
     except DeviceError as error:
@@ -62,7 +63,11 @@ def _working_card() -> torch.device:
 
 
 def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
-    """``array`` as float32 on ``device``. Grey values travel in their own 8 or 16 bits."""
+    """Return an array or tensor as float32 on ``device``. It may share the input's memory.
+
+    Unsigned 8-bit and 16-bit arrays are sent to a GPU as they are and converted there, which moves
+    fewer bytes.
+    """
     if isinstance(array, torch.Tensor):
         return array.detach().to(device, torch.float32)
     kind = getattr(array, "dtype", None)
@@ -71,23 +76,31 @@ def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
     array = np.require(array, None, ["C", "W"])
     if kind == np.uint8:
         return torch.from_numpy(array).to(device).float()
+    # torch supports little on uint16, so it is sent as int16, and the remainder undoes the wrap.
     return torch.from_numpy(array.view(np.int16)).to(device).float().remainder_(1 << 16)
 
 
 def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
-    """On the CPU from NumPy, which asks for huge pages. They are several times as fast to fill."""
+    """Return an uninitialised tensor of ``shape``, with the type and device of ``like``.
+
+    On the CPU, float32 memory comes from NumPy, which requests huge pages. Those are several times
+    as fast to fill.
+    """
     if like.device != CPU or like.dtype != torch.float32:
         return like.new_empty(shape)
     return torch.from_numpy(np.empty(shape, np.float32))
 
 
 def placed(array: np.ndarray, device: torch.device) -> Any:
-    """For what has a faster route in NumPy: the array itself on the CPU, or else `float_tensor`."""
+    """Return the array itself for the CPU, or a float32 tensor on any other ``device``.
+
+    This is for code that has a faster route in NumPy.
+    """
     return array if device.type == "cpu" else float_tensor(array, device)
 
 
 def host_array(array: Any) -> Any:
-    """A tensor as a NumPy array; any other array, lazy or not, as it is."""
+    """Convert a tensor to NumPy, with floats as float32. Return any other array as it is."""
     if not isinstance(array, torch.Tensor):
         return array
     array = array.detach().cpu()
@@ -95,12 +108,18 @@ def host_array(array: Any) -> Any:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    is_plain = isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
-    return is_plain or isinstance(error, torch.OutOfMemoryError | _DeviceFullError)
+    """Return whether ``error`` means that a device ran out of memory."""
+    has_message = isinstance(error, RuntimeError) and bool(
+        _OUT_OF_MEMORY_MESSAGE.search(str(error))
+    )
+    return has_message or isinstance(error, torch.OutOfMemoryError | _DeviceFullError)
 
 
 def on_cpu_if_full(work: Callable[[torch.device], Result], device: torch.device) -> Result:
-    """``work(device)``, for work that cannot be cut; on the CPU if it does not fit the device."""
+    """Return ``work(device)``, or ``work(CPU)`` with a warning if the device runs out of memory.
+
+    This is for work that cannot be cut into smaller pieces.
+    """
     try:
         return work(device)
     except RuntimeError as error:
@@ -111,7 +130,10 @@ def on_cpu_if_full(work: Callable[[torch.device], Result], device: torch.device)
 
 
 def halving_on_oom(work: Callable[[int], Result], size: int, least: int = 1) -> Result:
-    """``work(size)``, tried again with half the size whenever the device runs out of memory."""
+    """Return ``work(size)``, retrying with half the size whenever the device runs out of memory.
+
+    Raises `DeviceError` if that happens even at the size ``least``.
+    """
     while True:
         try:
             return work(size)

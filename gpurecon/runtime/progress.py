@@ -1,4 +1,4 @@
-"""Progress of long work: bars on standard error, or calls to a watcher."""
+"""Reporting the progress of long work: as bars on standard error, or to a callback."""
 
 from __future__ import annotations
 
@@ -39,6 +39,8 @@ def watch_progress(watcher: Watcher) -> Iterator[None]:
 
 
 class _Bar(tqdm):
+    """A tqdm bar that also calls the `watch_progress` callback, even when it is hidden."""
+
     stage = ""
 
     def __iter__(self) -> Iterator[Any]:
@@ -49,6 +51,7 @@ class _Bar(tqdm):
             yield item
 
     def update(self, n: int = 1) -> Any:
+        # A bar with items reports from `__iter__`.
         if self.iterable is None and (watcher := _watcher.get()):
             self.n += n * self.disable  # a hidden bar does not count by itself
             watcher(self.stage, self.n, self.total or 0)
@@ -58,7 +61,11 @@ class _Bar(tqdm):
 def progress_bar(
     items: Iterable[Any] | None, label: str, show: bool, *, total: int | None = None, done: int = 0
 ) -> tqdm:
-    """A bar with the time left, which appears only once the work has lasted a second."""
+    """Return a bar with the time left, which appears only once the work has lasted a second.
+
+    Iterate over it to get the ``items``, or pass None for them and call its ``update``. ``done`` is
+    the count to start from. Unless ``show`` is true, it only reports to `watch_progress`.
+    """
     bar = _Bar(
         items,
         desc=label,

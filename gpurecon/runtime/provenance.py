@@ -1,4 +1,4 @@
-"""What made a result."""
+"""The record, stored with each result, of how it was made."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ def provenance(
     settings: Settings | None = None,
     **details: Any,
 ) -> dict[str, Any]:
-    """The version, input, device and settings of a run, as plain values."""
+    """Return the version, input, device and settings of a run, as plain values.
+
+    ``source`` names the input files, or is None for an array. ``details`` are further entries.
+    """
     return {
         "gpurecon": __version__,
         "input": source or "array",

@@ -14,13 +14,17 @@ from gpurecon.errors import SettingsError
 def setting(
     default: Any, low: float = -math.inf, high: float = math.inf, *, choices: Iterable[str] = ()
 ) -> Any:
-    """A dataclass field with the range that its value, or each of its values, must lie in."""
+    """Declare a field of a `Settings` class.
+
+    Its value, or each item if it is a tuple, must lie between ``low`` and ``high`` inclusive, and
+    be one of the ``choices`` if there are any.
+    """
     limits = {"low": low, "high": high, "choices": tuple(choices)}
     return dataclasses.field(default=default, metadata=limits)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """What to say after "unknown name"."""
+    """Return advice for an unknown ``name``: the closest known one, or else a list of all."""
     known = sorted(known)
     close = difflib.get_close_matches(name, known, 1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
@@ -28,7 +32,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checks each field against the type of its default and the limits given to `setting`."""
+    """The base class of each method's settings.
+
+    On creation, each field is checked against the type of its default and the limits given to
+    `setting`. A bad value raises `SettingsError`.
+    """
 
     section: ClassVar[str]  # the table of a TOML file that fills this class
 
@@ -46,7 +54,7 @@ class Settings:
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
-        """The defaults, changed by ``values``. An unknown name is an error."""
+        """Return the defaults with ``values`` in their place. An unknown name is an error."""
         known = [field.name for field in dataclasses.fields(cls)]
         for name in values:
             if name not in known:
@@ -54,7 +62,7 @@ class Settings:
         return cls(**values)
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain values, as JSON or TOML would hold them."""
+        """Return the settings as plain values, as JSON or TOML would hold them."""
         values = dataclasses.asdict(self)
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
@@ -63,13 +71,15 @@ _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", 
 
 
 def _checked(field: dataclasses.Field[Any], value: Any, kind: type) -> Any:
-    if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
+    """Return ``value`` as a plain value of type ``kind``, or raise if the field forbids it."""
+    if hasattr(value, "item") and getattr(value, "ndim", None) == 0:  # a NumPy or torch scalar
         value = value.item()
     if kind is float and type(value) is int:
         value = float(value)
     if type(value) is not kind:
         raise SettingsError(f"{field.name} must be {_KIND_NAMES[kind]}, not {value!r}")
-    low, high = field.metadata.get("low", -math.inf), field.metadata.get("high", math.inf)
+    low = field.metadata.get("low", -math.inf)
+    high = field.metadata.get("high", math.inf)
     if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
         span = f"at least {low}" if high == math.inf else f"between {low} and {high}"
         raise SettingsError(f"{field.name} must be {span}, not {value}")

@@ -7,9 +7,10 @@ from pathlib import Path
 
 
 def shipped_folder(name: str) -> Path:
-    """``"checkpoints"`` or ``"configs"``."""
+    """Return the path of the installed folder ``"checkpoints"`` or ``"configs"``."""
     return Path(str(resources.files(f"gpurecon.{name}")))
 
 
 def shipped_model(file: str) -> Path:
+    """Return the path of a shipped model, given its file name with the extension."""
     return shipped_folder("checkpoints") / file
