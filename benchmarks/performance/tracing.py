@@ -15,16 +15,21 @@ from benchmarks.common import Rows, against, dense_axons, run_command, timed
 from benchmarks.scorers import yardstick
 
 
-def _kimimaro(field: np.ndarray) -> Any:
+def kimimaro_trees(mask: np.ndarray) -> Any:
+    """Return kimimaro's skeletons of a mask, computed on all cores."""
     options = {"dust_threshold": 20, "progress": False, "parallel": os.cpu_count()}
-    return kimimaro.skeletonize(field > 0.5, {"scale": 1.5, "const": 4}, **options)
+    return kimimaro.skeletonize(mask, {"scale": 1.5, "const": 4}, **options)
+
+
+def _kimimaro_of_field(field: np.ndarray) -> Any:
+    return kimimaro_trees(field > 0.5)
 
 
 def run(device: str) -> Rows:
     for name in ("crowd_8000_1", "fmost_6656_2816_21504"):
         field = yardstick.render_field(*dense_axons(name))
         ours = timed(gpurecon.trace_field, field, device=device)[1]
-        yield name, against(ours, "kimimaro", timed(_kimimaro, field)[1])
+        yield name, against(ours, "kimimaro", timed(_kimimaro_of_field, field)[1])
     with tempfile.TemporaryDirectory() as folder:
         gpurecon.write_volume(path := Path(folder, "field.tif"), field)
         arguments = ["-o", path.with_suffix(".swc"), "--input", "field", "--device", device]
