@@ -55,7 +55,7 @@ def main() -> None:
     logging.getLogger("gpurecon").setLevel(logging.ERROR)
     for name in options.names or NAMES:
         lines = []
-        for line in _section(name, options.device):
+        for line in _section_lines(name, options.device):
             print(line, flush=True)
             lines.append(line)
         if options.write:
@@ -63,29 +63,34 @@ def main() -> None:
 
 
 def with_section(page: str, name: str, section: str) -> str:
-    """The page with this section in place of its last run's, and all in the order of `NAMES`."""
+    """Return the page with the section ``name`` replaced, and all sections in their usual order."""
     preface, *parts = re.split(r"^(?=## )", page, flags=re.M)
-    sections = {part.split()[1]: part for part in parts} | {name: section}
-    return "\n\n".join(p.strip() for p in (preface, *filter(None, map(sections.get, NAMES)))) + "\n"
+    sections = {part.split()[1]: part for part in parts}  # each starts with "## NAME"
+    sections[name] = section
+    ordered = [sections[title] for title in NAMES if title in sections]
+    return "\n\n".join(part.strip() for part in (preface, *ordered)) + "\n"
 
 
-def _section(name: str, device: str) -> Iterator[str]:
+def _section_lines(name: str, device: str) -> Iterator[str]:
+    """Run one benchmark, and yield its section's Markdown as the rows are measured."""
     module = importlib.import_module(SECTIONS[name])
-    yield f"## {name}\n\n{module.__doc__}\n\n{_hardware(device)}\n"
+    yield f"## {name}\n\n{module.__doc__}\n\n{_describe_hardware(device)}\n"
     yield "| Case | Result | Peak GB |\n|---|---|---|"
     for (case, result), peak in with_peaks(module.run(device)):
         yield f"| {case} | {result} | {peak:.1f} |"
     yield ""
 
 
-def _hardware(device: str) -> str:
-    listing = Path("/proc/cpuinfo")
-    models = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
-    place = resolve_device(device)
-    card = torch.cuda.get_device_name(place) if place.type == "cuda" else "no GPU"
-    vectors = torch.backends.cpu.get_cpu_capability()  # one model name can cover many generations
+def _describe_hardware(device: str) -> str:
+    """Return the line under a heading that names the processor, the threads, the GPU and torch."""
+    cpu_info = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", cpu_info.read_text()) if cpu_info.exists() else []
+    processor = models[0] if models else platform.processor()
+    resolved = resolve_device(device)
+    card = torch.cuda.get_device_name(resolved) if resolved.type == "cuda" else "no GPU"
+    instructions = torch.backends.cpu.get_cpu_capability()  # a name covers many generations
     return (
-        f"*{models[0] if models else platform.processor()} ({vectors}), {torch.get_num_threads()} "
+        f"*{processor} ({instructions}), {torch.get_num_threads()} "
         f"of {os.cpu_count()} cores, {card}, torch {torch.__version__}.*"
     )
 

@@ -20,75 +20,111 @@ from benchmarks.methods.tissue import dice
 from gpurecon.graphs.traversal import best_rows, component_labels
 from gpurecon.scenes import culture
 
-_NEAR_VOX = 3
-_ARM_NODES = 15
+_NEAR_VOX = 3  # the yardstick's tolerance
+_ARM_NODES = 15  # how far from a crossing its arms are tested; true nodes are a pixel apart
 
 
 def score_real(data: Path, **options: Any) -> tuple[float, float, float, int]:
-    """Mean Dice, that of the peer, the share of marked somas that get a soma of their own, and how
-    many somas lie elsewhere in those images."""
-    scores, found, others = [], [], 0
+    """Score the real cultures against their published masks and somas.
+
+    Return our mean Dice, the peer's, the share of the marked somas that get a soma of their own,
+    and how many further somas we find in the images that have marks.
+    """
+    scores, is_found, further = [], [], 0
     for path in sorted(data.glob("cultures/*[0-9].tif")):
-        image, mask = tifffile.imread(path), tifffile.imread(path.with_suffix(".mask.tif")) > 0
+        mask = tifffile.imread(path.with_suffix(".mask.tif")) > 0
         result = gpurecon.trace_culture(gpurecon.read_volume(path), **options)
-        plain = ndimage.gaussian_filter(np.log1p(image.astype(float)), 1)
-        scores.append((dice(result.mask, mask), dice(plain > threshold_otsu(plain), mask)))
+        logarithm = ndimage.gaussian_filter(np.log1p(tifffile.imread(path).astype(float)), 1)
+        peer_mask = logarithm > threshold_otsu(logarithm)
+        scores.append((dice(result.mask, mask), dice(peer_mask, mask)))
         if path.with_suffix(".somas.tif").exists():
             marked, count = ndimage.label(tifffile.imread(path.with_suffix(".somas.tif")))
+            # Our commonest label on each marked soma, which is 0 where we have none.
             ours = [np.bincount(result.somas[marked == n + 1]).argmax() for n in range(count)]
-            found += [bool(soma) and ours.count(soma) == 1 for soma in ours]
-            others += len(set(result.table["neuron"]) - set(ours))
+            is_found += [bool(soma) and ours.count(soma) == 1 for soma in ours]
+            further += len(set(result.table["neuron"]) - set(ours))
     ours_dice, peer_dice = np.mean(scores, axis=0)
-    return ours_dice, peer_dice, float(np.mean(found)), others
+    return ours_dice, peer_dice, float(np.mean(is_found)), further
 
 
-def score_sorting(truth: gpurecon.Forest, found: gpurecon.Forest) -> np.ndarray:
-    """Counts of resolved crossings, crossings, nodes with the right soma, and nodes.
+def _crossing_arms(truth: gpurecon.Forest, is_cable: np.ndarray) -> np.ndarray:
+    """Return (m, 4) true nodes: on each of a crossing's two neurites, one before and one after it.
 
-    A crossing is resolved if both neurites are traced straight through it, from arm to arm.
+    Crossings that lie too near an end or a soma for that are left out.
     """
-    tree, ours = truth.tree_labels(), found.tree_labels()
-    somas = KDTree(truth.points[truth.roots])
-    owner = np.where(found.is_soma[found.roots], somas.query(found.points[found.roots])[1], -1)[
-        ours
-    ]
-    distance, soma = somas.query(truth.points)
+    tree = truth.tree_labels()
+    contacts = KDTree(truth.points).query_pairs(1.0, output_type="ndarray")  # (k, 2) nodes
+    contacts = contacts[(tree[contacts[:, 0]] != tree[contacts[:, 1]]) & is_cable[contacts].all(1)]
+    # Contacts whose nodes have nearly the same rows belong to one crossing; keep one of each.
+    same_crossing = KDTree(contacts).query_pairs(6, output_type="ndarray")
+    crossing = component_labels(len(contacts), same_crossing)
+    contacts = contacts[best_rows(crossing, np.zeros(len(contacts)))]
+
+    # Consecutive rows follow a neurite. A row that is further off in space lies on another one.
+    arms = (contacts[:, :, None] + (-_ARM_NODES, _ARM_NODES)).reshape(-1, 4).clip(0, len(truth) - 1)
+    spans = np.linalg.norm(truth.points[arms] - truth.points[contacts.repeat(2, 1)], axis=2)
+    return arms[((spans <= _ARM_NODES + 0.01) & is_cable[arms]).all(1)]
+
+
+def _is_ancestor(forest: gpurecon.Forest, upper: list[int], lower: list[int]) -> bool:
+    """Tell whether a short walk from the nodes ``lower`` towards the root meets ``upper``."""
+    parent = np.append(forest.parent, -1)  # so that the parent of -1 is -1
+    nodes = np.array(lower, int)
+    for _ in range(4 * _ARM_NODES):
+        nodes = parent[nodes]
+        if np.isin(nodes, upper).any():
+            return True
+    return False
+
+
+def score_sorting(truth: gpurecon.Forest, traced: gpurecon.Forest) -> np.ndarray:
+    """Count the resolved crossings, all crossings, the nodes with the right soma, and all nodes.
+
+    A crossing is resolved if both neurites are traced straight through it, from arm to arm. The
+    nodes are the true ones outside the somas.
+    """
+    true_somas = KDTree(truth.points[truth.roots])
+    distance, soma = true_somas.query(truth.points)
     is_cable = distance > 1.2 * truth.radii[truth.roots][soma] + _NEAR_VOX
-    near = KDTree(found.points).query_ball_point(truth.points, _NEAR_VOX)
-    is_right = np.array([own in owner[rows] for own, rows in zip(tree, near, strict=True)])
 
-    pairs = KDTree(truth.points).query_pairs(1.0, output_type="ndarray")
-    pairs = pairs[(tree[pairs[:, 0]] != tree[pairs[:, 1]]) & is_cable[pairs].all(1)]
-    same = KDTree(pairs).query_pairs(6, output_type="ndarray")
-    pairs = pairs[best_rows(component_labels(len(pairs), same), np.zeros(len(pairs)))]
-    arms = (pairs[:, :, None] + (-_ARM_NODES, _ARM_NODES)).reshape(-1, 4).clip(0, len(truth) - 1)
-    spans = np.linalg.norm(truth.points[arms] - truth.points[pairs.repeat(2, 1)], axis=2)
-    arms = arms[((spans <= _ARM_NODES + 0.01) & is_cable[arms]).all(1)]
+    # Each traced tree belongs to the true soma nearest its root, or to none if it has no soma.
+    nearest_soma = true_somas.query(traced.points[traced.roots])[1]
+    soma_of_tree = np.where(traced.is_soma[traced.roots], nearest_soma, -1)
+    soma_of_node = soma_of_tree[traced.tree_labels()]
+    near = KDTree(traced.points).query_ball_point(truth.points, _NEAR_VOX)  # for each true node
+    is_right = np.array(
+        [tree in soma_of_node[rows] for tree, rows in zip(truth.tree_labels(), near, strict=True)]
+    )
 
-    def leads(start: int, stop: int) -> bool:
-        rows, above = np.array(near[stop], int), np.append(found.parent, -1)
-        return any(np.isin(rows := above[rows], near[start]).any() for _ in range(4 * _ARM_NODES))
-
-    is_through = [leads(a, b) or leads(b, a) for a, b in arms.reshape(-1, 2)]
+    arms = _crossing_arms(truth, is_cable)
+    is_through = [
+        _is_ancestor(traced, near[a], near[b]) or _is_ancestor(traced, near[b], near[a])
+        for a, b in arms.reshape(-1, 2)
+    ]
     resolved = np.reshape(is_through, (-1, 2)).all(1).sum()
     return np.array([resolved, len(arms), is_right[is_cable].sum(), is_cable.sum()])
 
 
 def score_generated(seeds: range, varied: bool = False, **options: Any) -> tuple[float, float, int]:
-    """The share of crossings of two neurons that are resolved, that of cable with its soma, and
-    the number of false somas."""
+    """Score generated cultures against their true trees.
+
+    Return the share of the crossings of two neurons that are resolved, the share of the cable that
+    goes to its own soma, and the number of false somas.
+    """
     counts, false = np.zeros(4), 0
     for seed in seeds:
         image, truth, _ = culture(neurons=2 + seed % 7, seed=seed, varied=varied)
-        found = gpurecon.trace_culture(image, channel=0, units="voxel", **options)
-        counts += score_sorting(truth, found.forest)
-        true = found.somas[*truth.points[truth.roots, 1:].round().astype(int).T]
-        false += len(set(found.table["neuron"]) - set(true))
+        result = gpurecon.trace_culture(image, channel=0, units="voxel", **options)
+        counts += score_sorting(truth, result.forest)
+        at_true_somas = result.somas[*truth.points[truth.roots, 1:].round().astype(int).T]
+        false += len(set(result.table["neuron"]) - set(at_true_somas))
     return counts[0] / counts[1], counts[2] / counts[3], false
 
 
 def cable_changes(image: np.ndarray, **options: Any) -> np.ndarray:
-    """All cable against the plain image's: at half and twice the pixel size, and transposed."""
+    """Return the relative changes in total cable: at half and twice the pixel size, and for the
+    transposed image.
+    """
     finer, coarser = (rescale(image, zoom, preserve_range=True) for zoom in (2, 0.5))
     plain, *others = (
         gpurecon.trace_culture(pixels, **options).summary["total_cable_length"] / zoom
@@ -114,5 +150,6 @@ def run(device: str) -> Rows:
     images = map(tifffile.imread, sorted(DATA.glob("cultures/*[0-9].tif")))
     changes = np.array([cable_changes(image, device=device) for image in images])
     labels = "half the pixel size", "twice the pixel size", "transposed"
-    for label, own in zip(labels, changes.T, strict=True):
-        yield f"cultures, {label}", f"cable {own.mean():+.0%}; {own.min():+.0%} to {own.max():+.0%}"
+    for label, change in zip(labels, changes.T, strict=True):
+        spread = f"{change.min():+.0%} to {change.max():+.0%}"
+        yield f"cultures, {label}", f"cable {change.mean():+.0%}; {spread}"

@@ -26,6 +26,7 @@ _FEATURES = (
 
 
 def _neurom(paths: list[Path]) -> None:
+    """Read the files with NeuroM, and compute the features that `gpurecon.measure` also gives."""
     for cell in map(neurom.load_morphology, paths):
         for feature in _FEATURES:
             neurom.get(feature, cell)

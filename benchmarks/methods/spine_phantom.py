@@ -11,13 +11,17 @@ from skimage.measure import marching_cubes
 
 import gpurecon
 
-_FINE_UM = 0.05
-_SPACING_UM = 1.5
+_FINE_UM = 0.05  # the side of a voxel of the fine grid
+_SPACING_UM = 1.5  # from one spine to the next along x
 
 
 @dataclass(frozen=True)
 class Phantom:
-    """A winding, beaded shaft along x. Its spines have ``heads`` in µm, of ``volumes`` in µm³."""
+    """A winding, beaded shaft along x, with spines.
+
+    ``solid`` is its mask on the fine grid, and ``length`` the shaft's in µm. ``heads`` holds the
+    (n, 3) centres of the spines' heads in µm, and ``volumes`` their volumes in µm³.
+    """
 
     solid: np.ndarray
     heads: np.ndarray
@@ -26,45 +30,50 @@ class Phantom:
 
     @classmethod
     def draw(cls, spines: int, seed: int) -> Phantom:
-        rng, extent = np.random.default_rng(seed), (6, 8, _SPACING_UM * (spines + 2))
-        z, y, x = np.ogrid[*(slice(0, side, _FINE_UM) for side in extent)]
-        phases, usual = rng.uniform(0, 7, 2), rng.uniform(0.4, 0.6)
-        middle, radius = (
-            4 + 0.4 * np.sin(x / 2 + phases[0]),
-            usual * (1 + 0.12 * np.sin(1.7 * x + phases[1])),
-        )
-        solid = np.hypot(z - 3, y - middle) < radius
-        volumes, heads = (
-            np.exp(rng.uniform(np.log(0.05), np.log(0.5), spines)),
-            np.zeros((spines, 3)),
-        )
+        """Draw a shaft with that many spines, each a ball on a neck, on alternate sides."""
+        rng = np.random.default_rng(seed)
+        extent_um = 6, 8, _SPACING_UM * (spines + 2)
+        z, y, x = np.ogrid[*(slice(0, side, _FINE_UM) for side in extent_um)]
+
+        phases = rng.uniform(0, 7, 2)
+        mean_radius = rng.uniform(0.4, 0.6)
+        shaft_y = 4 + 0.4 * np.sin(x / 2 + phases[0])
+        shaft_radius = mean_radius * (1 + 0.12 * np.sin(1.7 * x + phases[1]))
+        solid = np.hypot(z - 3, y - shaft_y) < shaft_radius
+
+        volumes = np.exp(rng.uniform(np.log(0.05), np.log(0.5), spines))
+        heads = np.zeros((spines, 3))
         for number, volume in enumerate(volumes):
-            head_radius, place = (3 * volume / 4 / np.pi) ** (1 / 3), _SPACING_UM * (number + 1.5)
-            turn, column = np.pi * number + rng.uniform(-0.6, 0.6), round(place / _FINE_UM)
-            way, foot = (
-                np.array([np.sin(turn), np.cos(turn), 0]),
-                np.array([3, middle.flat[column], place]),
-            )
-            reach = usual + rng.uniform(0.4, 1.1) + head_radius
-            near = slice(column - 14, column + 14)
-            offsets = np.stack(np.broadcast_arrays(z, y, x[..., near]), -1) - foot
-            along, heads[number] = offsets @ way, foot + reach * way
-            is_neck = np.linalg.norm(offsets - along[..., None] * way, axis=-1) < rng.uniform(
-                0.08, 0.13
-            )
-            solid[..., near] |= is_neck & (along > 0) & (along < reach)
-            solid[..., near] |= np.linalg.norm(offsets - reach * way, axis=-1) < head_radius
-        return cls(solid, heads, volumes, float(np.hypot(np.diff(middle.ravel()), _FINE_UM).sum()))
+            head_radius = (3 * volume / 4 / np.pi) ** (1 / 3)
+            foot_x = _SPACING_UM * (number + 1.5)
+            column = round(foot_x / _FINE_UM)
+            foot = np.array([3, shaft_y.flat[column], foot_x])  # on the shaft's axis
+            angle = np.pi * number + rng.uniform(-0.6, 0.6)
+            direction = np.array([np.sin(angle), np.cos(angle), 0])
+            to_head = mean_radius + rng.uniform(0.4, 1.1) + head_radius
+            neck_radius = rng.uniform(0.08, 0.13)
+            heads[number] = foot + to_head * direction
+
+            near = slice(column - 14, column + 14)  # wider than the largest head
+            offsets = np.stack(np.broadcast_arrays(z, y, x[..., near]), -1) - foot  # (z, y, x, 3)
+            along = offsets @ direction
+            across = np.linalg.norm(offsets - along[..., None] * direction, axis=-1)
+            solid[..., near] |= (across < neck_radius) & (along > 0) & (along < to_head)
+            solid[..., near] |= np.linalg.norm(offsets - to_head * direction, axis=-1) < head_radius
+        length = float(np.hypot(np.diff(shaft_y.ravel()), _FINE_UM).sum())
+        return cls(solid, heads, volumes, length)
 
     def image(self, voxel_um: Sequence[float], blur_um: Sequence[float]) -> gpurecon.Volume:
-        light = ndimage.gaussian_filter(self.solid.astype("f4"), np.divide(blur_um, _FINE_UM))
+        """Return a noisy stack with the z, y, x voxel size and deviations of the blur given."""
+        intensity = ndimage.gaussian_filter(self.solid.astype("f4"), np.divide(blur_um, _FINE_UM))
         steps = np.divide(voxel_um, _FINE_UM)
-        shape = (np.subtract(light.shape, 1) / steps).astype(int) + 1
-        light = ndimage.affine_transform(light, steps, output_shape=shape, order=1)
-        counts = np.random.default_rng(0).poisson(5 + 300 * light).astype("u2")
+        shape = (np.subtract(intensity.shape, 1) / steps).astype(int) + 1
+        intensity = ndimage.affine_transform(intensity, steps, output_shape=shape, order=1)
+        counts = np.random.default_rng(0).poisson(5 + 300 * intensity).astype("u2")
         return gpurecon.Volume(counts, (voxel_um[0], voxel_um[1], voxel_um[2]))
 
     def surface(self, stretch: float = 1) -> gpurecon.Mesh:
+        """Return the closed surface in µm, drawn out along z by the factor ``stretch``."""
         smooth = np.pad(ndimage.gaussian_filter(self.solid.astype("f4"), 1.2), 2)
         vertices, faces, _, _ = marching_cubes(smooth[::2, ::2, ::2], 0.35)
         mesh = gpurecon.Mesh((vertices - 1.0) * 2 * _FINE_UM * (stretch, 1, 1), faces.astype(int))

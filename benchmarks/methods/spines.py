@@ -23,7 +23,7 @@ from benchmarks.scorers import objects
 from gpurecon import spines
 from gpurecon.runtime.devices import resolve_device
 
-RAYS = 30_000
+RAYS = 30_000  # for each spine, as in `spines measure`
 OPTICS = {  # the voxel's sides and the blur's deviations, in µm
     "0.07 µm confocal": ((0.2, 0.07, 0.07), (0.25, 0.09, 0.09)),
     "0.14 µm confocal": ((0.4, 0.14, 0.14), (0.4, 0.14, 0.14)),
@@ -32,13 +32,17 @@ OPTICS = {  # the voxel's sides and the blur's deviations, in µm
 
 
 def unpack(data: Path, folder: Path) -> Path:
-    """The published meshes and labels."""
+    """Unpack SpineTool's published meshes and labels into ``folder``, and return their root."""
     zipfile.ZipFile(data / "spine-meshes" / "spinetool.zip").extractall(folder)
     return folder / "example dataset"
 
 
 def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, ...]:
-    """Each hit's ray, place along it, and whether it enters, for lines through the surface."""
+    """Cast lines through pairs of random points on the surface, with Embree.
+
+    Return three arrays with a row for each hit: its ray, its position along that ray, and whether
+    the ray enters the mesh there.
+    """
     solid = trimesh.Trimesh(mesh.vertices, mesh.faces, process=False)
     starts, ends = trimesh.sample.sample_surface(solid, 2 * rays, seed=1)[0].reshape(2, -1, 3)
     directions = trimesh.unitize(ends - starts)
@@ -48,31 +52,37 @@ def embree_hits(mesh: gpurecon.Mesh, rays: int = RAYS) -> tuple[np.ndarray, ...]
 
 
 def found_spines(folder: Path, dendrite: spines.Dendrite) -> list[bool]:
-    """For each published spine, whether one of ours shares half of the vertices of both."""
+    """Tell for each published spine whether one of ours shares half of the vertices of both."""
     return [number is not None for number in own_cuts(folder, dendrite).values()]
 
 
 def score_tips(data: Path, name: str, **options: Any) -> float:
-    """The F1 of the tips in ``stack`` or ``later_1``, by the scorer that comes with the data."""
-    folder, size = data / "spiny-dendrites", np.array([1, 0.12, 0.12])
-    marks, line = (
+    """Return the F1 of our tips against the marked ones, in ``stack`` or ``later_1``."""
+    folder = data / "spiny-dendrites"
+    size = np.array([1, 0.12, 0.12])  # of a voxel, in µm
+    marks, centreline = (
         ("spines.csv", "centreline.swc")
         if name == "stack"
         else (f"{name}.spines.csv", f"{name}.swc")
     )
     marked = pd.read_csv(folder / marks)[["z", "y", "x"]].to_numpy() * size
     tips = spines.extract_spines(folder / f"{name}.tif", **options).tips
-    return float(objects.tip_f1(marked, tips, gpurecon.read_swc(folder / line).points * size))
+    shaft = gpurecon.read_swc(folder / centreline).points * size
+    return float(objects.tip_f1(marked, tips, shaft))
 
 
 def score_heads(seeds: range, optics: str, **options: Any) -> tuple[float, float]:
-    """On phantoms: the F1 of the spines, and the median ratio of head volumes to the true ones."""
+    """Return the F1 of the spines in images of phantoms, and the median ratio of head volumes.
+
+    The ratio is of ours to the true ones. ``optics`` is a key of `OPTICS`.
+    """
     ratios, count = [], 0
     for phantom in (Phantom.draw(10, seed) for seed in seeds):
         dendrite = spines.extract_spines(phantom.image(*OPTICS[optics]), **options)
         distances = cdist(phantom.heads, dendrite.tips)
         true, found = linear_sum_assignment(distances)
-        is_near, volumes = distances[true, found] < 1, dendrite.head_volumes
+        is_near = distances[true, found] < 1  # µm
+        volumes = dendrite.head_volumes
         assert volumes is not None
         ratios += list((volumes[found] / phantom.volumes[true])[is_near])
         count += len(phantom.heads) + len(dendrite.tips)
@@ -80,18 +90,22 @@ def score_heads(seeds: range, optics: str, **options: Any) -> tuple[float, float
 
 
 def score_surfaces(seeds: range) -> tuple[int, int, int]:
-    """On phantoms' surfaces, stretched up to four times: true, found and false spines."""
+    """Count the true, found and false spines on phantoms' surfaces, stretched up to fourfold."""
     true = found = false = 0
     for seed in seeds:
-        phantom, stretch = Phantom.draw(10, seed), 1 + seed % 4
+        phantom = Phantom.draw(10, seed)
+        stretch = 1 + seed % 4
         tips = spines.extract_spines(phantom.surface(stretch)).tips / (stretch, 1, 1)
         is_near = cdist(phantom.heads, tips) < 0.8
         hits = is_near[linear_sum_assignment(is_near, maximize=True)].sum()
-        true, found, false = true + len(phantom.heads), found + hits, false + len(tips) - hits
+        true += len(phantom.heads)
+        found += hits
+        false += len(tips) - hits
     return true, found, false
 
 
 def _chords(files: list[Path], device: str) -> str:
+    """Time the chord lengths beside Embree, as the mean over the meshes."""
     ours = theirs = 0.0
     for mesh in map(gpurecon.read_mesh, files):
         vertices = torch.tensor(mesh.vertices).to(resolve_device(device))
@@ -101,6 +115,7 @@ def _chords(files: list[Path], device: str) -> str:
 
 
 def _classes(root: Path, device: str) -> Rows:
+    """Score classifiers and clusters on the published spines, beside the paper's figures."""
     table = spines.measure_spines(sorted(root.glob("*/spine_*.off")), device=device)
     labels = root / "manual_classification" / "manual_classification_merged_reduced.json"
     for name, kernel, paper in (
@@ -111,11 +126,12 @@ def _classes(root: Path, device: str) -> Rows:
         accuracy = spines.fit_classifier(table, labels, feature_set=name, kernel=kernel).accuracy
         yield f"classes from {name} features", f"accuracy {accuracy:.3f}; the paper {paper}"
     rows = examples(root)
-    held_out, own = fit(rows)[1][:, 1], rows.query("cut == 'own'")["file"].nunique()
+    held_out = fit(rows)[1][:, 1]
+    our_cuts = rows.query("cut == 'own'")["file"].nunique()
     yield (
         "the shipped classifier, dendrites held out",
         f"accuracy {held_out['published']:.3f} as published; "
-        f"{held_out['own']:.3f} on {own} of our cuts",
+        f"{held_out['own']:.3f} on {our_cuts} of our cuts",
     )
     scores = spines.cluster_spines(table, labels=labels, device=device).scores.query("chosen")
     yield (

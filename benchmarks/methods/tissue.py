@@ -20,32 +20,36 @@ from gpurecon.tissue import segment_mask
 
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the Dice coefficient of two boolean masks."""
     return float(2 * (first & second).sum() / (first.sum() + second.sum()))
 
 
 def score_scene(scene: Scene, *, traced: bool = False, device: str = "auto") -> tuple[float, float]:
-    """Dice, and the share of the rightly masked voxels that go to the right neuron.
+    """Return the Dice of the mask, and the share of its true voxels that go to the right neuron.
 
-    The markers are the somas, or the trees that are ``traced`` from them.
+    The markers are the somas, or with ``traced`` the trees that `trace` grows from them.
     """
     markers: Any = scene.somas
     if traced:
         forest = gpurecon.trace(scene.image, somas=scene.somas, device=device)
-        tree, roots = forest.tree_labels(), np.flatnonzero(forest.is_soma)
-        roots = roots[KDTree(forest.points[roots]).query(scene.somas)[1]]
+        tree = forest.tree_labels()
+        roots = np.flatnonzero(forest.is_soma)
+        roots = roots[KDTree(forest.points[roots]).query(scene.somas)[1]]  # in the scene's order
         markers = gpurecon.Forest.concatenate([forest.select(tree == tree[root]) for root in roots])
     tissue = gpurecon.segment(scene.image, somas=markers, device=device)
     truth = scene.labels.ravel()[tissue.segmentation.voxels.keys]
-    return dice(np.asarray(tissue.mask), scene.labels > 0), (tissue.neuron == truth)[
-        truth > 0
-    ].mean()
+    is_right = (tissue.neuron == truth)[truth > 0]
+    return dice(np.asarray(tissue.mask), scene.labels > 0), is_right.mean()
 
 
 def score_spines(data: Path, device: str = "auto") -> tuple[float, float]:
-    """The share of the marked tips within 0.5 µm of the mask, and of the stack that it covers."""
+    """Return the share of the marked tips within 0.5 µm of the mask, and the share of the stack
+    that the mask covers.
+    """
     volume = gpurecon.read_volume(data / "spiny-dendrites" / "stack.tif")
     tips = pd.read_csv(data / "spiny-dendrites" / "spines.csv")[["z", "y", "x"]].to_numpy()
-    voxels, size = segment_mask(volume, device=device).voxels, np.array(volume.voxel_size)
+    voxels = segment_mask(volume, device=device).voxels
+    size = np.array(volume.voxel_size)
     distance = KDTree(voxels.points * size).query(tips * size)[0]
     return (distance <= 0.5).mean(), len(voxels) / volume.data.size
 

@@ -15,6 +15,8 @@ import gpurecon
 
 @dataclass(frozen=True)
 class Scene:
+    """A (z, y, x) image, the true neuron of each voxel, and the (n, 3) somas in voxels."""
+
     image: np.ndarray
     labels: np.ndarray
     somas: np.ndarray
@@ -30,37 +32,46 @@ def purkinje_scene(
     photons: float = 150.0,
     least_shape: Sequence[int] = (1, 1, 1),
 ) -> Scene:
-    """Each flat arbor nears the last along ``axis`` until ``contact_share`` of it touches."""
+    """Draw the cells in the SWC files ``paths``, with their arbors flat in the plane.
+
+    Each cell is moved along ``axis`` towards the one before, until ``contact_share`` of it touches.
+    """
     rng, cells = np.random.default_rng(0), list[np.ndarray]()
     for path in paths:
-        balls = _balls(gpurecon.read_swc(path), voxel_um)
+        balls = _cell_as_balls(gpurecon.read_swc(path), voxel_um)
         balls[:, 1:3] += (0, len(cells) * 30 / voxel_um) - balls[0, 1:3]  # somas in a row
         if cells:
-            below = KDTree(cells[-1][:, :3])
-            balls[:, axis] += cells[-1][:, axis].max() - balls[:, axis].min()
-            while (
-                np.isfinite(below.query(balls[:, :3], distance_upper_bound=3)[0]).mean()
-                < contact_share
-            ):
-                balls[:, axis] -= 1
+            _move_into_contact(balls, cells[-1], axis, contact_share)
         cells.append(balls)
-    every = np.concatenate(cells)
-    low, high = (every[:, :3] - every[:, 3:]).min(0) - 3, (every[:, :3] + every[:, 3:]).max(0) + 3
+    centres, radii = np.hsplit(np.concatenate(cells), [3])
+    low = (centres - radii).min(0) - 3
+    high = (centres + radii).max(0) + 3
     labels = np.zeros(np.maximum(high - low, least_shape).astype(int), np.uint8)
     for number, balls in enumerate(cells, 1):
         for ball in balls:
             _draw_ball(labels, ball[:3] - low, ball[3], number)
     brightness = np.r_[0, rng.uniform(0.7, 1.2, len(paths))].astype(np.float32)
-    light = gaussian_filter(brightness[labels], (1.5 * blur_vox, blur_vox, blur_vox))
-    light *= np.linspace(1, 0.4, len(labels), dtype=np.float32)[:, None, None]
-    image = rng.poisson(photons * (light + 0.08)).astype(np.uint16)
+    intensity = gaussian_filter(brightness[labels], (1.5 * blur_vox, blur_vox, blur_vox))
+    fading = np.linspace(1, 0.4, len(labels), dtype=np.float32)
+    intensity *= fading[:, None, None]
+    image = rng.poisson(photons * (intensity + 0.08)).astype(np.uint16)
     return Scene(image, labels, np.array([balls[0, :3] - low for balls in cells]))
 
 
-def _balls(cell: gpurecon.Forest, voxel_um: float) -> np.ndarray:
-    """Rows of z, y, x and radius in voxels, the soma first. The arbor lies flat."""
+def _move_into_contact(balls: np.ndarray, other: np.ndarray, axis: int, share: float) -> None:
+    """Move ``balls`` in place along ``axis``, until a ``share`` is within 3 voxels of ``other``."""
+    search = KDTree(other[:, :3])
+    balls[:, axis] += other[:, axis].max() - balls[:, axis].min()
+    while np.isfinite(search.query(balls[:, :3], distance_upper_bound=3)[0]).mean() < share:
+        balls[:, axis] -= 1
+
+
+def _cell_as_balls(cell: gpurecon.Forest, voxel_um: float) -> np.ndarray:
+    """Return rows of z, y, x and radius in voxels that fill the cell, the soma first."""
     points = cell.points - cell.points.mean(0)
+    # Rotate onto the principal axes, the thinnest along z.
     points = points @ np.linalg.svd(points, full_matrices=False)[2][::-1].T / voxel_um
+    # Turn within the plane, so that the arbor lies along y from the soma.
     up = -points[0, 1:] / np.linalg.norm(points[0, 1:])
     points[:, 1:] = points[:, 1:] @ np.array([up, [-up[1], up[0]]]).T
     places, _, node = gpurecon.Forest(points, cell.parent).sample_cable(1.0)

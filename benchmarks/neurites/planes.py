@@ -15,7 +15,7 @@ from benchmarks.scorers import objects, yardstick
 
 
 def neuron_f1s(name: str, *, as_culture: bool = False, **options: Any) -> np.ndarray:
-    """For each image of ``bigneuron-2d/planar`` or ``projected``."""
+    """Return the neuron F1 of each image in ``bigneuron-2d/planar`` or ``projected``."""
     scores = []
     for path in sorted((DATA / "bigneuron-2d" / name).glob("*.tif")):
         if as_culture:
@@ -32,7 +32,7 @@ def mesh_images() -> list[Path]:
 
 
 def mask_coverage(paths: Iterable[Path], **options: Any) -> tuple[float, float]:
-    """The mean share of the tracing that lies on the masks, and of the masks that it reaches."""
+    """Return the mean share of the tracing on the masks, and of the masks that it reaches."""
     scores = [
         objects.mask_coverage(
             tifffile.imread(path.with_suffix(".labels.tif")), gpurecon.trace(path, **options)

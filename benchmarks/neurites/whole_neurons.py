@@ -20,11 +20,15 @@ SOMAS = {
     "glare": (35, 122, 142),
     "dense": (132, 121, 125),
 }
-_NEAR_VOX = 3
+_NEAR_VOX = 3  # the yardstick's tolerance
 
 
 def score_rendered(kind: str, seed: int, **options: Any) -> tuple[float, int, float]:
-    """Neuron F1, how many somas were found, and the median of our radii over the true ones."""
+    """Trace a rendered scene of the kind ``close`` or ``group``.
+
+    Return its neuron F1, the number of somas found, and the median ratio of our radii to the true
+    ones.
+    """
     scene = cells.render(kind, sorted(DATA.glob("morphologies/axons/mouselight_*")), seed)
     forest = gpurecon.trace(scene.image, voxel_size=scene.voxel_um, units="voxel", **options)
     distance, node = KDTree(scene.gold.points).query(forest.points)
@@ -34,22 +38,32 @@ def score_rendered(kind: str, seed: int, **options: Any) -> tuple[float, int, fl
 
 
 def score_real(name: str, **options: Any) -> tuple[int, float, float]:
-    """The roots in the soma, the arbor share, and the share on signal."""
+    """Trace a stack of ``whole-neurons``, which has no gold tracing.
+
+    Return the number of roots in its soma, the arbor share, and the share of cable on signal.
+    """
     volume = gpurecon.read_volume(DATA / "whole-neurons" / f"{name}.tif")
-    forest, image = gpurecon.trace(volume, units="voxel", **options), np.asarray(volume.channel())
+    forest = gpurecon.trace(volume, units="voxel", **options)
+    image = np.asarray(volume.channel())
     soma = np.array(SOMAS[name])
-    apart = np.linalg.norm(forest.points[forest.is_soma] - soma, axis=1)
-    roots = int((apart < 2 * forest.radii[forest.is_soma]).sum())
+    distance = np.linalg.norm(forest.points[forest.is_soma] - soma, axis=1)
+    roots = int((distance < 2 * forest.radii[forest.is_soma]).sum())
     return roots, objects.arbor_share(image, soma, forest), objects.on_signal(image, forest)
 
 
 def finer_against_plain(factor: int, **options: Any) -> tuple[float, float]:
-    """Neuron F1 and the ratio of cable, of OP_1 sampled more finely in the plane."""
+    """Trace OP_1 with ``factor`` times as many pixels along y and x.
+
+    Return the neuron F1 and the ratio of cable against the plain stack's tracing.
+    """
     image = tifffile.imread(DATA / "diadem" / "OP_1.tif")
     finer = ndimage.zoom(image, (1, factor, factor), order=1, grid_mode=True, mode="nearest")
-    plain, other = (gpurecon.trace(pixels, **options) for pixels in (image, finer))
-    back = gpurecon.Forest((other.points + 0.5) / (1, factor, factor) - 0.5, other.parent)
-    return yardstick.score(plain, back)["neuron_f1"], back.cable_length / plain.cable_length
+    plain = gpurecon.trace(image, **options)
+    fine = gpurecon.trace(finer, **options)
+    mapped_back = gpurecon.Forest((fine.points + 0.5) / (1, factor, factor) - 0.5, fine.parent)
+    return yardstick.score(plain, mapped_back)[
+        "neuron_f1"
+    ], mapped_back.cable_length / plain.cable_length
 
 
 def run(device: str) -> Rows:

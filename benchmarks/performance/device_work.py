@@ -15,17 +15,24 @@ from benchmarks.common import Rows
 from benchmarks.performance.samples import METHODS, sample
 from gpurecon.cli.device_checks import CHECKS
 
+
+def _run_kernel(check: Callable[[torch.device], Any], device: str) -> Any:
+    return check(torch.device(device))[0].cpu().numpy()
+
+
+def _run_method(name: str, device: str) -> Any:
+    return METHODS[name](sample(name), device)
+
+
+# Each case takes the name of a device, and returns an array.
 CASES: dict[str, Callable[[str], Any]] = {
-    **{
-        name: partial(lambda c, d: c(torch.device(d))[0].cpu().numpy(), check)
-        for name, (check, _) in CHECKS.items()
-    },
-    **{name: partial(lambda n, d: METHODS[n](sample(n), d), name) for name in METHODS},
+    **{name: partial(_run_kernel, check) for name, (check, _) in CHECKS.items()},
+    **{name: partial(_run_method, name) for name in METHODS},
 }
 
 
 def simulated(name: str) -> tuple[Any, Any]:
-    """A case's result, and the device's usage."""
+    """Run a case on the simulated GPU, and return its result and the device's usage."""
     sys.path.append(str(Path(__file__).parents[2] / "tests"))
     with importlib.import_module("simulated_gpu").watch(memory_limit=10**9) as usage:
         return CASES[name]("simgpu"), usage
@@ -34,9 +41,7 @@ def simulated(name: str) -> tuple[Any, Any]:
 def run(device: str) -> Rows:
     for name in CASES:
         usage = simulated(name)[1]
-        copied, held = usage.bytes_copied / 1e6, usage.peak_bytes / 1e6
         counts = f"{usage.launches.total()} launches, {usage.syncs} waits"
-        yield (
-            name,
-            f"{counts}, {copied:.1f} MB copied, {held:.0f} MB held",
-        )
+        copied_mb = usage.bytes_copied / 1e6
+        held_mb = usage.peak_bytes / 1e6
+        yield name, f"{counts}, {copied_mb:.1f} MB copied, {held_mb:.0f} MB held"

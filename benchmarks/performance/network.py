@@ -15,6 +15,7 @@ _MONAI_WINDOW = 256
 
 
 def _monai(image: np.ndarray, device: torch.device) -> torch.Tensor:
+    """Run the shipped network over the image with MONAI's tiler."""
     network = gpurecon.load_network().to(device)
     with torch.no_grad():
         batch = torch.from_numpy(image.astype(np.float32) / 100)[None, None].to(device)

@@ -1,16 +1,16 @@
-"""Each method on a small generated input, which can be repeated along y."""
+"""A small generated input for each method, and a call that runs the method on it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 import gpurecon
 from gpurecon import scenes
 
+# A method takes an image and a device, and returns its nodes or a table's rows as an array.
 Method = Callable[[gpurecon.Volume, str], np.ndarray]
 METHODS: dict[str, Method] = {
     "trace": lambda image, device: gpurecon.trace(image, device=device).points,
@@ -33,17 +33,22 @@ METHODS: dict[str, Method] = {
 }
 
 
+def _axons() -> gpurecon.Volume:
+    return gpurecon.Volume(gpurecon.generate_block((64, 96, 96))[0])
+
+
+_GENERATORS: dict[str, Callable[[], gpurecon.Volume]] = {
+    "trace": _axons,
+    "segment": _axons,
+    "spines": lambda: scenes.dendrite(3)[0],
+    "nuclei": lambda: scenes.cortex((48, 128, 128))[0],
+    "cultures": lambda: scenes.culture((384, 384), neurons=3)[0],
+}
+
+
 @cache
 def sample(name: str, copies: int = 1) -> gpurecon.Volume:
-    makers: dict[str, Any] = {
-        "spines": lambda: scenes.dendrite(3)[0],
-        "nuclei": lambda: scenes.cortex((48, 128, 128))[0],
-        "cultures": lambda: scenes.culture((384, 384), neurons=3)[0],
-    }
-    one = (
-        makers[name]()
-        if name in makers
-        else gpurecon.Volume(gpurecon.generate_block((64, 96, 96))[0])
-    )
-    more = (0, 0), (0, 0), (0, (copies - 1) * one.shape[1]), (0, 0)
-    return gpurecon.Volume(np.pad(one.data, more, "symmetric"), one.voxel_size)
+    """Return the input of the method ``name``, mirrored along y into that many ``copies``."""
+    volume = _GENERATORS[name]()
+    padding = (0, 0), (0, 0), (0, (copies - 1) * volume.shape[1]), (0, 0)  # c, z, y, x
+    return gpurecon.Volume(np.pad(volume.data, padding, "symmetric"), volume.voxel_size)

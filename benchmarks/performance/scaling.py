@@ -16,8 +16,10 @@ _BLOCK = 128
 _TURNS = 3  # the least time counts, as a shared machine's speed drifts from minute to minute
 
 
-def _repeated(block: np.ndarray, count: int, path: Path) -> Path:
-    layer, layers = np.tile(block[:_BLOCK, :_BLOCK, -_BLOCK:], (1, 4, 4)), count // 16
+def _write_repeated(block: np.ndarray, count: int, path: Path) -> Path:
+    """Write ``count`` copies of a 128³ corner of ``block`` to Zarr, in layers of 4 × 4."""
+    layer = np.tile(block[:_BLOCK, :_BLOCK, -_BLOCK:], (1, 4, 4))
+    layers = count // 16
     shape = (layers * _BLOCK, *layer.shape[1:])
     store = zarr.create_array(path, shape=shape, chunks=(64,) * 3, dtype=block.dtype)
     for start in range(0, shape[0], _BLOCK):
@@ -34,16 +36,21 @@ def run(device: str) -> Rows:
             output = "-o", folder / "a.swc", "--device", device
             return run_command("trace", path, *output, *options, threads=threads)
 
-        field, in_blocks = yardstick.render_field(*crowd), ("--block-size", _BLOCK)
-        short, long = (_repeated(field, count, folder / f"{count}.zarr") for count in (16, 160))
+        field = yardstick.render_field(*crowd)
+        in_blocks = "--block-size", _BLOCK
+        short = _write_repeated(field, 16, folder / "16.zarr")
+        long = _write_repeated(field, 160, folder / "160.zarr")
         options = "--input", "field", *in_blocks
-        few, few_peak = min(trace(short, *options, threads=1) for _ in range(_TURNS))
-        many, many_peak = trace(long, *options, threads=1)
-        yield "16 blocks of a field, one thread", f"{few:.0f} s, peak {few_peak:.2f} GB"
-        growth = f"{many / few:.1f} times the time, {many_peak / few_peak:.2f} times the memory"
-        yield "160 blocks of a field, one thread", f"{many:.0f} s; {growth}"
+        short_seconds, short_peak = min(trace(short, *options, threads=1) for _ in range(_TURNS))
+        long_seconds, long_peak = trace(long, *options, threads=1)
+        yield "16 blocks of a field, one thread", f"{short_seconds:.0f} s, peak {short_peak:.2f} GB"
+        growth = (
+            f"{long_seconds / short_seconds:.1f} times the time, "
+            f"{long_peak / short_peak:.2f} times the memory"
+        )
+        yield "160 blocks of a field, one thread", f"{long_seconds:.0f} s; {growth}"
 
-        path = _repeated(yardstick.render_image(*crowd, 6, 0), 64, folder / "image.zarr")
+        path = _write_repeated(yardstick.render_image(*crowd, 6, 0), 64, folder / "image.zarr")
         turns = [
             (trace(path, *in_blocks, threads=1)[0], trace(path, *in_blocks, "--workers", 2)[0])
             for _ in range(_TURNS)

@@ -1,3 +1,5 @@
+"""Scores of label images, masks and spine tips, and of tracings that have no gold tracing."""
+
 from __future__ import annotations
 
 import numpy as np
@@ -11,7 +13,7 @@ from benchmarks.scorers.yardstick import Trees, sample_cable
 
 
 def instance_f1(gold: np.ndarray, test: np.ndarray) -> float:
-    """Of two label images, at an intersection over union above one half."""
+    """Return the F1 of the objects of two label images, matched at an IoU above one half."""
     gold, test = (
         np.unique(np.append(0, image), return_inverse=True)[1][1:] for image in (gold, test)
     )
@@ -26,9 +28,9 @@ def dice(gold: np.ndarray, test: np.ndarray) -> float:
 
 
 def tip_f1(marks_um: np.ndarray, tips_um: np.ndarray, shaft_um: np.ndarray) -> float:
-    """Of (n, 3) z, y, x points, paired one to one within 1 um in the plane and 2 um in depth.
+    """Return the F1 of (n, 3) z, y, x tips, paired within 1 um in the plane and 2 um in depth.
 
-    Only some dendrites are marked, so an unpaired tip counts against us only beside ``shaft_um``.
+    Only some dendrites are marked, so an unpaired tip counts as false only beside ``shaft_um``.
     """
     if not len(tips_um):
         return 0.0
@@ -43,7 +45,7 @@ def tip_f1(marks_um: np.ndarray, tips_um: np.ndarray, shaft_um: np.ndarray) -> f
 
 
 def mask_coverage(mask: np.ndarray, tracing: Trees, tolerance: float = 3.0) -> tuple[float, float]:
-    """The share of a 2D tracing that lies on a neurite mask, and of the mask's skeleton near it."""
+    """Return the share of a 2D tracing on a neurite mask, and of the mask's skeleton near it."""
     points = sample_cable(tracing, 1.0)[0][:, 1:]
     if not len(points):
         return 0.0, 0.0
@@ -54,9 +56,9 @@ def mask_coverage(mask: np.ndarray, tracing: Trees, tolerance: float = 3.0) -> t
 
 
 def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Trees) -> float:
-    """How much of a neuron's plainly visible arbor one tree follows; it needs no gold tracing.
+    """Return how much of a neuron's plainly visible arbor one tree follows.
 
-    That arbor is the skeleton of the brightest hundredth of the stack that hangs together with the
+    That arbor is the skeleton of the brightest hundredth of the stack that is connected to the
     voxel ``soma``, from 45 voxels out. A tree follows it within five voxels.
     """
     smooth = ndimage.gaussian_filter(image.astype(np.float32), 1)
@@ -69,7 +71,10 @@ def arbor_share(image: np.ndarray, soma: np.ndarray, tracing: Trees) -> float:
 
 
 def on_signal(image: np.ndarray, tracing: Trees) -> float:
-    """The share of the cable on the brightest tenth of the stack: read it with `arbor_share`."""
+    """Return the share of the cable on the brightest tenth of the stack.
+
+    Read it with `arbor_share`: a tracing of the brightest trunk alone would score 1 here.
+    """
     smooth = ndimage.gaussian_filter(image.astype(np.float32), 1)
     values = ndimage.map_coordinates(
         smooth, sample_cable(tracing, 1.0)[0].T, order=1, mode="nearest"

@@ -18,26 +18,26 @@ from scipy.spatial import KDTree
 
 from benchmarks.scorers.yardstick import Tracing, Trees, read_swc, tree_labels
 
-SURE_RUN = 10  # nodes, about a voxel apart: a shorter run beside another tree is only a brush
-NEAR_AN_EDIT = 10.0
+SURE_RUN = 10  # nodes, about a voxel apart: a shorter run beside another tree only grazes it
+NEAR_AN_EDIT = 10.0  # voxels within which a listed place counts as showing a fault
 
 
-def cable(tracing: Trees) -> float:
+def cable_length(tracing: Trees) -> float:
     child = tracing.parent >= 0
     return float(
         np.linalg.norm(tracing.points[child] - tracing.points[tracing.parent[child]], axis=1).sum()
     )
 
 
-def forks(tracing: Trees) -> int:
-    """Branches beyond a plain line: each node adds its neighbours over two."""
+def count_forks(tracing: Trees) -> int:
+    """Count the branches beyond a plain line: each node adds its neighbours over two."""
     child = np.flatnonzero(tracing.parent >= 0)
     degree = np.bincount(np.r_[child, tracing.parent[child]], minlength=len(tracing.parent))
     return int((degree - 2).clip(0).sum())
 
 
 def resampled(tracing: Trees) -> Tracing:
-    """The same trees, with further nodes wherever an edge is over one and a half voxels long."""
+    """Return the same trees, with more nodes wherever an edge is over 1.5 voxels long."""
     points, parent = list(tracing.points), list(tracing.parent)
     for node in np.flatnonzero(tracing.parent >= 0):
         start, end = tracing.points[tracing.parent[node]], tracing.points[node]
@@ -48,8 +48,8 @@ def resampled(tracing: Trees) -> Tracing:
     return Tracing(np.array(points).reshape(-1, 3), np.array(parent, int))
 
 
-def changes(tracing: Trees, other: Trees, tolerance: float) -> np.ndarray:
-    """(n, 3) places where a tree of ``tracing`` leaves one tree of ``other`` for another."""
+def tree_changes(tracing: Trees, other: Trees, tolerance: float) -> np.ndarray:
+    """Return (n, 3) places where a tree of ``tracing`` leaves one of ``other`` for another."""
     tracing, other = resampled(tracing), resampled(other)
     child = np.flatnonzero(tracing.parent >= 0)
     if not len(child) or not len(other.points):
@@ -63,11 +63,13 @@ def changes(tracing: Trees, other: Trees, tolerance: float) -> np.ndarray:
             (np.ones(edges.sum()), (child[edges], above[edges])), (len(follows),) * 2
         ).tocsr()
 
+    # Nodes in long runs along one tree of `other` are anchors. Each other node takes the tree of
+    # the nearest anchor along its own cable.
     run = connected_components(graph(follows[child] == follows[above]), directed=False)[1]
-    sure = np.flatnonzero((np.bincount(run)[run] >= SURE_RUN) & (follows >= 0))
-    if not len(sure):
+    anchors = np.flatnonzero((np.bincount(run)[run] >= SURE_RUN) & (follows >= 0))
+    if not len(anchors):
         return np.zeros((0, 3))
-    source = dijkstra(graph(child >= 0), False, sure, return_predecessors=True, min_only=True)[2]
+    source = dijkstra(graph(child >= 0), False, anchors, return_predecessors=True, min_only=True)[2]
     follows = np.where(source >= 0, follows[source.clip(0)], -1)
     edges = np.flatnonzero(follows[child] != follows[above])
     # Two trees that run side by side swap many times, and one edit parts them.
@@ -78,13 +80,16 @@ def changes(tracing: Trees, other: Trees, tolerance: float) -> np.ndarray:
 
 
 def faults(gold: Trees, test: Trees, tolerance: float = 3.0) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the wrong joins, and of the breaks. A swap at a crossing has two of each."""
-    return changes(test, gold, tolerance), changes(gold, test, tolerance)
+    """Return the (n, 3) places of the wrong joins, and those of the breaks.
+
+    A swapped crossing has two of each.
+    """
+    return tree_changes(test, gold, tolerance), tree_changes(gold, test, tolerance)
 
 
 def share_listed(gold: Trees, test: Trees, places: np.ndarray, tolerance: float = 3.0) -> float:
-    """The share of the wrong joins and breaks that lie near one of the (n, 3) ``places``."""
-    if not cable(test):
+    """Return the share of the wrong joins and breaks near one of the (n, 3) ``places``."""
+    if not cable_length(test):
         return float("nan")
     wrong = np.vstack(faults(gold, test, tolerance))
     if not len(wrong) or not len(places):
@@ -93,15 +98,16 @@ def share_listed(gold: Trees, test: Trees, places: np.ndarray, tolerance: float 
 
 
 def score(gold: Trees, test: Trees, tolerance: float = 3.0) -> dict[str, float]:
+    """Return the ratio of cable, the counts of forks and faults, and faults for 1,000 voxels."""
     joins, breaks = faults(gold, test, tolerance)
     return {
-        "cable_ratio": round(cable(test) / cable(gold), 3),
-        "gold_forks": forks(gold),
-        "test_forks": forks(test),
+        "cable_ratio": round(cable_length(test) / cable_length(gold), 3),
+        "gold_forks": count_forks(gold),
+        "test_forks": count_forks(test),
         "wrong_joins": len(joins),
         "breaks": len(breaks),
-        "faults_per_1000": round(1000 * (len(joins) + len(breaks)) / cable(gold), 3)
-        if cable(test)
+        "faults_per_1000": round(1000 * (len(joins) + len(breaks)) / cable_length(gold), 3)
+        if cable_length(test)
         else np.nan,
     }
 

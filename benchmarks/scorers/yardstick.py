@@ -41,14 +41,16 @@ class Trees(Protocol):
 
 
 def read_swc(path: str | Path) -> Tracing:
+    """Read the positions and parents of an SWC file, and ignore its other columns."""
     lines = Path(path).read_text(errors="replace").splitlines()
-    cells = [line.split("#")[0].split()[:7] for line in lines]
-    table = np.array([row for row in cells if row], dtype=float).reshape(-1, 7)
+    fields = [line.split("#")[0].split()[:7] for line in lines]
+    table = np.array([row for row in fields if row], dtype=float).reshape(-1, 7)
     row_of = {node: row for row, node in enumerate(table[:, 0])}
     return Tracing(table[:, 4:1:-1], np.array([row_of.get(p, -1) for p in table[:, 6]], int))
 
 
 def tree_labels(tracing: Trees) -> np.ndarray:
+    """Return the number of the tree that each node belongs to."""
     child = np.flatnonzero(tracing.parent >= 0)
     size = len(tracing.parent)
     links = coo_matrix((np.ones(len(child)), (child, tracing.parent[child])), (size, size))
@@ -56,7 +58,7 @@ def tree_labels(tracing: Trees) -> np.ndarray:
 
 
 def sample_cable(tracing: Trees, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points at most ``step`` apart, the cable length each stands for, and its tree."""
+    """Return (n, 3) points at most ``step`` apart, the length each stands for, and its tree."""
     child = np.flatnonzero(tracing.parent >= 0)
     start = tracing.points[child]
     span = tracing.points[tracing.parent[child]] - start
@@ -73,12 +75,15 @@ def _f1(precision: float, recall: float) -> float:
 
 
 def _covered(points: np.ndarray, weight: np.ndarray, by: KDTree, tolerance: float) -> float:
+    """Sum the weights of the points that lie within ``tolerance`` of those in ``by``."""
     return float(weight[by.query(points, distance_upper_bound=tolerance)[0] < np.inf].sum())
 
 
 def score(gold: Trees, test: Trees, tolerance: float = 3.0) -> dict[str, float]:
-    """Cable scores ignore connectivity. Neuron scores pair each gold tree with the one test
-    tree that follows most of it and average by gold length, so splits and merges both cost.
+    """Return the precision, recall and F1 of the cable and of the neurons.
+
+    Cable scores ignore connectivity. Neuron scores pair each gold tree with the one test tree that
+    follows most of it, and average by gold length, so splits and merges both cost.
     """
     gold_points, gold_weight, gold_tree = sample_cable(gold, 1.0)
     test_points, test_weight, test_tree = sample_cable(test, 1.0)
@@ -108,7 +113,7 @@ def score(gold: Trees, test: Trees, tolerance: float = 3.0) -> dict[str, float]:
 
 
 def render_field(tracing: Trees, shape: tuple[int, ...]) -> np.ndarray:
-    """The distance field that a faultless network would predict, as float32 in [0, 1]."""
+    """Return the distance field that a faultless network would predict, as float32 in [0, 1]."""
     points = sample_cable(tracing, 0.25)[0]
     near = np.zeros(shape, bool)
     near[tuple(np.clip(points.round().astype(int), 0, np.array(shape) - 1).T)] = True
@@ -120,22 +125,24 @@ def render_field(tracing: Trees, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def render_image(tracing: Trees, shape: tuple[int, ...], contrast: float, seed: int) -> np.ndarray:
-    """A uint16 image whose typical neurite stands ``contrast`` noise deviations above an
-    uneven background, with dim and bright neurons, beading, debris and more blur along z.
+    """Return a uint16 image of the tracing on an uneven background.
+
+    A typical neurite stands ``contrast`` deviations of the noise above that background. There are
+    dim and bright neurons, beading, debris, and more blur along z.
     """
     rng = np.random.default_rng(seed)
 
-    def smooth_noise(points: np.ndarray, cell: float) -> np.ndarray:
-        grid = rng.normal(size=[int(side / cell) + 2 for side in shape])
-        return ndimage.map_coordinates(grid, points.T / cell, order=1, mode="nearest")
+    def smooth_noise(points: np.ndarray, spacing: float) -> np.ndarray:
+        grid = rng.normal(size=[int(side / spacing) + 2 for side in shape])
+        return ndimage.map_coordinates(grid, points.T / spacing, order=1, mode="nearest")
 
     points, weight, tree = sample_cable(tracing, 0.25)
-    light = weight * rng.lognormal(0, 0.4, tree.max() + 1)[tree]
-    light *= np.exp(0.6 * smooth_noise(points, 6.0))
+    intensity = weight * rng.lognormal(0, 0.4, tree.max() + 1)[tree]
+    intensity *= np.exp(0.6 * smooth_noise(points, 6.0))
     debris = rng.uniform(0, shape, (int(np.prod(shape)) // 100_000, 3))
     voxels = np.clip(np.vstack([points, debris]).round().astype(int), 0, np.array(shape) - 1)
     signal = np.zeros(shape, np.float32)
-    np.add.at(signal, tuple(voxels.T), np.append(light, rng.uniform(2, 8, len(debris))))
+    np.add.at(signal, tuple(voxels.T), np.append(intensity, rng.uniform(2, 8, len(debris))))
     signal = ndimage.gaussian_filter(signal, (1.5, 1.0, 1.0))
     background = 100.0
     signal *= contrast * background**0.5 / np.median(signal[tuple(voxels[: len(points)].T)])

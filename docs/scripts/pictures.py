@@ -22,41 +22,49 @@ from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
 
 ROOT = Path(__file__).parents[2]
-_WIDTH, _COLOURS = 900, 160  # which keep a picture under about 150 kB
-_ENCODED_PNG = re.compile(r"iVBORw0KGgo[\w+/=]+")
+# This width in pixels and this number of colours keep a picture under about 150 kB.
+_WIDTH = 900
+_COLOURS = 160
+_ENCODED_PNG = re.compile(r"iVBORw0KGgo[\w+/=]+")  # a PNG file in base 64
 
 
 def save(picture: Figure | np.ndarray, name: str) -> None:
+    """Write a figure or an array of pixels as ``docs/pictures/NAME.png``."""
     if isinstance(picture, Figure):
-        picture.savefig(file := io.BytesIO(), format="png", dpi=_WIDTH / picture.get_figwidth())
-    image = Image.open(file) if isinstance(picture, Figure) else Image.fromarray(picture)
+        file = io.BytesIO()
+        picture.savefig(file, format="png", dpi=_WIDTH / picture.get_figwidth())
+        image: Image.Image = Image.open(file)
+    else:
+        image = Image.fromarray(picture)
     (ROOT / "docs" / "pictures" / f"{name}.png").write_bytes(_small_png(image))
 
 
 def _small_png(image: Image.Image) -> bytes:
+    """Return the image as a PNG file, reduced in size and in colours."""
     image.thumbnail((_WIDTH, 2 * _WIDTH), Image.Resampling.LANCZOS)
     small = image.convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE)
     small.save(file := io.BytesIO(), "png", optimize=True)
     return file.getvalue()
 
 
-def _shrunk(encoded: re.Match[str]) -> str:
+def _shrink_encoded_png(encoded: re.Match[str]) -> str:
+    """Return a notebook's picture in base 64, reduced as by `_small_png`."""
     image = Image.open(io.BytesIO(base64.b64decode(encoded[0])))
     return base64.b64encode(_small_png(image)).decode()
 
 
 def _draw_labels(axes: Any, labels: np.ndarray) -> None:
+    """Colour each pixel by the first label along z in the (z, y, x) ``labels``."""
     top = np.take_along_axis(labels, (labels > 0).argmax(0)[None], 0)[0]
     colours = distinct_colours(np.arange(top.max() + 1))[top]
     axes.imshow(np.dstack([colours, 0.75 * (top > 0)]))
 
 
 def _draw_spines(axes: Any, dendrite: gpurecon.spines.Dendrite) -> None:
+    """Draw each spine's mesh in its own colour and the shafts in white, seen along z."""
     assert dendrite.volume is not None
-    size, colours = (
-        dendrite.volume.full_voxel_size,
-        distinct_colours(np.arange(len(dendrite.spines))),
-    )
+    size = dendrite.volume.full_voxel_size
+    colours = distinct_colours(np.arange(len(dendrite.spines)))
     for mesh, colour in zip(dendrite.meshes(), colours, strict=True):
         _, y, x = (mesh.vertices / size).T
         axes.tripcolor(
@@ -66,10 +74,16 @@ def _draw_spines(axes: Any, dendrite: gpurecon.spines.Dendrite) -> None:
         axes.plot(*(line / size)[:, :0:-1].T, "white", linewidth=1)
 
 
-def results() -> dict[str, tuple[str, np.ndarray, Any, Any]]:
-    """For each page: a title, the image's projection, what draws the result, and the result."""
-    axons, cell = gpurecon.generate_block()[0], scenes.neuron()[0]
-    culture, dendrite = scenes.culture((384, 384), neurons=4, seed=2)[0], scenes.dendrite(8)[0]
+def run_methods() -> dict[str, tuple[str, np.ndarray, Any, Any]]:
+    """Run each method on a generated image, and return what its page's picture needs.
+
+    That is the command's name, the image's projection, the function that draws the result, and the
+    result.
+    """
+    axons = gpurecon.generate_block()[0]
+    cell = scenes.neuron()[0]
+    culture = scenes.culture((384, 384), neurons=4, seed=2)[0]
+    dendrite = scenes.dendrite(8)[0]
     cortex = scenes.cortex((24, 256, 256))[0]
     return {
         "tracing": ("trace", project(axons), draw_trees, gpurecon.trace(axons)),
@@ -102,10 +116,11 @@ def results() -> dict[str, tuple[str, np.ndarray, Any, Any]]:
 
 
 def draw_pages() -> None:
-    gallery, every = Figure((9, 6.4), layout="constrained"), results()
-    for (name, (title, image, draw, result)), small in zip(
-        every.items(), gallery.subplots(2, 3).flat, strict=True
-    ):
+    """Save each page's picture of an image beside its result, and the gallery of them all."""
+    gallery = Figure((9, 6.4), layout="constrained")
+    pages = run_methods()
+    for name, small in zip(pages, gallery.subplots(2, 3).flat, strict=True):
+        title, image, draw, result = pages[name]
         figure = Figure((9, 4.5 * min(len(image) / image.shape[1], 1) + 0.1), layout="constrained")
         plain, large = figure.subplots(1, 2)
         for axes in (plain, large, small):
@@ -116,18 +131,20 @@ def draw_pages() -> None:
         small.set_title(f"gpurecon {title}", family="monospace")
         save(figure, name)
     save(gallery, "gallery")
-    save(gpurecon.plot_measurements(gpurecon.measure([every["neuron"][3]])), "morphometry")
+    traced_neuron = pages["neuron"][3]
+    save(gpurecon.plot_measurements(gpurecon.measure([traced_neuron])), "morphometry")
 
 
 def run_notebooks() -> None:
+    """Run each notebook, and store its new outputs in its file."""
     for path in sorted(ROOT.glob("examples/*.ipynb")):
         notebook = nbformat.read(path, 4)
         with tempfile.TemporaryDirectory() as folder:
-            kernel, place = KernelManager(ip="127.0.0.1"), {"metadata": {"path": folder}}
-            NotebookClient(notebook, kernel, record_timing=False, resources=place).execute(
-                cleanup_kc=True
-            )
-        text = _ENCODED_PNG.sub(_shrunk, nbformat.writes(notebook))
+            kernel = KernelManager(ip="127.0.0.1")
+            resources = {"metadata": {"path": folder}}  # the working directory
+            client = NotebookClient(notebook, kernel, record_timing=False, resources=resources)
+            client.execute(cleanup_kc=True)
+        text = _ENCODED_PNG.sub(_shrink_encoded_png, nbformat.writes(notebook))
         path.write_text(text + "\n", encoding="utf-8")
 
 

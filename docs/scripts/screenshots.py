@@ -1,4 +1,4 @@
-"""napari's window with our panels at work. It needs a display."""
+"""Take screenshots of napari with the plugin's panels. This needs a display."""
 
 from __future__ import annotations
 
@@ -16,13 +16,15 @@ from gpurecon import scenes
 
 
 def screenshots() -> Iterator[tuple[str, np.ndarray]]:
+    """Run the panels for tracing and spines, and yield each picture's name and pixels."""
     volumes = {
         "Tracing": gpurecon.Volume(gpurecon.generate_block()[0]),
         "Spines": scenes.dendrite(8)[0],
     }
     for name, volume in volumes.items():
         with tempfile.TemporaryDirectory() as folder:
-            viewer, path = napari.Viewer(ndisplay=3), Path(folder, "stack.tif")
+            viewer = napari.Viewer(ndisplay=3)
+            path = Path(folder, "stack.tif")
             viewer.window.resize(1350, 800)
             gpurecon.write_volume(path, volume)
             viewer.open(path, plugin="gpurecon")
@@ -33,7 +35,7 @@ def screenshots() -> Iterator[tuple[str, np.ndarray]]:
                 time.sleep(0.05)
             viewer.reset_view()
             if name == "Tracing":
-                panel.step(0)
+                panel.step(0)  # shows a doubtful join
                 getattr(viewer, "scene", viewer).camera.zoom *= 3
             QApplication.processEvents()
             yield f"napari_{name.lower()}", viewer.screenshot(canvas_only=False, flash=False)
