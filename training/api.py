@@ -1,4 +1,4 @@
-"""Training on the user's own blocks, in one call."""
+"""`train`: choose the settings, read a user's labelled images for a task, and call `fit`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from .spines.task import SPINES
 
 __all__ = ["train"]
 
-_FINE_TUNING_STEPS = 600  # a network that has been trained starts out near its goal
+_FINE_TUNING_STEPS = 600  # a trained network needs fewer than a new one
 
 
 def train(
@@ -57,17 +57,18 @@ def train(
         ``"spines"``, the same, or a ``NAME.spines.csv`` with the z, y and x of each tip. A
         ``NAME.known.tif`` marks where the labels hold, if only a part is labelled.
     run_dir
-        Gets ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
+        The folder for ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
         A `TrainSettings`, a preset's name, or a TOML file.
     start_from
         A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
-        random weights, and the others from the shipped.
+        random weights, and the others from the shipped networks.
     resume
         Go on from ``last.pt``, if ``run_dir`` has one. The run keeps its settings, its seed and its
         ``start_from``, so they need not be given again. Its steps may be raised.
     units
-        Those of the tracings. By default each file's own, or else those in which it fits its image.
+        The units of the tracings. By default they are those that each file states, or else those
+        in which it fits its image.
     channel, voxel_size, axes
         How to read the images; see `read_volume`.
     seed
@@ -82,35 +83,38 @@ def train(
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
     saved = SavedRun.read(run_dir) if resume else None
-    chosen = choose_settings(task, start_from is not None, data_dir, settings, saved)
+    settings = choose_settings(task, start_from is not None, data_dir, settings, saved)
     if start_from is None and saved:
         start_from = saved.start_from
     if seed is None:
         seed = saved.seed if saved else 0
-    place = resolve_device(device)
-    start_from = None if start_from is None and task == "neurites" else start_from or "shipped"
-    if task != "neurites":
-        start_from = checkpoint_for(task, None if start_from == "shipped" else start_from)
-    rng = np.random.default_rng(seed)
+    torch_device = resolve_device(device)
+    rng = np.random.default_rng(seed)  # draws the validation images and their patches
     reading: dict[str, Any] = {"channel": channel, "voxel_size": voxel_size, "axes": axes}
+
     if task == "neurites":
-        taught, data, start_from = neurites.training_data(
-            data_dir, chosen, rng, start_from, units, place, **reading
+        # Only the images show whether the network is the one for stacks or the one for planes.
+        network_task, data, checkpoint = neurites.training_data(
+            data_dir, settings, rng, start_from, units, torch_device, **reading
         )
-    elif units is not None:
-        raise SettingsError("`units` are those of tracings; a table of tips names its own")
-    elif task == "nuclei":
-        taught, data = NUCLEI, nuclei.training_data(data_dir, chosen, rng, **reading)
     else:
-        teacher = load_network(start_from)
-        teacher.place(place)
-        taught, data = SPINES, spines.training_data(data_dir, chosen, rng, teacher, **reading)
+        checkpoint = checkpoint_for(task, None if start_from == "shipped" else start_from)
+        if units is not None:
+            raise SettingsError("`units` are those of tracings; a table of tips names its own")
+        if task == "nuclei":
+            network_task = NUCLEI
+            data = nuclei.training_data(data_dir, settings, rng, **reading)
+        else:
+            network_task = SPINES
+            teacher = load_network(checkpoint)  # supplies the targets that the labels leave open
+            teacher.place(torch_device)
+            data = spines.training_data(data_dir, settings, rng, teacher, **reading)
     return fit(
-        taught,
+        network_task,
         data,
         run_dir,
-        chosen,
-        start_from=start_from,
+        settings,
+        start_from=checkpoint,
         resume=resume,
         device=device,
         seed=seed,
@@ -136,10 +140,14 @@ def choose_settings(
 
 
 def default_settings(task: str, is_fine_tuning: bool, data_dir: PathLike) -> TrainSettings:
-    if task == "neurites" and not is_fine_tuning:
+    """Return the settings of a new run for which the user gives none."""
+    if task != "neurites":  # these always start from a trained network
+        return TrainSettings(steps=_FINE_TUNING_STEPS)
+    if not is_fine_tuning:
         return TrainSettings()
-    if task == "neurites":  # which must often unlearn what it took for a neurite
-        settings = TrainSettings(steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3, average_steps=200)
-        # Tracings lie off the centre and leave neurites out, so they teach more faults than masks.
-        return replace(settings, generated_share=0.5) if has_tracings(data_dir) else settings
-    return TrainSettings(steps=_FINE_TUNING_STEPS)
+    # The rate is high, because the network must often learn to ignore what it has traced so far.
+    settings = TrainSettings(steps=_FINE_TUNING_STEPS, fine_tune_rate=1e-3, average_steps=200)
+    if has_tracings(data_dir):
+        # Tracings lie off the centre and leave neurites out, so they hold more errors than masks.
+        return replace(settings, generated_share=0.5)
+    return settings

@@ -1,4 +1,4 @@
-"""What a training run takes, and what it gives."""
+"""The data that a training run takes, and the result that it returns."""
 
 from __future__ import annotations
 
@@ -20,13 +20,29 @@ from .patches import Patch, PatchSource
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Patches to learn from, fixed ones to be judged on, and the names of their origins.
+    """All that the training loop needs of a data set.
 
-    ``score`` gives the F1 that a network reaches at its real job. If there is one, it chooses
-    ``best.pt``, and the network that training starts from is a candidate too. ``compare`` draws
-    what that network, if any, and the best one make of a validation block. ``extras`` are saved
-    with each trained network, and ``notes`` say what was assumed of the labels. A source that
-    ``uses_device`` cannot run in another process.
+    Attributes
+    ----------
+    source
+        Draws the training patches of a step.
+    validation
+        Fixed patches, for the validation loss and the picture in the report.
+    names
+        The names of the images. They are recorded, and a resumed run must have the same.
+    score
+        ``score(network, device)`` runs the whole method, such as tracing, on the validation images
+        and returns its F1. That F1 chooses ``best.pt``, and the starting network is a candidate
+        too. Without a ``score``, the F1 of voxels in the ``validation`` patches chooses.
+    compare
+        ``compare(start, best, device)`` draws the results of two checkpoints on a validation
+        image. ``start`` is None if training began with random weights.
+    extras
+        Further content for each trained checkpoint, such as a fine-tuned join model.
+    notes
+        Lines for the report, which say what was assumed about the labels.
+    uses_device
+        Whether ``source`` runs a network. If so, its workers are threads and not processes.
     """
 
     source: PatchSource
@@ -41,35 +57,53 @@ class TrainingData:
     @classmethod
     def generated(
         cls,
-        make: Callable[[np.random.Generator, Any], Patch],
+        generate: Callable[[np.random.Generator, Any], Patch],
         shapes: Sequence[Any],
         seeds: range,
         validated: Sequence[int] = (0,),
     ) -> TrainingData:
-        """A batch has one of the ``shapes``; those at ``validated`` take turns for ``seeds``."""
+        """Return data in which every patch is a new image from ``generate(rng, shape)``.
+
+        Each batch has one of the ``shapes``, drawn at random. There is one validation patch for
+        each of the ``seeds``, and they cycle through the shapes whose indices ``validated`` lists.
+        """
 
         def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
             shape = shapes[int(rng.integers(len(shapes)))]
-            return [make(rng, shape) for _ in range(count)]
+            return [generate(rng, shape) for _ in range(count)]
 
-        turns = zip(seeds, itertools.cycle(validated))
-        validation = [make(np.random.default_rng(seed), shapes[row]) for seed, row in turns]
+        validation = [
+            generate(np.random.default_rng(seed), shapes[index])
+            for seed, index in zip(seeds, itertools.cycle(validated))
+        ]
         return cls(draw, validation, ["generated images"])
 
 
 @dataclass(frozen=True)
 class TrainingResult:
-    """The checkpoints of a run, and the best validation F1.
+    """The outcome of a training run.
 
-    It is that of the tracing, the nuclei or the spines of the validation blocks, and ``start_f1``
-    is the starting network's. ``picture`` shows both tracings of one such block.
+    Attributes
+    ----------
+    best, last
+        The checkpoint with the best validation F1, and the latest one, from which a run resumes.
+    steps
+        How many optimiser steps are done, with those before any resumption.
+    best_f1
+        The F1 of ``best`` at tracing the validation images, or at finding their nuclei or spines.
+    leads
+        Whether this is torchrun's first process. The others do not validate, and lack the F1.
+    start_f1
+        The F1 of the starting network, if that was a checkpoint.
+    picture
+        A picture of a validation image as it is traced before and after training, if any.
     """
 
     best: Path
     last: Path
     steps: int
     best_f1: float
-    leads: bool = True  # under torchrun, only the first rank validates and knows the F1
+    leads: bool = True
     start_f1: float | None = None
     picture: Path | None = None
 

@@ -1,4 +1,8 @@
-"""The grey levels of a larger volume that a generated patch might be a part of."""
+"""Grey levels for a generated patch, as if it had been cut from a larger volume.
+
+At inference the levels are measured on a whole volume, which may be emptier or brighter than the
+part in view. The recipes imitate both cases with these functions.
+"""
 
 from __future__ import annotations
 
@@ -10,21 +14,29 @@ from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.scenes.draws import chance, log_uniform
 from gpurecon.scenes.microscope.model import Detector, record
 
+_DARK_FRAME_SHAPE = (24, 32, 32)  # enough voxels to measure a background and its noise
+
 
 def maybe_darker(
     levels: Levels, detector: Detector, probability: float, rng: np.random.Generator
 ) -> Levels:
-    """Most of that volume may hold nothing."""
+    """With this probability, take the background and noise from a dark frame of the detector.
+
+    Those are the levels of a volume that is mostly empty. The signal is kept.
+    """
     if not chance(rng, probability):
         return levels
-    dark = record(np.zeros((24, 32, 32), np.float32), detector, rng)
-    return replace(measure_levels(dark), signal=levels.signal)
+    dark_frame = record(np.zeros(_DARK_FRAME_SHAPE, np.float32), detector, rng)
+    return replace(measure_levels(dark_frame), signal=levels.signal)
 
 
 def maybe_brighter(
-    levels: Levels, probability: float, most: float, rng: np.random.Generator
+    levels: Levels, probability: float, max_factor: float, rng: np.random.Generator
 ) -> Levels:
-    """Somewhere it may be up to ``most`` times as bright."""
+    """With this probability, multiply the signal by a factor from 1 to ``max_factor``.
+
+    Those are the levels of a volume that has brighter structures elsewhere.
+    """
     if not chance(rng, probability):
         return levels
-    return replace(levels, signal=levels.signal * log_uniform(rng, 1, most))
+    return replace(levels, signal=levels.signal * log_uniform(rng, 1, max_factor))

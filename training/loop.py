@@ -1,15 +1,13 @@
-"""The training loop, whatever its patches come from."""
+"""The training loop, which every task shares."""
 
 from __future__ import annotations
 
 import copy
 import logging
 import math
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
@@ -21,18 +19,18 @@ from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.overlay import save_figure
 from gpurecon.plots.report import write_report
-from gpurecon.runtime.devices import Device, float_tensor, is_out_of_memory
+from gpurecon.runtime.devices import Device, is_out_of_memory
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 
-from .batches import batches
+from .batches import Batch, draw_batches
 from .data import TrainingData, TrainingResult
 from .optimisers import Optimiser
-from .patches import Patch
 from .ranks import Rank, join_ranks
 from .resuming import SavedRun
 from .settings import TrainSettings
 from .task import Task
+from .validation import PatchValidation, validate_on_patches
 
 logger = logging.getLogger(__name__)
 
@@ -49,207 +47,239 @@ def fit(
     seed: int = 0,
     progress: bool = False,
 ) -> TrainingResult:
-    """Train, and keep ``best.pt``, ``last.pt`` and TensorBoard events in ``run_dir``.
+    """Train a network, and keep ``best.pt``, ``last.pt`` and a report in ``run_dir``.
 
-    A step's patches depend only on the seed, the step and the rank, so a resumed run ends with the
-    same weights as an undisturbed one.
+    The network starts from the checkpoint ``start_from``, or else from random weights. With
+    ``resume``, it goes on from ``last.pt`` if there is one. A step's patches depend only on the
+    seed, the step and the rank, so a resumed run ends with the same weights as an undisturbed one.
     """
     with join_ranks(device) as rank:
-        run = _Run(task, data, Path(run_dir), settings, rank, seed)
-        if run.last.exists() and not resume:
+        if Path(run_dir, "last.pt").exists() and not resume:
             raise InputError(
                 f"{run_dir}: holds an earlier run; add `resume=True`, or choose another folder"
             )
-        run.prepare(start_from)
+        trainer = _Trainer(task, data, Path(run_dir), settings, start_from, rank, seed)
+        rank.wait_for_all()  # no rank may write before all have read the folder
         try:
-            run.train(progress and rank.leads)
+            trainer.train(progress and rank.is_first)
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
             raise DeviceError(
                 f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
             ) from None
-    return run.result
+    return trainer.result
 
 
-class _Run:
+class _HistoryRow(NamedTuple):
+    """The outcome of one validation. ``last.pt`` stores each as a plain list."""
+
+    step: int
+    training_loss: float
+    validation_loss: float
+    f1: float
+
+
+class _Trainer:
+    """The state of one run on one rank.
+
+    The optimiser changes ``network``, and ``last.pt`` stores it. ``averaged`` holds the running
+    mean of its weights; that one is validated, and ``best.pt`` stores it. If
+    `TrainSettings.average_steps` is 0, the two are the same object.
+    """
+
     def __init__(
         self,
         task: Task,
         data: TrainingData,
         folder: Path,
         settings: TrainSettings,
+        start_from: PathLike | None,
         rank: Rank,
         seed: int,
     ) -> None:
-        self.task, self.data, self.folder, self.settings = task, data, folder, settings
-        self.rank, self.seed = rank, seed
-        self.best, self.last = folder / "best.pt", folder / "last.pt"
-        self.record = provenance(data.names, rank.device, settings, seed=seed)
+        self.task = task
+        self.data = data
+        self.folder = folder
+        self.settings = settings
+        self.start_from = start_from
+        self.rank = rank
+        self.seed = seed
+        self.best_path = folder / "best.pt"
+        self.last_path = folder / "last.pt"
+        start_record = {} if start_from is None else checkpoint_record(start_from)
+        self.provenance = provenance(data.names, rank.device, settings, seed=seed) | start_record
+
+        saved = SavedRun.read(folder)
+        if saved is not None:
+            saved.check_same(self.provenance)
+            checkpoint, rate = self.last_path, saved.state["rate"]
+        elif start_from is not None:
+            checkpoint, rate = Path(start_from), settings.fine_tune_rate
+        else:
+            checkpoint, rate = None, settings.learning_rate
+        self.network = self._initial_network(checkpoint)
+        self.optimiser = Optimiser(self.network, settings, rate)
+        self.averaged = copy.deepcopy(self.network) if settings.average_steps else self.network
         self.dtype = training_dtype(rank.device)
-        self.step, self.best_f1 = 0, -1.0
-        self.history: list[list[float]] = []
         self.scaler = torch.GradScaler("cuda", enabled=self.dtype == torch.float16)
-        self.picture: Path | None = None
+
+        self.step = 0
+        self.best_f1 = -1.0  # below any F1, so that the first validation writes best.pt
+        self.history: list[_HistoryRow] = []
+        self.comparison_path: Path | None = None
+        if saved is not None:
+            self._restore(saved.state)
 
     @property
     def result(self) -> TrainingResult:
-        start = next((f1 for step, *_, f1 in self.history if step == 0), None)
+        start_f1 = next((row.f1 for row in self.history if row.step == 0), None)
         return TrainingResult(
-            self.best, self.last, self.step, self.best_f1, self.rank.leads, start, self.picture
+            best=self.best_path,
+            last=self.last_path,
+            steps=self.step,
+            best_f1=self.best_f1,
+            leads=self.rank.is_first,
+            start_f1=start_f1,
+            picture=self.comparison_path,
         )
 
-    def prepare(self, start_from: PathLike | None) -> None:
-        """Make the network and its optimiser: new, from a checkpoint, or as last saved."""
-        settings, state, self.start = self.settings, None, start_from
-        rate = settings.learning_rate if start_from is None else settings.fine_tune_rate
-        if start_from is not None:
-            self.record |= checkpoint_record(start_from)
-        if saved := SavedRun.read(self.folder):
-            saved.check_same(self.record)
-            state = saved.state
-            start_from, rate = self.last, state["rate"]
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
-            self.network = (
-                self.task.new_network(settings)
-                if start_from is None
-                else load_network(start_from, with_monai=True)
-            )
-        if settings.patch_vox % self.network.stride:
-            raise SettingsError(f"patch_vox must be a multiple of {self.network.stride}")
-        self.network.place(self.rank.device)
-        self.optimiser = Optimiser(self.network, settings, rate)
-        self.kept = copy.deepcopy(self.network) if settings.average_steps else self.network
-        if state is not None:
-            if "average" in state:
-                self.kept.load_state_dict(state["average"])
-            self.optimiser.restore(state["optimiser"])
-            self.step, self.best_f1 = state["step"], state["best_f1"]
-            self.history = state["history"]
-            if state.get("scaler"):
-                self.scaler.load_state_dict(state["scaler"])
-            if self.data.score and not state.get("is_scored") and self.best.exists():
-                self.best_f1 = self._score(load_network(self.best))  # which voxels once chose
-        self.rank.wait_for_all()  # no rank may write before all have looked at the folder
-
     def train(self, progress: bool) -> None:
+        """Take the remaining steps. The first rank validates and saves at intervals."""
         settings, device = self.settings, self.rank.device
-        shared = self.rank.share(self.network)
-        if self.rank.leads:
-            write_json(self.folder / "run.json", self.record)
-            if self.data.score and self.start and not self.history:
-                self._checkpoint(math.nan)
-        losses = []
-        drawn = batches(self.data, settings, self.seed, self.rank, self.step)
+        parallel_network = self.rank.data_parallel(self.network)
+        if self.rank.is_first:
+            write_json(self.folder / "run.json", self.provenance)
+            if self.data.score and self.start_from and not self.history:
+                # The starting network is a candidate for best.pt too.
+                self._validate_and_save(training_loss=math.nan)
+
+        recent_losses = []
+        batches = draw_batches(self.data, settings, self.seed, self.rank, self.step)
         for patches in progress_bar(
-            drawn, "training", progress, total=settings.steps, done=self.step
+            batches, "training", progress, total=settings.steps, done=self.step
         ):
-            images, hints, targets = self._tensors(patches)
+            batch = Batch.of(patches, self.network.normalisation, device)
             with mixed_precision(device, self.dtype):
-                outputs = shared(images, all_outputs=True, hints=hints)
-            loss = self.task.loss(outputs, targets, settings)
+                outputs = parallel_network(batch.images, all_outputs=True, hints=batch.hints)
+            loss = self.task.loss(outputs, batch.targets, settings)
             self.optimiser.step(loss, self.step, self.scaler)
-            losses.append(loss.detach())
+            recent_losses.append(loss.detach())
             self.step += 1
-            self._average()
+            self._update_average()
             if self.step % settings.validate_every == 0 or self.step == settings.steps:
-                if self.rank.leads:
-                    self._checkpoint(torch.stack(losses).mean().item())
-                losses.clear()
+                if self.rank.is_first:
+                    self._validate_and_save(torch.stack(recent_losses).mean().item())
+                recent_losses.clear()
+
         if self.best_f1 == 0:
             logger.warning("the network finds nothing in the validation blocks; train longer")
-        if self.rank.leads and self.data.compare:
-            figure = self.data.compare(self.start, self.best, device)
-            self.picture = self.folder / "validation.png"
-            save_figure(figure, self.picture)
-            self._report(self._validate()[2], {"A validation block": figure})
+        if self.rank.is_first and self.data.compare:
+            figure = self.data.compare(self.start_from, self.best_path, device)
+            self.comparison_path = self.folder / "validation.png"
+            save_figure(figure, self.comparison_path)
+            self._write_report(self._validate_on_patches(), {"A validation block": figure})
+
+    def _initial_network(self, checkpoint: Path | None) -> FieldNetwork:
+        """Return the checkpoint's network, or else a new one, on this rank's device."""
+        with torch.random.fork_rng(devices=[]):  # leaves the caller's random numbers as they were
+            torch.default_generator.manual_seed(self.seed)
+            if checkpoint is None:
+                network = self.task.new_network(self.settings)
+            else:
+                network = load_network(checkpoint, with_monai=True)
+        if self.settings.patch_vox % network.stride:
+            raise SettingsError(f"patch_vox must be a multiple of {network.stride}")
+        network.place(self.rank.device)
+        return network
+
+    @torch.no_grad()
+    def _update_average(self) -> None:
+        """Move the exponential running mean of the weights towards the current ones."""
+        if self.averaged is self.network:
+            return
+        # The span grows with the step, so that the initial weights soon drop out of the mean.
+        span = min(self.settings.average_steps, 1 + self.step / 4)
+        pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
+        for mean, current in pairs:
+            mean.lerp_(current, 1 / span)
+
+    def _validate_on_patches(self) -> PatchValidation:
+        return validate_on_patches(
+            self.averaged, self.data.validation, self.task, self.settings, self.rank.device
+        )
 
     def _score(self, network: FieldNetwork) -> float:
+        """Return the F1 of the whole method with this network; see `TrainingData.score`."""
         assert self.data.score is not None
         network.place(self.rank.device)
         return self.data.score(network, self.rank.device)
 
-    @torch.no_grad()
-    def _average(self) -> None:
-        if self.kept is not self.network:
-            span = min(self.settings.average_steps, 1 + self.step / 4)  # short while it is young
-            for mean, now in zip(self.kept.parameters(), self.network.parameters(), strict=True):
-                mean.lerp_(now, 1 / span)
-
-    def _tensors(
-        self, patches: Sequence[Patch]
-    ) -> tuple[torch.Tensor, torch.Tensor | None, dict[str, torch.Tensor]]:
-        device, normalise = self.rank.device, self.network.normalisation
-        images = [normalise(float_tensor(patch.image, device), patch.levels) for patch in patches]
-        grid, targets = patches[0].image.ndim, {}
-        for name in patches[0].targets:
-            taught = [patch.targets[name] for patch in patches if name in patch.targets]
-            stacked = float_tensor(np.stack(taught), device)
-            targets[name] = stacked.reshape(len(taught), -1, *stacked.shape[-grid:])
-        told = [patch.hints for patch in patches if patch.hints is not None]
-        hints = float_tensor(np.stack(told), device) if told else None
-        return torch.stack(images)[:, None], hints, targets
-
-    @torch.no_grad()
-    def _validate(self) -> tuple[float, float, torch.Tensor]:
-        """Loss, F1, and a picture: projections of image, target and prediction, one row each."""
-        losses, counts, views = [], [], []
-        for patch in self.data.validation:
-            image, hints, targets = self._tensors([patch])
-            with mixed_precision(self.rank.device, self.dtype):
-                outputs = self.kept(image, all_outputs=True, hints=hints)
-            losses.append(self.task.loss(outputs, targets, self.settings))
-            first = next(iter(outputs))
-            logits, target = outputs[first].float(), targets[first]
-            found, true = logits > 0, target > 0.5
-            counts.append(torch.stack([2 * (found & true).sum(), found.sum() + true.sum()]))
-            panels = (image / image.max().clamp(min=1e-6), target, logits.sigmoid())
-            views.append(torch.cat([panel.flatten(0, -3).amax(0) for panel in panels]))
-        hits, total = torch.stack(counts).sum(0).tolist()
-        alike = [view for view in views if len(view) == len(views[0])]
-        picture = torch.cat(alike[:8], 1).clamp(0, 1).cpu()
-        return torch.stack(losses).mean().item(), hits / max(total, 1), picture
-
-    def _checkpoint(self, training_loss: float) -> None:
-        loss, f1, picture = self._validate()
-        if not math.isfinite(loss):
+    def _validate_and_save(self, training_loss: float) -> None:
+        """Validate the averaged network, then write the events, the checkpoints and the report."""
+        validation = self._validate_on_patches()
+        if not math.isfinite(validation.loss):
             raise SettingsError(f"training diverged by step {self.step}; lower learning_rate")
-        if self.step:
-            self.network.extras = self.kept.extras = self.network.extras | self.data.extras
-        if self.data.score:
-            f1 = self._score(self.kept)
-        with SummaryWriter(str(self.folder), filename_suffix=f".{self.step}") as events:
-            events.add_scalar("loss/training", training_loss, self.step)
-            events.add_scalar("loss/validation", loss, self.step)
-            events.add_scalar("f1/validation", f1, self.step)
-            events.add_image("projections", picture, self.step, dataformats="HW")
-        logger.info(
-            "step %d: loss %.4f, validation loss %.4f, F1 %.3f", self.step, training_loss, loss, f1
-        )
-        self.history.append([self.step, training_loss, loss, f1])
-        record = {**self.record, "step": self.step, "validation_f1": f1}
+        if self.step > 0:  # at step 0, the starting network is scored as it came
+            self.network.extras = self.averaged.extras = self.network.extras | self.data.extras
+        f1 = self._score(self.averaged) if self.data.score else validation.voxel_f1
+        row = _HistoryRow(self.step, training_loss, validation.loss, f1)
+        self.history.append(row)
+        self._log(row, validation.projections)
+        self._save_checkpoints(f1)
+        self._write_report(validation, {})
+
+    def _log(self, row: _HistoryRow, projections: torch.Tensor) -> None:
+        """Write one validation to TensorBoard and to the log."""
+        with SummaryWriter(str(self.folder), filename_suffix=f".{row.step}") as events:
+            events.add_scalar("loss/training", row.training_loss, row.step)
+            events.add_scalar("loss/validation", row.validation_loss, row.step)
+            events.add_scalar("f1/validation", row.f1, row.step)
+            events.add_image("projections", projections, row.step, dataformats="HW")
+        logger.info("step %d: loss %.4f, validation loss %.4f, F1 %.3f", *row)
+
+    def _save_checkpoints(self, f1: float) -> None:
+        """Write ``best.pt`` if ``f1`` is the best yet, ``step_N.pt`` if due, and ``last.pt``."""
+        record = {**self.provenance, "step": self.step, "validation_f1": f1}
         if f1 > self.best_f1:
             self.best_f1 = f1
-            save_checkpoint(self.kept, self.best, provenance=record)
+            save_checkpoint(self.averaged, self.best_path, provenance=record)
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
-            save_checkpoint(self.kept, self.folder / f"step_{self.step}.pt", provenance=record)
+            save_checkpoint(self.averaged, self.folder / f"step_{self.step}.pt", provenance=record)
+        save_checkpoint(self.network, self.last_path, provenance=record, training=self._state())
+
+    def _state(self) -> dict[str, Any]:
+        """Return what `_restore` needs beside the network's weights."""
         state = {
             "step": self.step,
             "best_f1": self.best_f1,
-            "history": self.history,
-            "rate": self.optimiser.rate,
+            "history": [list(row) for row in self.history],
+            "rate": self.optimiser.peak_rate,
             "optimiser": self.optimiser.state(),
             "scaler": self.scaler.state_dict(),
             "is_scored": bool(self.data.score),
         }
-        if self.kept is not self.network:
-            state["average"] = self.kept.state_dict()
-        save_checkpoint(self.network, self.last, provenance=record, training=state)
-        self._report(picture, {})
+        if self.averaged is not self.network:
+            state["average"] = self.averaged.state_dict()
+        return state
 
-    def _report(self, projections: torch.Tensor, ending: dict[str, Any]) -> None:
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Go on from a `_state`. Format 1 has no "scaler", "is_scored" or "average"."""
+        self.step = state["step"]
+        self.best_f1 = state["best_f1"]
+        self.history = [_HistoryRow(*row) for row in state["history"]]
+        self.optimiser.restore(state["optimiser"])
+        if "average" in state:
+            self.averaged.load_state_dict(state["average"])
+        if state.get("scaler"):
+            self.scaler.load_state_dict(state["scaler"])
+        if self.data.score and not state.get("is_scored") and self.best_path.exists():
+            # The saved F1 is one of voxels, which cannot be compared with the scores to come.
+            self.best_f1 = self._score(load_network(self.best_path))
+
+    def _write_report(self, validation: PatchValidation, last_sections: dict[str, Any]) -> None:
+        """Write ``report.html`` and ``run.json``."""
         sections: dict[str, Any] = {"Labels": self.data.notes} if self.data.notes else {}
-        sections["Progress"] = plot_learning(self.history, projections.numpy())
-        sections |= {"Outcome": f"best.pt: {self.result.verdict}.", **ending}
-        write_report(self.folder, "Training", sections, self.record)
+        sections["Progress"] = plot_learning(self.history, validation.projections.numpy())
+        sections["Outcome"] = f"best.pt: {self.result.verdict}."
+        write_report(self.folder, "Training", sections | last_sections, self.provenance)

@@ -1,4 +1,4 @@
-"""The optimisers, and their schedule."""
+"""The optimisers, and the schedule of their learning rate."""
 
 from __future__ import annotations
 
@@ -9,16 +9,21 @@ from torch import nn
 
 from .settings import TrainSettings
 
-_WARM_UP_STEPS = 30  # while the momenta settle
-_MAX_GRADIENT_NORM = 0.3  # so that one odd patch cannot throw the weights
-_MOMENTUM = 0.95  # Muon's (Jordan et al. 2024)
+_WARM_UP_STEPS = 30  # the rate rises over these, while the momenta build up
+_MAX_GRADIENT_NORM = 0.3  # limits the effect of one unusual patch
 _WEIGHT_DECAY = 0.05  # keeps the filters from growing, as no layer normalises
+# Muon's constants (Jordan et al. 2024).
+_MOMENTUM = 0.95
+_NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.775, 2.0315)
+_NEWTON_SCHULZ_ITERATIONS = 5
+_UPDATE_RMS = 0.2  # about that of Adam's updates, so that one rate suits both optimisers
 
 
 class Muon(torch.optim.Optimizer):
-    """Momentum whose step for each layer is made orthogonal (Jordan et al. 2024).
+    """Nesterov momentum, with each layer's update made orthogonal (Jordan et al. 2024).
 
-    torch's own works in bfloat16, which on most CPUs takes a third as long as the gradient itself.
+    torch's own Muon works in bfloat16. On most CPUs its step then takes a third as long as the
+    gradient itself, so this one works in the weights' precision.
     """
 
     def __init__(self, filters: list[nn.Parameter], rate: float) -> None:
@@ -30,49 +35,71 @@ class Muon(torch.optim.Optimizer):
         for weights in group["params"]:
             momentum = self.state[weights].setdefault("momentum", torch.zeros_like(weights))
             momentum.lerp_(weights.grad, 1 - _MOMENTUM)
-            step = weights.grad.lerp(momentum, _MOMENTUM).flatten(1)
-            step = step / step.norm().clamp(min=1e-12)
-            for _ in range(5):  # Newton–Schulz: pushes every singular value towards 1
-                gram = step @ step.T
-                step = 3.4445 * step + (2.0315 * gram @ gram - 4.775 * gram) @ step
-            size = 0.2 * max(step.shape) ** 0.5  # about that of an Adam step
+            nesterov = weights.grad.lerp(momentum, _MOMENTUM)
+            update = _orthogonalise(nesterov.flatten(1))  # (output maps, inputs of a filter)
+            # The entries of an orthogonal m × n matrix have an RMS of 1 / sqrt(max(m, n)).
+            scale = _UPDATE_RMS * max(update.shape) ** 0.5
             weights.mul_(1 - group["lr"] * _WEIGHT_DECAY)
-            weights.sub_(step.reshape(weights.shape), alpha=group["lr"] * size)
+            weights.sub_(update.reshape(weights.shape), alpha=group["lr"] * scale)
+
+
+def _orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
+    """Push every singular value of a matrix towards 1, by Newton–Schulz iteration."""
+    linear, cubic, quintic = _NEWTON_SCHULZ_COEFFICIENTS
+    matrix = matrix / matrix.norm().clamp(min=1e-12)
+    for _ in range(_NEWTON_SCHULZ_ITERATIONS):
+        gram = matrix @ matrix.T
+        matrix = linear * matrix + (quintic * gram @ gram + cubic * gram) @ matrix
+    return matrix
 
 
 class Optimiser:
-    """Adam, or Muon for the convolutions' filters and Adam for the rest, on one schedule."""
+    """Adam for all weights, or Muon for the 3-wide filters and Adam for the rest.
 
-    def __init__(self, network: nn.Module, settings: TrainSettings, rate: float) -> None:
-        self.settings, self.rate = settings, rate
+    Both follow the schedule of `rate_at`, which peaks at ``peak_rate``.
+    """
+
+    def __init__(self, network: nn.Module, settings: TrainSettings, peak_rate: float) -> None:
+        self.settings = settings
+        self.peak_rate = peak_rate
         self.weights = list(network.parameters())
-        use_muon = settings.optimiser == "muon"
-        filters = [w for w in self.weights if use_muon and set(w.shape[2:]) == {3}]
-        rest = [w for w in self.weights if not any(w is other for other in filters)]
-        self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, rate)]
-        if use_muon:
-            self.parts.append(Muon(filters, rate))
+        uses_muon = settings.optimiser == "muon"
+        for_adam: list[nn.Parameter] = []
+        for_muon: list[nn.Parameter] = []
+        for weights in self.weights:
+            is_filter = set(weights.shape[2:]) == {3}  # (out, in, 3, 3) or (out, in, 3, 3, 3)
+            (for_muon if uses_muon and is_filter else for_adam).append(weights)
+        self.optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(for_adam, peak_rate)]
+        if uses_muon:
+            self.optimisers.append(Muon(for_muon, peak_rate))
 
     def rate_at(self, step: int) -> float:
-        steps = self.settings.steps
-        left = (steps - step) / max(self.settings.decay_share * steps, 1)
-        return self.rate * min((step + 1) / _WARM_UP_STEPS, left, 1.0)
+        """Return the rate of a step. It rises linearly, stays level, and falls linearly to 0."""
+        decay_steps = max(self.settings.decay_share * self.settings.steps, 1)
+        warm_up = (step + 1) / _WARM_UP_STEPS
+        decay = (self.settings.steps - step) / decay_steps
+        return self.peak_rate * min(warm_up, decay, 1.0)
 
     def step(self, loss: torch.Tensor, step: int, scaler: torch.GradScaler) -> None:
+        """Backpropagate the loss, clip the gradients and update the weights.
+
+        The ``scaler`` keeps float16 gradients from underflowing, and is idle in other precisions.
+        """
         for weights in self.weights:
             weights.grad = None
         scaler.scale(loss).backward()
-        for part in self.parts:
-            scaler.unscale_(part)
+        for optimiser in self.optimisers:
+            scaler.unscale_(optimiser)
         nn.utils.clip_grad_norm_(self.weights, _MAX_GRADIENT_NORM)
-        for part in self.parts:
-            part.param_groups[0]["lr"] = self.rate_at(step)
-            scaler.step(part)
+        for optimiser in self.optimisers:
+            optimiser.param_groups[0]["lr"] = self.rate_at(step)
+            scaler.step(optimiser)
         scaler.update()
 
     def state(self) -> list[dict[str, Any]]:
-        return [part.state_dict() for part in self.parts]
+        """Return the momenta and step counts, for `restore`."""
+        return [optimiser.state_dict() for optimiser in self.optimisers]
 
     def restore(self, states: list[dict[str, Any]]) -> None:
-        for part, state in zip(self.parts, states, strict=True):
-            part.load_state_dict(state)
+        for optimiser, state in zip(self.optimisers, states, strict=True):
+            optimiser.load_state_dict(state)

@@ -1,4 +1,4 @@
-"""A training folder: images, each with the files that label it."""
+"""Reading a user's training folder, in which each image is paired with a file of labels."""
 
 from __future__ import annotations
 
@@ -24,7 +24,20 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Pair:
-    """An image, the file of its labels, and the file that says where those hold, if any."""
+    """An image and the files that label it.
+
+    Attributes
+    ----------
+    name
+        The image's file name without its ending.
+    volume, channel
+        The image, which is read when it is needed, and the channel to train on.
+    path
+        The file of labels: a tracing, a label image or a table of points.
+    known_path
+        ``NAME.known.tif``, which is nonzero where the labels are valid. If there is none, they are
+        valid everywhere.
+    """
 
     name: str
     volume: Volume
@@ -34,67 +47,94 @@ class Pair:
 
     @cached_property
     def image(self) -> np.ndarray:
-        """(z, y, x) prepared, and in memory."""
+        """The (z, y, x) stack in memory, prepared as for inference. Padding is NaN."""
         self.volume.require_stack()
         image = np.asarray(self.volume.channel(self.channel))
         return np.asarray(Preparation.of(image, "auto", self.volume.name)(image))
 
     @cached_property
     def known(self) -> np.ndarray:
-        given = self.open_known()
-        return np.isfinite(self.image) & (given is None or np.asarray(given) != 0)
+        """A (z, y, x) mask of the voxels that were imaged, and where the labels are valid."""
+        is_imaged = np.isfinite(self.image)
+        known = self.open_known()
+        return is_imaged if known is None else is_imaged & (np.asarray(known) != 0)
 
     def open_known(self) -> Any:
+        """Return ``NAME.known.tif`` as a lazy array, or None if there is no such file."""
         return self.known_path and open_labels(self.known_path, self.volume.shape, "it")
 
     def labels(self) -> np.ndarray:
-        """Of a label image, numbered from 1 without gaps."""
+        """Return the label image, with its labels renumbered from 1, and 0 outside `known`."""
         labels = np.asarray(open_labels(self.path, self.image.shape, "labels"))
         if labels.min() < 0 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
             raise InputError(
                 f"{self.path}: labels must be whole numbers from 0; give a label image"
             )
-        return np.searchsorted(np.union1d(0, labels), labels).astype(np.int32) * self.known
+        sorted_labels = np.union1d(0, labels)
+        renumbered = np.searchsorted(sorted_labels, labels).astype(np.int32)
+        return renumbered * self.known
 
 
 def has_tracings(folder: PathLike) -> bool:
-    """Whether any of its images has an SWC file."""
+    """Return whether any image in the folder has an SWC file."""
     if not Path(folder).is_dir():
         return False
     files = _files_by_key(folder, (".swc",))
-    return any(key.removesuffix(".tif") + ".swc" in files for key in files if key.endswith(".tif"))
-
-
-def _files_by_key(folder: PathLike, endings: Sequence[str]) -> dict[str, Path]:
-    """The images and the files with these ``endings``, by lower-case name; images as ``.tif``."""
-    others = [ending for ending in endings if not ending.endswith(".tif")]
-    files = {path.name.lower(): path for path in files_in(folder, tuple(others))}
-    for path in files_in(folder, IMAGE_SUFFIXES):
-        key = path.stem.removesuffix(".ome").lower()
-        if path.suffix.lower() != ".png" or f"{key}.swc" not in files:  # a tracing's own picture
-            files[f"{key}.tif"] = path
-    return files
+    return any(f"{stem}.swc" in files for stem in _image_stems(files))
 
 
 def read_pairs(
     folder: PathLike, endings: Sequence[str], channel: int | None, **reading: Any
 ) -> Iterator[Pair]:
-    """Each image ``NAME`` that has a file with one of the ``endings``; the first such counts.
+    """Yield each image ``NAME`` that has a file of labels, and warn of the files that are left.
 
-    An ending like ``.labels.tif`` stands for any format of images.
+    The labels are ``NAME`` with the first of the ``endings`` that exists. An ending such as
+    ``.labels.tif`` stands for any image format. ``reading`` holds keywords of `read_volume`.
     """
     remedy = f"give one with pairs of NAME.tif and {' or '.join(f'NAME{end}' for end in endings)}"
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; {remedy}")
     files = _files_by_key(folder, endings)
-    stems = [key.removesuffix(".tif") for key in files if key.endswith(".tif")]
-    partners = {s: s + end for s in stems for end in reversed(endings) if s + end in files}
-    if not partners:
+    label_keys = {}
+    for stem in _image_stems(files):
+        if present := [stem + ending for ending in endings if stem + ending in files]:
+            label_keys[stem] = present[0]
+    if not label_keys:
         raise InputError(f"{folder}: holds no labelled image; {remedy}")
-    used = {*partners.values(), *(s + end for s in partners for end in (".tif", ".known.tif"))}
-    for key in sorted(files.keys() - used):
+
+    unused = set(files)
+    for stem, label_key in label_keys.items():
+        unused -= {f"{stem}.tif", f"{stem}.known.tif", label_key}
+    for key in sorted(unused):
         logger.warning("%s: has no partner, so it is left out", files[key])
-    for stem, partner in partners.items():
-        path, known = files[f"{stem}.tif"], files.get(f"{stem}.known.tif")
-        name = path.stem.removesuffix(".ome")
-        yield Pair(name, read_volume(path, **reading), channel, files[partner], known)
+
+    for stem, label_key in label_keys.items():
+        image_path = files[f"{stem}.tif"]
+        yield Pair(
+            name=image_path.stem.removesuffix(".ome"),
+            volume=read_volume(image_path, **reading),
+            channel=channel,
+            path=files[label_key],
+            known_path=files.get(f"{stem}.known.tif"),
+        )
+
+
+def _files_by_key(folder: PathLike, endings: Sequence[str]) -> dict[str, Path]:
+    """Return a folder's images, and its files with these ``endings``, under keys for matching.
+
+    A key is the file's name in lower case. The key of an image ends in ``.tif``, whatever its
+    format is.
+    """
+    other_endings = tuple(ending for ending in endings if not ending.endswith(".tif"))
+    files = {path.name.lower(): path for path in files_in(folder, other_endings)}
+    for path in files_in(folder, IMAGE_SUFFIXES):
+        stem = path.stem.removesuffix(".ome").lower()
+        # `gpurecon trace` writes such a picture beside each SWC file.
+        is_picture_of_tracing = path.suffix.lower() == ".png" and f"{stem}.swc" in files
+        if not is_picture_of_tracing:
+            files[f"{stem}.tif"] = path
+    return files
+
+
+def _image_stems(files: dict[str, Path]) -> list[str]:
+    return [key.removesuffix(".tif") for key in files if key.endswith(".tif")]

@@ -15,39 +15,42 @@ class TrainSettings(Settings):
     Attributes
     ----------
     channels, fold
-        The architecture: maps at each level, and voxels a side that enter as channels.
-        Fine-tuning keeps the checkpoint's own.
+        The architecture: the feature maps at each level of the UNet, and the side of the
+        supervoxels whose voxels enter it as channels. Fine-tuning keeps the checkpoint's own.
     patch_vox, batch
-        Side of the cubes that the network sees, and how many a step on each device. Of
-        planes it sees squares with four times that side.
+        The side of a cubic training patch, and the number of patches in a step on each device.
+        Patches of planes are squares with four times that side.
     steps
-        Optimiser steps in all.
+        The number of optimiser steps in the whole run.
     optimiser
         ``"muon"`` (for the 3 × 3 × 3 weights, with Adam for the rest) or ``"adam"``.
     learning_rate, fine_tune_rate
-        From random weights, and from a checkpoint.
+        The peak learning rate when starting from random weights, and from a checkpoint.
     decay_share
         The last share of the steps, over which the rate falls to zero.
     loss
         ``"cross_entropy"`` or ``"l1"``, against the distance field.
     foreground_share
-        Share of the patches that are centred near a traced neurite.
+        The share of the patches that are centred near a traced neurite.
     generated_share
-        Share of the patches that are generated, so that what the labels lack is not forgotten.
+        The share of the patches of neurites that are generated images. They keep the network from
+        forgetting what the user's labels lack.
     tracings
         Whether the SWC files are ``"complete"``, or ``"partial"`` and leave some neurites
-        untraced. With ``"auto"`` each image tells.
+        untraced. With ``"auto"`` this is judged from each image.
     workers
-        Processes that draw patches. With 0 there are none on a CPU, and up to eight for a GPU.
+        How many processes draw patches. With 0 there are none on a CPU, and up to eight for a GPU.
     validation_share
-        Share of the blocks held out, at least one. A lone block gives a slab of itself.
+        The share of the images that is held out for validation, and at least one. If only one
+        image has labels, a slab of it is held out.
     validate_every
-        Steps between validations and checkpoints.
+        The number of steps between validations. Each also writes the checkpoints.
     average_steps
-        If above 0, what is validated and kept is the running mean of the weights over about so
-        many steps.
+        If above 0, the running mean of the weights over about so many steps is validated and
+        saved as ``best.pt``, in place of the latest weights.
     keep_every
-        If above 0, the network of every so many steps is kept, as ``step_N.pt``.
+        If above 0, the network is also saved as ``step_N.pt`` at each validation whose step is a
+        multiple of this.
     """
 
     section = "train"

@@ -1,4 +1,4 @@
-"""What a trained task tells the training loop."""
+"""A task: what a network takes in, what it gives out, and the loss with which it is trained."""
 
 from __future__ import annotations
 
@@ -11,17 +11,32 @@ from gpurecon.network.unet import FieldNetwork, Normalisation, Output
 
 from .settings import TrainSettings
 
-Maps = Mapping[str, torch.Tensor]  # each (batch, maps, z, y, x)
-# Without it, a coarse level that does not help at first is shut off for good: Muon's steps do not
-# shrink with the gradient, and drive all of that level's maps far below zero.
+Maps = Mapping[str, torch.Tensor]  # outputs or targets by name, each (batch, maps, z, y, x)
+
+# The slope of the leaky ReLUs below zero. Without one, a coarse level that does not help at first
+# dies for good: Muon's steps do not shrink with the gradient, and drive its maps far below zero.
 _LEAK = 0.1
 
 
 @dataclass(frozen=True)
 class Task:
-    """A network's outputs and inputs, and the ``loss`` of its outputs against a batch's targets.
+    """One kind of network. A checkpoint brings its own architecture, and then only `loss` is used.
 
-    The first output is a probability for each voxel. Validation scores and draws that one.
+    Attributes
+    ----------
+    outputs
+        The network's outputs by name. The first must be the logit of a probability for each
+        voxel, because validation scores and draws it.
+    loss
+        ``loss(outputs, targets, settings)`` gives the scalar loss of a batch.
+    normalisation
+        How grey values become the network's input.
+    dims
+        3 for stacks, and 2 for planes.
+    local_contrast
+        Whether the network also takes the image's contrast against its surroundings.
+    hints
+        How many numbers the network takes beside the image; see `Patch.hints`.
     """
 
     outputs: Mapping[str, Output]
@@ -32,6 +47,7 @@ class Task:
     hints: int = 0
 
     def new_network(self, settings: TrainSettings) -> FieldNetwork:
+        """Return a network for this task with random weights, of the size that settings give."""
         network = FieldNetwork(
             settings.channels,
             settings.fold,
