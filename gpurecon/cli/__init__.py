@@ -1,4 +1,10 @@
-"""The ``gpurecon`` command. Each subcommand only parses, calls and writes."""
+"""The ``gpurecon`` command. Each subcommand only parses, calls and writes.
+
+Arguments go in; files, a few printed lines and an exit status come out. Each name in `_COMMANDS`
+is a module whose docstring is its help. It defines ``add_arguments(parser)`` and ``run(options)``,
+or lists subcommands in ``COMMANDS``. Modules import slow libraries inside ``run``, so that
+``--help`` starts quickly. Read `main` here, then `common/options.py`, then any one command.
+"""
 
 from __future__ import annotations
 
@@ -47,13 +53,14 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     options = _parser().parse_args(arguments)
-    logger, handler = logging.getLogger("gpurecon"), logging.StreamHandler()
-    before = logger.level, logger.propagate
+    logger = logging.getLogger("gpurecon")
+    old_level, old_propagate = logger.level, logger.propagate
+    handler = logging.StreamHandler()
     handler.setFormatter(FlagFormatter())
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if options.quiet else logging.INFO)
     logger.propagate = False
-    if arguments is None:  # the process is ours
+    if arguments is None:  # run from a shell, so no caller shares the garbage collector
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     try:
@@ -69,8 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(before[0])
-        logger.propagate = before[1]
+        logger.setLevel(old_level)
+        logger.propagate = old_propagate
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -83,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_commands(parser: argparse.ArgumentParser, package: str, names: Sequence[str]) -> None:
+    """Add a subcommand to ``parser`` for each of the modules of ``package`` with these names."""
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in names:
         module = importlib.import_module(f"{package}.{name.replace('-', '_')}")

@@ -58,8 +58,8 @@ def run(options: Namespace) -> int:
     checkpoint_for("planes", options.checkpoint)
     if options.groups:
         read_groups(options.groups)
-    others = {report.parent.name for report in folder.glob("*/run.json")} - {p.stem for p in paths}
-    if others:
+    earlier_results = {record.parent.name for record in folder.glob("*/run.json")}
+    if others := earlier_results - {path.stem for path in paths}:
         logger.warning(
             "%s: %s: from an earlier run, and not in this one's tables",
             folder,
@@ -72,7 +72,8 @@ def run(options: Namespace) -> int:
     if not batch.outcomes:
         return report_failures(batch.failures)
     files = {name: batch.table(name) for name in ("neurons.csv", "summary.csv")}
-    neurons, sections = files["neurons.csv"], dict[str, Any]()
+    neurons = files["neurons.csv"]
+    sections: dict[str, Any] = {}
     if options.groups:
         unit = options.replicate
         tests, values = gpurecon.cultures.compare_groups(neurons, options.groups, unit=unit)
@@ -87,15 +88,18 @@ def run(options: Namespace) -> int:
 
 
 def _mask_and_axons(path: Path, options: Namespace) -> tuple[Path | None, Path | None]:
+    """Return the files that ``--mask`` and ``--axons`` give for the image at ``path``."""
     mask = options.mask and Path(options.mask)
     mask = mask / f"{path.stem}.mask.tif" if mask and mask.is_dir() else mask
     axons = options.axons and Path(options.axons)
-    if axons and axons.is_dir():  # an image may have none
-        axons = next(filter(Path.exists, [axons / f"{path.stem}.axons.csv"]), None)
+    if axons and axons.is_dir():
+        file = axons / f"{path.stem}.axons.csv"
+        axons = file if file.exists() else None  # an image may have none
     return mask, axons
 
 
 def _trace(path: Path, options: Namespace) -> Outcome:
+    """Trace one image of the batch, and save its result in a folder of its own."""
     import pandas as pd
 
     from gpurecon.cultures.result import FILES
@@ -103,7 +107,8 @@ def _trace(path: Path, options: Namespace) -> Outcome:
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.plots.thumbnails import thumbnail
 
-    folder, (mask, axons) = Path(options.output, path.stem), _mask_and_axons(path, options)
+    folder = Path(options.output, path.stem)
+    mask, axons = _mask_and_axons(path, options)
     output = OutputFolder(folder, "cultures", [path, mask], FILES)
     output.check(FILES)
     passed = method_options(options, "channel", "dendrite", "axon", "signal", "model", "checkpoint")

@@ -1,4 +1,4 @@
-"""Each kernel and a whole tracing on a device, checked against the CPU and a known answer."""
+"""Checks of each kernel and of a whole tracing on a device, against the CPU and known answers."""
 
 from __future__ import annotations
 
@@ -28,8 +28,8 @@ _CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 
 
 @dataclass(frozen=True)
-class Finding:
-    """The largest ``error`` against the known answer, and ``difference`` from the CPU."""
+class CheckResult:
+    """One check's times, its largest ``error`` from the answer and ``difference`` from the CPU."""
 
     kernel: str
     seconds: float
@@ -43,40 +43,47 @@ class Finding:
         return self.error <= self.tolerance and self.difference <= self.tolerance
 
 
-def _blobs(centres: np.ndarray, each: int, device: torch.device) -> torch.Tensor:
-    noise = np.random.default_rng(0).normal(size=(each, *centres.shape))
+def _blobs(centres: np.ndarray, count: int, device: torch.device) -> torch.Tensor:
+    """Return ``count`` points around each of the (k, 3) centres, with a deviation of 1."""
+    noise = np.random.default_rng(0).normal(size=(count, *centres.shape))
     return torch.from_numpy((centres + noise).reshape(-1, 3)).to(device)
 
 
 def _kmeans(device: torch.device) -> Answers:
+    """Eight blobs at the corners of a cube have their centres at ±10 on each axis."""
     centres = kernels.kmeans(_blobs(10 * _CORNERS, 25_000, device), 8).centres
     return centres.abs(), 10.0
 
 
 def _mixture(device: torch.device) -> Answers:
+    """A mixture that starts near 125 blobs ends with its means at their centres."""
     centres = 12.0 * np.argwhere(np.ones((5, 5, 5)))
     return kernels.fit_mixture(_blobs(centres, 400, device), centres + 1).means, centres
 
 
 def _ellipsoids(device: torch.device) -> Answers:
+    """The smallest ellipsoid around a cube of side 2 is the sphere of radius √3."""
     cubes = np.vstack([_CORNERS, 0.5 * _CORNERS]) + np.arange(1000)[:, None, None]
     points = torch.from_numpy(cubes.reshape(-1, 3)).to(device)
     return kernels.enclosing_ellipsoids(points, np.arange(1000).repeat(16)).shapes, np.eye(3) / 3
 
 
 def _chords(device: torch.device) -> Answers:
+    """The mean chord of a unit sphere is 4/3."""
     ball = trimesh.creation.icosphere(4)
     lengths = kernels.chord_lengths(torch.tensor(ball.vertices).to(device), ball.faces, 30_000)
     return lengths.mean(), 4 / 3
 
 
 def _filters(device: torch.device) -> Answers:
+    """A blur of σ scales a wave of frequency k by exp(−σ²k² / 2)."""
     wave = np.cos(np.arange(128) / 4) * np.ones((64, 128, 1))
     blurred = gaussian_blur(torch.from_numpy(wave).float().to(device), (2, 2, 2))
     return blurred[..., 10:-10], wave[..., 10:-10] * np.exp(-1 / 8)
 
 
 def _shearlets(device: torch.device) -> Answers:
+    """Denoising with a threshold of 0 returns the image."""
     plane = np.random.default_rng(0).random((255, 255), np.float32)
     return shearlet_denoise(torch.from_numpy(plane).to(device), 0)[0], plane
 
@@ -91,6 +98,7 @@ def _network(device: torch.device) -> Answers:
     return torch.stack([field[32, 32].mean(), field[:16].mean()]), np.array([1, 0])
 
 
+# Each kernel's check, and the largest error that passes.
 CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
     "kmeans": (_kmeans, 0.05),
     "mixture": (_mixture, 0.3),
@@ -102,32 +110,40 @@ CHECKS: dict[str, tuple[Callable[[torch.device], Answers], float]] = {
 }
 
 
-def check_kernels(device: torch.device) -> Iterator[Finding]:
+def check_kernels(device: torch.device) -> Iterator[CheckResult]:
+    """Run each of the `CHECKS`, and yield its result."""
     for name, (check, tolerance) in CHECKS.items():
 
         def on_host(place: torch.device, check: Any = check) -> tuple[np.ndarray, Any]:
             result, answer = check(place)
             return result.cpu().numpy(), answer
 
-        ((found, answer), seconds), ((reference, _), cpu_seconds) = _beside_cpu(on_host, device)
-        error, difference = (float(np.abs(found - other).max()) for other in (answer, reference))
-        yield Finding(name, seconds, cpu_seconds, error, difference, tolerance)
+        on_device, on_cpu = _on_device_and_cpu(on_host, device)
+        (computed, answer), seconds = on_device
+        (reference, _), cpu_seconds = on_cpu
+        error = float(np.abs(computed - answer).max())
+        difference = float(np.abs(computed - reference).max())
+        yield CheckResult(name, seconds, cpu_seconds, error, difference, tolerance)
 
 
-def check_tracing(device: torch.device) -> Finding:
-    """From a generated image to its trees. An error is 1 less the neuron F1."""
+def check_tracing(device: torch.device) -> CheckResult:
+    """Trace a generated block. The error and the difference are 1 minus the neuron F1."""
     image, truth = gpurecon.generate_block(TRACED_SHAPE)
-    (found, seconds), (reference, cpu_seconds) = _beside_cpu(
+    (computed, seconds), (reference, cpu_seconds) = _on_device_and_cpu(
         lambda place: gpurecon.trace(image, device=place), device
     )
-    error, difference = (1 - gpurecon.compare(g, found)["neuron_f1"] for g in (truth, reference))
-    return Finding("tracing", seconds, cpu_seconds, error, difference, _TRACING_TOLERANCE)
+    error = 1 - gpurecon.compare(truth, computed)["neuron_f1"]
+    difference = 1 - gpurecon.compare(reference, computed)["neuron_f1"]
+    return CheckResult("tracing", seconds, cpu_seconds, error, difference, _TRACING_TOLERANCE)
 
 
-def _beside_cpu(
+def _on_device_and_cpu(
     work: Callable[[torch.device], Any], device: torch.device
 ) -> list[tuple[Any, float]]:
-    """The result and its seconds on the device, once that is warm, and on the CPU."""
+    """Return the result and the seconds of ``work`` on the device, and then on the CPU.
+
+    Any other device than the CPU is warmed up by one more run first.
+    """
     runs = []
     for place in [device] * (1 if device.type == "cpu" else 2) + [torch.device("cpu")]:
         start = time.perf_counter()

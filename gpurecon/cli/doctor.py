@@ -13,7 +13,7 @@ from gpurecon.cli.common.options import add_shared
 from gpurecon.cli.common.printing import print_values
 
 if TYPE_CHECKING:
-    from gpurecon.cli.device_checks import Finding
+    from gpurecon.cli.device_checks import CheckResult
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,18 +42,19 @@ def run(options: Namespace) -> int:
         }
     )
     print(f"\n{'kernel':<11}{'seconds':>9}{'on cpu':>9}{'error':>10}{'from cpu':>10}")
-    kernels = [_printed(found) for found in check_kernels(device)]
+    kernels = [_printed(result) for result in check_kernels(device)]
     tracing = _printed(check_tracing(device))
     speed = math.prod(TRACED_SHAPE) / tracing.seconds / 1e6
     gain = tracing.cpu_seconds / tracing.seconds
     against = "" if device.type == "cpu" else f", {gain:.1f} times the CPU's speed"
     print(f"\nTracing ran at {speed:.2f} Mvoxel/s{against}.")
     print("Please send all of this along with a report of a fault or of a slow run.")
-    return 0 if all(found.ok for found in (*kernels, tracing)) else 1
+    return 0 if all(result.ok for result in (*kernels, tracing)) else 1
 
 
-def _printed(found: Finding) -> Finding:
-    times = f"{found.seconds:9.3f}{found.cpu_seconds:9.3f}"
-    errors = f"{found.error:10.1e}{found.difference:10.1e}"
-    print(f"{found.kernel:<11}{times}{errors}  {'ok' if found.ok else 'FAILED'}", flush=True)
-    return found
+def _printed(result: CheckResult) -> CheckResult:
+    """Print a check's row of the table at once, and return the same result."""
+    times = f"{result.seconds:9.3f}{result.cpu_seconds:9.3f}"
+    errors = f"{result.error:10.1e}{result.difference:10.1e}"
+    print(f"{result.kernel:<11}{times}{errors}  {'ok' if result.ok else 'FAILED'}", flush=True)
+    return result

@@ -61,6 +61,7 @@ def run(options: Namespace) -> int:
 
 
 def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespace) -> Any:
+    """Trace one image, save the result as ``output``, and return the forest."""
     check_outputs(
         [output, *map(output.with_suffix, _BESIDE)],
         [image, options.checkpoint, options.config, somas],
@@ -80,6 +81,7 @@ def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespa
 
 
 def _run_each(options: Namespace) -> int:
+    """Trace a batch of images into one folder, and return the exit status."""
     from gpurecon.cli.common.batch import Batch, image_paths
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import load_network
@@ -108,12 +110,13 @@ def _run_each(options: Namespace) -> int:
 
 
 def _somas_of(path: Path, options: Namespace) -> Path | None:
-    """An image may have none, and then its somas are found."""
+    """Return an image's file of somas. If it has none, the tracer finds them itself."""
     somas = options.somas and Path(options.somas, f"{path.stem}.somas.csv")
     return somas if somas and somas.exists() else None
 
 
 def _trace_one(path: Path, options: Namespace) -> Outcome:
+    """Trace one image of a batch, and return its row of the summary and its thumbnail."""
     import pandas as pd
 
     from gpurecon.graphs.traversal import child_counts

@@ -20,26 +20,27 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def refusals(name: object) -> Iterator[None]:
-    """Turn a refusal by the operating system into one line with its true cause."""
+    """Turn an error of the operating system into an `InputError` that gives its cause."""
     try:
         yield
     except OSError as error:
-        if (
-            not error.errno or error.errno == errno.EINVAL
-        ):  # a reader's, or a seek that it led astray
+        # These come from a format's reader, or from its seek to an offset in a damaged file.
+        if not error.errno or error.errno == errno.EINVAL:
             raise
         raise InputError(refusal_line(error, name)) from error
 
 
 def refusal_line(error: OSError, name: object = "") -> str:
-    path, cause = error.filename or name, os.strerror(error.errno or errno.EIO).lower()
+    """Return one line with the error's path, or else ``name``, its cause and a remedy."""
+    path = error.filename or name
+    cause = os.strerror(error.errno or errno.EIO).lower()
     remedies = {errno.EACCES: "ask for access", errno.ENOSPC: "free some space"}
     return f"{path}: {cause}; {remedies.get(error.errno or 0, 'check the path')}"
 
 
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
-    """A temporary path to write, which takes the place of ``path`` if all goes well."""
+    """Yield a temporary path to write, which replaces ``path`` if the block raises nothing."""
     target = Path(path)
     draft = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
@@ -77,17 +78,16 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(source) for source in sources):
             raise InputError(f"{output}: this is also an input; choose another output name")
-        if any(output.resolve() in source.resolve().parents for source in sources) and (
-            output.suffix.lower() == ".zarr"
-        ):
+        is_store = output.suffix.lower() == ".zarr"  # the one kind of output that is a folder
+        if is_store and any(output.resolve() in source.resolve().parents for source in sources):
             raise InputError(f"{output}: this holds an input; choose another output name")
         folder = next(parent for parent in output.absolute().parents if parent.exists())
         if not folder.is_dir():
             raise InputError(f"{output}: {folder} is a file, and no folder; choose another place")
-        if output.is_dir() and output.suffix.lower() != ".zarr":
+        if output.is_dir() and not is_store:
             raise InputError(f"{output}: is a folder, and no file; choose another name")
         with refusals(output):
-            try:  # only trying tells a read-only disk from a missing right
+            try:  # only an attempt tells a read-only disk from a missing permission
                 tempfile.TemporaryFile(dir=folder).close()
             except OSError as error:
                 raise OSError(error.errno, error.strerror, str(folder)) from None

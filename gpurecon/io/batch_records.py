@@ -1,4 +1,4 @@
-"""What a batch keeps of each finished image, so that a second run can pass over it."""
+"""The record that a batch keeps of each finished image, so that a second run can skip it."""
 
 from __future__ import annotations
 
@@ -16,16 +16,18 @@ _FOLDER = ".finished"
 
 @dataclass(frozen=True)
 class Outcome:
-    """One image's share of a batch.
+    """The result of one image of a batch.
 
     Attributes
     ----------
     files
-        What it wrote, from the batch's folder. Its thumbnail links to the first.
+        The files written, relative to the batch's folder. Its thumbnail links to the first.
     tables
         Its rows of each of the batch's tables, by their file names.
     thumbnail
         A JPEG file in base 64.
+    device, warnings
+        The device that processed the image, and the warnings that were logged meanwhile.
     """
 
     files: list[str]
@@ -36,7 +38,7 @@ class Outcome:
 
 
 def write_outcome(folder: Path, name: str, stamp: str, outcome: Outcome) -> None:
-    """``stamp`` stands for the inputs and the settings."""
+    """Record an image as finished. ``stamp`` is a digest of its inputs and settings."""
     tables = {
         file: [(column, str(values.dtype), values.tolist()) for column, values in table.items()]
         for file, table in outcome.tables.items()
@@ -46,7 +48,7 @@ def write_outcome(folder: Path, name: str, stamp: str, outcome: Outcome) -> None
 
 
 def read_outcome(folder: Path, name: str, stamp: str) -> Outcome | None:
-    """None unless it is whole, has this ``stamp``, and all its files are still there."""
+    """Return an image's outcome if its record has this ``stamp`` and its files exist; else None."""
     try:
         record = json.loads(_path(folder, name).read_text(encoding="utf-8"))
         if (record.pop("format_version"), record.pop("stamp")) != (FORMAT_VERSION, stamp):
@@ -62,6 +64,7 @@ def read_outcome(folder: Path, name: str, stamp: str) -> Outcome | None:
 
 
 def forget_outcome(folder: Path, name: str) -> None:
+    """Remove an image's record, so that it counts as unfinished."""
     _path(folder, name).unlink(missing_ok=True)
 
 

@@ -21,11 +21,12 @@ Kind = TypeVar("Kind", bound=Settings)
 
 
 def presets() -> dict[str, Path]:
+    """Return the shipped presets' files by their names."""
     return {path.stem: path for path in sorted(shipped_folder("configs").glob("*.toml"))}
 
 
 def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:
-    """Settings of one ``kind`` from a preset's name or a TOML file; None gives the defaults.
+    """Load settings of one ``kind`` from a preset or a TOML file. None gives the defaults.
 
     Parameters
     ----------
@@ -60,6 +61,7 @@ def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    """Parse TOML, in which a word processor's curly quotes count as plain ones."""
     try:
         return tomllib.loads(re.sub("[“”]", '"', text))
     except tomllib.TOMLDecodeError as error:
@@ -70,6 +72,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _section(document: dict[str, Any], name: str) -> dict[str, Any]:
+    """Check a document's version and tables, and return the settings in the table ``name``."""
     document = _lower_case(document)
     version = document.pop("format_version", FORMAT_VERSION)
     if str(version) != str(FORMAT_VERSION):

@@ -51,7 +51,9 @@ def write_volume(
         Plain values to keep in the file.
     """
     volume = as_volume(image, voxel_size)
-    data, dtype = volume.data, np.dtype(np.asarray(volume.data[:1, :1, :1, :1]).dtype.name)
+    data = volume.data
+    # One voxel gives NumPy's type even for a tensor, and its name drops the byte order.
+    dtype = np.dtype(np.asarray(data[:1, :1, :1, :1]).dtype.name)
     if dtype.kind == "b":
         dtype = np.dtype(np.uint8)
     elif dtype.kind in "iu" and dtype.itemsize == 8:
@@ -68,6 +70,7 @@ def write_volume(
 
 
 def check_image_name(path: PathLike) -> None:
+    """Refuse a name of an unknown format, or a folder that holds anything but our own store."""
     target = Path(path)
     if target.suffix.lower() not in (".tif", ".tiff", ".zarr"):
         raise InputError(f"{path}: images are written as .tif or .zarr; use one of those")
@@ -84,7 +87,10 @@ def image_writer(
     provenance: dict[str, Any] | None = None,
     origin: VoxelSize | None = None,
 ) -> Iterator[Writer]:
-    """Fill a (c, z, y, x) image box by box; what is not written is 0. It appears once whole."""
+    """Yield a function that fills a (c, z, y, x) image box by box. What is not written is 0.
+
+    The file appears under its name only when the ``with`` block ends without an error.
+    """
     check_image_name(path)
     create = _create_zarr if Path(path).suffix.lower() == ".zarr" else _create_tiff
     with whole_file(path) as draft:
@@ -93,6 +99,7 @@ def image_writer(
 
 
 def is_our_store(folder: Path) -> bool:
+    """Return whether a folder is a Zarr store that gpurecon wrote."""
     attributes = folder / ".zattrs"
     return attributes.is_file() and b'"gpurecon"' in attributes.read_bytes()
 
@@ -100,13 +107,15 @@ def is_our_store(folder: Path) -> bool:
 def _create_tiff(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PartialSize, record: dict[str, Any]
 ) -> Writer:
-    (z, y, x), stored = size, (shape[1], shape[0], *shape[2:])
-    large = np.prod(shape, dtype=float) * dtype.itemsize > _LARGEST_CLASSIC_TIFF
+    """Create an empty TIFF, in ImageJ's format if it can hold the image and else as OME-TIFF."""
+    z, y, x = size
+    stored_shape = (shape[1], shape[0], *shape[2:])  # z comes before the channels
+    is_large = np.prod(shape, dtype=float) * dtype.itemsize > _LARGEST_CLASSIC_TIFF
     metadata: dict[str, Any] = {"axes": "ZCYX"}
     options: dict[str, Any] = {"metadata": metadata, "photometric": "minisblack"}
     # ImageJ's own format cannot say that the spacing of a stack is unknown.
-    in_imagej = size == (None,) * 3 or bool(y and x and (z or shape[1] == 1))
-    if dtype.name in _IMAGEJ_TYPES and in_imagej and not large:
+    suits_imagej = size == (None,) * 3 or bool(y and x and (z or shape[1] == 1))
+    if dtype.name in _IMAGEJ_TYPES and suits_imagej and not is_large:
         metadata["Info"] = json.dumps(record)
         if y and x:
             metadata.update({"unit": "um", **({"spacing": z} if z else {})})
@@ -115,12 +124,13 @@ def _create_tiff(
     else:
         metadata["Description"] = json.dumps(record)
         metadata.update({f"PhysicalSize{a}": s for a, s in zip("ZYX", size, strict=True) if s})
-        options.update(ome=True, bigtiff=bool(large))
-    place = tifffile.imwrite(path, shape=stored, dtype=dtype, returnoffset=True, **options)
+        options.update(ome=True, bigtiff=bool(is_large))
+    place = tifffile.imwrite(path, shape=stored_shape, dtype=dtype, returnoffset=True, **options)
     assert place is not None
+    data_offset = place[0]
 
     def write(box: Box, block: np.ndarray) -> None:
-        np.memmap(path, dtype, "r+", place[0], stored).swapaxes(0, 1)[box] = block
+        np.memmap(path, dtype, "r+", data_offset, stored_shape).swapaxes(0, 1)[box] = block
 
     return write
 
@@ -128,10 +138,13 @@ def _create_tiff(
 def _create_zarr(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PartialSize, record: dict[str, Any]
 ) -> Writer:
-    """OME-Zarr 0.4, which more viewers read than 0.5. One level, so labels are never blended."""
+    """Create an empty store as OME-Zarr 0.4, which more viewers read than 0.5.
+
+    It has one level of resolution, so that labels are never blended.
+    """
     import zarr
 
-    first = int(shape[0] == 1)  # one channel needs no axis
+    first = int(shape[0] == 1)  # the first axis that is stored: one channel needs none
     axes = [{"name": "c", "type": "channel"}] + [
         {"name": name, "type": "space", **({"unit": "micrometer"} if side else {})}
         for name, side in zip("zyx", size, strict=True)

@@ -1,4 +1,4 @@
-"""The one way in for images: any format, as a lazy (c, z, y, x) `Volume`."""
+"""Reading an image of any format as a lazy (c, z, y, x) `Volume`."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.formats.stored import Stored, check_scene, explaining
-from gpurecon.io.formats.tiff.interleaving import seeming_channels, split_pages
+from gpurecon.io.formats.stored import Stored, check_scene, reader_errors
+from gpurecon.io.formats.tiff.interleaving import apparent_channels, split_pages
 from gpurecon.io.voxel_sizes import credible_size
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
 from gpurecon.structures.trees import VoxelSize
@@ -47,7 +47,9 @@ _FORMAT_OF_SUFFIX = {
     **dict.fromkeys([".h5", ".hdf5", ".hdf"], "hdf5"),
 }
 IMAGE_SUFFIXES = (*_FORMAT_OF_SUFFIX, ".zarr", ".n5")
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")  # a folder with one of these is a Zarr store
+# The letters of `Stored.axes` that make each axis of a volume. Colour samples count as channels.
+_OUTPUT_AXES = ("CS", "Z", "Y", "X")
 
 
 def read_volume(
@@ -75,8 +77,10 @@ def read_volume(
     A `Volume`.
     """
     file = _ImageFile(Path(path).absolute(), str(path), axes, scene or 0, time or 0)
-    stored, shape = file.stored, tuple(file.count(letters) for letters in _OUTPUT_AXES)
-    times, scenes = file.count("T"), stored.scenes * file.count("M")
+    stored = file.stored
+    shape = tuple(file.count(letters) for letters in _OUTPUT_AXES)
+    times = file.count("T")
+    scenes = stored.scenes * file.count("M")
     if max(shape) > LARGEST_SIDE or math.prod(shape) > LARGEST_VOXELS:
         raise InputError(
             f"{path}: claims {' × '.join(map(str, shape))} voxels, over the limit of "
@@ -87,24 +91,32 @@ def read_volume(
     for name, chosen, count in (("scene", scene, scenes), ("time", time, times)):
         if chosen is None and count > 1:
             logger.warning("%s: has %d %ss; taking the first (see `%s`)", path, count, name, name)
-    if file.has_bare_pages:
+    if file.has_unlabelled_pages:
         _warn_of_interleaving(stored, str(path))
     size = credible_size(stored.spacing, str(path)) if voxel_size is None else voxel_size
     data = LazyArray(shape, stored.dtype.newbyteorder("="), file.read, file.occupancy)
-    places = _place(stored.origin), _place(stored.stage_corner)
     return Volume(
-        data, checked_voxel_size(size), str(path), stored.channel_names, times, scenes, *places
+        data,
+        voxel_size=checked_voxel_size(size),
+        source=str(path),
+        channel_names=stored.channel_names,
+        times=times,
+        scenes=scenes,
+        origin=_position(stored.origin),
+        stage_corner=_position(stored.stage_corner),
     )
 
 
-def _place(by_axis: Mapping[str, float]) -> VoxelSize | None:
+def _position(by_axis: Mapping[str, float]) -> VoxelSize | None:
+    """Return (z, y, x) from values by axis letter, or None if all are zero or missing."""
     z, y, x = (float(by_axis.get(axis, 0)) for axis in "ZYX")
     return (z, y, x) if z or y or x else None
 
 
 def _warn_of_interleaving(stored: Stored, name: str) -> None:
-    with suppress(InputError), explaining(name):  # whoever needs a damaged part will report it
-        if (count := seeming_channels(stored)) > 1:
+    """Warn if the pages of a stack look like channels that alternate."""
+    with suppress(InputError), reader_errors(name):  # damage is reported when it is read
+        if (count := apparent_channels(stored)) > 1:
             logger.warning(
                 '%s: its pages look like %d channels that take turns; if so, use `axes="ZC%dYX"`',
                 name,
@@ -114,18 +126,15 @@ def _warn_of_interleaving(stored: Stored, name: str) -> None:
 
 
 def open_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
-    """A path, `Volume`, array or tensor as a `Volume`; ``voxel_size`` overrides its own."""
+    """Return a path, `Volume`, array or tensor as a `Volume`. ``voxel_size`` overrides its own."""
     if isinstance(image, str | os.PathLike):
         return read_volume(image, voxel_size=voxel_size)
     return as_volume(image, voxel_size)
 
 
 def source_of(given: Any) -> str | None:
-    """The path that an input came from, if any."""
+    """Return the path that an input came from, if any."""
     return str(given) if isinstance(given, str | os.PathLike) else getattr(given, "source", None)
-
-
-_OUTPUT_AXES = ("CS", "Z", "Y", "X")  # colour samples count as channels
 
 
 @dataclass
@@ -147,39 +156,46 @@ class _ImageFile:
 
     @cached_property
     def stored(self) -> Stored:
-        with explaining(self.name):
-            module = importlib.import_module(f"gpurecon.io.formats.{self._format()}")
+        """The opened scene, with a known letter for each axis that is longer than 1."""
+        with reader_errors(self.name):
+            module = importlib.import_module(f"gpurecon.io.formats.{self._format_name()}")
             stored = module.open_image(self.path, 0)
             positions = math.prod(_sizes(stored, "M"))
             check_scene(self.path, self.scene, stored.scenes * positions)
             if self.scene >= positions:
                 stored = module.open_image(self.path, self.scene // positions)
         stored, axes = self._with_channels_split(stored)
-        self.has_bare_pages = axes is None and stored.axes in ("QYX", "IYX")
+        self.has_unlabelled_pages = axes is None and stored.axes in ("QYX", "IYX")
         return replace(stored, axes=self._explained_axes(stored, axes))
 
     def count(self, letters: str) -> int:
+        """Return the product of the sizes of the axes with any of these letters."""
         return math.prod(_sizes(self.stored, letters))
 
     def read(self, box: Box) -> np.ndarray:
-        stored, spans = self.stored, dict(zip("CZYX", box, strict=True))
-        several = sum(size > 1 for size in _sizes(stored, "CS")) > 1
+        """Read a (c, z, y, x) box of the chosen scene and time."""
+        stored = self.stored
+        spans = dict(zip("CZYX", box, strict=True))
+        # With both channels and colour samples, all are read and merged, and then chosen from.
+        has_both = sum(size > 1 for size in _sizes(stored, "CS")) > 1
         index = []
         for axis, size in zip(stored.axes, stored.shape, strict=True):
-            if size == 1 or (axis in "CS" and several):
+            if size == 1 or (axis in "CS" and has_both):
                 index.append(slice(0, size))
             elif axis in "TM":
                 place = self.time if axis == "T" else self.scene % size
                 index.append(slice(place, place + 1))
             else:
                 index.append(spans["C" if axis == "S" else axis])
-        with self._lock, explaining(self.name):
+        with self._lock, reader_errors(self.name):
             block = np.asarray(stored.read(tuple(index)), stored.dtype.newbyteorder("="))
+        # Any other axis has size 1 by now. It sorts to the front, and the reshape drops it.
         order = np.argsort(["CSZYX".find(axis) for axis in stored.axes], kind="stable")
         block = block.transpose(order).reshape(-1, *box_shape(box[1:]))
-        return block[box[0]] if several else block
+        return block[box[0]] if has_both else block
 
     def occupancy(self) -> Occupancy | None:
+        """Return which chunks a sparse store holds, or None for any other file."""
         return self._occupancy
 
     @cached_property
@@ -191,13 +207,14 @@ class _ImageFile:
         columns = [stored.axes.index(axis) for axis in "ZYX"]
         return Occupancy(tuple(chunk[c] for c in columns), np.unique(indices[:, columns], axis=0))
 
-    def _format(self) -> str:
+    def _format_name(self) -> str:
+        """Return the name of the module in `formats/` that reads the file."""
         if self.path.is_dir():
             if (self.path / "attributes.json").exists() or self.path.suffix.lower() == ".n5":
                 return "n5"
             is_zarr = any((self.path / mark).exists() for mark in _ZARR_MARKS)
             return "omezarr" if is_zarr else "slices"
-        self.path.open("rb").close()  # so that the system's refusal is said, and no reader's guess
+        self.path.open("rb").close()  # raises the system's own error, which a reader would hide
         for suffix, name in _FORMAT_OF_SUFFIX.items():
             if self.path.name.lower().endswith(suffix):
                 return name
@@ -207,7 +224,10 @@ class _ImageFile:
         )
 
     def _with_channels_split(self, stored: Stored) -> tuple[Stored, str | None]:
-        """With axes such as ZC2YX, two channels take turns; and the axes without that number."""
+        """Split the pages into channels, if the user's axes are like ZC2YX.
+
+        Also return the user's axes that are still to be applied, which is None after a split.
+        """
         if not (match := re.fullmatch(r"([ZT])C(\d+)YX", (self.axes or "").upper())):
             return stored, self.axes
         pages = [axis for axis, size in enumerate(stored.shape[:-2]) if size > 1]
@@ -219,21 +239,22 @@ class _ImageFile:
         return split_pages(stored, pages[0], int(match[2]), match[1]), None
 
     def _explained_axes(self, stored: Stored, axes: str | None) -> str:
-        """The user's axes, or the file's with the unexplained ones taken as z, channel and time."""
+        """Return the user's axes, or the file's with unknown ones taken as z, channel and time."""
         advice = f"its axes are {stored.axes} with sizes {stored.shape}"
-        long = [place for place, size in enumerate(stored.shape) if size > 1]
+        long_axes = [place for place, size in enumerate(stored.shape) if size > 1]
         if axes is None:
-            letters, spare = list(stored.axes), [a for a in "TCZ" if a not in stored.axes]
-            for place in reversed(long):
+            letters = list(stored.axes)
+            spare = [axis for axis in "TCZ" if axis not in stored.axes]  # given out from the end
+            for place in reversed(long_axes):
                 if letters[place] not in "TMCSZYX" and spare:
                     letters[place] = spare.pop()
         elif len(axes) == len(stored.shape):
             letters = list(axes.upper())
         else:  # axes of size 1 may be left out
-            given = dict(zip(long, axes.upper(), strict=False))
-            fits = len(axes) == len(long)
+            given = dict(zip(long_axes, axes.upper(), strict=False))
+            fits = len(axes) == len(long_axes)
             letters = [given.get(place, "Q") if fits else "Q" for place in range(len(stored.shape))]
-        named = [letters[place] for place in long]
+        named = [letters[place] for place in long_axes]
         if len(set(named)) < len(named) or not set(named) <= set("TMCSZYX"):
             raise InputError(f"{self.name}: {advice}; name each once, from TCZYX, with `axes`")
         return "".join(letters)
@@ -241,7 +262,7 @@ class _ImageFile:
 
 @lru_cache(maxsize=2)
 def _reopened(token: str, *arguments: Any) -> _ImageFile:
-    """A worker opens a file once, however many of its blocks it is sent."""
+    """Open a file once in each worker, however many of its blocks that worker is sent."""
     return _ImageFile(*arguments)
 
 

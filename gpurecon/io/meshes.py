@@ -21,12 +21,13 @@ __all__ = ["read_mesh", "write_mesh"]
 
 MESH_SUFFIXES = (".off", ".ply", ".obj", ".stl")
 FORMAT_VERSION = 1
-_MARKS = ("foot", "tied")
+_MARKS = ("foot", "tied")  # the attributes of a `Mesh` that our PLY files hold for each face
 
 
 def read_mesh(path: PathLike) -> Mesh:
-    """A closed, outward mesh: repeated vertices are merged, winding mended and holes capped.
+    """Read a mesh, and make it closed and outward facing.
 
+    If it is open, repeated vertices are merged, the winding is mended and holes are capped.
     The foot is the one that our own PLY files mark, or else the caps.
 
     Parameters
@@ -39,15 +40,16 @@ def read_mesh(path: PathLike) -> Mesh:
     A `Mesh`.
     """
     loaded = _load(Path(path))
-    marked = loaded.metadata.get("_ply_raw", {}).get("face", {}).get("data", {})
-    names = getattr(getattr(marked, "dtype", None), "names", None) or marked
-    foot, tied = (np.ravel(marked[name]) > 0 if name in names else None for name in _MARKS)
+    # trimesh keeps a PLY file's face properties as a record array or as a dictionary.
+    properties = loaded.metadata.get("_ply_raw", {}).get("face", {}).get("data", {})
+    names = getattr(getattr(properties, "dtype", None), "names", None) or properties
+    foot, tied = (np.ravel(properties[name]) > 0 if name in names else None for name in _MARKS)
     mesh = Mesh(np.array(loaded.vertices)[:, ::-1], np.array(loaded.faces)[:, ::-1], foot, tied)
     if len(mesh.rim()):
         mesh = _mended(mesh)
     if len(mesh.rim()) or not abs(mesh.volume) > 1e-9 * mesh.areas.sum() ** 1.5:
         raise InputError(f"{path}: cannot be closed into a solid; mend it in a mesh editor")
-    mesh = mesh.select(np.arange(len(mesh.faces)))
+    mesh = mesh.select(np.arange(len(mesh.faces)))  # drops unused vertices
     return mesh if mesh.volume > 0 else replace(mesh, faces=mesh.faces[:, ::-1])
 
 
@@ -81,6 +83,7 @@ def write_mesh(path: PathLike, mesh: Mesh) -> None:
 
 
 def _load(path: Path) -> Any:
+    """Return trimesh's mesh of a file, unprocessed, or raise `InputError`."""
     kind = path.suffix.lower()
     if kind not in MESH_SUFFIXES:
         raise InputError(
@@ -101,22 +104,26 @@ def _load(path: Path) -> Any:
 
 
 def _mended(mesh: Mesh) -> Mesh:
+    """Merge repeated vertices, drop degenerate faces, make the winding consistent and cap holes."""
     vertices, merged = np.unique(mesh.vertices, axis=0, return_inverse=True)
     faces = merged.ravel()[mesh.faces]
-    whole = (faces != np.roll(faces, 1, 1)).all(1)
-    wound = trimesh.Trimesh(vertices, faces[whole], process=False)
+    is_proper = (faces != np.roll(faces, 1, 1)).all(1)  # it has three different corners
+    wound = trimesh.Trimesh(vertices, faces[is_proper], process=False)
     trimesh.repair.fix_winding(wound)
     # Each shell keeps the winding that most of its faces had, so that a cavity stays one.
     mended = np.array(wound.faces)
     shell = component_labels(len(vertices), Mesh(vertices, mended).half_edges)[mended[:, 0]]
-    is_turned = np.bincount(shell, (mended != faces[whole]).any(1)) > np.bincount(shell) / 2
+    is_turned = np.bincount(shell, (mended != faces[is_proper]).any(1)) > np.bincount(shell) / 2
     mended[is_turned[shell]] = mended[is_turned[shell], ::-1]
-    mesh = replace(mesh, vertices=vertices, faces=faces).select(np.flatnonzero(whole))
+    mesh = replace(mesh, vertices=vertices, faces=faces).select(
+        np.flatnonzero(is_proper)
+    )  # for its marks
     mesh = replace(mesh, vertices=vertices, faces=mended)
     return mesh.closed() if len(mesh.rim()) else mesh
 
 
 def _without_comments(path: Path, kind: str) -> bytes:
+    """Return a mesh file's content without its comments."""
     if kind in (".off", ".obj"):
         return re.sub(r"(?m)#.*|^[ \t]+", "", read_text(path)).encode()
     content = read_bytes(path)

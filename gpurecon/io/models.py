@@ -14,19 +14,23 @@ Model = TypeVar("Model")
 
 
 def write_model(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write ``content`` as JSON, marked with the model's kind and its format's version."""
     write_json(path, {"format": f"gpurecon {kind}", "format_version": version, **content})
 
 
 def read_model(
     path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], Model]
 ) -> Model:
-    """What ``build`` makes of the content. It may fail in any way that bad content causes."""
+    """Check a file's kind and version, and return what ``build`` makes of its content.
+
+    The usual exceptions that bad content causes in ``build`` become an `InputError`.
+    """
     text = read_text(path)
     try:
         content = json.loads(text)
         if content.pop("format") == f"gpurecon {kind}":
-            if (found := content.pop("format_version")) != version:
-                raise InputError(f"{path}: has {kind} format {found}; upgrade gpurecon")
+            if (stated := content.pop("format_version")) != version:
+                raise InputError(f"{path}: has {kind} format {stated}; upgrade gpurecon")
             return build(content)
     except InputError:
         raise

@@ -1,4 +1,4 @@
-"""A result's folder: its files, its report, and no file of an earlier run."""
+"""Saving a result's files and report in a folder, and removing those of an earlier run."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class OutputFolder:
 
     ``run.json`` lists the files of each kind with their sizes, so that the next run can remove
     those that it does not write again. ``usual`` are patterns of names that stand in for that list
-    in a folder of the first release, which kept none.
+    in a folder whose ``run.json`` has none, as in the older format.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class OutputFolder:
         self.inputs = [Path(p) for p in inputs if isinstance(p, str | os.PathLike)]
 
     def reuses(self, name: str, source: Any) -> bool:
-        """Whether the input ``source`` is this folder's own file of that name."""
+        """Return whether the input ``source`` is this folder's own file of that name."""
         is_path = isinstance(source, str | os.PathLike)
         return is_path and Path(source).resolve() == (self.path / name).resolve()
 
@@ -57,7 +57,11 @@ class OutputFolder:
         sections: Mapping[str, Any],
         record: dict[str, Any],
     ) -> None:
-        """Write the report, and each table, tracing or volume, or call what writes it."""
+        """Write the files and the report, and remove what is left of an earlier run.
+
+        ``files`` maps each name to a table, a tracing, a volume, `KEEP`, or a function that writes
+        a path. ``title``, ``sections`` and ``record`` are those of `write_report`.
+        """
         from gpurecon.plots.report import write_report  # matplotlib is slow to import
 
         self.check(name for name, content in files.items() if content is not KEEP)
@@ -69,26 +73,29 @@ class OutputFolder:
         write_report(self.path, title, sections, record, files=listed)
 
     def clear(self) -> None:
-        """Remove an earlier run's files, where this one has no result."""
+        """Remove an earlier run's files, for a run that has no result."""
         if earlier := self._listed().get(self.kind):
             self._remove(earlier | {"report.html": None, "run.json": None})
 
     def _listed(self) -> dict[str, dict[str, int | None]]:
+        """Return the earlier runs' files by kind, each with its size in bytes if that is known."""
         try:
             record = json.loads((self.path / "run.json").read_text(encoding="utf-8"))
-            is_ours = "gpurecon" in record and "files" not in record
+            is_older_format = "gpurecon" in record and "files" not in record
             listed = {kind: dict(files) for kind, files in record.get("files", {}).items()}
         except (OSError, ValueError, TypeError, AttributeError):
-            is_ours, listed = False, {}
-        found = (path for pattern in self.usual for path in self.path.glob(pattern))
-        names = [p.relative_to(self.path).as_posix() for p in found if is_ours or is_signed(p)]
+            is_older_format, listed = False, {}
+        matches = (path for pattern in self.usual for path in self.path.glob(pattern))
+        ours = (path for path in matches if is_older_format or is_signed(path))
+        names = [path.relative_to(self.path).as_posix() for path in ours]
         return {self.kind: dict.fromkeys(names)} | listed
 
     def _remove(self, sizes: Mapping[str, int | None]) -> None:
+        """Remove these files, but keep with a warning any input and any whose size has changed."""
         for name, size in sizes.items():
             path = self.path / name
-            is_ours = path.is_file() or is_our_store(path)
-            if not is_ours or self.path.resolve() not in path.resolve().parents:
+            is_removable = path.is_file() or is_our_store(path)
+            if not is_removable or self.path.resolve() not in path.resolve().parents:
                 continue
             is_input = any(source.exists() and path.samefile(source) for source in self.inputs)
             if is_input or size not in (None, _size(path)):
@@ -100,13 +107,13 @@ class OutputFolder:
 
 
 def _size(path: Path) -> int:
-    """Of a file, or of all in a Zarr store."""
+    """Return the size in bytes of a file, or of all files in a Zarr store."""
     files = path.rglob("*") if path.is_dir() else [path]
     return sum(file.stat().st_size for file in files if file.is_file())
 
 
 def is_signed(path: Path) -> bool:
-    """Our SWC files and meshes name us in their first lines."""
+    """Return whether an SWC or mesh file's first lines say that gpurecon wrote it."""
     with path.open("rb") as file:
         head = file.read(80)
     return head.startswith(b"# gpurecon {") or b"comment gpurecon mesh" in head

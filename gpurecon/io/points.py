@@ -24,14 +24,17 @@ _LAYOUTS = [
     ("Fiji", ["slice", "y", "x"]),
     ("Fiji", ["slice", "ym", "xm"]),
 ]
-_PLANE_LAYOUTS = [("napari", ["axis_0", "axis_1"]), *((who, names[1:]) for who, names in _LAYOUTS)]
+_PLANE_LAYOUTS = [
+    ("napari", ["axis_0", "axis_1"]),
+    *((program, names[1:]) for program, names in _LAYOUTS),
+]
 
 
 @dataclass(frozen=True)
 class Markers:
     """(m, 3) ``points`` in voxels, and the ``neuron``, from 1, that each belongs to.
 
-    ``somas`` are the neurons whose soma is marked, where that is not all of them.
+    ``somas`` lists the neurons whose soma is marked. It is None if that is all of them.
     """
 
     points: np.ndarray
@@ -40,9 +43,10 @@ class Markers:
 
 
 def read_points(source: Any, volume: Volume, name: str) -> Markers:
-    """From a CSV file or a data frame, by its columns and units; or from rows in voxels.
+    """Read points in ``volume`` from a CSV file, a data frame, or an array of rows in voxels.
 
-    Rows are z, y, x and maybe neuron; for a single plane they may be y, x. ``name`` is the keyword.
+    A table's columns and units say how to read it. An array's rows are z, y, x and optionally the
+    neuron; for a single plane they may be y, x. Messages call the source by the keyword ``name``.
     """
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         where = f"`{name}`: row" if isinstance(source, pd.DataFrame) else f"{source}: line"
@@ -73,10 +77,11 @@ def read_points(source: Any, volume: Volume, name: str) -> Markers:
 
 
 def _table(source: Any, volume: Volume, name: str) -> tuple[pd.DataFrame, str, list[str]]:
-    """The table, the program whose layout it has, and its columns of position."""
-    layouts = _LAYOUTS + _PLANE_LAYOUTS * (volume.shape[0] == 1)
+    """Return the table, the program whose layout it has, and its columns of position."""
+    layouts = _LAYOUTS + _PLANE_LAYOUTS if volume.is_plane else _LAYOUTS
     if not isinstance(source, pd.DataFrame):
-        program, columns = next((lay for lay in layouts if has_columns(source, lay[1])), layouts[0])
+        matches = ((program, names) for program, names in layouts if has_columns(source, names))
+        program, columns = next(matches, layouts[0])  # if none fits, `read_table` says so
         return read_table(source, numbers=columns, optional_numbers=["neuron"]), program, columns
     table = source.rename(columns=lambda column: column_name(str(column)))
     units = {column_name(str(column)): stated_unit(str(column)) for column in source}
@@ -92,10 +97,13 @@ def _table(source: Any, volume: Volume, name: str) -> tuple[pd.DataFrame, str, l
 def _in_voxels(
     table: pd.DataFrame, program: str, columns: list[str], volume: Volume, name: str
 ) -> np.ndarray:
-    points, first = np.zeros((len(table), 3)), 3 - len(columns)
-    sizes, origin = volume.voxel_size or (None,) * 3, volume.origin or (0, 0, 0)
-    for axis, column in enumerate(columns, first):
-        values, size = pd.to_numeric(table[column], "coerce").to_numpy(float), sizes[axis]
+    """Return the table's (m, 3) positions as z, y, x in the volume's voxels."""
+    points = np.zeros((len(table), 3))
+    sizes = volume.voxel_size or (None,) * 3
+    origin = volume.origin or (0, 0, 0)
+    for axis, column in enumerate(columns, 3 - len(columns)):  # two columns are y and x
+        values = pd.to_numeric(table[column], "coerce").to_numpy(float)
+        size = sizes[axis]
         unit = _unit(table, column, name)
         if column == "slice":  # counts from 1
             values, unit = values - 1, "voxel"
@@ -115,11 +123,12 @@ def _in_voxels(
 
 
 def _unit(table: pd.DataFrame, column: str, name: str) -> str | None:
-    """From the column's own name, from a column of units, or as a result's table knows it."""
+    """Return a column's unit from its name, else a column of units, else the table's ``attrs``."""
     _, _, suffix = column.rpartition("_")
-    own = table.attrs.get("column_units", {}).get(column) or (f"_{suffix}" in _SUFFIXES and suffix)
+    in_brackets = table.attrs.get("column_units", {}).get(column)
+    in_suffix = suffix if f"_{suffix}" in _SUFFIXES else None
     listed = {str(unit) for key in ("units", "unit") for unit in table.get(key, ()) if unit}
     if len(listed) > 1:
         raise InputError(f"{name}: mixes the units {' and '.join(sorted(listed))}; use one")
-    unit = own or next(iter(listed), None) or table.attrs.get("units")
+    unit = in_brackets or in_suffix or next(iter(listed), None) or table.attrs.get("units")
     return str(unit).strip().lower() if unit else None

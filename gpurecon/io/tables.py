@@ -23,8 +23,8 @@ _SEPARATORS = ",;\t| "
 _TITLE_ROWS = 30  # that may stand above the column names
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
-_UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")  # in brackets, at the end of a heading
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")  # a whole number with commas between thousands
 
 
 def read_table(
@@ -34,7 +34,7 @@ def read_table(
     texts: Sequence[str] = (),
     optional_numbers: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A table that must have the columns ``numbers`` and ``texts``. Other columns come as text.
+    """Read a table that must have the columns ``numbers`` and ``texts``. Others come as text.
 
     Column names come back in lower case, with underscores for blanks and without a unit in
     brackets. The encoding, the separator and the decimal mark are found; title rows above the
@@ -54,24 +54,26 @@ def read_table(
     -------
     A data frame.
     """
-    text, required = read_text(path, words_matter=bool(texts)), [*numbers, *texts]
-    separator, headings, first = _find_header(path, text, required)
+    text = read_text(path, words_matter=bool(texts))
+    separator, headings, header_line = _find_header(path, text, [*numbers, *texts])
     names = _names(headings)
+    starts_with_number = names[0] in (*numbers, *optional_numbers)
     rows = {}
     for line, cells in _rows(path, text, separator):
-        if line > first and _names(cells)[: len(names)] != names:
-            if _is_comment(
-                f"{path}: line {line}", cells, names, names[0] in (*numbers, *optional_numbers)
-            ):
-                continue
-            if cells[0].lower() in _SUMMARY_ROWS:
-                raise InputError(f"{path}: line {line}: '{cells[0]}' is no data; remove the row")
-            if any(cells[len(names) :]):
-                raise InputError(
-                    f"{path}: line {line}: has {len(cells)} cells under {len(names)} column names; "
-                    "use decimal points, or put quotes around cells with commas"
-                )
-            rows[line] = [_unguarded(cell) for cell in (cells + [""] * len(names))[: len(names)]]
+        where = f"{path}: line {line}"
+        if line <= header_line or _names(cells)[: len(names)] == names:  # a header may repeat
+            continue
+        if _is_comment(where, cells, names, starts_with_number):
+            continue
+        if cells[0].lower() in _SUMMARY_ROWS:
+            raise InputError(f"{where}: '{cells[0]}' is no data; remove the row")
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"{where}: has {len(cells)} cells under {len(names)} column names; "
+                "use decimal points, or put quotes around cells with commas"
+            )
+        padded = (cells + [""] * len(names))[: len(names)]
+        rows[line] = [_unescape_formula(cell) for cell in padded]
     table = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
     table = table.loc[:, [name != "" for name in names]]
     numeric = [name for name in (*numbers, *optional_numbers) if name in names]
@@ -85,49 +87,55 @@ def read_table(
 
 
 def has_columns(path: PathLike, names: Sequence[str]) -> bool:
+    """Return whether one of a file's first rows holds all these column names."""
     return any(set(names) <= set(_names(cells)) for _, cells, _ in _top_rows(path, read_text(path)))
 
 
 def column_name(heading: str) -> str:
+    """Return a heading in lower case, without its unit, and with underscores between words."""
     return re.sub(r"[\s-]+", "_", _UNIT.sub("", heading.strip().lstrip("# ")).lower())
 
 
 def stated_unit(heading: str) -> str | None:
-    """What stands in brackets at the end of a column's heading."""
+    """Return what stands in brackets at the end of a column's heading."""
     return match[1] if (match := _UNIT.search(heading.strip())) else None
 
 
 def _is_comment(where: str, cells: list[str], names: list[str], starts_with_number: bool) -> bool:
-    """A row that starts with # is data if it fills the columns, as "#1 mouse" or "#DIV/0!" do."""
+    """Return whether a row is a comment.
+
+    A row that starts with # is still data if it fills the columns, as "#1 mouse" or "#DIV/0!" may.
+    """
     if not cells[0].startswith("#"):
         return False
     if sum(map(bool, cells)) == 1 < len(names) or len(cells) < sum(map(bool, names)):
         return True
-    is_struck = re.match(r"#+(\s|$)", cells[0]) or (
-        starts_with_number and re.match(r"#[-+.\d]", cells[0])
-    )
-    if is_struck:
+    is_before_blank = re.match(r"#+(\s|$)", cells[0])
+    is_before_number = starts_with_number and re.match(r"#[-+.\d]", cells[0])
+    is_commented_out = is_before_blank or is_before_number
+    if is_commented_out:
         logger.warning("%s: starts with #, so it is passed over", where)
-    return bool(is_struck)
+    return bool(is_commented_out)
 
 
 def write_table(path: PathLike, table: pd.DataFrame) -> None:
-    """UTF-8 with commas. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Write a CSV file in UTF-8. Text that a spreadsheet would run gets a leading apostrophe."""
     texts = [name for name, kind in table.dtypes.items() if kind.kind not in "biuf"]
-    guarded = table.assign(**{name: table[name].map(_guarded) for name in texts})
-    write_text(path, guarded.to_csv(index=False, float_format="%.8g", lineterminator="\n"))
+    escaped = table.assign(**{name: table[name].map(_escape_formula) for name in texts})
+    write_text(path, escaped.to_csv(index=False, float_format="%.8g", lineterminator="\n"))
 
 
-def _guarded(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     is_risky = isinstance(cell, str) and cell.lstrip("' ").startswith(_FORMULA_SIGNS)
     return f"'{cell}" if is_risky else cell
 
 
-def _unguarded(cell: str) -> str:
+def _unescape_formula(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and cell.lstrip("' ").startswith(_FORMULA_SIGNS) else cell
 
 
 def _rows(path: PathLike, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the stripped cells of each row that is not empty."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
@@ -142,7 +150,7 @@ def _names(cells: list[str]) -> list[str]:
 
 
 def _top_rows(path: PathLike, text: str) -> list[tuple[str, list[str], int]]:
-    """Each early row's cells and line, under each separator."""
+    """Return the separator, cells and line of each early row, as split by each separator."""
     top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
     rows = [(mark, cells, line) for mark in _SEPARATORS for line, cells in _rows(path, top, mark)]
     # Blanks separate only where nothing else does, or "Position X, Y" would have a column x.
@@ -150,9 +158,9 @@ def _top_rows(path: PathLike, text: str) -> list[tuple[str, list[str], int]]:
 
 
 def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, list[str], int]:
-    """The separator under which an early row holds all the required names, that row, its line."""
-    found = _top_rows(path, text)
-    for separator, cells, line in found:
+    """Return the separator, cells and line of an early row that holds all the required names."""
+    candidates = _top_rows(path, text)
+    for separator, cells, line in candidates:
         names = _names(cells)
         if set(required) <= set(names):
             repeated = [name for name in names if name and names.count(name) > 1]
@@ -160,7 +168,7 @@ def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, l
                 raise InputError(f"{path}: line {line}: has '{repeated[0]}' twice; keep one")
             return separator, cells, line
     nearest = max(
-        (set(_names(cells)) for _, cells, _ in found),
+        (set(_names(cells)) for _, cells, _ in candidates),
         key=lambda names: len(names & set(required)),
         default=set(),
     )
@@ -169,7 +177,10 @@ def _find_header(path: PathLike, text: str, required: list[str]) -> tuple[str, l
 
 
 def _decimal_mark(cells: list[str], separator: str) -> str | None:
-    """The last mark in a number is its decimal mark, unless it could only group thousands."""
+    """Return the decimal mark of these cells, or None if it is ambiguous.
+
+    The last point or comma in a number is its decimal mark, unless it might group thousands.
+    """
     marks = {
         max(",.", key=cell.rfind)
         for cell in cells
@@ -183,6 +194,7 @@ def _decimal_mark(cells: list[str], separator: str) -> str | None:
 
 
 def _number(cell: str, mark: str | None, where: str) -> float:
+    """Parse a finite number with this decimal ``mark``. An error begins with ``where``."""
     plain = re.sub("[ '\u2019]", "", cell)
     if mark is None and "," in plain:
         raise InputError(f"{where} is '{cell}', whose comma is ambiguous; use decimal points only")

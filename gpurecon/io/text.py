@@ -12,17 +12,18 @@ from gpurecon.io.atomic import PathLike, refusals
 logger = logging.getLogger(__name__)
 
 LARGEST_TEXT_BYTES = 8 << 30  # more would not be parsed within memory
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# No-break spaces, the minus sign and invisible characters, which break the parsing of numbers.
 _LOOK_ALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
 
 
 def read_text(path: PathLike, *, words_matter: bool = False) -> str:
-    """A file's text with ``\\n`` line ends.
+    """Return a file's text with ``\\n`` line ends.
 
     A file that is not Unicode is read as Windows-1252. Digits are the same in every code page, so
     that guess is only reported if ``words_matter``.
@@ -35,13 +36,13 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path}: broken {encoding} text; save it as UTF-8") from error
         text = raw.decode("utf-8", "replace")
-        if 2 * text.count("\ufffd") >= sum(
-            not letter.isascii() for letter in text
-        ):  # no stray byte
+        # A few bad bytes among valid UTF-8 are damage. If half are bad, it is another encoding.
+        non_ascii_count = sum(not letter.isascii() for letter in text)
+        if 2 * text.count("\ufffd") >= non_ascii_count:
             text = raw.decode("cp1252", "replace")
         if words_matter:
             logger.warning("%s: not UTF-8, so letters may be misread; save it as UTF-8", path)
-    text = text.rstrip("\x1a\0")
+    text = text.rstrip("\x1a\0")  # the end-of-file mark of DOS, and padding
     if "\0" in text:
         raise InputError(f"{path}: not a text file; check that this is the right file")
     if not text.isascii():
@@ -53,6 +54,7 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return a file's content, or raise `InputError` if it is unreadable or too large."""
     with refusals(path):
         if Path(path).stat().st_size > LARGEST_TEXT_BYTES:
             raise InputError(f"{path}: over {LARGEST_TEXT_BYTES >> 30} GB; split it")
@@ -60,10 +62,11 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Return the encoding that a byte order mark gives, or guess between UTF-16 and UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    head = raw[:400]
+    head = raw[:400]  # in UTF-16, every other byte of mostly ASCII text is zero
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -14,7 +14,7 @@ _UM_AN_INCH = 25_400
 
 
 def credible_size(spacing: Mapping[str, float | None], name: str) -> list[float | None]:
-    """(z, y, x) in µm. What no microscope has becomes None, with a warning."""
+    """Return the stated size as (z, y, x) in µm. Implausible sides become None, with a warning."""
     stated = [spacing.get(axis) for axis in "ZYX"]
     depth, *plane = stated
     if not all(_is_pixel(side) for side in plane if side):
@@ -32,5 +32,6 @@ def credible_size(spacing: Mapping[str, float | None], name: str) -> list[float 
 
 
 def _is_pixel(side: float) -> bool:
+    """Return whether a side in µm is plausible for a pixel, and is no printer's resolution."""
     is_print = any(abs(side * dpi / _UM_AN_INCH - 1) < 1e-3 for dpi in _PRINT_DPI)
     return _PIXEL_UM[0] <= side <= _PIXEL_UM[1] and not is_print

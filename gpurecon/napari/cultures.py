@@ -1,4 +1,4 @@
-"""Sort the neurons of a culture."""
+"""The panel that separates and traces the neurons of a culture."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ class CulturesPanel(Panel):
         self.buttons({"Save": lambda: self.ask_folder(self.save)})
 
     def save(self, folder: str) -> None:
-        self.made("neurons")
+        self.made("neurons")  # raises if there is no result yet
         self.culture.save(folder)
 
     def run(self) -> None:
@@ -24,7 +24,7 @@ class CulturesPanel(Panel):
 
     def _draw(self, culture: gpurecon.Culture) -> None:
         self.culture = culture
-        looks = {"name": "neurons", **placed_as(self.image.value, 2)}
-        self.show_layer((culture.labels, looks, "labels"))
+        options = {"name": "neurons", **placed_as(self.image.value, 2)}
+        self.show_layer((culture.labels, options, "labels"))
         self.show_layer(forest_layer(culture.forest, "neuron trees"))
         self.status.value = f"{len(culture.table)} neurons"

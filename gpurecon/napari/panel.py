@@ -18,15 +18,17 @@ _POLL_MS = 100  # between updates of the progress bar
 
 
 class Panel(Container):
-    """A subclass gives `run`, which calls `start`."""
+    """The base of every panel. A subclass defines `run`, which calls `start`."""
 
-    sources: tuple[str, ...] = ("Image",)
+    sources: tuple[str, ...] = ("Image",)  # the classes of layer that the method can run on
 
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
-        self.viewer, self._shown = napari_viewer, dict[str, Any]()
+        self.viewer = napari_viewer
+        self._shown: dict[str, Any] = {}  # the layers that this panel made, by name
         self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
-        self._step, self._is_cancelled = ("", 0, 0), False
+        self._last_progress = ("", 0, 0)  # the stage, and how much of its total is done
+        self._is_cancelled = False
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
         self.image = self.layer_choice("image", *self.sources)
@@ -44,6 +46,7 @@ class Panel(Container):
             event.connect(self.reset_choices)
 
     def run(self) -> None:
+        """Start the panel's method on the chosen layer. The Run button calls this."""
         raise NotImplementedError
 
     @property
@@ -51,19 +54,22 @@ class Panel(Container):
         return self._job is not None
 
     def shared_options(self) -> dict[str, Any]:
+        """Return the keywords that every method takes, as the panel's fields set them."""
         return {"device": self.device.value, "settings": self.config.value or None}
 
     def layer_choice(self, label: str, *kinds: str, optional: bool = False) -> ComboBox:
+        """Append and return a menu of the viewer's layers whose class is one of ``kinds``."""
+
         def choices(_: object) -> list[tuple[str, Any]]:
-            found = [
-                (each.name, each) for each in self.viewer.layers if type(each).__name__ in kinds
-            ]
-            return [("none", None)] * optional + found
+            layers = [layer for layer in self.viewer.layers if type(layer).__name__ in kinds]
+            named = [(layer.name, layer) for layer in layers]
+            return [("none", None), *named] if optional else named
 
         self.append(box := ComboBox(choices=choices, label=label))
         return box
 
     def buttons(self, actions: dict[str, Callable[[], None]]) -> None:
+        """Append a row of buttons, given each one's text and action."""
         row: Container[Any] = Container(layout="horizontal", labels=False, label="")
         row.margins = (0, 0, 0, 0)
         for text, action in actions.items():
@@ -72,23 +78,26 @@ class Panel(Container):
         self.append(row)
 
     def ask_path(self, name: str, save: Callable[[str], None]) -> None:
+        """Ask for a file, with ``name`` as the suggestion, and pass it to ``save``."""
         if path := QFileDialog.getSaveFileName(self.native, "Save", name)[0]:
             save(path)
             self.status.value = f"saved {path}"
 
     def ask_folder(self, save: Callable[[str], None]) -> None:
+        """Ask for a folder, and pass it to ``save``."""
         if folder := QFileDialog.getExistingDirectory(self.native, "Save in"):
             save(folder)
             self.status.value = f"saved in {folder}"
 
     def show_layer(self, layer: LayerData) -> Any:
-        """Add it, in place of the one of its name that this panel made before."""
+        """Add and return a layer, in place of any of that name that this panel made before."""
         name = layer[1]["name"]
         self.remove_layer(name)
         self._shown[name] = self.viewer.add_layer(napari.layers.Layer.create(*layer))
         return self._shown[name]
 
     def is_shown(self, name: str) -> bool:
+        """Return whether this panel made a layer of that name that is still in the viewer."""
         return name in self._shown and self._shown[name] in self.viewer.layers
 
     def remove_layer(self, name: str) -> None:
@@ -96,46 +105,57 @@ class Panel(Container):
             self.viewer.layers.remove(self._shown[name])
 
     def made(self, name: str) -> Any:
+        """Return this panel's layer of that name, or raise `InputError` if there is none."""
         if not self.is_shown(name):
             raise gpurecon.InputError(f"there is no layer of {name} yet; press Run")
         return self._shown[name]
 
     def start(self, work: Callable[[], Any], finish: Callable[[Any], None]) -> None:
-        """``work`` runs in a thread, so it may not touch the viewer; ``finish`` then may."""
+        """Run ``work`` in a thread, and then pass its result to ``finish`` in the main thread.
+
+        Only ``finish`` may touch the viewer.
+        """
         if self.is_busy:
             raise gpurecon.InputError("still working; wait, or press Cancel")
 
         def watched() -> Any:
-            with gpurecon.watch_progress(self._note):
+            with gpurecon.watch_progress(self._store_progress):
                 return work()
 
-        self._step, self._is_cancelled = ("working", 0, 0), False
+        self._last_progress = ("working", 0, 0)
+        self._is_cancelled = False
         thread = ThreadPoolExecutor(1)
         self._job = thread.submit(watched), finish
         thread.shutdown(wait=False)
         self._timer.start(_POLL_MS)
 
     def cancel(self) -> None:
+        """Make the running work stop at its next report of progress."""
         self._is_cancelled = True
 
-    def _note(self, stage: str, done: int, total: int) -> None:
+    def _store_progress(self, stage: str, done: int, total: int) -> None:
+        """Store the progress, in the worker's thread. Raising here is what cancels the work."""
         if self._is_cancelled:
             raise CancelledError
-        self._step = stage, done, total
+        self._last_progress = stage, done, total
 
     def _poll(self) -> None:
+        """Show the progress, in the main thread, and finish the job once it is done."""
         assert self._job is not None
-        (future, finish), (stage, done, total) = self._job, self._step
+        future, finish = self._job
+        stage, done, total = self._last_progress
         self.status.value = "cancelling" if self._is_cancelled else stage
         self.progress.max, self.progress.value = total, min(done, total)
         if future.done():
             self._timer.stop()
-            self._job, self.progress.max, self.progress.value = None, 1, 0
+            self._job = None
+            self.progress.max, self.progress.value = 1, 0
             self.status.value = "cancelled" if self._is_cancelled else "done"
             if not self._is_cancelled:
                 self._guarded(lambda: finish(future.result()))
 
     def _guarded(self, action: Callable[[], None]) -> None:
+        """Run ``action``, and show any fault in the user's input in the status line."""
         try:
             action()
         except gpurecon.GpureconError as error:

@@ -12,6 +12,7 @@ from gpurecon.napari.layers import LayerData, forest_layer, image_layers, mesh_l
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """Return the function that opens one path, or None for a list of paths."""
     return _read if isinstance(path, str) else None
 
 

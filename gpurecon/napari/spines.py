@@ -1,4 +1,4 @@
-"""Extract spines, reject some, and give them classes."""
+"""The panel that extracts spines, and lets the user reject them or change their classes."""
 
 from __future__ import annotations
 
@@ -31,10 +31,11 @@ class SpinesPanel(Panel):
 
     def run(self) -> None:
         layer, device = self.image.value, self.device.value
-        is_mesh = isinstance(layer, napari.layers.Surface)
-        source: Any = None if is_mesh else volume_of(layer)
-        if is_mesh:
+        source: Any
+        if isinstance(layer, napari.layers.Surface):
             source = gpurecon.Mesh(layer.data[0] * layer.scale + layer.translate, layer.data[1])
+        else:
+            source = volume_of(layer)
         settings = gpurecon.load_settings(spines.SpineSettings, self.config.value or None)
         settings = replace(settings, sensitivity=self.sensitivity.value)
 
@@ -45,20 +46,22 @@ class SpinesPanel(Panel):
         self.start(work, lambda result: self._draw(*result))
 
     def assign(self) -> None:
+        """Give the chosen class to the selected spines."""
         rows = self._selected()
         self.table.loc[rows, "class"] = self.kind.value
         self._draw(self.dendrite, self.table)
 
     def reject(self) -> None:
-        """The others keep their file names, so that experts' tables still match."""
+        """Drop the selected spines. The others keep their file names, which label tables use."""
         rows = self._selected()
         self._draw(self.dendrite.drop(rows), self.table.drop(rows).reset_index(drop=True))
 
     def save(self, folder: str) -> None:
-        self.made("tips")
+        self.made("tips")  # raises if there is no result yet
         self.dendrite.save(folder, table=self.table)
 
     def _selected(self) -> list[int]:
+        """Return the table's rows for the points that are selected in the layer of tips."""
         tips = self.made("tips")
         if not tips.selected_data:
             raise gpurecon.InputError("first select spines in the layer 'tips'")
@@ -70,6 +73,6 @@ class SpinesPanel(Panel):
             colours = vertex_colours(dendrite)
             self.show_layer(mesh_layer(dendrite.surface, "spines", vertex_colors=colours))
         features = {"row": np.arange(len(table)), "class": table["class"]}
-        looks = {"name": "tips", "size": 0.4, "features": features, "text": "class"}
-        self.show_layer((dendrite.tips, looks, "points")).mode = "select"
+        options = {"name": "tips", "size": 0.4, "features": features, "text": "class"}
+        self.show_layer((dendrite.tips, options, "points")).mode = "select"
         self.status.value = f"{len(table)} spines, {dendrite.density:.2f} per µm"

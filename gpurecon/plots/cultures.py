@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ __all__ = ["plot_culture", "plot_groups"]
 
 
 def plot_culture(culture: Any) -> Figure:
-    """A `Culture`'s image, each neuron in its own colour, the trees, and the intensity profiles.
+    """Draw a `Culture`'s image, its neurons in colour, their trees and the intensity profiles.
 
     Parameters
     ----------
@@ -28,11 +29,13 @@ def plot_culture(culture: Any) -> Figure:
     figure = Figure((13, 12.5), layout="constrained")
     plain, neurons, trees, profiles = figure.subplots(2, 2).ravel()
     show_projection(plain, culture.light, dimmed=False)
-    forest, count = culture.forest.in_units("voxel"), len(culture.table)
+    forest = culture.forest.in_units("voxel")
+    count = len(culture.table)
+    # One RGBA colour for each label. Label 0, which belongs to no neuron, is a faint white.
     colours = np.column_stack([distinct_colours(np.arange(-1, count)), np.full(count + 1, 0.6)])
     colours[0] = 1, 1, 1, 0.25
     picture = colours.astype(np.float32)[culture.labels]
-    picture[..., 3] *= culture.mask | (culture.somas > 0)
+    picture[..., 3] *= culture.mask | (culture.somas > 0)  # the background is transparent
     picture[culture.somas > 0, 3] = 0.9
     for axes, title in ((neurons, f"{count} neurons; grey belongs to none"), (trees, "trees")):
         show_projection(axes, culture.light)
@@ -45,8 +48,8 @@ def plot_culture(culture: Any) -> Figure:
     channel = forest.provenance["signal"]
     shown = culture.profiles.query(f"channel == {channel}")
     for is_axon, name in ((False, "dendrites"), (True, "axons")):
-        own = shown[(shown["type"] == AXON_TYPE) == is_axon]
-        profiles.plot(own.groupby(own["distance"].round())["intensity"].mean(), label=name)
+        rows = shown[(shown["type"] == AXON_TYPE) == is_axon]
+        profiles.plot(rows.groupby(rows["distance"].round())["intensity"].mean(), label=name)
     profiles.set(
         xlabel=f"from the soma ({culture.forest.units})", title=f"mean of channel {channel}"
     )
@@ -55,7 +58,7 @@ def plot_culture(culture: Any) -> Figure:
 
 
 def plot_groups(tests: Any, values: Any) -> Figure:
-    """Each measure by group, from the two tables of `compare_groups`.
+    """Draw each measure by group, from the two tables of `compare_groups`.
 
     Parameters
     ----------
@@ -67,13 +70,14 @@ def plot_groups(tests: Any, values: Any) -> Figure:
     A matplotlib figure.
     """
     names = list(dict.fromkeys(tests["measure"]))
-    rows = max(-(-len(names) // 4), 1)
+    rows = max(math.ceil(len(names) / 4), 1)
     figure = Figure((13, 3 * rows), layout="constrained")
     for place, name in enumerate(names, 1):
-        axes, groups = figure.add_subplot(rows, 4, place), dict(list(values.groupby("group")[name]))
-        for column, own in enumerate(groups.values()):
-            axes.plot(column + np.linspace(-0.15, 0.15, len(own)), own, "o")
-            axes.hlines(own.mean(), column - 0.3, column + 0.3, "black")
+        axes = figure.add_subplot(rows, 4, place)
+        groups = dict(list(values.groupby("group")[name]))
+        for column, group in enumerate(groups.values()):
+            axes.plot(column + np.linspace(-0.15, 0.15, len(group)), group, "o")
+            axes.hlines(group.mean(), column - 0.3, column + 0.3, "black")
         axes.set_xticks(range(len(groups)), list(groups), parse_math=False)
         axes.set_title(f"{name}: p = {tests.loc[tests['measure'] == name, 'p'].min():.2g}")
     return figure

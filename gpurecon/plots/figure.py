@@ -8,6 +8,8 @@ import matplotlib.figure
 
 
 class Figure(matplotlib.figure.Figure):
+    """A matplotlib figure that Jupyter and the reports can show as a PNG image."""
+
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
         self.savefig(picture, format="png", dpi=100)

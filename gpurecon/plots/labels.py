@@ -15,7 +15,7 @@ __all__ = ["plot_tissue"]
 
 
 def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figure:
-    """Seen along z: a `Tissue`'s image, its mask coloured by class, its neurons and trees.
+    """Draw a `Tissue`'s image, its mask coloured by class, its neurons and trees, seen along z.
 
     Parameters
     ----------
@@ -30,19 +30,19 @@ def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figur
     -------
     A matplotlib figure.
     """
-    volume, found = as_volume(image), tissue.segmentation
-    projection, figure = project(volume.channel(channel)), Figure((13, 12), layout="constrained")
+    segmentation = tissue.segmentation
+    projection = project(as_volume(image).channel(channel))
+    figure = Figure((13, 12), layout="constrained")
     plain, classes, neurons, trees = figure.subplots(2, 2).ravel()
     show_projection(plain, projection, dimmed=False)
     plain.set_title("maximum projection")
     for axes, title, values in (
-        (classes, "mask, by K-means class", found.voxel_class + 1),
+        (classes, "mask, by K-means class", segmentation.voxel_class + 1),
         (neurons, f"{len(tissue.table)} neurons", tissue.neuron),
     ):
         show_projection(axes, projection)
-        axes.imshow(
-            _brightest_labels(found.voxels, values, found.brightness), interpolation="nearest"
-        )
+        colours = _brightest_labels(segmentation.voxels, values, segmentation.brightness)
+        axes.imshow(colours, interpolation="nearest")
         axes.set_title(title)
     show_projection(trees, projection)
     draw_trees(trees, tissue.forest.in_units("voxel"))
@@ -51,10 +51,11 @@ def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figur
 
 
 def _brightest_labels(voxels: Voxels, labels: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """(y, x, RGBA): the colour of the brightest labelled voxel along z."""
+    """Return a (y, x, RGBA) picture with the colour of the brightest labelled voxel along z."""
     picture = np.zeros((*voxels.shape[1:], 4), np.float32)
     rows = np.flatnonzero(labels)
-    rows = rows[np.argsort(brightness[rows], kind="stable")]
+    rows = rows[np.argsort(brightness[rows], kind="stable")]  # the brightest are written last
     _, y, x = voxels.points[rows].T
-    picture[y, x, :3], picture[y, x, 3] = distinct_colours(labels[rows] - 1), 0.75
+    picture[y, x, :3] = distinct_colours(labels[rows] - 1)
+    picture[y, x, 3] = 0.75
     return picture

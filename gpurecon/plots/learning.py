@@ -1,4 +1,4 @@
-"""How a training run went."""
+"""Figures of a training run."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from gpurecon.structures.trees import Trees
 
 
 def plot_learning(history: Sequence[Sequence[float]], projections: np.ndarray) -> Figure:
-    """``history`` has rows of step, training loss, validation loss and validation F1."""
+    """Draw the learning curves, above a picture of the validation patches' ``projections``.
+
+    ``history`` has rows of step, training loss, validation loss and validation F1.
+    """
     step, training, validation, f1 = np.transpose(history)
     figure = Figure(figsize=(11, 8), layout="constrained")
     axes = figure.subplot_mosaic("ab;cc")
@@ -29,8 +32,9 @@ def plot_learning(history: Sequence[Sequence[float]], projections: np.ndarray) -
 def plot_before_and_after(
     image: np.ndarray, labels: np.ndarray, tracings: Mapping[str, Trees]
 ) -> Figure:
-    """A (z, y, x) image with the (n, 3) points of its labels, and with each tracing by title."""
-    figure, projection = Figure(figsize=(15, 5.6), layout="constrained"), project(image)
+    """Draw a (z, y, x) image with its (n, 3) labelled points, then with each titled tracing."""
+    figure = Figure(figsize=(15, 5.6), layout="constrained")
+    projection = project(image)
     first, *others = figure.subplots(1, 1 + len(tracings), sharex=True, sharey=True)
     show_projection(first, projection)
     first.plot(

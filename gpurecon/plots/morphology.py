@@ -15,7 +15,7 @@ _STRAHLER_PANELS = ("segment_share", "branch_share", "length_share")
 
 
 def plot_measurements(measurements: Any) -> Figure:
-    """The Sholl profiles of `Measurements`, and the shares of each Strahler order.
+    """Draw the Sholl profiles of `Measurements`, and the shares of each Strahler order.
 
     Parameters
     ----------

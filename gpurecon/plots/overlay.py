@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,14 @@ from gpurecon.structures.volume import as_volume
 __all__ = ["plot_tracing"]
 
 LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
-_MOST_LINES = 200_000  # a picture shows no more
+_MOST_LINES = 200_000  # a picture has too few pixels to show more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
-# A layout engine would draw the figure twice.
+# The margins are fixed, because a layout engine would draw the figure twice.
 _MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.95, "wspace": 0.1}
 
 
 def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
-    """The image's maximum projection along z, and beside it the trees over that projection.
+    """Draw the image's maximum projection along z, and beside it the trees over that projection.
 
     Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
 
@@ -64,24 +65,29 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
 
 
 def show_projection(axes: Axes, projection: np.ndarray, *, dimmed: bool = True) -> None:
+    """Show a (y, x) image in grey. ``dimmed`` darkens it, so that what is drawn on it shows."""
     low, high = np.quantile(projection, [0.01, 0.999])
-    top = low + (1 + 2 * dimmed) * (high - low)
-    axes.imshow(projection, "gray", PowerNorm(0.6, low, top))  # or a soma hides its neurites
+    white = low + (3 if dimmed else 1) * (high - low)
+    # A gamma under 1 keeps faint neurites visible beside a bright soma.
+    axes.imshow(projection, "gray", PowerNorm(0.6, low, white))
 
 
 def distinct_colours(numbers: np.ndarray) -> np.ndarray:
-    """(n, 3) RGB. Hues go by the golden angle, so that close numbers differ most."""
+    """Return (n, 3) RGB colours. Hues step by the golden angle, so close numbers differ widely."""
     hues = (0.3 + 0.618 * numbers) % 1
     return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
 
 
 def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool = False) -> None:
-    """Seen along z, with a dot at each root. Colours go by rank in length, or else by order."""
+    """Draw the trees as seen along z, with a dot at each root.
+
+    Their colours follow their rank in length if ``by_length``, and else their order.
+    """
     edges = drawn_edges(forest.parent)
     ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))
     colours = np.full((len(ranks), 3), 0.8) if grey else distinct_colours(ranks)
     tree = forest.tree_labels()
-    lines = forest.points[edges][:, :, :0:-1]
+    lines = forest.points[edges][:, :, :0:-1]  # (m, 2 ends, x and y)
     axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))
     _, y, x = forest.points[forest.roots].T
     axes.scatter(x, y, s=9, c=colours[tree[forest.roots]])
@@ -92,24 +98,35 @@ def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool 
 
 
 def drawn_edges(parent: np.ndarray) -> np.ndarray:
-    """(m, 2) the edges; or in a large forest, strides that span several."""
+    """Return the (m, 2) pairs of rows between which to draw lines.
+
+    These are the edges. In a large forest, every k-th node is joined to its k-th ancestor instead.
+    """
     if len(parent) <= _MOST_LINES:
         return parent_edges(parent)
-    step = -(-len(parent) // _MOST_LINES)
-    above = rows = np.arange(0, len(parent), step)
+    step = math.ceil(len(parent) / _MOST_LINES)
+    ancestors = rows = np.arange(0, len(parent), step)
     for _ in range(step):
-        above = np.where(parent[above] < 0, above, parent[above])
-    return np.column_stack([rows, above])
+        ancestors = np.where(parent[ancestors] < 0, ancestors, parent[ancestors])
+    return np.column_stack([rows, ancestors])
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure as a PNG file, with light compression for speed."""
     with whole_file(path) as draft:
-        figure.savefig(draft, format="png", dpi=110, pil_kwargs={"compress_level": 3})  # quick
+        figure.savefig(draft, format="png", dpi=110, pil_kwargs={"compress_level": 3})
 
 
 def project(image: Any, missing: float = 0.0) -> np.ndarray:
-    """The maximum along z of an array that may be lazy, with ``missing`` where it has none."""
-    step = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
-    slabs = (image[z : z + step] for z in range(0, image.shape[0], step))
-    tops = [np.fmax.reduce(np.asarray(s.cpu() if hasattr(s, "cpu") else s), 0) for s in slabs]
-    return np.nan_to_num(np.fmax.reduce(tops, 0).astype(float), False, missing, missing, missing)
+    """Return the maximum along z of a (z, y, x) array or tensor, which is read in slabs.
+
+    NaN voxels are ignored. Where the maximum is not finite, the result is ``missing``.
+    """
+    planes_at_once = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
+    maxima = []
+    for z in range(0, image.shape[0], planes_at_once):
+        slab = image[z : z + planes_at_once]
+        maxima.append(np.fmax.reduce(np.asarray(slab.cpu() if hasattr(slab, "cpu") else slab), 0))
+        del slab  # before the next one is read
+    projection = np.fmax.reduce(maxima, 0).astype(float)
+    return np.nan_to_num(projection, copy=False, nan=missing, posinf=missing, neginf=missing)

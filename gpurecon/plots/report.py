@@ -39,29 +39,32 @@ class Gallery:
 def write_report(
     folder: PathLike, title: str, sections: Mapping[str, Any], record: dict[str, Any], **listed: Any
 ) -> None:
-    """Each section is a figure, a gallery, a table, a dictionary, a list of lines, or a paragraph.
+    """Write ``report.html`` and ``run.json`` into ``folder``.
 
-    What is ``listed`` goes into ``run.json`` alone.
+    ``sections`` maps each heading to anything that `to_html` takes. ``record``, the provenance,
+    goes into both files, and what is ``listed`` into ``run.json`` alone.
     """
     body = [f"<h2>{escape(name)}</h2>\n{to_html(content)}" for name, content in sections.items()]
-    made = escape(json.dumps(record, indent=2, ensure_ascii=False))
+    provenance = escape(json.dumps(record, indent=2, ensure_ascii=False))
     page = [
         '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n<h1>{escape(title)}</h1>",
         *body,
-        f"<details><summary>How this was made</summary><pre>{made}</pre></details>\n</html>\n",
+        f"<details><summary>How this was made</summary><pre>{provenance}</pre></details>",
+        "</html>\n",
     ]
     write_text(Path(folder, "report.html"), "\n".join(page))
     write_json(Path(folder, "run.json"), record | listed)
 
 
 def notebook_html(*contents: Any) -> str:
-    """What a result shows in Jupyter."""
+    """Return the HTML by which a result shows these contents in Jupyter."""
     return "\n".join(map(to_html, contents))
 
 
 def to_html(content: Any) -> str:
+    """Return the HTML of a figure, gallery, paragraph, list of lines, mapping or data frame."""
     if isinstance(content, Figure):
         encoded = base64.b64encode(content._repr_png_()).decode()
         return f'<img alt="" src="data:image/png;base64,{encoded}">'
@@ -86,10 +89,13 @@ def to_html(content: Any) -> str:
 
 
 def _row(tag: str, values: Any) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(_text(v))}</{tag}>" for v in values) + "</tr>\n"
+    return "<tr>" + "".join(f"<{tag}>{escape(_cell_text(v))}</{tag}>" for v in values) + "</tr>\n"
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
-    return "" if value is pd.NA else str(value)
+def _cell_text(value: Any) -> str:
+    """Format a float with four digits, or whole if it is large. Missing values are blank."""
+    if not isinstance(value, float):
+        return "" if value is pd.NA else str(value)
+    if math.isnan(value):
+        return ""
+    return f"{value:.0f}" if abs(value) >= 1e4 else f"{value:.4g}"

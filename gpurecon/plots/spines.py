@@ -20,12 +20,12 @@ from gpurecon.structures.volume import as_volume
 __all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
 
 _MOST_FACES = 60_000  # that matplotlib draws in a few seconds
-_TYPICAL = 6  # spines shown of each cluster
-_MOST_ROWS = 14  # as many as k-means tries
+_PER_CLUSTER = 6  # the number of spines that are shown of each cluster
+_MOST_ROWS = 14  # of clusters in the gallery: as many as k-means tries
 
 
 def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = None) -> Figure:
-    """A `Dendrite` along z, each spine in a colour and with its number, over its image if given.
+    """Draw a `Dendrite` along z with its spines coloured and numbered, over its image if given.
 
     Parameters
     ----------
@@ -41,8 +41,10 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
     A matplotlib figure.
     """
     figure = Figure(layout="constrained")
-    axes, surface = figure.subplots(), dendrite.surface
-    colours, faces = vertex_colours(dendrite), np.flatnonzero(surface.normals[:, 0] > 0)
+    axes = figure.subplots()
+    surface = dendrite.surface
+    colours = vertex_colours(dendrite)
+    faces = np.flatnonzero(surface.normals[:, 0] > 0)  # those that face the viewer
     if image is not None:
         volume = as_volume(image)
         size = np.array(volume.full_voxel_size or (1, 1, 1))
@@ -50,9 +52,10 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
         _, bottom, right = corner + volume.shape * size
         show_projection(axes, project(volume.channel(channel)))
         axes.images[0].set_extent((left, right, bottom, top))
-        axes.set(xlim=(left, right), ylim=(bottom, top))  # and so autoscaling is off
+        axes.set(xlim=(left, right), ylim=(bottom, top))  # which also turns autoscaling off
     if image is not None or len(faces) > _MOST_FACES:
-        faces = faces[np.ptp(colours[surface.faces[faces, 0]], axis=1) > 0]
+        is_coloured = np.ptp(colours[surface.faces[faces, 0]], axis=1) > 0
+        faces = faces[is_coloured]  # the spines, without the grey shaft
     _draw_faces(axes, surface, faces, colours[surface.faces[faces, 0]])
     for line in dendrite.shafts:
         axes.plot(line[:, 2], line[:, 1], color="goldenrod", linewidth=0.8)
@@ -66,6 +69,7 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
 
 
 def vertex_colours(dendrite: Any) -> np.ndarray:
+    """Return the (n, 3) RGB colours of a surface's vertices: one for each spine, else grey."""
     colours = np.full((len(dendrite.surface.vertices), 3), 0.7)
     for number, rows in enumerate(dendrite.spines):
         colours[rows] = distinct_colours(np.array([number]))
@@ -73,7 +77,7 @@ def vertex_colours(dendrite: Any) -> np.ndarray:
 
 
 def plot_fit(fit: Any) -> Figure:
-    """A `ClassifierFit`'s learning curve, and the accuracy of each feature alone.
+    """Draw a `ClassifierFit`'s learning curve, and the accuracy of each feature alone.
 
     Parameters
     ----------
@@ -95,14 +99,14 @@ def plot_fit(fit: Any) -> Figure:
 
 
 def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
-    """The scores of `SpineClusters`, and its spines in two dimensions by PCA and by t-SNE.
+    """Draw the scores of `SpineClusters`, and its spines in two dimensions by PCA and by t-SNE.
 
     Parameters
     ----------
     clusters
         From `cluster_spines`.
     seed
-        Of the random draws.
+        Fixes the two embeddings.
 
     Returns
     -------
@@ -131,24 +135,24 @@ def plot_clusters(clusters: Any, *, seed: int = 0) -> Figure:
 
 
 def plot_gallery(clusters: Any, folder: PathLike = ".") -> Figure:
-    """Each cluster's most typical spines, from their files; those may be relative to ``folder``.
+    """Draw each cluster's most typical spines, from mesh files that may lie in ``folder``.
 
     Parameters
     ----------
     clusters
         From `cluster_spines`.
     folder
-        That of the feature table.
+        The folder of the feature table, to which its file names may be relative.
 
     Returns
     -------
     A matplotlib figure.
     """
-    shown = clusters.spines.query(f"0 < cluster <= {_MOST_ROWS} and typicality <= {_TYPICAL}")
+    shown = clusters.spines.query(f"0 < cluster <= {_MOST_ROWS} and typicality <= {_PER_CLUSTER}")
     rows = shown["cluster"].to_numpy().max(initial=1)
     figure = Figure((12, 2 * rows), layout="constrained")
     for file, cluster, place in shown.itertuples(index=False):
-        axes = figure.add_subplot(rows, _TYPICAL, (cluster - 1) * _TYPICAL + place)
+        axes = figure.add_subplot(rows, _PER_CLUSTER, (cluster - 1) * _PER_CLUSTER + place)
         axes.set_axis_off()
         try:
             mesh = read_mesh(file if Path(file).is_file() else Path(folder, file))
@@ -156,18 +160,19 @@ def plot_gallery(clusters: Any, folder: PathLike = ".") -> Figure:
             axes.set_title(f"cluster {cluster}: mesh not found", size=8)
             continue
         centred = mesh.vertices - mesh.vertices.mean(0)
-        mesh = Mesh(centred @ np.linalg.eigh(centred.T @ centred)[1][:, [0, 2, 1]], mesh.faces)
+        principal_axes = np.linalg.eigh(centred.T @ centred)[1]  # columns, the shortest first
+        mesh = Mesh(centred @ principal_axes[:, [0, 2, 1]], mesh.faces)  # the longest along y
         _draw_faces(axes, mesh, np.arange(len(mesh.faces)), distinct_colours(np.array([cluster])))
         axes.set_title(f"cluster {cluster}, {np.ptp(mesh.vertices[:, 1]):.1f} µm", size=8)
     return figure
 
 
 def _draw_faces(axes: Axes, mesh: Mesh, faces: np.ndarray, colours: np.ndarray) -> None:
-    """Lit from the viewer, and painted from the back."""
-    light = 0.4 + 0.6 * np.abs(mesh.normals[faces, 0]) / np.maximum(mesh.areas[faces], 1e-30)
+    """Draw these rows of a mesh's faces as seen along z, shaded, and from back to front."""
+    shading = 0.4 + 0.6 * np.abs(mesh.normals[faces, 0]) / np.maximum(mesh.areas[faces], 1e-30)
     corners = mesh.vertices[mesh.faces[faces]]
     order = corners[:, 0, 0].argsort()
-    shaded = (colours * light[:, None])[order]
+    shaded = (colours * shading[:, None])[order]
     axes.add_collection(PolyCollection(corners[order, :, :0:-1], color=shaded, linewidths=0.2))
     axes.set_aspect("equal")
     axes.autoscale_view()

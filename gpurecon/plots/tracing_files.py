@@ -18,7 +18,7 @@ _REVIEW_COLUMNS = ["z", "y", "x", "kind", "doubt"]
 
 
 def save_tracing(forest: Trees, path: PathLike, image: Any = None) -> None:
-    """See `gpurecon.Forest.save`."""
+    """Write the SWC file, its picture and its review list, as `gpurecon.Forest.save` says."""
     target, record = Path(path), forest.provenance
     inputs = [getattr(image, "source", None), record.get("input")]
     figure = plot_tracing(forest, image, channel=record.get("channel"))

@@ -26,15 +26,15 @@ class Forest(Trees):
     units : "um", "voxel" or None
         None for a file that does not say.
     voxel_size : (z, y, x) in µm, or None
-        Of the image that was traced.
+        The voxel size of the image that was traced.
     provenance : dict
         The version, settings, device and input that made it. Kept in the SWC header.
     origin : (z, y, x) in µm, or None
-        Where the image's first voxel lies, if it says. Points in µm include it.
+        The position of the image's first voxel, if known. Points in µm include it.
     volume : `Volume` or None
         The image that was traced, for `save` to draw the trees over.
     joins
-        How sure the tracer was of each join, for `gpurecon.tracing.uncertain_joins`; or None.
+        The tracer's confidence in each join, for `gpurecon.tracing.uncertain_joins`; or None.
 
     Examples
     --------
@@ -42,7 +42,8 @@ class Forest(Trees):
     5.0
     """
 
-    # These import upward. What they import knows only `Trees`, so there is no circle.
+    # These methods import from higher layers. Those modules use only `Trees` and never `Forest`,
+    # so the imports form no cycle.
 
     def _repr_html_(self) -> str:
         from gpurecon.plots import overlay, report

@@ -52,16 +52,16 @@ class Trees:
         if count and not -1 <= self.parent.min() <= self.parent.max() < count:
             raise InputError(f"Forest.parent must hold -1 or rows below {count}")
         if self.joins is not None and self.joins.nodes.max(initial=-1) >= count:
-            object.__setattr__(self, "joins", None)  # they came along from a forest of other nodes
+            object.__setattr__(self, "joins", None)  # they refer to another forest's nodes
 
     @classmethod
     def empty(cls) -> Self:
-        """A forest with no nodes."""
+        """Return a forest with no nodes."""
         return cls(np.zeros((0, 3)), np.zeros(0, np.int64))
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """The trees of all ``parts`` in order, with the first one's units and provenance."""
+        """Return the trees of all ``parts`` in order, with the first's units and provenance."""
         if not parts:
             return cls.empty()
         starts = np.cumsum([0, *map(len, parts)])
@@ -94,7 +94,10 @@ class Trees:
 
     @property
     def is_soma(self) -> np.ndarray:
-        """(n,) nodes of SWC type 1. Where all of many nodes have that type, it means nothing."""
+        """Which (n,) nodes have SWC's soma type.
+
+        If there are more than three nodes and all have that type, none counts as a soma.
+        """
         marked = self.types == SOMA_TYPE
         return marked & (len(self) <= 3 or not marked.all())
 
@@ -106,27 +109,28 @@ class Trees:
     @property
     def is_in_order(self) -> bool:
         """Whether the nodes are listed tree by tree, with parents before children."""
-        rows, is_root = np.arange(len(self)), self.parent < 0
-        root = np.maximum.accumulate(rows * is_root)
-        return bool((is_root | ((self.parent < rows) & (self.parent >= root))).all())
+        rows = np.arange(len(self))
+        is_root = self.parent < 0
+        last_root = np.maximum.accumulate(rows * is_root)  # at or before each row
+        return bool((is_root | ((self.parent < rows) & (self.parent >= last_root))).all())
 
     def edge_lengths(self) -> np.ndarray:
-        """(n,) distance from each node to its parent, 0 at a root."""
+        """Return the (n,) distance from each node to its parent, which is 0 at a root."""
         squares = sum((column - column[self.parent]) ** 2 for column in self.points.T)
         return np.where(self.parent < 0, 0.0, np.sqrt(squares))
 
     def tree_labels(self) -> np.ndarray:
-        """(n,) the tree of each node, counted from 0 in order of first appearance."""
+        """Return the (n,) tree of each node, counted from 0 in order of first appearance."""
         if self.is_in_order:
             return (self.parent < 0).cumsum() - 1
         return component_labels(len(self), parent_edges(self.parent))
 
     def tree_lengths(self) -> np.ndarray:
-        """Cable length of each tree, in the order of `tree_labels`."""
+        """Return the cable length of each tree, in the order of `tree_labels`."""
         return np.bincount(self.tree_labels(), self.edge_lengths())
 
     def select(self, rows: np.ndarray) -> Self:
-        """The nodes given by a mask or by rows. One whose parent is left out becomes a root."""
+        """Return the nodes in a mask or in rows. One whose parent is left out becomes a root."""
         rows = np.arange(len(self))[rows]
         new_row = np.full(len(self) + 1, -1)  # the spare entry sends -1 to -1
         new_row[rows] = np.arange(len(rows))
@@ -140,32 +144,35 @@ class Trees:
         )
 
     def rooted_at_somas(self) -> Self:
-        """The same nodes, with each tree that has a soma hung from it."""
+        """Return the same nodes, with each tree that has a soma rooted at it."""
         somas = np.flatnonzero(self.is_soma)
         if self.is_soma[self.roots].all() or not len(somas):
             return self
-        rows = np.concatenate([somas[self.parent[somas] < 0], somas, self.roots])
-        roots = rows[np.unique(self.tree_labels()[rows], return_index=True)[1]]
+        # Each tree takes its first candidate: a soma that is a root already, any soma, or its root.
+        candidates = np.concatenate([somas[self.parent[somas] < 0], somas, self.roots])
+        roots = candidates[np.unique(self.tree_labels()[candidates], return_index=True)[1]]
         return replace(self, parent=orient(len(self), parent_edges(self.parent), roots)[0])
 
     def longest_trees(self, count: int) -> list[Self]:
-        """The ``count`` trees with the most cable, the longest first, each as its own forest."""
-        labels, order = self.tree_labels(), np.argsort(-self.tree_lengths(), kind="stable")
+        """Return the ``count`` trees with the most cable, longest first, as separate forests."""
+        labels = self.tree_labels()
+        order = np.argsort(-self.tree_lengths(), kind="stable")
         return [self.select(labels == tree) for tree in order[:count]]
 
     def tree_at(self, point: Sequence[float]) -> Self:
-        """The tree that passes nearest to a (z, y, x) point in the forest's units."""
+        """Return the tree that passes nearest to a (z, y, x) point in the forest's units."""
         if not len(self):
             return self
         edges = np.where(self.parent[:, None] < 0, 0, self.points[self.parent] - self.points)
         offsets = np.subtract(point, self.points)
+        # The point's projection onto each edge, from 0 at the node to 1 at its parent.
         along = (offsets * edges).sum(1) / np.maximum((edges**2).sum(1), 1e-12)
         distances = np.linalg.norm(offsets - along.clip(0, 1)[:, None] * edges, axis=1)
         labels = self.tree_labels()
         return self.select(labels == labels[distances.argmin()])
 
     def in_units(self, units: Units, voxel_size: Sequence[float] | None = None) -> Self:
-        """The same trees in µm or in voxels. Radii scale with the voxel's side in the plane."""
+        """Return the trees in µm or in voxels. Radii scale with the voxel's side in the plane."""
         if units not in ("um", "voxel"):
             raise InputError(f"units must be 'um' or 'voxel', not {units!r}")
         if units == self.units:
@@ -180,18 +187,17 @@ class Trees:
         z, y, x = map(float, size)
         scale = np.array([z, y, x]) ** (1 if units == "um" else -1)
         origin = np.array(self.origin or (0.0, 0.0, 0.0))
+        points = self.points * scale + origin if units == "um" else (self.points - origin) * scale
         return replace(
             self,
-            points=self.points * scale + origin
-            if units == "um"
-            else (self.points - origin) * scale,
+            points=points,
             radii=self.radii * np.sqrt(scale[1] * scale[2]),
             units=units,
             voxel_size=(z, y, x),
         )
 
     def sample_cable(self, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points at most ``step`` apart along all edges.
+        """Sample points at most ``step`` apart along all edges.
 
         Returns their (m, 3) positions, the (m,) cable length that each stands for, and the (m,)
         row of the node whose edge each lies on.
@@ -199,7 +205,8 @@ class Trees:
         lengths = self.edge_lengths()
         counts = np.ceil(lengths / step).astype(np.int64)
         node = np.repeat(np.arange(len(self)), counts)
-        along = (np.arange(len(node)) - (counts.cumsum() - counts)[node] + 0.5) / counts[node]
+        rank = np.arange(len(node)) - (counts.cumsum() - counts)[node]  # of a sample on its edge
+        along = (rank + 0.5) / counts[node]
         start = self.points[node]
         positions = start + along[:, None] * (self.points[self.parent[node]] - start)
         return positions, lengths[node] / counts[node], node

@@ -20,7 +20,8 @@ __all__ = ["Volume"]
 
 _NARROWEST_PLANE_VOX = 8  # a narrower image has its axes mixed up
 
-PartialSize = tuple[float | None, float | None, float | None]
+PartialSize = tuple[float | None, float | None, float | None]  # None along an unknown axis
+# Methods of NumPy's arrays that a lazy array offers too, by reading itself whole.
 _WHOLE_ARRAY_METHODS = ("astype", "max", "mean", "min", "std", "sum")
 
 
@@ -29,7 +30,7 @@ class LazyArray(NDArrayOperatorsMixin):
     """An array that is read when it is indexed, and gives NumPy arrays.
 
     ``read`` takes one slice for each axis. ``occupancy`` tells, for a sparse store, where in the
-    last three axes anything is stored. It can be pickled if they can.
+    last three axes anything is stored. The array can be pickled if both functions can.
     """
 
     shape: tuple[int, ...]
@@ -67,22 +68,24 @@ class LazyArray(NDArrayOperatorsMixin):
         index = index if isinstance(index, tuple) else (index,)
         if not all(isinstance(i, int | np.integer | slice) or i is ... for i in index):
             return self[...][index]
-        cut = index.index(...) if ... in index else len(index)
-        before, after = index[:cut], index[cut + 1 :]
+        # Expand the ellipsis, which stands at the end if there is none, to whole axes.
+        ellipsis = index.index(...) if ... in index else len(index)
+        before, after = index[:ellipsis], index[ellipsis + 1 :]
         index = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
         if len(index) > self.ndim:
             raise IndexError(f"too many indices for an array of shape {self.shape}")
         box, within = zip(*map(_split_index, index, self.shape), strict=True)
-        empty = 0 in box_shape(box)
-        return (np.zeros(box_shape(box), self.dtype) if empty else self.read(box))[within]
+        is_empty = 0 in box_shape(box)
+        block = np.zeros(box_shape(box), self.dtype) if is_empty else self.read(box)
+        return block[within]
 
     def layer(self, index: int) -> LazyArray:
-        """``self[index]``, still unread."""
+        """Return ``self[index]`` as a lazy array, without reading it."""
         return LazyArray(self.shape[1:], self.dtype, _Layer(self.read, index), self.occupancy)
 
 
 def mapped(image: Any, function: Callable[[np.ndarray], np.ndarray]) -> LazyArray:
-    """A float32 view of an array, with ``function`` applied to each voxel when it is read."""
+    """Return a lazy float32 view of an array, which applies ``function`` to what is read."""
     read, occupancy = partial(_read_mapped, image, function), getattr(image, "occupancy", None)
     return LazyArray(tuple(image.shape), np.dtype(np.float32), read, occupancy)
 
@@ -93,6 +96,8 @@ def _read_mapped(image: Any, function: Callable[[np.ndarray], np.ndarray], box: 
 
 @dataclass(frozen=True)
 class _Layer:
+    """Reads one index of the first axis. Unlike a closure, it can be pickled."""
+
     read: Callable[[Box], np.ndarray]
     index: int
 
@@ -101,7 +106,7 @@ class _Layer:
 
 
 def _split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
-    """The span to read, and what to take from it."""
+    """Split an index on an axis of ``size`` into the span to read and an index into that span."""
     if not isinstance(index, slice):
         place = range(size)[operator.index(index)]
         return slice(place, place + 1), 0
@@ -125,13 +130,13 @@ class Volume:
     source
         The path that it was read from.
     channel_names
-        As far as the file gives them.
+        The channels' names, as far as the file gives them.
     times, scenes
-        How many the file holds.
+        The numbers of time points and of scenes that the file holds.
     origin : (z, y, x) in µm, or None
         Where the first voxel lies, if the image is translated. Positions in µm include it.
     stage_corner : (z, y, x) in µm, or None
-        Of an Imaris file: where its first corner lies, for reading points that Imaris exported.
+        The first corner of an Imaris file on the stage, for reading points that Imaris exported.
 
     Examples
     --------
@@ -163,12 +168,12 @@ class Volume:
 
     @property
     def name(self) -> str:
-        """What to call it in a message."""
+        """The name by which messages refer to it."""
         return self.source or "the array"
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(z, y, x)"""
+        """The (z, y, x) shape, without the channels."""
         return tuple(self.data.shape[1:])
 
     @property
@@ -190,24 +195,26 @@ class Volume:
         return 1.0 if self.is_plane else math.sqrt(y * x) / z
 
     def offset(self, units: Units) -> np.ndarray:
-        """(3,) the position of the first voxel, in ``units``."""
+        """Return the (3,) position of the first voxel, in ``units``."""
         return np.array(self.origin if self.origin and units == "um" else (0.0, 0.0, 0.0))
 
     def like(self, array: Any) -> Volume:
-        """Another array on this one's grid, such as its labels."""
+        """Return ``array``, such as labels, as a volume with this voxel size and origin."""
         return Volume(array, self.voxel_size, origin=self.origin)
 
     def output_units(self, units: Units | None) -> Units:
-        """``units``, checked; by default µm if the voxel size is known, and voxels if not."""
+        """Check and return ``units``; by default µm if the voxel size is known, else voxels."""
         if units not in (None, "um", "voxel") or (units == "um" and not self.full_voxel_size):
             raise SettingsError(f"{self.name}: units are voxel, or um with `voxel_size` Z Y X")
         return units or ("um" if self.full_voxel_size else "voxel")
 
     def require_plane_or_stack(self) -> None:
+        """Raise `InputError` if the planes are so narrow that the axes must be mixed up."""
         if min(self.shape[1:]) < (_NARROWEST_PLANE_VOX if self.is_plane else 2):
             raise InputError(f"{self.name}: its planes are only {self.shape[1:]}; check `axes`")
 
     def require_stack(self) -> None:
+        """Raise `InputError` unless there are several voxels along each of z, y and x."""
         if min(self.shape) == 1:
             raise InputError(
                 f"{self.name}: is a single plane {self.shape}, and this needs a 3D stack; "
@@ -215,7 +222,10 @@ class Volume:
             )
 
     def channel(self, index: int | None = None, flag: str = "channel") -> Any:
-        """One (z, y, x) channel, as lazy as ``data``. With several, ``index`` is required."""
+        """Return one (z, y, x) channel, which is lazy if ``data`` is.
+
+        ``index`` is required if there are several. An error names ``flag`` as the keyword to set.
+        """
         count = self.data.shape[0]
         if (index is None and count > 1) or not 0 <= (index or 0) < count:
             names = [*self.channel_names, *[""] * count][:count]
@@ -228,7 +238,9 @@ class Volume:
 
 
 @dataclass(frozen=True)
-class _Stacked:
+class _LeadingAxes:
+    """Reads ``array`` as if it had more axes of size 1 in front."""
+
     array: Any
 
     def __call__(self, box: Box) -> np.ndarray:
@@ -237,15 +249,17 @@ class _Stacked:
 
 
 def _with_channel_axis(data: Any) -> Any:
+    """Return the data with axes of size 1 in front, as (c, z, y, x), without reading it."""
     extra = 4 - len(data.shape)
-    if isinstance(data, np.ndarray) or not isinstance(data.dtype, np.dtype):  # or a tensor
+    is_tensor = not isinstance(data.dtype, np.dtype)
+    if isinstance(data, np.ndarray) or is_tensor:
         return data[(None,) * extra]
     occupancy = getattr(data, "occupancy", None)
-    return LazyArray((1,) * extra + tuple(data.shape), data.dtype, _Stacked(data), occupancy)
+    return LazyArray((1,) * extra + tuple(data.shape), data.dtype, _LeadingAxes(data), occupancy)
 
 
 def as_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
-    """A `Volume`, array or tensor as a `Volume`; ``voxel_size`` overrides its own."""
+    """Return a `Volume`, array or tensor as a `Volume`. ``voxel_size`` overrides its own."""
     volume = image if isinstance(image, Volume) else Volume(image)
     if voxel_size is None:
         return volume
@@ -253,7 +267,7 @@ def as_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
 
 
 def checked_voxel_size(size: Sequence[float | None] | None) -> PartialSize | None:
-    """(z, y, x), from that or from (y, x)."""
+    """Check a size given as (z, y, x) or (y, x), and return it as (z, y, x); None if unknown."""
     if size is None or all(side is None for side in size):
         return None
     if len(size) not in (2, 3) or not all(s is None or 0 < s < math.inf for s in size):

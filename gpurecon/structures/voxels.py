@@ -1,4 +1,4 @@
-"""A few voxels of a large volume, held as a list."""
+"""A sparse set of voxels in a large volume, held as a sorted list."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.volume import LazyArray
 
-FACES = np.eye(3, dtype=np.int64)
+FACES = np.eye(3, dtype=np.int64)  # the steps to the next voxel along z, y and x
+# (13, 3) steps: one of each opposite pair among a voxel's 26 neighbours.
 _HALF_OF_26 = (np.argwhere(np.ones((3, 3, 3))) - 1)[14:]
 
 
@@ -28,11 +29,14 @@ class Voxels:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """(n, 3) as z, y, x."""
+        """The (n, 3) indices as z, y, x."""
         return np.column_stack(np.unravel_index(self.keys, self.shape)).astype(np.int32)
 
     def neighbours(self, step: np.ndarray) -> np.ndarray:
-        """(n,) the row of the voxel one ``step`` away: -1 if it is absent, -2 beyond a face."""
+        """Return the (n,) row of the voxel one (3,) ``step`` away from each.
+
+        It is -1 where that voxel is not in the set, and -2 where it lies outside the volume.
+        """
         wanted = self.keys + step @ (self.shape[1] * self.shape[2], self.shape[2], 1)
         rows = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1)
         rows[self.keys[rows] != wanted] = -1
@@ -42,21 +46,25 @@ class Voxels:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """(m, 2) rows of voxels that share a face."""
+        """The (m, 2) pairs of rows of voxels that share a face."""
         return self._pairs(FACES)
 
     @property
     def links(self) -> np.ndarray:
-        """(m, 2) rows of voxels that share a face, an edge or a corner."""
+        """The (m, 2) pairs of rows of voxels that share a face, an edge or a corner."""
         return self._pairs(_HALF_OF_26)
 
     def _pairs(self, steps: np.ndarray) -> np.ndarray:
-        found = [self.neighbours(step) for step in steps]
-        pairs = [np.column_stack([np.flatnonzero(rows >= 0), rows[rows >= 0]]) for rows in found]
+        """Return the (m, 2) pairs of rows of voxels that lie one of the ``steps`` apart."""
+        neighbours = [self.neighbours(step) for step in steps]
+        pairs = [np.column_stack([np.flatnonzero(to >= 0), to[to >= 0]]) for to in neighbours]
         return np.concatenate(pairs).astype(np.int32)
 
     def depths(self, spacing: Sequence[float]) -> np.ndarray:
-        """(n,) distance to the nearest absent voxel. The volume's faces are no surface."""
+        """Return each voxel's distance to the nearest one that is not in the set.
+
+        Distances are in the units of ``spacing``. The volume's faces do not count as a surface.
+        """
         steps = np.concatenate([FACES, -FACES])
         outside = np.concatenate([self.points[self.neighbours(s) == -1] + s for s in steps])
         if not len(outside):
@@ -66,31 +74,36 @@ class Voxels:
         return np.asarray(surface.query(self.points * spacing, workers=-1)[0])
 
     def surface_areas(self, labels: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
-        """The area around each label, from how often lines in 13 directions enter it (Crofton).
+        """Return the surface area of each label, given the voxels' (n,) ``labels``.
 
-        Counting voxel faces would be half too much on average.
+        By Crofton's formula, it follows from how often lines in 13 directions leave the label.
+        Counting voxel faces would give 1.5 times the true area on average.
         """
         lines = _HALF_OF_26 * spacing
         lengths = np.linalg.norm(lines, axis=1)
-        sphere = np.random.default_rng(0).normal(size=(20_000, 3))
-        shares = np.bincount(np.abs(sphere @ lines.T / lengths).argmax(1), minlength=13) / len(
-            sphere
-        )
-        areas, padded = np.zeros(labels.max(initial=0) + 1), np.append(labels, [-1, -1])
-        for step, weight in zip(_HALF_OF_26, 4 * shares * np.prod(spacing) / lengths, strict=True):
-            areas += weight * np.bincount(
-                labels, padded[self.neighbours(step)] != labels, len(areas)
-            )
+        # Each line stands for the share of all directions that lie nearest to it.
+        directions = np.random.default_rng(0).normal(size=(20_000, 3))
+        nearest_line = np.abs(directions @ lines.T / lengths).argmax(1)
+        shares = np.bincount(nearest_line, minlength=len(lines)) / len(directions)
+        weights = 4 * shares * np.prod(spacing) / lengths
+
+        areas = np.zeros(labels.max(initial=0) + 1)
+        padded = np.append(labels, [-1, -1])  # so that the rows -1 and -2 give no label
+        for step, weight in zip(_HALF_OF_26, weights, strict=True):
+            leaves_label = padded[self.neighbours(step)] != labels
+            areas += weight * np.bincount(labels, leaves_label, len(areas))
         return areas
 
     def as_array(self, values: np.ndarray) -> LazyArray:
-        """A (z, y, x) array with ``values`` at these voxels and 0 elsewhere, made when indexed."""
+        """Return a lazy (z, y, x) array with (n,) ``values`` at these voxels and 0 elsewhere."""
         return LazyArray(self.shape, values.dtype, partial(self._paint, values))
 
     def _paint(self, values: np.ndarray, box: Box) -> np.ndarray:
-        plane = self.shape[1] * self.shape[2]
+        """Return the part of `as_array` that lies in ``box``."""
+        plane = self.shape[1] * self.shape[2]  # the keys of a range of planes are consecutive
         rows = slice(*np.searchsorted(self.keys, [box[0].start * plane, box[0].stop * plane]))
-        points, block = self.points[rows] - box_origin(box), np.zeros(box_shape(box), values.dtype)
+        points = self.points[rows] - box_origin(box)
+        block = np.zeros(box_shape(box), values.dtype)
         inside = ((points >= 0) & (points < block.shape)).all(1)
         block[tuple(points[inside].T)] = values[rows][inside]
         return block

@@ -1,4 +1,4 @@
-"""Many images through one command: on workers, resumable, into one report."""
+"""Running one command over many images: on workers, resumably, and into one report."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ from gpurecon.version import __version__
 
 logger = logging.getLogger(__name__)
 
-# Options that change where and how fast an image is done, or only the batch's own tables.
+# Options that may differ when a batch is resumed. They change where and how fast an image is
+# processed, or only the batch's own tables.
 _FREE_ON_RESUME = {"run", "image", "images", "output", "quiet", "groups", "replicate"}
 _FREE_ON_RESUME |= {"device", "workers", "scheduler", "work_dir"}
 
@@ -37,12 +38,15 @@ Work = Callable[[Path, Namespace], Outcome]
 
 
 def image_paths(names: list[str]) -> list[Path]:
-    """The images among files and in folders. Masks and somas that lie beside them are none."""
+    """Return the named files and the images in the named folders, without masks and somas."""
     paths = []
     for path in map(Path, names):
         is_batch = path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES
-        found = batch_files(path, IMAGE_SUFFIXES) if is_batch else [path]
-        paths += [p for p in found if not (is_batch and p.stem.endswith((".mask", ".somas")))]
+        if is_batch:
+            files = batch_files(path, IMAGE_SUFFIXES)
+            paths += [file for file in files if not file.stem.endswith((".mask", ".somas"))]
+        else:
+            paths.append(path)
     if not paths:
         raise InputError(f"{names[0]}: holds no image; check the path")
     stem, uses = Counter(path.stem for path in paths).most_common(1)[0]
@@ -60,11 +64,17 @@ class Batch:
 
     @classmethod
     def run(cls, work: Work, inputs: Mapping[Path, list[Any]], options: Namespace) -> Batch:
-        """``inputs`` gives each image the other files on which its result depends."""
-        folder, address = Path(options.output), getattr(options, "scheduler", None)
-        devices, stamps = Devices.choose(options.device, client=address), _stamps(inputs, options)
+        """Call ``work`` on each image that no earlier run has finished with the same inputs.
+
+        ``inputs`` maps each image to the other files on which its result depends.
+        """
+        folder = Path(options.output)
+        address = getattr(options, "scheduler", None)
+        devices = Devices.choose(options.device, client=address)
+        stamps = _stamps(inputs, options)
         kept = {path: read_outcome(folder, path.stem, stamp) for path, stamp in stamps.items()}
-        done, faults = {path: outcome for path, outcome in kept.items() if outcome}, {}
+        done = {path: outcome for path, outcome in kept.items() if outcome}
+        faults = {}
         if done:
             logger.info("resuming: %d of %d images are finished", len(done), len(stamps))
         to_do = [path for path in stamps if path not in done]
@@ -81,8 +91,9 @@ class Batch:
                 if isinstance(result, InputError):
                     faults[path] = str(result)
                     continue
-                for warning in result.warnings if client is not None else ():
-                    logger.warning("%s", warning)
+                if client is not None:  # a worker's own log does not reach the user
+                    for warning in result.warnings:
+                        logger.warning("%s", warning)
                 write_outcome(folder, path.stem, stamps[path], result)
                 done[path] = result
         outcomes = {path.stem: done[path] for path in stamps if path in done}
@@ -90,16 +101,17 @@ class Batch:
 
     @property
     def devices(self) -> str:
+        """The names of the devices that were used, as one text."""
         return ", ".join(sorted({outcome.device for outcome in self.outcomes.values()}))
 
     def table(self, file: str) -> pd.DataFrame:
-        """The rows of all images, after a column of their names."""
+        """Return one table of all images' rows, with the image's name as the first column."""
         tables = ((name, outcome.tables[file]) for name, outcome in self.outcomes.items())
         named = [table.assign(image=name)[["image", *table]] for name, table in tables]
         return pd.concat(named, ignore_index=True)
 
     def sections(self, tables: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the report: what went wrong, the ``tables``, and a thumbnail of each image."""
+        """Return the report's sections: what went wrong, the ``tables``, and the thumbnails."""
         outcomes = self.outcomes.items()
         lists = {
             "Not traced": self.failures,
@@ -111,9 +123,10 @@ class Batch:
 
 
 def _stamps(inputs: Mapping[Path, list[Any]], options: Namespace) -> dict[Path, str]:
-    """For each image, a digest of all that its result depends on."""
+    """Return for each image a digest of the version, options and files that make its result."""
     chosen = sorted(item for item in vars(options).items() if item[0] not in _FREE_ON_RESUME)
-    stamp_of, stamps = cache(file_stamp), {}
+    stamp_of = cache(file_stamp)
+    stamps = {}
     for path, others in inputs.items():
         files = [stamp_of(file and str(file)) for file in (path, options.config, *others)]
         stamps[path] = hashlib.sha256(repr((__version__, chosen, files)).encode()).hexdigest()
@@ -121,18 +134,19 @@ def _stamps(inputs: Mapping[Path, list[Any]], options: Namespace) -> dict[Path, 
 
 
 def _do_image(work: Work, turn: Turn, options: Namespace, path: Path) -> Outcome:
-    with turn() as device, _warnings() as warnings:
-        alone = {"device": str(device), "quiet": True, "workers": None, "scheduler": None}
+    """Call ``work`` on one image, quietly and with no workers of its own, and keep its warnings."""
+    with turn() as device, _collected_warnings() as warnings:
+        overrides = {"device": str(device), "quiet": True, "workers": None, "scheduler": None}
         try:
-            outcome = work(path, Namespace(**vars(options) | alone))
-        except SettingsError as error:  # that do not suit this image
+            outcome = work(path, Namespace(**vars(options) | overrides))
+        except SettingsError as error:  # it fails this image, and not the whole batch
             raise InputError(str(error)) from None
     return replace(outcome, device=str(device), warnings=warnings)
 
 
 @contextmanager
-def _warnings() -> Iterator[list[str]]:
-    """Those that this thread logs."""
+def _collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects the warnings that this thread logs."""
     lines, thread = list[str](), threading.get_ident()
 
     class Collector(logging.Handler):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def count(text: str) -> int:
-    """A whole number from 0 up."""
+    """Parse a whole number from 0 up."""
     if not text.isdecimal():
         raise ArgumentTypeError(f"expected a whole number from 0 up, not '{text}'")
     return int(text)
@@ -47,11 +47,13 @@ _SHARED: dict[str, dict[str, Any]] = {
     "scheduler": {"metavar": "ADDRESS", "help": "use the workers of this Dask scheduler"},
     "work-dir": {"metavar": "DIR", "help": "keep finished blocks here, and resume"},
 }
+# The options that say how to read an image, and those that say how to make its distance field.
 READING = ("voxel-size", "axes", "scene", "time")
 FIELD = ("field", "checkpoint", "channel", "polarity", "scale", "device", "block-size", "workers")
 
 
 def add_shared(parser: ArgumentParser, *names: str) -> None:
+    """Add the shared options with these names, which are keys of `_SHARED`."""
     for name in names:
         parser.add_argument(f"--{name}", **_SHARED[name])
 
@@ -61,7 +63,7 @@ def add_output(parser: ArgumentParser, metavar: str) -> None:
 
 
 def open_image(path: str, options: Namespace) -> Volume:
-    """With the `READING` options."""
+    """Open an image with the `READING` options."""
     return gpurecon.read_volume(
         path,
         axes=options.axes,
@@ -72,7 +74,7 @@ def open_image(path: str, options: Namespace) -> Volume:
 
 
 def method_options(options: Namespace, *names: str) -> dict[str, Any]:
-    """The keywords that every method takes, and those of these further ``names``."""
+    """Return the keywords that every method takes, and those with these further ``names``."""
     values = {
         name: getattr(options, name) for name in ("polarity", "units", "device", "seed", *names)
     }
@@ -80,7 +82,7 @@ def method_options(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def field_options(options: Namespace) -> dict[str, Any]:
-    """The `FIELD` options, as keywords of `trace` and `predict_to_file`."""
+    """Return the `FIELD` options as keywords of `trace` and `predict_to_file`."""
     names = (name.replace("-", "_") for name in FIELD)
     values = {name: getattr(options, name) for name in names}
     return {**values, "client": options.scheduler, "progress": not options.quiet}

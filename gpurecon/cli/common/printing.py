@@ -13,11 +13,12 @@ from typing import Any
 USER_FAULT = 2  # the exit status, as argparse's
 # The library's messages name a keyword as `name`, `name="value"` or `name=True`.
 _KEYWORD = re.compile(r'(?<![\w/\\])`([a-z_]+)(?:="(\w+)"|=True)?`')
+# The keywords whose flags have another name.
 _OTHER_FLAGS = {"client": "scheduler", "start_from": "from", "settings": "config"}
 
 
-def in_flags(message: str) -> str:
-    """With the command's flags in place of Python's keywords."""
+def keywords_to_flags(message: str) -> str:
+    """Return the message with the command's flags in place of Python's keywords."""
 
     def flag(match: re.Match[str]) -> str:
         name = _OTHER_FLAGS.get(match[1], match[1]).replace("_", "-")
@@ -27,21 +28,23 @@ def in_flags(message: str) -> str:
 
 
 class FlagFormatter(logging.Formatter):
+    """Formats log messages with flags in place of keywords."""
+
     def format(self, record: logging.LogRecord) -> str:
-        return in_flags(super().format(record))
+        return keywords_to_flags(super().format(record))
 
 
 def report_failures(messages: Iterable[str]) -> int:
     """Print each on one line of standard error, and return the exit status that they call for."""
     status = 0
     for message in messages:
-        print("gpurecon:", *in_flags(message).splitlines(), file=sys.stderr)
+        print("gpurecon:", *keywords_to_flags(message).splitlines(), file=sys.stderr)
         status = USER_FAULT
     return status
 
 
 def print_values(values: dict[str, Any], as_json: bool = False) -> None:
-    """One name and value a line, or JSON, in which what is not finite is null."""
+    """Print one name and value a line, or JSON, in which what is not finite is null."""
     if as_json:
         finite = {
             name: None if isinstance(value, float) and not math.isfinite(value) else value

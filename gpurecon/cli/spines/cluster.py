@@ -30,8 +30,8 @@ def run(options: Namespace) -> None:
     path = Path(options.output, "clusters.csv")
     check_outputs([path], [*options.features, options.labels])
     names = ("labels", "feature_set", "method", "distance", "choose", "device", "seed")
-    found = gpurecon.spines.cluster_spines(
+    clusters = gpurecon.spines.cluster_spines(
         options.features, **{n: getattr(options, n) for n in names}
     )
-    found.save(options.output)
-    print(f"{path}: {found.spines['cluster'].max()} clusters")
+    clusters.save(options.output)
+    print(f"{path}: {clusters.spines['cluster'].max()} clusters")

@@ -16,13 +16,14 @@ from gpurecon.structures.boxes import Box
 
 
 def hdf5_reader(path: Path) -> ModuleType:
-    """h5py, with the filters for LZ4, Zstandard and Blosc if they are installed."""
+    """Import h5py, with the filters for LZ4, Zstandard and Blosc if they are installed."""
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401 (registers them)
     return vendor_reader("h5py", path)
 
 
 def check_filters(path: Path, array: Any) -> None:
+    """Raise `InputError` if an array is compressed with a filter that is not installed."""
     properties, h5z = array.id.get_create_plist(), hdf5_reader(path).h5z
     for code, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
         if not h5z.filter_avail(code):
@@ -33,14 +34,15 @@ def check_filters(path: Path, array: Any) -> None:
 
 
 def open_image(path: Path, scene: int) -> Stored:
-    h5py, sizes = hdf5_reader(path), dict[str, int]()
+    h5py = hdf5_reader(path)
+    sizes: dict[str, int] = {}  # of each array that could be an image
 
-    def note(name: str, item: Any) -> None:
+    def record_size(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.ndim > 1 and item.dtype.kind in "buif":
             sizes[name] = item.size
 
     with h5py.File(path, "r") as file:
-        file.visititems(note)
+        file.visititems(record_size)
         if not sizes:
             raise InputError(f"{path}: holds no array of numbers with two or more axes")
         check_scene(path, scene, len(sizes))
@@ -48,7 +50,7 @@ def open_image(path: Path, scene: int) -> Stored:
         array = file[name]
         check_filters(path, array)
         axes, shape, dtype = _axes(array), array.shape, array.dtype
-        steps = np.ravel(array.attrs.get("element_size_um", []))[::-1]  # Fiji's, as z, y, x
+        steps = np.ravel(array.attrs.get("element_size_um", []))[::-1]  # Fiji stores z, y, x
 
     def read(box: Box) -> np.ndarray:
         with h5py.File(path, "r") as file:
@@ -59,7 +61,7 @@ def open_image(path: Path, scene: int) -> Stored:
 
 
 def _axes(array: Any) -> str:
-    """By ilastik's tags or HDF5's own labels. Without them, a short last axis holds channels."""
+    """Return the axes by ilastik's tags or HDF5's labels. Else a short last axis is channels."""
     labels = [dimension.label for dimension in array.dims]
     if "axistags" in array.attrs:
         labels = [axis["key"] for axis in json.loads(array.attrs["axistags"])["axes"]]

@@ -30,7 +30,8 @@ def open_image(path: Path, scene: int) -> Stored:
         dtype = first.dtype
         image = file["DataSetInfo/Image"]
         shape = tuple(int(_text(image, axis)) for axis in "ZYX")  # the arrays are padded
-        spacing, corner, unit = {}, {}, _text(image, "Unit") or "um"
+        spacing, corner = {}, {}
+        unit = _text(image, "Unit") or "um"
         for number, axis in enumerate("XYZ"):
             low, high = (float(_text(image, f"Ext{end}{number}") or 0) for end in ("Min", "Max"))
             size = (high - low) / shape[2 - number]
@@ -52,6 +53,6 @@ def open_image(path: Path, scene: int) -> Stored:
 
 
 def _text(group: Any, name: str) -> str:
-    """Imaris stores every attribute as an array of single characters."""
+    """Return an attribute as text. Imaris stores each as an array of single characters."""
     value = group.attrs.get(name, "")
     return value if isinstance(value, str) else np.asarray(value).tobytes().decode("latin-1")

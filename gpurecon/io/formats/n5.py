@@ -48,6 +48,7 @@ def _attributes(folder: Path) -> dict[str, Any]:
 
 
 def _datasets(root: Path) -> Iterator[Path]:
+    """Yield the folders of a container's datasets, without the smaller levels s1, s2 and so on."""
     for place, folders, _ in os.walk(root):
         if "dataType" in _attributes(Path(place)):
             folders.clear()  # its chunks

@@ -22,7 +22,7 @@ def open_image(path: Path, scene: int) -> Stored:
 
     @cache
     def values() -> Any:
-        """A compressed file would be unpacked again for every box."""
+        """Return the array. A compressed one is loaded whole, so that it is unpacked only once."""
         return np.asarray(image.dataobj) if path.suffix.lower() == ".gz" else image.dataobj
 
     def read(box: Box) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurecon.io.formats.stored import Stored, check_scene, held, micrometres, vendor_reader
+from gpurecon.io.formats.stored import Stored, check_scene, in_memory, micrometres, vendor_reader
 
 _SPATIAL_KINDS = ("domain", "space")
 
@@ -20,17 +20,17 @@ def open_image(path: Path, scene: int) -> Stored:
     is_spatial = [True] * pixels.ndim
     if "space directions" in header:
         steps = np.linalg.norm(header["space directions"], axis=1)
-        is_spatial, units = (
-            np.isfinite(steps).tolist(),
-            [header.get("space units", [None])[0]] * pixels.ndim,
-        )
+        is_spatial = np.isfinite(steps).tolist()
+        units = [header.get("space units", [None])[0]] * pixels.ndim
     kinds = [kind.lower() for kind in header.get("kinds", ["domain"] * pixels.ndim)]
-    space = iter("XYZC")
-    axes = "".join(
-        "T" if kind == "time" else next(space, "Q") if spatial and kind in _SPATIAL_KINDS else "C"
-        for kind, spatial in zip(kinds, is_spatial, strict=True)
-    )
+    spatial_letters = iter("XYZC")  # a fourth axis that claims to be spatial holds channels
+    axes = ""
+    for kind, spatial in zip(kinds, is_spatial, strict=True):
+        if spatial and kind in _SPATIAL_KINDS:
+            axes += next(spatial_letters, "Q")
+        else:
+            axes += "T" if kind == "time" else "C"
     spacing = {
         a: micrometres(step, unit) for a, step, unit in zip(axes, steps, units, strict=False)
     }
-    return replace(held(axes[::-1], pixels.T), spacing=spacing)
+    return replace(in_memory(axes[::-1], pixels.T), spacing=spacing)

@@ -54,7 +54,7 @@ def _is_image(node: Any) -> bool:
 
 
 def _images_within(group: Any, store: Path) -> list[Any]:
-    """The series of a converted file, the wells of a plate, or the arrays of a plain group."""
+    """Return a converted file's series, a plate's wells, or the arrays of a plain group."""
     # Zarr's own listing warns of each plain file, such as bioformats2raw's metadata.
     names = [entry.name for entry in (store / group.path).iterdir() if entry.is_dir()]
     members = (group.get(name) for name in sorted(names, key=lambda name: (len(name), name)))
@@ -66,7 +66,7 @@ def _images_within(group: Any, store: Path) -> list[Any]:
 def _placement(
     pyramid: dict[str, Any], count: int
 ) -> tuple[str, dict[str, float | None], dict[str, float]]:
-    """The axes, and the spacing and the origin along each."""
+    """Return the letters of ``count`` axes, and the spacing and the origin in µm by letter."""
     given = pyramid.get("axes", "tczyx"[-count:])
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in given]
     axes = "".join(_AXIS_OF_TYPE.get(a.get("type", ""), a["name"][0].upper()) for a in described)
@@ -83,6 +83,7 @@ def _placement(
 
 
 def _stored_chunks(folder: Path, chunk: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
+    """Return the chunk's shape, and the (m, axes) indices of the chunks that have a file."""
     key = re.compile(r"(?:c[./])?" + "[./]".join([r"(\d+)"] * len(chunk)))
     indices = [
         match.groups()

@@ -8,7 +8,7 @@ import imagecodecs
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, check_scene, held
+from gpurecon.io.formats.stored import Stored, check_scene, in_memory
 
 _BEST_DEFLATE = 1100  # deflate packs at most 1032 bytes into one
 _PALETTE = 3  # PNG's colour type
@@ -17,6 +17,7 @@ _PALETTE = 3  # PNG's colour type
 def open_image(path: Path, scene: int) -> Stored:
     check_scene(path, scene, 1)
     content = path.read_bytes()
+    # These, and the colour type in byte 25, are at fixed places in the header.
     width, height = (int.from_bytes(content[at : at + 4]) for at in (16, 20))
     if width * height > 8 * _BEST_DEFLATE * len(content):
         raise InputError(
@@ -32,4 +33,4 @@ def open_image(path: Path, scene: int) -> Stored:
         pixels = imagecodecs.png_decode(content)
     if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
         pixels = pixels[:, :, :-1]  # opacity is no channel of the specimen
-    return held("YXS"[: pixels.ndim], pixels)
+    return in_memory("YXS"[: pixels.ndim], pixels)

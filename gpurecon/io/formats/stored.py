@@ -1,9 +1,8 @@
-"""An image as its file holds it."""
+"""`Stored`, an image as its file holds it, and the helpers that the formats' readers share."""
 
 from __future__ import annotations
 
 import importlib
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -39,11 +38,12 @@ class Stored:
         One letter each: T, C, Z, Y, X; S for colour samples, M for tiles or positions (which count
         as scenes), and any other for an axis that the file does not explain.
     read
-        Takes one slice for each axis.
+        The function that reads a box, given as one slice for each axis.
     spacing
-        In µm by axis letter, where the file states it.
+        The voxel size in µm by axis letter, where the file states it.
     stored_chunks
-        For a sparse store: the chunk's shape, and the (m, axes) indices of those present.
+        For a sparse store, a function that returns a chunk's shape and the (m, axes) indices of
+        the chunks that are present.
     origin, stage_corner
         In µm by axis letter; see `gpurecon.Volume`.
     """
@@ -60,18 +60,18 @@ class Stored:
     stage_corner: Mapping[str, float] = field(default_factory=dict)
 
 
-def held(axes: str, pixels: np.ndarray) -> Stored:
-    """An image that is in memory already."""
+def in_memory(axes: str, pixels: np.ndarray) -> Stored:
+    """Wrap an image that is in memory already."""
     return Stored(axes, pixels.shape, pixels.dtype, lambda box: pixels[box].copy())
 
 
 def micrometres_per(unit: str | None) -> float | None:
-    """None for what is no unit of length."""
+    """Return the µm in one ``unit``, or None if it is no unit of length."""
     return _MICROMETRES.get(str(unit).strip().lower().removesuffix("s"))
 
 
 def micrometres(length: float | str | None, unit: str | None) -> float | None:
-    """A voxel's side in µm, or None if it is missing, in no unit of length, or a placeholder."""
+    """Return a voxel's side in µm, or None if it is missing, of no known unit, or a placeholder."""
     factor = micrometres_per(unit)
     if length is None or factor is None:
         return None
@@ -80,8 +80,8 @@ def micrometres(length: float | str | None, unit: str | None) -> float | None:
 
 
 @contextmanager
-def explaining(name: object) -> Iterator[None]:
-    """Turn whatever a reader raises into one line. Its cause is not guessed."""
+def reader_errors(name: object) -> Iterator[None]:
+    """Turn whatever a reader raises into an `InputError` of one line, which quotes the cause."""
     try:
         with refusals(name):
             yield
@@ -97,6 +97,7 @@ def explaining(name: object) -> Iterator[None]:
 
 
 def vendor_reader(module: str, path: Path) -> ModuleType:
+    """Import the optional library that reads ``path``, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -113,23 +114,25 @@ def check_scene(path: Path, scene: int, count: int) -> None:
 def by_frames(
     frame: Callable[[tuple[int, ...], Box], np.ndarray], leading: int, dtype: np.dtype
 ) -> Callable[[Box], np.ndarray]:
-    """A `Stored.read` from one that reads part of the frame at an index of the leading axes."""
+    """Make a `Stored.read` from a function that reads one frame.
+
+    ``frame(index, box)`` takes an index of the first ``leading`` axes, and a box of the others.
+    """
 
     def read(box: Box) -> np.ndarray:
         block = np.empty(box_shape(box), dtype)
-        spans = [enumerate(range(part.start, part.stop)) for part in box[:leading]]
-        for pairs in itertools.product(*spans):
-            place, index = tuple(p for p, _ in pairs), tuple(i for _, i in pairs)
+        for place in np.ndindex(block.shape[:leading]):
+            index = tuple(int(span.start) + step for span, step in zip(box, place, strict=False))
             block[place] = frame(index, box[leading:])
         return block
 
     return read
 
 
-def mapped(
+def memory_mapped(
     path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype
 ) -> Callable[[Box], np.ndarray]:
-    """A `Stored.read` of raw values. Each read maps afresh, so that no pages stay resident."""
+    """Make a `Stored.read` of raw values. Each read maps afresh, so no pages stay resident."""
     if offset + np.prod(shape, dtype=float) * dtype.itemsize > path.stat().st_size:
         raise InputError(
             f"{path}: its header claims {' × '.join(map(str, shape))} values, more than the file "

@@ -9,15 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, check_scene, mapped
+from gpurecon.io.formats.stored import Stored, check_scene, memory_mapped
 
-_RAW, _PACKED = b"raw_image_stack_by_hpeng", b"v3d_volume_pkbitdf_encod"
+# The header is a signature of 24 bytes, a letter for the byte order, two bytes for the type of the
+# values, and the sizes along x, y, z and the channels.
+_RAW = b"raw_image_stack_by_hpeng"
+_PACKED = b"v3d_volume_pkbitdf_encod"
 _TYPES = {1: "u1", 2: "u2", 4: "f4"}
-_SIZES_AT, _HEADER_BYTES = 27, 43  # the format's
-_BEST_PACKING = 64  # values a byte, in its longest run
-# By bytes a value: the last code of the literal runs, the last of the differences, and their bits.
+_SIZES_AT = 27
+_HEADER_BYTES = 43
+_BEST_PACKING = 64  # the most values that one byte of PBD can stand for
+# Each run of PBD begins with a code. By the bytes in a value, these are the last code of a literal
+# run, the last code of a run of differences, and the bits in a difference.
 _CODES = {1: (32, 127, 2), 2: (31, 79, 3)}
-_FIRST_REPEAT = {1: 128, 2: 223}
+_FIRST_REPEAT = {1: 128, 2: 223}  # likewise, the first code of a run of one repeated value
 
 
 def open_image(path: Path, scene: int) -> Stored:
@@ -33,7 +38,9 @@ def open_image(path: Path, scene: int) -> Stored:
         old = _sizes(header, order + "u2")  # early versions had 16-bit sizes
         if _SIZES_AT + 8 + math.prod(old) * dtype.itemsize == size:
             shape, offset = old, _SIZES_AT + 8
-        return Stored("CZYX", shape, dtype.newbyteorder("="), mapped(path, offset, shape, dtype))
+        return Stored(
+            "CZYX", shape, dtype.newbyteorder("="), memory_mapped(path, offset, shape, dtype)
+        )
     if dtype.itemsize not in _CODES or math.prod(shape) > _BEST_PACKING * size:
         raise InputError(f"{path}: its header claims more than the file holds; copy it again")
 
@@ -45,36 +52,42 @@ def open_image(path: Path, scene: int) -> Stored:
 
 
 def _sizes(header: bytes, kind: str) -> tuple[int, ...]:
+    """Return the (c, z, y, x) shape in a header whose sizes have the NumPy type ``kind``."""
     return tuple(np.frombuffer(header, kind, 4, _SIZES_AT)[::-1].tolist())
 
 
 def _unpack(packed: bytes, dtype: np.dtype, count: int) -> np.ndarray:
-    """Runs of literal values, of small differences, and of one repeated value."""
+    """Decode ``count`` values from runs of literals, of small differences, and of one value."""
     width, values = dtype.itemsize, np.empty(count, dtype.newbyteorder("="))
     last_literal, last_difference, bits = _CODES[width]
-    at = filled = 0
+    position = filled = 0
     while filled < count:
-        code, at = packed[at], at + 1
+        code, position = packed[position], position + 1
         if code <= last_literal:
-            length, used = code + 1, (code + 1) * width
-            run = np.frombuffer(packed, dtype, length, at)
+            length, byte_count = code + 1, (code + 1) * width
+            run = np.frombuffer(packed, dtype, length, position)
         elif code <= last_difference:
             length = code - last_literal
-            used = -(-length * bits // 8)
-            steps = _differences(np.frombuffer(packed, np.uint8, used, at), length, bits)
+            byte_count = math.ceil(length * bits / 8)
+            steps = _differences(
+                np.frombuffer(packed, np.uint8, byte_count, position), length, bits
+            )
             run = int(values[filled - 1] if filled else 0) + steps.cumsum()
         elif code >= _FIRST_REPEAT[width]:
-            length, used = code - _FIRST_REPEAT[width] + 1, width
-            run = np.frombuffer(packed, dtype, 1, at)
+            length, byte_count = code - _FIRST_REPEAT[width] + 1, width
+            run = np.frombuffer(packed, dtype, 1, position)
         else:
             raise ValueError(f"packing code {code} is not supported")
         values[filled : filled + length] = run
-        at, filled = at + used, filled + length
+        position, filled = position + byte_count, filled + length
     return values
 
 
 def _differences(packed: np.ndarray, count: int, bits: int) -> np.ndarray:
-    """8-bit data packs −1 to 2 from the low bit up; 16-bit data packs −3 to 4 from the top down."""
+    """Decode ``count`` differences of ``bits`` bits each.
+
+    8-bit data packs −1 to 2 from the low bit up, and 16-bit data −3 to 4 from the high bit down.
+    """
     if bits == 2:
         codes = np.unpackbits(packed, count=2 * count, bitorder="little").reshape(-1, 2) @ (1, 2)
         return np.where(codes == 3, -1, codes)

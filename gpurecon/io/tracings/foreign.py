@@ -18,8 +18,9 @@ from gpurecon.structures.trees import SOMA_TYPE
 
 
 def read_neurolucida(path: Path) -> Forest:
-    """Through MorphIO, in µm. The soma's contour becomes one node, with its mean radius."""
-    text, morphio = read_text(path), vendor_reader("morphio", path)
+    """Read an ASC file through MorphIO, in µm. The soma becomes one node of its mean radius."""
+    text = read_text(path)
+    morphio = vendor_reader("morphio", path)
     try:
         cell = morphio.Morphology(text, "asc", warning_handler=morphio.WarningHandlerCollector())
     except (morphio.MorphioError, RuntimeError) as error:
@@ -27,25 +28,26 @@ def read_neurolucida(path: Path) -> Forest:
         raise InputError(
             f"{path}: not read as Neurolucida ASC ({cause}); export it as SWC"
         ) from None
-    rows, last = list[tuple[float, ...]](), dict[int, int]()
+    rows: list[tuple[float, ...]] = []  # z, y, x, radius, type and parent
+    last_row: dict[int, int] = {}  # of each section
     if len(contour := cell.soma.points):
         centre = contour.mean(0)
         radius = np.linalg.norm(contour - centre, axis=1).mean() or cell.soma.diameters.mean() / 2
         rows.append((*centre[::-1], radius, SOMA_TYPE, -1))
-    soma = len(rows) - 1
+    soma = len(rows) - 1  # -1 if there is none
     for section in cell.iter():
-        above = soma if section.is_root else last[section.parent.id]
+        parent = soma if section.is_root else last_row[section.parent.id]
         first = int(not section.is_root)  # a branch repeats its fork
         for point, diameter in zip(section.points[first:], section.diameters[first:], strict=True):
-            rows.append((*point[::-1], diameter / 2, int(section.type), above))
-            above = len(rows) - 1
-        last[section.id] = above
+            rows.append((*point[::-1], diameter / 2, int(section.type), parent))
+            parent = len(rows) - 1
+        last_row[section.id] = parent
     table = np.reshape(rows, (-1, 6))
     return Forest(table[:, :3], table[:, 5], table[:, 3], table[:, 4], "um")
 
 
 def read_snt(path: Path) -> Forest:
-    """A ``.traces`` file, compressed or not. A path's fitted version counts if it is in use."""
+    """Read a ``.traces`` file, compressed or not, with the fitted paths where those are in use."""
     content = read_bytes(path)
     try:
         is_packed = content[:2] == b"\x1f\x8b"
@@ -61,14 +63,21 @@ def read_snt(path: Path) -> Forest:
 
 
 def _snt_forest(root: ElementTree.Element) -> Forest:
+    """Return the forest in SNT's XML, in µm if it states a known unit.
+
+    Each path is a chain of points, which may start on the nearest point of another path.
+    """
     spacing = root.find("samplespacing")
     sample = {} if spacing is None else spacing.attrib
     paths = {path.attrib["id"]: path for path in root.iter("path")}
     traced = {name: path for name, path in paths.items() if "fittedversionof" not in path.attrib}
-    nodes, types, spans = list[list[float]](), list[int](), dict[str, slice]()
+    nodes: list[list[float]] = []  # z, y, x and radius
+    types: list[int] = []
+    spans: dict[str, slice] = {}  # the rows of each path
     for name, path in traced.items():
         shown = paths[path.attrib["fitted"]] if path.get("usefitted") == "true" else path
         for point in shown.iter("point"):
+            # "xd" is in the image's units. Without it, "x" is in voxels.
             place = [
                 point.get(f"{a}d") or float(point.attrib[a]) * float(sample.get(a, 1))
                 for a in "zyx"
@@ -76,7 +85,8 @@ def _snt_forest(root: ElementTree.Element) -> Forest:
             nodes.append([*map(float, place), float(point.get("r", 0)) or np.nan])
         spans[name] = slice(len(types), len(nodes))
         types += [int(path.get("swctype", 0))] * (len(nodes) - len(types))
-    table, parent = np.reshape(nodes, (-1, 4)), np.arange(len(nodes)) - 1
+    table = np.reshape(nodes, (-1, 4))
+    parent = np.arange(len(nodes)) - 1
     for name, path in traced.items():
         if (first := spans[name].start) == spans[name].stop:
             continue
@@ -88,7 +98,8 @@ def _snt_forest(root: ElementTree.Element) -> Forest:
                 for a, at in zip("zyx", table[first], strict=False)
             ]
             parent[first] = rows.start + np.linalg.norm(table[rows, :3] - fork, axis=1).argmin()
-    if len(orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1]) < len(parent):
+    reached = orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1]
+    if len(reached) < len(parent):
         raise ValueError("its paths start on one another in a circle")
     factor = micrometres_per(sample.get("units"))
     table = table * (factor or 1)

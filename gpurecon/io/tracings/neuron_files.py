@@ -19,10 +19,10 @@ logger = logging.getLogger(__name__)
 
 
 def write_neurons(folder: PathLike, trees: Sequence[Trees], inputs: Sequence[Any]) -> list[Path]:
-    """Numbered SWC files, without those of an earlier call.
+    """Write numbered SWC files, remove those left by an earlier call, and return the paths.
 
-    The folder gets nothing else, since programs read all of it. So each file's header holds its
-    count of nodes, which tells whether it was edited.
+    The folder gets no other file, because other programs read all of it. Instead, each file's
+    header holds its count of nodes, which tells whether it was edited.
     """
     paths = [Path(folder, f"neuron_{number + 1:04d}.swc") for number in range(len(trees))]
     check_outputs(paths, inputs)
@@ -37,6 +37,7 @@ def write_neurons(folder: PathLike, trees: Sequence[Trees], inputs: Sequence[Any
 
 
 def _is_as_extracted(path: Path) -> bool:
+    """Return whether gpurecon wrote this file, and its count of nodes has not changed."""
     try:
         tree = read_swc(path)
     except InputError:

@@ -58,38 +58,44 @@ def read_swc(path: PathLike) -> Forest:
         table = np.array([row for _, row in _parse_rows(path, lines)]).reshape(-1, 7)
 
     def fault(row: int, cause: str) -> InputError:
+        """Return an error with the row's line number, which takes a second pass to find."""
         line = next(n for i, (n, _) in enumerate(_parse_rows(path, lines)) if i == row)
         return InputError(f"{path}: line {line}: {cause}")
 
     radii = np.where(table[:, 5] >= 0, table[:, 5], np.nan)
-    table[np.isnan(radii), 5] = 0
-    whole = table[:, [0, 1, 6]]
-    broken = ~np.isfinite(table).all(1) | ((whole != whole.round()) | (abs(whole) > 2**53)).any(1)
+    table[np.isnan(radii), 5] = 0  # an unknown radius is no fault
+    integers = table[:, [0, 1, 6]]  # id, type and parent
+    is_inexact = (integers != integers.round()) | (abs(integers) > 2**53)
+    broken = ~np.isfinite(table).all(1) | is_inexact.any(1)
     if broken.any():
         cause = "id, type and parent must be whole numbers, and the rest finite; mend the row"
         raise fault(int(broken.argmax()), cause)
-    ids, types, above = whole.astype(np.int64).T
+    ids, types, parent_ids = integers.astype(np.int64).T
     order = np.argsort(ids, kind="stable")
     repeated = order[1:][np.diff(ids[order]) == 0]
     if len(repeated):
         raise fault(repeated.min(), f"id {ids[repeated.min()]} is used twice; renumber the nodes")
-    parent = order[np.minimum(np.searchsorted(ids[order], above), len(ids) - 1)]
-    parent[(ids[parent] != above) | (above < 0)] = -1
-    lost = np.flatnonzero((parent < 0) & (above > 0))
-    if len(lost):
-        raise fault(lost[0], f"parent {above[lost[0]]} is not in the file; use -1 for a root")
+    # Look up the row of each parent's id. Where no node has the id 0, that also marks a root.
+    parent = order[np.minimum(np.searchsorted(ids[order], parent_ids), len(ids) - 1)]
+    parent[(ids[parent] != parent_ids) | (parent_ids < 0)] = -1
+    orphans = np.flatnonzero((parent < 0) & (parent_ids > 0))
+    if len(orphans):
+        cause = f"parent {parent_ids[orphans[0]]} is not in the file; use -1 for a root"
+        raise fault(orphans[0], cause)
     if (row := _row_on_cycle(parent)) is not None:
         raise fault(row, f"node {ids[row]} is its own ancestor; break the cycle with parent -1")
-    forest = Forest(table[:, 4:1:-1] + _offset(path, text), parent, radii, types)
+    points = table[:, 4:1:-1] + _offset(path, text)  # as z, y, x
+    forest = Forest(points, parent, radii, types)
     return replace(forest, **_read_header(path, text))
 
 
 def _offset(path: PathLike, text: str) -> np.ndarray:
+    """Return the (z, y, x) of the file's OFFSET comment, or zeros."""
     match = _OFFSET.search(text, 0, 1 << 20)
+    if match is None:
+        return np.zeros(3)
     try:
-        x, y, z = (
-            (float(cell.replace(",", ".")) for cell in _split(match[1])) if match else (0, 0, 0)
-        )
+        x, y, z = (float(cell.replace(",", ".")) for cell in _split(match[1]))
     except ValueError:
         logger.warning("%s: its OFFSET line does not hold three numbers, and is ignored", path)
         return np.zeros(3)
@@ -97,7 +103,7 @@ def _offset(path: PathLike, text: str) -> np.ndarray:
 
 
 def _read_plain(lines: list[str]) -> np.ndarray | None:
-    """The rows of an ordinary file, quickly; None for any other."""
+    """Return the (n, 7) rows of an ordinary file quickly, or None for any other dialect."""
     if not any(line.strip()[:1] not in ("", "#") for line in lines):
         return np.zeros((0, 7))
     try:
@@ -107,14 +113,15 @@ def _read_plain(lines: list[str]) -> np.ndarray | None:
 
 
 def _parse_rows(path: PathLike, lines: list[str]) -> Iterator[tuple[int, list[float]]]:
-    """Each row with its line number. Words above the first row are a title or column names."""
-    rows, words = 0, 0
+    """Yield each row's line number and seven values. Titles above the first row are skipped."""
+    row_count = 0
+    first_title_line = 0
     for number, line in enumerate(lines, 1):
         cells = _split(line.partition("#")[0].replace('"', " "))
         if not cells:
             continue
-        if not rows and sum(cell[0] in "+-.0123456789" for cell in cells) <= len(cells) // 2:
-            words = words or number
+        if not row_count and sum(cell[0] in "+-.0123456789" for cell in cells) <= len(cells) // 2:
+            first_title_line = first_title_line or number
             continue
         try:
             if len(cells) < 7:
@@ -126,13 +133,13 @@ def _parse_rows(path: PathLike, lines: list[str]) -> Iterator[tuple[int, list[fl
                 f"{path}: line {number}: expected 7 numbers ({COLUMNS}), "
                 f"not {line.strip()[:60]!r}; mend or remove the row"
             ) from None
-        rows += 1
-    if words and not rows:
-        raise InputError(f"{path}: line {words}: not SWC; expected rows of {COLUMNS}")
+        row_count += 1
+    if first_title_line and not row_count:
+        raise InputError(f"{path}: line {first_title_line}: not SWC; expected rows of {COLUMNS}")
 
 
 def _split(line: str) -> list[str]:
-    """Commas separate cells only where blanks and semicolons do not."""
+    """Split a line into cells. Commas separate them only where blanks and semicolons do not."""
     cells = line.replace(";", " ").split()
     if cells and ("," in cells or cells[0].endswith(",") or cells[0].count(",") > 1):
         return " ".join(cells).replace(",", " ").split()
@@ -140,6 +147,7 @@ def _split(line: str) -> list[str]:
 
 
 def _row_on_cycle(parent: np.ndarray) -> int | None:
+    """Return a row that is its own ancestor, or None if there is none."""
     if (parent < np.arange(len(parent))).all():
         return None
     reached = np.zeros(len(parent), bool)
@@ -154,6 +162,7 @@ def _row_on_cycle(parent: np.ndarray) -> int | None:
 
 
 def _read_header(path: PathLike, text: str) -> dict[str, Any]:
+    """Return the attributes of a `Forest` that gpurecon's header holds, if the file has one."""
     match = _HEADER.search(text, 0, 1 << 20)
     if match is None:
         return {}

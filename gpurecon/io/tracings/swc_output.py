@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 1 << 14  # bounds memory
 
 def write_swc(forest: Trees, path: PathLike) -> None:
     """Write ids from 1, tree by tree, with parents before children."""
-    forest = forest if forest.is_in_order else _in_order(forest, path)
+    forest = forest if forest.is_in_order else _sorted_by_tree(forest, path)
     header = {
         "format_version": FORMAT_VERSION,
         "units": forest.units,
@@ -31,14 +31,15 @@ def write_swc(forest: Trees, path: PathLike) -> None:
         file.write(f"# {COLUMNS}\n")
         for start in range(0, len(forest), _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(forest)))
-            above = np.where(forest.parent[rows] < 0, -1, forest.parent[rows] + 1)
+            parent_ids = np.where(forest.parent[rows] < 0, -1, forest.parent[rows] + 1)
             radii = np.nan_to_num(forest.radii[rows], nan=-1)
-            columns = rows + 1, forest.types[rows], forest.points[rows, ::-1], radii, above
+            columns = rows + 1, forest.types[rows], forest.points[rows, ::-1], radii, parent_ids
             values = np.column_stack(columns).ravel().tolist()
             file.write("%d %d %.4f %.4f %.4f %.4f %d\n" * len(rows) % tuple(values))
 
 
-def _in_order(forest: Trees, path: PathLike) -> Trees:
+def _sorted_by_tree(forest: Trees, path: PathLike) -> Trees:
+    """Return the forest tree by tree, with parents first, in its own order where possible."""
     order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
     if len(order) < len(forest):
         raise InputError(f"{path}: not written, because the forest's parents form a cycle")

@@ -1,4 +1,4 @@
-"""Channels that take turns from page to page."""
+"""Channels that alternate from page to page."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from gpurecon.io.formats.stored import Stored
 from gpurecon.structures.boxes import Box
 
 _MOST_CHANNELS = 4  # that are looked for
-_PAGES = 3 * _MOST_CHANNELS  # three of each channel
-_SIDE = 128  # pixels of them
-_CLEARLY = 1.5  # in a true stack, neighbouring pages differ least
+_SAMPLE_PAGES = 3 * _MOST_CHANNELS  # three of each channel
+_SAMPLE_SIDE_PX = 128
+# In a true stack, neighbouring pages differ least. Pages count as channels if neighbours differ
+# by this factor more than pages that lie further apart.
+_LEAST_RATIO = 1.5
 
 
 def split_pages(stored: Stored, axis: int, channels: int, outer: str = "Z") -> Stored:
-    """With the pages along ``axis`` taken as ``outer`` and channels, which change fastest."""
+    """Split the pages along ``axis`` into the axis ``outer`` and channels, which vary fastest."""
 
     def read(box: Box) -> np.ndarray:
         planes, chosen = box[axis : axis + 2]
@@ -35,15 +37,17 @@ def split_pages(stored: Stored, axis: int, channels: int, outer: str = "Z") -> S
     return replace(stored, axes=axes, shape=shape, read=read, stored_chunks=None)
 
 
-def seeming_channels(stored: Stored) -> int:
-    """Of (pages, y, x): the step at which pages are clearly more alike than neighbours; else 1."""
-    spans = zip(stored.shape, (_PAGES, _SIDE, _SIDE), strict=True)
-    box = tuple(slice(max(size - n, 0) // 2, min((size + n) // 2, size)) for size, n in spans)
-    pages = np.nan_to_num(stored.read(box).astype(np.float32), False, 0, 0, 0)
-    steps = [
-        n for n in range(1, _MOST_CHANNELS + 1) if not stored.shape[0] % n and 3 * n <= len(pages)
-    ]
-    changes = [np.abs(pages[step:] - pages[:-step]).mean() for step in steps]
-    return next(
-        (n for n, change in zip(steps, changes, strict=True) if _CLEARLY * change < changes[0]), 1
-    )
+def apparent_channels(stored: Stored) -> int:
+    """Return how many channels seem to alternate in a stack of (pages, y, x), or 1.
+
+    That is the least step at which pages in the middle are clearly more alike than neighbours.
+    """
+    spans = zip(stored.shape, (_SAMPLE_PAGES, _SAMPLE_SIDE_PX, _SAMPLE_SIDE_PX), strict=True)
+    middle = tuple(slice(max(size - n, 0) // 2, min((size + n) // 2, size)) for size, n in spans)
+    pages = np.nan_to_num(stored.read(middle).astype(np.float32), copy=False, posinf=0, neginf=0)
+    changes = {
+        step: np.abs(pages[step:] - pages[:-step]).mean()
+        for step in range(1, _MOST_CHANNELS + 1)
+        if stored.shape[0] % step == 0 and 3 * step <= len(pages)
+    }
+    return next((step for step in changes if _LEAST_RATIO * changes[step] < changes[1]), 1)

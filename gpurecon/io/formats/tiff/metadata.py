@@ -13,11 +13,11 @@ from gpurecon.io.formats.stored import ORIGIN_KEY, micrometres, micrometres_per
 
 Spacing = dict[str, float | None]
 _CENTIMETRE = 3  # as a ResolutionUnit
-_FINEST_PRINT = 400  # dots a centimetre
+_FINEST_PRINT = 400  # dots a centimetre; a resolution up to this is a printer's
 
 
 def calibration(file: tifffile.TiffFile, scene: int) -> tuple[Spacing, tuple[str, ...]]:
-    """The voxel size, and the channels' names."""
+    """Return the voxel size in µm by axis letter, and the channels' names."""
     kind = file.series[scene].kind
     if kind == "mmstack":
         return _micromanager(file)
@@ -29,26 +29,26 @@ def calibration(file: tifffile.TiffFile, scene: int) -> tuple[Spacing, tuple[str
     x, y = (1 / count if count else None for count in page.resolution)
     is_per_cm = page.resolutionunit == _CENTIMETRE and bool(x and x < 1 / _FINEST_PRINT)
     if (imagej := file.imagej_metadata) and "unit" in imagej:
-        unit, deep = imagej["unit"], imagej.get("zunit", imagej["unit"])
+        unit, z_unit = imagej["unit"], imagej.get("zunit", imagej["unit"])
         # ImageJ omits a spacing of 1. That is credible in µm; in other units it was never set.
-        is_omitted = imagej.get("slices", 1) > 1 and micrometres_per(deep) == 1
+        is_omitted = imagej.get("slices", 1) > 1 and micrometres_per(z_unit) == 1
         return {  # Micro-Manager says um, and counts pixels a centimetre all the same
-            "Z": micrometres(imagej.get("spacing", 1 if is_omitted else None), deep),
+            "Z": micrometres(imagej.get("spacing", 1 if is_omitted else None), z_unit),
             "Y": micrometres(y, "cm" if is_per_cm else imagej.get("yunit", unit)),
             "X": micrometres(x, "cm" if is_per_cm else unit),
         }, ()
     return ({"Y": micrometres(y, "cm"), "X": micrometres(x, "cm")} if is_per_cm else {}), ()
 
 
-def own_origin(file: tifffile.TiffFile) -> dict[str, float]:
-    """TIFF has no place for an origin, so the files that we write hold it in their provenance."""
+def recorded_origin(file: tifffile.TiffFile) -> dict[str, float]:
+    """Return the origin in our own files' provenance, since TIFF has no tag for one."""
     text = str((file.imagej_metadata or {}).get("Info") or file.pages.first.description)
     match = re.search(ORIGIN_KEY + r'(?:"|&quot;): (\[[-+.,e\d ]+\])', text)
     return dict(zip("ZYX", json.loads(match[1]), strict=False)) if match else {}
 
 
 def scanimage_channels(file: tifffile.TiffFile) -> int:
-    """How many channels take turns from page to page, by ScanImage's header; else 1."""
+    """Return how many channels alternate from page to page by ScanImage's header, or 1."""
     page = file.pages.first
     text = f"{page.software}\n{page.description}"
     if match := re.search(r"\.channels?Save\s*=\s*\[?([\d;, ]+)", text):
@@ -58,7 +58,7 @@ def scanimage_channels(file: tifffile.TiffFile) -> int:
 
 
 def metadata_file(file: tifffile.TiffFile) -> str | None:
-    """Of a later file of an OME set: the name of the one that describes the whole set."""
+    """For a later file of an OME set, return the name of the file that describes the set."""
     if "BinaryOnly" not in (text := file.ome_metadata or ""):
         return None
     pointer = ElementTree.fromstring(text).find(".//{*}BinaryOnly")

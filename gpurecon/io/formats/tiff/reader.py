@@ -15,12 +15,12 @@ import numpy as np
 import tifffile
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, mapped
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, memory_mapped
 from gpurecon.io.formats.tiff.interleaving import split_pages
 from gpurecon.io.formats.tiff.metadata import (
     calibration,
     metadata_file,
-    own_origin,
+    recorded_origin,
     scanimage_channels,
 )
 from gpurecon.io.formats.tiff.structure import check_page_chain, check_pages, cut_off
@@ -49,7 +49,7 @@ def open_image(path: Path, scene: int) -> Stored:
             raise cut_off(path, f"it has {len(file.pages)} of its {promised} planes")
         if series.dataoffset is not None and not series.is_multifile:
             dtype = series.dtype.newbyteorder(file.byteorder)
-            read = mapped(Path(file.filehandle.path), series.dataoffset, series.shape, dtype)
+            read = memory_mapped(Path(file.filehandle.path), series.dataoffset, series.shape, dtype)
         else:
             _check_whole(path, series)
             read = _page_reader(series)
@@ -61,21 +61,19 @@ def open_image(path: Path, scene: int) -> Stored:
             spacing,
             len(scenes),
             names,
-            origin=own_origin(file),
+            origin=recorded_origin(file),
         )
         channels = scanimage_channels(file)
     file.close()  # pages open it again when they are read
     if channels > 1 and len(axes) == 3 and "C" not in axes and not series.shape[0] % channels:
         return split_pages(stored, 0, channels)
-    return (
-        replace(stored, axes="Q" + axes[1:])
-        if series.kind == "scanimage" and axes == "TYX"
-        else stored
-    )
+    if series.kind == "scanimage" and axes == "TYX":  # the pages may as well be planes
+        return replace(stored, axes="QYX")
+    return stored
 
 
 def _open(path: Path) -> tifffile.TiffFile:
-    """The file; or for a later file of an OME set, the whole set."""
+    """Open the file or, for a later file of an OME set, the whole set."""
     check_page_chain(path)
     file = tifffile.TiffFile(path)
     if (name := metadata_file(file)) is None or file.is_micromanager:
@@ -92,7 +90,7 @@ def _open(path: Path) -> tifffile.TiffFile:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """What tifffile logs is harmless, or is found and said by our own checks."""
+    """Silence tifffile's log. What it logs is harmless, or is reported by our own checks."""
 
     def drop(_: logging.LogRecord) -> bool:
         return False
@@ -105,12 +103,13 @@ def _quietly() -> Iterator[None]:
 
 
 def _saved_plane_by_plane(file: tifffile.TiffFile) -> bool:
-    """Appending planes one at a time makes each a series of its own."""
+    """Return whether each plane is a series of its own, as after appending them one at a time."""
     kinds = {(series.kind, series.axes, series.shape) for series in file.series}
     return len(file.series) > 1 and len(kinds) == 1 and kinds.pop()[:2] == ("shaped", "YX")
 
 
 def _check_whole(path: Path, series: Any) -> None:
+    """Raise `InputError` if pages are missing, or the header claims more than the file holds."""
     check_pages(path, series)
     page = series.keyframe
     claimed = math.prod(page.shape) * page.bitspersample / 8
@@ -121,15 +120,16 @@ def _check_whole(path: Path, series: Any) -> None:
 
 
 def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
-    """Whole pages where that is cheap, else only the strips or tiles that a box touches."""
+    """Make a `Stored.read` that decodes whole pages, or of large ones only the parts in a box."""
     keyframe = series.keyframe
     page_size = math.prod(keyframe.shape)
+    # The number of axes that count pages. The remaining ones lie within a page.
     leading = next(n for n in range(series.ndim + 1) if math.prod(series.shape[n:]) == page_size)
     is_plain = keyframe.axes in ("YX", "YXS") and series.shape[leading:] == keyframe.shape
 
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
         page = series[int(np.ravel_multi_index(index, series.shape[:leading])) if index else 0]
-        with _opened(page.parent.filehandle):  # in a set, another file's
+        with _opened(page.parent.filehandle):  # in a set, the page may lie in another file
             if is_plain and page_size > max(_SMALL_PAGE, 4 * math.prod(box_shape(box))):
                 return _part_of_page(page, box)
             return page.asarray().reshape(series.shape[leading:])[box]
@@ -143,6 +143,7 @@ def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
 
 @contextmanager
 def _opened(handle: Any) -> Iterator[None]:
+    """Open a file handle, and close it afterwards unless it was open before."""
     was_closed = handle.closed
     handle.open()
     try:
@@ -153,26 +154,27 @@ def _opened(handle: Any) -> Iterator[None]:
 
 
 def _part_of_page(page: Any, box: Box) -> np.ndarray:
-    """tifffile's Zarr store would do this too, but only with a Zarr of its own time."""
-    keyframe, handle, plane = page.keyframe, page.parent.filehandle, box[:2]
-    sides, block = (
-        np.array(keyframe.chunks[:2]),
-        np.zeros((*box_shape(plane), *keyframe.shape[2:]), keyframe.dtype),
-    )
-    spans = [
-        range(span.start // side, -(-span.stop // side))
+    """Read a box of one page, decoding only the strips or tiles that it touches.
+
+    tifffile's Zarr store would do this too, but needs a matching version of Zarr.
+    """
+    keyframe, handle = page.keyframe, page.parent.filehandle
+    plane = box[:2]
+    sides = np.array(keyframe.chunks[:2])  # of a tile or a strip
+    block = np.zeros((*box_shape(plane), *keyframe.shape[2:]), keyframe.dtype)
+    touched = [
+        range(span.start // side, math.ceil(span.stop / side))
         for span, side in zip(plane, sides, strict=True)
     ]
-    for cell in itertools.product(*spans):
-        number = cell[0] * keyframe.chunked[1] + cell[1]
+    for row, column in itertools.product(*touched):
+        number = row * keyframe.chunked[1] + column
         if count := page.databytecounts[number]:  # a tile may be left out
             handle.seek(page.dataoffsets[number])
             segment = keyframe.decode(handle.read(count), number, jpegtables=page.jpegtables)[0][0]
-            corner = sides * cell
+            corner = sides * (row, column)
             low = np.maximum(corner, box_origin(plane))
-            shared = tuple(
-                map(slice, low, np.minimum(corner + sides, [span.stop for span in plane]))
-            )
-            target = block[moved_box(shared, -box_origin(plane))]
-            target[:] = segment[moved_box(shared, -corner)].reshape(target.shape)
+            high = np.minimum(corner + sides, [span.stop for span in plane])
+            overlap = tuple(map(slice, low, high))
+            target = block[moved_box(overlap, -box_origin(plane))]
+            target[:] = segment[moved_box(overlap, -corner)].reshape(target.shape)
     return block[:, :, *box[2:]]

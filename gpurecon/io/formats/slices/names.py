@@ -1,4 +1,4 @@
-"""What the names of a folder's slices say: which belong together, and along which axes."""
+"""Working out from the names of a folder's slices which belong together, and along which axes."""
 
 from __future__ import annotations
 
@@ -30,18 +30,20 @@ _MOST_CHANNELS = 8  # more files that differ only in "c1", "c2", ... are slices
 
 
 def arrange(folder: Path, files: Sequence[Path]) -> tuple[str, np.ndarray]:
-    """The axes, and an array of paths along them with None where a slice is missing."""
+    """Return the axes' letters, and an array of paths along them, with None for a missing slice."""
     series = _series(folder, files)
     named = [(number, file) for number, group in enumerate(series) for file in group]
     if not _NUMBER.search(named[0][1].stem):
         return "Z", np.array(series[0], object)
-    places = _places(folder, series[0][0], np.array([_numbers(file) for _, file in named]))
-    if len(series) > 1:
-        places["C"] = np.array([n for n, _ in named]) * len(named) + places.get("C", 0)
+    positions = _positions(folder, series[0][0], np.array([_numbers(file) for _, file in named]))
+    if len(series) > 1:  # each series is a channel, or several if its names number them
+        positions["C"] = np.array([n for n, _ in named]) * len(named) + positions.get("C", 0)
     indices = {
-        axis: np.unique(places[axis], return_inverse=True)[1] for axis in "TMC" if axis in places
+        axis: np.unique(positions[axis], return_inverse=True)[1]
+        for axis in "TMC"
+        if axis in positions
     }
-    indices["Z"] = _planes(folder, places.get("Z", np.zeros(len(named))))
+    indices["Z"] = _planes(folder, positions.get("Z", np.zeros(len(named))))
     grid: Any = np.full([index.max() + 1 for index in indices.values()], None, object)
     for (_, file), *index in zip(named, *indices.values(), strict=True):
         if (twin := grid[*index]) is not None:
@@ -64,7 +66,7 @@ def _numbers(file: Path) -> list[float]:
 
 
 def _series(folder: Path, files: Sequence[Path]) -> list[list[Path]]:
-    """The files that are named alike but for their numbers: one list, or one for each channel."""
+    """Return the files that are named alike but for their numbers, as one list for each channel."""
     groups = defaultdict(list)
     for file in files:
         groups[_NUMBER.sub("#", file.stem.lower()), file.suffix.lower()[:4]].append(file)
@@ -73,6 +75,7 @@ def _series(folder: Path, files: Sequence[Path]) -> list[list[Path]]:
         if len(files) > 1:
             logger.warning("%s: its slices are not numbered, so they go by their names", folder)
         return [list(files)]
+    # A series counts if it has more than half as many files as the largest.
     main = [group for group in ranked if 2 * len(group) > len(ranked[0])]
     if len(main) > 1:
         names = some_names([group[0].name for group in main])
@@ -84,8 +87,11 @@ def _series(folder: Path, files: Sequence[Path]) -> list[list[Path]]:
     return main
 
 
-def _places(folder: Path, first: Path, numbers: np.ndarray) -> dict[str, np.ndarray]:
-    """For each axis, where each file lies along it, from the (files, numbers) in their names."""
+def _positions(folder: Path, first: Path, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each file's position along each axis, from the (files, k) numbers in their names.
+
+    The letters before each number in the name of the ``first`` file say which axis it counts.
+    """
     labels = [
         re.sub(r".*?([a-z]*)[\W_]*$", r"\1", text.lower())
         for text in _NUMBER.split(first.stem)[::2]
@@ -93,43 +99,44 @@ def _places(folder: Path, first: Path, numbers: np.ndarray) -> dict[str, np.ndar
     varying = [column for column in range(numbers.shape[1]) if np.ptp(numbers[:, column])]
     axis_of = {column: _AXIS_OF_LABEL.get(labels[column], "") for column in varying}
 
-    def distinct(*columns: int) -> int:
+    def count_distinct(*columns: int) -> int:
         return len(np.unique(numbers[:, list(columns)], axis=0))
 
-    if "Z" not in axis_of.values() and varying:
+    if "Z" not in axis_of.values() and varying:  # take the likeliest number as z
         unnamed = [c for c in varying if not axis_of[c]]
-        others = [c for c in varying if axis_of[c] != "C" or distinct(c) > _MOST_CHANNELS]
+        others = [c for c in varying if axis_of[c] != "C" or count_distinct(c) > _MOST_CHANNELS]
         if candidates := unnamed or others:
-            depth = max(candidates, key=lambda column: distinct(column))
+            depth = max(candidates, key=lambda column: count_distinct(column))
             if axis_of[depth]:
                 logger.warning(
                     "%s: its slices are numbered by '%s'; taking that as z", folder, labels[depth]
                 )
             axis_of[depth] = "Z"
     named = [column for column in varying if axis_of[column]]
-    if named and distinct(*named) < distinct(
-        *varying
-    ):  # else the rest only count or time the files
+    # If the labelled numbers tell all files apart, the others are only counters or time stamps.
+    if named and count_distinct(*named) < count_distinct(*varying):
         raise InputError(
             f"{folder}: names like {first.name} hold several numbers; put z, c, t or p before each"
         )
-    places: dict[str, np.ndarray] = {}
+    positions: dict[str, np.ndarray] = {}
     for axis in set(axis_of.values()) - {""}:
-        own = numbers[:, [column for column in named if axis_of[column] == axis]]
-        places[axis] = (
-            own[:, 0] if axis == "Z" else np.unique(own, axis=0, return_inverse=True)[1].ravel()
-        )
-    return places
+        columns = numbers[:, [column for column in named if axis_of[column] == axis]]
+        if axis == "Z":  # it keeps its values, whose gaps show missing planes
+            positions[axis] = columns[:, 0]
+        else:
+            positions[axis] = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
+    return positions
 
 
 def _planes(folder: Path, depths: np.ndarray) -> np.ndarray:
-    """Each file's plane, with room for the planes that the numbers skip."""
+    """Return each file's plane from its number along z, leaving gaps where numbers are skipped."""
     values, rank = np.unique(depths, return_inverse=True)
     if len(values) < 3:
         return rank
     gaps = np.diff(values)
-    steps = gaps / np.quantile(gaps, 0.5, method="lower")
-    if np.abs(steps - steps.round()).max() > 0.2 or not steps.round().all():  # not from rounding
+    steps = gaps / np.quantile(gaps, 0.5, method="lower")  # in units of the median gap
+    is_uneven = np.abs(steps - steps.round()).max() > 0.2  # by more than rounded numbers would be
+    if is_uneven or not steps.round().all():
         logger.warning(
             "%s: its slices are unevenly numbered, and are taken as evenly spaced", folder
         )

@@ -10,8 +10,8 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.io.folders import files_in
 from gpurecon.io.formats import jpeg, png, tiff
-from gpurecon.io.formats.slice_names import arrange
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, explaining
+from gpurecon.io.formats.slices.names import arrange
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, reader_errors
 from gpurecon.structures.boxes import Box, box_shape
 
 _READERS = {".tif": tiff, ".tiff": tiff, ".png": png, ".jpg": jpeg, ".jpeg": jpeg}
@@ -48,7 +48,7 @@ def open_image(path: Path, scene: int) -> Stored:
 
 
 def _is_our_picture(file: Path) -> bool:
-    """A tracing's picture lies beside its SWC file, and says what drew it."""
+    """Return whether a file is a tracing's picture: drawn by matplotlib, and beside an SWC file."""
     if file.suffix != ".png" or not file.with_suffix(".swc").exists():
         return False
     with file.open("rb") as picture:
@@ -56,6 +56,6 @@ def _is_our_picture(file: Path) -> bool:
 
 
 def _open_slice(path: Path) -> Stored:
-    with explaining(path):  # name the slice, not only its folder
+    with reader_errors(path):  # name the slice, not only its folder
         stored: Stored = _READERS[path.suffix.lower()].open_image(path, 0)
     return stored
