@@ -5,7 +5,7 @@ import pytest
 import torch
 from gpurecon.training.api import default_settings
 from gpurecon.training.neurites import labelled
-from gpurecon.training.neurites.alignment import centred, densely, in_voxels
+from gpurecon.training.neurites.alignment import centre_on_neurites, read_in_voxels, subdivide
 from gpurecon.training.neurites.blocks import LabelledBlock
 from gpurecon.training.pairs import read_pairs
 from scipy import ndimage
@@ -46,9 +46,9 @@ def targets(block):
 
 
 def test_a_tracing_beside_its_neurite_is_centred():
-    beside = densely(Forest([[17, 14.7, 2], [17, 14.7, 90]], [-1, 0]))
+    beside = subdivide(Forest([[17, 14.7, 2], [17, 14.7, 90]], [-1, 0]))
     assert beside.edge_lengths()[beside.parent >= 0] == pytest.approx(1)
-    assert np.abs(centred(beside, tubes(16)).points[:, :2] - 16).max() < 0.3
+    assert np.abs(centre_on_neurites(beside, tubes(16)).points[:, :2] - 16).max() < 0.3
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_a_tracing_beside_its_neurite_is_centred():
 def test_a_tracing_off_its_signal_is_warned_of(block, tmp_path, caplog, change, units, warning):
     image, truth = block
     Forest(change(truth.points), truth.parent).write_swc(tmp_path / "a.swc")
-    forest = in_voxels(tmp_path / "a.swc", image, gpurecon.Volume(image, SIZE), units)
+    forest = read_in_voxels(tmp_path / "a.swc", image, gpurecon.Volume(image, SIZE), units)
     if warning:
         assert warning in caplog.text
     else:
@@ -126,7 +126,7 @@ def test_a_lone_block_gives_a_slab_of_itself_for_validation(tmp_path, rng):
 def test_a_set_larger_than_memory_is_read_patch_by_patch(tmp_path, monkeypatch, rng):
     gpurecon.write_volume(tmp_path / "a.zarr", tubes(16))
     line(16).write_swc(tmp_path / "a.swc")
-    monkeypatch.setattr(labelled, "_HELD_VOXELS", 0)
+    monkeypatch.setattr(labelled, "_IN_MEMORY_VOXELS", 0)
     data = labelled.training_data(
         tmp_path, BRIEF, rng, "shipped", None, torch.device("cpu"), channel=None
     )[1]

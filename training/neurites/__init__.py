@@ -1,0 +1,11 @@
+"""Training the network that `gpurecon.trace` uses, from generated images or a user's labels.
+
+Each route ends in `TrainingData` for `loop.fit`. ``task`` has the outputs and the loss of both.
+
+- Generated images, for the shipped network: ``recipe`` draws a scene, and ``targets`` turns its
+  true trees into targets.
+- A user's labels, of stacks or of planes: ``labelled`` mixes their patches with generated ones, and
+  scores a network by tracing with it. ``blocks`` holds one labelled image and cuts patches from it.
+  Its labels are an SWC file (``tracings``, after ``alignment`` with the image) or a mask
+  (``masks``). A user's labels train only the distance field.
+"""

@@ -1,6 +1,6 @@
-"""Laying a user's tracing over its image: its units, and the middles of its neurites.
+"""Aligning a user's tracing with its image: `read_in_voxels`, `subdivide`, `centre_on_neurites`.
 
-Targets from tracings that lie a voxel or two off would teach a low, blurred field.
+Targets from tracings that lie a voxel or two off would train a low, blurred field.
 """
 
 from __future__ import annotations
@@ -25,124 +25,169 @@ from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
 
-_ON_SIGNAL = 0.72  # a tracing that has nothing to do with its image scores 0.5
-_CLEARLY_BETTER = 0.1  # ten times what the probes differ by chance
-_PROBES = 2000  # points along a tracing
-_WINDOW = np.argwhere(np.ones((5, 5, 5))) - 2
-_ROUNDS = 3  # of the mean shift
-_FURTHEST_VOX = 2.5  # more could reach another neurite
+# For `_agreement`, which is 0.5 for a tracing that has nothing to do with its image.
+_MIN_AGREEMENT = 0.72
+_CLEARLY_BETTER = 0.1  # about ten times its standard error
+_PROBES = 2000  # about so many points along the tracing are tested
+_PROBE_OFFSET_VOX = 8
+
+# For `centre_on_neurites`.
+_WINDOW = np.argwhere(np.ones((5, 5, 5))) - 2  # (125, 3) offsets of the voxels around a node
+_MEAN_SHIFT_ROUNDS = 3
+_MAX_SHIFT_VOX = 2.5  # a longer shift could reach another neurite
 _SMOOTHING_PASSES = 4  # along the trees, so that no speck pulls a node aside
-_READ_VOX, _READ_MARGIN_VOX = 96, 8
+
+# The image may be larger than memory, so it is read in tiles.
+_TILE_VOX = 96
+_TILE_MARGIN_VOX = 8
+_IMAGE_SIGMA_VOX = 0.8
 
 
-def in_voxels(path: Path, image: Any, volume: Volume, units: str | None) -> Forest:
-    """The tracing in voxels. Units that nobody states are those in which it fits its image."""
+def read_in_voxels(path: Path, image: Any, volume: Volume, units: str | None) -> Forest:
+    """Read an SWC file in the voxels of its image, and warn if it does not lie on the signal.
+
+    ``image`` is the traced channel of ``volume``, with bright neurites. If neither ``units`` nor
+    the file states the units, those in which the tracing agrees best with the image are taken.
+    """
     forest = read_swc(path)
     if volume.is_plane:
         forest = replace(forest, points=forest.points * (0, 1, 1))
-    size, units = volume.full_voxel_size or forest.voxel_size, units or forest.units
-    readings = {"voxel": replace(forest, units="voxel")}
-    if size is not None:
-        readings["um"] = replace(
-            forest, units="um", origin=forest.origin or volume.origin
-        ).in_units("voxel", size)
+    voxel_size = volume.full_voxel_size or forest.voxel_size
+    units = units or forest.units
+    # The tracing in voxels, for each of the units that the file might have.
+    by_units = {"voxel": replace(forest, units="voxel")}
+    if voxel_size is not None:
+        in_um = replace(forest, units="um", origin=forest.origin or volume.origin)
+        by_units["um"] = in_um.in_units("voxel", voxel_size)
     elif units == "um":
         raise InputError(f"{path}: is in µm, but its image has no voxel size; give `voxel_size`")
-    if not forest.cable_length:  # a block without neurites teaches what background looks like
-        return readings["voxel"]
-    fits = {name: _fit(reading, image) for name, reading in readings.items()}
-    units = units or max(fits, key=lambda name: fits[name])
-    chosen = readings[units]
-    others = {f"its units are {name}": fit for name, fit in fits.items() if name != units}
-    others.update({cause: _fit(moved, image) for cause, moved in _mishaps(chosen, image.shape)})
-    cause = max(others, key=lambda name: others[name])
-    explained = others[cause] > max(fits[units] + _CLEARLY_BETTER, _ON_SIGNAL)
-    if explained or fits[units] < _ON_SIGNAL:
-        hint = f"it would if {cause}" if explained else "check its units and whether it is flipped"
+    if not forest.cable_length:  # an image without neurites is an example of background
+        return by_units["voxel"]
+
+    agreements = {name: _agreement(reading, image) for name, reading in by_units.items()}
+    units = units or max(agreements, key=lambda name: agreements[name])
+    agreement = agreements.pop(units)
+    alternatives = {f"its units are {name}": value for name, value in agreements.items()}
+    for cause, moved in _with_axes_mixed_up(by_units[units], image.shape).items():
+        alternatives[cause] = _agreement(moved, image)
+    cause = max(alternatives, key=lambda name: alternatives[name])
+    is_explained = alternatives[cause] > max(agreement + _CLEARLY_BETTER, _MIN_AGREEMENT)
+    if is_explained or agreement < _MIN_AGREEMENT:
+        hint = (
+            f"it would if {cause}" if is_explained else "check its units and whether it is flipped"
+        )
         logger.warning("%s: does not lie on its image's signal; %s", path, hint)
-    return chosen
+    return by_units[units]
 
 
-def _mishaps(forest: Forest, shape: Sequence[int]) -> list[tuple[str, Forest]]:
-    moved = {"x and y were swapped": forest.points[:, [0, 2, 1]]}
+def _with_axes_mixed_up(forest: Forest, shape: Sequence[int]) -> dict[str, Forest]:
+    """Return the forest with x and y swapped and with each axis flipped, by a description."""
+    variants = {"x and y were swapped": forest.points[:, [0, 2, 1]]}
     for axis, name in enumerate(("planes", "rows", "columns")):
         flipped = forest.points.copy()
         flipped[:, axis] = shape[axis] - 1 - flipped[:, axis]
-        moved[f"its {name} were flipped"] = flipped
-    return [(cause, replace(forest, points=points)) for cause, points in moved.items()]
+        variants[f"its {name} were flipped"] = flipped
+    return {cause: replace(forest, points=points) for cause, points in variants.items()}
 
 
-def _fit(forest: Forest, image: Any) -> float:
-    """How often the tracing is brighter than a place eight voxels from it. Outside, it never is."""
+def _agreement(forest: Forest, image: Any) -> float:
+    """Return the share of a tracing at which the image is brighter than at a random place nearby.
+
+    A tie counts for half, and a point outside the image counts as not brighter.
+    """
     points = forest.sample_cable(max(forest.cable_length / _PROBES, 1.0))[0]
-    aside = np.random.default_rng(0).normal(size=points.shape)
-    aside[:, 0] *= image.shape[0] > 1
-    aside *= 8 / np.linalg.norm(aside, axis=1, keepdims=True)
-    on, off = brightness(image, np.vstack([points, points + aside])).reshape(2, -1)
-    inside = ((points > -1) & (points < image.shape)).all(1)
-    return float(np.mean(inside * ((on > off) + 0.5 * (on == off))))
+    offsets = np.random.default_rng(0).normal(size=points.shape)
+    offsets[:, 0] *= image.shape[0] > 1  # in a plane they stay in it
+    offsets *= _PROBE_OFFSET_VOX / np.linalg.norm(offsets, axis=1, keepdims=True)
+    on_cable, beside = intensity_at(image, np.vstack([points, points + offsets])).reshape(2, -1)
+    is_inside = ((points > -1) & (points < image.shape)).all(1)
+    wins = (on_cable > beside) + 0.5 * (on_cable == beside)
+    return float(np.mean(is_inside * wins))
 
 
-def brightness(image: Any, points: np.ndarray) -> np.ndarray:
-    """The smoothed values of an image, which may be lazy, at (n, 3) points."""
+def intensity_at(image: Any, points: np.ndarray) -> np.ndarray:
+    """Return the (n,) smoothed intensities of an image, which may be lazy, at (n, 3) points."""
     values = np.zeros(len(points))
-    for rows, origin, smooth in _surroundings(image, points):
+    for rows, origin, smooth in _smoothed_tiles(image, points):
         values[rows] = sample(smooth, points[rows] - origin)
     return values
 
 
-def densely(forest: Forest) -> Forest:
-    """With further nodes wherever an edge is over one and a half voxels long."""
-    extra = np.maximum(forest.edge_lengths().round().astype(np.int64) - 1, 0)
-    node, first = np.repeat(np.arange(len(forest)), extra), extra.cumsum() - extra
-    place, above = np.arange(len(node)) - first[node], forest.parent[node]
-    share = ((place + 1) / (extra[node] + 1))[:, None]
-    rows = np.r_[np.arange(len(forest)), node]
+def subdivide(forest: Forest) -> Forest:
+    """Split each edge evenly into edges of about one voxel. The new nodes follow the old rows."""
+    count = len(forest)
+    # For each old node: how many new nodes its edge gets, and the index of the first among them.
+    added = np.maximum(forest.edge_lengths().round().astype(np.int64) - 1, 0)
+    first_added = added.cumsum() - added
+    # For each new node: the two ends of its edge, and its rank from the parent's end.
+    child = np.repeat(np.arange(count), added)
+    parent = forest.parent[child]
+    rank = np.arange(len(child)) - first_added[child]
+
+    share = ((rank + 1) / (added[child] + 1))[:, None]
+    new_points = (1 - share) * forest.points[parent] + share * forest.points[child]
+    new_rows = count + np.arange(len(child))
+    parents_of_new = np.where(rank > 0, new_rows - 1, parent)
+    last_added_row = count + first_added + added - 1
+    parents_of_old = np.where(added > 0, last_added_row, forest.parent)
     return replace(
         forest,
-        points=np.vstack(
-            [forest.points, (1 - share) * forest.points[above] + share * forest.points[node]]
-        ),
-        parent=np.r_[
-            np.where(extra > 0, len(forest) + first + extra - 1, forest.parent),
-            np.where(place > 0, len(forest) + np.arange(len(node)) - 1, above),
-        ],
-        radii=np.r_[forest.radii, np.fmin(forest.radii[node], forest.radii[above])],
-        types=forest.types[rows],
+        points=np.vstack([forest.points, new_points]),
+        parent=np.r_[parents_of_old, parents_of_new],
+        radii=np.r_[forest.radii, np.fmin(forest.radii[child], forest.radii[parent])],
+        types=np.r_[forest.types, forest.types[child]],
     )
 
 
-def centred(forest: Forest, image: Any) -> Forest:
-    """With each of its close nodes moved across its neurite towards the brightest line."""
+def centre_on_neurites(forest: Forest, image: Any) -> Forest:
+    """Move each node across its neurite, towards the ridge of intensity, by a mean shift.
+
+    The nodes must be close together, as `subdivide` leaves them. Somas, and nodes outside the
+    image, get no shift of their own.
+    """
     if not len(forest):
         return forest
-    start, edges = forest.points, parent_edges(forest.parent)
-    links = adjacency(len(forest), np.vstack([edges, edges[:, ::-1]]))
-    steps = np.where(forest.parent[:, None] < 0, 0, start - start[forest.parent])
-    along, shifts = unit(steps + links @ steps), np.zeros(start.shape)
-    for rows, origin, smooth in _surroundings(image, start):
-        points, last = start[rows] - origin, np.subtract(smooth.shape, 1)
-        for _ in range(_ROUNDS):
-            voxels = ((points + shifts[rows]).round().astype(int)[:, None] + _WINDOW).clip(0, last)
-            values = smooth[*np.moveaxis(voxels, 2, 0)]
-            weights = (values - np.median(values, axis=1, keepdims=True)).clip(0) ** 2
-            shift = (weights[..., None] * (voxels - points[:, None])).sum(1)
-            shift /= weights.sum(1, keepdims=True).clip(1e-30)
-            shift -= along[rows] * (shift * along[rows]).sum(1, keepdims=True)
-            shifts[rows] = shift * _FURTHEST_VOX / norm(shift)[:, None].clip(_FURTHEST_VOX)
-    is_inside = ((start > -0.5) & (start < np.subtract(image.shape, 0.5))).all(1)
+    points = forest.points
+    edges = parent_edges(forest.parent)
+    neighbours = adjacency(len(forest), np.vstack([edges, edges[:, ::-1]]))  # sparse (n, n)
+    from_parent = np.where(forest.parent[:, None] < 0, 0, points - points[forest.parent])
+    tangents = unit(from_parent + neighbours @ from_parent)
+
+    shifts = np.zeros(points.shape)
+    for rows, origin, smooth in _smoothed_tiles(image, points):
+        shifts[rows] = _mean_shift(smooth, points[rows] - origin, tangents[rows])
+    is_inside = ((points > -0.5) & (points < np.subtract(image.shape, 0.5))).all(1)
     shifts *= (is_inside & ~forest.is_soma)[:, None]
-    for _ in range(_SMOOTHING_PASSES):
-        shifts = (2 * shifts + links @ shifts) / (2 + links.sum(1)[:, None])
-    return replace(forest, points=start + shifts)
+    for _ in range(_SMOOTHING_PASSES):  # a node counts twice, and each of its neighbours once
+        shifts = (2 * shifts + neighbours @ shifts) / (2 + neighbours.sum(1)[:, None])
+    return replace(forest, points=points + shifts)
 
 
-def _surroundings(image: Any, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each box that holds points: their rows, its origin, and its smoothed voxels."""
-    cells = (points.clip(0, np.subtract(image.shape, 1)) // _READ_VOX).astype(np.int64)
-    for rows in rows_by_label(np.unique(cells, axis=0, return_inverse=True)[1]):
-        core = grid_box(cells[rows[0]], _READ_VOX, image.shape)
-        box = Tile.around(core, _READ_MARGIN_VOX, image.shape).outer
+def _mean_shift(image: np.ndarray, points: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+    """Return (n, 3) shifts towards the bright voxels near each point, normal to its tangent."""
+    last_voxel = np.subtract(image.shape, 1)
+    shifts = np.zeros(points.shape)
+    for _ in range(_MEAN_SHIFT_ROUNDS):
+        centres = (points + shifts).round().astype(int)
+        voxels = (centres[:, None] + _WINDOW).clip(0, last_voxel)  # (n, 125, 3)
+        values = image[*np.moveaxis(voxels, 2, 0)]  # (n, 125)
+        weights = (values - np.median(values, axis=1, keepdims=True)).clip(0) ** 2
+        shifts = (weights[..., None] * (voxels - points[:, None])).sum(1)
+        shifts /= weights.sum(1, keepdims=True).clip(1e-30)
+        shifts -= tangents * (shifts * tangents).sum(1, keepdims=True)
+        shifts = shifts * _MAX_SHIFT_VOX / norm(shifts)[:, None].clip(min=_MAX_SHIFT_VOX)
+    return shifts
+
+
+def _smoothed_tiles(image: Any, points: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield for each tile that holds points: their rows, the tile's origin, its smoothed voxels."""
+    inside = points.clip(0, np.subtract(image.shape, 1))
+    tile_indices = (inside // _TILE_VOX).astype(np.int64)  # (n, 3)
+    tile_labels = np.unique(tile_indices, axis=0, return_inverse=True)[1]
+    for rows in rows_by_label(tile_labels):
+        core = grid_box(tile_indices[rows[0]], _TILE_VOX, image.shape)
+        box = Tile.around(core, _TILE_MARGIN_VOX, image.shape).outer
         pixels = np.asarray(image[box], np.float32)
-        pixels = np.where(np.isfinite(pixels), pixels, np.nan_to_num(np.fmin.reduce(pixels, None)))
-        yield rows, box_origin(box), ndimage.gaussian_filter(pixels, 0.8)
+        darkest = np.nan_to_num(np.fmin.reduce(pixels, None))  # fills the missing voxels
+        pixels = np.where(np.isfinite(pixels), pixels, darkest)
+        yield rows, box_origin(box), ndimage.gaussian_filter(pixels, _IMAGE_SIGMA_VOX)

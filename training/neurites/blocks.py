@@ -1,10 +1,14 @@
-"""A user's labelled image at its working scale, read only where it is needed."""
+"""One of a user's labelled images: patches are cut from it, and it is traced for validation.
+
+Everything here is in working voxels, which are those of the grid to which `gpurecon.trace`
+resamples the image. The image is read only where it is needed.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,18 +35,37 @@ from gpurecon.tracing.settings import TraceSettings
 from ..pairs import Pair
 from ..patches import Patch
 from ..splitting import slab_cut
-from .alignment import centred, densely, in_voxels
+from .alignment import centre_on_neurites, read_in_voxels, subdivide
 from .masks import MaskLabels
 from .tracings import TracingLabels
 
-_TRACED_VOXELS = 1 << 24  # of a block, at each validation
-_SOMA_REACH = 1.3  # in radii; labels seldom say what lies in a soma
-_MOST_EMPHASIS = 12.0  # of what is known, where that is a small part of a patch
+_MAX_TRACED_VOXELS = 1 << 24  # of one block; bounds the time of a validation
+_SOMA_REACH = 1.3  # in soma radii. The target is unknown there, as labels seldom cover somas well.
+_MAX_EMPHASIS = 12.0  # the greatest weight of known voxels, in a patch that has few of them
+_MAX_OFF_CENTRE = 0.35  # how far a patch's centre may lie from its chosen point, in patch sides
 
 
 @dataclass(frozen=True)
 class LabelledBlock:
-    """The ``box`` of a working ``image``. ``somas`` are (k, 4) centres and radii."""
+    """A labelled image, or a slab of one.
+
+    Attributes
+    ----------
+    name
+        The image's name.
+    image
+        The whole (z, y, x) working image, which may be lazy.
+    recipe
+        What the tracer measured of the image, such as its scale and its grey levels.
+    labels
+        The user's tracing or mask.
+    known
+        Where the labels are valid, as booleans. It can be indexed with a box.
+    somas : (k, 4)
+        The z, y, x and radius of each soma that the starting network finds.
+    box
+        The part of the image that belongs to this block. Only `split` makes it less than all.
+    """
 
     name: str
     image: Any
@@ -61,10 +84,15 @@ class LabelledBlock:
         tracings: str,
         device: torch.device,
     ) -> LabelledBlock:
+        """Read an image's labels, and bring them to its working scale.
+
+        The image is traced once with ``checkpoint``, to find its somas and the neurites that a
+        partial tracing leaves out. ``tracings`` is `TrainSettings.tracings`.
+        """
         options = FieldOptions("image", None, checkpoint, pair.channel, "auto", None)
         run = Run.prepare(pair.volume, options, device)
         image, grid = run.calibrate(), run.resampling
-        seen = trace(
+        automatic = trace(
             pair.volume,
             checkpoint=checkpoint,
             channel=pair.channel,
@@ -73,75 +101,96 @@ class LabelledBlock:
             units="voxel",
             device=device,
         )
-        seen, known = _at_scale(seen, grid), _mask_at_scale(pair.open_known(), grid)
+        automatic = _at_scale(automatic, grid)
+        known = _mask_at_scale(pair.open_known(), grid)
         labels: TracingLabels | MaskLabels
         if pair.path.suffix.lower() == ".swc":
             bright = run.recipe.preparation(run.image)
-            given = _at_scale(in_voxels(pair.path, bright, pair.volume, units), grid)
-            labels = TracingLabels.judged(
-                centred(densely(given), image), seen, image, run.recipe.levels.background, tracings
-            )
+            given = _at_scale(read_in_voxels(pair.path, bright, pair.volume, units), grid)
+            aligned = centre_on_neurites(subdivide(given), image)
+            background = run.recipe.levels.background
+            labels = TracingLabels.of(aligned, automatic, image, background, tracings)
         else:
             mask = _mask_at_scale(open_labels(pair.path, grid.source, "labels"), grid)
             labels = MaskLabels.of(mask, known, image, run.recipe.levels)
-        somas = np.column_stack([seen.points, seen.radii])[seen.is_soma]
+        somas = np.column_stack([automatic.points, automatic.radii])[automatic.is_soma]
         whole = tuple(slice(0, side) for side in grid.shape)
         return cls(pair.name, image, run.recipe, labels, known, somas, whole)
 
     @cached_property
     def cable(self) -> np.ndarray:
-        """(m, 3) the labelled points within the box."""
+        """The (m, 3) points of the labelled centrelines that lie within the box."""
         points = self.labels.points
         return points[is_within(points, self.box)]
 
     def patch(self, rng: np.random.Generator, shape: np.ndarray, foreground_share: float) -> Patch:
-        """At random, and mirrored outward where the block is thinner than the (3,) ``shape``."""
-        middle = box_origin(self.box) + rng.random(3) * box_shape(self.box)
-        is_sparse = isinstance(self.labels, MaskLabels) and not isinstance(self.known, _Everywhere)
-        if len(self.cable) and (is_sparse or rng.random() < foreground_share):
-            middle = rng.choice(self.cable) + shape * rng.uniform(-0.35, 0.35, 3)
-        box = self.around(middle, shape)
+        """Cut a random patch of the (z, y, x) ``shape``, with a target for the field.
+
+        With the probability ``foreground_share`` it lies near labelled cable, and with a partly
+        known mask it always does. Where the block is smaller than ``shape``, it is mirrored.
+        """
+        centre = box_origin(self.box) + rng.random(3) * box_shape(self.box)
+        is_mask = isinstance(self.labels, MaskLabels)
+        is_partly_known = is_mask and not isinstance(self.known, _Everywhere)
+        if len(self.cable) and (is_partly_known or rng.random() < foreground_share):
+            point = rng.choice(self.cable)
+            centre = point + shape * rng.uniform(-_MAX_OFF_CENTRE, _MAX_OFF_CENTRE, 3)
+        box = self._box_around(centre, shape)
+
         pixels = filled(np.asarray(self.image[box]), self.recipe.levels)
         field, known = self.labels.targets(box, pixels)
-        known = known & np.asarray(self.known[box])
-        for *centre, radius in self.somas[is_within(self.somas[:, :3], box, self.somas[:, 3:])]:
-            z, y, x = (axis - place for axis, place in zip(np.ogrid[box], centre, strict=True))
-            known &= (z / self.recipe.flatness) ** 2 + y**2 + x**2 > (_SOMA_REACH * radius) ** 2
-        emphasis = known / np.float32(max(known.mean(), 1 / _MOST_EMPHASIS))
-        beyond = [(0, side - size) for side, size in zip(shape, pixels.shape, strict=True)]
-        image, field, emphasis = (
-            np.pad(array, beyond, "symmetric")[0 if shape[0] == 1 else ...]
-            for array in (pixels, field, emphasis)
-        )
-        return Patch(image, self.recipe.levels, {"field": field, "emphasis": emphasis})
+        known = known & np.asarray(self.known[box]) & self._outside_somas(box)
+        # Unknown voxels get no weight in the loss, and the known ones make up for them.
+        emphasis = known / np.float32(max(known.mean(), 1 / _MAX_EMPHASIS))
 
-    def around(self, middle: np.ndarray, shape: np.ndarray) -> Box:
-        """The nearest box of that shape within its own, or as much of it as fits."""
-        low, shape = box_origin(self.box), np.minimum(shape, box_shape(self.box))
-        corner = np.clip((middle - shape / 2).round(), low, low + box_shape(self.box) - shape)
+        padding = [(0, side - size) for side, size in zip(shape, pixels.shape, strict=True)]
+
+        def to_patch(array: np.ndarray) -> np.ndarray:
+            padded = np.pad(array, padding, "symmetric")
+            return padded[0] if shape[0] == 1 else padded  # patches of planes have no z axis
+
+        targets = {"field": to_patch(field), "emphasis": to_patch(emphasis)}
+        return Patch(to_patch(pixels), self.recipe.levels, targets)
+
+    def _outside_somas(self, box: Box) -> np.ndarray:
+        """Return a mask of the voxels in a box that lie beyond `_SOMA_REACH` of every soma."""
+        is_outside = np.ones(box_shape(box), bool)
+        reaches_box = is_within(self.somas[:, :3], box, self.somas[:, 3:])
+        for *centre, radius in self.somas[reaches_box]:
+            z, y, x = (axis - place for axis, place in zip(np.ogrid[box], centre, strict=True))
+            squared_distance = (z / self.recipe.flatness) ** 2 + y**2 + x**2
+            is_outside &= squared_distance > (_SOMA_REACH * radius) ** 2
+        return is_outside
+
+    def _box_around(self, centre: np.ndarray, shape: np.ndarray) -> Box:
+        """Return a box of this shape around ``centre``, moved and shrunk to fit into the block."""
+        shape = np.minimum(shape, box_shape(self.box))
+        first_corner = box_origin(self.box)
+        last_corner = first_corner + box_shape(self.box) - shape
+        corner = np.clip((centre - shape / 2).round(), first_corner, last_corner)
         return tuple(slice(int(a), int(a + side)) for a, side in zip(corner, shape, strict=True))
 
-    def split(self, share: float) -> tuple[Self, Self]:
-        """Two slabs, cut across the longest axis so that the second has ``share`` of the cable."""
+    def split(self, share: float) -> tuple[LabelledBlock, LabelledBlock]:
+        """Cut the longest axis into two slabs, of which the second has ``share`` of the cable."""
         axis = int(np.argmax(box_shape(self.box)))
-        span = self.box[axis]
-        cut = span.start + slab_cut(self.cable[:, axis] - span.start, span.stop - span.start, share)
-        first, second = (
-            replace(self, box=(*self.box[:axis], part, *self.box[axis + 1 :]))
-            for part in (slice(span.start, cut), slice(cut, span.stop))
-        )
-        return first, second
+        start, stop = self.box[axis].start, self.box[axis].stop
+        cut = start + slab_cut(self.cable[:, axis] - start, stop - start, share)
+
+        def slab(span: slice) -> LabelledBlock:
+            return replace(self, box=(*self.box[:axis], span, *self.box[axis + 1 :]))
+
+        return slab(slice(start, cut)), slab(slice(cut, stop))
 
     @cached_property
     def traced_box(self) -> Box:
-        """As much of it, around its labels, as may be traced again and again."""
+        """The box that a validation traces: the whole block, or a part around its labels."""
         shape = np.array(box_shape(self.box))
-        while shape.prod() > _TRACED_VOXELS:
+        while shape.prod() > _MAX_TRACED_VOXELS:
             shape[shape.argmax()] *= 0.8
-        return self.around(np.median(self.cable, axis=0), shape)
+        return self._box_around(np.median(self.cable, axis=0), shape)
 
     def centrelines(self, checkpoint: PathLike, device: torch.device) -> tuple[Curves, Frame]:
-        """Those of `traced_box`, from its own origin."""
+        """Return the centrelines in `traced_box`, from its corner, and their `Frame`."""
         recipe, pixels = (
             replace(self.recipe, checkpoint=str(checkpoint)),
             np.asarray(self.image[self.traced_box]),
@@ -154,22 +203,30 @@ class LabelledBlock:
         return found.curves, replace(found.frame(recipe, pixels.shape), model=model)
 
     def traced(self, checkpoint: PathLike, device: torch.device) -> Forest:
+        """Trace `traced_box` with a checkpoint. Positions are those in the whole image."""
         forest = assemble_trees(*self.centrelines(checkpoint, device))
         return replace(forest, points=forest.points + box_origin(self.traced_box))
 
 
 class _Everywhere:
+    """Stands for a mask that is true in every voxel."""
+
     def __getitem__(self, box: Box) -> np.ndarray:
         return np.ones(box_shape(box), bool)
 
 
 def _at_scale(forest: Forest, grid: Resampling) -> Forest:
-    points, radii = grid.to_working(forest.points), forest.radii / grid.factors[2]
+    """Convert a forest from the image's voxels to working voxels."""
+    points = grid.to_working(forest.points)
+    radii = forest.radii / grid.factors[2]
     return replace(forest, points=points, radii=radii, volume=None, joins=None)
 
 
 def _mask_at_scale(mask: Any, grid: Resampling) -> Any:
-    """Lazy. A working voxel is set if any of the image's is, so that no thin line is lost."""
+    """Return a mask in working voxels, as a lazy array. None gives one that is true everywhere.
+
+    A working voxel is set if any of its image voxels is, so that no thin line is lost.
+    """
     if mask is None:
         return _Everywhere()
     shares = grid(LazyArray(grid.source, np.dtype(bool), partial(_above_zero, mask)))

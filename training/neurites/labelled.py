@@ -22,7 +22,7 @@ from gpurecon.structures.boxes import box_origin
 
 from ..data import TrainingData
 from ..joins.corrections import taught_join_model
-from ..pairs import read_pairs
+from ..pairs import Pair, read_pairs
 from ..patches import Patch, turned
 from ..planes import recipe as planes
 from ..settings import TrainSettings
@@ -34,10 +34,10 @@ from .task import FIELD
 
 logger = logging.getLogger(__name__)
 
-_VALIDATION_PATCHES = 4  # for the loss and the report; tracing chooses the network
-_TRACED_BLOCKS = 12  # bounds the time of a validation
-_HELD_VOXELS = 1 << 26  # of all images together; the rest is read when it is needed
-_PLANE_SIDES = 4  # a square of so many times a cube's side has about as many cells
+_VALIDATION_PATCHES = 4  # only for the loss and the report, since tracing chooses best.pt
+_MAX_TRACED_BLOCKS = 12  # bounds the time of a validation
+_IN_MEMORY_VOXELS = 1 << 26  # of all images together; further images are read patch by patch
+_PLANE_SIDE_FACTOR = 4  # a square with this many times a cube's side has about as many supervoxels
 
 
 def training_data(
@@ -49,82 +49,119 @@ def training_data(
     device: torch.device,
     **reading: Any,
 ) -> tuple[Task, TrainingData, Path | None]:
-    """Also the task, and the checkpoint to start from; both depend on the images' dimensions."""
+    """Read a folder of labelled stacks or planes.
+
+    ``start_from`` is a checkpoint, ``"shipped"``, or None for random weights. ``reading`` holds
+    the ``channel`` and keywords of `read_volume`.
+
+    Returns
+    -------
+    The task, the data, and the checkpoint to start from, or None. The task and the shipped
+    checkpoint depend on whether the images are planes.
+    """
     pairs = list(read_pairs(folder, (".swc", ".labels.tif"), **reading))
     is_plane = pairs[0].volume.is_plane
     if odd := [pair.volume.name for pair in pairs if pair.volume.is_plane != is_plane]:
         raise InputError(f"{odd[0]}: planes and stacks train different networks; keep one kind")
-    own = None if start_from == "shipped" else start_from
-    start = checkpoint_for("planes" if is_plane else "neurites", own)
-    blocks, room = [], _HELD_VOXELS
-    for pair in pairs:
-        block = LabelledBlock.read(pair, start, units, settings.tracings, device)
-        logger.info("%s: %s", pair.path, block.labels.note)
-        if block.image.size <= room:
-            block, room = replace(block, image=np.asarray(block.image)), room - block.image.size
-        blocks.append(block)
+    # Reading the labels takes a trained network. If training starts from none, it is the shipped.
+    users_checkpoint = None if start_from == "shipped" else start_from
+    checkpoint = checkpoint_for("planes" if is_plane else "neurites", users_checkpoint)
+    blocks = _read_blocks(pairs, checkpoint, units, settings.tracings, device)
     if not any(len(block.cable) for block in blocks):
         raise InputError(f"{folder}: no labels lie within their image; check `units`")
 
-    learning, validating = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
-    fold = settings.fold if start_from is None else load_network(start).fold
-    source, judge = _Mixture(learning, settings, fold), _Judge(validating[:_TRACED_BLOCKS])
+    training, validation = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
+    fold = settings.fold if start_from is None else load_network(checkpoint).fold
+    join_model = taught_join_model(training, checkpoint, device)
     shape = _patch_shape(settings.patch_vox, is_plane)
-    turns = range(_VALIDATION_PATCHES)
-    joins = taught_join_model(learning, start, device)
+    validation_patches = [
+        validation[index % len(validation)].patch(rng, shape, foreground_share=1.0)
+        for index in range(_VALIDATION_PATCHES)
+    ]
+    scorer = _TracingScorer(validation[:_MAX_TRACED_BLOCKS])
     data = TrainingData(
-        source,
-        [validating[turn % len(validating)].patch(rng, shape, 1.0) for turn in turns],
-        [block.name for block in blocks],
-        judge.score,
-        judge.compare,
-        extras={"joins": joins.content()} if joins else {},
+        source=_MixedSource(training, settings, fold),
+        validation=validation_patches,
+        names=[block.name for block in blocks],
+        score=scorer.score,
+        compare=scorer.compare,
+        extras={"joins": join_model.content()} if join_model else {},
         notes=[f"{block.name}: {block.labels.note}" for block in blocks],
     )
-    return replace(FIELD, dims=2 if is_plane else 3), data, None if start_from is None else start
+    task = replace(FIELD, dims=2 if is_plane else 3)
+    return task, data, None if start_from is None else checkpoint
+
+
+def _read_blocks(
+    pairs: Sequence[Pair], checkpoint: Path, units: str | None, tracings: str, device: torch.device
+) -> list[LabelledBlock]:
+    """Read each pair's labels, and load as many of the images as `_IN_MEMORY_VOXELS` allows."""
+    blocks = []
+    free_voxels = _IN_MEMORY_VOXELS
+    for pair in pairs:
+        block = LabelledBlock.read(pair, checkpoint, units, tracings, device)
+        logger.info("%s: %s", pair.path, block.labels.note)
+        if block.image.size <= free_voxels:
+            free_voxels -= block.image.size
+            block = replace(block, image=np.asarray(block.image))
+        blocks.append(block)
+    return blocks
 
 
 def _patch_shape(side: int, is_plane: bool) -> np.ndarray:
-    return np.array([1, _PLANE_SIDES * side, _PLANE_SIDES * side] if is_plane else [side] * 3)
+    """Return the (z, y, x) shape of a patch for a `TrainSettings.patch_vox`."""
+    plane_side = _PLANE_SIDE_FACTOR * side
+    return np.array([1, plane_side, plane_side] if is_plane else [side] * 3)
 
 
 @dataclass(frozen=True)
-class _Mixture:
+class _MixedSource:
+    """A `PatchSource` of generated patches, followed by patches of the user's ``blocks``."""
+
     blocks: Sequence[LabelledBlock]
     settings: TrainSettings
     fold: int
 
     def __call__(self, rng: np.random.Generator, side: int, count: int) -> list[Patch]:
-        shape = _patch_shape(side, self.blocks[0].image.shape[0] == 1)
-        generated = int(count * self.settings.generated_share + rng.random())
-        recipe = planes if shape[0] == 1 else stacks
-        patches = [
-            recipe.generated_patch(rng, shape[shape > 1].tolist(), self.fold)
-            for _ in range(generated)
-        ]
-        for row in rng.integers(len(self.blocks), size=count - generated):
-            patches.append(
-                turned(self.blocks[row].patch(rng, shape, self.settings.foreground_share), rng)
-            )
+        is_plane = self.blocks[0].image.shape[0] == 1
+        shape = _patch_shape(side, is_plane)
+        # Rounding up or down at random gives the right share on average, even in a small batch.
+        generated_count = int(count * self.settings.generated_share + rng.random())
+        generate = planes.generated_patch if is_plane else stacks.generated_patch
+        image_shape = (shape[1:] if is_plane else shape).tolist()
+        patches = [generate(rng, image_shape, self.fold) for _ in range(generated_count)]
+        for index in rng.integers(len(self.blocks), size=count - generated_count):
+            patch = self.blocks[index].patch(rng, shape, self.settings.foreground_share)
+            patches.append(turned(patch, rng))
         return patches
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _TracingScorer:
+    """Scores a network by tracing the validation ``blocks`` with it."""
+
     blocks: Sequence[LabelledBlock]
 
     def score(self, network: FieldNetwork, device: torch.device) -> float:
+        """Return the mean F1 of the blocks' tracings against their labels."""
         with tempfile.TemporaryDirectory() as folder:
-            save_checkpoint(network, path := Path(folder, "network.pt"))
-            scores = [b.labels.score(b.traced(path, device), b.traced_box) for b in self.blocks]
+            checkpoint = Path(folder, "network.pt")  # the tracer takes its network from a file
+            save_checkpoint(network, checkpoint)
+            scores = [
+                block.labels.score(block.traced(checkpoint, device), block.traced_box)
+                for block in self.blocks
+            ]
         return float(np.mean(scores))
 
     def compare(self, start: PathLike | None, best: Path, device: torch.device) -> Figure:
-        block, tracings = self.blocks[0], {}
-        box, origin = block.traced_box, box_origin(block.traced_box)
-        for name, path in (("before", start), ("after", best)):
-            if path is not None:
-                forest = block.traced(path, device)
+        """Draw the first block with its labels, as ``start`` and as ``best`` trace it."""
+        block = self.blocks[0]
+        box = block.traced_box
+        origin = box_origin(box)
+        tracings = {}
+        for name, checkpoint in (("before", start), ("after", best)):
+            if checkpoint is not None:
+                forest = block.traced(checkpoint, device)
                 title = f"{name}: F1 {block.labels.score(forest, box):.3f}"
                 tracings[title] = replace(forest, points=forest.points - origin)
         return plot_before_and_after(np.asarray(block.image[box]), block.cable - origin, tracings)

@@ -27,19 +27,26 @@ SETTINGS = TrainSettings(
 # Several shapes, so that the coarsest level learns no fixed distance from the faces.
 _SHAPES = ((48, 80, 80), (64, 64, 64), (32, 96, 128), (48, 64, 96), (80, 64, 48), (32, 128, 80))
 _VALIDATION_SEEDS = range(10_000, 10_048)
+_MAX_BRIGHTER = 25  # a factor on the signal
 
 
 def generated_patch(
     rng: np.random.Generator, shape: Sequence[int], fold: int = SETTINGS.fold
 ) -> Patch:
+    """Draw a random specimen and microscope, and return its (z, y, x) image with its targets."""
     scene = Scene.draw(Setup.random(rng), shape, rng)
     return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, fold))
 
 
 def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
-    darker, brighter = (0.75, 0.05) if scene.somas else (0.35, 0.3)
-    levels = maybe_darker(measure_levels(scene.image), scene.setup.detector, darker, rng)
-    return maybe_brighter(levels, brighter, 25, rng)
+    """Return the grey levels that a larger volume around the scene might have."""
+    # A soma raises the patch's own background and signal, so the volume is more often darker and
+    # seldom brighter.
+    darker_probability = 0.75 if scene.somas else 0.35
+    brighter_probability = 0.05 if scene.somas else 0.3
+    levels = measure_levels(scene.image)
+    levels = maybe_darker(levels, scene.setup.detector, darker_probability, rng)
+    return maybe_brighter(levels, brighter_probability, _MAX_BRIGHTER, rng)
 
 
 def training_data() -> TrainingData:

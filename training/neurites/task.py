@@ -12,58 +12,73 @@ from ..task import Maps, Task
 
 _NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 # Chosen so that each output's gradient is a fraction of the field's, which matters most.
-_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.6, "direction": 0.3}
+_LOSS_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.6, "direction": 0.3}
+_PROBABILITY_OUTPUTS = ("mask", "soma", "fork")  # the others are regressed
+_SMOOTH_L1_BETA = 0.3  # the error at which a regression's loss turns from quadratic to linear
 
 
 def field_loss(
     logits: torch.Tensor, target: torch.Tensor, kind: str, emphasis: torch.Tensor | float = 1.0
 ) -> torch.Tensor:
-    """How far predicted fields are from their targets.
+    """Return the ``"l1"`` or ``"cross_entropy"`` loss of predicted distance fields.
 
-    Neurites fill so little of a block that the least plain L1 loss is often an all-zero field. So
-    L1 weighs the voxels near neurites, together, as much as all the others. Cross-entropy has no
-    such trap, and only counts them twice.
+    ``emphasis`` is each voxel's weight, and is 0 where the target is unknown.
+
+    Neurites fill so little of a patch that an all-zero field often has the least plain L1 loss. So
+    here the voxels near neurites weigh as much, together, as all the others. Cross-entropy does not
+    collapse in that way, and only counts them twice.
     """
     near = (target > _NEAR_NEURITE).float()
     if kind == "l1":
         error = (logits.sigmoid() - target).abs() * emphasis
-        means = [(error * part).sum() / part.sum().clamp(min=1) for part in (near, 1 - near)]
+        means = [(error * mask).sum() / mask.sum().clamp(min=1) for mask in (near, 1 - near)]
         return torch.stack(means).mean()
     return functional.binary_cross_entropy_with_logits(logits, target, (1 + near) * emphasis)
 
 
 def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch.Tensor:
-    """The field's loss, and that of each other output for which there is a target."""
-    found = {name: output.float() for name, output in outputs.items()}
-    loss = field_loss(found["field"], targets["field"], settings.loss, targets.get("emphasis", 1.0))
-    for name in (name for name in _WEIGHTS if name in targets and name in found):
-        found[name] = found[name][: len(targets[name])]  # a user's labels teach the field alone
-        if name in ("mask", "soma", "fork"):
-            emphasis = targets.get(f"{name}_emphasis")
+    """Return the field's loss, plus the weighted loss of each other output that has a target.
+
+    ``targets`` also holds weights for each place: ``emphasis`` for the field, ``NAME_emphasis`` for
+    a probability, and ``on_neurite`` for the radius and direction, which only neurites have.
+    """
+    logits = {name: output.float() for name, output in outputs.items()}
+    emphasis = targets.get("emphasis", 1.0)
+    loss = field_loss(logits["field"], targets["field"], settings.loss, emphasis)
+    for name, weight in _LOSS_WEIGHTS.items():
+        if name not in targets or name not in logits:
+            continue
+        target = targets[name]
+        # Only generated patches have these targets, and they come first in the batch.
+        predicted = logits[name][: len(target)]
+        if name in _PROBABILITY_OUTPUTS:
             errors = functional.binary_cross_entropy_with_logits(
-                found[name], targets[name], emphasis
+                predicted, target, targets.get(f"{name}_emphasis")
             )
-        else:  # only a neurite has them
+        else:
             errors = functional.smooth_l1_loss(
-                found[name], targets[name], beta=0.3, reduction="none"
+                predicted, target, beta=_SMOOTH_L1_BETA, reduction="none"
             )
             errors = errors.sum(1, keepdim=True) * targets["on_neurite"]
-        loss = loss + _WEIGHTS[name] * errors.mean()
+        loss = loss + weight * errors.mean()
     return loss
 
 
-# What a network learns from random weights.
+# The task of `gpurecon.train`. A new network gets only the field as its output. A checkpoint that
+# is fine-tuned keeps its own outputs, and the same loss covers them.
 FIELD = Task(FIELD_ONLY, neurite_loss)
 
+# The task of the shipped network. The field has a value for each voxel, and the other outputs for
+# each supervoxel.
 WHOLE_NEURONS = Task(
     {
         **FIELD_ONLY,
         "soma": Output(start=-4.5),
         "radius": Output(),  # its logarithm, in voxels of the image plane
-        "direction": Output(maps=6),  # zz, yy, xx, zy, zx, yx of the unit tangent
+        "direction": Output(maps=6),  # the products zz, yy, xx, zy, zx, yx of the unit tangent
         "fork": Output(start=-5.5),
     },
     neurite_loss,
-    Normalisation(signal_share=0.015),  # low, so that a soma makes no axon faint
+    Normalisation(signal_share=0.015),  # low, so that axons stay visible beside a bright soma
     local_contrast=True,
 )

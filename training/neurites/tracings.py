@@ -1,4 +1,8 @@
-"""What a user's SWC file teaches, and how well a tracing agrees with it."""
+"""A user's SWC file as labels: its targets, and the score of a tracing against it.
+
+A *complete* tracing holds every neurite of its image, so everything else is background. A *partial*
+one leaves neurites out, and those must not be trained as background.
+"""
 
 from __future__ import annotations
 
@@ -16,22 +20,38 @@ from gpurecon.morphometry.comparison import compare
 from gpurecon.structures.boxes import Box, box_origin, is_within
 from gpurecon.structures.forest import Forest
 
-from .alignment import brightness
+from .alignment import intensity_at
 
-_APART_VOX = 4.0  # cable this far from a tracing is another neurite's
-_LONG_NODES, _SHORT_NODES = 25, 8  # debris makes no long run, and nothing a shorter one
-# What has this share of the traced neurites' lower quartile would have been traced too.
-_DIM_SHARE, _DIM_QUANTILE = 0.8, 0.25
-_PARTIAL_SHARE = 0.15  # of the traced cable
-_BEYOND_TIPS_VOX = 6.0  # a stroke may stop this far short
-_ON_NEURITE = 0.15  # the field at 3.3 voxels
+_APART_VOX = 4.0  # cable this far from the user's tracing belongs to another neurite
+_LONG_PIECE_NODES = 25  # a piece of cable this long is no debris
+_SHORT_PIECE_NODES = 8  # a shorter piece is taken for debris, however bright it is
+# The user would have traced a neurite that has this share of the contrast of the dimmest quarter
+# of those that were traced.
+_DIM_SHARE = 0.8
+_DIM_QUANTILE = 0.25
+_PARTIAL_SHARE = 0.15  # a tracing is partial if it leaves out this much, relative to its own cable
+_BEYOND_TIPS_VOX = 6.0  # a tracing may stop this far short of a neurite's end
+_ON_NEURITE = 0.15  # the field at 3.3 voxels from a centreline
+_NEAR_NEURITE = _ON_NEURITE / 5  # at 4.5 voxels
+_CORE_OF_NEURITE = 2 * _ON_NEURITE  # at 2.6 voxels
+_RENDER_MARGIN_VOX = 8  # nodes this far outside a box can add to the field within it
 
 
 @dataclass(frozen=True)
 class TracingLabels:
-    """A ``forest`` with close nodes, and the ``untraced`` neurites beside it, in working voxels.
+    """Labels from a tracing, in working voxels. `MaskLabels` has the same methods.
 
-    Those teach nothing, and neither does anything else that is brighter than ``unknown_above``.
+    Attributes
+    ----------
+    forest
+        The user's tracing, with nodes about one voxel apart.
+    untraced
+        The neurites that a partial tracing leaves out. The target is unknown around them.
+    unknown_above
+        The target is also unknown where the image is brighter than this, away from ``forest``.
+        It is infinite for a complete tracing.
+    note
+        What the report says about these labels.
     """
 
     forest: Forest
@@ -40,63 +60,86 @@ class TracingLabels:
     note: str
 
     @classmethod
-    def judged(
-        cls, forest: Forest, seen: Forest, image: Any, background: float, stated: str
+    def of(
+        cls, forest: Forest, automatic: Forest, image: Any, background: float, stated: str
     ) -> TracingLabels:
-        """``seen`` is what the starting network traces; ``stated`` is `TrainSettings.tracings`."""
+        """Decide whether the user's ``forest`` is complete, and if not, find what it leaves out.
+
+        ``automatic`` is the starting network's tracing of the same image. ``stated`` is
+        `TrainSettings.tracings`. With ``"auto"``, the forest is partial if the automatic tracing
+        has enough long and bright pieces of cable away from it.
+        """
         if stated == "complete" or not forest.cable_length:
             return cls(forest, Forest.empty(), np.inf, "taken as complete")
-        dim = np.quantile(brightness(image, forest.points), _DIM_QUANTILE)
-        dim = background + _DIM_SHARE * (dim - background)
-        others = seen.select(KDTree(forest.points).query(seen.points)[0] > _APART_VOX + seen.radii)
-        run = component_labels(len(others), parent_edges(others.parent))
-        nodes = np.bincount(run)
-        is_bright = np.bincount(run, brightness(image, others.points) >= dim) > nodes / 2
-        is_long = nodes >= _LONG_NODES
-        share = nodes[is_long & is_bright].sum() / forest.cable_length
-        found = f"untraced neurites as bright as the traced ones come to {share:.0%} of them"
+        dim_intensity = np.quantile(intensity_at(image, forest.points), _DIM_QUANTILE)
+        threshold = background + _DIM_SHARE * (dim_intensity - background)
+
+        distance = KDTree(forest.points).query(automatic.points)[0]
+        extra = automatic.select(distance > _APART_VOX + automatic.radii)
+        piece = component_labels(len(extra), parent_edges(extra.parent))  # for each node
+        node_counts = np.bincount(piece)  # for each piece, as are the next three
+        bright_counts = np.bincount(piece, intensity_at(image, extra.points) >= threshold)
+        is_bright = bright_counts > node_counts / 2
+        is_long = node_counts >= _LONG_PIECE_NODES
+
+        # Nodes lie about one voxel apart, so their count stands for a length.
+        share = node_counts[is_long & is_bright].sum() / forest.cable_length
+        reason = f"untraced neurites as bright as the traced ones come to {share:.0%} of them"
         if stated == "auto" and share < _PARTIAL_SHARE:
-            return cls(forest, Forest.empty(), np.inf, f"taken as complete: {found}")
-        untraced = others.select((is_long | (is_bright & (nodes >= _SHORT_NODES)))[run])
-        return cls(forest, untraced, dim, f"taken as partial: {found}")
+            return cls(forest, Forest.empty(), np.inf, f"taken as complete: {reason}")
+        is_neurite = is_long | (is_bright & (node_counts >= _SHORT_PIECE_NODES))
+        untraced = extra.select(is_neurite[piece])
+        return cls(forest, untraced, threshold, f"taken as partial: {reason}")
 
     @property
     def points(self) -> np.ndarray:
-        return self.forest.points[
-            (self.forest.parent >= 0) | (child_counts(self.forest.parent) > 0)
-        ]
+        """The (n, 3) nodes that have an edge."""
+        has_edge = (self.forest.parent >= 0) | (child_counts(self.forest.parent) > 0)
+        return self.forest.points[has_edge]
 
     @cached_property
-    def _tips(self) -> KDTree:
+    def _tips(self) -> np.ndarray:
+        """The (k, 3) nodes that have exactly one edge."""
         degree = child_counts(self.forest.parent) + (self.forest.parent >= 0)
-        return KDTree(self.forest.points[degree == 1])
+        return self.forest.points[degree == 1]
 
     def targets(self, box: Box, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The field in a box, and where it is known."""
-        origin = box_origin(box)
-        field, others = (
-            render_field(_near(trees, box), pixels.shape, origin=origin.tolist())
-            for trees in (self.forest, self.untraced)
-        )
-        is_open = others > _ON_NEURITE / 5
+        """Return the target field in a box, and a mask of the voxels where it is known.
+
+        It is unknown near untraced neurites, near other bright voxels if the tracing is partial,
+        and around the tips. Close to the traced centrelines it is always known.
+        """
+        field = _render_in(self.forest, box, pixels.shape)
+        untraced_field = _render_in(self.untraced, box, pixels.shape)
+        is_unknown = untraced_field > _NEAR_NEURITE
         if np.isfinite(self.unknown_above):
             is_bright = ndimage.gaussian_filter(pixels, 0.8) > self.unknown_above
-            is_open |= ndimage.maximum_filter(is_bright & (field < _ON_NEURITE / 5), 5)
-        for tip in self._tips.data[is_within(self._tips.data, box)] - origin:
-            near = tuple(
-                slice(max(int(p - _BEYOND_TIPS_VOX), 0), int(p + _BEYOND_TIPS_VOX) + 1) for p in tip
-            )
-            is_open[near] = True
-        return field, ~is_open | (field > np.maximum(others, 2 * _ON_NEURITE))
+            is_unknown |= ndimage.maximum_filter(is_bright & (field < _NEAR_NEURITE), 5)
+        for tip in self._tips[is_within(self._tips, box)] - box_origin(box):
+            starts = (tip - _BEYOND_TIPS_VOX).astype(int).clip(0)
+            stops = (tip + _BEYOND_TIPS_VOX).astype(int) + 1
+            is_unknown[*map(slice, starts, stops)] = True
+        is_traced = field > np.maximum(untraced_field, _CORE_OF_NEURITE)
+        return field, ~is_unknown | is_traced
 
-    def score(self, found: Forest, box: Box) -> float:
-        """The mean of neuron F1 and cable F1. Cable on untraced neurites counts for the first."""
+    def score(self, traced: Forest, box: Box) -> float:
+        """Return the mean of a tracing's neuron F1 and cable F1 against the labels within a box.
+
+        Cable on untraced neurites is left out of the cable F1. It stays in for the neuron F1, where
+        joining it to a labelled neuron is an error.
+        """
         gold = self.forest.select(is_within(self.forest.points, box))
-        apart = KDTree(self.untraced.points).query(found.points, distance_upper_bound=_APART_VOX)[0]
-        own = KDTree(gold.points).query(found.points, distance_upper_bound=_APART_VOX)[0]
-        judged = found.select(np.isinf(apart) | (own < apart))
-        return (compare(gold, found)["neuron_f1"] + compare(gold, judged)["cable_f1"]) / 2
+        to_untraced, to_gold = (  # infinite beyond the bound
+            KDTree(forest.points).query(traced.points, distance_upper_bound=_APART_VOX)[0]
+            for forest in (self.untraced, gold)
+        )
+        without_untraced = traced.select(np.isinf(to_untraced) | (to_gold < to_untraced))
+        neuron_f1 = compare(gold, traced)["neuron_f1"]
+        cable_f1 = compare(gold, without_untraced)["cable_f1"]
+        return (neuron_f1 + cable_f1) / 2
 
 
-def _near(forest: Forest, box: Box) -> Forest:
-    return replace(forest.select(is_within(forest.points, box, 8)), units="voxel")
+def _render_in(forest: Forest, box: Box, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the distance field of a forest within a box of this shape."""
+    nearby = forest.select(is_within(forest.points, box, _RENDER_MARGIN_VOX))
+    return render_field(replace(nearby, units="voxel"), shape, origin=box_origin(box).tolist())

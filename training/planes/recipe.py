@@ -29,33 +29,44 @@ SETTINGS = TrainSettings(
 )
 _SHAPES = ((256, 256), (192, 320), (288, 224))
 _VALIDATION_SEEDS = range(10_000, 10_064)
-_IN_PLANE = [1, 2, 5]  # of a stack's maps of direction
-_GAP_PX = 2  # between touching somas, so that each is a piece of its own
+_IN_PLANE_DIRECTIONS = [1, 2, 5]  # the maps yy, xx and yx among a stack's six
+_SOMA_GAP_PX = 2  # is cleared on each side where somas touch, so that they come out apart
+_DARKER_PROBABILITY = 0.25
+_BRIGHTER_PROBABILITY = 0.25
+_MAX_BRIGHTER = 15  # a factor on the signal
 
 
 def generated_patch(
     rng: np.random.Generator, shape: Sequence[int], fold: int = SETTINGS.fold
 ) -> Patch:
+    """Draw a random specimen and microscope, and return its (y, x) image with its targets."""
     scene = PlaneScene.draw(PlaneSetup.random(rng), shape, rng)
-    levels = maybe_darker(measure_levels(scene.image), scene.setup.detector, 0.25, rng)
+    levels = measure_levels(scene.image)
+    levels = maybe_darker(levels, scene.setup.detector, _DARKER_PROBABILITY, rng)
+    levels = maybe_brighter(levels, _BRIGHTER_PROBABILITY, _MAX_BRIGHTER, rng)
+
     targets = {**scene_targets(scene, fold), "mask": scene.mask}
-    targets["direction"] = targets["direction"][_IN_PLANE]
+    targets["direction"] = targets["direction"][_IN_PLANE_DIRECTIONS]
     if len(scene.somas) > 1:
-        targets["soma"] = targets["soma"] * binned(~_seams(scene), (1, fold, fold))
-    targets = {name: maps[..., 0, :, :] for name, maps in targets.items()}
-    return Patch(scene.image[0], maybe_brighter(levels, 0.25, 15, rng), targets)
+        targets["soma"] = targets["soma"] * binned(~_between_somas(scene), (1, fold, fold))
+    without_z = {name: maps[..., 0, :, :] for name, maps in targets.items()}
+    return Patch(scene.image[0], levels, without_z)
 
 
-def _seams(scene: PlaneScene) -> np.ndarray:
-    """Where two somas meet."""
-    owner, nearest = np.zeros(scene.image.shape, int), np.ones(scene.image.shape)
+def _between_somas(scene: PlaneScene) -> np.ndarray:
+    """Return a (1, y, x) mask of the pixels that lie within `_SOMA_GAP_PX` of two somas."""
+    # A level is 0 at a soma's centre and 1 on its outline. Each pixel goes to the lowest.
+    labels = np.zeros(scene.image.shape, int)
+    lowest_level = np.ones(scene.image.shape)
     for label, body in enumerate(scene.somas, 1):
-        box, level = body.levels(owner.shape)
-        owner[box][level < nearest[box]] = label
-        nearest[box] = np.minimum(nearest[box], level)
-    size = 2 * _GAP_PX + 1
-    lowest = ndimage.minimum_filter(np.where(owner > 0, owner, len(scene.somas) + 1), size)
-    return np.asarray(ndimage.maximum_filter(owner, size) > lowest)
+        box, level = body.levels(labels.shape)
+        labels[box][level < lowest_level[box]] = label
+        lowest_level[box] = np.minimum(lowest_level[box], level)
+    # A window holds two somas if its greatest label exceeds its least, background aside.
+    window = 2 * _SOMA_GAP_PX + 1
+    above_all_labels = len(scene.somas) + 1
+    least_label = ndimage.minimum_filter(np.where(labels > 0, labels, above_all_labels), window)
+    return np.asarray(ndimage.maximum_filter(labels, window) > least_label)
 
 
 def training_data() -> TrainingData:

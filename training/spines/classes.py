@@ -25,24 +25,39 @@ from gpurecon.structures.mesh import Mesh
 
 _LABELS = "manual_classification/manual_classification_merged_reduced.json"
 _SAME_VERTEX_UM = 2e-3  # the files round coordinates by up to a quarter of this
-_STRETCH = 3.5  # the published surfaces' along z; a copy without it stands for other microscopes
-_FOLDS = 12  # groups of dendrites
+# The published surfaces are stretched along z by this factor. A copy of each spine without the
+# stretch stands for other microscopes.
+_STRETCH = 3.5
+_MIN_OVERLAP = 0.5  # the IoU of the vertices of two cuts of one spine
+_FOLDS = 12  # of the cross-validation, which holds out whole dendrites
 
 
 def own_cuts(folder: Path, dendrite: Dendrite) -> dict[Path, int | None]:
-    """For each published spine, the one of ours that shares half of the vertices of both."""
-    index, ours = KDTree(dendrite.surface.vertices), [set(s.tolist()) for s in dendrite.spines]
-    found = {}
+    """Return for each published spine in a folder the index of the same spine in ``dendrite``.
+
+    ``dendrite`` is gpurecon's own cut of that folder's surface. The index is None if it has no
+    spine with enough of the same vertices.
+    """
+    surface = KDTree(dendrite.surface.vertices)
+    own_spines = [set(vertices.tolist()) for vertices in dendrite.spines]
+    matches = {}
     for path in sorted(folder.glob("spine_*.off")):
-        distance, rows = index.query(read_mesh(path).vertices)
-        theirs = set(rows[distance < _SAME_VERTEX_UM].tolist())
-        alike = (n for n, one in enumerate(ours) if len(theirs & one) >= 0.5 * len(theirs | one))
-        found[path] = next(alike, None)
-    return found
+        distance, rows = surface.query(read_mesh(path).vertices)
+        published = set(rows[distance < _SAME_VERTEX_UM].tolist())
+        overlapping = (
+            index
+            for index, own in enumerate(own_spines)
+            if len(published & own) >= _MIN_OVERLAP * len(published | own)
+        )
+        matches[path] = next(overlapping, None)
+    return matches
 
 
 def examples(root: Path) -> pd.DataFrame:
-    """Features of each labelled spine: as published, as we cut it, and both without the stretch."""
+    """Return a table of the labelled spines' features and classes, with up to four rows a spine.
+
+    ``cut`` is ``"published"`` or gpurecon's ``"own"``, and z was divided by ``stretch``.
+    """
     rows = []
     for path, cut, mesh in _meshes(root):
         for stretch in (1, _STRETCH):
@@ -56,25 +71,27 @@ def examples(root: Path) -> pd.DataFrame:
             rows.append(names | shape_features(squeezed, str(path)))
     table = pd.DataFrame(rows)
     files = table["file"].drop_duplicates()
-    table["class"] = table["file"].map(
-        dict(zip(files, classes_of(files, root / _LABELS), strict=True))
-    )
+    class_of_file = dict(zip(files, classes_of(files, root / _LABELS), strict=True))
+    table["class"] = table["file"].map(class_of_file)
     return table[~table["class"].isin(["", OUTLIER])].reset_index(drop=True)
 
 
 def _meshes(root: Path) -> Iterator[tuple[Path, str, Mesh]]:
+    """Yield each spine's file, the kind of cut and the mesh: first as published, then as ours."""
     for path in sorted(root.glob("*/spine_*.off")):
         yield path, "published", read_mesh(path)
     for surface in sorted(root.glob("*/surface_mesh.off")):
-        meshes = (dendrite := extract_spines(surface)).meshes()
+        dendrite = extract_spines(surface)
+        meshes = dendrite.meshes()
         for path, number in own_cuts(surface.parent, dendrite).items():
             if number is not None:
                 yield path, "own", meshes[number]
 
 
 def fit(table: pd.DataFrame) -> tuple[SpineClassifier, pd.Series]:
-    """The model, and its accuracy for each cut and stretch, with the dendrites held out."""
-    columns, groups = FEATURE_SETS["shape"], table["dendrite"].factorize()[0]
+    """Return the classifier, and its cross-validated accuracy for each cut and stretch."""
+    columns = FEATURE_SETS["shape"]
+    groups = table["dendrite"].factorize()[0]
     classes = table["class"].to_numpy(str)
     data = Examples(feature_matrix(table, columns), classes, groups, columns, "linear", 0)
     is_right = np.zeros(len(table), bool)

@@ -25,18 +25,23 @@ SETTINGS = TrainSettings(
     average_steps=100,
     keep_every=1000,
 )
-# Each shape with the distances between planes, in µm, for which it is deep enough.
+# Each (z, y, x) shape, with the range of plane spacings in µm for which it is deep enough.
 _SHAPES = (((16, 88, 88), (0.7, 1.1)), ((16, 80, 96), (0.4, 1.0)), ((24, 72, 72), (0.18, 0.4)))
-_PIXELS_UM = (0.065, 0.145)  # a little beyond those of the working grid
+_PIXEL_RANGE_UM = (0.065, 0.145)  # a little wider than that of the working grid
+_MIN_PIXEL_SHARE = 0.09  # of the plane spacing, which limits the anisotropy
+_BRIGHTER_PROBABILITY = 0.3
+_MAX_BRIGHTER = 6  # a factor on the signal
 _VALIDATION_SEEDS = range(10_000, 10_048)
 
 
 def generated_patch(rng: np.random.Generator, kind: tuple[Sequence[int], Sequence[float]]) -> Patch:
-    shape, planes = kind
-    plane = log_uniform(rng, *planes)
-    pixel = rng.uniform(max(_PIXELS_UM[0], 0.09 * plane), _PIXELS_UM[1])
-    scene = SpineScene.draw(shape, np.array([plane, pixel, pixel]), rng)
-    levels = maybe_brighter(measure_levels(scene.image), 0.3, 6, rng)
+    """Draw a voxel size and a scene for one entry of `_SHAPES`, and return it with its targets."""
+    shape, spacing_range_um = kind
+    spacing_um = log_uniform(rng, *spacing_range_um)
+    min_pixel_um = max(_PIXEL_RANGE_UM[0], _MIN_PIXEL_SHARE * spacing_um)
+    pixel_um = rng.uniform(min_pixel_um, _PIXEL_RANGE_UM[1])
+    scene = SpineScene.draw(shape, np.array([spacing_um, pixel_um, pixel_um]), rng)
+    levels = maybe_brighter(measure_levels(scene.image), _BRIGHTER_PROBABILITY, _MAX_BRIGHTER, rng)
     return Patch(scene.image, levels, scene_targets(scene))
 
 

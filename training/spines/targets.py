@@ -1,4 +1,4 @@
-"""What the spine network should make of a generated scene."""
+"""The spine network's targets for a generated scene: two masks and two heatmaps."""
 
 from __future__ import annotations
 
@@ -11,45 +11,64 @@ from gpurecon.scenes.spines.growth import Tube
 from gpurecon.scenes.spines.scene import SpineScene
 from gpurecon.spines.shapes.resolution import apparent_radii
 
-_MARK_UM = 0.15  # the least deviation of a head's mark, and of a shaft's axis
-_MARK_BLURS, _MARK_PLANES = 0.55, 0.6  # along z it is at least these shares of the blur and a plane
+_MIN_SIGMA_UM = 0.15  # of the Gaussians in a heatmap
+# Along z, their sigma is also at least these shares of the blur's and of the plane spacing.
+_AXIAL_BLUR_SHARE = 0.55
+_PLANE_SPACING_SHARE = 0.6
+HEATMAP_REACH_SIGMAS = 3  # a heatmap is 0 further than this from its points
+# Distances are computed only a little beyond an ellipsoid's surface, so the ellipsoids around a
+# heatmap's points are this many sigmas large.
+_ELLIPSOID_SIGMAS = 2.5
 
 
 def scene_targets(scene: SpineScene) -> dict[str, np.ndarray]:
-    """The targets of `SPINES`."""
-    shape, size = scene.image.shape, scene.voxel_um
-
-    def solid(tubes: Sequence[Tube], step: int) -> np.ndarray:
-        points = np.concatenate([np.zeros((0, 3)), *(tube.points[::step] for tube in tubes)])
-        radii = np.concatenate([np.zeros(0), *(tube.radii[::step] for tube in tubes)])
-        return _levels(points / size, apparent_radii(radii, scene.blur_um, size) / size, shape) < 1
-
+    """Return the (z, y, x) targets of `SPINES`, each with values from 0 to 1."""
+    shape, voxel_um = scene.image.shape, scene.voxel_um
     heads = [Tube(spine.head[None], np.array([spine.head_radius])) for spine in scene.spines]
-    shaft = solid(scene.shafts, 3)
-    spine = solid([*heads, *(spine.neck for spine in scene.spines)], 1) & ~shaft
-    sigmas = mark_sigmas(size, scene.blur_um)
-    axis = np.concatenate([np.zeros((0, 3)), *(tube.points[::2] for tube in scene.shafts)]) / size
-    centres = np.array([spine.head for spine in scene.spines]).reshape(-1, 3) / size
+    necks = [spine.neck for spine in scene.spines]
+    is_shaft = _tube_mask(scene, scene.shafts, step=3)
+    is_spine = _tube_mask(scene, [*heads, *necks], step=1) & ~is_shaft
+
+    sigmas = heatmap_sigmas(voxel_um, scene.blur_um)
+    head_centres_um = np.array([spine.head for spine in scene.spines]).reshape(-1, 3)
+    axis_points_um = np.concatenate([np.zeros((0, 3)), *(s.points[::2] for s in scene.shafts)])
     return {
-        "spine": spine.astype(np.float32),
-        "head": marks(centres, sigmas, shape),
-        "shaft": shaft.astype(np.float32),
-        "axis": marks(axis, sigmas, shape),
+        "spine": is_spine.astype(np.float32),
+        "head": heatmap(head_centres_um / voxel_um, sigmas, shape),
+        "shaft": is_shaft.astype(np.float32),
+        "axis": heatmap(axis_points_um / voxel_um, sigmas, shape),
     }
 
 
-def mark_sigmas(voxel_um: np.ndarray, blur_um: np.ndarray) -> np.ndarray:
-    """(z, y, x) in voxels. A place is known no better than the blur allows."""
-    axial = max(_MARK_BLURS * blur_um[0], _MARK_PLANES * voxel_um[0])
-    return np.maximum([axial, *blur_um[1:]], _MARK_UM) / voxel_um
+def _tube_mask(scene: SpineScene, tubes: Sequence[Tube], step: int) -> np.ndarray:
+    """Return the mask of tubes as wide as they look: a blurred ball at every ``step``-th point."""
+    points_um = np.concatenate([np.zeros((0, 3)), *(tube.points[::step] for tube in tubes)])
+    radii_um = np.concatenate([np.zeros(0), *(tube.radii[::step] for tube in tubes)])
+    semi_axes = apparent_radii(radii_um, scene.blur_um, scene.voxel_um) / scene.voxel_um
+    return _ellipsoid_distance(points_um / scene.voxel_um, semi_axes, scene.image.shape) < 1
 
 
-def marks(points: np.ndarray, sigmas: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """The upper envelope of a Gaussian of height 1 at each of (n, 3) points, in voxels."""
-    deviations = 2.5 * _levels(points, np.broadcast_to(2.5 * sigmas, points.shape), shape)
-    return np.where(deviations < 3, np.exp(-0.5 * deviations**2), 0).astype(np.float32)
+def heatmap_sigmas(voxel_um: np.ndarray, blur_um: np.ndarray) -> np.ndarray:
+    """Return a heatmap's (z, y, x) sigmas in voxels. They grow with the microscope's blur."""
+    axial_um = max(_AXIAL_BLUR_SHARE * blur_um[0], _PLANE_SPACING_SHARE * voxel_um[0])
+    return np.maximum([axial_um, *blur_um[1:]], _MIN_SIGMA_UM) / voxel_um
 
 
-def _levels(centres: np.ndarray, semi_axes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    axes = np.eye(3) / semi_axes[:, None]
-    return Ellipsoids(centres, axes, np.zeros((len(centres), 0, 3))).territories(shape)[1]
+def heatmap(points: np.ndarray, sigmas: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Return the maximum of Gaussians of height 1 at (n, 3) points. All is in voxels."""
+    semi_axes = np.broadcast_to(_ELLIPSOID_SIGMAS * sigmas, points.shape)
+    in_sigmas = _ELLIPSOID_SIGMAS * _ellipsoid_distance(points, semi_axes, shape)
+    gaussians = np.exp(-0.5 * in_sigmas**2)
+    return np.where(in_sigmas < HEATMAP_REACH_SIGMAS, gaussians, 0).astype(np.float32)
+
+
+def _ellipsoid_distance(
+    centres: np.ndarray, semi_axes: np.ndarray, shape: Sequence[int]
+) -> np.ndarray:
+    """Return each voxel's least distance from (n, 3) centres, in units of their (n, 3) semi-axes.
+
+    It is 1 on an ellipsoid's surface, and a large constant far outside all of them.
+    """
+    to_unit_ball = np.eye(3) / semi_axes[:, None]  # (n, 3, 3)
+    no_lumps = np.zeros((len(centres), 0, 3))
+    return Ellipsoids(centres, to_unit_ball, no_lumps).territories(shape)[1]
