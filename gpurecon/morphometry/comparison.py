@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,12 @@ __all__ = ["compare", "signal_to_noise"]
 
 logger = logging.getLogger(__name__)
 
-_MOST_CABLE = 2e8  # its samples would fill the memory
+_MAX_CABLE_LENGTH = 2e8  # the samples of a longer tracing would fill the memory
 _SIGNAL_RADIUS_VOX = 3  # PointTree's, for eq. 62–67
 
 
 def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, float]:
-    """Precision, recall and F1, of cable and of neurons.
+    """Return the precision, recall and F1 of a tracing, for its cable and for its neurons.
 
     Cable is correct where it lies within ``tolerance`` of the other tracing, whatever it is joined
     to. For the neuron scores each gold tree is compared only with the test tree that follows most
@@ -58,50 +60,82 @@ def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, 
         test = test.in_units(gold.units, test.voxel_size or gold.voxel_size)
     elif test.units == "um":
         logger.warning('the test is in µm; if the gold is in voxels, trace with `units="voxel"`')
-    golds, tests = _Cable(gold), _Cable(test)
-    cable, neuron = np.zeros(3), np.zeros(3)
-    if golds.length and tests.length:
-        cable = _scores(golds, tests, tolerance)
-        distance, nearest = tests.index.query(golds.points, distance_upper_bound=tolerance)
-        test_trees = {int(tests.tree[rows[0]]): rows for rows in rows_by_label(tests.tree)}
-        for rows in rows_by_label(golds.tree):
-            near = rows[np.isfinite(distance[rows])]
-            if len(near):
-                match = np.bincount(tests.tree[nearest[near]], golds.weights[near]).argmax()
-                one, other = _Cable(golds, rows), _Cable(tests, test_trees[int(match)])
-                neuron += one.length / golds.length * _scores(one, other, tolerance)
-    names = [f"{k}_{n}" for k in ("cable", "neuron") for n in ("precision", "recall", "f1")]
-    return dict(zip(names, np.round([*cable, *neuron], 4).tolist(), strict=True))
+    gold_cable = _CableSamples.of(gold)
+    test_cable = _CableSamples.of(test)
+    scores = np.zeros(6)
+    if gold_cable.length and test_cable.length:
+        scores[:3] = _cable_scores(gold_cable, test_cable, tolerance)
+        scores[3:] = _neuron_scores(gold_cable, test_cable, tolerance)
+    names = [
+        f"{level}_{score}"
+        for level in ("cable", "neuron")
+        for score in ("precision", "recall", "f1")
+    ]
+    return dict(zip(names, np.round(scores, 4).tolist(), strict=True))
 
 
-class _Cable:
-    """Points at most one unit apart along a forest, or some ``rows`` of such points."""
+@dataclass(frozen=True)
+class _CableSamples:
+    """Points at most one unit apart along a tracing.
 
-    def __init__(self, source: Forest | _Cable, rows: np.ndarray | None = None) -> None:
-        if isinstance(source, Forest):
-            if source.cable_length > _MOST_CABLE:
-                raise InputError("over 200 million units of cable; scale both to µm or voxels")
-            points, weights, node = source.sample_cable(1.0)
-            tree = source.tree_labels()[node]
-        else:
-            points, weights, tree = source.points[rows], source.weights[rows], source.tree[rows]
-        self.points: np.ndarray = points
-        self.weights: np.ndarray = weights
-        self.tree: np.ndarray = tree
-        self.length, self.index = float(weights.sum()), KDTree(points)
+    Each of the (n, 3) ``points`` stands for the length of cable in ``weights``, and lies on the
+    tree in ``tree``.
+    """
 
-    def share_near(self, other: _Cable, tolerance: float) -> float:
+    points: np.ndarray
+    weights: np.ndarray
+    tree: np.ndarray
+
+    @classmethod
+    def of(cls, forest: Forest) -> _CableSamples:
+        if forest.cable_length > _MAX_CABLE_LENGTH:
+            raise InputError("over 200 million units of cable; scale both to µm or voxels")
+        points, weights, node = forest.sample_cable(1.0)
+        return cls(points, weights, forest.tree_labels()[node])
+
+    @cached_property
+    def length(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def index(self) -> KDTree:
+        return KDTree(self.points)
+
+    def select(self, rows: np.ndarray) -> _CableSamples:
+        return _CableSamples(self.points[rows], self.weights[rows], self.tree[rows])
+
+    def share_near(self, other: _CableSamples, tolerance: float) -> float:
+        """Return the share of this cable's length that lies within ``tolerance`` of the other."""
         distance = other.index.query(self.points, distance_upper_bound=tolerance)[0]
         return float(self.weights[np.isfinite(distance)].sum() / self.length)
 
 
-def _scores(gold: _Cable, test: _Cable, tolerance: float) -> np.ndarray:
-    precision, recall = test.share_near(gold, tolerance), gold.share_near(test, tolerance)
-    return np.array([precision, recall, 2 * precision * recall / ((precision + recall) or 1)])
+def _cable_scores(gold: _CableSamples, test: _CableSamples, tolerance: float) -> np.ndarray:
+    """Return precision, recall and F1 by length, whichever tree the cable belongs to."""
+    precision = test.share_near(gold, tolerance)
+    recall = gold.share_near(test, tolerance)
+    f1 = 2 * precision * recall / ((precision + recall) or 1)
+    return np.array([precision, recall, f1])
+
+
+def _neuron_scores(gold: _CableSamples, test: _CableSamples, tolerance: float) -> np.ndarray:
+    """Score each gold tree against its best test tree, and average the scores by gold length."""
+    distance, nearest = test.index.query(gold.points, distance_upper_bound=tolerance)
+    rows_of_test_tree = {int(test.tree[rows[0]]): rows for rows in rows_by_label(test.tree)}
+    scores = np.zeros(3)
+    for rows in rows_by_label(gold.tree):
+        matched = rows[np.isfinite(distance[rows])]
+        if not len(matched):
+            continue
+        length_by_test_tree = np.bincount(test.tree[nearest[matched]], gold.weights[matched])
+        gold_tree = gold.select(rows)
+        test_tree = test.select(rows_of_test_tree[int(length_by_test_tree.argmax())])
+        scores += gold_tree.length / gold.length * _cable_scores(gold_tree, test_tree, tolerance)
+    return scores
 
 
 def signal_to_noise(image: Any, gold: Forest, *, channel: int | None = None) -> float:
-    """PointTree's SNR in dB: 10 log₁₀(mean on the centrelines / deviation of the background).
+    """Return PointTree's SNR in dB: 10 log₁₀(mean on the centrelines / background's deviation).
 
     The background is all that lies over three voxels from a centreline. A tracing that does not
     say its units is taken to be in voxels. A background without noise gives infinity.
@@ -113,7 +147,7 @@ def signal_to_noise(image: Any, gold: Forest, *, channel: int | None = None) -> 
     gold
         Its tracing.
     channel
-        Which of several, from 0.
+        The channel to measure, counted from 0.
 
     Returns
     -------
@@ -131,11 +165,11 @@ def signal_to_noise(image: Any, gold: Forest, *, channel: int | None = None) -> 
     voxels = voxels[((voxels >= 0) & (voxels < pixels.shape)).all(1)]
     if not len(voxels):
         raise InputError(f"{volume.name}: the gold tracing lies outside it; give it in voxels")
-    centre = np.zeros(pixels.shape, bool)
-    centre[tuple(voxels.T)] = True
-    span = np.arange(-_SIGNAL_RADIUS_VOX, _SIGNAL_RADIUS_VOX + 1) ** 2
-    ball = span[:, None, None] + span[:, None] + span <= _SIGNAL_RADIUS_VOX**2
-    background = pixels[~binary_dilation(centre, ball)]
+    on_centreline = np.zeros(pixels.shape, bool)
+    on_centreline[tuple(voxels.T)] = True
+    squares = np.arange(-_SIGNAL_RADIUS_VOX, _SIGNAL_RADIUS_VOX + 1) ** 2
+    ball = squares[:, None, None] + squares[:, None] + squares <= _SIGNAL_RADIUS_VOX**2
+    background = pixels[~binary_dilation(on_centreline, ball)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.nanmean(pixels[centre], dtype=float) / np.nanstd(background, dtype=float)
+        ratio = np.nanmean(pixels[on_centreline], dtype=float) / np.nanstd(background, dtype=float)
         return float(10 * np.log10(ratio))

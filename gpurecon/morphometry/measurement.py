@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from gpurecon.structures.trees import SOMA_TYPE
 
 __all__ = ["Measurements", "measure"]
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, np.ndarray]  # a table; these are much cheaper to stack than data frames
 TABLES = (
     "summary",
     "neurons",
@@ -75,15 +75,15 @@ class Measurements:
         return report.notebook_html(morphology.plot_measurements(self), self.summary)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each data frame by its name."""
+        """Return each data frame under its name."""
         return {name: getattr(self, name) for name in TABLES}
 
     def save(self, folder: PathLike) -> None:
         """Write what ``gpurecon measure`` writes, the report included."""
         from gpurecon.plots.morphology import plot_measurements
 
-        known = set(self.summary["units"])
-        units = known.pop() if len(known) == 1 else None
+        all_units = set(self.summary["units"])
+        units = all_units.pop() if len(all_units) == 1 else None
         sections = {
             **({"Not measured": list(self.failures)} if self.failures else {}),
             "Summary": self.summary,
@@ -92,9 +92,8 @@ class Measurements:
             "By neurite type": with_units(self.neurite_types, units),
         }
         files = {f"{name}.csv": table for name, table in self.tables().items()}
-        output = OutputFolder(
-            folder, "measure", np.ravel(self.provenance.get("input", ())).tolist()
-        )
+        inputs = np.ravel(self.provenance.get("input", ())).tolist()
+        output = OutputFolder(folder, "measure", inputs)
         output.save(files, "Morphometry", sections, self.provenance)
 
 
@@ -114,7 +113,7 @@ def measure(
     Parameters
     ----------
     tracings
-        One or several.
+        A `Forest`, a file or a folder, or several of them.
     sholl_step
         The distance between Sholl spheres.
     types
@@ -139,28 +138,42 @@ def measure(
     if not 0 < sholl_step < np.inf:
         raise SettingsError(f"the Sholl step must be above 0, not {sholl_step}")
     given = [tracings] if isinstance(tracings, Forest | str | os.PathLike) else list(tracings)
+    names, sources = _list_tracings(given)
+
+    measured: list[tuple[str, dict[str, Columns]]] = []
+    failures = []
+    for name, source in zip(names, progress_bar(sources, "measuring", progress), strict=True):
+        try:
+            forest = source if isinstance(source, Forest) else read_swc(source)
+            forest = _in_micrometres(forest, voxel_size)
+            measured.append((name, _measure_forest(forest, sholl_step, types)))
+        except InputError as error:
+            failures.append(str(error) if str(source) in str(error) else f"{name}: {error}")
+    if not measured:  # the tables still get their columns
+        empty = _measure_forest(Forest.empty(), sholl_step, types)
+        measured = [("", {name: _without_rows(table) for name, table in empty.items()})]
+
+    files, results = zip(*measured, strict=True)
+    tables = {
+        name: pd.DataFrame(_stack_tables("file", files, [result[name] for result in results]))
+        for name in TABLES
+    }
+    record = provenance([str(item) for item in given if not isinstance(item, Forest)])
+    settings = {"sholl_step": sholl_step, "types": types, "voxel_size": voxel_size}
+    record["settings"] = {name: np.array(value).tolist() for name, value in settings.items()}
+    return Measurements(**tables, failures=tuple(failures), provenance=record)
+
+
+def _list_tracings(given: Sequence[Forest | PathLike]) -> tuple[list[str], list[Forest | Path]]:
+    """Replace folders by their files, and name each tracing. A forest is named by its position."""
     sources: list[Forest | Path] = []
     for item in given:
         sources.extend([item] if isinstance(item, Forest) else batch_files(item, TRACING_SUFFIXES))
-    names = short_names([s if isinstance(s, Path) else Path(str(n)) for n, s in enumerate(sources)])
-    results, failures = [], []
-    for name, source in zip(names, progress_bar(sources, "measuring", progress), strict=True):
-        try:
-            forest = _in_micrometres(
-                source if isinstance(source, Forest) else read_swc(source), voxel_size
-            )
-            results.append((name, _measure_one(forest, sholl_step, types)))
-        except InputError as error:
-            failures.append(str(error) if str(source) in str(error) else f"{name}: {error}")
-    if not results:
-        nothing = _measure_one(Forest.empty(), sholl_step, types)
-        results = [("", [_emptied(table) for table in nothing])]
-    frames = (_frame([(name, tables[n]) for name, tables in results]) for n in range(len(TABLES)))
-    record = provenance([str(item) for item in given if not isinstance(item, Forest)])
-    chosen = {"sholl_step": sholl_step, "types": types, "voxel_size": voxel_size}
-    record["settings"] = {name: np.array(value).tolist() for name, value in chosen.items()}
-    tables = dict(zip(TABLES, frames, strict=True))
-    return Measurements(**tables, failures=tuple(failures), provenance=record)
+    paths = [
+        source if isinstance(source, Path) else Path(str(position))
+        for position, source in enumerate(sources)
+    ]
+    return short_names(paths), sources
 
 
 def _in_micrometres(forest: Forest, voxel_size: Sequence[float] | None) -> Forest:
@@ -169,80 +182,106 @@ def _in_micrometres(forest: Forest, voxel_size: Sequence[float] | None) -> Fores
     return replace(forest, units="voxel").in_units("um", voxel_size)
 
 
-def _measure_one(forest: Forest, step: float, types: Sequence[int] | None) -> list[Columns]:
-    """The columns of each of `TABLES`."""
+def _measure_forest(
+    forest: Forest, sholl_step: float, types: Sequence[int] | None
+) -> dict[str, Columns]:
+    """Return each of the `TABLES` for one tracing, without the ``file`` column."""
     forest = forest.rooted_at_somas()
-    if len(forest) and not forest.radii[~forest.is_soma].any():  # how some programs say "unknown"
+    if len(forest) and not forest.radii[~forest.is_soma].any():  # some programs write 0 for unknown
         forest = replace(forest, radii=np.full(len(forest), np.nan))
-    segments, tree, trees = _segments(forest, types), forest.tree_labels(), len(forest.roots)
-    codes, kind = np.unique(segments.neurites.types, return_inverse=True)
-    summarise, pooled = Summariser(segments), _profiles(forest, segments, step)
-    each = (
-        [pooled]
-        if trees == 1
-        else [_profiles(t, _segments(t, types), step) for t in _trees(forest)]
-    )
-    # The pooled tables, emptied, lead and so give the columns where there is no tree.
-    fits, orders, sholl = (
-        _stacked("neuron", range(trees + 1), [_emptied(first), *rest])
-        for first, *rest in zip(pooled, *each, strict=True)
-    )
-    whole = {
-        **summarise(np.zeros(len(kind), np.int64), 1),
-        **pooled[0],
-        "trees": np.array([trees]),
-        "units": np.array([forest.units or "unknown"]),
+    segments = _segments_of_types(forest, types)
+    tree_count = len(forest.roots)
+
+    pooled = _profiles(forest, segments, sholl_step)
+    by_tree = _profiles_by_tree(forest, pooled, sholl_step, types)
+
+    # The totals and means are taken over three groupings of the neurites' nodes.
+    summarise = Summariser(segments)
+    tree_of_node = forest.tree_labels()[segments.nodes]
+    type_codes, type_of_node = np.unique(segments.neurites.types, return_inverse=True)
+    type_names = np.array([type_name(code) for code in type_codes.tolist()], str)
+    return {
+        "summary": {
+            **summarise(np.zeros(len(segments.nodes), np.int64), 1),
+            **pooled.fits,
+            "trees": np.array([tree_count]),
+            "units": np.array([forest.units or "unknown"]),
+        },
+        "neurons": {
+            "neuron": by_tree.fits["neuron"],
+            **summarise(tree_of_node, tree_count),
+            **by_tree.fits,
+        },
+        "neurite_types": {"neurite_type": type_names, **summarise(type_of_node, len(type_codes))},
+        "strahler": pooled.strahler,
+        "sholl": pooled.sholl,
+        "neuron_strahler": by_tree.strahler,
+        "neuron_sholl": by_tree.sholl,
     }
-    names = np.array([type_name(code) for code in codes.tolist()], str)
-    return [
-        whole,
-        {"neuron": fits["neuron"], **summarise(tree[segments.nodes], trees), **fits},
-        {"neurite_type": names, **summarise(kind, len(codes))},
-        *pooled[1:],
-        orders,
-        sholl,
-    ]
 
 
-def _segments(forest: Forest, types: Sequence[int] | None) -> Segments:
+def _segments_of_types(forest: Forest, types: Sequence[int] | None) -> Segments:
     return Segments.of(forest, None if types is None else np.isin(forest.types, types))
 
 
-def _trees(forest: Forest) -> Iterator[Forest]:
-    """Each tree alone, at a cost that does not grow with the others."""
-    # Where all nodes have the soma's type it means nothing, however small one of the trees is.
+def _split_into_trees(forest: Forest) -> Iterator[Forest]:
+    """Yield each tree as a forest of its own, at a cost that follows only that tree's size."""
+    # A file may give every node the soma's type. `is_soma` disregards the type then, and it is
+    # cleared here so that a small tree, taken alone, does not pass for a soma.
     types = np.where((forest.types == SOMA_TYPE) & ~forest.is_soma, 0, forest.types)
     for rows in rows_by_label(forest.tree_labels()):
         parent = np.where(forest.parent[rows] < 0, -1, np.searchsorted(rows, forest.parent[rows]))
         yield Forest(forest.points[rows], parent, forest.radii[rows], types[rows])
 
 
-def _profiles(forest: Forest, segments: Segments, step: float) -> tuple[Columns, Columns, Columns]:
-    """One row of fits and of the Sholl centre, a row for each order, and one for each radius."""
+class _Profiles(NamedTuple):
+    """The Strahler and Sholl tables of a forest or a tree."""
+
+    fits: Columns  # one row: the Strahler fits, the area under the Sholl profile, and its centre
+    strahler: Columns  # one row an order
+    sholl: Columns  # one row a radius
+
+
+def _profiles(forest: Forest, segments: Segments, sholl_step: float) -> _Profiles:
+    """Return the profiles of all of a forest's trees together."""
     centre, centre_kind = sholl_centre(forest)
-    radii, crossings = sholl_profile(segments.neurites, centre, step)
-    orders = strahler_columns(segments)
+    radii, crossings = sholl_profile(segments.neurites, centre, sholl_step)
+    strahler = strahler_columns(segments)
     fits: dict[str, Any] = {
-        **strahler_fits(orders),
+        **strahler_fits(strahler),
         "sholl_auc": np.trapezoid(crossings, radii),
         "sholl_centre": centre_kind,
-        **{f"centre_{axis}": place for axis, place in zip("zyx", centre, strict=True)},
+        **{f"centre_{axis}": coordinate for axis, coordinate in zip("zyx", centre, strict=True)},
     }
     row = {name: np.atleast_1d(value) for name, value in fits.items()}
-    return row, orders, {"radius": radii, "crossings": crossings}
+    return _Profiles(row, strahler, {"radius": radii, "crossings": crossings})
 
 
-def _emptied(table: Columns) -> Columns:
+def _profiles_by_tree(
+    forest: Forest, pooled: _Profiles, sholl_step: float, types: Sequence[int] | None
+) -> _Profiles:
+    """Return the profiles of each tree alone, stacked under a ``neuron`` column from 1."""
+    if len(forest.roots) == 1:
+        by_tree = [pooled]
+    else:
+        by_tree = [
+            _profiles(tree, _segments_of_types(tree, types), sholl_step)
+            for tree in _split_into_trees(forest)
+        ]
+    # Neuron 0 has no rows. It supplies the columns for a forest without trees.
+    by_tree.insert(0, _Profiles(*map(_without_rows, pooled)))
+    neurons = range(len(by_tree))
+    return _Profiles(
+        *(_stack_tables("neuron", neurons, tables) for tables in zip(*by_tree, strict=True))
+    )
+
+
+def _without_rows(table: Columns) -> Columns:
     return {name: values[:0] for name, values in table.items()}
 
 
-def _stacked(key: str, names: Sequence[Any], tables: Sequence[Columns]) -> Columns:
-    """The tables one after another, with a first column that says whose each row is."""
-    rows = [len(next(iter(table.values()))) for table in tables]
+def _stack_tables(key: str, names: Sequence[Any], tables: Sequence[Columns]) -> Columns:
+    """Concatenate tables, with a first column ``key`` that holds the name of each row's table."""
+    row_counts = [len(next(iter(table.values()))) for table in tables]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    return {key: np.repeat(names, rows), **columns}
-
-
-def _frame(parts: list[tuple[str, Columns]]) -> pd.DataFrame:
-    names, tables = zip(*parts, strict=True)
-    return pd.DataFrame(_stacked("file", names, tables))
+    return {key: np.repeat(names, row_counts), **columns}

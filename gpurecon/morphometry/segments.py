@@ -25,9 +25,9 @@ class Segments:
     first, last : (s,)
         The node at which a segment starts (its parent's last, if it has one), and its last node.
     parent, children : (s,)
-        The segment above it or -1, and how many are below.
+        The row of its parent segment or -1, and the number of its child segments.
     length, path_length : (s,)
-        Its own, and from the start of its neurite to its end.
+        Its own length, and the length of the path from the start of its neurite to its end.
     order, subtree : (s,)
         Its Strahler order, and the count of segments in the subtree that it starts.
     """
@@ -49,79 +49,114 @@ class Segments:
 
     @classmethod
     def of(cls, forest: Forest, keep: np.ndarray | None = None) -> Segments:
-        """Of a forest that is rooted at its somas, or of the nodes in the mask ``keep``."""
+        """Split a forest that is rooted at its somas. The mask ``keep`` leaves other nodes out."""
         nodes = np.flatnonzero(~forest.is_soma if keep is None else ~forest.is_soma & keep)
         neurites = forest.select(nodes)
+        child_count = child_counts(neurites.parent)
+
+        # A node is in its parent's segment if it is the only child.
         edges = parent_edges(neurites.parent)
-        below = child_counts(neurites.parent)
-        label = component_labels(len(nodes), edges[below[edges[:, 1]] == 1])
-        heads = np.flatnonzero((neurites.parent < 0) | (below[neurites.parent] > 1))
-        heads = heads[np.argsort(label[heads])]
-        above = np.where(neurites.parent[heads] < 0, -1, label[neurites.parent[heads]])
-        ranked = orient(len(heads), parent_edges(above), np.flatnonzero(above < 0))[1]
-        place = np.append(np.argsort(ranked), -1)  # the spare entry sends -1 to -1
-        segment, parent, heads = place[label], place[above[ranked]], heads[ranked]
-        last = np.flatnonzero(below != 1)
+        label = component_labels(len(nodes), edges[child_count[edges[:, 1]] == 1])
+        top_nodes = np.flatnonzero((neurites.parent < 0) | (child_count[neurites.parent] > 1))
+        top_nodes = top_nodes[np.argsort(label[top_nodes])]  # one for each label
+        fork = neurites.parent[top_nodes]
+        parent_label = np.where(fork < 0, -1, label[fork])
+
+        # Renumber the segments so that parents come before children.
+        root_labels = np.flatnonzero(parent_label < 0)
+        order = orient(len(top_nodes), parent_edges(parent_label), root_labels)[1]
+        row_of_label = np.append(np.argsort(order), -1)  # the spare entry sends -1 to -1
+        segment = row_of_label[label]
+        parent = row_of_label[parent_label[order]]
+
+        first = np.where(parent < 0, top_nodes[order], fork[order])
+        last = np.flatnonzero(child_count != 1)
         last = last[np.argsort(segment[last])]
-        first = np.where(parent < 0, heads, neurites.parent[heads])
         length = np.bincount(segment, neurites.edge_lengths(), len(parent))
-        walked = _walk(parent.tolist(), length.tolist())
-        return cls(neurites, nodes, segment, first, last, parent, below[last], length, *walked)
+        strahler_order, subtree = _orders_and_subtree_sizes(parent.tolist())
+        return cls(
+            neurites=neurites,
+            nodes=nodes,
+            segment=segment,
+            first=first,
+            last=last,
+            parent=parent,
+            children=child_count[last],
+            length=length,
+            path_length=_path_lengths(parent.tolist(), length.tolist()),
+            order=strahler_order,
+            subtree=subtree,
+        )
 
     def diameters(self) -> np.ndarray:
-        """(s,) the mean along each segment; at a single node, that node's."""
-        radii, parent = self.neurites.radii, self.neurites.parent
-        widths = (radii + radii[parent]) * self.neurites.edge_lengths()
-        total = np.bincount(self.segment, widths, len(self))
+        """Return the (s,) mean diameters by length. A segment of no length has its last node's."""
+        radii = self.neurites.radii
+        edge_diameters = radii + radii[self.neurites.parent]
+        total = np.bincount(self.segment, edge_diameters * self.neurites.edge_lengths(), len(self))
         return np.divide(total, self.length, 2 * radii[self.last], where=self.length > 0)
 
     def frusta(self) -> tuple[np.ndarray, np.ndarray]:
-        """(n,) the side area and the volume of the cone between each node and its parent."""
+        """Return the (n,) side areas and volumes of the cones between nodes and their parents."""
         near, lengths = self.neurites.radii, self.neurites.edge_lengths()
         far = np.where(self.neurites.parent < 0, near, near[self.neurites.parent])
         areas = np.pi * (near + far) * np.hypot(near - far, lengths)
         return areas, np.pi / 3 * lengths * (near**2 + near * far + far**2)
 
     def tortuosities(self) -> np.ndarray:
-        """(s,) length over the distance between a segment's ends; NaN if they coincide."""
+        """Return the (s,) lengths over the distances between the ends; NaN if those coincide."""
         points = self.neurites.points
         span = np.linalg.norm(points[self.last] - points[self.first], axis=1)
         return np.divide(self.length, span, np.full(len(self), np.nan), where=span > 0)
 
     def angles(self) -> tuple[np.ndarray, np.ndarray]:
-        """(s,) local and remote angles, in degrees, at segments that end in two children; or NaN.
+        """Return the (s,) local and remote bifurcation angles at the segments' ends, in degrees.
 
         The local angle is between the children's first points that differ from the fork, the
-        remote one between their last points.
+        remote one between their last points. Both are NaN unless a segment has two children.
         """
-        points, lengths = self.neurites.points, self.neurites.edge_lengths()
-        at_fork = (points[self.neurites.parent] == points[self.first[self.segment]]).all(1)
-        onward = np.flatnonzero(at_fork & (lengths > 0))
-        near = self.last.copy()
-        near[self.segment[onward]] = onward
+        points = self.neurites.points
+        parent_is_at_fork = (points[self.neurites.parent] == points[self.first[self.segment]]).all(
+            1
+        )
+        leaving_fork = np.flatnonzero(parent_is_at_fork & (self.neurites.edge_lengths() > 0))
+        first_distinct = self.last.copy()
+        first_distinct[self.segment[leaving_fork]] = leaving_fork
+        return self._bifurcation_angles(first_distinct), self._bifurcation_angles(self.last)
+
+    def _bifurcation_angles(self, targets: np.ndarray) -> np.ndarray:
+        """Return the (s,) angles between the lines from a fork to its children's ``targets``."""
+        points = self.neurites.points
         paired = np.flatnonzero((self.parent >= 0) & (self.children[self.parent] == 2))
-        twins = paired[np.argsort(self.parent[paired], kind="stable")].reshape(-1, 2)
-        angles = np.full((2, len(self)), np.nan)
-        for row, ends in zip(angles, (near, self.last), strict=True):
-            one, other = (points[ends[twin]] - points[self.first[twin]] for twin in twins.T)
-            sine, cosine = np.linalg.norm(np.cross(one, other), axis=1), (one * other).sum(1)
-            defined = (sine > 0) | (cosine != 0)
-            row[self.parent[twins[defined, 0]]] = np.degrees(np.arctan2(sine, cosine))[defined]
-        return angles[0], angles[1]
+        siblings = paired[np.argsort(self.parent[paired], kind="stable")].reshape(-1, 2)
+        left, right = (points[targets[child]] - points[self.first[child]] for child in siblings.T)
+        sine = np.linalg.norm(np.cross(left, right), axis=1)  # both times the lines' lengths
+        cosine = (left * right).sum(1)
+        is_defined = (sine > 0) | (cosine != 0)
+        angles = np.full(len(self), np.nan)
+        forks = self.parent[siblings[is_defined, 0]]
+        angles[forks] = np.degrees(np.arctan2(sine, cosine))[is_defined]
+        return angles
 
 
-def _walk(parent: list[int], length: list[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Path lengths from the top down; Strahler orders and subtree sizes from the bottom up."""
+def _path_lengths(parent: list[int], length: list[float]) -> np.ndarray:
+    """Sum the lengths from each root down. Parents must come before their children."""
+    path = [*length, 0.0]  # the spare entry is the parent, -1, of the roots
+    for segment, parent_segment in enumerate(parent):
+        path[segment] += path[parent_segment]
+    return np.array(path[:-1])
+
+
+def _orders_and_subtree_sizes(parent: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each segment's Strahler order and subtree size, working from the tips up."""
     count = len(parent)
-    path = [*length, 0.0]  # row -1 is nobody
-    for segment, above in enumerate(parent):
-        path[segment] += path[above]
-    order, highest, size = [1] * (count + 1), [0] * (count + 1), [1] * (count + 1)
+    order = [1] * (count + 1)  # the spare entry is the parent, -1, of the roots
+    highest_child_order = [0] * (count + 1)
+    size = [1] * (count + 1)
     for segment in reversed(range(count)):
-        above, own = parent[segment], order[segment]
+        above = parent[segment]
         size[above] += size[segment]
-        if own > highest[above]:
-            highest[above] = order[above] = own
-        elif own == highest[above]:
-            order[above] = own + 1
-    return np.array(path[:-1]), np.array(order[:-1], np.int64), np.array(size[:-1], np.int64)
+        if order[segment] > highest_child_order[above]:
+            highest_child_order[above] = order[above] = order[segment]
+        elif order[segment] == highest_child_order[above]:
+            order[above] = order[segment] + 1
+    return np.array(order[:-1], np.int64), np.array(size[:-1], np.int64)
