@@ -21,21 +21,23 @@ from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import Volume, as_volume
 from gpurecon.structures.voxels import Voxels
-from gpurecon.tissue.segmentation import matching
+from gpurecon.tissue.segmentation import matching_channel
 
 logger = logging.getLogger(__name__)
 
-_SOMA_OVER_NEURITE = 3.0  # in thickness; boutons stay below it
-_LESSER_OVER_NEURITE = 2.5  # for one that is round on its own, where another soma is sure
-_LEAST_SHARE = 0.3  # of the thickest place: a granule cell beside a Purkinje cell
-_WAIST_SHARE = 0.55  # a smaller soma is this much thicker than all that it hangs together with
-_LEVEL_STEP = 0.85  # between the thicknesses that are tried
-_SOMA_SHARE = 0.6  # of the thickest place
-_LONGEST_SOMA = 4.0  # in its own radii
+# A voxel's depth is its distance to the background. A soma's depth is that at its centre.
+_SOMA_OVER_NEURITE = 3.0  # a soma's least depth over a typical neurite's; boutons stay below it
+_SOMA_LEVEL_SHARE = 0.6  # the largest somas are outlined at this share of the greatest depth
+_SMALL_SOMA_OVER_NEURITE = 2.5  # the least ratio for further somas, once one has been found
+_SMALL_SOMA_SHARE = 0.3  # their least share of the greatest depth: a granule beside a Purkinje cell
+_LEVEL_STEP = 0.85  # the ratio between successive depths at which they are sought
+_WAIST_SHARE = 0.55  # they are outlined at this share of that depth
+_MAX_SOMA_EXTENT = 4.0  # how far a soma's outline may reach from its centre, in its own depths
+_MIN_SOMA_SPACING = 1.5  # between two centres, in the depths of the larger soma
 
 
 def read_markers(somas: Any, volume: Volume) -> Markers:
-    """From a label image, a CSV of points or a tracing, as a path or in memory."""
+    """Read markers from a label image, a table of points or a tracing, in a file or in memory."""
     if isinstance(somas, Trees):
         return _from_trees(somas, volume, "`somas`")
     if isinstance(somas, str | os.PathLike):
@@ -49,12 +51,13 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
 
 
 def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
-    """Each tree marks one neuron, along all its cable. One that names no units is in voxels."""
+    """Mark one neuron along all the cable of each tree. A tracing without units is in voxels."""
     if forest.units == "um":
         placed = replace(forest, origin=forest.origin or volume.origin)
         forest = placed.in_units("voxel", volume.full_voxel_size or forest.voxel_size)
     cable, _, node = forest.sample_cable(1.0)
-    points, tree = np.vstack([forest.points, cable]), forest.tree_labels()
+    points = np.vstack([forest.points, cable])
+    tree = forest.tree_labels()
     is_inside = ((points >= -0.5) & (points <= np.subtract(volume.shape, 0.5))).all(1)
     if len(points) and not is_inside.any():
         raise InputError(f"{name}: lies outside the image; give a tracing of it, in its units")
@@ -63,15 +66,16 @@ def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
 
 
 def _from_labels(labels: Volume, volume: Volume) -> Markers:
-    """In an image of one value, each separate mark is a neuron."""
-    image, points, values = matching(labels, volume), [], []
+    """Mark one neuron for each label. If all labels are equal, each connected blob is a neuron."""
+    image = matching_channel(labels, volume)
+    points, values = [], []
     for tile in tiles(volume.shape, 256, 0):
         block = np.asarray(image[tile.core])
         points.append(np.argwhere(block > 0) + box_origin(tile.core))
         values.append(block[block > 0])
     marked, neuron = np.concatenate(points), np.concatenate(values)
     if len(np.unique(neuron)) == 1:
-        touching = KDTree(marked).query_pairs(1.8, output_type="ndarray")
+        touching = KDTree(marked).query_pairs(1.8, output_type="ndarray")  # 26 neighbours
         neuron = component_labels(len(marked), touching) + 1
     if (neuron % 1).any():
         raise InputError(f"{labels.name}: labels must be whole numbers; save them as integers")
@@ -79,7 +83,11 @@ def _from_labels(labels: Volume, volume: Volume) -> Markers:
 
 
 def place_markers(markers: Markers, voxels: Voxels, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the mask's voxels at or near the markers, in their order, and their neurons."""
+    """Move each marker to the nearest voxel of the mask; return those rows and their neurons.
+
+    Markers over ``reach`` + 1 voxels from the mask are dropped. Of several that land on one voxel,
+    the nearest is kept. The order of the markers is preserved.
+    """
     distance, rows = KDTree(voxels.points).query(markers.points, distance_upper_bound=reach + 1)
     kept = np.flatnonzero(np.isfinite(distance))
     kept = np.sort(kept[best_rows(rows[kept], distance[kept])])
@@ -89,50 +97,65 @@ def place_markers(markers: Markers, voxels: Voxels, reach: float) -> tuple[np.nd
 
 
 def find_somas(voxels: Voxels, depths: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The rows at the centres of places that are round and much thicker than the neurites."""
+    """Return the rows of the centres of regions that are round and much thicker than the neurites.
+
+    ``depths`` holds each voxel's distance to the background, and ``spacing`` a voxel's (z, y, x)
+    sides, both in pixels.
+    """
     edges = voxels.edges
-    is_summit = np.ones(len(voxels), bool)
-    is_summit[edges[depths[edges] < depths[edges[:, ::-1]]]] = False
-    # Each is judged at a share of its own thickness. The largest come first, all at one level.
-    top, neurite = depths.max(), np.median(depths[is_summit])
-    least = _SOMA_OVER_NEURITE * neurite
-    found_at = [_round_places(voxels, depths, spacing, max(least, _SOMA_SHARE * top), (0, np.inf))]
-    least = max(_LESSER_OVER_NEURITE * neurite, _LEAST_SHARE * top)
-    while len(found_at[0]) and top > least:
-        low = max(_LEVEL_STEP * top, least)
-        found_at.append(_round_places(voxels, depths, spacing, _WAIST_SHARE * low, (low, top)))
-        top = low
-    centres = np.unique(np.concatenate(found_at))
+    is_local_maximum = np.ones(len(voxels), bool)
+    is_local_maximum[edges[depths[edges] < depths[edges[:, ::-1]]]] = False
+    neurite_depth = np.median(depths[is_local_maximum])
+
+    # The largest somas are all outlined at one level.
+    level = max(_SOMA_OVER_NEURITE * neurite_depth, _SOMA_LEVEL_SHARE * depths.max())
+    largest = _round_regions(voxels, depths, spacing, level, (0, np.inf))
+
+    # If there are any, smaller ones are sought in bands of falling depth, each at its own level.
+    candidates = [largest]
+    high = depths.max()
+    lowest = max(_SMALL_SOMA_OVER_NEURITE * neurite_depth, _SMALL_SOMA_SHARE * high)
+    while len(largest) and high > lowest:
+        low = max(_LEVEL_STEP * high, lowest)
+        candidates.append(_round_regions(voxels, depths, spacing, _WAIST_SHARE * low, (low, high)))
+        high = low
+
+    # A soma with a waist has two centres. The deeper one is kept.
+    centres = np.unique(np.concatenate(candidates))
     centres = centres[np.argsort(-depths[centres], kind="stable")]
-    found: list[int] = []
-    for centre in centres.tolist():  # a soma with a waist has two thick places
-        apart = np.linalg.norm((voxels.points[found] - voxels.points[centre]) * spacing, axis=1)
-        if (apart > 1.5 * depths[found]).all():
-            found.append(centre)
-    return np.sort(np.array(found, np.int64))
+    kept: list[int] = []
+    for centre in centres.tolist():
+        distances = np.linalg.norm((voxels.points[kept] - voxels.points[centre]) * spacing, axis=1)
+        if (distances > _MIN_SOMA_SPACING * depths[kept]).all():
+            kept.append(centre)
+    return np.sort(np.array(kept, np.int64))
 
 
-def _round_places(
+def _round_regions(
     voxels: Voxels,
     depths: np.ndarray,
     spacing: np.ndarray,
     level: float,
-    peaks: tuple[float, float],
+    depth_range: tuple[float, float],
 ) -> np.ndarray:
-    """The centres of the round pieces thicker than ``level``, whose thickest lies in ``peaks``."""
-    thick, edges = depths >= level, voxels.edges
-    rows = np.flatnonzero(thick)
-    part = component_labels(len(voxels), edges[thick[edges].all(1)])[rows]
-    part = np.unique(part, return_inverse=True)[1]
-    centres = rows[best_rows(part, -depths[rows])]
-    reach = np.zeros(len(centres))
-    offsets = (voxels.points[rows] - voxels.points[centres[part]]) * spacing
-    np.maximum.at(reach, part, np.linalg.norm(offsets, axis=1))
-    is_wanted = (peaks[0] <= depths[centres]) & (depths[centres] < peaks[1])
-    return centres[is_wanted & (reach <= _LONGEST_SOMA * depths[centres])]
+    """Return the row of the deepest voxel of each round region that is at least ``level`` deep.
+
+    Only regions whose greatest depth lies in ``depth_range`` count.
+    """
+    is_deep = depths >= level
+    rows = np.flatnonzero(is_deep)
+    region = component_labels(len(voxels), voxels.edges[is_deep[voxels.edges].all(1)])[rows]
+    region = np.unique(region, return_inverse=True)[1]
+    centres = rows[best_rows(region, -depths[rows])]
+    offsets = (voxels.points[rows] - voxels.points[centres[region]]) * spacing
+    extent = np.zeros(len(centres))
+    np.maximum.at(extent, region, np.linalg.norm(offsets, axis=1))
+    is_in_range = (depth_range[0] <= depths[centres]) & (depths[centres] < depth_range[1])
+    is_round = extent <= _MAX_SOMA_EXTENT * depths[centres]
+    return centres[is_in_range & is_round]
 
 
 def find_cores(piece: np.ndarray, depths: np.ndarray, share: float) -> np.ndarray:
-    """The thickest voxel of each piece that has ``share`` of the largest piece's volume."""
+    """Return the deepest voxel of each piece with at least ``share`` of the largest's volume."""
     sizes = np.bincount(piece)
     return best_rows(piece, -depths)[sizes >= share * sizes.max()]

@@ -17,53 +17,77 @@ _GAP_SHARES = (0.125, 0.25, 0.5, 1.0)  # of the widest gap; short gaps are bridg
 def bridge_pieces(
     points: np.ndarray, piece: np.ndarray, marked: np.ndarray, reach: float
 ) -> np.ndarray:
-    """(m, 2) rows that tie each unmarked piece, across the shortest gaps first, to a marked one."""
-    tied = np.isin(piece, piece[marked])
-    loose, fresh = np.flatnonzero(~tied), np.flatnonzero(tied)
-    gap, partner = np.full(len(loose), np.inf), np.zeros(len(loose), np.int64)
+    """Return (m, 2) edges that connect unmarked pieces of the mask to the marked ones.
+
+    ``piece`` is the connected component of each of the (n, 3) ``points``, and ``marked`` holds the
+    rows of the markers. The shortest gaps are bridged first, and a piece may be reached by way of
+    another. No gap is longer than ``reach``.
+    """
+    is_connected = np.isin(piece, piece[marked])
+    loose = np.flatnonzero(~is_connected)
+    just_connected = np.flatnonzero(is_connected)
+    # For each loose voxel: the distance to the nearest connected voxel so far, and its row.
+    gap = np.full(len(loose), np.inf)
+    partner = np.zeros(len(loose), np.int64)
     bridges = [np.zeros((0, 2), np.int64)]
-    while len(loose) and len(fresh):
-        index = KDTree(points[fresh], balanced_tree=False)
+    while len(loose) and len(just_connected):
+        index = KDTree(points[just_connected], balanced_tree=False)
         distance, nearest = nearest_in(index, points[loose], reach=reach)
-        closer = distance < gap
-        gap[closer], partner[closer] = distance[closer], fresh[nearest[closer]]
+        is_closer = distance < gap
+        gap[is_closer] = distance[is_closer]
+        partner[is_closer] = just_connected[nearest[is_closer]]
+
+        # Bridge each piece within the smallest limit that admits any, at its narrowest gap.
         limit = next((reach * share for share in _GAP_SHARES if gap.min() <= reach * share), 0)
         near = np.flatnonzero(gap <= limit)
         best = near[best_rows(piece[loose[near]], gap[near])]
         bridges.append(np.column_stack([loose[best], partner[best]]))
-        joined = np.isin(piece[loose], piece[loose[best]])
-        fresh, loose, gap, partner = loose[joined], loose[~joined], gap[~joined], partner[~joined]
+
+        is_bridged = np.isin(piece[loose], piece[loose[best]])
+        just_connected = loose[is_bridged]
+        loose, gap, partner = loose[~is_bridged], gap[~is_bridged], partner[~is_bridged]
     return np.concatenate(bridges)
 
 
 def watershed(
     edges: np.ndarray, strength: np.ndarray, sources: np.ndarray, numbers: np.ndarray
 ) -> np.ndarray:
-    """(n,) the number of the source whose way to each voxel has the strongest weakest point.
+    """Return the (n,) neuron of each voxel, by a watershed from the ``sources``; 0 for none.
 
-    This is the paper's morphological reconstruction and watershed, within the mask.
+    ``sources`` are rows of voxels, and ``numbers`` their neurons. A voxel goes to the source from
+    which the weakest point on the path is strongest. This is the paper's morphological
+    reconstruction and watershed, within the mask.
     """
-    marks = np.zeros(len(strength), np.int64)
-    marks[sources] = numbers
-    return sum_to_root(strongest_tree(strength, edges, sources), marks)
+    number_at_source = np.zeros(len(strength), np.int64)
+    number_at_source[sources] = numbers
+    return sum_to_root(strongest_tree(strength, edges, sources), number_at_source)
 
 
 def merge_basins(
     edges: np.ndarray, strength: np.ndarray, sources: np.ndarray, numbers: np.ndarray
 ) -> np.ndarray:
-    """(n,) the number of the source that each voxel's basin merges with; 0 for none.
+    """Return the (n,) neuron of each voxel, by merging watershed basins; 0 for none.
 
-    The basins of all summits merge in the order of their contact for their size, and never across
-    neurons. A watershed lets one bright contact hand over a whole arbor; here an arbor has grown
-    together before that contact is weighed.
+    The arguments are those of `watershed`. Each local maximum of ``strength`` has a basin. Basins
+    merge in falling order of their contact relative to their sizes, and never across neurons. In a
+    plain watershed, one bright contact can give a whole arbor to the wrong neuron; here an arbor
+    has grown together before that contact is weighed.
     """
-    rank = np.argsort(np.argsort(strength, kind="stable"))
-    rising = np.where(np.diff(rank[edges], axis=1) > 0, edges, edges[:, ::-1])
-    rising = rising[~np.isin(rising[:, 0], sources)]
-    basin = component_labels(len(rank), rising[best_rows(rising[:, 0], -rank[rising[:, 1]])])
-    summit, owner = np.zeros(basin.max() + 1), np.zeros(basin.max() + 1, np.int64)
-    np.maximum.at(summit, basin, strength)
-    owner[basin[sources]] = numbers
+    basin = _ascent_basins(edges, strength, sources)
+    peak = np.zeros(basin.max() + 1)
+    np.maximum.at(peak, basin, strength)
+    neuron_of_basin = np.zeros(basin.max() + 1, np.int64)
+    neuron_of_basin[basin[sources]] = numbers
     border = edges[np.diff(basin[edges], axis=1)[:, 0] != 0]
-    contact = (strength[border].min(1) / summit[basin[border]].min(1)) ** _DIP_POWER
-    return merge_regions(np.bincount(basin), basin[border], contact, owner)[basin]
+    # A border edge counts 1 if it is as strong as the lower of the two peaks, and less in a dip.
+    contact = (strength[border].min(1) / peak[basin[border]].min(1)) ** _DIP_POWER
+    return merge_regions(np.bincount(basin), basin[border], contact, neuron_of_basin)[basin]
+
+
+def _ascent_basins(edges: np.ndarray, strength: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Label the (n,) voxels by the local maximum or source at which their steepest ascent ends."""
+    rank = np.argsort(np.argsort(strength, kind="stable"))  # the strengths, without ties
+    uphill = np.where(np.diff(rank[edges], axis=1) > 0, edges, edges[:, ::-1])  # (m, 2): low, high
+    uphill = uphill[~np.isin(uphill[:, 0], sources)]
+    steepest = uphill[best_rows(uphill[:, 0], -rank[uphill[:, 1]])]
+    return component_labels(len(rank), steepest)

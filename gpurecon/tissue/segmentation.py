@@ -42,7 +42,8 @@ _PEAK_REACH_VOX = 2  # fitted: from a thin neurite's edge to its middle
 class Segmentation:
     """The voxels of all neurons, and for each its ``brightness`` and its K-means class.
 
-    ``classes`` describes the classes at each scale; ``voxel_class`` is that of the first, from 1.
+    ``brightness`` is the slightly blurred intensity above the background. ``classes`` describes the
+    classes at each scale, and ``voxel_class`` is the class at the first scale, counted from 1.
     """
 
     voxels: Voxels
@@ -52,11 +53,11 @@ class Segmentation:
 
     @property
     def mask(self) -> LazyArray:
-        """(z, y, x) booleans, made when indexed."""
+        """The (z, y, x) boolean mask, which is computed when it is indexed."""
         return self.voxels.as_array(np.ones(len(self.voxels), bool))
 
     def class_table(self) -> pd.DataFrame:
-        """Each class's mean features, in units of their spread, and whether it counts as neuron."""
+        """List each class's mean features, in units of their spread, and whether it is neuron."""
         rows = [
             (model.scale, number + 1, *centre, model.is_neuron[number])
             for model in self.classes
@@ -79,9 +80,10 @@ def segment_mask(
     seed: int = 0,
     progress: bool = False,
 ) -> Segmentation:
-    """SENPAI's first step. Memory follows the tile and the neurons' voxels, not the image.
+    """Find the voxels of all neurons in a stack, which is SENPAI's first step.
 
-    With the ``mask`` of an earlier run, only the brightness under it is read.
+    Memory follows the tile and the neurons' voxels, not the image. With the ``mask`` of an earlier
+    run, only the brightness under it is read.
 
     Parameters
     ----------
@@ -96,31 +98,35 @@ def segment_mask(
     ----------
     SENPAI: Cauzzo et al. 2024, Nature Communications.
     """
-    volume, chosen = open_volume(image, voxel_size), load_settings(SegmentSettings, settings)
+    volume = open_volume(image, voxel_size)
+    config = load_settings(SegmentSettings, settings)
     volume.require_stack()
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
     pixels = Preparation.of(pixels, polarity, volume.name).for_edges()(pixels)
-    given = None if mask is None else matching(open_volume(mask), volume)
+    given_mask = None if mask is None else matching_channel(open_volume(mask), volume)
+
+    # Fit the classes once for the whole image. A given mask needs none, so a blank stands in.
     levels = measure_levels(pixels)
     try:
-        sample = pixels if given is None else np.zeros((1, 1, 1))
-        classes = fit_classes(sample, levels, volume.flatness, chosen, device=device, seed=seed)
+        sample = pixels if given_mask is None else np.zeros((1, 1, 1))
+        classes = fit_classes(sample, levels, volume.flatness, config, device=device, seed=seed)
     except InputError as error:
         raise InputError(f"{volume.name}: {error}") from None
 
-    work = partial(_segment_tile, given, volume.shape, classes, chosen, device)
+    # Segment each tile, and gather the voxels in the order of their flat indices.
+    segment_tile = partial(_segment_tile, given_mask, volume.shape, classes, config, device)
     tiling = Tiling(_TILE_VOX, _MARGIN_VOX, least=_MARGIN_VOX)
-    found = [
-        part for _, part in map_tiles(work, pixels, tiling, label="segmenting", progress=progress)
-    ]
-    keys, brightness, kinds = map(np.concatenate, zip(*found, strict=True))
+    tiles = map_tiles(segment_tile, pixels, tiling, label="segmenting", progress=progress)
+    by_tile = [columns for _, columns in tiles]
+    keys, brightness, voxel_class = map(np.concatenate, zip(*by_tile, strict=True))
     order = np.argsort(keys, kind="stable")
-    return Segmentation(Voxels(volume.shape, keys[order]), brightness[order], kinds[order], classes)
+    voxels = Voxels(volume.shape, keys[order])
+    return Segmentation(voxels, brightness[order], voxel_class[order], classes)
 
 
-def matching(labels: Volume, volume: Volume) -> Any:
-    """The one channel of a mask or label image, which must have the shape of ``volume``."""
+def matching_channel(labels: Volume, volume: Volume) -> Any:
+    """Return the one channel of a mask or label image, which must have the shape of ``volume``."""
     if tuple(labels.data.shape) != (1, *volume.shape):
         raise InputError(
             f"{labels.name}: has shape {tuple(labels.data.shape)} as c, z, y, x, but the image has "
@@ -130,7 +136,7 @@ def matching(labels: Volume, volume: Volume) -> Any:
 
 
 def _segment_tile(
-    given: Any,
+    given_mask: Any,
     shape: tuple[int, ...],
     classes: Sequence[VoxelClasses],
     settings: SegmentSettings,
@@ -138,46 +144,56 @@ def _segment_tile(
     pixels: np.ndarray,
     tile: Tile,
 ) -> list[np.ndarray]:
-    """Flat indices, brightness and class of the mask's voxels in the tile's core."""
-    first = classes[0]
-    if given is None and is_constant(pixels):
-        return [np.zeros(0, kind) for kind in (np.int64, np.float32, np.uint8)]
-    light = first.above_background(pixels, device)
-    smooth, labels = first.blurred(light, _EDGE_BLUR_VOX), [c.classify(light) for c in classes]
-    if given is None:
-        mask = _select(smooth, labels, classes, settings.edge_share)
-        mask = _cleaned(mask & ~find_missing(pixels, first.levels), settings)
+    """Return the flat index, brightness and class of each of the mask's voxels in a tile's core."""
+    first_scale = classes[0]
+    if given_mask is None and is_constant(pixels):
+        return [np.zeros(0, dtype) for dtype in (np.int64, np.float32, np.uint8)]
+    intensity = first_scale.above_background(pixels, device)
+    smooth = first_scale.blurred(intensity, _EDGE_BLUR_VOX)
+    labels = [model.classify(intensity) for model in classes]
+    if given_mask is None:
+        mask = _mask_of_neuron_classes(smooth, labels, classes, settings.edge_share)
+        mask = mask & ~find_missing(pixels, first_scale.levels)
+        mask = _fill_holes_and_drop_specks(mask, settings.min_speck_voxels)
     else:
-        mask = np.asarray(given[tile.outer]) > 0
+        mask = np.asarray(given_mask[tile.outer]) > 0
     points = np.argwhere(mask[tile.inner])
     keys = np.ravel_multi_index(tuple((points + box_origin(tile.core)).T), shape)
-    return [keys, *(v[tile.inner].cpu().numpy()[tuple(points.T)] for v in (smooth, labels[0]))]
+    brightness = smooth[tile.inner].cpu().numpy()[tuple(points.T)]
+    voxel_class = labels[0][tile.inner].cpu().numpy()[tuple(points.T)]
+    return [keys, brightness, voxel_class]
 
 
-def _select(
-    smooth: torch.Tensor, labels: list[torch.Tensor], classes: Sequence[VoxelClasses], share: float
+def _mask_of_neuron_classes(
+    smooth: torch.Tensor,
+    labels: list[torch.Tensor],
+    classes: Sequence[VoxelClasses],
+    edge_share: float,
 ) -> np.ndarray:
+    """Mark the voxels that are neuron at any scale, and reach ``edge_share`` of the nearby peak."""
     mask = torch.zeros_like(smooth, dtype=torch.bool)
     for label, model in zip(labels, classes, strict=True):
-        mask |= torch.from_numpy(np.append(False, model.is_neuron)).to(smooth.device)[label.int()]
-    if share:
-        depth = round(_PEAK_REACH_VOX * min(classes[0].flatness, 2))
-        mask &= smooth >= share * local_maximum(smooth, (depth, _PEAK_REACH_VOX, _PEAK_REACH_VOX))
+        is_neuron = np.append(False, model.is_neuron)  # label 0 is the background
+        mask |= torch.from_numpy(is_neuron).to(smooth.device)[label.int()]
+    if edge_share:
+        planes = round(_PEAK_REACH_VOX * min(classes[0].flatness, 2))
+        peak = local_maximum(smooth, (planes, _PEAK_REACH_VOX, _PEAK_REACH_VOX))
+        mask &= smooth >= edge_share * peak
     return mask.cpu().numpy()
 
 
-def _cleaned(mask: np.ndarray, settings: SegmentSettings) -> np.ndarray:
-    """With holes filled and specks dropped."""
+def _fill_holes_and_drop_specks(mask: np.ndarray, min_speck_voxels: int) -> np.ndarray:
+    """Fill the small enclosed holes of a mask and remove its small pieces, in place."""
     if not mask.any():
         return mask
     gaps, _ = ndimage.label(~mask)
     for number, box in enumerate(ndimage.find_objects(gaps), 1):
-        spans = zip(box, mask.shape, strict=True)
-        if all(
-            0 < s.start < s.stop < size and s.stop - s.start <= _LARGEST_HOLE_VOX
-            for s, size in spans
-        ):
+        is_small_hole = all(
+            0 < span.start < span.stop < size and span.stop - span.start <= _LARGEST_HOLE_VOX
+            for span, size in zip(box, mask.shape, strict=True)
+        )
+        if is_small_hole:
             mask[box] |= gaps[box] == number
-    pieces = ndimage.label(mask, np.ones((3, 3, 3)))[0][mask]
-    mask[mask] = np.bincount(pieces)[pieces] >= settings.min_speck_voxels
+    piece = ndimage.label(mask, np.ones((3, 3, 3)))[0][mask]
+    mask[mask] = np.bincount(piece)[piece] >= min_speck_voxels
     return mask

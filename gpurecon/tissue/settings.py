@@ -12,16 +12,17 @@ __all__ = ["SegmentSettings"]
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentSettings(Settings):
-    """How to segment tissue; the ``[segment]`` table. A voxel is one side in the image plane.
+    """How to segment tissue; the ``[segment]`` table. Lengths are in pixels of the image plane.
 
     Attributes
     ----------
     scales_vox
         Deviations of the blurs under which the image is clustered. Their masks are merged.
     classes
-        K; 0 chooses it by the paper's rule.
+        The number of K-means classes; 0 chooses it by the paper's rule.
     transform
-        Of the intensities before clustering: "sqrt" or "log" lift dim neurites, "none" does not.
+        Applied to the intensities before clustering. "sqrt" and "log" lift dim neurites; "none"
+        leaves them as they are.
     background_noises
         Only voxels this many noise deviations above the background are clustered.
     edge_share

@@ -20,19 +20,33 @@ def neuron_trees(
     roots: np.ndarray,
     shortest: float,
 ) -> tuple[Forest, np.ndarray]:
-    """One tree from each root, and the voxel's row for each node. ``edges`` reach every voxel."""
+    """Return a centreline tree from each root, and the row of the voxel at each node.
+
+    ``edges`` must connect each of the (n, 3) ``points`` to a root. The trees follow the voxels of
+    highest ``strength``, and take their radii from ``depths``, the distances to the background.
+    Twigs that stand out by less than ``shortest`` are left out.
+    """
     parent = strongest_tree(strength, edges, roots)
     rows = centreline_rows(points, parent, depths, shortest)
     # A depth is measured to the centre of the first voxel outside, half a voxel past the surface.
-    forest = Forest(points, parent, np.maximum(depths - 0.5, 0.5)).select(rows)
-    links = parent_edges(forest.parent)
-    degree = np.bincount(links.ravel(), minlength=len(forest))
-    free = (degree > 1) & (forest.parent >= 0)
+    radii = np.maximum(depths - 0.5, 0.5)
+    forest = Forest(points, parent, radii).select(rows)
+    points, radii = _smooth_along_trees(forest)
+    return Forest(points, forest.parent, radii, np.full(len(rows), DENDRITE_TYPE)), rows
+
+
+def _smooth_along_trees(forest: Forest) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and radii, averaged with their neighbours'. Roots and tips stay.
+
+    A path of voxels is a staircase, up to 1.7 times as long as the neurite.
+    """
+    edges = parent_edges(forest.parent)
+    degree = np.bincount(edges.ravel(), minlength=len(forest))
+    is_inner = (degree > 1) & (forest.parent >= 0)
     values = np.column_stack([forest.points, forest.radii])
-    for _ in range(_SMOOTHING_PASSES):  # voxel paths are staircases, up to 1.7 times too long
-        sums = np.zeros_like(values)
-        np.add.at(sums, links.ravel(), values[links[:, ::-1].ravel()])
-        values[free] = (values[free] + 2 * sums[free] / degree[free, None]) / 3
-    return Forest(
-        values[:, :3], forest.parent, values[:, 3], np.full(len(rows), DENDRITE_TYPE)
-    ), rows
+    for _ in range(_SMOOTHING_PASSES):
+        neighbour_sums = np.zeros_like(values)
+        np.add.at(neighbour_sums, edges.ravel(), values[edges[:, ::-1].ravel()])
+        neighbour_term = 2 * neighbour_sums[is_inner] / degree[is_inner, None]
+        values[is_inner] = (values[is_inner] + neighbour_term) / 3
+    return values[:, :3], values[:, 3]

@@ -75,7 +75,7 @@ def test_an_extra_marker_claims_a_branch_without_segmenting_again(
     assert gpurecon.read_volume(tmp_path / "out/neurons.tif").data[0, 16, 72, 25] == 70_000
     with (tmp_path / "somas.csv").open("a") as file:
         file.write("25,5;72;16;3\n")
-    monkeypatch.setattr(segmentation, "_select", None)
+    monkeypatch.setattr(segmentation, "_mask_of_neuron_classes", None)
     assert command(*arguments, "--mask", tmp_path / "out/mask.tif")[0] == 0
     assert gpurecon.read_volume(tmp_path / "out/neurons.tif").data[0, 16, 72, 25] == 3
     assert pd.read_csv(tmp_path / "out/neurons.csv")["neuron"].tolist() == [1, 3, 70_000]
