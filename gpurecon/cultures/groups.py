@@ -30,26 +30,30 @@ _COLUMNS = [
     "n_second",
     "mean_first",
     "mean_second",
+    "t",
+    "p",
+    "dropped_first",
+    "dropped_second",
 ]
 
 
 def read_groups(groups: pd.DataFrame | PathLike) -> dict[str, str]:
-    """The group of each image, by its name with and without folder and suffix."""
+    """Return the group of each image, under its file name both with and without the suffix."""
     table: Any = groups
     if isinstance(groups, str | os.PathLike):
         table = read_table(groups, texts=["image", "group"])
-    found: dict[str, str] = {}
+    group_of_image: dict[str, str] = {}
     for image, group in zip(table["image"].astype(str), table["group"], strict=True):
         for name in (PureWindowsPath(image).name, PureWindowsPath(image).stem):
-            if found.setdefault(name, group) != group and name == image:
+            if group_of_image.setdefault(name, group) != group and name == image:
                 raise InputError(f"{image}: is listed in two groups; keep one row")
-    return found
+    return group_of_image
 
 
 def compare_groups(
     neurons: pd.DataFrame, groups: pd.DataFrame | PathLike, *, unit: str = "image"
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Welch's two-sided t-test of each measure between each two groups, and the values tested.
+    """Compare each measure between each two groups, by Welch's two-sided t-test.
 
     ``neurons`` has an ``image`` column, and ``groups`` has ``image`` and ``group``. The ``unit`` of
     replication is the "image", with the mean of its neurons, or the "neuron", as in the paper.
@@ -59,7 +63,7 @@ def compare_groups(
     Parameters
     ----------
     neurons
-        The tables of several `Culture` results in one.
+        The tables of several `Culture` results, concatenated.
     groups
         A data frame or a CSV file.
     unit
@@ -75,24 +79,25 @@ def compare_groups(
     """
     if unit not in ("image", "neuron"):
         raise SettingsError(f"the unit of replication is image or neuron, not {unit!r}")
-    known = read_groups(groups)
-    missing = [image for image in neurons["image"] if not known.get(image)]
+    group_of_image = read_groups(groups)
+    missing = [image for image in neurons["image"] if not group_of_image.get(image)]
     if missing:
         raise InputError(f"{missing[0]}: is in no group; add it to the table of image and group")
-    measures = [n for n in neurons.select_dtypes("number") if n not in _NOT_MEASURES]
+
+    measures = [name for name in neurons.select_dtypes("number") if name not in _NOT_MEASURES]
+    dropped = neurons[measures].isna().groupby(neurons["image"].map(group_of_image)).sum()
     values = neurons[["image", *measures]]
-    dropped = neurons[measures].isna().groupby(neurons["image"].map(known)).sum()
     if unit == "image":
         values = values.groupby("image", as_index=False).mean()
-    values, rows = values.assign(group=values["image"].map(known)), []
+    values = values.assign(group=values["image"].map(group_of_image))
+
+    rows = []
     for name in measures:
-        samples = [(group, own.dropna()) for group, own in values.groupby("group")[name]]
-        for (first, a), (second, b) in itertools.combinations(samples, 2):
-            is_testable = min(len(a), len(b)) > 1 and a.var() + b.var() > 0
-            t, p = ttest_ind(a, b, equal_var=False) if is_testable else (np.nan, np.nan)
-            if len(a) or len(b):
-                sizes, lost = (len(a), len(b)), dropped.loc[[first, second], name]
-                rows.append((name, first, second, unit, *sizes, a.mean(), b.mean(), t, p, *lost))
+        samples = {group: column.dropna() for group, column in values.groupby("group")[name]}
+        for first, second in itertools.combinations(samples, 2):
+            if len(samples[first]) or len(samples[second]):
+                test = _welch_test(samples[first], samples[second])
+                rows.append((name, first, second, unit, *test, *dropped.loc[[first, second], name]))
     for group, count in dropped.max(axis=1).items():
         if count:
             logger.warning(
@@ -100,5 +105,11 @@ def compare_groups(
                 group,
                 count,
             )
-    columns = [*_COLUMNS, "t", "p", "dropped_first", "dropped_second"]
-    return pd.DataFrame(rows, columns=columns), values
+    return pd.DataFrame(rows, columns=_COLUMNS), values
+
+
+def _welch_test(first: pd.Series, second: pd.Series) -> tuple[float, ...]:
+    """Return both sizes, both means, t and p. The last two are NaN if no test is possible."""
+    is_testable = min(len(first), len(second)) > 1 and first.var() + second.var() > 0
+    t, p = ttest_ind(first, second, equal_var=False) if is_testable else (np.nan, np.nan)
+    return len(first), len(second), first.mean(), second.mean(), t, p

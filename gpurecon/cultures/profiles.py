@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import ndimage
 from scipy.optimize import OptimizeWarning, curve_fit
 
-from gpurecon.cultures.trees import neuron_of_nodes
+from gpurecon.cultures.trees import neuron_of_nodes, unit_normals
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.boxes import Tile
 from gpurecon.structures.forest import Forest
@@ -17,13 +17,14 @@ from gpurecon.structures.trees import AXON_TYPE
 
 __all__ = ["intensity_profiles"]
 
+# The measures of the axon's initial segment (AIS).
 AIS_COLUMNS = ("ais_area", "ais_variance", "ais_height", "ais_centre", "ais_width", "ais_ratio")
-_CLEARANCE_VOX = 3  # two pixels, and half a window
-_SEARCH_VOX = np.arange(3.0, 30)  # how far aside a clear window is sought
+_CLEARANCE_VOX = 3  # from the mask to a background window's centre: two pixels and half a window
+_SEARCH_VOX = np.arange(3.0, 30)  # the distances from a node at which such a window is sought
 
 
 def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> pd.DataFrame:
-    """One row for each node of a neurite and each of the (c, y, x) ``planes``, all in pixels.
+    """Return the intensity at each node of a neurite, in each channel. Lengths are in pixels.
 
     The ``forest`` has its somas first. ``neurite`` counts each neuron's stems from 1, and
     ``distance`` runs along the tree from the stem's start. ``intensity`` is less the
@@ -35,119 +36,146 @@ def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> 
     forest
         A culture's trees, in pixels.
     planes
-        The channels to measure.
+        The (c, y, x) channels to measure.
     mask
-        (y, x) all that is neuron.
+        The (y, x) mask of all neurons.
 
     Returns
     -------
-    A data frame.
+    A data frame with one row for each node and channel.
 
     References
     ----------
     NeuroTreeTracer: Kayasandik et al. 2018, Scientific Reports.
     """
-    parent, points = forest.parent, forest.points[:, 1:]
-    rows, neuron = np.flatnonzero(parent >= 0), neuron_of_nodes(forest)
-    is_stem = (parent >= 0) & (parent[parent] < 0)
-    stem = np.zeros(len(forest), int)
-    stem[is_stem] = pd.Series(neuron[is_stem]).groupby(neuron[is_stem]).cumcount() + 1
-    distance = sum_to_root(parent, forest.edge_lengths() * ~is_stem)
-    free = ~ndimage.binary_dilation(mask, np.ones((3, 3)), _CLEARANCE_VOX)
-    windows, weights = _windows(points[rows], points[rows] - points[parent[rows]], free)
-    common = {
-        "neuron": neuron[rows],
-        "neurite": sum_to_root(parent, stem)[rows],
-        "node": rows,
-        "type": forest.types[rows],
-        "distance": distance[rows],
-        "y": points[rows, 0],
-        "x": points[rows, 1],
+    parent = forest.parent
+    points = forest.points[:, 1:]
+    nodes = np.flatnonzero(parent >= 0)
+    neuron = neuron_of_nodes(forest)
+    starts_stem = (parent >= 0) & (parent[parent] < 0)
+    stem_neuron = neuron[starts_stem]
+    stem_number = np.zeros(len(forest), int)
+    stem_number[starts_stem] = pd.Series(stem_neuron).groupby(stem_neuron).cumcount() + 1
+    distance = sum_to_root(parent, forest.edge_lengths() * ~starts_stem)
+    node_columns = {
+        "neuron": neuron[nodes],
+        "neurite": sum_to_root(parent, stem_number)[nodes],
+        "node": nodes,
+        "type": forest.types[nodes],
+        "distance": distance[nodes],
+        "y": points[nodes, 0],
+        "x": points[nodes, 1],
     }
+
+    is_clear = ~ndimage.binary_dilation(mask, np.ones((3, 3)), _CLEARANCE_VOX)
+    tangents = points[nodes] - points[parent[nodes]]
+    windows, weights = _background_windows(points[nodes], tangents, is_clear)
     tables = []
     for channel, plane in enumerate(planes):
-        ground = (ndimage.uniform_filter(plane, 3)[*windows] * weights).sum(1)
-        light = ndimage.map_coordinates(plane, points[rows].T, order=3, mode="nearest")
-        measured = {"channel": channel, "intensity": light - ground, "background": ground}
-        tables.append(pd.DataFrame(common | measured))
+        background = (ndimage.uniform_filter(plane, 3)[*windows] * weights).sum(1)
+        raw = ndimage.map_coordinates(plane, points[nodes].T, order=3, mode="nearest")
+        measured = {"channel": channel, "intensity": raw - background, "background": background}
+        tables.append(pd.DataFrame(node_columns | measured))
     return pd.concat(tables, ignore_index=True)
 
 
-def _windows(
-    points: np.ndarray, tangents: np.ndarray, free: np.ndarray
+def _background_windows(
+    points: np.ndarray, tangents: np.ndarray, is_clear: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (2, n, 2) pixel of each side's window, and the (n, 2) weight of each."""
-    normals = tangents[:, ::-1] * (1, -1) / np.hypot(*tangents.T).clip(1e-9)[:, None]
-    windows, weights = np.zeros((2, len(points), 2), int), np.zeros((len(points), 2))
-    for side, way in enumerate((1, -1)):
-        rows = np.arange(len(points))
-        for step in _SEARCH_VOX:
-            places = (points[rows] + way * step * normals[rows]).round().astype(int)
-            places = places.clip(0, np.subtract(free.shape, 1))
-            is_free = free[*places.T]
-            windows[:, rows[is_free], side] = places[is_free].T
-            weights[rows[is_free], side], rows = 1 / step, rows[~is_free]
-    hemmed = ~weights.any(1)
-    if hemmed.any():  # take the nearest clear place in any direction
-        nearest = ndimage.distance_transform_edt(~free, return_distances=False, return_indices=True)
-        windows[:, hemmed] = nearest[:, *points[hemmed].round().astype(int).T][..., None]
-        weights[hemmed] = 1
+    """Find the nearest clear pixel on each side of a neurite, at each of (n, 2) points.
+
+    Returns the pixels as (2, n, 2), by axis, point and side, and the (n, 2) weights that
+    interpolate linearly between the sides. A side without a clear pixel has the weight 0.
+    """
+    normals = unit_normals(tangents)
+    windows = np.zeros((2, len(points), 2), int)
+    weights = np.zeros((len(points), 2))
+    for side, sign in enumerate((1, -1)):
+        pending = np.arange(len(points))
+        for distance in _SEARCH_VOX:
+            pixels = (points[pending] + sign * distance * normals[pending]).round().astype(int)
+            pixels = pixels.clip(0, np.subtract(is_clear.shape, 1))
+            is_found = is_clear[*pixels.T]
+            windows[:, pending[is_found], side] = pixels[is_found].T
+            weights[pending[is_found], side] = 1 / distance
+            pending = pending[~is_found]
+    is_enclosed = ~weights.any(1)
+    if is_enclosed.any():  # take the nearest clear pixel in any direction
+        nearest = ndimage.distance_transform_edt(
+            ~is_clear, return_distances=False, return_indices=True
+        )
+        windows[:, is_enclosed] = nearest[:, *points[is_enclosed].round().astype(int).T][..., None]
+        weights[is_enclosed] = 1
     return windows, weights / weights.sum(1, keepdims=True)
 
 
 def soma_intensities(somas: np.ndarray, planes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """(somas, channels) the mean in each soma, less a plane through the clear ground around it."""
-    free = ~ndimage.binary_dilation(mask | (somas > 0), np.ones((3, 3)), _CLEARANCE_VOX)
+    """Return the (somas, channels) mean intensity in each soma, less the background.
+
+    The background is a linear ramp fitted to the clear pixels around the soma, taken at its centre.
+    A soma without such pixels gets NaN.
+    """
+    is_clear = ~ndimage.binary_dilation(mask | (somas > 0), np.ones((3, 3)), _CLEARANCE_VOX)
     values = np.full((somas.max(), len(planes)), np.nan)
-    for row, box in enumerate(ndimage.find_objects(somas)):
-        box = Tile.around(box, 12, somas.shape).outer
-        if free[box].any():
-            near, inside = planes[:, *box], somas[box] == row + 1
-            offsets = np.argwhere(free[box]) - np.argwhere(inside).mean(0)
-            terms = np.column_stack([np.ones(len(offsets)), offsets])
-            ground = np.linalg.lstsq(terms, near[:, free[box]].T)[0][0]
-            values[row] = near[:, inside].mean(1) - ground
+    for row, soma_box in enumerate(ndimage.find_objects(somas)):
+        box = Tile.around(soma_box, 12, somas.shape).outer
+        if is_clear[box].any():
+            patch = planes[:, *box]
+            inside = somas[box] == row + 1
+            offsets = np.argwhere(is_clear[box]) - np.argwhere(inside).mean(0)
+            design = np.column_stack([np.ones(len(offsets)), offsets])
+            background = np.linalg.lstsq(design, patch[:, is_clear[box]].T)[0][0]  # the intercepts
+            values[row] = patch[:, inside].mean(1) - background
     return values
 
 
 def _stems(profile: pd.DataFrame) -> list[pd.DataFrame]:
-    """Nodes are listed trunk by trunk, so a stem's own come first, until their numbers jump."""
+    """Split one neuron's profile by neurite, and leave out the side branches.
+
+    A stem's nodes are numbered consecutively and listed first, so it ends where the numbers jump.
+    """
     return [
-        own[own["node"] - own["node"].iloc[0] == np.arange(len(own))]
-        for _, own in profile.groupby("neurite")
+        neurite[neurite["node"] - neurite["node"].iloc[0] == np.arange(len(neurite))]
+        for _, neurite in profile.groupby("neurite")
     ]
 
 
 def axon_stem_length(profile: pd.DataFrame) -> float:
-    """Of one neuron in one channel; NaN if it has no axon."""
-    axons = (own for own in _stems(profile) if own["type"].iloc[0] == AXON_TYPE)
-    return float(next((own["distance"].max() for own in axons), np.nan))
+    """Return the length of the axon's stem in one neuron's profile of one channel, or NaN."""
+    axons = (stem for stem in _stems(profile) if stem["type"].iloc[0] == AXON_TYPE)
+    return float(next((stem["distance"].max() for stem in axons), np.nan))
 
 
 def initial_segment(profile: pd.DataFrame, span: float) -> tuple[float, ...]:
-    """The `AIS_COLUMNS` of one neuron in one channel; NaN if it has no axon."""
-    stems = [own[own["distance"].cummax().le(span)] for own in _stems(profile)]
-    axons = [own for own in stems if own["type"].iloc[0] == AXON_TYPE and len(own) > 3]
+    """Return the `AIS_COLUMNS` over the first ``span`` of the axon; NaN if there is none.
+
+    ``profile`` is that of one neuron in one channel. The ratio is to the mean of the other stems.
+    """
+    stems = [stem[stem["distance"].cummax().le(span)] for stem in _stems(profile)]
+    axons = [stem for stem in stems if stem["type"].iloc[0] == AXON_TYPE and len(stem) > 3]
     if not axons:
         return (np.nan,) * len(AIS_COLUMNS)
-    distance, light = axons[0][["distance", "intensity"]].to_numpy().T
-    others = [own["intensity"].mean() for own in stems if own is not axons[0]]
-    ratio = light.mean() / np.mean(others) if others and np.mean(others) > 0 else np.nan
-    return np.trapezoid(light, distance), light.var(ddof=1), *_bell(distance, light), ratio
+    distance, intensity = axons[0][["distance", "intensity"]].to_numpy().T
+    others = [stem["intensity"].mean() for stem in stems if stem is not axons[0]]
+    ratio = intensity.mean() / np.mean(others) if others and np.mean(others) > 0 else np.nan
+    area = np.trapezoid(intensity, distance)
+    return area, intensity.var(ddof=1), *_fit_gaussian(distance, intensity), ratio
 
 
-def _bell(distance: np.ndarray, light: np.ndarray) -> tuple[float, ...]:
+def _fit_gaussian(distance: np.ndarray, intensity: np.ndarray) -> tuple[float, ...]:
+    """Return the height, centre and deviation of a Gaussian fitted to a profile, or NaNs."""
+
     def gaussian(x: np.ndarray, height: float, centre: float, width: float) -> np.ndarray:
         return height * np.exp(-0.5 * ((x - centre) / width) ** 2)
 
-    end, scale = distance.max(), np.abs(light).max() or 1
+    end = distance.max()
+    scale = np.abs(intensity).max() or 1
+    guess = 0.7, end / 2, end / 4
     bounds = (0, 0, end / 50), (2, end, 5 * end)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OptimizeWarning)
         try:
-            fit = curve_fit(
-                gaussian, distance, light / scale, (0.7, end / 2, end / 4), bounds=bounds
-            )
+            fit = curve_fit(gaussian, distance, intensity / scale, guess, bounds=bounds)
         except RuntimeError:
             return (np.nan,) * 3
     return tuple(fit[0] * (scale, 1, 1))

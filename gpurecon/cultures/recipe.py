@@ -11,6 +11,7 @@ _IMAGES = 40  # ample for ten weights
 
 
 def main() -> None:
+    """Fit the classifier to generated cultures, and write it to the file on the command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("output")
     scenes = (

@@ -1,4 +1,4 @@
-"""What `trace_culture` gives."""
+"""What `trace_culture` returns."""
 
 from __future__ import annotations
 
@@ -31,15 +31,19 @@ class Culture:
 
     Attributes
     ----------
-    mask, somas, labels
-        (y, x): all that is neuron; and each neuron's number on its soma, and on all of it.
+    mask : (y, x)
+        True on all neurons.
+    somas, labels : (y, x)
+        Each neuron's number on the pixels of its soma, and on all of its pixels.
     forest
         A tree for each neuron, rooted at its soma; and then the cable that reaches no soma, with
         SWC type 0.
-    table, profiles
-        One row a neuron; and one row for each node and channel.
-    light
-        (y, x) the image that was traced, on a scale of its own.
+    table
+        One row for each neuron.
+    profiles
+        One row for each node of a neurite and each channel.
+    light : (y, x)
+        The square root of the traced image, scaled to about 0 on the background and 1 on neurons.
     volume
         The image as it was given.
     """
@@ -61,8 +65,9 @@ class Culture:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The whole image's outgrowth. A neurite is a stem with all its branches."""
-        neurites, length = int(self.table["neurites"].sum()), self.table["cable_length"].sum()
+        """The totals of outgrowth in the whole image. A neurite is a stem with all its branches."""
+        neurites = int(self.table["neurites"].sum())
+        length = self.table["cable_length"].sum()
         tree = self.forest.tree_labels()
         is_assigned = np.isin(tree, tree[self.forest.types == SOMA_TYPE])
         unassigned = float(self.forest.edge_lengths()[~is_assigned].sum())
@@ -79,40 +84,48 @@ class Culture:
 
     def save(self, folder: PathLike) -> None:
         """Write what ``gpurecon cultures`` writes for one image, the report included."""
-        record, volume = self.forest.provenance, self.volume or Volume(self.mask)
+        record = self.forest.provenance
+        volume = self.volume or Volume(self.mask)
         images = (volume.like(array) for array in (self.mask, self.somas, self.labels))
         files = dict(zip(FILES, (*images, self.forest, self.profiles, self.table), strict=True))
         neurons = self.table if len(self.table) else "No soma was found, so there is no neuron."
         sections = {"Summary": self.summary, "Neurons": neurons, "Pictures": plot_culture(self)}
-        output = OutputFolder(
-            folder, "cultures", map(record.get, ("input", "mask", "model", "checkpoint", "axons"))
-        )
+        inputs = map(record.get, ("input", "mask", "model", "checkpoint", "axons"))
+        output = OutputFolder(folder, "cultures", inputs)
         output.save(files, Path(volume.source or "Culture").name, sections, record)
 
 
 def neuron_table(forest: Forest, profiles: pd.DataFrame, span: float) -> pd.DataFrame:
-    """One row for each tree, all of which have somas. ``profiles`` are of one channel."""
-    roots, neuron = forest.roots, neuron_of_nodes(forest)
+    """Return one row for each tree: its soma, its outgrowth and its axon's initial segment.
+
+    Every tree must be rooted at a soma. ``profiles`` must be those of one channel, and ``span`` is
+    the initial segment's length in the forest's units.
+    """
+    roots = forest.roots
+    neuron = neuron_of_nodes(forest)
     children = child_counts(forest.parent)
-    is_cable = forest.parent >= 0
+    is_neurite = forest.parent >= 0
 
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(neuron, values * is_cable, len(roots) + 1)[1:]
+    def sum_over_neurites(values: np.ndarray) -> np.ndarray:
+        return np.bincount(neuron, values * is_neurite, len(roots) + 1)[1:]
 
+    # The step from a soma's centre to the start of a stem is not cable.
+    cable_lengths = forest.edge_lengths() * is_neurite[forest.parent]
     columns = {
         "neuron": neuron[roots],
         "y": forest.points[roots, 1],
         "x": forest.points[roots, 2],
         "soma_area": np.pi * forest.radii[roots] ** 2,
         "neurites": children[roots],
-        "cable_length": total(forest.edge_lengths() * is_cable[forest.parent]),
-        "branch_points": total(children > 1).astype(int),
-        "tips": total(children == 0).astype(int),
+        "cable_length": sum_over_neurites(cable_lengths),
+        "branch_points": sum_over_neurites(children > 1).astype(int),
+        "tips": sum_over_neurites(children == 0).astype(int),
     }
+
     has_axon = profiles["neuron"].isin(profiles["neuron"][profiles["type"] == AXON_TYPE])
     by_neuron = profiles[has_axon].groupby("neuron")
-    segments = {number: initial_segment(own, span) for number, own in by_neuron}
-    ais = pd.DataFrame(list(segments.values()), list(segments), list(AIS_COLUMNS), float)
+    measures = {number: initial_segment(profile, span) for number, profile in by_neuron}
+    ais = pd.DataFrame(list(measures.values()), list(measures), list(AIS_COLUMNS), float)
     table = pd.DataFrame(columns).join(ais.set_axis(ais.index.astype(int)), on="neuron")
-    reach = {number: axon_stem_length(own) for number, own in by_neuron}
-    return table.assign(axon_too_short=table["neuron"].map(reach).astype(float) < span)
+    axon_lengths = {number: axon_stem_length(profile) for number, profile in by_neuron}
+    return table.assign(axon_too_short=table["neuron"].map(axon_lengths).astype(float) < span)

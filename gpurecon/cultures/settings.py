@@ -21,9 +21,10 @@ class CultureSettings(Settings):
     sensitivity
         Higher values take fainter neurites into the mask.
     diameter
-        Of a typical soma: in µm if the pixel size is known, else in pixels. With 0 it is estimated.
+        A typical soma's diameter: in µm if the pixel size is known, else in pixels. With 0 it is
+        estimated.
     soma_ratio
-        The Directional Ratio over which a place is a soma's core; for the shearlets only.
+        The Directional Ratio above which a pixel is in a soma's core; for the shearlets only.
     max_gap_vox
         A neurite is followed over gaps up to this long.
     min_branch_vox

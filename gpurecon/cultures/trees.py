@@ -16,83 +16,115 @@ from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
 
-_SMOOTHING_SEEDS = 2.5  # fitted: takes out the steps of pixels
-_ACROSS = np.linspace(-1, 1, 9)
-_CLAIM_VOX = 4  # fitted: beyond a node's radius, the pixels that are its neuron's
+_SMOOTHING_SEEDS = 2.5  # fitted: the deviation of the blur that takes out the steps of pixels
+_SAMPLES_ACROSS = np.linspace(-1, 1, 9)  # where a cross-section is sampled, in radii
+_LABEL_MARGIN_VOX = 4  # fitted: pixels this far beyond a node's radius still get its neuron
 
 
 def searched_trees(
-    mask: np.ndarray, somas: np.ndarray, light: np.ndarray, chosen: CultureSettings
+    mask: np.ndarray, somas: np.ndarray, intensity: np.ndarray, settings: CultureSettings
 ) -> Forest:
-    """By the directional search, which follows only what leads from a soma."""
+    """Trace a tree from each soma by the paper's directional search, in pixels.
+
+    Cable that no soma reaches is left out.
+    """
     if not somas.any():
         return replace(Forest.empty(), units="voxel")
     areas = np.bincount(somas.ravel())[1:]
     centres = np.array(ndimage.center_of_mass(somas > 0, somas, 1 + np.arange(len(areas))))
-    pieces = find_pieces(mask, somas, light, chosen.min_branch_vox)
-    strands = find_strands(pieces, chosen.max_gap_vox)
-    neurites = sort_strands(strands, pieces, np.vstack([[0, 0], centres]), chosen.max_gap_vox)
-    bodies = np.column_stack([centres, np.sqrt(areas / np.pi)])
-    return build_trees(neurites, bodies, light, chosen.min_branch_vox)
+    centre_by_label = np.vstack([[0, 0], centres])
+
+    pieces = find_pieces(mask, somas, intensity, settings.min_branch_vox)
+    strands = find_strands(pieces, settings.max_gap_vox)
+    neurites = sort_strands(strands, pieces, centre_by_label, settings.max_gap_vox)
+    soma_nodes = np.column_stack([centres, np.sqrt(areas / np.pi)])
+    return _build_forest(neurites, soma_nodes, intensity, settings.min_branch_vox)
 
 
-def build_trees(
-    neurites: list[Neurite], somas: np.ndarray, light: np.ndarray, shortest: float
+def _build_forest(
+    neurites: list[Neurite], soma_nodes: np.ndarray, intensity: np.ndarray, min_seeds: float
 ) -> Forest:
-    """``somas`` has rows of y, x and radius. Their nodes come first, in that order."""
-    rows, parents, starts, count = [somas], [np.full(len(somas), -1)], [], len(somas)
-    trunks = {neurite.parent for neurite in neurites}
+    """Make a node of each seed. The ``soma_nodes``, rows of y, x and radius, come first.
+
+    A neurite with fewer than ``min_seeds`` seeds is left out, unless another branches from it.
+    """
+    nodes = [soma_nodes]
+    parents = [np.full(len(soma_nodes), -1)]
+    node_count = len(soma_nodes)
+    first_nodes = []  # of each neurite
+    with_children = {neurite.parent for neurite in neurites}
     for number, neurite in enumerate(neurites):
-        starts.append(count)
-        if len(neurite.seeds) < shortest and number not in trunks:
+        first_nodes.append(node_count)
+        if len(neurite.seeds) < min_seeds and number not in with_children:
             continue
-        origin = neurite.soma - 1 if neurite.parent < 0 else starts[neurite.parent] + neurite.at
-        rows.append(_centred(neurite.seeds[:, :3], light))
-        parents.append(np.r_[origin, count + np.arange(len(neurite.seeds) - 1)])
-        count += len(neurite.seeds)
-    table, parent = np.concatenate(rows), np.concatenate(parents)
-    points = np.column_stack([np.zeros(count), table[:, :2]])
-    radii = np.where(parent < 0, table[:, 2], np.maximum(table[:, 2] - 1, 0.5))
-    return Forest(points, parent, radii, np.where(parent < 0, SOMA_TYPE, DENDRITE_TYPE), "voxel")
+        if neurite.parent < 0:
+            origin = neurite.soma - 1
+        else:
+            origin = first_nodes[neurite.parent] + neurite.parent_seed
+        nodes.append(_centre_on_ridge(neurite.seeds[:, :3], intensity))
+        parents.append(np.r_[origin, node_count + np.arange(len(neurite.seeds) - 1)])
+        node_count += len(neurite.seeds)
+
+    y, x, radii = np.concatenate(nodes).T
+    parent = np.concatenate(parents)
+    is_soma = parent < 0
+    points = np.column_stack([np.zeros(node_count), y, x])
+    radii = np.where(is_soma, radii, np.maximum(radii - 1, 0.5))
+    return Forest(points, parent, radii, np.where(is_soma, SOMA_TYPE, DENDRITE_TYPE), "voxel")
 
 
-def _smoothed(values: np.ndarray) -> np.ndarray:
+def _smooth_along_neurite(values: np.ndarray) -> np.ndarray:
+    """Blur (n, k) values along their rows. The odd reflection keeps both ends where they are."""
     padded = np.pad(values, ((10, 10), (0, 0)), "reflect", reflect_type="odd")
     return ndimage.gaussian_filter1d(padded, _SMOOTHING_SEEDS, axis=0)[10:-10]
 
 
-def _centred(seeds: np.ndarray, light: np.ndarray) -> np.ndarray:
-    seeds = _smoothed(seeds)
-    tangents = np.gradient(seeds[:, :2], axis=0)
-    normals = tangents[:, ::-1] * (1, -1) / np.hypot(*tangents.T).clip(1e-9)[:, None]
-    offsets = seeds[:, 2:] * _ACROSS
-    places = seeds[:, None, :2] + offsets[..., None] * normals[:, None]
-    values = ndimage.map_coordinates(light, places.T, order=1, mode="nearest").T
+def _centre_on_ridge(seeds: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+    """Smooth (n, 3) rows of y, x and radius, and move each to the centroid of its cross-section."""
+    seeds = _smooth_along_neurite(seeds)
+    points, radii = seeds[:, :2], seeds[:, 2:]
+    normals = unit_normals(np.gradient(points, axis=0))
+    offsets = radii * _SAMPLES_ACROSS  # (n, samples)
+    samples = points[:, None] + offsets[..., None] * normals[:, None]  # (n, samples, 2)
+    values = ndimage.map_coordinates(intensity, samples.T, order=1, mode="nearest").T
     weights = values - values.min(1, keepdims=True) + 0.02
     shift = (weights * offsets).sum(1, keepdims=True) / weights.sum(1, keepdims=True)
-    points = (seeds[:, :2] + _smoothed(shift * normals)).clip(0, np.subtract(light.shape, 1))
-    return np.column_stack([points, seeds[:, 2]])
+    centred = points + _smooth_along_neurite(shift * normals)
+    return np.column_stack([centred.clip(0, np.subtract(intensity.shape, 1)), radii])
+
+
+def unit_normals(tangents: np.ndarray) -> np.ndarray:
+    """Turn (n, 2) vectors by a right angle, and scale them to length 1."""
+    return tangents[:, ::-1] * (1, -1) / np.hypot(*tangents.T).clip(1e-9)[:, None]
 
 
 def neuron_of_nodes(forest: Forest) -> np.ndarray:
-    """(n,) the label of each node's soma."""
+    """Return the (n,) label of each node's soma. The somas must be the forest's first nodes."""
     return sum_to_root(forest.parent, np.where(forest.parent < 0, np.arange(len(forest)) + 1, 0))
 
 
 def label_pixels(
     forest: Forest, mask: np.ndarray, somas: np.ndarray, unassigned: np.ndarray
 ) -> np.ndarray:
-    """Each pixel of the mask near a tree gets its neuron. Those at (n, 3) other points stay 0."""
+    """Return a (y, x) image with each neuron's number on its soma and on the mask near its tree.
+
+    Pixels that are nearer to the (n, 3) ``unassigned`` points, whose cable has no soma, stay 0.
+    """
     if not len(forest):
         return somas
-    markers, reach = np.zeros(mask.shape, np.int64), np.full(mask.shape, float(_CLAIM_VOX))
-    elsewhere, at = (
-        tuple(points[:, 1:].round().astype(int).clip(0, np.subtract(mask.shape, 1)).T)
-        for points in (unassigned, forest.points)
-    )
-    markers[elsewhere] = nobody = len(forest.roots) + 1
-    markers[at], reach[at] = neuron_of_nodes(forest), forest.radii + _CLAIM_VOX
+
+    def pixels_at(points: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(points[:, 1:].round().astype(int).clip(0, np.subtract(mask.shape, 1)).T)
+
+    no_neuron = len(forest.roots) + 1  # the unassigned cable's label during the watershed
+    node_pixels = pixels_at(forest.points)
+    markers = np.zeros(mask.shape, np.int64)
+    markers[pixels_at(unassigned)] = no_neuron
+    markers[node_pixels] = neuron_of_nodes(forest)
     markers = np.where(somas > 0, somas, markers)
-    gap, nearest = ndimage.distance_transform_edt(markers == 0, return_indices=True)
-    near = (mask & (gap <= reach[*nearest])) | (somas > 0)
-    return (watershed(gap, markers, mask=near) % nobody).astype(np.uint32)
+
+    reach = np.full(mask.shape, float(_LABEL_MARGIN_VOX))
+    reach[node_pixels] = forest.radii + _LABEL_MARGIN_VOX
+    distance, nearest = ndimage.distance_transform_edt(markers == 0, return_indices=True)
+    is_near = (mask & (distance <= reach[*nearest])) | (somas > 0)
+    return (watershed(distance, markers, mask=is_near) % no_neuron).astype(np.uint32)

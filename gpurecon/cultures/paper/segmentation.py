@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from gpurecon.cultures.planes import filtered, normalised
+from gpurecon.cultures.planes import filter_in_tiles, normalised
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
@@ -24,11 +24,11 @@ from gpurecon.runtime.shipped import shipped_model
 __all__ = ["PixelClassifier", "fit_pixel_classifier"]
 
 _FORMAT, _FORMAT_VERSION = "pixel classifier", 1
-_SIGMAS = (1.0, 2.0)  # pixels, of the Laplacians
+_SIGMAS = (1.0, 2.0)  # in pixels: the blurs whose differences stand for Laplacians
 _SHEARLETS = 4  # of the two finest scales: coarser ones hollow out somas and thick dendrites
 _FEATURES = 3 + len(_SIGMAS) + _SHEARLETS
 _MARGIN_VOX = 44  # beyond the reach of the shearlets
-_NOISES = 2.5  # fitted: by how many deviations the coefficients shrink
+_SHRINKAGE_NOISES = 2.5  # fitted: the shrinkage of the shearlet coefficients, in noise deviations
 _SAMPLES = 4000  # pixels of each image to fit to
 _SPECK_VOX = 40  # fitted: a smaller piece is debris
 
@@ -46,55 +46,66 @@ class PixelClassifier:
             raise ValueError(f"a pixel classifier has {_FEATURES} weights")
 
     def save(self, path: PathLike) -> None:
-        """Write it as JSON."""
+        """Write the classifier to a JSON file."""
         write_model(path, _FORMAT, _FORMAT_VERSION, vars(self))
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> PixelClassifier:
-        """From a file that `save` wrote; by default the shipped one."""
+        """Read a file that `save` wrote; by default, the shipped classifier."""
         path = path or shipped_model("culture_pixels.json")
         return read_model(path, _FORMAT, _FORMAT_VERSION, lambda content: cls(**content))
 
 
-def _features(light: torch.Tensor, noise: float) -> torch.Tensor:
-    """(features, y, x). The light is capped, or a bright neurite would hide its dim neighbours."""
-    clean, shearlets = shearlet_denoise(light.clamp(max=2 + 2 * noise), _NOISES * noise)
-    capped = clean.clamp(max=1)
+def _features(intensity: torch.Tensor, noise: float) -> torch.Tensor:
+    """Return (features, y, x): three denoised intensities, the Laplacians and the shearlets.
+
+    The intensity is capped, or a bright neurite would hide its dim neighbours.
+    """
+    limited = intensity.clamp(max=2 + 2 * noise)
+    denoised, shearlets = shearlet_denoise(limited, _SHRINKAGE_NOISES * noise)
+    capped = denoised.clamp(max=1)
     blurs = torch.stack([capped, *(gaussian_blur(capped, (sigma, sigma)) for sigma in _SIGMAS)])
-    levels = torch.stack([clean, capped, clean.clamp(max=0.4)])
-    return torch.cat([levels, -blurs.diff(dim=0), shearlets[-_SHEARLETS:]])
+    intensities = torch.stack([denoised, capped, denoised.clamp(max=0.4)])
+    return torch.cat([intensities, -blurs.diff(dim=0), shearlets[-_SHEARLETS:]])
 
 
 def neuron_mask(
-    light: np.ndarray,
+    intensity: np.ndarray,
     noise: float,
     model: PixelClassifier,
     sensitivity: float,
     device: torch.device,
     progress: bool = False,
 ) -> np.ndarray:
-    """From what `normalised` gives."""
+    """Return the (y, x) mask of all neurons, from the intensity and noise that `normalised` gives.
+
+    A ``sensitivity`` from 0 to 1 moves the threshold on the classifier's score from 2 to -2.
+    """
     weights = float_tensor(np.array(model.weights), device)[:, None, None]
-    score = filtered(
-        light, lambda t: (weights * _features(t, noise)).sum(0), _MARGIN_VOX, device, progress
-    )
-    pieces = ndimage.label(score + model.bias > 2 - 4 * sensitivity, np.ones((3, 3)))[0]
-    return (np.bincount(pieces.ravel()) >= _SPECK_VOX)[pieces] & (pieces > 0)
+
+    def weighted_features(tile: torch.Tensor) -> torch.Tensor:
+        return (weights * _features(tile, noise)).sum(0)
+
+    score = filter_in_tiles(intensity, weighted_features, _MARGIN_VOX, device, progress)
+    is_neuron = score + model.bias > 2 - 4 * sensitivity
+    pieces = ndimage.label(is_neuron, np.ones((3, 3)))[0]
+    is_large = np.bincount(pieces.ravel()) >= _SPECK_VOX
+    return is_large[pieces] & is_neuron
 
 
 def fit_pixel_classifier(
     examples: Iterable[tuple[Any, Any]], *, device: Device = "auto", seed: int = 0
 ) -> PixelClassifier:
-    """Fit to pairs of a (y, x) image and its mask. A few pairs are enough.
+    """Fit a pixel classifier to images and their masks. A few are enough.
 
     Parameters
     ----------
     examples
-        The pairs.
+        Pairs of a (y, x) image and its mask, which is above 0 on the neurons.
     device
         ``"auto"``, or a torch device.
     seed
-        Of the random draws.
+        Seeds the choice of the pixels to fit to.
 
     Returns
     -------
@@ -106,20 +117,22 @@ def fit_pixel_classifier(
     """
     from sklearn.svm import LinearSVC
 
-    rng, device, rows, answers = np.random.default_rng(seed), resolve_device(device), [], []
+    rng = np.random.default_rng(seed)
+    device = resolve_device(device)
+    samples, is_neuron = [], []
     for image, mask in examples:
         if np.ndim(image) != 2 or np.shape(image) != np.shape(mask):
             raise InputError(f"a mask of shape {np.shape(mask)} does not fit its {np.shape(image)}")
-        light, noise = normalised(np.nan_to_num(np.asarray(image, np.float32)))
-        values = filtered(light, partial(_features, noise=noise), _MARGIN_VOX, device)
-        chosen = rng.integers(light.size, size=_SAMPLES)
-        rows.append(values.reshape(_FEATURES, -1)[:, chosen].T)
-        answers.append(np.ravel(mask)[chosen] > 0)
-    if len(np.unique(answers)) < 2:
+        intensity, noise = normalised(np.nan_to_num(np.asarray(image, np.float32)))
+        values = filter_in_tiles(intensity, partial(_features, noise=noise), _MARGIN_VOX, device)
+        pixels = rng.integers(intensity.size, size=_SAMPLES)
+        samples.append(values.reshape(_FEATURES, -1)[:, pixels].T)
+        is_neuron.append(np.ravel(mask)[pixels] > 0)
+    if len(np.unique(is_neuron)) < 2:
         raise InputError("the masks must mark some pixels as neuron, and leave others at 0")
-    features = np.concatenate(rows).astype(float)
+    features = np.concatenate(samples).astype(float)
     scales = features.std(0) + 1e-6
-    machine = LinearSVC(C=0.01, class_weight={False: 1, True: 2}, dual=False)
-    machine.fit(features / scales, np.concatenate(answers))
-    record = provenance(f"{len(rows)} images with masks", device, seed=seed)
-    return PixelClassifier((machine.coef_[0] / scales).tolist(), machine.intercept_.item(), record)
+    svm = LinearSVC(C=0.01, class_weight={False: 1, True: 2}, dual=False)
+    svm.fit(features / scales, np.concatenate(is_neuron))
+    record = provenance(f"{len(samples)} images with masks", device, seed=seed)
+    return PixelClassifier((svm.coef_[0] / scales).tolist(), svm.intercept_.item(), record)
