@@ -1,4 +1,14 @@
-"""SpineTool: spine meshes, their features, classes and clusters."""
+"""SpineTool (Pchitskaya et al. 2023): dendritic spines, their shapes, classes and clusters.
+
+A stack or a surface mesh goes in. A `Dendrite` comes out, with a mesh and a row of features for
+each spine. Read in this order:
+
+- ``extraction.py``: `extract_spines`, the one call, with ``settings.py`` for its settings.
+- ``dendrite.py``: the result, its tables, and corrections to it.
+- ``detection/``: finds the shafts and the spines.
+- ``shapes/``: measures each spine.
+- ``classes/``: classifies and clusters spines by those measures.
+"""
 
 from gpurecon.plots.spines import plot_clusters, plot_dendrite, plot_fit, plot_gallery
 from gpurecon.spines.classes.classifier import SpineClassifier, classify_spines

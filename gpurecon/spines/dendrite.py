@@ -38,19 +38,19 @@ class Dendrite:
     Attributes
     ----------
     surface
-        The closed surface of all.
+        The closed surface around all shafts and spines.
     shafts
         The (k, 3) centreline of each unbranched stretch.
     height
         How far each of the surface's vertices stands out from its shaft.
     spines
-        The rows of each spine's vertices.
-    tips
-        (spines, 3) each spine's outer end in the plane, at the depth of its head's middle.
+        For each spine, the rows of its vertices in the surface.
+    tips : (spines, 3)
+        Each spine's outer end in the plane, at the depth of its head's middle.
     volume
         The stack that it was found in, if any.
-    head_volumes
-        (spines,) in µm³, from the heads' integrated intensity; None for a surface.
+    head_volumes : (spines,)
+        In µm³, from the heads' integrated intensity. It is None if the input was a surface.
     resolved_width
         A neck or head that measures less is narrower than the microscope resolves.
     """
@@ -67,6 +67,7 @@ class Dendrite:
 
     @classmethod
     def without_spines(cls, surface: Mesh) -> Dendrite:
+        """Return the result for a surface in which no shaft was found."""
         return cls(surface, [], np.zeros(len(surface.vertices)), [], np.zeros((0, 3)))
 
     def __repr__(self) -> str:
@@ -77,48 +78,51 @@ class Dendrite:
 
     @property
     def length(self) -> float:
+        """The total length of the shafts, in µm."""
         return float(sum(arc_lengths(line)[-1] for line in self.shafts))
 
     @property
     def density(self) -> float:
-        """Spines for each µm of shaft."""
+        """The number of spines per µm of shaft."""
         return len(self.spines) / (self.length or 1)
 
     def meshes(self) -> list[Mesh]:
-        """Each spine, closed by its foot."""
-        spine = np.full(len(self.height), -1)
+        """Return a mesh of each spine, closed by its foot: the cap over its cut."""
+        vertex_spine = np.full(len(self.height), -1)
         for number, rows in enumerate(self.spines):
-            spine[rows] = number
-        faces = np.flatnonzero(self.surface.faces_within(spine))
-        groups = rows_by_label(spine[self.surface.faces[faces, 0]])
-        return [self._closed(faces[rows]) for rows in groups]
+            vertex_spine[rows] = number
+        faces = np.flatnonzero(self.surface.faces_within(vertex_spine))
+        face_spine = vertex_spine[self.surface.faces[faces, 0]]
+        return [self._closed_mesh(faces[rows]) for rows in rows_by_label(face_spine)]
 
-    def _closed(self, faces: np.ndarray) -> Mesh:
-        """Of several holes, the lowest is the foot. The others are where it touched a neighbour."""
-        mesh, height = (
-            self.surface.select(faces).closed(),
-            self.height[np.unique(self.surface.faces[faces])],
-        )
-        caps = mesh.faces[len(faces) :]
+    def _closed_mesh(self, faces: np.ndarray) -> Mesh:
+        """Cap the holes in a spine's faces, and mark the lowest cap as its foot.
+
+        Any other hole is where the spine touched a neighbour.
+        """
+        mesh = self.surface.select(faces).closed()
+        caps = mesh.faces[len(faces) :]  # each has two vertices on a rim, and then the cap's centre
         if not len(caps):
             return mesh
-        return replace(mesh, foot=mesh.faces[:, 2] == caps[height[caps[:, 0]].argmin(), 2])
+        height = self.height[np.unique(self.surface.faces[faces])]
+        foot_centre = caps[height[caps[:, 0]].argmin(), 2]
+        return replace(mesh, foot=mesh.faces[:, 2] == foot_centre)
 
     def places(self) -> pd.DataFrame:
-        """For each spine its ``dendrite``, a row of ``shafts``, and its ``distance`` along that."""
+        """List each spine's ``dendrite``, a row of ``shafts``, and its ``distance`` along it."""
         if not len(self.spines):
             return pd.DataFrame({"dendrite": np.zeros(0, int), "distance": np.zeros(0)})
-        lowest = (
+        lowest_tenths = (
             rows[self.height[rows] <= np.quantile(self.height[rows], 0.1)] for rows in self.spines
         )
-        feet = [self.surface.vertices[rows].mean(0) for rows in lowest]
+        feet = [self.surface.vertices[rows].mean(0) for rows in lowest_tenths]
         node = KDTree(np.concatenate(self.shafts)).query(feet)[1]
         shaft = np.repeat(np.arange(len(self.shafts)), [len(line) for line in self.shafts])
         distance = np.concatenate([arc_lengths(line) for line in self.shafts])
         return pd.DataFrame({"dendrite": shaft[node], "distance": distance[node]})
 
     def densities(self) -> pd.DataFrame:
-        """For each dendrite its ``length``, ``spines``, ``density`` per µm, and where it starts."""
+        """List each dendrite's start, ``length``, number of ``spines`` and ``density`` per µm."""
         lengths = np.array([arc_lengths(line)[-1] for line in self.shafts])
         counts = np.bincount(self.places()["dendrite"], minlength=len(lengths))
         starts = self._in_units(np.array([line[0] for line in self.shafts]).reshape(-1, 3))
@@ -128,6 +132,7 @@ class Dendrite:
         )
 
     def _in_units(self, points: np.ndarray) -> np.ndarray:
+        """Convert (n, 3) points from µm to the units that were asked for at the extraction."""
         if self.volume and self.provenance.get("units") == "voxel":
             return (points - self.volume.offset("um")) / self.volume.full_voxel_size
         return points
@@ -135,27 +140,32 @@ class Dendrite:
     def table(
         self, *, device: Device = "auto", seed: int = 0, progress: bool = False
     ) -> pd.DataFrame:
-        """For each spine a ``file`` name, its tip, class, features, place and head volume.
+        """List each spine's ``file`` name, tip, class, features, place and head volume.
 
         ``neck_resolved`` and ``head_resolved`` are false for widths that are mostly blur.
         """
         table = measure_spines(self.meshes(), device=device, seed=seed, progress=progress)
         table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]
         tips = self._in_units(self.tips)
-        for place, axis in enumerate("zyx"):
-            table.insert(1 + place, axis, tips[:, place])
+        for column, axis in enumerate("zyx"):
+            table.insert(1 + column, axis, tips[:, column])
         table.insert(4, "class", classify_spines(table.fillna(0))["class"])
-        more: dict[str, Any] = {
-            "head_volume": math.nan if self.head_volumes is None else self.head_volumes
+
+        before_chords: dict[str, Any] = {
+            "head_volume": math.nan if self.head_volumes is None else self.head_volumes,
+            "neck_resolved": self._is_resolved(table["neck_width"]),
+            "head_resolved": self._is_resolved(table["head_width"]),
+            **self.places(),
         }
-        for part in ("neck", "head"):
-            is_resolved = (table[f"{part}_width"] >= self.resolved_width).astype("boolean")
-            is_unknown = np.full(len(table), math.isnan(self.resolved_width))
-            more[f"{part}_resolved"] = is_resolved.mask(is_unknown)
-        for name, column in {**more, **self.places()}.items():
-            table.insert(len(table.columns) - len(CHORDS), name, column)
+        for name, values in before_chords.items():
+            table.insert(len(table.columns) - len(CHORDS), name, values)
         table.attrs["units"] = self.provenance.get("units", "um")
         return table
+
+    def _is_resolved(self, widths: pd.Series) -> pd.Series:
+        """Return whether each width is resolved; missing values if the blur is unknown."""
+        is_unknown = np.full(len(widths), math.isnan(self.resolved_width))
+        return (widths >= self.resolved_width).astype("boolean").mask(is_unknown)
 
     def save(
         self, folder: PathLike, *, table: pd.DataFrame | None = None, progress: bool = False
@@ -180,10 +190,8 @@ class Dendrite:
         }
         if not math.isnan(self.resolved_width):
             summary["least_resolved_width_um"] = self.resolved_width
-        densities, without_chords = (
-            self.densities(),
-            table.drop(columns=list(CHORDS), errors="ignore"),
-        )
+        densities = self.densities()
+        without_chords = table.drop(columns=list(CHORDS), errors="ignore")
         sections = {
             "Summary": summary,
             "Dendrites": plot_dendrite(self, self.volume, channel=record.get("channel")),
@@ -197,31 +205,37 @@ class Dendrite:
         return table
 
     def keep(self, numbers: Iterable[int]) -> Dendrite:
-        """With only these spines, counted from 0."""
+        """Return a copy with only these spines, in this order. They are counted from 0."""
         rows = list(dict.fromkeys(numbers))
         volumes = None if self.head_volumes is None else self.head_volumes[rows]
         spines = [self.spines[n] for n in rows]
         return replace(self, spines=spines, tips=self.tips[rows], head_volumes=volumes)
 
     def moved(self, offset: np.ndarray) -> Dendrite:
-        """By (z, y, x) in µm."""
+        """Return a copy that is shifted by a (z, y, x) ``offset`` in µm."""
         surface = replace(self.surface, vertices=self.surface.vertices + offset)
         shafts = [line + offset for line in self.shafts]
         return replace(self, surface=surface, shafts=shafts, tips=self.tips + offset)
 
     def drop(self, numbers: Iterable[int]) -> Dendrite:
-        """Without these spines."""
-        gone = {range(len(self.spines))[number] for number in numbers}
-        return self.keep(n for n in range(len(self.spines)) if n not in gone)
+        """Return a copy without these spines. Negative numbers count from the last."""
+        dropped = {range(len(self.spines))[number] for number in numbers}
+        return self.keep(n for n in range(len(self.spines)) if n not in dropped)
 
     def recut(self, number: int, rings: int) -> Dendrite:
-        """With one spine's cut moved towards the shaft by rings of vertices; away if negative."""
-        inside, taken = np.zeros((2, len(self.height)), bool)
-        inside[self.spines[number]] = taken[np.concatenate(self.spines)] = True
-        taken &= ~inside
+        """Return a copy with one spine's cut moved by ``rings`` of vertices.
+
+        A positive number moves it towards the shaft, and a negative one towards the head. The spine
+        never grows into another.
+        """
+        inside = np.zeros(len(self.height), bool)
+        inside[self.spines[number]] = True
+        in_other_spine = np.zeros_like(inside)
+        in_other_spine[np.concatenate(self.spines)] = True
+        in_other_spine &= ~inside
         for _ in range(abs(rings)):
             border = self.surface.edges[inside[self.surface.edges].sum(1) == 1]
-            inside[border] = (rings > 0) & ~taken[border]
+            inside[border] = (rings > 0) & ~in_other_spine[border]
         faces = self.surface.faces[inside[self.surface.faces].all(1)]
         if not len(faces):
             raise InputError(f"{-rings} rings would leave nothing of spine {number}; drop it")

@@ -21,12 +21,12 @@ from gpurecon.runtime.devices import Device, host_array, resolve_device
 from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface
-from gpurecon.spines.detection.stacks import stack_dendrite
-from gpurecon.spines.detection.stretch import Z_AXIS, squeezing
+from gpurecon.spines.detection.stacks import find_spines_in_stack
+from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.trees import Units
-from gpurecon.structures.volume import as_volume
+from gpurecon.structures.volume import Volume, as_volume
 
 __all__ = ["extract_spines"]
 
@@ -55,7 +55,7 @@ def extract_spines(
     checkpoint
         A network from ``train(..., task="spines")``, in place of the shipped one.
     units
-        Those of the tips in `Dendrite.table`. Meshes and features are always in µm.
+        The units of the tips in `Dendrite.table`. Meshes and features are always in µm.
     channel, polarity, voxel_size, device, seed, progress
         As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures.
 
@@ -67,38 +67,64 @@ def extract_spines(
     ----------
     Pchitskaya et al. 2023, Scientific Reports.
     """
-    chosen, device = load_settings(SpineSettings, settings), resolve_device(device)
+    config = load_settings(SpineSettings, settings)
+    device = resolve_device(device)
     name = str(source) if isinstance(source, str | os.PathLike) else None
     if name is not None:
-        source = (read_mesh if Path(name).suffix.lower() in MESH_SUFFIXES else read_volume)(name)
-    details: dict[str, Any] = {"channel": channel, "polarity": polarity, "seed": seed}
-    if checkpoint and (isinstance(source, Mesh) or chosen.method != "network"):
+        source = (
+            read_mesh(name) if Path(name).suffix.lower() in MESH_SUFFIXES else read_volume(name)
+        )
+    if checkpoint and (isinstance(source, Mesh) or config.method != "network"):
         raise SettingsError("`checkpoint` does not go with a mesh or the threshold method")
+    details: dict[str, Any] = {"channel": channel, "polarity": polarity, "seed": seed}
+
     if isinstance(source, Mesh):
-        name_or_kind = name or "the mesh"
-        if channel is not None or voxel_size is not None or polarity != "auto":
-            raise InputError(
-                f"{name_or_kind}: `channel`, `polarity` and `voxel_size` are for images"
-            )
-        if units not in (None, "um"):
-            raise SettingsError(f"{name_or_kind}: a mesh is in µm, so `units` can only be um")
-        squeeze = squeezing(Z_AXIS, chosen.axial_stretch) if chosen.axial_stretch else None
-        dendrite = cut_surface(source, chosen, squeeze)
+        # A surface only has to be cut.
+        _check_mesh_options(name or "the mesh", channel, polarity, voxel_size, units)
+        squeeze = squeeze_matrix(Z_AXIS, config.axial_stretch) if config.axial_stretch else None
+        dendrite = cut_surface(source, config, squeeze)
     else:
-        volume, network = as_volume(source, voxel_size), None
-        volume.require_stack()
-        if volume.full_voxel_size is None:
-            raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
-        if chosen.method == "network":
-            if chosen.axial_stretch:
-                raise SettingsError("`axial_stretch` is for meshes and the threshold method")
-            network = load_network(path := checkpoint_for("spines", checkpoint))
+        # A stack is checked, prepared and searched. The result moves to the stack's own origin.
+        volume = as_volume(source, voxel_size)
+        _check_stack(volume, config)
+        network = None
+        if config.method == "network":
+            path = checkpoint_for("spines", checkpoint)
+            network = load_network(path)
             network.place(device)
             details |= checkpoint_record(path)
-        units, name = volume.output_units(units), volume.source
-        image, size = host_array(volume.channel(channel)), np.array(volume.full_voxel_size)
+        units = volume.output_units(units)
+        name = volume.source
+        image = host_array(volume.channel(channel))
         image = Preparation.of(image, polarity, volume.name)(image)
-        dendrite = stack_dendrite(image, size, network, chosen, device, progress)
+        voxel_um = np.array(volume.full_voxel_size)
+        dendrite = find_spines_in_stack(image, voxel_um, network, config, device, progress)
         dendrite = replace(dendrite.moved(volume.offset("um")), volume=volume)
-    record = provenance(name, device, chosen, units=units or "um", **details)
-    return replace(dendrite, provenance=record).keep(np.lexsort(dendrite.tips.T).tolist())
+
+    # The spines are numbered by the x, and then the y and z, of their tips.
+    dendrite = dendrite.keep(np.lexsort(dendrite.tips.T).tolist())
+    record = provenance(name, device, config, units=units or "um", **details)
+    return replace(dendrite, provenance=record)
+
+
+def _check_mesh_options(
+    name: str,
+    channel: int | None,
+    polarity: str,
+    voxel_size: Sequence[float] | None,
+    units: Units | None,
+) -> None:
+    """Refuse the options that only apply to images."""
+    if channel is not None or voxel_size is not None or polarity != "auto":
+        raise InputError(f"{name}: `channel`, `polarity` and `voxel_size` are for images")
+    if units not in (None, "um"):
+        raise SettingsError(f"{name}: a mesh is in µm, so `units` can only be um")
+
+
+def _check_stack(volume: Volume, settings: SpineSettings) -> None:
+    """Refuse a plane, a stack without a voxel size, and a setting that would be ignored."""
+    volume.require_stack()
+    if volume.full_voxel_size is None:
+        raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
+    if settings.method == "network" and settings.axial_stretch:
+        raise SettingsError("`axial_stretch` is for meshes and the threshold method")

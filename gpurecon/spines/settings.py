@@ -17,7 +17,8 @@ class SpineSettings(Settings):
     Attributes
     ----------
     method
-        For stacks: the ``"network"``, or SpineTool's ``"threshold"``, which the next three set.
+        How a stack is segmented: by the ``"network"``, or by SpineTool's ``"threshold"``. The next
+        three settings are for the threshold only.
     base_share
         The global threshold, as a share of Otsu's.
     local_weight, window_um
@@ -51,5 +52,5 @@ class SpineSettings(Settings):
 
     @property
     def strictness(self) -> float:
-        """The factor on every least height and brightness: 2 at sensitivity 0, and 1/2 at 1."""
+        """The factor on the thresholds of height and intensity: 2 at sensitivity 0, 1/2 at 1."""
         return 4 ** (0.5 - self.sensitivity)

@@ -29,6 +29,7 @@ _ARRAYS = ("means", "scales", "vectors", "weights", "biases")
 
 
 def kernel_matrix(kernel: str, gamma: float, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the (n, m) values of one of the `KERNELS` between the rows of two matrices."""
     if kernel == "linear":
         return first @ second.T
     if kernel == "rbf":
@@ -41,9 +42,12 @@ def kernel_matrix(kernel: str, gamma: float, first: np.ndarray, second: np.ndarr
 
 @dataclass(frozen=True)
 class SpineClassifier:
-    """Each pair of ``classes`` votes by the sign of weights · kernel(vectors, features) + bias.
+    """A one-against-one support vector machine. The class with the most votes wins.
 
-    A linear one has the unit vectors as its ``vectors``, so it holds no spine's features.
+    Features are standardised by ``means`` and ``scales``. Each pair of ``classes`` has a row of
+    ``weights`` and a bias, and votes for its first class if weights · kernel(vectors, features) +
+    bias is positive. A linear classifier has the unit vectors as its ``vectors``, so it holds no
+    spine's features.
     """
 
     classes: list[str]
@@ -58,7 +62,7 @@ class SpineClassifier:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def predict(self, values: np.ndarray) -> np.ndarray:
-        """The class of each row of a feature matrix."""
+        """Return the name of the class of each row of a feature matrix."""
         standard = (values - self.means) / self.scales
         margins = kernel_matrix(self.kernel, self.gamma, standard, self.vectors) @ self.weights.T
         pairs = np.array(list(itertools.combinations(range(len(self.classes)), 2)))
@@ -67,18 +71,19 @@ class SpineClassifier:
         return np.array(self.classes)[votes.argmax(1)]
 
     def save(self, path: PathLike) -> None:
-        """Write it as JSON."""
+        """Write the classifier to a JSON file."""
         content = asdict(self) | {name: getattr(self, name).tolist() for name in _ARRAYS}
         write_model(path, _FORMAT, _FORMAT_VERSION, content)
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> SpineClassifier:
-        """From a file that `save` wrote; by default the shipped one for the classic features."""
+        """Read a file that `save` wrote; by default, the shipped one for the classic features."""
         path = path or shipped_model("spine_classes_classic.json")
-        return read_model(path, _FORMAT, _FORMAT_VERSION, cls._checked)
+        return read_model(path, _FORMAT, _FORMAT_VERSION, cls._from_content)
 
     @classmethod
-    def _checked(cls, content: dict[str, Any]) -> SpineClassifier:
+    def _from_content(cls, content: dict[str, Any]) -> SpineClassifier:
+        """Build a classifier from a file's content. A trial prediction checks the shapes."""
         content.update({name: np.array(content[name], float) for name in _ARRAYS})
         model = cls(**content)
         model.predict(np.zeros((1, len(model.columns))))
@@ -90,7 +95,7 @@ class SpineClassifier:
 def classify_spines(
     features: Features, model: SpineClassifier | PathLike | None = None
 ) -> pd.DataFrame:
-    """``file`` and ``class`` for each row of a feature table; by default with the shipped model.
+    """Classify each spine in a feature table, by default with the shipped model.
 
     Parameters
     ----------
@@ -101,13 +106,13 @@ def classify_spines(
 
     Returns
     -------
-    A data frame.
+    A data frame with ``file`` and ``class``.
 
     References
     ----------
     SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
-    if model is None and has_features(features, PROPORTIONS):  # which older tables lack
+    if model is None and has_features(features, PROPORTIONS):  # else the classic features must do
         model = shipped_model("spine_classes.json")
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,14 +28,14 @@ from gpurecon.spines.shapes.columns import (
     feature_files,
     feature_matrix,
     feature_table,
-    standardising,
+    standardisation,
 )
 
 __all__ = ["SpineClusters", "cluster_spines"]
 
-_MOST_CLUSTERS = 14  # tried by k-means
-_NEIGHBOURS = 3  # that make a core point of DBSCAN
-_MOST_SPINES = 20_000  # all distances are held
+_MAX_CLUSTERS = 14  # the largest k that k-means tries
+_NEIGHBOURS = 3  # a core point of DBSCAN has this many others within the radius
+_MAX_SPINES = 20_000  # the distances between all pairs are held in memory
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,16 @@ class SpineClusters:
 
     def save(self, folder: PathLike) -> None:
         """Write what ``gpurecon spines cluster`` writes, the report included."""
-        record, chosen = self.provenance, self.provenance.get("settings", {})
+        record = self.provenance
+        settings = record.get("settings", {})
         tables = record["input"] if isinstance(record.get("input"), list) else ["."]
         files = {"clusters.csv": self.spines, "scores.csv": self.scores, "shares.csv": self.shares}
         sections = {
             "Clusters": self.shares,
-            "Choice and projections": plot_clusters(self, seed=chosen.get("seed", 0)),
+            "Choice and projections": plot_clusters(self, seed=settings.get("seed", 0)),
             "Typical spines": plot_gallery(self, Path(tables[0]).parent),
         }
-        output = OutputFolder(folder, "spine clusters", [*tables, chosen.get("labels")])
+        output = OutputFolder(folder, "spine clusters", [*tables, settings.get("labels")])
         output.save(files, "Spine clusters", sections, record)
 
 
@@ -109,54 +110,91 @@ def cluster_spines(
     ----------
     Pchitskaya et al. 2023, Scientific Reports.
     """
-    _check(method, distance, feature_set, choose, labels)
+    _check_options(method, distance, feature_set, choose, labels)
     columns = feature_columns(feature_set)
     table = feature_table(features, columns)
-    if not _NEIGHBOURS + 1 < len(table) <= _MOST_SPINES:
-        raise InputError(f"clustering takes 5 to {_MOST_SPINES} spines, not {len(table)}")
+    if not _NEIGHBOURS + 1 < len(table) <= _MAX_SPINES:
+        raise InputError(f"clustering takes 5 to {_MAX_SPINES} spines, not {len(table)}")
     points = feature_matrix(table, columns)
     if feature_set != "chords":
-        means, scales = standardising(points, columns)
+        means, scales = standardisation(points, columns)
         points = (points - means) / scales
     classes = np.full(len(table), "") if labels is None else classes_of(table["file"], labels)
     distances = np.nan_to_num(squareform(pdist(points, distance)))
-    reach, placed = (
-        np.sort(distances, axis=1)[:, _NEIGHBOURS],
-        torch.from_numpy(points).to(resolve_device(device)),
-    )
-    tried = np.quantile(reach, np.linspace(0.05, 1, 20)) + 1e-12
+
+    # Cluster with the given k or radius, or else with a range of them, and score each result.
+    given = None if isinstance(choose, str) else choose
+    torch_device = resolve_device(device)
     if method == "kmeans":
-        tried = np.arange(1, min(_MOST_CLUSTERS, len(table) - 1) + 1)
-    results, rows = [], []
-    for parameter in tried if isinstance(choose, str) else [choose]:
-        if method == "kmeans":
-            found = kmeans(placed, int(parameter), seed=seed)
-            cluster, elbow = found.labels.cpu().numpy() + 1, found.inertia
-        else:
-            machine = DBSCAN(parameter, min_samples=_NEIGHBOURS + 1, metric="precomputed")
-            cluster, elbow = machine.fit_predict(distances) + 1, (reach > parameter).sum()
-        results.append(cluster)
-        rows.append((parameter, cluster.max(), elbow, *_quality(cluster, distances, classes)))
+        trials = _kmeans_trials(torch.from_numpy(points).to(torch_device), given, seed)
+    else:
+        trials = _dbscan_trials(distances, given)
+    rows = [
+        (parameter, cluster.max(), elbow, *_silhouette_and_divergence(cluster, distances, classes))
+        for parameter, cluster, elbow in trials
+    ]
     scores = pd.DataFrame(
         rows, columns=["parameter", "clusters", "elbow", "silhouette", "divergence"]
     )
-    best = _best(scores, choose)
-    cluster = results[best]
-    spread = pd.Series((distances * (cluster[:, None] == cluster)).sum(1))
-    typicality = spread.groupby(cluster).rank(method="first").astype(int)
+    best = _best_trial(scores, choose)
+    scores["chosen"] = scores.index == best
+
+    # Describe the chosen clusters. A typical spine has a small summed distance to its cluster.
+    cluster = trials[best].cluster
+    distance_sums = pd.Series((distances * (cluster[:, None] == cluster)).sum(1))
+    typicality = distance_sums.groupby(cluster).rank(method="first").astype(int)
     spines = pd.DataFrame({"file": table["file"], "cluster": cluster, "typicality": typicality})
-    shares = spines.groupby("cluster").size().to_frame("spines").join(_shares(cluster, classes))
-    chosen = {"feature_set": feature_set, "method": method, "distance": distance, "choose": choose}
+    sizes = spines.groupby("cluster").size().to_frame("spines")
+    shares = sizes.join(_class_shares(cluster, classes)).reset_index()
     record = provenance(feature_files(features), device)
-    record["settings"] = {"labels": source_of(labels), **chosen, "seed": seed}
-    return SpineClusters(
-        spines, scores.assign(chosen=scores.index == best), shares.reset_index(), points, record
-    )
+    record["settings"] = {
+        "labels": source_of(labels),
+        "feature_set": feature_set,
+        "method": method,
+        "distance": distance,
+        "choose": choose,
+        "seed": seed,
+    }
+    return SpineClusters(spines, scores, shares, points, record)
 
 
-def _check(
+class _Trial(NamedTuple):
+    """One clustering of all spines."""
+
+    parameter: float  # k, or DBSCAN's radius
+    cluster: np.ndarray  # (n,) counted from 1; 0 is DBSCAN's noise
+    elbow: float  # its point on the curve whose elbow is sought
+
+
+def _kmeans_trials(points: torch.Tensor, given_k: float | None, seed: int) -> list[_Trial]:
+    """Run k-means with the given k, or else with each from 1 up. The elbow curve is the inertia."""
+    largest = min(_MAX_CLUSTERS, len(points) - 1)
+    trials = []
+    for k in range(1, largest + 1) if given_k is None else [given_k]:
+        result = kmeans(points, int(k), seed=seed)
+        trials.append(_Trial(k, result.labels.cpu().numpy() + 1, result.inertia))
+    return trials
+
+
+def _dbscan_trials(distances: np.ndarray, given_radius: float | None) -> list[_Trial]:
+    """Run DBSCAN with the given radius, or else with 20 that make ever more spines core points.
+
+    The elbow curve counts the spines that are not core points.
+    """
+    core_distances = np.sort(distances, axis=1)[:, _NEIGHBOURS]
+    radii = np.quantile(core_distances, np.linspace(0.05, 1, 20)) + 1e-12
+    trials = []
+    for radius in radii if given_radius is None else [given_radius]:
+        dbscan = DBSCAN(radius, min_samples=_NEIGHBOURS + 1, metric="precomputed")
+        cluster = dbscan.fit_predict(distances) + 1
+        trials.append(_Trial(radius, cluster, (core_distances > radius).sum()))
+    return trials
+
+
+def _check_options(
     method: str, distance: str, feature_set: str, choose: str | float, labels: object
 ) -> None:
+    """Refuse options that are unknown or do not go together."""
     if method not in ("kmeans", "dbscan") or distance not in ("euclidean", "jensenshannon"):
         raise SettingsError("method is kmeans or dbscan, and distance euclidean or jensenshannon")
     if distance != "euclidean" and (method, feature_set) != ("dbscan", "chords"):
@@ -169,25 +207,30 @@ def _check(
         raise SettingsError("choosing by class divergence needs `labels`")
 
 
-def _shares(cluster: np.ndarray, classes: np.ndarray) -> pd.DataFrame:
-    known = ~np.isin(classes, ["", OUTLIER])
-    return pd.crosstab(cluster[known], classes[known], normalize="index").add_prefix("share_")
+def _class_shares(cluster: np.ndarray, classes: np.ndarray) -> pd.DataFrame:
+    """Return the share of each class among the labelled spines of each cluster."""
+    has_class = ~np.isin(classes, ["", OUTLIER])
+    return pd.crosstab(cluster[has_class], classes[has_class], normalize="index").add_prefix(
+        "share_"
+    )
 
 
-def _quality(
+def _silhouette_and_divergence(
     cluster: np.ndarray, distances: np.ndarray, classes: np.ndarray
 ) -> tuple[float, float]:
+    """Return a clustering's two scores, without its noise. A score that is undefined is NaN."""
     rows = np.flatnonzero(cluster)
     if not 1 < len(set(cluster[rows])) < len(rows):
         return np.nan, np.nan
     silhouette = silhouette_score(
         distances[np.ix_(rows, rows)], cluster[rows], metric="precomputed"
     )
-    shares = _shares(cluster[rows], classes[rows]).to_numpy()
+    shares = _class_shares(cluster[rows], classes[rows]).to_numpy()
     return silhouette, pdist(shares).mean() if len(shares) > 1 else np.nan
 
 
-def _best(scores: pd.DataFrame, choose: str | float) -> int:
+def _best_trial(scores: pd.DataFrame, choose: str | float) -> int:
+    """Return the row of ``scores`` that the rule ``choose`` picks."""
     if choose in ("silhouette", "divergence"):
         return int(scores[choose].fillna(-np.inf).argmax())
     # The elbow is the point that lies furthest below the line between the curve's ends.

@@ -27,7 +27,7 @@ from gpurecon.spines.shapes.columns import (
     feature_files,
     feature_matrix,
     feature_table,
-    standardising,
+    standardisation,
 )
 
 __all__ = ["ClassifierFit", "fit_classifier"]
@@ -54,8 +54,12 @@ class ClassifierFit:
 
     def save(self, folder: PathLike) -> None:
         """Write what ``gpurecon spines fit`` writes, the report included."""
-        names = ("confusion", "learning_curve", "single_features")
-        files = {"model.json": self.model.save, **{f"{n}.csv": getattr(self, n) for n in names}}
+        files = {
+            "model.json": self.model.save,
+            "confusion.csv": self.confusion,
+            "learning_curve.csv": self.learning_curve,
+            "single_features.csv": self.single_features,
+        }
         sections = {
             f"Cross-validated accuracy: {self.accuracy:.3f}": plot_fit(self),
             "True classes (rows) against predicted ones": self.confusion,
@@ -82,11 +86,11 @@ def fit_classifier(
     features, labels
         What `measure_spines` and `read_labels` give, or their files.
     feature_set
-        "classic", "chords", "both", or "shape": the classic ones with the head's and neck's.
+        "classic", "chords", "both", or "shape": the classic features and the proportions.
     kernel
         "linear", "rbf", "intersection" or "laplacian".
     seed
-        Of the folds.
+        Seeds the split into folds.
 
     Returns
     -------
@@ -98,42 +102,52 @@ def fit_classifier(
     """
     if kernel not in KERNELS:
         raise SettingsError(f"kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
-    columns = feature_columns(feature_set)
-    table = feature_table(features, columns)
-    classes = classes_of(table["file"], labels)
-    known = ~np.isin(classes, ["", OUTLIER])
-    if (np.unique(classes[known], return_counts=True)[1] >= _FOLDS).sum() < 2:
-        raise InputError(
-            f"only {known.sum()} spines have both features and a class; label at least {_FOLDS} "
-            "of each of two classes, under the same file names"
-        )
-    folders = ["/".join(path_parts(file)[:-1]) for file in table["file"][known]]
-    groups = np.unique(folders, return_inverse=True)[1]
-    groups = groups if groups.max() + 1 >= _FOLDS else np.arange(len(groups))
-    data = Examples(
-        feature_matrix(table[known], columns), classes[known], groups, columns, kernel, seed
-    )
-    predicted = data.cross_validated()
-    curve = [(share, data.accuracy(share)) for share in (0.1, 0.3, 0.5, 0.7, 1.0)]
-    singles = [
-        (name, replace(data, values=data.values[:, [place]], columns=[name]).accuracy())
-        for place, name in enumerate(columns)
+    examples = _labelled_examples(features, labels, feature_columns(feature_set), kernel, seed)
+
+    # Estimate the accuracy, and how it depends on the number of spines and on each feature.
+    predicted = examples.cross_validated()
+    accuracy = float((predicted == examples.classes).mean())
+    confusion = pd.crosstab(examples.classes, predicted, rownames=["class"], colnames=[None])
+    curve = [(share, examples.accuracy(share)) for share in (0.1, 0.3, 0.5, 0.7, 1.0)]
+    single_features = [
+        (name, replace(examples, values=examples.values[:, [column]], columns=[name]).accuracy())
+        for column, name in enumerate(examples.columns)
         if name in CLASSIC
     ]
-    accuracy = float((predicted == data.classes).mean())
-    record = provenance("labelled spines", seed=seed, spines=int(known.sum()), accuracy=accuracy)
+
+    # Fit the model to all spines. Only the fit's record, not the model's, names the input files.
+    record = provenance("labelled spines", seed=seed, spines=len(predicted), accuracy=accuracy)
+    inputs = [*feature_files(features), source_of(labels)]
+    settings = {"feature_set": feature_set, "kernel": kernel, "seed": seed}
     return ClassifierFit(
-        replace(data.tuned(), provenance=record),
-        accuracy,
-        pd.crosstab(data.classes, predicted, rownames=["class"], colnames=[None]).reset_index(),
-        pd.DataFrame(curve, columns=["training_share", "accuracy"]),
-        pd.DataFrame(singles, columns=["feature", "accuracy"]),
-        record
-        | {
-            "input": [*feature_files(features), source_of(labels)],
-            "settings": {"feature_set": feature_set, "kernel": kernel, "seed": seed},
-        },
+        model=replace(examples.tuned(), provenance=record),
+        accuracy=accuracy,
+        confusion=confusion.reset_index(),
+        learning_curve=pd.DataFrame(curve, columns=["training_share", "accuracy"]),
+        single_features=pd.DataFrame(single_features, columns=["feature", "accuracy"]),
+        provenance=record | {"input": inputs, "settings": settings},
     )
+
+
+def _labelled_examples(
+    features: Features, labels: Labels, columns: Sequence[str], kernel: str, seed: int
+) -> Examples:
+    """Gather the spines that have a class, and group them by their dendrite's folder."""
+    table = feature_table(features, columns)
+    classes = classes_of(table["file"], labels)
+    has_class = ~np.isin(classes, ["", OUTLIER])
+    class_sizes = np.unique(classes[has_class], return_counts=True)[1]
+    if (class_sizes >= _FOLDS).sum() < 2:
+        raise InputError(
+            f"only {has_class.sum()} spines have both features and a class; label at least "
+            f"{_FOLDS} of each of two classes, under the same file names"
+        )
+    folders = ["/".join(path_parts(file)[:-1]) for file in table["file"][has_class]]
+    groups = np.unique(folders, return_inverse=True)[1]
+    if groups.max() + 1 < _FOLDS:  # too few dendrites: each spine is a group of its own
+        groups = np.arange(len(groups))
+    values = feature_matrix(table[has_class], columns)
+    return Examples(values, classes[has_class], groups, columns, kernel, seed)
 
 
 @dataclass(frozen=True)
@@ -148,56 +162,70 @@ class Examples:
     seed: int
 
     def subset(self, rows: np.ndarray) -> Examples:
+        """Return only these rows."""
         return replace(
             self, values=self.values[rows], classes=self.classes[rows], groups=self.groups[rows]
         )
 
     def folds(self, most: int = _FOLDS) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """Yield the training and test rows of each fold. With few groups, there are fewer folds."""
         count = min(most, len(set(self.groups)))
         return GroupKFold(count, shuffle=True, random_state=self.seed).split(
             self.values, groups=self.groups
         )
 
     def fitted(self, penalty: float = 1.0, gamma: float = 0.1) -> SpineClassifier:
-        means, scales = standardising(self.values, self.columns)
-        standard, names = (self.values - means) / scales, np.unique(self.classes).tolist()
+        """Fit one SVM for each pair of classes to all rows. ``penalty`` is the SVM's C."""
+        means, scales = standardisation(self.values, self.columns)
+        standard = (self.values - means) / scales
+        names = np.unique(self.classes).tolist()
         gram = kernel_matrix(self.kernel, gamma, standard, standard)
         pairs = list(itertools.combinations(names, 2))
-        weights, biases = np.zeros((len(pairs), len(gram))), np.zeros(len(pairs))
+        weights = np.zeros((len(pairs), len(gram)))
+        biases = np.zeros(len(pairs))
         for number, (first, second) in enumerate(pairs):
             rows = np.flatnonzero(np.isin(self.classes, (first, second)))
-            machine = SVC(C=penalty, kernel="precomputed")
-            machine.fit(gram[np.ix_(rows, rows)], self.classes[rows] == first)
-            weights[number, rows[machine.support_]] = machine.dual_coef_[0]
-            biases[number] = machine.intercept_[0]
-        if self.kernel == "linear":
-            vectors, weights = np.eye(len(means)), weights @ standard
+            svm = SVC(C=penalty, kernel="precomputed")
+            svm.fit(gram[np.ix_(rows, rows)], self.classes[rows] == first)
+            weights[number, rows[svm.support_]] = svm.dual_coef_[0]
+            biases[number] = svm.intercept_[0]
+        if self.kernel == "linear":  # the support vectors collapse to one weight for each feature
+            vectors = np.eye(len(means))
+            weights = weights @ standard
         else:
-            vectors, weights = standard[weights.any(0)], weights[:, weights.any(0)]
+            is_support = weights.any(0)
+            vectors = standard[is_support]
+            weights = weights[:, is_support]
         return SpineClassifier(
             names, list(self.columns), self.kernel, gamma, means, scales, vectors, weights, biases
         )
 
     def accuracy(self, share: float = 1.0, penalty: float = 1.0, gamma: float = 0.1) -> float:
-        """Cross-validated with fixed settings, learning from ``share`` of each training fold."""
-        rng, right = np.random.default_rng(self.seed), 0
+        """Return the cross-validated accuracy, learning from ``share`` of each training fold."""
+        rng = np.random.default_rng(self.seed)
+        correct = 0
         for train, test in self.folds():
-            part = self.subset(rng.permutation(train)[: max(round(share * len(train)), 1)])
-            guess = part.classes[0]
-            if len(set(part.classes)) > 1:
-                guess = part.fitted(penalty, gamma).predict(self.values[test])
-            right += (guess == self.classes[test]).sum()
-        return float(right / len(self.classes))
+            training = self.subset(rng.permutation(train)[: max(round(share * len(train)), 1)])
+            predicted = training.classes[0]
+            if len(set(training.classes)) > 1:
+                predicted = training.fitted(penalty, gamma).predict(self.values[test])
+            correct += (predicted == self.classes[test]).sum()
+        return float(correct / len(self.classes))
 
     def tuned(self) -> SpineClassifier:
+        """Fit to all rows, with the penalty and gamma that cross-validate best."""
         gammas = _GAMMAS if self.kernel in ("rbf", "laplacian") else _GAMMAS[:1]
         grid = itertools.product(_PENALTIES, gammas)
-        return self.fitted(*max(grid, key=lambda pair: self.accuracy(1.0, *pair)))
+        penalty, gamma = max(grid, key=lambda pair: self.accuracy(1.0, *pair))
+        return self.fitted(penalty, gamma)
 
     def cross_validated(self) -> np.ndarray:
+        """Return each row's class as predicted by a model tuned and fitted on the other folds."""
         predicted = self.classes.copy()
         for train, test in self.folds():
-            part = self.subset(train)
-            alone = len(set(part.classes)) == 1
-            predicted[test] = part.classes[0] if alone else part.tuned().predict(self.values[test])
+            training = self.subset(train)
+            if len(set(training.classes)) == 1:
+                predicted[test] = training.classes[0]
+            else:
+                predicted[test] = training.tuned().predict(self.values[test])
         return predicted

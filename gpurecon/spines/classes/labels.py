@@ -1,4 +1,4 @@
-"""Experts' classes: reading them, merging them, and finding their spines."""
+"""The classes that experts gave to spines: reading them, merging them, matching them to files."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ Labels: TypeAlias = pd.DataFrame | PathLike
 
 
 def read_labels(labels: Labels) -> pd.DataFrame:
-    """``file`` and lower-case ``class``, from SpineTool's JSON, a CSV file, or a data frame.
+    """Read ``file`` and lower-case ``class`` from SpineTool's JSON, a CSV file, or a data frame.
 
     Parameters
     ----------
@@ -38,17 +38,20 @@ def read_labels(labels: Labels) -> pd.DataFrame:
     table: Any = labels
     if isinstance(labels, str | os.PathLike):
         is_json = Path(labels).suffix.lower() == ".json"
-        table = _read_groups(labels) if is_json else read_table(labels, texts=["file", "class"])
+        table = (
+            _read_spinetool_json(labels) if is_json else read_table(labels, texts=["file", "class"])
+        )
     pairs = zip(table["file"], table["class"], strict=True)
-    rows = [(str(file).replace("\\", "/"), kind.strip().lower()) for file, kind in pairs if kind]
+    rows = [(str(file).replace("\\", "/"), label.strip().lower()) for file, label in pairs if label]
     return pd.DataFrame(rows, columns=["file", "class"]).drop_duplicates(ignore_index=True)
 
 
-def _read_groups(path: PathLike) -> pd.DataFrame:
+def _read_spinetool_json(path: PathLike) -> pd.DataFrame:
+    """Read ``file`` and ``class`` from JSON that lists the files of each class under "groups"."""
     text = read_text(path, words_matter=True)
     try:
         rows = [
-            (file, kind) for kind, files in json.loads(text)["groups"].items() for file in files
+            (file, label) for label, files in json.loads(text)["groups"].items() for file in files
         ]
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: line {error.lineno}: not JSON ({error.msg}); mend it") from None
@@ -60,16 +63,16 @@ def _read_groups(path: PathLike) -> pd.DataFrame:
 
 
 def consensus(experts: Iterable[Labels]) -> pd.DataFrame:
-    """Each spine's commonest ``class``, its ``votes`` and all ``voters``. A tie is an outlier.
+    """Merge several experts' labels into each spine's commonest class. A tie makes an outlier.
 
     Parameters
     ----------
     experts
-        For each, what `read_labels` takes.
+        The labels of each expert, in any form that `read_labels` takes.
 
     Returns
     -------
-    A data frame.
+    A data frame with ``file``, ``class``, the most ``votes`` for one class, and all ``voters``.
 
     References
     ----------
@@ -77,37 +80,41 @@ def consensus(experts: Iterable[Labels]) -> pd.DataFrame:
     """
     ballots: dict[str, Counter[str]] = defaultdict(Counter)
     for labels in experts:
-        for file, kind in read_labels(labels).itertuples(index=False):
-            ballots[file][kind] += 1
+        for file, label in read_labels(labels).itertuples(index=False):
+            ballots[file][label] += 1
     rows = []
     for file, ballot in sorted(ballots.items()):
-        (kind, votes), (_, runner_up) = [*ballot.most_common(2), ("", 0)][:2]
-        rows.append((file, OUTLIER if votes == runner_up else kind, votes, ballot.total()))
+        ranking = ballot.most_common(2)
+        label, votes = ranking[0]
+        runner_up = ranking[1][1] if len(ranking) > 1 else 0
+        rows.append((file, OUTLIER if votes == runner_up else label, votes, ballot.total()))
     return pd.DataFrame(rows, columns=["file", "class", "votes", "voters"])
 
 
 def path_parts(file: str) -> tuple[str, ...]:
+    """Split a path at either kind of slash, and leave out empty parts and dots."""
     return tuple(part for part in str(file).replace("\\", "/").split("/") if part not in ("", "."))
 
 
 def classes_of(files: Iterable[str], labels: Labels) -> np.ndarray:
-    """Each file's class, or "". Two paths match if one ends with the other."""
-    whole: dict[tuple[str, ...], set[str]] = defaultdict(set)
-    endings: dict[tuple[str, ...], set[str]] = defaultdict(set)
-    for file, kind in read_labels(labels).itertuples(index=False):
+    """Return each file's class, or "" for none. Two paths match if one ends with the other."""
+    by_whole_path: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    by_ending: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    for file, label in read_labels(labels).itertuples(index=False):
         parts = path_parts(file)
-        whole[parts].add(kind)
+        by_whole_path[parts].add(label)
         for start in range(len(parts)):
-            endings[parts[start:]].add(kind)
-    found = []
+            by_ending[parts[start:]].add(label)
+    classes = []
     for file in files:
         parts = path_parts(file)
-        kinds = next(
-            (whole[parts[n:]] for n in range(len(parts)) if parts[n:] in whole), endings[parts]
-        )
-        if len(kinds) > 1:
+        # Take the longest labelled path that this one ends with, or else all that end with it.
+        endings = (parts[start:] for start in range(len(parts)))
+        labelled = next((ending for ending in endings if ending in by_whole_path), None)
+        matches = by_ending[parts] if labelled is None else by_whole_path[labelled]
+        if len(matches) > 1:
             raise InputError(
                 f"{file}: matches labels of several classes; merge them with consensus"
             )
-        found.append(min(kinds, default=""))
-    return np.array(found, str)
+        classes.append(min(matches, default=""))
+    return np.array(classes, str)

@@ -17,23 +17,33 @@ from gpurecon.network.inference import network_outputs
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.structures.boxes import Tile, box_origin
 
-_PIXELS_UM = (0.075, 0.13)  # the working grid's; the network has seen a little more either way
+_PIXELS_UM = (0.075, 0.13)  # the working grid's range; training covered a little more each way
 _FINEST_PLANES_UM = 0.2  # closer planes show nothing more
-_TILE_VOX, _MARGIN_VOX = 256, 24  # the margin holds a long spine and its shaft
-# Fitted on generated scenes. Where the network is unsure of a head's place, its mark is low and
-# wide, so marks are smoothed before they are held against the bar.
-_SMOOTHING_UM, _SMOOTHING_PLANES = 0.12, 0.4
-_HEAD_BAR = 0.155  # a peak of this height is as likely a head as not
-_LEAST_APART_UM = (0.5, 0.33, 0.33)  # closer peaks are one head
-_SPINE_REACH_UM, _LEAST_SPINE = (0.8, 0.5, 0.5), 0.05  # from a head's centre to beyond its rim
-_AROUND = np.argwhere(np.ones((3, 3, 3))) - 1
+_TILE_VOX = 256  # bounds memory
+_MARGIN_VOX = 24  # holds a long spine and its shaft
+# The rest were fitted on generated scenes. Where a head's position is uncertain, the network's
+# output is low and wide, so it is smoothed before it is thresholded.
+_SMOOTHING_UM = 0.12
+_MIN_SMOOTHING_VOX = 0.4  # along an axis with coarse voxels
+_HEAD_THRESHOLD = 0.155  # a peak of this height is as likely a head as not
+_MIN_HEAD_SPACING_UM = (0.5, 0.33, 0.33)  # along z, y and x; closer peaks are one head
+_SPINE_REACH_UM = (0.8, 0.5, 0.5)  # from a head's centre to beyond its rim
+_MIN_SPINE_PROBABILITY = 0.05  # a faint spine's outline lies no lower
+_NEIGHBOURHOOD = np.argwhere(np.ones((3, 3, 3))) - 1
 
 
 @dataclass(frozen=True)
 class Marks:
-    """(z, y, x) ``shaft`` and ``spine`` booleans; the ``axis`` in 0 to 255; (n, 3) ``heads``.
+    """The network's output for a stack, on the working grid.
 
-    All are in voxels of the working grid.
+    Attributes
+    ----------
+    shaft, spine : (z, y, x) bool
+        The masks of the shafts and of the spines.
+    axis : (z, y, x) uint8
+        From 0 to 255, and highest along the shafts' centrelines.
+    heads : (n, 3)
+        The centres of the spines' heads, in voxels.
     """
 
     shaft: np.ndarray
@@ -43,69 +53,85 @@ class Marks:
 
 
 def working_grid(shape: Sequence[int], voxel_um: Sequence[float]) -> Resampling:
-    plane, *pixel = voxel_um
-    wanted = [max(plane, _FINEST_PLANES_UM), *[np.clip(min(pixel), *_PIXELS_UM)] * 2]
-    return Resampling.by(np.divide(wanted, voxel_um).tolist(), shape)
+    """Return the resampling of a stack to square pixels and planes that the network can read."""
+    plane_um = max(voxel_um[0], _FINEST_PLANES_UM)
+    pixel_um = np.clip(min(voxel_um[1:]), *_PIXELS_UM)
+    return Resampling.by(np.divide([plane_um, pixel_um, pixel_um], voxel_um).tolist(), shape)
 
 
 def mark_stack(
     pixels: np.ndarray,
-    size: np.ndarray,
+    voxel_um: np.ndarray,
     levels: Levels,
     network: FieldNetwork,
     strictness: float,
     progress: bool = False,
 ) -> Marks:
-    """On the network's device. ``size`` is a voxel's, in µm."""
+    """Run the network over a (z, y, x) stack on the working grid, tile by tile, on its own device.
+
+    ``strictness`` multiplies the threshold on the heads.
+    """
     device = network.bias.device
 
-    def work(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
+    def mark_tile(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
         if is_constant(block):
             return None
         maps = {
-            n: m[0].sigmoid() for n, m in network_outputs(network, levels, block, device).items()
+            name: logits[0].sigmoid()
+            for name, logits in network_outputs(network, levels, block, device).items()
         }
-        stacked = torch.stack([*_outlines(maps["shaft"], maps["spine"], size), 255 * maps["axis"]])
-        heads = _peaks(maps["head"], size, _HEAD_BAR * strictness, tile)
-        return stacked[:, *tile.inner].to(torch.uint8).cpu().numpy(), heads
+        is_shaft, is_spine = _shaft_and_spine_masks(maps["shaft"], maps["spine"], voxel_um)
+        layers = torch.stack([is_shaft, is_spine, 255 * maps["axis"]])
+        heads = _head_peaks(maps["head"], voxel_um, _HEAD_THRESHOLD * strictness, tile)
+        return layers[:, *tile.inner].to(torch.uint8).cpu().numpy(), heads
 
-    whole, found = np.zeros((3, *pixels.shape), np.uint8), [np.zeros((0, 3))]
+    layers = np.zeros((3, *pixels.shape), np.uint8)
+    heads_by_tile = [np.zeros((0, 3))]
     tiling = Tiling(_TILE_VOX, _MARGIN_VOX, multiple=network.stride)
-    for tile, result in map_tiles(work, pixels, tiling, label="marking", progress=progress):
+    for tile, result in map_tiles(mark_tile, pixels, tiling, label="marking", progress=progress):
         if result is not None:
-            whole[:, *tile.core] = result[0]
-            found.append(result[1] + box_origin(tile.outer))
-    heads = np.concatenate(found)
-    return Marks(
-        whole[0].view(bool), whole[1].view(bool), whole[2], heads[np.lexsort(heads.T[::-1])]
-    )
+            tile_layers, tile_heads = result
+            layers[:, *tile.core] = tile_layers
+            heads_by_tile.append(tile_heads + box_origin(tile.outer))
+    shaft, spine, axis = layers
+    heads = np.concatenate(heads_by_tile)
+    return Marks(shaft.view(bool), spine.view(bool), axis, heads[np.lexsort(heads.T[::-1])])
 
 
-def _outlines(
-    shaft: torch.Tensor, spine: torch.Tensor, size: np.ndarray
+def _shaft_and_spine_masks(
+    shaft: torch.Tensor, spine: torch.Tensor, voxel_um: np.ndarray
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """A doubtful spine is faint all over, so it ends where its own mark has halved."""
+    """Turn the probabilities of shaft and spine into two masks that do not overlap.
+
+    An uncertain spine has a low probability all over, so it ends at half of its own maximum.
+    """
     is_solid = shaft + spine > 0.5
     is_shaft = is_solid & (shaft > spine)
-    strongest = local_maximum(spine, _in_voxels(_SPINE_REACH_UM, size))
-    is_spine = is_solid | (spine > (strongest / 2).clamp(min=_LEAST_SPINE))
+    strongest = local_maximum(spine, _in_voxels(_SPINE_REACH_UM, voxel_um))
+    is_spine = is_solid | (spine > (strongest / 2).clamp(min=_MIN_SPINE_PROBABILITY))
     return is_shaft, is_spine & ~is_shaft
 
 
-def _in_voxels(lengths_um: Sequence[float], size: np.ndarray) -> list[int]:
-    return np.maximum((lengths_um / size).round(), 1).astype(int).tolist()
+def _in_voxels(lengths_um: Sequence[float], voxel_um: np.ndarray) -> list[int]:
+    """Convert (z, y, x) lengths to whole voxels, and to at least one."""
+    return np.maximum((lengths_um / voxel_um).round(), 1).astype(int).tolist()
 
 
-def _peaks(marks: torch.Tensor, size: np.ndarray, least: float, tile: Tile) -> np.ndarray:
-    """Those in the tile's core, to a fraction of a voxel."""
-    smooth = gaussian_blur(marks, np.maximum(_SMOOTHING_UM / size, _SMOOTHING_PLANES).tolist())
-    apart = _in_voxels(_LEAST_APART_UM, size)
-    is_peak = (smooth == local_maximum(smooth, apart)) & (smooth > least)
+def _head_peaks(
+    head_map: torch.Tensor, voxel_um: np.ndarray, threshold: float, tile: Tile
+) -> np.ndarray:
+    """Return the (n, 3) peaks in a tile's core, in fractional voxels from its outer corner."""
+    sigmas = np.maximum(_SMOOTHING_UM / voxel_um, _MIN_SMOOTHING_VOX)
+    smooth = gaussian_blur(head_map, sigmas.tolist())
+    spacing = _in_voxels(_MIN_HEAD_SPACING_UM, voxel_um)
+    is_peak = (smooth == local_maximum(smooth, spacing)) & (smooth > threshold)
     peaks = is_peak[tile.inner].nonzero() + smooth.new_tensor(box_origin(tile.inner)).long()
-    steps = peaks.new_tensor(_AROUND)
-    around = torch.minimum((peaks[:, None] + steps).clamp(min=0), peaks.new_tensor(marks.shape) - 1)
-    logs = smooth[*around.movedim(-1, 0)].clamp(min=1e-6).log().reshape(-1, 3, 3, 3)
-    lines = torch.stack([logs[:, :, 1, 1], logs[:, 1, :, 1], logs[:, 1, 1]], 1)
-    before, at, after = lines.unbind(2)  # a Gaussian's logarithm is a parabola
+
+    # A Gaussian's logarithm is a parabola, so one is fitted through three voxels along each axis.
+    neighbours = (peaks[:, None] + peaks.new_tensor(_NEIGHBOURHOOD)).clamp(min=0)  # (n, 27, 3)
+    neighbours = torch.minimum(neighbours, peaks.new_tensor(head_map.shape) - 1)
+    logs = smooth[*neighbours.movedim(-1, 0)].clamp(min=1e-6).log().reshape(-1, 3, 3, 3)
+    lines = torch.stack([logs[:, :, 1, 1], logs[:, 1, :, 1], logs[:, 1, 1]], 1)  # (n, axes, 3)
+    before, at, after = lines.unbind(2)
     shift = (after - before) / 2 / (2 * at - before - after).clamp(min=1e-6)
     return (peaks + shift.clamp(-0.5, 0.5)).double().cpu().numpy()

@@ -15,24 +15,26 @@ from gpurecon.graphs.traversal import adjacency, best_rows
 from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 
-STEP_UM = 0.2  # between the nodes of a shaft
+STEP_UM = 0.2  # the spacing of a centreline's nodes
 _FLOW_STEPS = 3  # fitted: enough to shrink a shaft to a line
-_CENTRING_UM = 0.8  # fitted: the smoothing of a centreline
-_SMOOTHING_UM = 0.5  # takes out the steps of voxels, and keeps a dendrite's bends
+_CENTRING_UM = 0.8  # fitted: the smoothing of a first centreline
+_SMOOTHING_UM = 0.5  # the final smoothing takes out the steps of voxels, and keeps the bends
 _END_UM = 1.4  # fitted: the stretch at each end that may lie in a spine
 _FURTHEST_END_UM = 5.0  # bounds the walk from there to the true end
-_HEADING_NODES = 6  # over which that walk takes its direction
-_DIRECTIONS = 8  # around a section
-_LEAST_ENCLOSED = 0.7  # of them must meet a wall; from outside a tube, at most half do
-_WIDEST_WALL = 1.25  # fitted: times the median distance
+_HEADING_NODES = 6  # that walk takes its direction over this many nodes
+_DIRECTIONS = 8  # in which the wall of a cross-section is sought
+_MIN_ENCLOSED_SHARE = 0.7  # this share of them must meet a wall; outside a tube, at most half do
+_WIDEST_WALL = 1.25  # fitted: the distance to a wall is capped at this many times the median
 
 
 def contract(mesh: Mesh) -> np.ndarray:
-    """(n, 3) the vertices after implicit mean-curvature flow, which shrinks a tube to its axis."""
-    weights, areas = mesh.cotangent_weights(), mesh.vertex_areas()
+    """Return the (n, 3) vertices after implicit mean-curvature flow, which makes tubes lines."""
+    weights = mesh.cotangent_weights()
+    areas = mesh.vertex_areas()
     areas = np.maximum(areas, 1e-3 * areas.mean())
-    radius = 2 * mesh.volume / areas.sum()
-    system = diags_array(areas) + radius**2 * (diags_array(weights.sum(1)) - weights)
+    radius = 2 * mesh.volume / areas.sum()  # that of a cylinder with this volume and area
+    laplacian = diags_array(weights.sum(1)) - weights
+    system = diags_array(areas) + radius**2 * laplacian
     solver = splu(system.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     points = mesh.vertices
     for _ in range(_FLOW_STEPS):
@@ -41,100 +43,143 @@ def contract(mesh: Mesh) -> np.ndarray:
 
 
 def find_shafts(mesh: Mesh, longest_spine: float) -> list[np.ndarray]:
-    """Polylines along a surface's shafts: each piece's longest path, then its long branches."""
+    """Return a (k, 3) centreline for each shaft of a surface.
+
+    These are the longest path through each connected piece, and then its branches that are padded
+    than ``longest_spine``.
+    """
     skeleton = contract(mesh)
     lengths = Mesh(skeleton, mesh.faces).lengths(mesh.edges) + 1e-9
-    paths = longest_paths(
-        adjacency(len(skeleton), mesh.edges, lengths), longest_spine / 3, longest_spine
-    )
-    contracted, surface, shafts = KDTree(skeleton), KDTree(mesh.vertices), []
-    for path, is_branch in paths:
-        line = evenly_spaced(skeleton[path])
-        near = contracted.query_ball_point(line, _CENTRING_UM)
-        line = np.array([skeleton[r].mean(0) if r else p for p, r in zip(line, near, strict=True)])
-        line = _followed_to_ends(smoothed(line, [_CENTRING_UM] * 3), surface, is_branch)
-        shafts.append(smoothed(line, [_SMOOTHING_UM] * 3))
+    graph = adjacency(len(skeleton), mesh.edges, lengths)
+    skeleton_index = KDTree(skeleton)
+    surface_index = KDTree(mesh.vertices)
+    shafts = []
+    for path, is_branch in longest_paths(graph, longest_spine / 3, longest_spine):
+        line = resample_line(skeleton[path])
+        # A path runs on the contracted surface. The mean of the vertices nearby is on its axis.
+        for node, rows in enumerate(skeleton_index.query_ball_point(line, _CENTRING_UM)):
+            if rows:
+                line[node] = skeleton[rows].mean(0)
+        line = smooth_line(line, [_CENTRING_UM] * 3)
+        line = _centre_and_extend(line, surface_index, is_branch)
+        shafts.append(smooth_line(line, [_SMOOTHING_UM] * 3))
     return shafts
 
 
 def longest_paths(
-    graph: csr_array, least_first: float, least_branch: float, is_end: np.ndarray | bool = True
+    graph: csr_array, min_trunk: float, min_branch: float, may_end: np.ndarray | bool = True
 ) -> Iterator[tuple[list[int], bool]]:
-    """Each piece's longest path, and then its branches: paths to far ends from those before."""
+    """Yield the longest path in each connected piece of a graph, and then its branches.
+
+    Each comes as its nodes, and whether it is a branch. A branch runs from the earlier paths to the
+    node farthest from them. A path must be padded than ``min_trunk`` or ``min_branch``, and must
+    end at a node in the mask ``may_end``.
+    """
     piece = connected_components(graph, directed=False)[1]
 
-    def farthest(distance: np.ndarray) -> np.ndarray:
-        return best_rows(piece, -distance * is_end)
+    def farthest_in_each_piece(distance: np.ndarray) -> np.ndarray:
+        return best_rows(piece, -distance * may_end)
 
-    starts = np.unique(piece, return_index=True)[1]
-    on_paths, is_branch = farthest(dijkstra(graph, False, starts, min_only=True)), False
+    # The node farthest from an arbitrary one is an end of the longest path.
+    arbitrary = np.unique(piece, return_index=True)[1]
+    distance = dijkstra(graph, directed=False, indices=arbitrary, min_only=True)
+    on_paths = farthest_in_each_piece(distance)
+    is_branch = False
     while True:
-        distance, before, _ = dijkstra(graph, False, on_paths, True, min_only=True)
-        ends = farthest(distance)
-        ends = ends[(distance * is_end)[ends] > (least_branch if is_branch else least_first)]
+        distance, predecessor, _ = dijkstra(
+            graph, directed=False, indices=on_paths, return_predecessors=True, min_only=True
+        )
+        ends = farthest_in_each_piece(distance)
+        ends = ends[(distance * may_end)[ends] > (min_branch if is_branch else min_trunk)]
         if not len(ends):
             return
         for end in ends.tolist():
             path = [end]
-            while before[path[-1]] >= 0:
-                path.append(before[path[-1]])
+            while predecessor[path[-1]] >= 0:
+                path.append(predecessor[path[-1]])
             on_paths = np.concatenate([on_paths, path])
             yield path[::-1], is_branch
         is_branch = True
 
 
-def tangents_of(shafts: Sequence[np.ndarray]) -> np.ndarray:
-    """(n, 3) unit vectors, for the nodes of one shaft after another."""
+def nearest_sources(
+    graph: csr_array, sources: np.ndarray, limit: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each node's distance through a graph to the nearest of ``sources``, and that source.
+
+    The source is negative for a node that is farther than ``limit`` from all, or not connected.
+    """
+    distance, _, source = dijkstra(
+        graph, directed=False, indices=sources, return_predecessors=True, limit=limit, min_only=True
+    )
+    return distance, source
+
+
+def shaft_tangents(shafts: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the (n, 3) unit tangents at the nodes of all shafts, one shaft after another."""
     return unit(np.concatenate([np.gradient(line, axis=0) for line in shafts]))
 
 
 def arc_lengths(line: np.ndarray) -> np.ndarray:
+    """Return the (k,) distance along a polyline from its start to each of its nodes."""
     return np.r_[0, np.linalg.norm(np.diff(line, axis=0), axis=1).cumsum()]
 
 
-def evenly_spaced(line: np.ndarray) -> np.ndarray:
+def resample_line(line: np.ndarray) -> np.ndarray:
+    """Return a polyline with the same ends and evenly spaced nodes, at most `STEP_UM` apart."""
     arc = arc_lengths(line)
-    places = np.linspace(0, arc[-1], int(arc[-1] / STEP_UM) + 2)
-    return np.column_stack([np.interp(places, arc, column) for column in line.T])
+    positions = np.linspace(0, arc[-1], int(arc[-1] / STEP_UM) + 2)
+    return np.column_stack([np.interp(positions, arc, column) for column in line.T])
 
 
-def smoothed(line: np.ndarray, sigmas_um: Sequence[float]) -> np.ndarray:
-    """With a deviation for each coordinate. The ends stay where they are."""
-    line = evenly_spaced(line)
-    spare = int(4 * max(sigmas_um) / STEP_UM) + 1
-    longer = np.pad(line, ((spare, spare), (0, 0)), "reflect", reflect_type="odd")
-    columns = [gaussian_filter1d(c, s / STEP_UM) for c, s in zip(longer.T, sigmas_um, strict=True)]
-    return evenly_spaced(np.column_stack(columns)[spare:-spare])
+def smooth_line(line: np.ndarray, sigmas_um: Sequence[float]) -> np.ndarray:
+    """Blur a polyline with one deviation for each coordinate, and resample it. The ends stay."""
+    line = resample_line(line)
+    padding = int(4 * max(sigmas_um) / STEP_UM) + 1
+    padded = np.pad(line, ((padding, padding), (0, 0)), "reflect", reflect_type="odd")
+    columns = [gaussian_filter1d(c, s / STEP_UM) for c, s in zip(padded.T, sigmas_um, strict=True)]
+    return resample_line(np.column_stack(columns)[padding:-padding])
 
 
-def _followed_to_ends(line: np.ndarray, surface: KDTree, is_branch: bool) -> np.ndarray:
-    """Centred in its tube. The longest path turns into the last spine, and the flow has drawn the
-    true end in, so the ends are found again by walking along the tube."""
+def _centre_and_extend(line: np.ndarray, surface: KDTree, is_branch: bool) -> np.ndarray:
+    """Centre a line in its tube, and find its ends again by walking along the tube.
+
+    The longest path turns into the last spine, and the flow has drawn the true end in. A branch
+    keeps its start, which is at a fork.
+    """
     reach = 3 * float(np.median(surface.query(line)[0])) + 2 * STEP_UM
     trim = min(round(_END_UM / STEP_UM), (len(line) - 2) // 3)
     line = line[0 if is_branch else trim : len(line) - trim]
     for _ in range(2):
-        tangents = tangents_of([line])
-        moves = [_to_middle(*pair, surface, reach)[0] for pair in zip(line, tangents, strict=True)]
-        line = smoothed(line + moves, [_CENTRING_UM / 2] * 3)
-    for _ in range(1 if is_branch else 2):
-        points = list(line)
-        for _ in range(round(_FURTHEST_END_UM / STEP_UM)):
-            heading = unit(points[-1] - points[max(-_HEADING_NODES, -len(points))])
-            move, is_inside = _to_middle(points[-1] + STEP_UM * heading, heading, surface, reach)
-            if not is_inside:
-                break
-            points.append(points[-1] + STEP_UM * unit(STEP_UM * heading + move / 2))
-        line = np.array(points if is_branch else points[::-1])
-    return line
+        shifts = [
+            _shift_to_section_centre(point, tangent, surface, reach)[0]
+            for point, tangent in zip(line, shaft_tangents([line]), strict=True)
+        ]
+        line = smooth_line(line + shifts, [_CENTRING_UM / 2] * 3)
+    line = _walk_to_end(line, surface, reach)
+    return line if is_branch else _walk_to_end(line[::-1], surface, reach)[::-1].copy()
 
 
-def _to_middle(
+def _walk_to_end(line: np.ndarray, surface: KDTree, reach: float) -> np.ndarray:
+    """Add nodes after a line's last, along the middle of the tube, until they would leave it."""
+    points = list(line)
+    for _ in range(round(_FURTHEST_END_UM / STEP_UM)):
+        heading = unit(points[-1] - points[max(-_HEADING_NODES, -len(points))])
+        ahead = points[-1] + STEP_UM * heading
+        shift, is_inside = _shift_to_section_centre(ahead, heading, surface, reach)
+        if not is_inside:
+            break
+        points.append(points[-1] + STEP_UM * unit(STEP_UM * heading + shift / 2))
+    return np.array(points)
+
+
+def _shift_to_section_centre(
     point: np.ndarray, heading: np.ndarray, surface: KDTree, reach: float
 ) -> tuple[np.ndarray, bool]:
-    """The move to the middle of the tube's section, and whether that section is around the point.
+    """Return the shift to the centre of the tube's section, and whether the point is inside it.
 
-    Each direction counts with its nearest wall, and a spine's opening with no more than most.
+    The section is made of the surface's vertices within ``reach`` that lie near the plane across
+    ``heading``. The distance to its wall is capped, so that a spine's opening pulls little.
     """
     offsets = surface.data[surface.query_ball_point(point, reach)] - point
     along = offsets @ heading
@@ -143,12 +188,14 @@ def _to_middle(
         return np.zeros(3), False
     distances = np.linalg.norm(offsets, axis=1)
     first = unit(offsets[distances.argmin()])
-    turns = 2 * np.pi * np.arange(_DIRECTIONS)[:, None] / _DIRECTIONS
-    ways = np.cos(turns) * first + np.sin(turns) * np.cross(heading, first)
-    walls = np.full(_DIRECTIONS, np.inf)
-    np.minimum.at(walls, (offsets @ ways.T).argmax(1), distances)
-    is_seen = np.isfinite(walls)
-    if is_seen.mean() < _LEAST_ENCLOSED:
+    angles = 2 * np.pi * np.arange(_DIRECTIONS)[:, None] / _DIRECTIONS
+    directions = np.cos(angles) * first + np.sin(angles) * np.cross(heading, first)
+    sector = (offsets @ directions.T).argmax(1)
+    wall_distances = np.full(_DIRECTIONS, np.inf)
+    np.minimum.at(wall_distances, sector, distances)
+    has_wall = np.isfinite(wall_distances)
+    if has_wall.mean() < _MIN_ENCLOSED_SHARE:
         return np.zeros(3), False
-    walls = np.minimum(walls, _WIDEST_WALL * np.median(walls[is_seen]))
-    return 2 * walls @ ways / _DIRECTIONS, True
+    wall_distances = np.minimum(wall_distances, _WIDEST_WALL * np.median(wall_distances[has_wall]))
+    # Seen from a point off a circle's centre, the mean of the wall points is halfway to it.
+    return 2 * wall_distances @ directions / _DIRECTIONS, True

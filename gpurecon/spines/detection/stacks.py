@@ -14,10 +14,10 @@ from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface, head_centres
-from gpurecon.spines.detection.heights import heights
+from gpurecon.spines.detection.heights import heights_over_shafts
 from gpurecon.spines.detection.marks import mark_stack, working_grid
 from gpurecon.spines.detection.solids import SHAFT, centrelines, label_solids
-from gpurecon.spines.detection.stretch import Z_AXIS, squeezing, stretch_of_voxels
+from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix, stretch_of_voxels
 from gpurecon.spines.detection.surface import labelled_surface, thresholded_surface
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.spines.shapes.photometry import measure_heads
@@ -25,11 +25,11 @@ from gpurecon.spines.shapes.resolution import least_resolved_width
 from gpurecon.structures.curves import norm, unit
 from gpurecon.structures.mesh import Mesh
 
-_LEAST_FACES = 8  # fewer make no solid
+_MIN_FACES = 8  # fewer make no solid
 _HEAD_REACH_UM = 1.0  # more than the radius of any head
 
 
-def stack_dendrite(
+def find_spines_in_stack(
     image: Any,
     voxel_um: np.ndarray,
     network: FieldNetwork | None,
@@ -37,61 +37,84 @@ def stack_dendrite(
     device: torch.device,
     progress: bool,
 ) -> Dendrite:
-    """Of a prepared (z, y, x) array, in µm from its first voxel."""
+    """Find the shafts and spines in a prepared (z, y, x) image, in µm from its first voxel.
+
+    Without a ``network``, SpineTool's threshold is used.
+    """
+    # Resample to the network's grid, on which the heads' volumes are measured too.
     grid = working_grid(image.shape, voxel_um.tolist())
-    size = voxel_um * grid.factors
-    pixels, origin = np.asarray(grid(image)), (size - voxel_um) / 2
+    pixels = np.asarray(grid(image))
+    grid_um = voxel_um * grid.factors
+    origin = (grid_um - voxel_um) / 2  # the centre of the grid's first voxel
     levels = measure_levels(pixels)
+
+    # Find the surface, the shafts and the spines, and the centre of each spine's head.
     if network is None:
         surface, spots = thresholded_surface(image, voxel_um.tolist(), settings, device, progress)
         stretch = settings.axial_stretch or stretch_of_voxels(voxel_um.tolist())
-        dendrite = cut_surface(surface, settings, squeezing(Z_AXIS, stretch), spots)
+        dendrite = cut_surface(surface, settings, squeeze_matrix(Z_AXIS, stretch), spots)
         heads = head_centres(dendrite)
     else:
-        marks = mark_stack(pixels, size, levels, network, settings.strictness, progress)
-        shafts = centrelines(marks, size, settings)
-        labels, is_tied, heads = label_solids(marks, size, shafts, settings)
-        surface, owner = labelled_surface(labels, is_tied, size)
-        dendrite, heads = _assembled(surface, owner - SHAFT - 1, shafts, heads * size)
-        dendrite, heads = dendrite.moved(origin), heads + origin
-    if len(heads):
-        shafts = [line - origin for line in dendrite.shafts]
-        light = measure_heads(pixels, size, levels, shafts, heads - origin)
-        width = least_resolved_width(light.blur_um, size)
-        dendrite = replace(dendrite, head_volumes=light.head_volumes, resolved_width=width)
-    return dendrite
+        marks = mark_stack(pixels, grid_um, levels, network, settings.strictness, progress)
+        shafts = centrelines(marks, grid_um, settings)
+        labels, is_tied, heads = label_solids(marks, grid_um, shafts, settings)
+        surface, vertex_label = labelled_surface(labels, is_tied, grid_um)
+        vertex_spine = vertex_label - SHAFT - 1
+        dendrite, heads = _dendrite_from_labels(surface, vertex_spine, shafts, heads * grid_um)
+        dendrite = dendrite.moved(origin)
+        heads = heads + origin
+    if not len(heads):
+        return dendrite
+
+    # Measure the heads' volumes and the blur from the intensities.
+    shafts = [line - origin for line in dendrite.shafts]
+    photometry = measure_heads(pixels, grid_um, levels, shafts, heads - origin)
+    resolved_width = least_resolved_width(photometry.blur_um, grid_um)
+    return replace(dendrite, head_volumes=photometry.head_volumes, resolved_width=resolved_width)
 
 
-def _assembled(
-    surface: Mesh, owner: np.ndarray, shafts: list[np.ndarray], heads: np.ndarray
+def _dendrite_from_labels(
+    surface: Mesh, vertex_spine: np.ndarray, shafts: list[np.ndarray], heads: np.ndarray
 ) -> tuple[Dendrite, np.ndarray]:
-    """With each spine's largest sheet of faces, and without those that a shaft has swallowed."""
+    """Make a `Dendrite` of a labelled surface, and return it with the heads of the spines kept.
+
+    ``vertex_spine`` is each vertex's row in ``heads``, or -1 on a shaft. Each spine keeps its
+    largest connected patch of faces. One that is buried in a shaft has too few, and is dropped.
+    """
     if not shafts or not len(surface.faces):
         return Dendrite.without_spines(surface), heads[:0]
-    faces = surface.faces[surface.faces_within(owner)]
-    sheet = component_labels(len(owner), np.concatenate([faces[:, :2], faces[:, 1:]]))
-    sizes = np.bincount(sheet[faces[:, 0]], minlength=len(owner))[sheet]
-    largest = best_rows(owner, -sizes)
-    used = np.flatnonzero(np.isin(sheet, sheet[largest]) & (sizes >= _LEAST_FACES))
-    spines = [used[rows] for rows in rows_by_label(owner[used])]
-    heads, height = heads[[owner[rows[0]] for rows in spines]], heights(surface, shafts)[0]
-    # One that its neighbours cut off from the shaft is closed all round: it opens at its lowest.
-    touches = np.unique(owner[surface.edges[np.ptp(owner[surface.edges], axis=1) > 0]])
+    faces = surface.faces[surface.faces_within(vertex_spine)]
+    patch = component_labels(len(vertex_spine), np.concatenate([faces[:, :2], faces[:, 1:]]))
+    patch_faces = np.bincount(patch[faces[:, 0]], minlength=len(vertex_spine))[patch]  # by vertex
+    largest_patches = patch[best_rows(vertex_spine, -patch_faces)]
+    kept = np.flatnonzero(np.isin(patch, largest_patches) & (patch_faces >= _MIN_FACES))
+    spines = [kept[rows] for rows in rows_by_label(vertex_spine[kept])]
+    heads = heads[[vertex_spine[rows[0]] for rows in spines]]
+    height, _ = heights_over_shafts(surface, shafts)
+
+    # A spine that borders on nothing is closed all round. Its lowest vertex is removed, so that it
+    # has a hole for its foot.
+    is_border = np.ptp(vertex_spine[surface.edges], axis=1) > 0
+    with_border = np.unique(vertex_spine[surface.edges[is_border]])
     spines = [
-        rows if owner[rows[0]] in touches else np.delete(rows, height[rows].argmin())
+        rows if vertex_spine[rows[0]] in with_border else np.delete(rows, height[rows].argmin())
         for rows in spines
     ]
-    tips = _tips(surface, shafts, spines, heads)
+    tips = _tips_beyond_heads(surface, shafts, spines, heads)
     return Dendrite(surface, shafts, height, spines, tips), heads
 
 
-def _tips(
+def _tips_beyond_heads(
     surface: Mesh, shafts: list[np.ndarray], spines: list[np.ndarray], heads: np.ndarray
 ) -> np.ndarray:
-    """(n, 3) the far side of each head as seen from its shaft, in the head's own plane."""
-    axis, in_plane = np.concatenate(shafts), np.array([0, 1, 1])
-    outward, tips = unit((heads - axis[KDTree(axis).query(heads)[1]]) * in_plane), heads.copy()
-    for tip, way, rows in zip(tips, outward, spines, strict=True):
+    """Return the (n, 3) far side of each head as seen from its shaft, in the head's own plane."""
+    nodes = np.concatenate(shafts)
+    in_plane = np.array([0, 1, 1])
+    nearest_nodes = nodes[KDTree(nodes).query(heads)[1]]
+    outward = unit((heads - nearest_nodes) * in_plane)
+    tips = heads.copy()
+    for tip, direction, rows in zip(tips, outward, spines, strict=True):
         offsets = (surface.vertices[rows] - tip) * in_plane
-        tip += way * (offsets[norm(offsets) < _HEAD_REACH_UM] @ way).max(initial=0)
+        head_radius = (offsets[norm(offsets) < _HEAD_REACH_UM] @ direction).max(initial=0)
+        tip += direction * head_radius
     return tips

@@ -21,7 +21,7 @@ from gpurecon.structures.mesh import Mesh
 _FINEST_UM = 0.06  # finer voxels only hold more noise
 _SMALLEST_HEAD_UM3 = 0.02  # fitted: a smaller piece is noise
 _SURFACE_BLUR_VOX = 0.8  # takes out the steps of voxels
-_SMOOTHING_PASSES = 8  # fitted: takes out what is left of them
+_SMOOTHING_PASSES = 8  # fitted: smoothing the mesh takes out the rest of those steps
 
 
 def thresholded_surface(
@@ -31,66 +31,81 @@ def thresholded_surface(
     device: torch.device,
     progress: bool = False,
 ) -> tuple[Mesh, np.ndarray]:
-    """The surface of the dendrites in a (z, y, x) array, and (n, 3) bright spots; both in µm."""
+    """Threshold a (z, y, x) image; return its dendrites' surface and (n, 3) bright spots, in µm."""
     binning = np.maximum(_FINEST_UM // np.array(voxel_size), 1).astype(int)
-    pixels, size = np.asarray(binned(image, binning)), binning * voxel_size
-    mask, spots = threshold_stack(pixels, size, settings, device, progress)
-    mask, is_tied = _with_heads_attached(mask, size, settings)
-    mesh, origin = labelled_surface(mask, is_tied, size)[0], (binning - 1) / 2 * voxel_size
-    return replace(mesh, vertices=mesh.vertices + origin), spots * size + origin
+    pixels = np.asarray(binned(image, binning))
+    voxel_um = binning * voxel_size
+    origin = (binning - 1) / 2 * voxel_size  # the centre of the first binned voxel
+    mask, spots = threshold_stack(pixels, voxel_um, settings, device, progress)
+    mask, is_tied = _attach_heads(mask, voxel_um, settings)
+    mesh, _ = labelled_surface(mask, is_tied, voxel_um)
+    return replace(mesh, vertices=mesh.vertices + origin), spots * voxel_um + origin
 
 
 def labelled_surface(
-    labels: np.ndarray, is_tied: np.ndarray, size: np.ndarray
+    labels: np.ndarray, is_tied: np.ndarray, voxel_um: np.ndarray
 ) -> tuple[Mesh, np.ndarray]:
-    """The surface in µm around all that is labelled, and the label under each vertex."""
+    """Return the surface in µm around all labelled voxels, and the label under each vertex.
+
+    Faces at a voxel in the mask ``is_tied`` are marked as tied.
+    """
     if not labels.any():
         return Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64)), np.zeros(0, np.int64)
     rough = _contour(labels > 0)
     # A vertex lies between a voxel inside and one outside.
-    sides = [way(rough.vertices.round(4)).astype(int) for way in (np.floor, np.ceil)]
-    sides = [tuple(side.clip(0, np.subtract(labels.shape, 1)).T) for side in sides]
-    tied = (is_tied[sides[0]] | is_tied[sides[1]])[rough.faces].any(1)
-    mesh = Mesh(_smoothed(rough) * size, rough.faces, tied=tied if tied.any() else None)
-    return mesh, np.maximum(labels[sides[0]], labels[sides[1]]).astype(np.int64)
+    positions = rough.vertices.round(4)
+    last_voxel = np.subtract(labels.shape, 1)
+    before = tuple(np.floor(positions).astype(int).clip(0, last_voxel).T)
+    after = tuple(np.ceil(positions).astype(int).clip(0, last_voxel).T)
+    tied = (is_tied[before] | is_tied[after])[rough.faces].any(1)
+    mesh = Mesh(_smooth_vertices(rough) * voxel_um, rough.faces, tied=tied if tied.any() else None)
+    return mesh, np.maximum(labels[before], labels[after]).astype(np.int64)
 
 
 def draw_neck(head: np.ndarray, shaft: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """(k, 3) the voxels of a straight line between two voxels, which share faces all along."""
+    """Return the (k, 3) voxels of a line between two voxels, thick enough to join by faces."""
     line = np.linspace(head, shaft, 3 * np.abs(head - shaft).sum()).astype(int)
-    width = np.argwhere(np.ones((1 + (head[0] != shaft[0]), 2, 2)))
-    return np.minimum(line[:, None] + width, np.subtract(shape, 1)).reshape(-1, 3)
+    brush = np.argwhere(np.ones((1 + (head[0] != shaft[0]), 2, 2)))
+    return np.minimum(line[:, None] + brush, np.subtract(shape, 1)).reshape(-1, 3)
 
 
-def _with_heads_attached(
-    mask: np.ndarray, size: np.ndarray, settings: SpineSettings
+def _attach_heads(
+    mask: np.ndarray, voxel_um: np.ndarray, settings: SpineSettings
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The long pieces with the small ones near them tied on by straight necks; and what is tied."""
+    """Keep a mask's long pieces, and tie the small pieces near them on by straight necks.
+
+    Returns the new mask, and the part of it that was tied on.
+    """
     labels, count = ndimage.label(mask)
-    points, piece = np.argwhere(mask), labels[mask]
-    boxes = ndimage.find_objects(labels)
-    extents = np.array([[0] * 3] + [[s.stop - s.start for s in box] for box in boxes]) * size
+    points = np.argwhere(mask)
+    piece = labels[mask]
+    box_sides = [[span.stop - span.start for span in box] for box in ndimage.find_objects(labels)]
+    extents = np.array([[0, 0, 0], *box_sides]) * voxel_um  # row 0 is the background
     is_dendrite = np.linalg.norm(extents[:, 1:], axis=1) > settings.max_length_um
-    result = is_dendrite[labels]
+    kept = is_dendrite[labels]
     if not is_dendrite.any():
-        return result, result
-    is_head = ~is_dendrite & (
-        np.bincount(piece, minlength=count + 1) * size.prod() > _SMALLEST_HEAD_UM3
+        return kept, kept
+
+    # Find the narrowest gap from each head to a dendrite.
+    volumes = np.bincount(piece, minlength=count + 1) * voxel_um.prod()
+    is_head = ~is_dendrite & (volumes > _SMALLEST_HEAD_UM3)
+    head_rows = np.flatnonzero(is_head[piece])
+    dendrite_points = points[is_dendrite[piece]]
+    gap, nearest = KDTree(dendrite_points * voxel_um).query(
+        points[head_rows] * voxel_um, distance_upper_bound=settings.max_neck_um
     )
-    loose, fixed = np.flatnonzero(is_head[piece]), points[is_dendrite[piece]]
-    gap, nearest = KDTree(fixed * size).query(
-        points[loose] * size, distance_upper_bound=settings.max_neck_um
-    )
-    best = best_rows(piece[loose], gap)
-    best = best[np.isfinite(gap[best])]
-    result[tuple(points[np.isin(piece, piece[loose[best]])].T)] = True
-    for head, shaft in zip(points[loose[best]], fixed[nearest[best]], strict=True):
-        result[*draw_neck(head, shaft, mask.shape).T] = True
-    return result, result & ~is_dendrite[labels]
+    narrowest = best_rows(piece[head_rows], gap)
+    narrowest = narrowest[np.isfinite(gap[narrowest])]
+
+    neck_rows = head_rows[narrowest]
+    kept[tuple(points[np.isin(piece, piece[neck_rows])].T)] = True
+    for head, shaft in zip(points[neck_rows], dendrite_points[nearest[narrowest]], strict=True):
+        kept[*draw_neck(head, shaft, mask.shape).T] = True
+    return kept, kept & ~is_dendrite[labels]
 
 
 def _contour(mask: np.ndarray) -> Mesh:
-    """Poisson reconstruction, in voxels.
+    """Return the surface of a mask by Poisson reconstruction, in voxels.
 
     With normals from the mask's own smoothed gradient, Poisson's equation has the smoothed mask as
     its solution, so that is contoured directly. It is held just above the contour inside the mask,
@@ -101,13 +116,15 @@ def _contour(mask: np.ndarray) -> Mesh:
     indicator = ndimage.gaussian_filter(solid.astype(np.float32), _SURFACE_BLUR_VOX, truncate=2.5)
     indicator = np.where(solid, np.maximum(indicator, 0.6), np.minimum(indicator, 0.45))
     vertices, faces, _, _ = marching_cubes(indicator, 0.5)
-    mesh = Mesh(vertices.astype(float) + [part.start - 1 for part in box], faces.astype(np.int64))
+    mesh = Mesh(vertices.astype(float) + [span.start - 1 for span in box], faces.astype(np.int64))
     return mesh if mesh.volume > 0 else Mesh(mesh.vertices, mesh.faces[:, ::-1])
 
 
-def _smoothed(mesh: Mesh) -> np.ndarray:
+def _smooth_vertices(mesh: Mesh) -> np.ndarray:
+    """Return the (n, 3) vertices after Taubin smoothing, which does not shrink the surface."""
     links = adjacency(len(mesh.vertices), mesh.half_edges)
-    points, degree = mesh.vertices, links.sum(1)[:, None]
-    for step in (0.5, -0.53) * _SMOOTHING_PASSES:  # Taubin's pair of steps does not shrink it
+    degree = links.sum(1)[:, None]
+    points = mesh.vertices
+    for step in (0.5, -0.53) * _SMOOTHING_PASSES:  # towards the neighbours' mean, and back
         points = points + step * (links @ points / degree - points)
     return points

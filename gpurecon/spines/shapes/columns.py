@@ -13,6 +13,7 @@ from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.tables import has_columns, read_table
 
+# SpineTool's eleven features. docs/spines.md defines all columns.
 CLASSIC = (
     "length",
     "volume",
@@ -28,7 +29,7 @@ CLASSIC = (
 )
 WIDTHS = ("neck_width", "head_width")
 PROPORTIONS = ("height", "neck_thickness", "head_thickness", "neck_head_ratio", "height_head_ratio")
-CHORDS = tuple(f"chord_{number:02d}" for number in range(100))
+CHORDS = tuple(f"chord_{number:02d}" for number in range(100))  # the histogram of chord lengths
 FEATURE_SETS = {
     "classic": CLASSIC,
     "chords": CHORDS,
@@ -39,54 +40,62 @@ Features: TypeAlias = pd.DataFrame | PathLike | list[PathLike]
 
 
 def feature_columns(name: str) -> tuple[str, ...]:
+    """Return the columns of one of the `FEATURE_SETS`."""
     if name not in FEATURE_SETS:
         raise SettingsError(f"features must be one of {', '.join(FEATURE_SETS)}, not {name!r}")
     return FEATURE_SETS[name]
 
 
 def feature_files(features: Features) -> list[str]:
+    """Return the paths that the features are read from; none for a data frame."""
     if isinstance(features, pd.DataFrame):
         return []
     return [str(path) for path in (features if isinstance(features, list) else [features])]
 
 
 def has_features(features: Features, columns: Sequence[str]) -> bool:
+    """Return whether the data frame, or every one of the files, has these columns."""
     if isinstance(features, pd.DataFrame):
         return set(columns) <= set(features)
     return all(has_columns(path, columns) for path in feature_files(features))
 
 
 def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
-    """``file`` and these columns, from a table or CSV files.
+    """Return ``file`` and these columns, from a data frame or CSV files. No value may be missing.
 
-    Of several CSV files, each one's folder goes before its file names, to tell them apart.
+    With several CSV files, each one's folder is put before the names in it, to tell them apart.
     """
     if not isinstance(features, pd.DataFrame):
         paths = feature_files(features)
-        parts = [read_table(path, texts=["file"], numbers=columns) for path in paths]
-        for path, part in zip(paths, parts, strict=True):
+        tables = [read_table(path, texts=["file"], numbers=columns) for path in paths]
+        for path, file_table in zip(paths, tables, strict=True):
             if len(paths) > 1:
-                part["file"] = [str(Path(path).parent / file) for file in part["file"]]
-        features = pd.concat(parts)
+                file_table["file"] = [str(Path(path).parent / file) for file in file_table["file"]]
+        features = pd.concat(tables)
     assert isinstance(features, pd.DataFrame)
     missing = [name for name in ("file", *columns) if name not in features]
     if missing:
         raise InputError(f"the features have no column {missing[0]}; use measure_spines")
     table = features[["file", *columns]].reset_index(drop=True)
-    unknown = table["file"][table.isna().any(axis=1)]
-    if len(unknown):
-        raise InputError(f"{unknown.iloc[0]}: lacks some features; leave it out")
+    incomplete = table["file"][table.isna().any(axis=1)]
+    if len(incomplete):
+        raise InputError(f"{incomplete.iloc[0]}: lacks some features; leave it out")
     return table
 
 
 def feature_matrix(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    """The columns, with all but the chords as square roots, because sizes have long tails."""
+    """Return the columns as an array. All but the chords become square roots, to shorten tails."""
     values = table[list(columns)].to_numpy(float)
     return np.where(np.isin(columns, CLASSIC + PROPORTIONS), np.sqrt(np.abs(values)), values)
 
 
-def standardising(values: np.ndarray, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Means and scales under which each classic feature, and the whole histogram, spread alike."""
-    scales, is_chord = values.std(0), np.isin(columns, CHORDS)
+def standardisation(values: np.ndarray, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and scales that standardise the columns of a feature matrix.
+
+    The chord columns share one scale, under which the whole histogram has the variance of three
+    other features.
+    """
+    scales = values.std(0)
+    is_chord = np.isin(columns, CHORDS)
     scales[is_chord] = np.sqrt((scales[is_chord] ** 2).sum() / 3)
     return values.mean(0), np.where(scales > 0, scales, 1)

@@ -28,9 +28,11 @@ __all__ = ["measure_spines"]
 
 logger = logging.getLogger(__name__)
 
-RAYS = 30_000  # SpineTool's
-_FAN_DEGREE = 10  # SpineTool's
-_TIED_SHARE = 0.25  # of its area; with less, a spine only touches a head that was tied on
+RAYS = 30_000  # for a chord histogram; SpineTool's number
+_FAN_DEGREE = 10  # SpineTool's: a vertex with more faces is the centre of the foot's fan
+# A spine with this share of its area marked as tied has a neck that was drawn, not seen. One with
+# less only touches such a spine.
+_TIED_SHARE = 0.25
 
 
 def measure_spines(
@@ -40,18 +42,18 @@ def measure_spines(
     seed: int = 0,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """One row for each mesh, file, or file in a folder: features, widths and chord histogram.
+    """Measure the features, widths and chord histogram of spines, with one row for each mesh.
 
     A bad file does not stop the others: its message is in ``attrs["failures"]`` of the result.
 
     Parameters
     ----------
     meshes
-        One or several, in µm.
+        A `Mesh` in µm, a file or a folder, or several of them.
     device
         ``"auto"``, or a torch device.
     seed
-        Of the random draws.
+        Seeds the random chords.
     progress
         Whether to show a progress bar.
 
@@ -63,10 +65,11 @@ def measure_spines(
     ----------
     SpineTool: Pchitskaya et al. 2023, Scientific Reports.
     """
-    device, rows, failures = resolve_device(device), [], []
+    device = resolve_device(device)
     sources: list[Mesh | Path] = []
     for item in [meshes] if isinstance(meshes, Mesh | str | os.PathLike) else meshes:
         sources.extend([item] if isinstance(item, Mesh) else batch_files(item, MESH_SUFFIXES))
+    rows, failures = [], []
     for number, source in enumerate(progress_bar(sources, "measuring", progress)):
         name = str(number if isinstance(source, Mesh) else source)
         try:
@@ -82,7 +85,7 @@ def measure_spines(
 
 
 def chord_histogram(mesh: Mesh, device: torch.device, seed: int) -> np.ndarray:
-    """The density, over 0 to 1, of chord lengths divided by the longest."""
+    """Return the density, over 0 to 1, of the lengths of random chords divided by the longest."""
     vertices = torch.from_numpy(np.ascontiguousarray(mesh.vertices)).to(device)
     lengths = chord_lengths(vertices, mesh.faces, RAYS, seed).cpu().numpy()
     if not len(lengths):
@@ -91,33 +94,38 @@ def chord_histogram(mesh: Mesh, device: torch.device, seed: int) -> np.ndarray:
 
 
 def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
-    volume, areas, foot = mesh.volume, mesh.areas, mesh.foot
-    hull = ConvexHull(mesh.vertices, qhull_options="QJ").volume
+    """Return all features of a closed spine mesh but its chords. ``name`` is for warnings."""
+    foot = mesh.foot
     if foot is None:  # SpineTool closes a spine with a fan, whose middle has many neighbours
         foot = (np.bincount(mesh.faces.ravel()) > _FAN_DEGREE)[mesh.faces].any(1)
-    values = {
+    if foot.any():
+        base = mesh.vertices[mesh.faces[foot]].mean((0, 1))
+    else:
+        logger.warning("%s: has no foot; measuring from its first vertex, as SpineTool does", name)
+        base = mesh.vertices[0]
+
+    offsets = mesh.vertices - base
+    distances = np.linalg.norm(offsets, axis=1)
+    length = distances[distances >= np.quantile(distances, 0.95)].mean()
+    axis = offsets.mean(0)
+    angles_to_axis = np.arctan2(np.linalg.norm(np.cross(offsets, axis), axis=1), offsets @ axis)
+
+    volume = mesh.volume
+    areas = mesh.areas
+    hull_volume = ConvexHull(mesh.vertices, qhull_options="QJ").volume
+    neck, head = widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
+    if mesh.tied is not None and areas[mesh.tied].sum() > _TIED_SHARE * areas.sum():
+        neck = np.nan  # the image did not show it
+    return {
         "volume": volume,
         "area": areas[~foot].sum(),
         "foot_area": areas[foot].sum(),
-        "hull_volume": hull,
-        "hull_ratio": (hull - volume) / (volume or np.nan),
-    }
-    if foot.any():
-        offsets = mesh.vertices - mesh.vertices[mesh.faces[foot]].mean((0, 1))
-    else:
-        logger.warning("%s: has no foot; measuring from its first vertex, as SpineTool does", name)
-        offsets = mesh.vertices - mesh.vertices[0]
-    distances, axis = np.linalg.norm(offsets, axis=1), offsets.mean(0)
-    length = distances[distances >= np.quantile(distances, 0.95)].mean()
-    angles = np.arctan2(np.linalg.norm(np.cross(offsets, axis), axis=1), offsets @ axis)
-    neck, head = widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
-    if mesh.tied is not None and areas[mesh.tied].sum() > _TIED_SHARE * areas.sum():
-        neck = np.nan  # we drew it
-    return values | {
+        "hull_volume": hull_volume,
+        "hull_ratio": (hull_volume - volume) / (volume or np.nan),
         "length": length,
         "average_distance": distances.mean(),
-        "cvd": distances.std(ddof=1) / distances.mean(),
-        "open_angle": angles.mean(),
+        "cvd": distances.std(ddof=1) / distances.mean(),  # their coefficient of variation
+        "open_angle": angles_to_axis.mean(),
         "length_volume_ratio": length / (volume or np.nan),
         "length_area_ratio": length / areas.sum(),
         "neck_width": neck,
@@ -127,13 +135,21 @@ def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
 
 
 def _proportions(mesh: Mesh, foot: np.ndarray) -> dict[str, float]:
-    """By area and not by vertex, so that they do not depend on how the surface is meshed."""
-    middles, areas = mesh.vertices[mesh.faces].mean(1), mesh.areas + 1e-30
-    base = np.average(middles[foot], 0, areas[foot]) if foot.any() else mesh.vertices[0]
-    # Halfway between the way to its middle and the way that its foot faces.
-    axis = unit(unit(np.average(middles, 0, areas) - base) - unit(mesh.normals[foot].sum(0)))
-    neck, head = thicknesses((mesh.vertices - base)[mesh.faces], axis)
-    height, divisor = ((mesh.vertices - base) @ axis).max(), max(head, 1e-3)
-    return dict(
-        zip(PROPORTIONS, (height, neck, head, neck / divisor, height / divisor), strict=True)
-    )
+    """Return the `PROPORTIONS`. Means are weighted by area, so the meshing does not matter."""
+    face_centres = mesh.vertices[mesh.faces].mean(1)
+    areas = mesh.areas + 1e-30
+    base = np.average(face_centres[foot], 0, areas[foot]) if foot.any() else mesh.vertices[0]
+    # The axis is halfway between the direction to the centroid and the foot's inward normal.
+    to_centroid = unit(np.average(face_centres, 0, areas) - base)
+    foot_normal = unit(mesh.normals[foot].sum(0))
+    axis = unit(to_centroid - foot_normal)
+    offsets = mesh.vertices - base
+    neck, head = thicknesses(offsets[mesh.faces], axis)
+    height = (offsets @ axis).max()
+    return {
+        "height": height,
+        "neck_thickness": neck,
+        "head_thickness": head,
+        "neck_head_ratio": neck / max(head, 1e-3),
+        "height_head_ratio": height / max(head, 1e-3),
+    }

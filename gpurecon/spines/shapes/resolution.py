@@ -6,16 +6,22 @@ import numpy as np
 
 from gpurecon.imaging.widths import FWHM_IN_SIGMAS
 
-_SHOWN_BLURS = np.array([0.7, 1.0, 1.0])  # the deviations that the network's outlines take in
-_LEAST_VOXELS = np.array([0.6, 0.9, 0.9])  # so that a neck stays in one piece
+# Both are along z, y and x.
+_OUTLINE_BLURS = np.array([0.7, 1.0, 1.0])  # the blur that the network's outlines include, in σ
+_MIN_RADIUS_VOX = np.array([0.6, 0.9, 0.9])  # so that a neck stays in one piece
 
 
 def apparent_radii(radii: np.ndarray, blur_um: np.ndarray, voxel_um: np.ndarray) -> np.ndarray:
-    """(n, 3) the semi-axes with which the network outlines balls of (n,) true ``radii``."""
-    return np.maximum(np.hypot(radii[:, None], _SHOWN_BLURS * blur_um), _LEAST_VOXELS * voxel_um)
+    """Return the (n, 3) semi-axes with which the network outlines balls of (n,) true ``radii``.
+
+    ``blur_um`` holds the blur's deviations along z, y and x. All lengths are in µm.
+    """
+    blurred = np.hypot(radii[:, None], _OUTLINE_BLURS * blur_um)
+    return np.maximum(blurred, _MIN_RADIUS_VOX * voxel_um)
 
 
 def least_resolved_width(blur_um: np.ndarray, voxel_um: np.ndarray) -> float:
-    """What is measured of a neck as wide as the blur's full width at half maximum."""
-    deep, wide, _ = apparent_radii(FWHM_IN_SIGMAS * blur_um[1:2] / 2, blur_um, voxel_um)[0]
-    return float(2 * np.sqrt(deep * wide))
+    """Return the width in µm that is measured of a neck as wide as the blur's lateral FWHM."""
+    true_radius = FWHM_IN_SIGMAS * blur_um[1:2] / 2
+    axial, lateral, _ = apparent_radii(true_radius, blur_um, voxel_um)[0]
+    return float(2 * np.sqrt(axial * lateral))
