@@ -27,7 +27,8 @@ from .structures.mesh import Mesh
 from .structures.volume import Volume
 from .tissue.pipeline import Tissue, segment
 from .tissue.settings import SegmentSettings
-from .tracing.pipeline import predict, predict_to_file, trace, trace_field
+from .tracing.pipeline import trace, trace_field
+from .tracing.prediction import predict, predict_to_file
 from .tracing.settings import TraceSettings
 from .training.api import train
 from .training.settings import TrainSettings

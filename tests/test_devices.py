@@ -4,7 +4,7 @@ import simulated_gpu
 import torch
 
 import gpurecon
-from gpurecon.assembly.model import shipped_join_model
+from gpurecon.assembly.model.join_model import shipped_join_model
 from gpurecon.runtime import devices
 
 

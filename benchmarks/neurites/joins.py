@@ -12,7 +12,7 @@ import gpurecon
 from benchmarks.common import CROWDS, DATA, Rows, dense_axons
 from benchmarks.scorers import topology, yardstick
 from gpurecon import tracing
-from gpurecon.assembly.corrections import alternative
+from gpurecon.assembly.editing.corrections import alternative
 
 _PLACES = 30  # how much of the review list is looked at
 _NEAR_A_FAULT_VOX = 10.0  # as in the scorer

@@ -10,16 +10,16 @@ from unittest import mock
 
 import numpy as np
 import psutil
+from gpurecon.fields.findings import Findings
+from gpurecon.tracing.blocks.assembly import assemble_blocks
 
 from benchmarks.common import Rows, dense_axons, with_peaks
 from benchmarks.scorers import yardstick
 from gpurecon import TraceSettings, tracing
-from gpurecon.assembly import regions
-from gpurecon.fields.findings import Findings
+from gpurecon.assembly.regions import summary as regions
 from gpurecon.structures.boxes import BlockIndex
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
-from gpurecon.tracing.blocks.assembly import assemble_blocks
 
 _SIDE = 192  # of a crowd, in voxels
 

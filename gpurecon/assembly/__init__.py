@@ -1,0 +1,19 @@
+"""From unbranched centrelines to one tree for each neuron. No step here reads the image.
+
+In go `Curves`, and a `Frame` with the volume's shape and somas. Out comes a `Forest` in the same
+voxels. Every possible connection on the way is a row of one table, the `JoinGraph`.
+
+Read in this order:
+
+1. `pipeline`: the two stages, `score_joins` and `solve_trees`.
+2. `join_graph` and `frame`: the data.
+3. `scoring`, the first stage. It drops plain `debris`, cuts out the `zones` where centrelines meet,
+   has the assignment solver LAPJV `link` their arms, and scores all that is left to decide.
+   The candidates come from `propose`, and their scores from `costs/`.
+4. `solve`, the second stage. It runs `flow`, PointTree's minimal information flow tree (MIFT),
+   which chooses the roots and cuts wrong joins. `prune` and `swc_types` finish the trees.
+
+`somas` has the steps that concern cell bodies. `model/` holds the learned join model, and
+`features/` its inputs. `regions/` does both stages in parts, for more cable than memory holds.
+`editing/` works on finished trees: the review list, and corrections by hand.
+"""

@@ -1,73 +1,66 @@
-"""Telling neurites from chance rows of debris."""
+"""Telling neurites from chance rows of debris, by each node's probability of being a neurite.
+
+That is done twice. A lenient prefilter drops whole centrelines before any are joined. Once the
+trees stand, `worth_keeping` decides on the rest, and can see what each stretch leads to.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.scoring import model_of
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.survey import Survey
+from gpurecon.graphs.groups import group_mean
 from gpurecon.graphs.traversal import child_counts, orient, parent_edges
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-_LOWEST_BAR, _EVEN_SHARE = 0.03, 0.26  # so that the default `faint_share` gives even odds
-_HOPELESS = 0.3  # of the bar; a likelier centreline may still turn out to link others
-# Voxels of sure cable. They keep chance runs of a few likely nodes out.
-_LEAST_TREE_WORTH = 3.0
-_LEAST_TWIG_WORTH = 0.5
+_LOWEST_THRESHOLD = 0.03  # at a `faint_share` of 0
+_MIDDLE_SHARE = 0.26  # derived: the default `faint_share` then gives a threshold of about 0.5
+_PREFILTER_SHARE = 0.3  # of the threshold; a likelier centreline may still connect others
+# Sums of keep scores, fitted. They keep chance runs of a few likely nodes out.
+_LEAST_TREE_SUM = 3.0
+_LEAST_TWIG_SUM = 0.5
 
 
-def debris_bar(settings: AssemblySettings) -> float:
-    """The probability of being a neurite from which cable is worth keeping."""
+def debris_threshold(settings: AssemblySettings) -> float:
+    """Return the probability of being a neurite from which a node is worth keeping."""
     share = settings.faint_share
-    return _LOWEST_BAR + (1 - _LOWEST_BAR) * share / (share + _EVEN_SHARE)
+    return _LOWEST_THRESHOLD + (1 - _LOWEST_THRESHOLD) * share / (share + _MIDDLE_SHARE)
 
 
-def drop_debris(curves: Curves, settings: AssemblySettings | None = None) -> Curves:
-    """Without the centrelines that the join model takes for debris, spines or doubles.
+def keep_scores(probability: np.ndarray, settings: AssemblySettings) -> np.ndarray:
+    """Return how far each node's probability of being a neurite lies above the threshold."""
+    return probability - debris_threshold(settings)
 
-    Parameters
-    ----------
-    curves
-        Centrelines, in voxels.
-    settings
-        A `gpurecon.TraceSettings`.
 
-    Returns
-    -------
-    `Curves`.
+def passes_prefilter(
+    curves: Curves, probability: np.ndarray, settings: AssemblySettings
+) -> np.ndarray:
+    """Return the (n,) mask of the nodes of those centrelines that may be neurites."""
+    mean = group_mean(probability, curves.curve)
+    return (mean > _PREFILTER_SHARE * debris_threshold(settings))[curves.curve]
+
+
+def worth_keeping(forest: Forest, scores: np.ndarray) -> np.ndarray:
+    """Return the (n,) mask of the parts of each tree whose `keep_scores` add up to enough.
+
+    So a weak stretch stays where it connects strong ones, and goes where it leads nowhere.
     """
-    if not len(curves):
-        return curves
-    frame, origin = Frame.around(curves.points)
-    odds = model_of(frame).judge_nodes(
-        Survey(replace(curves, points=curves.points - origin), frame)
-    )
-    return curves.keep(is_hopeful(curves, odds[:, 0], settings or AssemblySettings()))
+    parents_first = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
+    parent = forest.parent.tolist()
+    starts_a_branch = child_counts(forest.parent)[forest.parent] > 1
+    least_to_go_on = np.where(starts_a_branch, _LEAST_TWIG_SUM, 0).tolist()
 
+    # From the tips inward: the best sum of a subtree that starts at each node.
+    # Both lists have one more entry, which stands for the parent -1 of a root.
+    best_sum = [*scores.tolist(), 0.0]
+    for node in reversed(parents_first):
+        if best_sum[node] > 0:
+            best_sum[parent[node]] += best_sum[node]
 
-def is_hopeful(curves: Curves, probability: np.ndarray, settings: AssemblySettings) -> np.ndarray:
-    """(n,) the nodes of the centrelines that may be neurites."""
-    mean = np.bincount(curves.curve, probability) / np.bincount(curves.curve)
-    return (mean > _HOPELESS * debris_bar(settings))[curves.curve]
-
-
-def worthy_nodes(forest: Forest, worth: np.ndarray) -> np.ndarray:
-    """(n,) mask of the parts of each tree that are worth keeping.
-
-    So a weak stretch stays where it links strong ones, and goes where it leads nowhere.
-    """
-    order = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
-    parent, gain = forest.parent.tolist(), [*worth.tolist(), 0.0]  # row -1 is nobody
-    toll = np.where(child_counts(forest.parent)[forest.parent] > 1, _LEAST_TWIG_WORTH, 0).tolist()
-    for node in reversed(order):
-        if gain[node] > 0:
-            gain[parent[node]] += gain[node]
-    keep = [False] * (len(forest) + 1)
-    for node in order:
-        keep[node] = gain[node] > (toll[node] if keep[parent[node]] else _LEAST_TREE_WORTH)
-    return np.array(keep[:-1], bool)
+    # From the roots outward: a node whose parent is dropped must be worth a tree of its own.
+    is_kept = [False] * (len(forest) + 1)
+    for node in parents_first:
+        least = least_to_go_on[node] if is_kept[parent[node]] else _LEAST_TREE_SUM
+        is_kept[node] = best_sum[node] > least
+    return np.array(is_kept[:-1], bool)

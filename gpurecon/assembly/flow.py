@@ -5,146 +5,132 @@ flow of a fork is the negative cosine of its turns; by default it is how unlikel
 finds that inlet. Where no root gives a tree a low flow, it holds more than one neuron. The paper
 searches by re-rooting and splitting in turn; here one pass of dynamic programming finds the roots
 and splits with the least total exactly.
+
+The problem is posed on a small graph. Its *vertices* are the ends of the centrelines, and then the
+two sides of each join. Each vertex takes one of six states, which says where its signal comes from.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gpurecon.assembly.branches import Branches, find_branches
+from gpurecon.assembly.costs.priors import Priors, RootFeatures, pool_stems, tree_priors
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.priors import Priors, Roots
-from gpurecon.assembly.scoring import model_of, paper_flows
+from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.stems import hung_from_somas
-from gpurecon.assembly.survey import Survey
-from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_ways
+from gpurecon.assembly.somas import hang_from_somas
+from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_states
 from gpurecon.graphs.traversal import orient
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
-# The edges are those down the rows, up the rows, and across the join. An end has only the first.
-_WAYS = np.array(
-    [(IN, OUT, OUT), (OUT, IN, OUT), (OUT, OUT, IN), (IN, OUT, CUT), (OUT, IN, CUT), (OUT,) * 3]
+# A side of a join has three edges: along its centreline to lower rows, to higher rows, and across
+# the join. An end has only the first, which leads into its centreline.
+_LOWER, _HIGHER, _ACROSS = range(3)
+_STATES = np.array(
+    [
+        (IN, OUT, OUT),  # the signal comes from lower rows, and goes on across the join
+        (OUT, IN, OUT),  # the same, from higher rows
+        (OUT, OUT, IN),  # it comes across the join
+        (IN, OUT, CUT),  # it comes from lower rows, and the join is cut
+        (OUT, IN, CUT),  # the same, from higher rows
+        (OUT, OUT, OUT),  # it starts here
+    ]
 )
-_FROM_BELOW, _FROM_ABOVE, _FROM_ACROSS, _CUT_BELOW, _CUT_ABOVE, _ROOT = range(len(_WAYS))
-
-
-def minimal_flow_forest(
-    curves: Curves,
-    branches: Branches,
-    shape: Sequence[int] | Frame,
-    settings: AssemblySettings | None = None,
-) -> Forest:
-    """Trees in voxels, rooted and split so that their flow, and the evidence undone, is least.
-
-    The best root is a soma, or without one a place where many branches meet, and the next best an
-    end that leaves the volume of ``shape``. The larger a tree, the less likely it is to start from
-    nowhere. Each tree has one root, so two somas never share one. The somas of a `Frame` come
-    last, after the nodes of ``curves``.
-
-    Parameters
-    ----------
-    curves
-        Centrelines, in voxels.
-    branches
-        From `find_branches`.
-    shape
-        The volume's (z, y, x) shape, or a `Frame`.
-    settings
-        A `gpurecon.TraceSettings`.
-
-    Returns
-    -------
-    A `Forest`.
-
-    References
-    ----------
-    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
-    """
-    settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    if not len(curves):
-        return _only_somas(frame)
-    if branches.flows is None:  # the caller's own joins
-        flows = paper_flows(Survey(curves, frame), np.column_stack([branches.tip, branches.host]))
-        branches = replace(
-            branches, flows=flows, stems=find_branches(curves, frame, settings).stems
-        )
-    is_root = model_of(frame).judge_nodes(Survey(curves, frame))[:, 2]
-    return solve_flow(curves, branches, Roots.of(curves, is_root, frame), frame, settings)
+_FROM_LOWER, _FROM_HIGHER, _FROM_ACROSS, _CUT_FROM_LOWER, _CUT_FROM_HIGHER, _ROOT = range(6)
+_FROM_INSIDE = _FROM_LOWER  # at an end
+_LARGEST_COST = 1e6  # keeps sums of costs finite
 
 
 def solve_flow(
     curves: Curves,
-    branches: Branches,
-    roots: Roots,
+    joins: JoinGraph,
+    stems: JoinGraph,
+    roots: RootFeatures,
     frame: Frame,
     settings: AssemblySettings,
 ) -> Forest:
-    """`minimal_flow_forest`, given the model's answers."""
-    if not len(curves):
-        return _only_somas(frame)
-    assert branches.flows is not None
-    assert branches.stems is not None
-    tips, stems = curves.ends.ravel(), branches.stems.pooled()
-    joins = np.column_stack([branches.tip, branches.host])
-    rows = np.concatenate([tips, joins.ravel()])  # the vertices: the ends, then each join's sides
-    flows, weight = branches.flows.copy(), settings.flow_weight
-    is_link = np.zeros(len(joins), bool) if branches.is_link is None else branches.is_link
-    neighbours = _neighbours(curves, rows, is_link)
-    if settings.costs == "paper":  # which prefers no root
-        costs, feeding, detours = np.zeros(len(tips)), np.zeros(joins.shape), np.zeros(3)
-        hubs = np.zeros(len(joins))
-    else:
-        priors = Priors(curves, branches, stems, roots)
-        costs, feeding = priors.root_costs(frame), priors.feeding_costs()
-        detours, hubs = priors.detour_costs(rows, neighbours), priors.hub_costs()
-        flows[:, :4] *= priors.say_of_forks(is_link)[:, None]
-    flows = np.where(np.isfinite(flows), weight * flows.clip(max=1e6), np.inf)
-    flows[:, :4] += feeding.repeat(2, 1)
-    ends = np.searchsorted(tips, stems.rows)
-    is_stem = -stems.evidence < costs[ends]
-    costs[ends[is_stem]] = -stems.evidence[is_stem]
+    """Root and split the centrelines at the least total cost of flows, roots and cut joins.
 
-    ways = np.full((len(rows), len(_WAYS)), np.inf)
-    at_ends, at_sides = ways[: len(tips)], ways[len(tips) :].reshape(-1, 2, len(_WAYS))
-    at_ends[:, _FROM_BELOW], at_ends[:, _ROOT] = 0, costs
-    at_sides[..., [_FROM_ABOVE, _FROM_BELOW]] = flows[:, :4].reshape(-1, 2, 2)
-    at_sides[..., _FROM_ACROSS] = at_sides[:, 0, [_CUT_BELOW, _CUT_ABOVE]] = 0
-    at_sides[:, 1, [_CUT_BELOW, _CUT_ABOVE]] = branches.evidence[:, None]
-    at_sides[:, 1, _ROOT] = flows[:, 4] + hubs if weight else np.inf
-    chosen = cheapest_ways(_WAYS, ways + weight * detours @ (_WAYS == IN).T, neighbours)
-
-    is_root, stands = chosen == _ROOT, _WAYS[chosen[len(tips) :: 2], 2] != CUT
-    edges = np.concatenate([curves.edges, joins[stands]])
-    parent = orient(len(curves.curve), edges, rows[is_root])[0]
-    forest, is_stem = (
-        Forest(curves.points, parent, curves.radius, units="voxel"),
-        is_stem & is_root[ends],
-    )
-    return hung_from_somas(forest, stems.rows[is_stem], stems.soma[is_stem], frame)
-
-
-def _only_somas(frame: Frame) -> Forest:
-    none = np.zeros(0, np.int64)
-    return hung_from_somas(replace(Forest.empty(), units="voxel"), none, none, frame)
-
-
-def _neighbours(curves: Curves, rows: np.ndarray, is_link: np.ndarray) -> np.ndarray:
-    """For each vertex, the one before it and the one after it on its curve, and then any aside.
-
-    A link lies beyond the forks at its node, or they would see its signal come from the wrong side.
+    ``joins`` connect centrelines, and must form no loop. ``stems`` are the ends that may hang from
+    a soma. The forest has the nodes of ``curves``, and then one for each of the frame's somas.
     """
-    tips = 2 * len(curves)
-    outward = (curves.ends[curves.curve[rows[tips:]]] == rows[tips:, None]) @ (-1, 1)
-    place = np.r_[np.tile([-2, 2], len(curves)), outward * is_link.repeat(2)]
-    order = np.lexsort((place, rows))
-    along = np.column_stack([order[:-1], order[1:]])[np.diff(curves.curve[rows[order]]) == 0]
-    neighbours = np.full((len(rows), 3), -1)
-    before, after = along.T
-    neighbours[after, 0], neighbours[before, np.where(before < tips, 0, 1)] = before, after
-    neighbours[tips:, 2] = np.arange(tips, len(rows)) ^ 1
+    if not len(curves):
+        return hang_from_somas(replace(Forest.empty(), units="voxel"), JoinGraph.empty(), frame)
+    ends = curves.ends.ravel()
+    vertex_nodes = np.concatenate([ends, joins.nodes.ravel()])
+    neighbours = _vertex_neighbours(curves, vertex_nodes, joins.is_link)
+    stems = pool_stems(stems)
+    if settings.costs == "paper":
+        priors = Priors.neutral(len(ends), len(joins))
+    else:
+        priors = tree_priors(curves, joins, stems, roots, frame, vertex_nodes, neighbours)
+
+    # An end with a stem is rooted at the soma, if that is cheaper than starting from nowhere.
+    stem_ends = np.searchsorted(ends, stems.nodes[:, 0])
+    is_cheaper = -stems.score < priors.root_costs[stem_ends]
+    root_costs = priors.root_costs.copy()
+    root_costs[stem_ends[is_cheaper]] = -stems.score[is_cheaper]
+
+    weight = settings.flow_weight
+    costs = np.vstack([_costs_at_ends(root_costs), _costs_at_sides(joins, priors, weight)])
+    costs += weight * priors.detour_costs @ (_STATES == IN).T  # each state pays for its inlet
+    states = cheapest_states(_STATES, costs, neighbours)
+
+    is_root = states == _ROOT
+    is_kept = _STATES[states[len(ends) :: 2], _ACROSS] != CUT  # as each join's first side has it
+    edges = np.concatenate([curves.edges, joins.nodes[is_kept]])
+    parent = orient(len(curves.curve), edges, vertex_nodes[is_root])[0]
+    forest = Forest(curves.points, parent, curves.radius, units="voxel")
+    return hang_from_somas(forest, stems[is_cheaper & is_root[stem_ends]], frame)
+
+
+def _costs_at_ends(root_costs: np.ndarray) -> np.ndarray:
+    """Return the (ends, states) costs. An end is a tip for free, or a root at its cost."""
+    costs = np.full((len(root_costs), len(_STATES)), np.inf)
+    costs[:, _FROM_INSIDE] = 0
+    costs[:, _ROOT] = root_costs
+    return costs
+
+
+def _costs_at_sides(joins: JoinGraph, priors: Priors, flow_weight: float) -> np.ndarray:
+    """Return the (2 × joins, states) costs, for the first and second side of each join in turn."""
+
+    def weighted(costs: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(costs), flow_weight * costs.clip(max=_LARGEST_COST), np.inf)
+
+    flow_costs = weighted(joins.flow_costs * priors.fork_weights[:, None, None])
+    costs = np.full((len(joins), 2, len(_STATES)), np.inf)
+    # The side from which the signal crosses pays for the flow, and the other side nothing.
+    costs[..., [_FROM_HIGHER, _FROM_LOWER]] = flow_costs + priors.feeding_costs[..., None]
+    costs[..., _FROM_ACROSS] = 0
+    # A cut, and a root at the join, are charged once: to the second side.
+    cuts = [_CUT_FROM_LOWER, _CUT_FROM_HIGHER]
+    costs[:, 0, cuts] = 0
+    costs[:, 1, cuts] = joins.score[:, None]
+    if flow_weight:
+        costs[:, 1, _ROOT] = weighted(joins.hub_cost) + priors.hub_costs
+    return costs.reshape(-1, len(_STATES))
+
+
+def _vertex_neighbours(curves: Curves, vertex_nodes: np.ndarray, is_link: np.ndarray) -> np.ndarray:
+    """Return the (vertices, 3) vertex at the far end of each edge, or -1 where there is none."""
+    end_count = 2 * len(curves)
+    side_nodes = vertex_nodes[end_count:]
+
+    # Several vertices may share a centreline's last node. From the inside out, they are put in the
+    # order forks, link, end: a fork beyond the link would see its signal come from the wrong side.
+    is_at_end = curves.ends[curves.curve[side_nodes]] == side_nodes[:, None]  # (sides, 2)
+    outward = is_at_end @ (-1, 1)  # -1 at a first node, 1 at a last node, else 0
+    rank_at_node = np.r_[np.tile([-2, 2], len(curves)), outward * is_link.repeat(2)]
+    order = np.lexsort((rank_at_node, vertex_nodes))
+
+    is_same_centreline = np.diff(curves.curve[vertex_nodes[order]]) == 0
+    lower, higher = order[:-1][is_same_centreline], order[1:][is_same_centreline]
+    neighbours = np.full((len(vertex_nodes), 3), -1)
+    neighbours[higher, _LOWER] = lower
+    neighbours[lower, np.where(lower < end_count, 0, _HIGHER)] = higher  # an end has only edge 0
+    neighbours[end_count:, _ACROSS] = np.arange(end_count, len(vertex_nodes)) ^ 1  # 2j and 2j + 1
     return neighbours

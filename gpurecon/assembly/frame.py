@@ -1,4 +1,4 @@
-"""What the assembly knows of the volume that its centrelines lie in."""
+"""The volume that some centrelines lie in: its shape, its voxels' proportions and its somas."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import Somas
 
-_FAR_VOX = 20
+_FAR_VOX = 20  # further than the join model looks for a face
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The volume around some centrelines, and what judges them.
+    """What the assembly needs to know besides the centrelines themselves.
 
     Whether two centrelines touch is judged in voxels, as that is where the field merges them.
     Angles and gaps are measured in true proportions.
@@ -24,13 +24,14 @@ class Frame:
     Attributes
     ----------
     shape
-        As z, y, x.
+        The volume's, as z, y, x.
     depth
-        A voxel's depth over its side.
+        The anisotropy: a voxel's depth over its side in the image plane.
     somas
         Those in the volume.
     trails
-        What is left of the field's ridge beyond the centrelines' ends.
+        What is left of the field's ridge beyond the centrelines' ends. They never become cable,
+        but tell the join model what lies in a gap.
     noise
         The image's, in the units of `Curves.contrast`; 0 if it is unknown.
     model
@@ -46,24 +47,35 @@ class Frame:
 
     @classmethod
     def of(cls, shape: Sequence[int] | Frame) -> Frame:
+        """Return a frame as it is, and for a shape one with cubic voxels and no somas."""
         return shape if isinstance(shape, Frame) else cls(shape)
 
     @classmethod
     def around(cls, points: np.ndarray, depth: float = 1.0) -> tuple[Frame, np.ndarray]:
-        """For points whose volume is unknown: a frame with its faces far off, and its origin.
+        """Make up a frame for points whose volume is unknown, with its faces far from them.
 
-        Points that all have a z of 0 are taken for those of a plane.
+        Returns the frame and its origin, which is to be subtracted from the points. Points that
+        all have a z of 0 are taken for those of a plane.
         """
         room = _FAR_VOX * np.array([points[:, 0].any(), 1, 1])
         origin = points.min(0) - room
-        return cls((points.max(0) - origin + room + 1).astype(int).tolist(), depth), origin
+        shape = (points.max(0) - origin + room + 1).astype(int).tolist()
+        return cls(shape, depth), origin
+
+    @property
+    def is_plane(self) -> bool:
+        """Whether the volume is a single plane."""
+        return self.shape[0] == 1
 
     def to_faces(self, points: np.ndarray) -> np.ndarray:
-        """How far (..., 3) points lie inside the volume; negative outside. A plane has no faces."""
+        """Return how far (..., 3) points lie inside the volume, in voxels; negative outside.
+
+        In a plane, only the four edges count.
+        """
         room = np.minimum(points, np.subtract(self.shape, 1) - points)
         return np.where(np.greater(self.shape, 1), room, np.inf).min(-1)
 
 
-def stretched(vectors: np.ndarray, depth: float) -> np.ndarray:
-    """(..., 3) vectors in voxels, in true proportions: in sides of a voxel in the image plane."""
-    return vectors * (depth, 1, 1)
+def isotropic(vectors: np.ndarray, anisotropy: float) -> np.ndarray:
+    """Convert (..., 3) vectors from voxels to true proportions, in sides of a pixel."""
+    return vectors * (anisotropy, 1, 1)

@@ -1,30 +1,28 @@
-"""From centrelines to trees. It needs no image, so it serves one block and a whole brain alike."""
+"""The two stages from centrelines to trees. They serve one block and a whole brain alike."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from gpurecon.assembly import regions
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.merging import merged_trees
+from gpurecon.assembly.prune import prune
+from gpurecon.assembly.regions.driver import fits_in_one_region, score_by_regions
+from gpurecon.assembly.regions.expand import expanded_trees
+from gpurecon.assembly.regions.merge import MergedRegions
+from gpurecon.assembly.regions.sources import Centrelines, CentrelineSource
+from gpurecon.assembly.scoring import ScoredGraph, score_centrelines
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.settling import settle
-from gpurecon.assembly.tidy import finished
-from gpurecon.structures.boxes import Box, is_within
+from gpurecon.assembly.solve import solve
+from gpurecon.assembly.swc_types import with_types
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
-
-_CELL_VOX, _NODE_STEP = 64, 16  # how finely the cable is counted, to cut a volume into regions
-_ROWS_AT_ONCE = 1 << 18  # bounds memory
 
 
 def assemble_trees(
     curves: Curves, shape: Sequence[int] | Frame, settings: AssemblySettings | None = None
 ) -> Forest:
-    """Trees from centrelines.
+    """Join centrelines into trees, as `gpurecon.trace` does.
 
     Parameters
     ----------
@@ -39,27 +37,36 @@ def assemble_trees(
     -------
     A `Forest` in voxels. A soma is the root of its tree, with SWC type 1.
     """
-    settings, frame = settings or AssemblySettings(), Frame.of(shape)
-    if len(curves.curve) <= regions.REGION_NODES:
-        settled = settle(curves, frame, settings)
-        worth = np.append(settled.worth, np.full(len(frame.somas), np.inf))
-        return finished(settled.solved(frame, settings), worth, frame, settings)
-    places = curves.points[::_NODE_STEP].clip(0, np.subtract(frame.shape, 1))
-    cells, counts = np.unique(places.astype(np.int64) // _CELL_VOX, axis=0, return_counts=True)
-    parts = []
-    for tile in regions.region_tiles(cells, _NODE_STEP * counts, _CELL_VOX, frame.shape):
-        near, somas = regions.around(frame, tile.outer)
-        near = replace(near, trails=_within(frame.trails, tile.outer))
-        parts.append(
-            regions.settle_region(_within(curves, tile.outer), near, somas, tile, settings)
-        )
-    return merged_trees(parts, frame, settings)
+    settings = settings or AssemblySettings()
+    frame = Frame.of(shape)
+    scored = score_joins(Centrelines(curves, frame.trails), frame, settings)
+    return solve_trees(scored, frame, settings)
 
 
-def _within(curves: Curves, box: Box) -> Curves:
-    """As `Curves.keep`, without its arrays of the whole length."""
-    starts = range(0, len(curves.curve) + 1, _ROWS_AT_ONCE)
-    found = (is_within(curves.points[start : start + _ROWS_AT_ONCE], box, 1) for start in starts)
-    rows = np.concatenate([s + np.flatnonzero(f) for s, f in zip(starts, found, strict=True)])
-    keys = curves.curve[rows] + rows - np.arange(len(rows))
-    return Curves.from_runs(curves.points[rows], keys, curves.values[rows])
+def score_joins(
+    source: CentrelineSource,
+    frame: Frame,
+    settings: AssemblySettings,
+    client: Any = None,
+    progress: bool = False,
+) -> ScoredGraph | MergedRegions:
+    """Propose and score every join. The trails are taken from ``source``, not from ``frame``.
+
+    A score depends only on what is nearby. So a large volume is scored region by region, on the
+    Dask ``client`` if there is one.
+    """
+    if not fits_in_one_region(source):
+        return score_by_regions(source, frame, settings, client, progress)
+    everything = source.load()
+    return score_centrelines(everything.curves, everything.placed_in(frame), settings)
+
+
+def solve_trees(
+    scored: ScoredGraph | MergedRegions, frame: Frame, settings: AssemblySettings
+) -> Forest:
+    """Choose the roots and the joins for the whole volume at once, and finish the trees."""
+    if isinstance(scored, MergedRegions):
+        return expanded_trees(scored, solve(scored.graph, frame, settings), frame, settings)
+    forest = solve(scored, frame, settings)
+    forest = prune(forest, scored.keep_scores, frame, settings)
+    return with_types(forest, frame.depth)

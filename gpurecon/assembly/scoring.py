@@ -1,92 +1,96 @@
-"""What each candidate is worth to the assignment and to MIFT: as learned, or as in the paper."""
+"""The first stage: from centrelines to a graph in which every open decision has a score."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, softmax
 
-from gpurecon.assembly.candidates import FLANK, SOMA, TIP, Candidates
+from gpurecon.assembly.costs.priors import RootFeatures
+from gpurecon.assembly.costs.scores import node_probabilities, with_scores
+from gpurecon.assembly.debris import keep_scores, passes_prefilter
+from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.model import JoinModel, shipped_join_model
+from gpurecon.assembly.join_graph import JoinGraph
+from gpurecon.assembly.link import link_arms
+from gpurecon.assembly.propose import propose_branches
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.survey import Survey
-from gpurecon.structures.curves import dot, norm, unit
+from gpurecon.assembly.somas import outside_somas
+from gpurecon.assembly.zones import find_zones
+from gpurecon.structures.curves import Curves
+from gpurecon.structures.joins import LIKELY
 
-_INDIRECT = 3.0  # log-odds: how far being of one neuron may make up for not meeting there
-_STRAY_INLET = 0.1  # real twigs point backward more often than generated ones
-_FLOW_SCALE = 0.75  # the default weight is 2
-_TURN_WEIGHT = 0.5  # of the paper's flow at a fork, which holds where the model is unsure
-_SUREST_HUB = 1.0  # log-odds; more would pay for cutting a tree in order to root it twice
-_PAPER_NO_LINK_COST = 100.0  # eq. 46
-_PAPER_ARM_NODES = 10
+# Log-odds. The solver may still need so unlikely a join, for a tree that has no other root.
+LEAST_USABLE_SCORE = -4.0
 
 
 @dataclass(frozen=True)
-class Scores:
-    """For m candidates.
+class ScoredGraph:
+    """All that the solver needs. It holds no image, and the solver calls no model.
 
     Attributes
     ----------
-    direct, evidence : (m,)
-        Log-odds. Where joins exclude one another the more ``direct`` one wins, and ``evidence`` is
-        what leaving it out costs.
-    flows : (m, 5)
-        The cost of the root lying up or down the rows from the first side, likewise from the
-        second, and right there.
-    probability : (m,)
-        That both sides are of one neuron.
+    curves
+        The centrelines, broken at every link so that the solver can still undo one.
+    joins
+        The links, branches and stems that the solver may make, or that a user may want to review.
+    roots
+        For each node, what speaks for a tree starting there.
+    keep_scores : (n,)
+        For each node: above 0 for a neurite, and below 0 for debris.
     """
 
-    direct: np.ndarray
-    evidence: np.ndarray
-    flows: np.ndarray
-    probability: np.ndarray
+    curves: Curves
+    joins: JoinGraph
+    roots: RootFeatures
+    keep_scores: np.ndarray
 
 
-def model_of(frame: Frame) -> JoinModel:
-    return frame.model or shipped_join_model("cpu", frame.shape[0] == 1)
+def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) -> ScoredGraph:
+    """Clean the centrelines, link them through crossings and gaps, and score what may join them."""
+    curves = outside_somas(curves, frame)
+    curves, is_shared = prefilter(curves, frame, settings)
 
+    links = JoinGraph.empty()
+    if len(curves):
+        features = NodeFeatures(curves, frame)
+        in_zone = find_zones(features, is_shared)
+        # What the zones cut out is kept as trails, as it shows where the field ran.
+        frame = replace(frame, trails=Curves.join([frame.trails, curves.keep(in_zone)]))
+        curves, links = link_arms(features, in_zone, settings.gap_vox, settings)
+    if not len(curves):
+        nothing = np.zeros(0)
+        return ScoredGraph(curves, links, RootFeatures.of(curves, nothing, frame), nothing)
 
-def score(survey: Survey, candidates: Candidates, settings: AssemblySettings) -> Scores:
-    odds = model_of(survey.frame).judge_joins(survey, candidates)
-    if settings.costs == "paper":
-        evidence = _paper_evidence(survey, candidates, settings)
-        return Scores(evidence, evidence, paper_flows(survey, candidates.rows), expit(odds.same))
-    shares = softmax(odds.inlets, axis=1) + 1e-9
-    flows = -np.log(shares[:, :4] + shares[:, 4:] + _STRAY_INLET).reshape(-1, 2, 2)
-    flows = np.where(candidates.ways[..., None] > 0, flows, flows[..., ::-1]).reshape(-1, 4)
-    is_fork = (candidates.kinds == (TIP, FLANK)).all(1)
-    flows[is_fork] += _TURN_WEIGHT * paper_flows(survey, candidates.rows[is_fork])[:, :4]
-    hub = np.maximum(np.log(shares[:, :4].sum(1) / shares[:, 4]), -_SUREST_HUB)
-    flows = _FLOW_SCALE * np.column_stack([flows - flows.min(1, keepdims=True), hub])
-    evidence = np.minimum(odds.same, odds.direct + _INDIRECT)
-    return Scores(odds.direct, evidence, flows, expit(odds.same))
+    # The linked centrelines are longer, so the model sees more of each neurite than before.
+    features = NodeFeatures(curves, frame)
+    joins = JoinGraph.concatenate([links, score_branches(features, settings)])
+    nodes = node_probabilities(features, settings)
 
-
-def paper_flows(survey: Survey, rows: np.ndarray) -> np.ndarray:
-    """`Scores.flows` of joins between (m, 2) nodes, by eq. 53."""
-    far = survey.curves.shifted(rows[..., None], np.array([1, -1]) * _PAPER_ARM_NODES)
-    arms = unit(survey.places[far] - survey.places[rows][:, :, None]).reshape(-1, 4, 3)
-    flows = np.where(arms.any(2), dot(arms, arms.sum(1, keepdims=True) - arms), 2.0)
-    return np.column_stack([flows - flows.min(1, keepdims=True), np.full(len(rows), np.inf)])
-
-
-def _paper_evidence(
-    survey: Survey, candidates: Candidates, settings: AssemblySettings
-) -> np.ndarray:
-    """Ends link by eq. 47, and any end within a merge distance is a branch, the nearest first."""
-    tips = survey.places[candidates.rows]
-    centres = survey.places[survey.curves.shifted(candidates.rows, 5 * candidates.ways)]
-    outward, across = unit(tips - centres), unit(tips[:, ::-1] - centres)
-    straightness = dot(outward, across).sum(1) - dot(outward[:, 0], outward[:, 1])  # eq. 48
-    costs = (norm(tips[:, 0] - tips[:, 1]) + 0.5) / (0.5 * (straightness / 3 + 1.001)) ** 4
-    first, second = candidates.kinds.T
-    merged = np.log((max(settings.merge_vox) + 1) / (candidates.gaps + 1))
-    choices = [-np.inf, 1 + merged, merged]
-    return np.select(
-        [first == FLANK, second == SOMA, second == FLANK],
-        choices,
-        np.log(_PAPER_NO_LINK_COST / costs),
+    made_links = links[np.isfinite(links.priority)]
+    curves = curves.broken(after=made_links.nodes.min(1))
+    return ScoredGraph(
+        curves,
+        joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LIKELY)],
+        RootFeatures.of(curves, nodes.root, frame),
+        keep_scores(nodes.neurite, settings),
     )
+
+
+def prefilter(
+    curves: Curves, frame: Frame, settings: AssemblySettings
+) -> tuple[Curves, np.ndarray]:
+    """Drop the centrelines that are plainly debris.
+
+    Returns the rest, and for each of their nodes whether two neurites probably run there as one.
+    """
+    if not len(curves):
+        return curves, np.zeros(0, bool)
+    nodes = node_probabilities(NodeFeatures(curves, frame), settings)
+    is_kept = passes_prefilter(curves, nodes.neurite, settings)
+    return curves.keep(is_kept), nodes.shared[is_kept] > 0.5
+
+
+def score_branches(features: NodeFeatures, settings: AssemblySettings) -> JoinGraph:
+    """Propose and score the branches and stems of some centrelines."""
+    return with_scores(propose_branches(features, settings), features, settings)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gpurecon.cultures.axons import with_axons
-from gpurecon.cultures.learned import NetworkSearch
+from gpurecon.cultures.learned import trace_by_network
 from gpurecon.cultures.paper.segmentation import PixelClassifier, neuron_mask
 from gpurecon.cultures.paper.somas import find_somas
 from gpurecon.cultures.planes import normalised
@@ -120,9 +120,11 @@ def trace_culture(
     radius = chosen.diameter / 2 / (pixel_um or 1)
     if chosen.method == "network":
         markers = np.where(is_imaged, planes[[index or 0 for index in shown]], np.nan)
-        search = NetworkSearch(checkpoint_for("planes", checkpoint), chosen, device, progress)
-        mask, somas, whole = search(volume, markers, mask, radius)
-        details |= checkpoint_record(search.checkpoint)
+        network = checkpoint_for("planes", checkpoint)
+        mask, somas, whole = trace_by_network(
+            volume, markers, mask, radius, network, chosen, device, progress
+        )
+        details |= checkpoint_record(network)
     elif checkpoint is not None:
         raise SettingsError('`checkpoint` does not go with the method "shearlets"')
     else:

@@ -10,16 +10,17 @@ from gpurecon.structures.curves import Curves, normals
 
 _STEP_VOX = 0.75  # between samples of a profile
 _STEPS = 16  # so radii reach 11 voxels
-_GROUND_QUANTILE = 0.2  # of a profile, which is averaged with four others against noise
+_BACKGROUND_QUANTILE = 0.2  # of a profile
 _NODES_AT_ONCE = 1 << 14  # bounds memory
+_WIDEST_SIDE_RATIO = 1.3  # of the radius to the narrower half of a profile
 _THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
 def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
-    """The same centrelines, with half the width at half height of ``image`` as their radii.
+    """Set each node's radius to half the neurite's width at half height in ``image``.
 
     The width is taken in the image plane, where a microscope blurs least. Given the ``signal`` of
-    the image's brightest structures, the height is kept too, as a share of it.
+    the image's brightest structures, the height is kept too: as a share of that, in `contrast`.
 
     Parameters
     ----------
@@ -36,23 +37,47 @@ def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
     """
     if not len(curves):
         return curves
-    across, rows = normals(curves.tangents())[:, 0], np.arange(len(curves.curve))
-    steps = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS)).reshape(-1, 1, 1)
-    parts = (slice(start, start + _NODES_AT_ONCE) for start in rows[::_NODES_AT_ONCE])
-    profiles = np.vstack([sample(image, curves.points[at] + steps * across[at]).T for at in parts])
+    profiles = _cross_profiles(curves, image)
+    rank, rest = divmod(_BACKGROUND_QUANTILE * (2 * _STEPS - 1), 1)
+    background = np.sort(profiles)[:, int(rank) : int(rank) + 2] @ (1 - rest, rest)
+    height = profiles[:, 0] - background
+
+    half_widths = _half_widths(profiles.reshape(-1, 2, _STEPS), height)
+    # One side may run into a neighbour or along a branch, so the narrower side sets a limit.
+    radii = np.minimum(half_widths.mean(1), _WIDEST_SIDE_RATIO * half_widths.min(1))
+    radii = np.maximum(np.median(radii[curves.windows(2)], axis=1), _THINNEST_VOX)
+    contrast = height / signal if signal else 1.0
+    return curves.without_cues().with_values(radius=radii, contrast=contrast)
+
+
+def _cross_profiles(curves: Curves, image: Voxels) -> np.ndarray:
+    """Return (n, 2 × steps) samples: from each node outward to one side, and then to the other.
+
+    Each profile is averaged with those of the four nearest nodes on its centreline, against noise.
+    """
+    across = normals(curves.tangents())[:, 0]
+    offsets = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS)).reshape(-1, 1, 1)
+    chunks = (
+        slice(start, start + _NODES_AT_ONCE) for start in range(0, len(across), _NODES_AT_ONCE)
+    )
+    profiles = np.vstack(
+        [sample(image, curves.points[chunk] + offsets * across[chunk]).T for chunk in chunks]
+    )
     profiles[~np.isfinite(profiles)] = 0
-    nearby = curves.shifted(rows[:, None], np.arange(-2, 3))
-    starts, share = np.arange(0, nearby.size + 1, nearby.shape[1]), 1 / nearby.shape[1]
-    profiles = csr_array((np.full(nearby.size, share), nearby.ravel(), starts)) @ profiles
-    rank, rest = divmod(_GROUND_QUANTILE * (2 * _STEPS - 1), 1)
-    height = profiles[:, 0] - np.sort(profiles)[:, int(rank) : int(rank) + 2] @ (1 - rest, rest)
-    profiles = profiles.reshape(-1, 2, _STEPS)
-    above = profiles - profiles[:, :1, :1] + height[:, None, None] / 2
-    outer = np.where((above < 0).any(2), (above < 0).argmax(2), _STEPS - 1).clip(1)[:, :, None]
-    last, first = (np.take_along_axis(above, outer - back, 2) for back in (1, 0))
-    reach = _STEP_VOX * (outer - 1 + np.clip(last / np.maximum(last - first, 1e-12), 0, 1))
-    # One side may run into a neighbour or along a branch, so the narrower side has the say.
-    radii = np.minimum(reach.mean(1), 1.3 * reach.min(1))[:, 0]
-    radii = np.maximum(np.median(radii[nearby], axis=1), _THINNEST_VOX)
-    contrast = height / signal if signal else np.ones(len(rows))
-    return Curves(curves.points, curves.curve, np.column_stack([curves.strength, radii, contrast]))
+
+    # As a sparse product, the mean needs no (n, 5, 2 × steps) array.
+    windows = curves.windows(2)
+    weights = np.full(windows.size, 1 / windows.shape[1])
+    row_starts = np.arange(0, windows.size + 1, windows.shape[1])
+    return np.asarray(csr_array((weights, windows.ravel(), row_starts)) @ profiles)
+
+
+def _half_widths(profiles: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Return the (n, 2) distances at which (n, side, step) profiles fall by half their height."""
+    over_half = profiles - profiles[:, :1, :1] + height[:, None, None] / 2
+    is_below = over_half < 0
+    first_below = np.where(is_below.any(2), is_below.argmax(2), _STEPS - 1).clip(1)[:, :, None]
+    before = np.take_along_axis(over_half, first_below - 1, 2)
+    after = np.take_along_axis(over_half, first_below, 2)
+    fraction = np.clip(before / np.maximum(before - after, 1e-12), 0, 1)
+    return (_STEP_VOX * (first_below - 1 + fraction))[:, :, 0]

@@ -2,53 +2,67 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 from skimage.morphology import skeletonize
 
+from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.sampling import onto_ridge, sample
 from gpurecon.graphs.skeleton import pixel_edges, stretches
 from gpurecon.structures.curves import Curves
 
 _RIDGE_BLUR_VOX = 1.2  # a ridge stands above the field so blurred, and a valley lies below it
-_FLAT_TOP = 0.02  # but for this much, or where neurites meet there would be holes
+_FLAT_TOP = 0.02  # a ridge may lie this far below that, or junctions would have holes
 _PINHOLE_VOX = 4  # a smaller hole lies between no two neurites
 _SPUR_NODES = 4  # thinning leaves shorter twigs at any bump
 
 
-def thinned_ridges(field: np.ndarray, threshold: float) -> Curves:
-    """The stretches of a (1, y, x) field between its tips and junctions."""
-    plane = field[0]
-    is_ridge = plane > np.maximum(
-        ndimage.gaussian_filter(plane, _RIDGE_BLUR_VOX) - _FLAT_TOP, threshold
-    )
-    holes = ndimage.label(~is_ridge)[0]
-    is_ridge |= (np.bincount(holes.ravel()) < _PINHOLE_VOX)[holes] & (holes > 0)
-    # Carried on past the edges, where thinning would shorten a neurite and turn it aside.
-    beyond = 2 * _SPUR_NODES
-    pixels = np.argwhere(
-        skeletonize(np.pad(is_ridge, beyond, "edge"))[(slice(beyond, -beyond),) * 2]
-    )
+def plane_centrelines(
+    field: np.ndarray, threshold: float, image: np.ndarray, signal: float
+) -> Curves:
+    """Return the stretches of a (1, y, x) field between its tips and junctions.
+
+    ``image`` and ``signal`` are for `measure_radii`.
+    """
+    pixels = _skeleton_pixels(_ridge_mask(field[0], threshold))
     edges = _without_spurs(len(pixels), pixel_edges(pixels))
     paths = stretches(len(pixels), edges)[0]
     if not paths:
         return Curves.join([])
-    points = np.pad(pixels[np.concatenate(paths)], ((0, 0), (1, 0))).astype(np.float64)
+    points = np.pad(pixels[np.concatenate(paths)], ((0, 0), (1, 0))).astype(np.float64)  # z = 0
     curves = Curves.from_runs(points, np.repeat(np.arange(len(paths)), list(map(len, paths))))
     for _ in range(3):
         curves = curves.smoothed()
-        curves = Curves(
-            onto_ridge(field, curves.points, curves.tangents()), curves.curve, curves.values
-        )
+        curves = replace(curves, points=onto_ridge(field, curves.points, curves.tangents()))
     curves = curves.smoothed().resampled()
-    curves.values[:, 0] = sample(field, curves.points)
-    return curves
+    curves = curves.with_values(strength=sample(field, curves.points))
+    return measure_radii(curves, image, signal)
+
+
+def _ridge_mask(plane: np.ndarray, threshold: float) -> np.ndarray:
+    """Mark the pixels above the threshold that lie on a ridge, and not in a valley between two."""
+    local_level = ndimage.gaussian_filter(plane, _RIDGE_BLUR_VOX) - _FLAT_TOP
+    is_ridge = plane > np.maximum(local_level, threshold)
+    holes = ndimage.label(~is_ridge)[0]
+    is_pinhole = (np.bincount(holes.ravel()) < _PINHOLE_VOX)[holes] & (holes > 0)
+    return is_ridge | is_pinhole
+
+
+def _skeleton_pixels(mask: np.ndarray) -> np.ndarray:
+    """Return the (n, 2) pixels of a mask's skeleton."""
+    # The mask is carried on past its edges, where thinning would shorten a neurite and turn it.
+    padding = 2 * _SPUR_NODES
+    skeleton = skeletonize(np.pad(mask, padding, "edge"))
+    return np.argwhere(skeleton[padding:-padding, padding:-padding])
 
 
 def _without_spurs(count: int, edges: np.ndarray) -> np.ndarray:
+    """Return a skeleton's edges without those of its short stretches that end in a tip."""
     paths, ends, junction = stretches(count, edges)
-    is_gone = np.zeros(count, bool)
+    is_spur = np.zeros(count, bool)
     for path, has_tip in zip(paths, (junction[ends] < 0).any(1), strict=True):
-        is_gone[path] = has_tip and len(path) < _SPUR_NODES
-    is_gone &= junction < 0
-    return edges[~is_gone[edges].any(1)]
+        is_spur[path] = has_tip and len(path) < _SPUR_NODES
+    is_spur &= junction < 0
+    return edges[~is_spur[edges].any(1)]

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from gpurecon.graphs.traversal import component_labels, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import component_labels
 
 _LARGEST_DENSE = 600  # items; above it the sparse solver is used
 
@@ -41,7 +42,7 @@ def pair_off(pairs: np.ndarray, costs: np.ndarray, no_link_cost: float) -> np.nd
     contested = np.flatnonzero(~chosen)
     for members in rows_by_label(group[contested]):
         links = contested[members]
-        chosen[links] = _mutual(ends[links], costs[links], no_link_cost)
+        chosen[links] = _mutual_links(ends[links], costs[links], no_link_cost)
 
     taken = np.zeros(len(items), bool)
     taken[ends[chosen]] = True
@@ -52,17 +53,18 @@ def pair_off(pairs: np.ndarray, costs: np.ndarray, no_link_cost: float) -> np.nd
     return rows[chosen]
 
 
-def _mutual(ends: np.ndarray, costs: np.ndarray, no_link_cost: float) -> np.ndarray:
+def _mutual_links(ends: np.ndarray, costs: np.ndarray, no_link_cost: float) -> np.ndarray:
+    """Solve one group's assignment, and mark the pairs whose items were given one another."""
     items = np.unique(ends)
     (first, second), count = np.searchsorted(items, ends).T, len(items)
-    own = np.arange(count)
-    cells = np.concatenate([first, second, own]), np.concatenate([second, first, own])
+    diagonal = np.arange(count)  # an item that is assigned to itself stays alone
+    entries = np.concatenate([first, second, diagonal]), np.concatenate([second, first, diagonal])
     values = np.concatenate([costs, costs, np.full(count, no_link_cost)])
     if count <= _LARGEST_DENSE:
         matrix = np.full((count, count), no_link_cost * (count + 1.0))
-        matrix[cells] = values
+        matrix[entries] = values
         partner = lap.lapjv(matrix)[1]
     else:  # SciPy's sparse LAPJV reads 0 as "no edge", and can cycle on rounding errors
         whole = 1 + np.round(values * (1e6 / no_link_cost))
-        partner = min_weight_full_bipartite_matching(coo_array((whole, cells)).tocsr())[1]
+        partner = min_weight_full_bipartite_matching(coo_array((whole, entries)).tocsr())[1]
     return (partner[first] == second) & (partner[second] == first)

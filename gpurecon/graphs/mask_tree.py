@@ -14,7 +14,7 @@ _COVER_SCALE = 1.4  # fitted: how many of its radii a path accounts for
 
 
 def strongest_tree(strength: np.ndarray, edges: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Parents in the forest that reaches each node from a root along the strongest weakest link.
+    """Return the parents of the forest in which each node's path has the strongest weakest link.
 
     So a loop is cut at its weakest point, and two roots part where the way between them is weakest:
     a watershed. Nodes that no root reaches get -1, like the roots.
@@ -33,7 +33,7 @@ def strongest_tree(strength: np.ndarray, edges: np.ndarray, roots: np.ndarray) -
 def centreline_rows(
     points: np.ndarray, parent: np.ndarray, depths: np.ndarray, shortest: float
 ) -> np.ndarray:
-    """Of a forest through all voxels of a shape, the few paths that pass close to every voxel.
+    """Thin a forest through all voxels of a shape to a few paths that pass close to every voxel.
 
     The path to the farthest voxel not yet passed is added, again and again (Sato et al. 2000).
     Bumps that stand out by less than ``shortest`` get none. Each path stops short of its tip by

@@ -5,14 +5,15 @@ from __future__ import annotations
 import heapq
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
-from gpurecon.graphs.traversal import Unions, adjacency
+from gpurecon.graphs.traversal import adjacency
 
 
 def merge_regions(
     sizes: np.ndarray, pairs: np.ndarray, contacts: np.ndarray, owners: np.ndarray
 ) -> np.ndarray:
-    """The owner that each region ends up with; 0 if it touches none.
+    """Return the owner that each region ends up with; 0 if it touches none.
 
     The pair with the most contact over the product of its sizes merges first, unless both have an
     owner. A pair may be listed many times, and its contacts add up.
@@ -31,7 +32,7 @@ def merge_regions(
         touching[first][second] = touching[second][first] = contact
         queue.append(entry(first, second))
     heapq.heapify(queue)
-    merged = Unions(len(size))
+    merged = DisjointSet(range(len(size)))
     while queue:
         priority, kept, gone = heapq.heappop(queue)
         if gone not in touching[kept] or (owner[kept] and owner[gone]):
@@ -41,7 +42,7 @@ def merge_regions(
             continue
         if len(touching[kept]) < len(touching[gone]):
             kept, gone = gone, kept
-        merged.unite(kept, gone)
+        merged.merge(kept, gone)
         size[kept], owner[kept] = size[kept] + size[gone], owner[kept] or owner[gone]
         del touching[kept][gone], touching[gone][kept]
         for other, contact in touching[gone].items():
@@ -49,4 +50,8 @@ def merge_regions(
             touching[kept][other] = touching[other][kept] = touching[kept].get(other, 0) + contact
             heapq.heappush(queue, entry(kept, other))
         touching[gone] = {}
-    return np.array([owner[merged.find(region)] for region in range(len(size))], np.int64)
+    # Of the regions that were merged into one, all that have an owner have the same.
+    owner_of_set = {
+        merged[region]: its_owner for region, its_owner in enumerate(owner) if its_owner
+    }
+    return np.array([owner_of_set.get(merged[region], 0) for region in range(len(size))], np.int64)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import chain_order, component_labels, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import chain_order, component_labels
 
 
 def pixel_edges(points: np.ndarray) -> np.ndarray:
-    """Touching pixels, without the diagonals that only cut a corner."""
+    """Return the (m, 2) pairs of touching pixels, without the diagonals that only cut a corner."""
     edges = KDTree(points).query_pairs(1.5, output_type="ndarray")
     edges = edges[np.lexsort(edges.T)]
     first, second, weights = points[edges[:, 0]], points[edges[:, 1]], (1 << 32, 1)
@@ -19,7 +20,10 @@ def pixel_edges(points: np.ndarray) -> np.ndarray:
 
 
 def stretches(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The pixels of each stretch, its (n, 2) end pixels, and each pixel's junction or -1."""
+    """Cut a skeleton of ``count`` pixels into the stretches between its tips and junctions.
+
+    Returns each stretch's pixels in order, the (n, 2) end pixels, and each pixel's junction or -1.
+    """
     degree = np.bincount(edges.ravel(), minlength=count)
     is_fork = degree > 2
     junction = np.where(is_fork, component_labels(count, edges[is_fork[edges].all(1)]), -1)

@@ -6,49 +6,28 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from gpurecon.graphs.groups import best_rows, rank_within, rows_by_label  # noqa: F401
+
 
 def adjacency(count: int, edges: np.ndarray, weights: np.ndarray | None = None) -> csr_array:
-    """The sparse matrix of (m, 2) edges, each in the one direction given."""
+    """Return the sparse matrix of (m, 2) edges, each in the one direction given."""
     values = np.ones(len(edges)) if weights is None else weights
     return coo_array((values, (edges[:, 0], edges[:, 1])), (count, count)).tocsr()
 
 
 def component_labels(count: int, edges: np.ndarray) -> np.ndarray:
-    """(count,) the connected component of each node."""
+    """Label the connected component of each of ``count`` nodes, from 0."""
     return connected_components(adjacency(count, edges), directed=False)[1].astype(np.int64)
 
 
-def rows_by_label(labels: np.ndarray) -> list[np.ndarray]:
-    """The rows that hold each label that occurs, in rising order of label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
-
-
-def best_rows(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """For each label that occurs, the row with the least cost."""
-    kinds, kind = np.unique(labels, return_inverse=True)
-    least, best = np.full(len(kinds), np.inf), np.full(len(kinds), len(labels))
-    np.minimum.at(least, kind, costs := costs.astype(np.float64))
-    rows = np.flatnonzero(~(costs > least[kind]))
-    np.minimum.at(best, kind[rows], rows)
-    return best
-
-
-def rank_within(labels: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """For each row, how many of its label's rows come before it in rising order of cost."""
-    order, ranks = np.lexsort((costs, labels)), np.empty(len(labels), np.int64)
-    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
-    return ranks
-
-
 def parent_edges(parent: np.ndarray) -> np.ndarray:
-    """(m, 2) rows of each child and its parent."""
+    """Return the (m, 2) rows of each child and its parent."""
     child = np.flatnonzero(parent >= 0)
     return np.column_stack([child, parent[child]])
 
 
 def child_counts(parent: np.ndarray) -> np.ndarray:
-    """(n,) how many children each node has."""
+    """Count each node's children."""
     return np.bincount(parent[parent >= 0], minlength=len(parent))
 
 
@@ -58,16 +37,17 @@ def orient(count: int, edges: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray
     Returns the (count,) parents, -1 at roots and at nodes that no root reaches, and the nodes
     reached, with parents before children.
     """
-    stems = np.column_stack([np.full(len(roots), count), roots])
-    graph = adjacency(count + 1, np.concatenate([edges, stems]))
+    # One search reaches every tree, from an extra node that is connected to all the roots.
+    to_roots = np.column_stack([np.full(len(roots), count), roots])
+    graph = adjacency(count + 1, np.concatenate([edges, to_roots]))
     order, parent = breadth_first_order(graph, count, directed=False)
     parent = parent[:count].astype(np.int64)
     return np.where((parent < 0) | (parent == count), -1, parent), order[1:].astype(np.int64)
 
 
 def sum_to_root(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each node, the sum of ``values`` over it and all its ancestors."""
-    sums, above = np.append(values, 0), np.append(parent, -1)  # row -1 is nobody
+    """Return for each node the sum of ``values`` over it and all its ancestors."""
+    sums, above = np.append(values, 0), np.append(parent, -1)  # the last row serves the parent -1
     while (above >= 0).any():  # each turn doubles the distance covered
         sums = sums + sums[above]
         above = above[above]
@@ -75,19 +55,18 @@ def sum_to_root(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def sum_beyond(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each node, the sum of ``values`` over it and all its descendants."""
-    sums, above = (
-        np.append(values, 0.0),
-        np.append(np.where(parent < 0, len(parent), parent), len(parent)),
-    )
-    while (above < len(parent)).any():  # each turn doubles the distance covered
+    """Return for each node the sum of ``values`` over it and all its descendants."""
+    spare = len(parent)  # a row that takes what would go to the parent -1
+    sums = np.append(values, 0.0)
+    above = np.append(np.where(parent < 0, spare, parent), spare)
+    while (above < spare).any():  # each turn doubles the distance covered
         sums += np.bincount(above, sums)
         sums[-1], above = 0, above[above]
     return sums[:-1]
 
 
 def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The nodes depth first, going on at each fork with the child that reaches furthest."""
+    """Order the nodes depth first, going on at each fork with the child that reaches furthest."""
     order = orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1].tolist()
     above, steps, reach = parent.tolist(), lengths.tolist(), [0.0] * (len(parent) + 1)
     for node in reversed(order):
@@ -97,29 +76,11 @@ def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     nodes = np.array(order[::-1], np.int64)
     nodes = nodes[np.lexsort((-np.array(reach)[nodes], parent[nodes]))]
     sizes = sum_beyond(parent, np.ones(len(parent))).astype(np.int64)[nodes]
-    before, offsets = sizes.cumsum() - sizes, np.zeros(len(parent), np.int64)
-    offsets[nodes] = 1 + before - before[np.searchsorted(parent[nodes], parent[nodes])]
+    sizes_before = sizes.cumsum() - sizes
+    first_sibling = np.searchsorted(parent[nodes], parent[nodes])
+    offsets = np.zeros(len(parent), np.int64)
+    offsets[nodes] = 1 + sizes_before - sizes_before[first_sibling]
     return np.argsort(sum_to_root(parent, offsets))
-
-
-class Unions:
-    """Disjoint sets of the numbers below ``count``."""
-
-    def __init__(self, count: int) -> None:
-        self._above = list(range(count))
-
-    def find(self, item: int) -> int:
-        above = self._above
-        while above[item] != item:
-            above[item] = above[above[item]]
-            item = above[item]
-        return item
-
-    def unite(self, first: int, second: int) -> bool:
-        """Put the second's set into the first's. False if they were one already."""
-        first, second = self.find(first), self.find(second)
-        self._above[second] = first
-        return first != second
 
 
 def chain_order(count: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +93,8 @@ def chain_order(count: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     partners[links] = links[:, ::-1]
     partner, seen = partners.tolist(), [False] * count
     entries, chains, chain = [], [], 0
-    for end in [*np.flatnonzero(partners < 0).tolist(), *range(0, 2 * count, 2)]:
+    free_ends = np.flatnonzero(partners < 0).tolist()
+    for end in [*free_ends, *range(0, 2 * count, 2)]:  # the latter start the rings
         if seen[end // 2]:
             continue
         while end >= 0 and not seen[end // 2]:

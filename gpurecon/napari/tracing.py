@@ -12,9 +12,9 @@ from magicgui.widgets import ComboBox, LineEdit
 
 import gpurecon
 from gpurecon import tracing
-from gpurecon.assembly.corrections import alternative
-from gpurecon.assembly.extension import brightest_path, is_dark, with_path
-from gpurecon.assembly.hindsight import with_joins
+from gpurecon.assembly.editing.corrections import alternative
+from gpurecon.assembly.editing.extension import brightest_path, is_dark, with_path
+from gpurecon.assembly.editing.rescoring import with_joins
 from gpurecon.io.atomic import check_outputs
 from gpurecon.napari.layers import choice_layer, forest_layer, moved, placed_as, volume_of
 from gpurecon.napari.panel import Panel

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpurecon.assembly.review import review_table
+from gpurecon.assembly.editing.review import review_table
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.output_folder import OutputFolder
 from gpurecon.io.tables import write_table

@@ -1,4 +1,4 @@
-"""The decisions behind a tracing."""
+"""The decisions behind a finished tracing, which its review list is made from."""
 
 from __future__ import annotations
 
@@ -42,10 +42,18 @@ class Joins:
         return Joins(self.nodes[rows], self.probability[rows])
 
     def are_made(self, parent: np.ndarray) -> np.ndarray:
-        """(m,) in a forest with these parents."""
+        """Return which joins are edges of a forest with these parents."""
         return np.asarray((parent[self.nodes] == self.nodes[:, ::-1]).any(1))
 
+    def doubts(self, parent: np.ndarray) -> np.ndarray:
+        """Return the probability that each join is decided wrongly, given these parents."""
+        return np.where(self.are_made(parent), 1 - self.probability, self.probability)
+
+    def made_or_likely(self, parent: np.ndarray) -> Joins:
+        """Drop the open joins that are too unlikely to be worth a look."""
+        return self[self.are_made(parent) | (self.probability > LIKELY)]
+
     def renumbered(self, new_row: np.ndarray) -> Joins:
-        """Without the joins of nodes whose new row is -1."""
+        """Give each node its new row, and drop the joins of nodes whose new row is -1."""
         nodes = new_row[self.nodes]
         return Joins(nodes, self.probability)[(nodes >= 0).all(1)]

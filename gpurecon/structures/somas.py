@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-SUPERVOXEL_VOX = 2  # the spacing of the points that fill a soma
+SUPERVOXEL_VOX = (
+    2  # the side of a supervoxel: the cube of voxels for which the network marks a soma
+)
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,11 @@ class Somas:
     radii : (k,)
         Of the disc with the area of the widest section in the image plane.
     filling : (m, 3)
-        The middles of the cells, of `SUPERVOXEL_VOX` a side, that lie in a soma.
+        The middles of the supervoxels that lie in a soma.
     owner : (m,) int
         The soma of each.
     are_given
-        Whether the user named them. Only then is one without neurites kept.
+        Whether a soma without neurites is kept, as it is if the user named them.
     """
 
     centres: np.ndarray
@@ -37,7 +39,7 @@ class Somas:
 
     @classmethod
     def of(cls, bodies: Sequence[np.ndarray], centres: np.ndarray | None = None) -> Somas:
-        """From each soma's (m, 3) filling, and the ``centres`` if the user named them."""
+        """Make somas from each one's (m, 3) filling, and the ``centres`` if the user named them."""
         areas = [np.unique(body[:, 0], return_counts=True)[1].max() for body in bodies]
         means = np.reshape([body.mean(0) for body in bodies], (-1, 3))
         return cls(
@@ -52,28 +54,32 @@ class Somas:
         return len(self.centres)
 
     def select(self, kept: np.ndarray) -> Somas:
-        """Those in a (k,) mask."""
-        cells = kept[self.owner]
-        owner = (kept.cumsum() - 1)[self.owner[cells]]
+        """Keep the somas in a (k,) mask."""
+        is_its_filling = kept[self.owner]
+        owner = (kept.cumsum() - 1)[self.owner[is_its_filling]]
         return Somas(
-            self.centres[kept], self.radii[kept], self.filling[cells], owner, self.are_given
+            self.centres[kept],
+            self.radii[kept],
+            self.filling[is_its_filling],
+            owner,
+            self.are_given,
         )
 
     def moved(self, offset: np.ndarray) -> Somas:
         return replace(self, centres=self.centres + offset, filling=self.filling + offset)
 
     def in_plane(self) -> Somas:
-        """At z = 0, where the middle of a cell is not."""
+        """Put the somas of a plane at z = 0. The middle of a supervoxel lies at z = 0.5."""
         return replace(self, centres=self.centres * (0, 1, 1), filling=self.filling * (0, 1, 1))
 
     def nearest(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's distance from a soma's surface, and the row of the nearest `filling`.
+        """Return each point's distance from a soma's surface, and the row of the nearest `filling`.
 
         The distance is at most 0 inside, and infinite beyond ``reach``.
         """
         if not len(self):
             return np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-        half = SUPERVOXEL_VOX * 3**0.5 / 2  # a cell's half diagonal
+        half = SUPERVOXEL_VOX * 3**0.5 / 2  # a supervoxel's half diagonal
         distance, rows = self._index.query(points, distance_upper_bound=reach + half)
         return distance - half, np.minimum(rows, len(self.owner) - 1)
 

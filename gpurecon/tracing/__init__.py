@@ -1,16 +1,25 @@
-"""PointTree. `gpurecon.trace` runs these stages in turn, and each also works alone.
+"""PointTree: from an image of neurites to one tree for each neuron.
 
-With voxels (`find_centrelines`): `find_foreground`, `choose_seeds`, `cluster_columns`,
-`enclose_columns`, `link_columns`, `build_skeletons`, `measure_radii`. Across blocks: `fuse_blocks`.
-Without voxels (`assemble_trees`): `drop_debris`, `bridge_gaps`, `untangle_crossings`,
-`open_multiforks`, `find_branches`, `minimal_flow_forest`, `tidy_forest`. In place of the volume's
-shape these take a `Frame`, which also holds the voxels' proportions.
-By hand afterwards: `uncertain_joins`, `accept_join`, `flip_join`, `cut_edge`, `join_nodes`,
-`delete_tree`, `extend_tree`.
+In goes a stack or a plane, and out comes a `Forest`. `gpurecon.trace` does it in two halves, which
+can also be called apart:
+
+1. `find_neurites` reads the voxels. It makes the plan, the distance field (`gpurecon.fields`), and
+   the centrelines. In a stack, `find_centrelines` finds those by `find_foreground`, `choose_seeds`,
+   `cluster_columns`, `enclose_columns`, `link_columns`, `build_skeletons` and `measure_radii`.
+2. `join_neurites` needs no voxels. It runs `fuse_blocks` if there were blocks, and then the stages
+   of `assemble_trees` (`gpurecon.assembly`).
+
+`drop_debris`, `untangle_crossings`, `bridge_gaps`, `find_branches`, `open_multiforks`,
+`minimal_flow_forest` and `tidy_forest` each apply one of the assembly's steps to your own
+centrelines. `uncertain_joins`, `accept_join`, `flip_join`, `cut_edge`, `join_nodes`, `delete_tree`
+and `extend_tree` correct a tracing afterwards.
+
+Read `pipeline` first, then `plan`, `voxels` and `trees`, which hold its stages. `centrelines/` has
+the paper's steps from field to centrelines, and `blocks/` what a large volume needs besides.
+`halves`, `single_steps` and `prediction` are the other ways in, and add no step of their own.
 """
 
-from gpurecon.assembly.branches import Branches, find_branches
-from gpurecon.assembly.corrections import (
+from gpurecon.assembly.editing.corrections import (
     accept_join,
     cut_edge,
     delete_tree,
@@ -18,28 +27,31 @@ from gpurecon.assembly.corrections import (
     join_nodes,
     uncertain_joins,
 )
-from gpurecon.assembly.crossings import bridge_gaps, untangle_crossings
-from gpurecon.assembly.debris import drop_debris
-from gpurecon.assembly.extension import extend_tree
-from gpurecon.assembly.flow import minimal_flow_forest
+from gpurecon.assembly.editing.extension import extend_tree
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.multiforks import open_multiforks
 from gpurecon.assembly.pipeline import assemble_trees
-from gpurecon.assembly.tidy import tidy_forest
 from gpurecon.fields.radii import measure_radii
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.blocks.fusion import fuse_blocks
-from gpurecon.tracing.centrelines.columns import (
-    Columns,
-    Seeds,
-    choose_seeds,
-    cluster_columns,
-    enclose_columns,
-)
+from gpurecon.tracing.centrelines.columns import Columns, cluster_columns, enclose_columns
 from gpurecon.tracing.centrelines.foreground import Foreground, find_foreground
 from gpurecon.tracing.centrelines.linking import link_columns
 from gpurecon.tracing.centrelines.pipeline import find_centrelines
+from gpurecon.tracing.centrelines.seeds import Seeds, choose_seeds
 from gpurecon.tracing.centrelines.skeletons import build_skeletons
+from gpurecon.tracing.halves import Neurites, find_neurites, join_neurites
+from gpurecon.tracing.single_steps.centrelines import (
+    bridge_gaps,
+    drop_debris,
+    open_multiforks,
+    untangle_crossings,
+)
+from gpurecon.tracing.single_steps.trees import (
+    Branches,
+    find_branches,
+    minimal_flow_forest,
+    tidy_forest,
+)
 
 __all__ = [
     "Branches",
@@ -47,6 +59,7 @@ __all__ = [
     "Curves",
     "Foreground",
     "Frame",
+    "Neurites",
     "Seeds",
     "accept_join",
     "assemble_trees",
@@ -62,8 +75,10 @@ __all__ = [
     "find_branches",
     "find_centrelines",
     "find_foreground",
+    "find_neurites",
     "flip_join",
     "fuse_blocks",
+    "join_neurites",
     "join_nodes",
     "link_columns",
     "measure_radii",

@@ -1,36 +1,28 @@
-"""PointTree in one call: `trace`, `trace_field` and `predict`."""
+"""PointTree in one call: `trace`, and `trace_field` for a distance field."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gpurecon.assembly.pipeline import assemble_trees
-from gpurecon.blocks.grid import BlockGrid, checked_block_size
-from gpurecon.blocks.run import BlockRun
-from gpurecon.fields.findings import Findings
-from gpurecon.fields.maker import MARGIN_VOX, PLANE_MARGIN_VOX, PLANE_TILE_VOX, FieldMaker
-from gpurecon.io.atomic import PathLike, check_outputs
+from gpurecon.assembly.pipeline import score_joins, solve_trees
+from gpurecon.fields.block_result import BlockResult
+from gpurecon.fields.options import FieldOptions
+from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
-from gpurecon.io.image_output import check_image_name, image_writer
 from gpurecon.io.images import open_volume
-from gpurecon.io.points import read_points
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
+from gpurecon.runtime.workers import Devices
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
-from gpurecon.structures.volume import Volume
-from gpurecon.tracing.blocks.assembly import assemble_blocks
-from gpurecon.tracing.blocks.grid import PredictBlock
-from gpurecon.tracing.run import FieldOptions, Run
+from gpurecon.tracing.blocks.source import TracedBlocks
+from gpurecon.tracing.plan import choose_block_size
 from gpurecon.tracing.settings import TraceSettings
+from gpurecon.tracing.trees import as_result, assembly_inputs, read_somas
+from gpurecon.tracing.voxels import trace_in_blocks, trace_in_one_piece
 
-__all__ = ["predict", "predict_to_file", "trace", "trace_field"]
-
-BLOCK_VOX = 256  # as large as the network's tile
+__all__ = ["trace", "trace_field"]
 
 
 def trace(
@@ -103,36 +95,41 @@ def trace(
     >>> len(trace(image, field="ridge").roots)
     1
     """
+    # Check all that the user gave, before any work.
     volume = open_volume(image, voxel_size)
-    options = FieldOptions(input, field, checkpoint, channel, polarity, scale)
-    run = Run.prepare(volume, options, device, client)
+    options = FieldOptions.checked(
+        volume,
+        input=input,
+        field=field,
+        checkpoint=checkpoint,
+        channel=channel,
+        polarity=polarity,
+        scale=scale,
+    )
+    devices = Devices.choose(device, volume.data, client)
     settings = load_settings(TraceSettings, settings)
     units = volume.output_units(units)
-    points = None if somas is None else read_points(somas, volume, "somas").points
-    if run.is_large or any(o is not None for o in (block_size, workers, client, work_dir)):
-        block_size = checked_block_size(block_size, _usual_block(volume))
-        with dask_client(workers, client) as connected:
-            blocks = run.trace_in_blocks(settings, block_size, connected, work_dir, progress)
-            frame = run.frame(Findings.for_somas(blocks.values()), points, connected)
-            forest = assemble_blocks(blocks, block_size, frame, settings, connected, progress)
-    else:
-        findings = run.trace_whole(settings, progress)
-        forest = assemble_trees(findings.curves, run.frame(findings, points), settings)
-    grid, given = run.resampling, None if points is None else points.tolist()
-    forest = replace(
-        forest,
-        points=grid.to_source(forest.points),
-        radii=forest.radii * np.sqrt(grid.factors[1:].prod()),
-        voxel_size=volume.full_voxel_size,
-        origin=volume.origin,
-        volume=volume,
-        provenance=run.provenance(settings, block_size=block_size, somas=given, seed=seed),
-    )
-    return forest.in_units(units)
+    soma_points = read_somas(somas, volume)
+    block_size = choose_block_size(volume, block_size, workers, client, work_dir)
 
+    with dask_client(workers, client) as cluster:  # None, unless the user asked for one
+        # Measure the plan, and find the centrelines and the marks of somas.
+        traced: BlockResult | TracedBlocks
+        if block_size is None:
+            plan, traced = trace_in_one_piece(volume, options, settings, devices, progress)
+        else:
+            plan, traced = trace_in_blocks(
+                volume, options, settings, block_size, work_dir, devices, cluster, progress
+            )
+        # Make the somas, and score every way in which the centrelines may join.
+        centrelines, frame = assembly_inputs(traced, plan, volume, soma_points, devices, cluster)
+        scored = score_joins(centrelines, frame, settings, cluster, progress)
+    del traced, centrelines  # those of a whole brain take gigabytes
 
-def _usual_block(volume: Volume) -> int:
-    return PLANE_TILE_VOX if volume.is_plane else BLOCK_VOX
+    # Choose the roots and the joins.
+    forest = solve_trees(scored, frame, settings)
+    del scored
+    return as_result(forest, plan, volume, units, devices, soma_points, seed)
 
 
 def trace_field(field: Any, **options: Any) -> Forest:
@@ -161,96 +158,3 @@ def trace_field(field: Any, **options: Any) -> Forest:
     1
     """
     return trace(field, input="field", **options)
-
-
-def predict(
-    image: Any,
-    *,
-    field: str | None = None,
-    checkpoint: PathLike | None = None,
-    channel: int | None = None,
-    polarity: str = "auto",
-    scale: float | Sequence[float] | None = None,
-    voxel_size: Sequence[float] | None = None,
-    device: Device = "auto",
-    skip_empty: bool = True,
-    progress: bool = False,
-) -> np.ndarray:
-    """The (z, y, x) float32 distance field of an image, in memory. The options are `trace`'s.
-
-    It is made at the working scale, and interpolated to the image's grid. With ``skip_empty``,
-    tiles of plain noise are left at 0 without running the network.
-
-    Parameters
-    ----------
-    image, field, checkpoint, channel, polarity, scale, voxel_size, device, progress
-        As for `trace`.
-    skip_empty
-        Whether to leave out tiles of plain noise.
-
-    Returns
-    -------
-    An array of the image's shape, in 0 to 1.
-
-    References
-    ----------
-    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
-    """
-    options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
-    run = Run.prepare(open_volume(image, voxel_size), options, device)
-    pixels = run.load()
-    maker = FieldMaker(run.recipe, run.devices.here, "tiles" if skip_empty else "nothing")
-    maps = maker(pixels, progress)
-    return np.asarray(run.resampling.back(maps.field))
-
-
-def predict_to_file(
-    image: Any,
-    path: PathLike,
-    *,
-    field: str | None = None,
-    checkpoint: PathLike | None = None,
-    channel: int | None = None,
-    polarity: str = "auto",
-    scale: float | Sequence[float] | None = None,
-    voxel_size: Sequence[float] | None = None,
-    device: Device = "auto",
-    block_size: int | None = None,
-    workers: int | None = None,
-    client: Any = None,
-    progress: bool = False,
-) -> None:
-    """Write the field of an image of any size as ``.tif`` or ``.zarr``, block by block.
-
-    Parameters
-    ----------
-    path
-        A name that ends in ``.tif`` or ``.zarr``.
-    image, field, checkpoint, channel, polarity, scale, voxel_size, device
-        As for `trace`.
-    block_size, workers, client, progress
-        Likewise.
-    """
-    volume = open_volume(image, voxel_size)
-    check_image_name(path)
-    check_outputs([path], [volume.source, checkpoint])
-    options = FieldOptions("image", field, checkpoint, channel, polarity, scale)
-    run = Run.prepare(volume, options, device, client)
-    block_size = checked_block_size(block_size, _usual_block(volume))
-    working = run.calibrate() if run.is_large else run.load()
-    margin = PLANE_MARGIN_VOX if volume.is_plane else MARGIN_VOX
-    grid, shape = BlockGrid(working, block_size, margin), (1, *volume.shape)
-    blocks, job = BlockRun.open(volume, block_size, None, {}), PredictBlock(run.recipe, margin)
-    with (
-        dask_client(workers, client) as connected,
-        image_writer(
-            path, shape, np.dtype("float32"), volume.voxel_size, run.provenance(), volume.origin
-        ) as write,
-    ):
-        for index, arrays in blocks.results(
-            job, working, {}, run.devices, connected, progress=progress
-        ):
-            if (part := arrays.get("field")) is not None:
-                tile = grid.tile(index)
-                box, values = run.resampling.back.part(part, tile.outer, tile.core)
-                write((slice(0, 1), *box), values[None])

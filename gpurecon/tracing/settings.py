@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.fields.maps import FOREGROUND_THRESHOLD
 from gpurecon.runtime.settings import setting
 
 __all__ = ["TraceSettings"]
@@ -37,8 +38,8 @@ class TraceSettings(AssemblySettings):
     flow_weight
         How much a fork that turns the flow back counts against a join; 0 ignores the flow.
     faint_share
-        Sets the bar for debris. At 0.24, cable is kept if it is as likely a neurite as not; at 0
-        nearly all is kept, and at 1 only what has odds of four to one.
+        How strictly debris is dropped. At 0.24, cable is kept if it is as likely a neurite as not;
+        at 0 nearly all is kept, and at 1 only what has odds of four to one.
     min_branch_vox
         Twigs that stand out from their parent's surface by less are dropped.
     min_tree_vox
@@ -47,7 +48,7 @@ class TraceSettings(AssemblySettings):
 
     section = "trace"
 
-    threshold: float = setting(0.3, 0.01, 0.99)
+    threshold: float = setting(FOREGROUND_THRESHOLD, 0.01, 0.99)
     core_share: float = setting(0.7, 0, 0.9)
     column_length_vox: float = setting(4.5, 2, 20)
     column_width_vox: float = setting(2.2, 1, 20)

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from gpurecon.fields.recipe import FieldRecipe
 from skimage.measure import block_reduce
 from torch.nn import functional
 
 import gpurecon
 from gpurecon.fields.maker import FieldMaker
-from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import gpurecon
-from gpurecon.assembly.model import JoinModel
+from gpurecon.assembly.model.join_model import JoinModel
 
 pytestmark = pytest.mark.usefixtures("stored")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from gpurecon.tracing.blocks.grid import BlockJob
 from shapes import forks_and_tips, polylines
 
 import gpurecon
 from gpurecon import InputError, TraceSettings, compare, read_volume, render_field, trace_field
-from gpurecon.tracing.blocks.grid import BlockJob
 
 
 @pytest.fixture(scope="module")

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from gpurecon.assembly.branches import Branches
 from shapes import polylines
 
 from gpurecon import TraceSettings, tracing
-from gpurecon.assembly.branches import Branches
+from gpurecon.assembly.costs.priors import Roots
 from gpurecon.assembly.flow import solve_flow
-from gpurecon.assembly.priors import Roots
-from gpurecon.assembly.stems import Stems
+from gpurecon.assembly.somas import Stems
 from gpurecon.structures.somas import Somas
 
 SHAPE = (200, 200, 200)

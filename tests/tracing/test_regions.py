@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import gpurecon
 from gpurecon import scenes, tracing
-from gpurecon.assembly import regions
+from gpurecon.assembly.regions import summary as regions
 from gpurecon.graphs.traversal import sum_beyond, trunk_order
 from gpurecon.structures.boxes import is_within
 

@@ -7,7 +7,7 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.stems import Stems, outside_somas, with_types
+from gpurecon.assembly.somas import Stems, outside_somas, with_types
 from gpurecon.fields.somas import separate_somas, without_glare
 from gpurecon.tracing import Curves, Frame, bridge_gaps
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import torch
 
-from gpurecon.assembly.model import JoinModel
+from gpurecon.assembly.model.join_model import JoinModel
 from gpurecon.io.atomic import PathLike
 from gpurecon.structures.boxes import box_origin
 
@@ -17,29 +17,36 @@ from ..neurites.blocks import LabelledBlock
 from ..neurites.tracings import TracingLabels
 from .examples import Example
 from .fitting import fit_join_model
-from .questions import Questions
+from .recorder import record_samples
 
 logger = logging.getLogger(__name__)
 
 # Few and small, since what the user left alone is the model's own opinion, and holds it in place.
-_STEPS, _RATE = 200, 3e-4
+_STEPS = 200
+_RATE = 3e-4
 
 
 def taught_join_model(
     blocks: Sequence[LabelledBlock], checkpoint: PathLike, device: torch.device
 ) -> JoinModel | None:
-    """None without corrections. In other tracings, separate strokes may well be one neuron."""
-    asked, start = [], None
+    """Return a join model that is trained further on the corrected tracings, or None if none are.
+
+    Only tracings that were corrected in gpurecon count. In others, strokes that were drawn apart
+    may well be one neuron. ``checkpoint`` is the network that finds the blocks' centrelines.
+    """
+    recorded, start = [], None
     for block in blocks:
         labels = block.labels
         if isinstance(labels, TracingLabels) and labels.forest.provenance.get("corrections"):
             curves, frame = block.centrelines(checkpoint, device)
-            points = labels.forest.points - box_origin(block.traced_box)
-            truth, start = replace(labels.forest, points=points), frame.model
+            start = frame.model
+            truth = replace(
+                labels.forest, points=labels.forest.points - box_origin(block.traced_box)
+            )
             is_partial = len(labels.untraced) > 0
-            asked.append(Questions.about(Example(curves, frame, truth), start, is_partial))
-    asked = [each for each in asked if each.joins and each.nodes]
-    if not asked or start is None:
+            if samples := record_samples(Example(curves, frame, truth), start, is_partial):
+                recorded.append(samples)
+    if not recorded or start is None:
         return None
-    logger.info("teaching the join model with %d corrected tracings", len(asked))
-    return fit_join_model(asked, _STEPS, start=copy.deepcopy(start).cpu(), rate=_RATE)
+    logger.info("teaching the join model with %d corrected tracings", len(recorded))
+    return fit_join_model(recorded, _STEPS, start=copy.deepcopy(start).cpu(), rate=_RATE)

@@ -12,8 +12,10 @@ import torch
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.errors import InputError
+from gpurecon.fields.calibration import plan_at_own_scale
+from gpurecon.fields.frames import make_frame
 from gpurecon.fields.maker import FieldMaker
-from gpurecon.fields.recipe import FieldRecipe
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
@@ -27,11 +29,12 @@ from gpurecon.scenes.neurons.trees import grow_neurons
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import Somas
-from gpurecon.tracing.centrelines.pipeline import find_neurites
+from gpurecon.tracing.centrelines.pipeline import trace_maps
 from gpurecon.tracing.settings import TraceSettings
 
 from ..neurites.recipe import scene_levels
 
+# The shares of the kinds of scene.
 _KINDS = {
     "axons": 0.38,
     "cells": 0.22,
@@ -40,13 +43,16 @@ _KINDS = {
     "trunks": 0.04,
     "arbors": 0.19,
 }
-# What makes the field. "plain" is a network that predicts nothing else, as the first release's.
+# What makes the field. "plain" is a network that predicts nothing else.
 SOURCES = {"network": 0.55, "plain": 0.08, "field": 0.3, "ridge": 0.04, "mask": 0.03}
 _SHAPES = ((96, 96, 96), (64, 112, 128), (80, 96, 112), (48, 128, 144))
 # A drawn field costs nothing where it is empty, so it shows the sparse tissue.
-_DRAWN_SHAPE, _DRAWN_SHARE = (128, 144, 144), 0.4
-_FEW_SHARE = 0.25
-_LAYERED_SHAPE, _LAYERED_SHARE = (24, 160, 176), 0.15
+_DRAWN_SHAPE = (128, 144, 144)
+_DRAWN_SHARE = 0.4  # of the usual density of cable
+_FEW_SHARE = 0.25  # of the drawn scenes keep only a few trees
+_LAYERED_SHAPE = (24, 160, 176)
+_LAYERED_SHARE = 0.15
+# The growth parameters in which the kinds of axon in one scene differ.
 _HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
 _PLANE_SOURCES = {"network": 0.8, "field": 0.08, "mask": 0.08, "ridge": 0.04}
 _PLANE_KINDS = {"culture": 0.42, "mesh": 0.08, "flat": 0.28, "projected": 0.22}
@@ -56,7 +62,7 @@ _CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Example:
-    """``truth`` has nodes about a voxel apart, and may reach beyond the frame."""
+    """Found centrelines, and a ``truth`` with nodes a voxel apart that may leave the frame."""
 
     curves: Curves
     frame: Frame
@@ -94,15 +100,15 @@ class Example:
 
 
 def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
-    """``networks`` holds the checkpoint for the sources "network" and "plain"."""
+    """Generate and trace one stack. ``networks`` has the checkpoints for "network" and "plain"."""
     rng = np.random.default_rng([seed, 1])
     source, shape = pick(rng, SOURCES), _SHAPES[rng.integers(len(_SHAPES))]
     setup = _setup(rng, is_drawn := source in ("field", "mask"))
     if chance(rng, _LAYERED_SHARE) and setup.populations[0].trunk_radius:
         setup, shape = _in_layers(setup, rng), _LAYERED_SHAPE
-    flatness = setup.flatness if chance(rng, 0.5) else 1.0  # the voxel size is often unknown
+    # The voxel size is often unknown.
+    inverse_anisotropy = setup.flatness if chance(rng, 0.5) else 1.0
     method = "network" if source == "plain" else source
-    recipe = FieldRecipe(method, networks.get(source), flatness=flatness)
     if is_drawn:
         shape = _DRAWN_SHAPE if source == "field" and shape != _LAYERED_SHAPE else shape
         grown = (grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations)
@@ -115,14 +121,14 @@ def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
             setup = replace(setup, clutter=Clutter(), detector=Detector())
         scene = Scene.draw(setup, shape, rng)
         truth, pixels = scene.forest, scene.image
-    recipe = recipe.calibrated(pixels, _CPU)
+    plan = plan_at_own_scale(pixels, method, networks.get(source), _CPU, inverse_anisotropy)
     if method == "network":
-        recipe = replace(recipe, levels=scene_levels(scene, rng))
-    return _traced(pixels, recipe, truth)
+        plan = replace(plan, levels=scene_levels(scene, rng))
+    return _traced(pixels, plan, truth)
 
 
 def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:
-    """As `generated_example`, of a culture or a projection."""
+    """Do as `generated_example`, for a culture or a projection."""
     rng = np.random.default_rng([seed, 2])
     source, setup = pick(rng, _PLANE_SOURCES), PlaneSetup.random(rng, pick(rng, _PLANE_KINDS))
     if source == "ridge":  # which is for clean images
@@ -131,27 +137,26 @@ def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:
     truth = replace(scene.forest, points=scene.forest.points * (0, 1, 1))
     pixels = scene.mask > 0.5 if source == "mask" else scene.image
     pixels = render_field(truth, pixels.shape) if source == "field" else pixels
-    return _traced(
-        pixels, FieldRecipe(source, networks.get(source)).calibrated(pixels, _CPU), truth
-    )
+    return _traced(pixels, plan_at_own_scale(pixels, source, networks.get(source), _CPU), truth)
 
 
-def _traced(pixels: np.ndarray, recipe: FieldRecipe, truth: Forest) -> Example:
+def _traced(pixels: np.ndarray, plan: FieldPlan, truth: Forest) -> Example:
+    """Find the centrelines and somas in generated pixels, as the tracer does."""
     try:
-        found = find_neurites(pixels, FieldMaker(recipe, _CPU), TraceSettings())
+        result = trace_maps(FieldMaker(plan, _CPU)(pixels), pixels, plan, TraceSettings(), _CPU)
     except InputError:  # too dense to show separate neurites
         return Example(Curves.join([]), Frame(pixels.shape), truth)
-    return Example(found.curves, found.frame(recipe, pixels.shape), truth)
+    return Example(result.curves, make_frame(result, plan, pixels.shape), truth)
 
 
 def _in_layers(setup: Setup, rng: np.random.Generator) -> Setup:
-    """A few flat arbors above one another, as in the retina and the cerebellum."""
+    """Lay a few flat arbors above one another, as in the retina and the cerebellum."""
     flat = replace(setup.populations[0], slope=log_uniform(rng, 0.02, 0.2), spines_per_voxel=0.0)
     return replace(setup, populations=(flat,) * int(rng.integers(2, 4)))
 
 
 def _made_to_meet(forest: Forest, shape: Sequence[int], rng: np.random.Generator) -> Forest:
-    """A few of the trees, each moved to pass the middle. Even sparse neurites do cross."""
+    """Keep a few of the trees, and move each through the middle. Even sparse neurites do cross."""
     trees = forest.longest_trees(12)
     moved = []
     for index in rng.permutation(len(trees))[: rng.integers(2, 4)]:
@@ -162,7 +167,10 @@ def _made_to_meet(forest: Forest, shape: Sequence[int], rng: np.random.Generator
 
 
 def _setup(rng: np.random.Generator, is_drawn: bool) -> Setup:
-    """As for the network, but axons are of up to three kinds, as in most tissue."""
+    """Draw a scene's setup as for the network, but with axons of up to three kinds, as in tissue.
+
+    A scene that ``is_drawn`` is rendered straight to a field or a mask, without a microscope.
+    """
     kind = pick(rng, _KINDS)
     setup = Setup.random(rng, kind)
     first, *rest = setup.populations

@@ -8,14 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.layers import JoinLayers
-from gpurecon.assembly.model import JoinModel
+from gpurecon.assembly.model.join_model import JoinModel
+from gpurecon.assembly.model.layers import JoinLayers
 from gpurecon.network.checkpoint import shipped_checkpoint
-from gpurecon.structures.curves import Curves
 
 from .examples import Example, generated_example, generated_plane_example
 from .fitting import fit_join_model, mean_losses
-from .questions import Questions
+from .recorder import record_samples
 
 logger = logging.getLogger(__name__)
 
@@ -27,13 +26,13 @@ _ROUNDS = ((0.2, 6), (1.0, 12))
 
 
 def as_users_may_give_it(example: Example, number: int) -> Example:
-    """A few lose what a bare field, or a call of one stage, would not have."""
+    """Take from a few examples what a bare field, or a call of one stage, would not have."""
     curves, frame = example.curves, example.frame
     if number % 12 == 0:
-        values = curves.values[:, :3].copy()
-        values[:, 2] = 1 if number % 24 else values[:, 2]
-        curves = Curves(curves.points, curves.curve, values)
-        frame = Frame(frame.shape, frame.depth, frame.somas)
+        curves = curves.without_cues()
+        if number % 24:
+            curves = curves.with_values(contrast=1.0)
+        frame = Frame(frame.shape, frame.depth, frame.somas)  # without trails or noise
     # What hangs together only beyond a face is two trees to whoever sees the image.
     truth = example.truth.select(frame.to_faces(example.truth.points) > -1)
     return Example(curves, frame, truth)
@@ -58,22 +57,26 @@ def main() -> None:
         if not path.exists():
             generate(seed, networks).save(path)
 
-    count, saved = 1 if options.planes else _MEMBERS, options.run_dir / "joins.pt"
-    JoinModel([_member(paths, options.run_dir, seed) for seed in range(count)]).save(saved)
-    print(saved)
+    members = 1 if options.planes else _MEMBERS
+    model = JoinModel([_train_member(paths, options.run_dir, seed) for seed in range(members)])
+    model.save(options.run_dir / "joins.pt")
+    print(options.run_dir / "joins.pt")
 
 
-def _member(paths: Sequence[Path], folder: Path, seed: int) -> JoinLayers:
+def _train_member(paths: Sequence[Path], folder: Path, seed: int) -> JoinLayers:
+    """Train one member of the ensemble. A round whose file is in ``folder`` is not done again."""
     model = None
-    for number, (share, steps) in enumerate(_ROUNDS):
-        saved = folder / f"member_{seed}_round_{number}.pt"
+    for round_number, (share, steps_each) in enumerate(_ROUNDS):
+        saved = folder / f"member_{seed}_round_{round_number}.pt"
         if not saved.exists():
-            used = enumerate(paths[: _VALIDATION + int(share * len(paths))])
-            asked = [
-                Questions.about(as_users_may_give_it(Example.load(p), n), model) for n, p in used
+            used = paths[: _VALIDATION + int(share * len(paths))]
+            samples = [
+                record_samples(as_users_may_give_it(Example.load(path), number), model)
+                for number, path in enumerate(used)
             ]
-            model = fit_join_model(asked[_VALIDATION:], steps * len(asked), start=model, seed=seed)
-            logger.info("round %d: losses %s", number, mean_losses(model, asked[:_VALIDATION]))
+            validation, training = samples[:_VALIDATION], samples[_VALIDATION:]
+            model = fit_join_model(training, steps_each * len(samples), start=model, seed=seed)
+            logger.info("round %d: losses %s", round_number, mean_losses(model, validation))
             model.save(saved)
         model = JoinModel.load(saved)
     assert model is not None

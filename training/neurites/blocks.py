@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpurecon.fields.recipe import FieldRecipe
+from gpurecon.tracing.run import FieldOptions, Run
 
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.model import join_model_for
+from gpurecon.assembly.model.join_model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.errors import InputError
 from gpurecon.fields.maker import FieldMaker
-from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.imaging.missing import filled
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.atomic import PathLike
@@ -29,7 +30,6 @@ from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import LazyArray
 from gpurecon.tracing.centrelines.pipeline import find_neurites
 from gpurecon.tracing.pipeline import trace
-from gpurecon.tracing.run import FieldOptions, Run
 from gpurecon.tracing.settings import TraceSettings
 
 from ..pairs import Pair

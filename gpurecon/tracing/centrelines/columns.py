@@ -7,29 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
-from gpurecon.fields.sampling import Voxels, onto_ridge, ridge_directions
-from gpurecon.graphs.traversal import adjacency
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
 from gpurecon.kernels.matrices import inverse_cholesky, longest_axes
 from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
-from gpurecon.structures.curves import dot
 from gpurecon.tracing.centrelines.foreground import Foreground
+from gpurecon.tracing.centrelines.seeds import Seeds
 from gpurecon.tracing.settings import TraceSettings
 
-_RIDGE_HEIGHT = 0.93  # the field at 0.65 voxels from a centreline
 _VOXEL_VARIANCE = 1 / 12  # of a uniform step of 1
 _LEAST_POINTS = 3  # fewer give no axis
 _HOLLOW_VOX = 1.2  # fitted: stands in for the convex hull test of eq. 22
-
-
-@dataclass(frozen=True)
-class Seeds:
-    """Where the columns start: (k, 3) ``points`` and the (k, 3) unit ``directions`` there."""
-
-    points: np.ndarray
-    directions: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -40,54 +28,6 @@ class Columns:
     terminals: np.ndarray
 
 
-def choose_seeds(
-    foreground: Foreground, field: Voxels, settings: TraceSettings | None = None
-) -> Seeds:
-    """Take centreline points from the median density outward, each excluding those around it.
-
-    The densest points lie in crossings and the sparsest at tips, so both come last. What a seed
-    excludes is long along its neurite and narrow across, which leaves a neighbour its own seeds.
-
-    Parameters
-    ----------
-    foreground
-        From `find_foreground`.
-    field
-        The (z, y, x) distance field.
-    settings
-        A `gpurecon.TraceSettings`.
-
-    Returns
-    -------
-    `Seeds`.
-
-    References
-    ----------
-    PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
-    """
-    settings = settings or TraceSettings()
-    ridge = foreground.height >= _RIDGE_HEIGHT
-    points, rank = foreground.points[ridge], foreground.density[ridge].argsort(kind="stable")
-    order = rank[np.abs(np.arange(len(rank)) - len(rank) / 2).argsort(kind="stable")]
-    directions = ridge_directions(field, points)
-    for _ in range(2):  # or a broad ridge would get seeds on both of its sides
-        points = onto_ridge(field, points, directions)
-    length, width = settings.column_length_vox, settings.column_width_vox
-    pairs = KDTree(points).query_pairs(max(length, width), output_type="ndarray")
-    first, second = pairs.T
-    offsets = points.take(second, 0) - points.take(first, 0)
-    beyond = dot(offsets, offsets) - width**2
-    forth, back = (beyond <= dot(offsets, directions.take(at, 0)) ** 2 for at in (first, second))
-    excludes = adjacency(len(points), np.concatenate([pairs[forth], pairs[back, ::-1]]))
-    free, chosen = np.ones(len(points), bool), []
-    for point in order.tolist():
-        if free[point]:
-            chosen.append(point)
-            free[excludes.indices[excludes.indptr[point] : excludes.indptr[point + 1]]] = False
-    chosen.sort()
-    return Seeds(points[chosen], directions[chosen])
-
-
 def cluster_columns(
     foreground: Foreground,
     seeds: Seeds,
@@ -95,7 +35,7 @@ def cluster_columns(
     *,
     device: Device = "auto",
 ) -> np.ndarray:
-    """(n,) the column of each foreground point, by the constrained Gaussian mixture.
+    """Give each foreground point to a column, by the constrained Gaussian mixture.
 
     Parameters
     ----------
@@ -119,7 +59,9 @@ def cluster_columns(
     settings = settings or TraceSettings()
     if not len(seeds.points):
         return np.zeros(0, np.int64)
-    along, across = (settings.column_length_vox / 3) ** 2, (settings.column_width_vox / 3) ** 2
+    # Each column starts as a Gaussian that is long along its seed's direction. These are variances.
+    along = (settings.column_length_vox / 3) ** 2
+    across = (settings.column_width_vox / 3) ** 2
     axial = seeds.directions[:, :, None] * seeds.directions[:, None]
 
     def labels_on(place: torch.device) -> np.ndarray:
@@ -170,18 +112,21 @@ def enclose_columns(
     points, labels = _large_groups(foreground.points, labels)
     centres, axes = _ellipsoid_axes(points, labels, device)
     offsets = points - centres[labels]
-    hollow = np.ones(len(centres), bool)
-    hollow[labels[np.linalg.norm(offsets, axis=1) <= _HOLLOW_VOX]] = False
-    halves = 2 * labels + (np.einsum("ij,ij->i", offsets, axes[labels]) > 0)
-    rest = _ellipsoid_axes(*_large_groups(points[hollow[labels]], halves[hollow[labels]]), device)
-    centres, axes = (
-        np.concatenate([a[~hollow], b]) for a, b in zip((centres, axes), rest, strict=True)
-    )
+    is_hollow = np.ones(len(centres), bool)
+    is_hollow[labels[np.linalg.norm(offsets, axis=1) <= _HOLLOW_VOX]] = False
+
+    half_labels = 2 * labels + (np.einsum("ij,ij->i", offsets, axes[labels]) > 0)
+    in_hollow = is_hollow[labels]
+    halves = _large_groups(points[in_hollow], half_labels[in_hollow])
+    half_centres, half_axes = _ellipsoid_axes(*halves, device)
+    centres = np.concatenate([centres[~is_hollow], half_centres])
+    axes = np.concatenate([axes[~is_hollow], half_axes])
     # The least ellipsoid around a cylinder is √3 times as long as the cylinder.
     return Columns(centres, centres[:, None] + axes[:, None] * [[-1], [1]] / np.sqrt(3))
 
 
 def _large_groups(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the labels with too few points, and number the others from 0."""
     large = np.bincount(labels) >= _LEAST_POINTS
     return points[large[labels]], (large.cumsum() - 1)[labels[large[labels]]]
 
@@ -189,7 +134,7 @@ def _large_groups(points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, n
 def _ellipsoid_axes(
     points: np.ndarray, labels: np.ndarray, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Centres, and longest semi-axes as vectors."""
+    """Return the centre and the longest semi-axis, as a vector, of each label's least ellipsoid."""
 
     def enclose_on(place: torch.device) -> tuple[np.ndarray, np.ndarray]:
         placed = torch.from_numpy(points).to(place)
@@ -202,10 +147,10 @@ def _ellipsoid_axes(
 
 
 def _membership(voxels: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:
-    """A test of whether positions fall on ``voxels``, which are in raster order."""
+    """Return a test of whether positions fall on ``voxels``, which are in raster order."""
 
-    def key(cells: torch.Tensor) -> torch.Tensor:
-        return (cells[:, 0] * 2**21 + cells[:, 1]) * 2**21 + cells[:, 2]
+    def key(places: torch.Tensor) -> torch.Tensor:
+        return (places[:, 0] * 2**21 + places[:, 1]) * 2**21 + places[:, 2]  # rises in raster order
 
     keys = key(voxels)
 

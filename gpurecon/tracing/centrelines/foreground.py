@@ -11,6 +11,7 @@ from gpurecon.errors import InputError
 from gpurecon.fields.sampling import Voxels, as_tensor, neighbourhoods
 from gpurecon.tracing.settings import TraceSettings
 
+_MIDDLE = 13  # of the 27 voxels of a neighbourhood
 _POINTS_AT_ONCE = 1 << 15  # bounds memory
 _SLAB_VOXELS = 1 << 22  # bounds memory
 _MOST_FOREGROUND = 0.5  # no separate neurites fill more
@@ -37,7 +38,7 @@ class Foreground:
 
 
 def find_foreground(field: Voxels, settings: TraceSettings | None = None) -> Foreground:
-    """The voxels of a (z, y, x) field above ``threshold``, thinned to each neurite's core.
+    """Find the voxels of a (z, y, x) field above ``threshold``, thinned to each neurite's core.
 
     Parameters
     ----------
@@ -56,24 +57,27 @@ def find_foreground(field: Voxels, settings: TraceSettings | None = None) -> For
     """
     settings = settings or TraceSettings()
     values = as_tensor(field)
-    flat = values.reshape(-1)
-    starts = range(0, len(flat), _SLAB_VOXELS)
-    above, found = [], 0
-    for start in starts:
-        above.append(
-            start + (flat[start : start + _SLAB_VOXELS] > settings.threshold).nonzero()[:, 0]
-        )
-        found += len(above[-1])
-        if found > max(_MOST_FOREGROUND * len(flat), _SMALL_VOLUME):
+    _, rows, columns = values.shape
+    parts = []
+    for flat in _above_threshold(values, settings.threshold).split(_POINTS_AT_ONCE):
+        points = torch.stack([flat // (rows * columns), flat // columns % rows, flat % columns], 1)
+        around = neighbourhoods(values, points)
+        height = around[_MIDDLE] / around.amax(0)
+        core = (height >= settings.core_share).nonzero()[:, 0]
+        parts.append((points[core], height[core], around.mean(0)[core]))
+    return Foreground(*(torch.cat(column).cpu().numpy() for column in zip(*parts, strict=True)))
+
+
+def _above_threshold(field: torch.Tensor, threshold: float) -> torch.Tensor:
+    """Return the flat indices of the voxels above a threshold, and refuse a field full of them."""
+    flat = field.reshape(-1)
+    indices, count = [], 0
+    for start in range(0, len(flat), _SLAB_VOXELS):
+        indices.append(start + (flat[start : start + _SLAB_VOXELS] > threshold).nonzero()[:, 0])
+        count += len(indices[-1])
+        if count > max(_MOST_FOREGROUND * len(flat), _SMALL_VOLUME):
             raise InputError(
                 f"over {_MOST_FOREGROUND:.0%} of the volume is foreground, so it shows no separate "
                 "neurites; check that neurites are bright on dark, or raise threshold"
             )
-    parts, (_, height, width) = [], values.shape
-    for rows in torch.cat(above).split(_POINTS_AT_ONCE):
-        points = torch.stack([rows // (height * width), rows // width % height, rows % width], 1)
-        around = neighbourhoods(values, points)
-        share = around[13] / around.amax(0)
-        core = (share >= settings.core_share).nonzero()[:, 0]
-        parts.append((points[core], share[core], around.mean(0)[core]))
-    return Foreground(*(torch.cat(part).cpu().numpy() for part in zip(*parts, strict=True)))
+    return torch.cat(indices)

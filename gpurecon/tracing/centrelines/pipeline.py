@@ -1,4 +1,4 @@
-"""From a distance field to unbranched centrelines: all the stages that need voxels."""
+"""From a distance field to unbranched centrelines."""
 
 from __future__ import annotations
 
@@ -7,44 +7,37 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpurecon.fields.findings import Findings, read_maps
-from gpurecon.fields.maker import FieldMaker, Maps
+from gpurecon.fields.block_result import BlockResult, read_maps
+from gpurecon.fields.maps import Maps
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.fields.radii import measure_radii
-from gpurecon.fields.recipe import FieldRecipe
 from gpurecon.fields.sampling import Voxels
-from gpurecon.fields.thinning import thinned_ridges
+from gpurecon.fields.thinning import plane_centrelines
 from gpurecon.runtime.devices import Device, on_cpu_if_full, placed, resolve_device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.curves import Curves
-from gpurecon.tracing.centrelines.columns import choose_seeds, cluster_columns, enclose_columns
+from gpurecon.tracing.centrelines.columns import cluster_columns, enclose_columns
 from gpurecon.tracing.centrelines.foreground import find_foreground
 from gpurecon.tracing.centrelines.linking import link_columns
+from gpurecon.tracing.centrelines.seeds import choose_seeds
 from gpurecon.tracing.centrelines.skeletons import build_skeletons
 from gpurecon.tracing.settings import TraceSettings
 
 
-def find_neurites(
-    pixels: np.ndarray, maker: FieldMaker, settings: TraceSettings, progress: bool = False
-) -> Findings:
-    """What a (z, y, x) working image in memory shows."""
-    return neurites_in(
-        maker(pixels, progress), pixels, maker.recipe, settings, maker.device, progress
-    )
-
-
-def neurites_in(
+def trace_maps(
     maps: Maps,
     pixels: np.ndarray,
-    recipe: FieldRecipe,
+    plan: FieldPlan,
     settings: TraceSettings,
     device: torch.device,
     progress: bool = False,
-) -> Findings:
-    signal = recipe.levels.bright
+) -> BlockResult:
+    """Find the centrelines in the maps of a working image, and read the rest off the maps."""
+    signal = plan.levels.bright
     curves = find_centrelines(
         maps.field, settings, image=pixels, signal=signal, device=device, progress=progress
     )
-    return read_maps(curves, maps, pixels, recipe)
+    return read_maps(curves, maps, pixels, plan)
 
 
 def find_centrelines(
@@ -56,7 +49,7 @@ def find_centrelines(
     device: Device = "auto",
     progress: bool = False,
 ) -> Curves:
-    """Centrelines of a float32 (z, y, x) field, with radii from ``image`` or else the field.
+    """Find the centrelines of a float32 field, with radii from ``image`` or else from the field.
 
     In a single plane, where no column can pass behind another, the field's ridges are thinned.
 
@@ -81,21 +74,24 @@ def find_centrelines(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
+    settings = settings or TraceSettings()
     if len(field) == 1:
-        curves = thinned_ridges(field, (settings or TraceSettings()).threshold)
-        return measure_radii(curves, field if image is None else image, signal)
+        return plane_centrelines(
+            field, settings.threshold, field if image is None else image, signal
+        )
     with progress_bar(None, "tracing", progress, total=4) as bar:
 
-        def centrelines_on(place: torch.device) -> Curves:
-            values = placed(field, place)
-            curves = _centrelines(values, settings, place, bar)
-            return measure_radii(curves, values if image is None else placed(image, place), signal)
+        def centrelines_on(device: torch.device) -> Curves:
+            field_there = placed(field, device)
+            curves = _stack_centrelines(field_there, settings, device, bar)
+            image_there = field_there if image is None else placed(image, device)
+            return measure_radii(curves, image_there, signal)
 
         return on_cpu_if_full(centrelines_on, resolve_device(device))
 
 
-def _centrelines(
-    field: Voxels, settings: TraceSettings | None, device: torch.device, bar: Any
+def _stack_centrelines(
+    field: Voxels, settings: TraceSettings, device: torch.device, bar: Any
 ) -> Curves:
     foreground = find_foreground(field, settings)
     if not len(foreground.points):

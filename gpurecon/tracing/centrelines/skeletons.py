@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -11,12 +13,14 @@ from gpurecon.structures.curves import Curves, unit
 from gpurecon.tracing.centrelines.columns import Columns
 
 _TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
-_TIP_STEPS = 5  # voxels; about one column
+_TIP_STEP_VOX = 0.5
+_TIP_STEPS = 10  # about one column in all
+_MEETING_VOX = 0.9  # a tip this near a node has reached it
 _DOUBLE_VOX = 1.0  # closer centrelines lie on one ridge
 
 
 def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curves:
-    """One centreline for each chain of columns, with nodes a voxel apart on the field's ridge.
+    """Draw a centreline for each chain of columns, with nodes a voxel apart on the field's ridge.
 
     Each end is followed along the ridge until the field falls or another centreline is reached. So
     later stages can tell from distance alone whether two centrelines meet.
@@ -40,14 +44,15 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curve
     """
     entry, chain = chain_order(len(columns.centres), links)
     terminals, centres = columns.terminals.reshape(-1, 3), columns.centres[entry // 2]
+    # Each column gives two points: halfway to the terminal that is entered, and to the other.
     points = np.stack([terminals[entry] + centres, terminals[entry ^ 1] + centres], 1) / 2
     curves = Curves.from_runs(points.reshape(-1, 3), chain.repeat(2)).resampled()
     for _ in range(3):
-        centred = onto_ridge(field, curves.points, curves.tangents())
-        curves = Curves(centred, curves.curve, curves.values).smoothed()
-    curves = _follow_ends(_without_doubles(curves).resampled(), field).resampled()
-    curves.values[:, 0] = sample(field, curves.points)
-    return curves
+        curves = replace(curves, points=onto_ridge(field, curves.points, curves.tangents()))
+        curves = curves.smoothed()
+    curves = _without_doubles(curves).resampled()
+    curves = _follow_ends(curves, field).resampled()
+    return curves.with_values(strength=sample(field, curves.points))
 
 
 def _without_doubles(curves: Curves) -> Curves:
@@ -55,35 +60,48 @@ def _without_doubles(curves: Curves) -> Curves:
     pairs = KDTree(curves.points).query_pairs(_DOUBLE_VOX, output_type="ndarray")
     pairs = pairs[curves.curve[pairs[:, 0]] != curves.curve[pairs[:, 1]]]
     lengths = curves.lengths[curves.curve[pairs]]
-    doubled = np.zeros(len(curves.curve), bool)
-    doubled[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = True
-    own = np.cumsum(~doubled)
+    is_single = np.ones(len(curves.curve), bool)
+    is_single[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = False
+
+    # Keep each chain from its first single node to its last.
+    singles_through = np.cumsum(is_single)
+    singles_before = singles_through - is_single
     first, last = curves.ends[curves.curve].T
-    return curves.keep((own > own[first] - ~doubled[first]) & (own - ~doubled < own[last]))
+    is_past_first = singles_through > singles_before[first]
+    is_before_last = singles_before < singles_through[last]
+    return curves.keep(is_past_first & is_before_last)
 
 
 def _follow_ends(curves: Curves, field: Voxels) -> Curves:
-    rows = curves.ends.ravel()
-    tips, headings = curves.points[rows], curves.headings(3).reshape(-1, 3)
-    level = sample(field, tips)
-    index, last = KDTree(curves.points), np.subtract(field.shape, 0.5)
-    added, growing = (
-        [(curves.points, curves.curve, np.arange(len(curves.curve)))],
-        np.arange(len(rows)),
-    )
-    for step in range(1, 2 * _TIP_STEPS + 1):
-        distance, near = index.query(tips[growing], 3, distance_upper_bound=0.9)
-        met = (np.isfinite(distance) & (np.abs(near - rows[growing, None]) > 3)).any(1)
-        near = np.minimum(near, len(curves.curve) - 1)
-        met |= (np.isfinite(distance) & (curves.curve[near] != growing[:, None] // 2)).any(1)
-        ahead = tips[growing] + 0.5 * headings[growing]
-        moved = (ahead + onto_ridge(field, ahead, headings[growing])) / 2
-        alive = ~met & ((ahead > -0.5) & (ahead < last)).all(1)
-        alive &= sample(field, moved) >= _TIP_SHARE * level[growing]
-        growing, moved = growing[alive], moved[alive]
-        headings[growing] = unit(headings[growing] + 0.5 * (moved - tips[growing]))
-        tips[growing] = moved
-        added.append((moved, growing // 2, rows[growing] + step * (2 * (growing % 2) - 1)))
-    points, curve, place = map(np.concatenate, zip(*added, strict=True))
-    order = np.lexsort((place, curve))
-    return Curves.from_runs(points[order], curve[order])
+    """Grow all ends along the ridge at once. Polyline c has the ends 2c and 2c + 1."""
+    end_nodes = curves.ends.ravel()
+    tips, headings = curves.points[end_nodes], curves.headings(3).reshape(-1, 3)
+    least_field = _TIP_SHARE * sample(field, tips)
+    index, far_faces = KDTree(curves.points), np.subtract(field.shape, 0.5)
+
+    # Points with their polyline, and a rank that orders them along it.
+    parts = [(curves.points, curves.curve, np.arange(len(curves.curve)))]
+    growing = np.arange(len(end_nodes))
+    for step in range(1, _TIP_STEPS + 1):
+        ahead = tips[growing] + _TIP_STEP_VOX * headings[growing]
+        new_tips = (ahead + onto_ridge(field, ahead, headings[growing])) / 2
+        goes_on = ~_has_met_cable(curves, index, tips[growing], end_nodes[growing])
+        goes_on &= ((ahead > -0.5) & (ahead < far_faces)).all(1)
+        goes_on &= sample(field, new_tips) >= least_field[growing]
+        growing, new_tips = growing[goes_on], new_tips[goes_on]
+        headings[growing] = unit(headings[growing] + 0.5 * (new_tips - tips[growing]))
+        tips[growing] = new_tips
+        outward = np.where(growing % 2, 1, -1)
+        parts.append((new_tips, growing // 2, end_nodes[growing] + step * outward))
+    points, polyline, rank = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((rank, polyline))
+    return Curves.from_runs(points[order], polyline[order])
+
+
+def _has_met_cable(
+    curves: Curves, index: KDTree, tips: np.ndarray, end_nodes: np.ndarray
+) -> np.ndarray:
+    """Return which tips lie on another centreline, or far back on the one that they grew from."""
+    distance, near = index.query(tips, 3, distance_upper_bound=_MEETING_VOX)
+    near = np.minimum(near, len(curves.curve) - 1)
+    return np.asarray((np.isfinite(distance) & curves.apart(near, end_nodes[:, None], 3)).any(1))

@@ -1,0 +1,200 @@
+"""Correcting a tracing by hand. Each edit gives a new forest, so keeping the old one undoes it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpurecon.assembly.editing.rescoring import with_joins
+from gpurecon.assembly.editing.review import review_table
+from gpurecon.errors import InputError
+from gpurecon.graphs.traversal import orient, parent_edges
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.joins import Joins
+
+_RIVAL_SHARE = 0.5  # two decisions at one node whose doubts are this alike are one choice
+
+
+def cut_edge(forest: Forest, node: int) -> Forest:
+    """Cut the row ``node`` from its parent, so that it is the root of a new tree.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node
+        A row of the forest.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    parent = forest.parent.copy()
+    parent[node] = -1
+    edge = np.array([node, forest.parent[node]])
+    return _mark_decided(replace(forest, parent=parent), edge, sides=2)
+
+
+def join_nodes(forest: Forest, first: int, second: int) -> Forest:
+    """Hang the tree of ``second`` from ``first``.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    first, second
+        Rows of the forest, on two trees.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    tree = forest.tree_labels()
+    if tree[first] == tree[second]:
+        raise InputError("both nodes are on one tree, so a join would make a loop; cut it first")
+    edges = np.vstack([parent_edges(forest.parent), [first, second]])
+    roots = forest.roots[tree[forest.roots] != tree[second]]
+    joined = replace(forest, parent=orient(len(forest), edges, roots)[0])
+    return _mark_decided(joined, np.array([first, second]), sides=2)
+
+
+def delete_tree(forest: Forest, node: int) -> Forest:
+    """Remove the tree that holds the row ``node``.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node
+        A row of the forest.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    tree = forest.tree_labels()
+    return forest.select(tree != tree[node])
+
+
+def uncertain_joins(
+    forest: Forest, image: Any = None, *, count: int = 50, include_open: bool = False
+) -> pd.DataFrame:
+    """List the places most worth a look, from the likeliest to be wrong.
+
+    A tracing from `gpurecon.trace` knows how sure each join was. One from a file is judged afresh,
+    and less well, by its shape and by the ``image``.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    image
+        A `Volume` or an array of one channel.
+    count
+        The most places to list.
+    include_open
+        Whether to list likely joins that were not made, too.
+
+    Returns
+    -------
+    A data frame with the row ``node``, its ``z``, ``y`` and ``x``, ``doubt`` (the probability that
+    the decision is wrong), ``kind`` (``"join"`` or ``"open"``), and the row ``other`` at the far
+    side. `cut_edge` at the node undoes a join. Decisions on under ten voxels of cable are left out.
+    """
+    joins = with_joins(forest, image).joins
+    assert joins is not None
+    return review_table(forest, joins, max(count, 0), include_open)
+
+
+def accept_join(forest: Forest, node: int, other: int) -> Forest:
+    """Confirm the decision at a place of `uncertain_joins`, so that it is listed no more.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node, other
+        As listed.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    forest = with_joins(forest)
+    return _mark_decided(forest, np.vstack(alternative(forest, node, other)), sides=1)
+
+
+def flip_join(forest: Forest, node: int, other: int) -> Forest:
+    """Reverse the decision at a place of `uncertain_joins`.
+
+    A join is undone, and an open one made. Where the model wavered between two ways, as through a
+    crossing, the other way is taken.
+
+    Parameters
+    ----------
+    forest
+        A `Forest`.
+    node, other
+        As listed.
+
+    Returns
+    -------
+    A new `Forest`.
+    """
+    forest = with_joins(forest)
+    undone, made = alternative(forest, node, other)
+    for first, second in undone.tolist():
+        child = second if forest.parent[second] == first else first
+        forest = cut_edge(forest, child)
+    for pair in made:
+        tree, size = forest.tree_labels(), forest.tree_lengths()
+        size[tree[forest.is_soma]] = np.inf
+        if tree[pair[0]] != tree[pair[1]]:
+            # The tree with a soma keeps its root, or else the longer one.
+            larger, smaller = pair[np.argsort(-size[tree[pair]], kind="stable")]
+            forest = join_nodes(forest, larger, smaller)
+    return _mark_decided(forest, np.vstack([undone, made]), sides=1)
+
+
+def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (m, 2) joins that `flip_join` would undo, and those that it would make.
+
+    A *rival* is another decision at one of the two nodes that is about as doubtful. A made join
+    gives way to its likeliest open rival. An open join, when it is made, undoes its made rivals,
+    and the two nodes which that frees are joined if they had an open join: a crossing swaps arms.
+    """
+    joins = forest.joins or Joins.none()
+    tree = forest.tree_labels()
+    is_made = joins.are_made(forest.parent)
+    is_open = tree[joins.nodes[:, 0]] != tree[joins.nodes[:, 1]]
+    doubt = joins.doubts(forest.parent)
+
+    def sides_at(nodes: np.ndarray) -> np.ndarray:
+        return np.isin(joins.nodes, nodes).sum(1)
+
+    pair = np.array([[node, other]])
+    is_as_doubtful = doubt > _RIVAL_SHARE * doubt[sides_at(pair) == 2].max(initial=0)
+    to_make = pair
+    if forest.parent[node] == other or forest.parent[other] == node:
+        rivals = np.flatnonzero(is_open & is_as_doubtful & (sides_at(pair) == 1))
+        if not len(rivals):
+            return pair, pair[:0]
+        to_make = joins.nodes[rivals[[doubt[rivals].argmax()]]]
+    to_undo = joins.nodes[is_made & is_as_doubtful & (sides_at(to_make) == 1)]
+    freed_nodes = np.setdiff1d(to_undo, to_make)
+    between_freed = joins.nodes[is_open & (sides_at(freed_nodes) == 2)][:1]
+    return to_undo, np.vstack([to_make, between_freed])
+
+
+def _mark_decided(forest: Forest, nodes: np.ndarray, sides: int) -> Forest:
+    """Count a correction, and leave no doubt on joins with so many ``sides`` at ``nodes``."""
+    corrections = forest.provenance.get("corrections", 0) + 1  # training learns only from these
+    forest = replace(forest, provenance={**forest.provenance, "corrections": corrections})
+    if (joins := forest.joins) is None:
+        return forest
+    is_decided = np.isin(joins.nodes, nodes).sum(1) >= sides
+    probability = np.where(is_decided, joins.are_made(forest.parent), joins.probability)
+    return replace(forest, joins=replace(joins, probability=probability))

@@ -1,0 +1,87 @@
+"""Asking the join model how sure the joins of a tracing are, if the tracing does not say."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpurecon.assembly.costs.scores import with_scores
+from gpurecon.assembly.editing.sections import as_centrelines
+from gpurecon.assembly.features.nodes import NodeFeatures
+from gpurecon.assembly.frame import Frame
+from gpurecon.assembly.join_graph import TIP
+from gpurecon.assembly.propose import propose_links
+from gpurecon.assembly.scoring import score_branches
+from gpurecon.assembly.settings import AssemblySettings
+from gpurecon.assembly.zones import Arms, find_zones
+from gpurecon.structures.curves import Curves
+from gpurecon.structures.forest import Forest
+from gpurecon.structures.joins import Joins
+from gpurecon.structures.volume import as_volume
+
+_FADED_SHARE = 0.3  # of the intensity six nodes before and after; below it the field would fade too
+
+
+def with_joins(forest: Forest, image: Any = None) -> Forest:
+    """Return the forest with its ``joins``: those that it has, or else new ones from the model.
+
+    New ones are found at forks, crossings, sharp turns and gaps. The ``image`` helps to judge them.
+    """
+    if forest.joins is not None:
+        return forest
+    volume = None if image is None else as_volume(image)
+    size = forest.voxel_size or (volume.full_voxel_size if volume else None)
+    can_convert = forest.units == "um" and (size or volume)
+    in_voxels = forest.in_units("voxel", size) if can_convert else forest
+
+    # The model expects working voxels. A tracing of ours records how large those were.
+    scale = np.array(forest.provenance.get("field", {}).get("scale", (1, 1, 1)))
+    working = replace(in_voxels, points=in_voxels.points / scale, radii=in_voxels.radii / scale[2])
+    curves, forest_rows = as_centrelines(working)
+    if not len(curves):
+        return replace(forest, joins=Joins.none())
+    if volume is not None:
+        curves = _with_intensity(curves, np.asarray(volume.channel()), scale)
+
+    anisotropy = size[0] * scale[0] / (size[2] * scale[2]) if size else 1.0
+    frame, origin = Frame.around(curves.points, anisotropy)
+    features = NodeFeatures(curves.moved(-origin), frame)
+    links = _rescore_links(features, forest_rows, forest)
+    branches = _rescore_branches(features, forest_rows, forest)
+    return replace(forest, joins=Joins.join([links, branches]).made_or_likely(forest.parent))
+
+
+def _with_intensity(curves: Curves, pixels: np.ndarray, scale: np.ndarray) -> Curves:
+    """Set each node's contrast from the image, and guess the field's strength from its dips."""
+    voxels = (curves.points * scale).round().astype(int).clip(0, np.subtract(pixels.shape, 1))
+    background = np.nanmedian(pixels[::4, ::4, ::4])
+    height = np.nan_to_num(pixels[*voxels.T] - background).clip(1e-9)
+    flanks = curves.shifted(np.arange(len(height))[:, None], np.array([-6, 6]))
+    strength = np.minimum(height / (_FADED_SHARE * height[flanks].min(1)), 1)
+    return curves.with_values(strength=strength, contrast=height / height.max())
+
+
+def _rescore_links(features: NodeFeatures, forest_rows: np.ndarray, forest: Forest) -> Joins:
+    """Score each place where the tracing runs through a zone, as the edge in the zone's middle."""
+    in_zone = find_zones(features, is_shared=np.zeros(len(forest_rows), bool))
+    arms = Arms.around(features, in_zone)
+    links, pairs = propose_links(features, arms, gap_vox=0)
+    traced = with_scores(links, features, AssemblySettings())[arms.are_old_links(pairs)]
+    child = forest_rows[traced.nodes.sum(1) // 2 + 1]
+    parent = forest.parent[child]
+    return Joins(np.column_stack([child, parent]), traced.probability)[parent >= 0]
+
+
+def _rescore_branches(features: NodeFeatures, forest_rows: np.ndarray, forest: Forest) -> Joins:
+    """Score the forks that the tracing has, and those that it might have."""
+    branches = score_branches(features, AssemblySettings())
+    nodes = forest_rows[branches.nodes]
+    # If a tip's parent lies on its host's centreline, the proposal is a fork that was traced.
+    centreline = np.full(len(forest) + 1, -1)  # the last entry is for the parent -1
+    centreline[forest_rows] = features.curves.curve
+    parent = forest.parent[nodes[:, 0]]
+    is_traced = (branches.kinds[:, 0] == TIP) & (centreline[parent] == centreline[nodes[:, 1]])
+    nodes[is_traced, 1] = parent[is_traced]
+    return Joins(nodes, branches.probability)

@@ -1,0 +1,186 @@
+"""The one table of possible joins, from their proposal to the solver.
+
+The words that the whole package uses:
+
+node
+    A row of `Curves`. The nodes of one centreline have successive rows, about a voxel apart.
+direction
+    Along a centreline, 1 is towards higher rows and -1 towards lower rows.
+arm
+    The cable that leaves a node in one direction.
+join
+    A possible connection between two *sides*. Each side is a node with its main arm, or a soma.
+link
+    A join by which one neurite goes straight on, through a crossing or across a gap.
+branch
+    A join that makes a fork, or any other join between centrelines that is not a link.
+stem
+    A join of a loose end to a soma.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.special import expit
+
+from gpurecon.structures.curves import Curves, norm
+
+# The kinds of side. The join model takes these numbers as input, so they cannot change.
+TIP = 0  # a loose end of a centreline
+CUT_END = 1  # where a centreline was cut at the edge of a zone
+FLANK = 2  # a node in the middle of a centreline
+SOMA = 3
+SIDE_KINDS = (TIP, CUT_END, FLANK, SOMA)
+
+BOTH_DIRECTIONS = np.array([1, -1])
+NO_INLET = 4  # the column of `JoinGraph.inlet_logits` for a root at the join itself
+
+
+@dataclass(frozen=True)
+class JoinGraph:
+    """m possible joins between the nodes of some centrelines, as columns with one row a join.
+
+    `propose` fills the first group of columns, the join model the second, and `costs` the third.
+    A column that has not been filled is NaN. Each step returns a new table.
+
+    Attributes
+    ----------
+    nodes : (m, 2) int
+        The node of each side. A soma has none, and repeats the first side's node and direction.
+    directions : (m, 2) int
+        From each side's node into its main arm.
+    kinds : (m, 2) int
+        `TIP`, `CUT_END`, `FLANK` or `SOMA`. Only the second side can be a soma.
+    soma : (m,) int
+        The soma's number in the frame, or -1.
+    points : (m, 2, 3)
+        Where the join begins and ends, in voxels.
+    in_one_zone : (m,) bool
+        Whether both sides are arms of the same zone.
+
+    direct_log_odds : (m,)
+        That the two sides are connected at this very place.
+    same_log_odds : (m,)
+        That they belong to one neuron, wherever they are connected.
+    inlet_logits : (m, 5)
+        For the *inlet*, the arm that leads to the neuron's root: the first side's main and opposite
+        arm, the second side's main and opposite arm, and `NO_INLET`.
+
+    score : (m,)
+        What the solver gains by keeping the join, in log-odds. Above 0 it is likelier than not.
+    priority : (m,)
+        Of two joins that exclude one another, the higher is tried first. A join with -inf is not
+        tried in the solver's first round.
+    flow_costs : (m, 2, 2)
+        For each side, the cost of the root lying in direction 1, and in direction -1, from it.
+    hub_cost : (m,)
+        The cost of the root lying at the join itself, as at a soma that was not seen.
+    is_link : (m,) bool
+        Whether `link` judged the join as a way straight on, and not as a fork.
+    """
+
+    nodes: np.ndarray
+    directions: np.ndarray
+    kinds: np.ndarray
+    soma: np.ndarray
+    points: np.ndarray
+    in_one_zone: np.ndarray
+
+    direct_log_odds: np.ndarray
+    same_log_odds: np.ndarray
+    inlet_logits: np.ndarray
+
+    score: np.ndarray
+    priority: np.ndarray
+    flow_costs: np.ndarray
+    hub_cost: np.ndarray
+    is_link: np.ndarray
+
+    @classmethod
+    def between(
+        cls,
+        curves: Curves,
+        nodes: np.ndarray,
+        directions: ArrayLike = 1,
+        kinds: ArrayLike = (TIP, FLANK),
+    ) -> JoinGraph:
+        """Make unscored joins between (m, 2) nodes. The other arguments are broadcast to that."""
+        count = len(nodes)
+        return cls(
+            nodes=nodes,
+            directions=np.broadcast_to(directions, nodes.shape).astype(np.int64),
+            kinds=np.broadcast_to(kinds, nodes.shape).astype(np.int8),
+            soma=np.full(count, -1),
+            points=curves.points[nodes],
+            in_one_zone=np.zeros(count, bool),
+            direct_log_odds=np.full(count, np.nan),
+            same_log_odds=np.full(count, np.nan),
+            inlet_logits=np.full((count, NO_INLET + 1), np.nan),
+            score=np.full(count, np.nan),
+            priority=np.full(count, np.nan),
+            flow_costs=np.full((count, 2, 2), np.nan),
+            hub_cost=np.full(count, np.nan),
+            is_link=np.zeros(count, bool),
+        )
+
+    @classmethod
+    def empty(cls) -> JoinGraph:
+        return cls.between(Curves.join([]), np.zeros((0, 2), np.int64))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[JoinGraph]) -> JoinGraph:
+        """Put the rows of several tables, at least one, below one another."""
+        columns = ([getattr(part, column.name) for part in parts] for column in fields(cls))
+        return cls(*map(np.concatenate, columns))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> JoinGraph:
+        """Select joins by a mask, their rows or a slice."""
+        return JoinGraph(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @property
+    def is_stem(self) -> np.ndarray:
+        """(m,) whether the second side is a soma."""
+        return self.soma >= 0
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """(m,) the distance between the two sides, in voxels."""
+        return norm(self.points[:, 1] - self.points[:, 0])
+
+    @property
+    def probability(self) -> np.ndarray:
+        """(m,) that both sides belong to one neuron."""
+        return expit(self.same_log_odds)
+
+    def without_loops(self, curves: Curves, *, one_for_each_tip: bool) -> JoinGraph:
+        """Take the joins in their order, and skip each that would close a loop of centrelines.
+
+        With ``one_for_each_tip``, also skip a branch whose tips have all made a branch already.
+        """
+        is_limited = (self.kinds == TIP) & ~self.is_link[:, None] & one_for_each_tip
+        tips = np.where(is_limited, self.nodes, -1).tolist()
+        centrelines = curves.curve[self.nodes]
+        trees = DisjointSet(np.unique(centrelines).tolist())
+        used_tips: set[int] = set()
+        is_taken = np.zeros(len(self), bool)
+        for row, (first, second) in enumerate(centrelines.tolist()):
+            its_tips = [tip for tip in tips[row] if tip >= 0]
+            if its_tips and used_tips.issuperset(its_tips):
+                continue
+            if trees.merge(first, second):
+                is_taken[row] = True
+                used_tips.update(its_tips)
+        return self[is_taken]
+
+
+def end_directions(curves: Curves) -> np.ndarray:
+    """Return the direction from each of ``curves.ends.ravel()`` into its centreline."""
+    return np.tile(BOTH_DIRECTIONS, len(curves))

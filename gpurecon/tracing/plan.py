@@ -1,0 +1,67 @@
+"""The plan of a tracing: everything that is measured or chosen for the whole image."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, checked_block_size
+from gpurecon.fields.maker import PLANE_TILE_VOX
+from gpurecon.fields.plan import FieldPlan
+from gpurecon.runtime.provenance import provenance
+from gpurecon.runtime.workers import Devices
+from gpurecon.structures.volume import Volume
+from gpurecon.tracing.settings import TraceSettings
+
+BLOCK_VOX = 256  # as large as the network's tile
+
+
+@dataclass(frozen=True)
+class TracePlan:
+    """Every stage follows this, a work folder keeps it, and the result records it.
+
+    Attributes
+    ----------
+    field
+        How the channel becomes the working image, and that a distance field.
+    block_size
+        A block's side in working voxels, or None for an image that is traced in one piece.
+    """
+
+    channel: int
+    field: FieldPlan
+    settings: TraceSettings
+    block_size: int | None
+
+    def record(self, volume: Volume, devices: Devices, **details: Any) -> dict[str, Any]:
+        """Return the plan as plain values, with the version, the input and further ``details``."""
+        return provenance(
+            volume.source,
+            devices,
+            self.settings,
+            channel=self.channel,
+            field=self.field.record(),
+            block_size=self.block_size,
+            **details,
+        )
+
+
+def choose_block_size(volume: Volume, block_size: int | None, *block_options: Any) -> int | None:
+    """Return `TracePlan.block_size`.
+
+    A volume goes in blocks if it is large, or if the user gave a size or any of ``block_options``.
+    """
+    is_asked_for = any(option is not None for option in (block_size, *block_options))
+    if not is_asked_for and not is_large(volume):
+        return None
+    return checked_block_size(block_size, default_block_size(volume))
+
+
+def default_block_size(volume: Volume) -> int:
+    return PLANE_TILE_VOX if volume.is_plane else BLOCK_VOX
+
+
+def is_large(volume: Volume) -> bool:
+    """Return whether a channel is too large to be held in memory."""
+    return math.prod(volume.shape) > LARGEST_WHOLE_VOXELS
