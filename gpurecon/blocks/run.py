@@ -64,7 +64,12 @@ class BlockRun:
 
         ``choices`` are the method's own, as plain values. Those that every method has are added.
         """
-        choices = {"input shape": volume.shape, "block size": size, **choices}
+        choices = {
+            "input shape": volume.shape,
+            "voxel size": volume.full_voxel_size,
+            "block size": size,
+            **choices,
+        }
         if folder is None or folder.earlier_run is None:
             return cls(volume, size, folder, choices, {})
         folder.check_choices(choices)

@@ -14,13 +14,17 @@ from gpurecon.fields.block_result import BlockResult
 from gpurecon.fields.calibration import plan_field, read_channel
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.options import FieldOptions
-from gpurecon.fields.plan import FieldPlan
 from gpurecon.io.atomic import PathLike
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.job import TraceBlock, block_margin
 from gpurecon.tracing.blocks.source import TracedBlocks
-from gpurecon.tracing.blocks.storage import FOLDER_FORMAT, folder_choices, result_from_arrays
+from gpurecon.tracing.blocks.storage import (
+    FOLDER_FORMAT,
+    folder_choices,
+    result_from_arrays,
+    saved_field_plan,
+)
 from gpurecon.tracing.centrelines.pipeline import trace_maps
 from gpurecon.tracing.plan import TracePlan
 from gpurecon.tracing.settings import TraceSettings
@@ -58,9 +62,7 @@ def trace_in_blocks(
     choices = folder_choices(volume, channel.dtype, options, settings)
     run = BlockRun.open(volume, block_size, folder, choices)
 
-    field_plan = run.saved_plan(
-        lambda saved: FieldPlan.from_record(saved["field"], options, volume)
-    )
+    field_plan = saved_field_plan(run, options)
     if field_plan is None:
         with naming_the_input(volume):
             field_plan, working = plan_field(

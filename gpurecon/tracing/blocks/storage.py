@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.run import BlockRun
 from gpurecon.blocks.tasks import Arrays
-from gpurecon.blocks.work_folder import FolderFormat
+from gpurecon.blocks.work_folder import REMEDY, FolderFormat
+from gpurecon.errors import InputError
 from gpurecon.fields.block_result import BlockResult
+from gpurecon.fields.calibration import working_inverse_anisotropy
 from gpurecon.fields.options import FieldOptions
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.scale import checked_scale
 from gpurecon.network.checkpoint import checkpoint_digest
 from gpurecon.structures.curves import Curves
@@ -43,6 +48,23 @@ def folder_choices(
         "polarity": options.polarity,
         **settings.as_dict(),
     }
+
+
+def saved_field_plan(run: BlockRun, options: FieldOptions) -> FieldPlan | None:
+    """Return the plan that a work folder's finished blocks followed, or None if there are none."""
+    plan = run.saved_plan(
+        lambda record: FieldPlan.from_record(record["field"], options, run.volume)
+    )
+    if plan is None or run.folder is None:
+        return None
+    # Not every folder has the voxel size among its choices, but its plan has the proportions.
+    before, now = plan.inverse_anisotropy, working_inverse_anisotropy(run.volume, plan.scale)
+    if not math.isclose(before, now, rel_tol=1e-6):
+        raise InputError(
+            f"{run.folder.path}: was made with another voxel size, by which a working voxel was "
+            f"{1 / before:g} times as deep as wide, not {1 / now:g}; {REMEDY}"
+        )
+    return plan
 
 
 def result_as_arrays(result: BlockResult) -> Arrays:
