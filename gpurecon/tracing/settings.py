@@ -31,6 +31,7 @@ class TraceSettings(AssemblySettings):
         What a column's end pays for staying unlinked (eq. 47).
     costs
         Of joins and flows: ``"learned"``, the join model's log-odds, or the ``"paper"``'s.
+        With the paper's, the join model is not used, so nothing is dropped as debris.
     gap_vox
         The longest gap between two ends, or to a soma, that may be bridged.
     merge_vox

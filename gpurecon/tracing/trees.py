@@ -38,8 +38,10 @@ def assembly_inputs(
     """Return the centrelines, and their frame with the somas and the join model."""
     resampling = plan.field.resampling(volume)
     given_somas = None if somas is None else resampling.to_working(somas)
-    device = devices.here if client is None else CPU  # the model is sent to the workers
-    model = join_model_for(plan.field.checkpoint, device, volume.is_plane)
+    model = None
+    if plan.settings.costs == "learned":
+        device = devices.here if client is None else CPU  # the model is sent to the workers
+        model = join_model_for(plan.field.checkpoint, device, volume.is_plane)
     if isinstance(traced, BlockResult):
         frame = make_frame(traced, plan.field, resampling.shape, model, given_somas)
         return Centrelines(traced.curves, traced.trails), frame

@@ -50,6 +50,9 @@ def paper_scores(joins: JoinGraph, features: NodeFeatures, settings: AssemblySet
 
     Two ends link if that is cheaper than staying apart. Any end within the merge distance of a
     neurite or a soma joins it, the nearest first. Two centrelines that pass are never joined.
+
+    A score is the logarithm of a ratio of costs. It also stands in for ``same_log_odds``, so that
+    the review list has an order.
     """
     inner_nodes = features.curves.shifted(joins.nodes, _COLUMN_NODES * joins.directions)
     cost = link_cost(features.positions[joins.nodes], features.positions[inner_nodes])
@@ -63,6 +66,7 @@ def paper_scores(joins: JoinGraph, features: NodeFeatures, settings: AssemblySet
     )
     return replace(
         joins,
+        same_log_odds=score,
         score=score,
         priority=score,
         flow_costs=paper_flow_costs(features, joins.nodes),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import numpy as np
 
 from gpurecon.assembly.costs.learned import learned_scores
 from gpurecon.assembly.costs.paper import paper_scores
@@ -14,15 +14,17 @@ from gpurecon.assembly.settings import AssemblySettings
 
 
 def with_scores(joins: JoinGraph, features: NodeFeatures, settings: AssemblySettings) -> JoinGraph:
-    """Return proposed joins with all of their columns filled."""
-    joins = _model_of(features.frame).predict_joins(features, joins)
+    """Return proposed joins with the solver's columns and ``same_log_odds`` filled."""
     if settings.costs == "paper":
-        return replace(paper_scores(joins, features, settings), same_log_odds=joins.same_log_odds)
-    return learned_scores(joins, features)
+        return paper_scores(joins, features, settings)
+    return learned_scores(_model_of(features.frame).predict_joins(features, joins), features)
 
 
 def node_probabilities(features: NodeFeatures, settings: AssemblySettings) -> NodeProbabilities:
     """Return for each node how likely it is a neurite, shared by two neurites, and a root."""
+    if settings.costs == "paper":  # which keeps every centreline, and prefers no root
+        count = len(features.positions)
+        return NodeProbabilities(np.ones(count), np.zeros(count), np.full(count, 0.5))
     return _model_of(features.frame).predict_nodes(features)
 
 
