@@ -12,6 +12,7 @@ from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import Somas
 
 _FAR_VOX = 20  # further than the join model looks for a face
+_SAME_Z_VOX = 1e-6  # allows for rounding
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,17 @@ class Frame:
         return shape if isinstance(shape, Frame) else cls(shape)
 
     @classmethod
-    def around(cls, points: np.ndarray, depth: float = 1.0) -> tuple[Frame, np.ndarray]:
+    def around(
+        cls, points: np.ndarray, depth: float = 1.0, is_plane: bool | None = None
+    ) -> tuple[Frame, np.ndarray]:
         """Make up a frame for points whose volume is unknown, with its faces far from them.
 
-        Returns the frame and its origin, which is to be subtracted from the points. Points that
-        all have a z of 0 are taken for those of a plane.
+        Returns the frame and its origin, which is to be subtracted from the points. Unless
+        ``is_plane`` says, points that all have the same z are taken for those of a plane.
         """
-        room = _FAR_VOX * np.array([points[:, 0].any(), 1, 1])
+        if is_plane is None:
+            is_plane = bool(np.ptp(points[:, 0]) < _SAME_Z_VOX)
+        room = _FAR_VOX * np.array([not is_plane, 1, 1])
         origin = points.min(0) - room
         shape = (points.max(0) - origin + room + 1).astype(int).tolist()
         return cls(shape, depth), origin

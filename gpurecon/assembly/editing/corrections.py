@@ -80,7 +80,12 @@ def delete_tree(forest: Forest, node: int) -> Forest:
 
 
 def uncertain_joins(
-    forest: Forest, image: Any = None, *, count: int = 50, include_open: bool = False
+    forest: Forest,
+    image: Any = None,
+    *,
+    count: int = 50,
+    include_open: bool = False,
+    polarity: str = "auto",
 ) -> pd.DataFrame:
     """List the places most worth a look, from the likeliest to be wrong.
 
@@ -97,6 +102,8 @@ def uncertain_joins(
         The most places to list.
     include_open
         Whether to list likely joins that were not made, too.
+    polarity
+        The image's: ``"bright"``, ``"dark"``, or ``"auto"`` to tell it from along the tracing.
 
     Returns
     -------
@@ -104,7 +111,7 @@ def uncertain_joins(
     the decision is wrong), ``kind`` (``"join"`` or ``"open"``), and the row ``other`` at the far
     side. `cut_edge` at the node undoes a join. Decisions on under ten voxels of cable are left out.
     """
-    joins = with_joins(forest, image).joins
+    joins = with_joins(forest, image, polarity).joins
     assert joins is not None
     return review_table(forest, joins, max(count, 0), include_open)
 

@@ -16,6 +16,7 @@ from gpurecon.assembly.propose import propose_links
 from gpurecon.assembly.scoring import score_branches
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.zones import Arms, find_zones
+from gpurecon.imaging.polarity import check_polarity
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
@@ -24,11 +25,12 @@ from gpurecon.structures.volume import as_volume
 _FADED_SHARE = 0.3  # of the intensity six nodes before and after; below it the field would fade too
 
 
-def with_joins(forest: Forest, image: Any = None) -> Forest:
+def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> Forest:
     """Return the forest with its ``joins``: those that it has, or else new ones from the model.
 
     New ones are found at forks, crossings, sharp turns and gaps. The ``image`` helps to judge them.
     """
+    check_polarity(polarity)
     if forest.joins is not None:
         return forest
     volume = None if image is None else as_volume(image)
@@ -43,21 +45,28 @@ def with_joins(forest: Forest, image: Any = None) -> Forest:
     if not len(curves):
         return replace(forest, joins=Joins.none())
     if volume is not None:
-        curves = _with_intensity(curves, np.asarray(volume.channel()), scale)
+        curves = _with_intensity(curves, np.asarray(volume.channel()), scale, polarity)
 
     anisotropy = size[0] * scale[0] / (size[2] * scale[2]) if size else 1.0
-    frame, origin = Frame.around(curves.points, anisotropy)
+    is_plane = None if volume is None else volume.is_plane
+    if is_plane:  # a program may have given the nodes any z
+        curves = replace(curves, points=curves.points * (0, 1, 1))
+    frame, origin = Frame.around(curves.points, anisotropy, is_plane)
     features = NodeFeatures(curves.moved(-origin), frame)
     links = _rescore_links(features, forest_rows, forest)
     branches = _rescore_branches(features, forest_rows, forest)
     return replace(forest, joins=Joins.join([links, branches]).made_or_likely(forest.parent))
 
 
-def _with_intensity(curves: Curves, pixels: np.ndarray, scale: np.ndarray) -> Curves:
+def _with_intensity(curves: Curves, pixels: np.ndarray, scale: np.ndarray, polarity: str) -> Curves:
     """Set each node's contrast from the image, and guess the field's strength from its dips."""
     voxels = (curves.points * scale).round().astype(int).clip(0, np.subtract(pixels.shape, 1))
     background = np.nanmedian(pixels[::4, ::4, ::4])
-    height = np.nan_to_num(pixels[*voxels.T] - background).clip(1e-9)
+    height = np.nan_to_num(pixels[*voxels.T] - background)
+    # The tracing shows where the neurites are, and so whether they are dark.
+    if polarity == "dark" or (polarity == "auto" and np.median(height) < 0):
+        height = -height
+    height = height.clip(1e-9)
     flanks = curves.shifted(np.arange(len(height))[:, None], np.array([-6, 6]))
     strength = np.minimum(height / (_FADED_SHARE * height[flanks].min(1)), 1)
     return curves.with_values(strength=strength, contrast=height / height.max())
