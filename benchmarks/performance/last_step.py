@@ -10,21 +10,21 @@ from unittest import mock
 
 import numpy as np
 import psutil
-from gpurecon.fields.findings import Findings
-from gpurecon.tracing.blocks.assembly import assemble_blocks
 
 from benchmarks.common import Rows, dense_axons, with_peaks
 from benchmarks.scorers import yardstick
 from gpurecon import TraceSettings, tracing
-from gpurecon.assembly.regions import summary as regions
-from gpurecon.structures.boxes import BlockIndex
+from gpurecon.assembly.pipeline import score_joins, solve_trees
+from gpurecon.assembly.regions import driver
+from gpurecon.fields.block_result import BlockResult
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
+from gpurecon.tracing.blocks.source import TracedBlocks
 
 _SIDE = 192  # of a crowd, in voxels
 
 
-def mirrored_blocks(curves: Curves, grid: tuple[int, ...]) -> dict[BlockIndex, Findings]:
+def mirrored_blocks(curves: Curves, grid: tuple[int, ...]) -> TracedBlocks:
     """Fill a grid of blocks with copies of one block's centrelines.
 
     Every other copy is mirrored along each axis, so that each neurite goes on across the faces.
@@ -33,22 +33,21 @@ def mirrored_blocks(curves: Curves, grid: tuple[int, ...]) -> dict[BlockIndex, F
     for index in np.ndindex(grid):
         points = np.where(np.remainder(index, 2), _SIDE - 1 - curves.points, curves.points)
         copy = Curves(points + _SIDE * np.array(index), curves.curve.copy(), curves.values.copy())
-        blocks[index] = replace(Findings.nothing(), curves=copy)
-    return blocks
+        blocks[index] = replace(BlockResult.empty(), curves=copy)
+    return TracedBlocks(blocks, _SIDE)
 
 
 def assemble_grid(curves: Curves, grid: tuple[int, ...]) -> Forest:
     """Assemble the trees of a ``grid`` of mirrored blocks, as a run in blocks does at its end."""
     frame = tracing.Frame([_SIDE * count for count in grid])
-    return assemble_blocks(
-        mirrored_blocks(curves, grid), _SIDE, frame, TraceSettings(), None, False
-    )
+    scored = score_joins(mirrored_blocks(curves, grid), frame, TraceSettings())
+    return solve_trees(scored, frame, TraceSettings())
 
 
 def _regions_against_one_piece(curves: Curves) -> tuple[str, str]:
     """Assemble 36 blocks in one piece, and in regions of at most a sixth of the nodes."""
     whole = assemble_grid(curves, (3, 3, 4))
-    with mock.patch.object(regions, "REGION_NODES", len(whole) // 6):
+    with mock.patch.object(driver, "REGION_NODES", len(whole) // 6):
         by_regions = assemble_grid(curves, (3, 3, 4))
     f1 = yardstick.score(whole, by_regions)["neuron_f1"]
     return "36 blocks, by regions against in one piece", f"neuron F1 {f1:.3f}"

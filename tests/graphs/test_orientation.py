@@ -3,14 +3,15 @@ import itertools
 import numpy as np
 import pytest
 
-from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_ways
-from gpurecon.graphs.traversal import best_rows, trunk_order
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_states
+from gpurecon.graphs.traversal import trunk_order
 
-WAYS = np.array([(IN, OUT, OUT), (OUT, IN, CUT), (CUT, OUT, IN), (OUT, OUT, OUT), (IN, CUT, IN)])
+STATES = np.array([(IN, OUT, OUT), (OUT, IN, CUT), (CUT, OUT, IN), (OUT, OUT, OUT), (IN, CUT, IN)])
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_choice_of_ways_is_cheaper(seed):
+def test_no_choice_of_states_is_cheaper(seed):
     rng, count = np.random.default_rng(seed), 6
     neighbours, edges = np.full((count, 3), -1), []
     for vertex in rng.permutation(np.arange(1, count))[: rng.integers(3, count)]:
@@ -19,12 +20,12 @@ def test_no_choice_of_ways_is_cheaper(seed):
             (slot,), (other, its_slot) = (rng.choice(places) for places in free)
             neighbours[vertex, slot], neighbours[other, its_slot] = other, vertex
             edges.append((vertex, slot, other, its_slot))
-    costs = rng.normal(size=(count, len(WAYS)))
-    every = np.array(list(itertools.product(range(len(WAYS)), repeat=count)))
+    costs = rng.normal(size=(count, len(STATES)))
+    every = np.array(list(itertools.product(range(len(STATES)), repeat=count)))
     for one, slot, other, its_slot in edges:
-        every = every[WAYS[every[:, one], slot] == -WAYS[every[:, other], its_slot]]
+        every = every[STATES[every[:, one], slot] == -STATES[every[:, other], its_slot]]
     best = every[costs[np.arange(count), every].sum(1).argmin()]
-    assert cheapest_ways(WAYS, costs, neighbours).tolist() == best.tolist()
+    assert cheapest_states(STATES, costs, neighbours).tolist() == best.tolist()
 
 
 def test_a_walk_takes_the_branch_that_reaches_furthest_first():

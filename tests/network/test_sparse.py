@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from gpurecon.fields.recipe import FieldRecipe
 from skimage.measure import block_reduce
 from torch.nn import functional
 
 import gpurecon
+from gpurecon.fields.calibration import plan_at_own_scale
 from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.options import FieldOptions
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.network import inference
@@ -104,10 +106,10 @@ def test_only_a_speck_that_is_far_from_all_else_and_from_the_faces_is_passed_ove
 def test_cells_land_where_the_whole_tiles_do(shape, rng):
     image = rng.poisson(100 + 60 * np.pad(TUBE, 4)[35:][*map(slice, shape)]).astype("f4")
     image[:, 50:60, :9] = np.nan
-    recipe = FieldRecipe.choose(gpurecon.Volume(image), "image", None, None)
-    recipe, maps = recipe.calibrated(image, torch.device("cpu")), []
+    checkpoint = FieldOptions.checked(gpurecon.Volume(image)).checkpoint
+    plan, maps = plan_at_own_scale(image, "network", checkpoint, torch.device("cpu")), []
     for skipped in ("tiles", "nothing"):
-        maker = FieldMaker(recipe, torch.device("cpu"), skipped)
+        maker = FieldMaker(plan, torch.device("cpu"), skipped)
         maker.side, maker.margin = 64, 96
         maps.append(vars(maker(image)))
     for name in maker.outputs:
@@ -115,8 +117,8 @@ def test_cells_land_where_the_whole_tiles_do(shape, rng):
 
 
 def sparse_field(image, device="cpu"):
-    recipe = FieldRecipe("network", levels=measure_levels(image))
-    return FieldMaker(recipe, torch.device(device))(image).field
+    plan = FieldPlan("network", levels=measure_levels(image))
+    return FieldMaker(plan, torch.device(device))(image).field
 
 
 def test_a_sparse_image_costs_little_and_gives_the_same_field(rng, monkeypatch):
@@ -139,5 +141,5 @@ def test_same_on_a_device(rng, accelerator):
 
 def test_a_lone_bright_axon_does_not_swell_into_a_soma():
     image = np.where(TUBE > 0.2, 255, 0) * (1 + np.sin(X / 2) > 0.3) + 0.0 * Z
-    maker = FieldMaker(FieldRecipe("network", levels=measure_levels(image)), torch.device("cpu"))
+    maker = FieldMaker(FieldPlan("network", levels=measure_levels(image)), torch.device("cpu"))
     assert maker(image).soma.max() < -1

@@ -22,7 +22,7 @@ from public_surface import command_surface, python_surface
 
 import gpurecon
 from gpurecon import cultures, scenes, spines, tracing
-from gpurecon.assembly.model.join_model import JoinModel, shipped_join_model
+from gpurecon.assembly.model import JoinModel, shipped_join_model
 from gpurecon.cli import main
 from gpurecon.network.checkpoint import save_checkpoint
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from gpurecon.tracing.blocks.grid import BlockJob
 from shapes import forks_and_tips, polylines
 
 import gpurecon
 from gpurecon import InputError, TraceSettings, compare, read_volume, render_field, trace_field
+from gpurecon.tracing.blocks.job import TraceBlock
 
 
 @pytest.fixture(scope="module")
@@ -27,13 +27,13 @@ def store(field, tmp_path):
 @pytest.fixture
 def traced_blocks(monkeypatch):
     """The corner of each block that is traced in this process."""
-    seen, trace = [], BlockJob.trace
+    seen, trace = [], TraceBlock.__call__
 
     def spy(job, pixels, tile, device):
         seen.append(tuple(part.start for part in tile.core))
         return trace(job, pixels, tile, device)
 
-    monkeypatch.setattr(BlockJob, "trace", spy)
+    monkeypatch.setattr(TraceBlock, "__call__", spy)
     return seen
 
 

@@ -1,23 +1,54 @@
+"""Roots and splits: by the assembly that `trace` runs, and by its single steps."""
+
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from gpurecon.assembly.branches import Branches
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import minimum_spanning_tree
 from shapes import polylines
 
 from gpurecon import TraceSettings, tracing
-from gpurecon.assembly.costs.priors import Roots
-from gpurecon.assembly.flow import solve_flow
-from gpurecon.assembly.somas import Stems
+from gpurecon.assembly.costs.priors import RootFeatures
+from gpurecon.assembly.join_graph import JoinGraph
+from gpurecon.assembly.scoring import ScoredGraph
+from gpurecon.assembly.solve import solve
 from gpurecon.structures.somas import Somas
 
 SHAPE = (200, 200, 200)
 
 
-def forest_of(lines, **changes):
+def by_single_steps(curves, shape, settings):
+    branches = tracing.find_branches(curves, shape, settings)
+    return tracing.minimal_flow_forest(curves, branches, shape, settings)
+
+
+def forest_of(lines, route, **changes):
     drawn = polylines(*(np.pad(line, [(0, 0), (1, 0)], constant_values=50) for line in lines))
     curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
-    settings = TraceSettings(**changes)
-    branches = tracing.find_branches(curves, SHAPE, settings)
-    return tracing.minimal_flow_forest(curves, branches, SHAPE, settings)
+    return route(curves, SHAPE, TraceSettings(**changes))
+
+
+def scored_joins(curves, nodes, scores, hub_cost=np.inf, soma=-1):
+    """Joins that the signal may pass either way."""
+    joins, scores = JoinGraph.between(curves, np.array(nodes)), np.array(scores, float)
+    return replace(
+        joins,
+        soma=np.full(len(joins), soma),
+        same_log_odds=scores,
+        score=scores,
+        priority=scores,
+        flow_costs=np.zeros((len(joins), 2, 2)),
+        hub_cost=np.full(len(joins), hub_cost),
+    )
+
+
+def solved(curves, joins, frame, root_probability):
+    ones = np.ones(len(curves.curve))
+    roots = RootFeatures.of(curves, root_probability * ones, frame)
+    return solve(ScoredGraph(curves, joins, roots, ones), frame, TraceSettings())
 
 
 def comb_of_three(start, step):
@@ -35,36 +66,61 @@ def comb_of_six(start, step):
     return [[[100, start], [100, start + 9 * step]], *sides]
 
 
-@pytest.mark.parametrize("comb", [comb_of_three, comb_of_six])
-@pytest.mark.parametrize(("start", "step"), [(10, 10), (190, -10)])
-def test_the_root_is_where_the_branches_point_away_from(comb, start, step):
-    forest = forest_of(comb(start, step))
-    assert forest.points[forest.roots].tolist() == [[50, 100, start]]
-
-
-@pytest.mark.parametrize("comb", [comb_of_three, comb_of_six])
-def test_without_the_flow_two_neurons_that_grow_into_each_other_are_one_tree(comb):
-    assert len(forest_of(comb(10, 10) + comb(191, -10), flow_weight=0).roots) == 1
-
-
 THREE_FORKS_ARE_TOO_FEW = pytest.mark.xfail(
     raises=AssertionError,
     reason="at the default flow_weight, entering three forks backwards costs less than a second "
     "root and undoing the join of the two trunks, which the join model gives log-odds of 7.5",
 )
+FORKS_ARE_TOO_CLOSE = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="forks ten voxels apart become one zone, and the links through it lay the trunk twice",
+)
 
 
 @pytest.mark.parametrize(
-    ("comb", "costs"),
+    ("route", "comb"),
     [
-        pytest.param(comb_of_three, "learned", marks=THREE_FORKS_ARE_TOO_FEW),
-        (comb_of_three, "paper"),
-        (comb_of_six, "learned"),
+        (tracing.assemble_trees, comb_of_three),
+        pytest.param(tracing.assemble_trees, comb_of_six, marks=FORKS_ARE_TOO_CLOSE),
+        (by_single_steps, comb_of_three),
+        (by_single_steps, comb_of_six),
     ],
 )
-def test_two_neurons_that_grow_into_each_other_are_split(comb, costs):
-    forest = forest_of(comb(10, 10) + comb(191, -10), costs=costs)
+@pytest.mark.parametrize(("start", "step"), [(10, 10), (190, -10)])
+def test_the_root_is_where_the_branches_point_away_from(route, comb, start, step):
+    forest = forest_of(comb(start, step), route)
+    assert forest.points[forest.roots].tolist() == [[50, 100, start]]
+
+
+@pytest.mark.parametrize("route", [tracing.assemble_trees, by_single_steps])
+@pytest.mark.parametrize("comb", [comb_of_three, comb_of_six])
+def test_without_the_flow_two_neurons_that_grow_into_each_other_are_one_tree(route, comb):
+    assert len(forest_of(comb(10, 10) + comb(191, -10), route, flow_weight=0).roots) == 1
+
+
+@pytest.mark.parametrize(
+    ("route", "comb", "costs"),
+    [
+        pytest.param(
+            tracing.assemble_trees, comb_of_three, "learned", marks=THREE_FORKS_ARE_TOO_FEW
+        ),
+        pytest.param(tracing.assemble_trees, comb_of_six, "learned", marks=FORKS_ARE_TOO_CLOSE),
+        pytest.param(by_single_steps, comb_of_three, "learned", marks=THREE_FORKS_ARE_TOO_FEW),
+        (by_single_steps, comb_of_three, "paper"),
+        (by_single_steps, comb_of_six, "learned"),
+    ],
+)
+def test_two_neurons_that_grow_into_each_other_are_split(route, comb, costs):
+    forest = forest_of(comb(10, 10) + comb(191, -10), route, costs=costs)
     assert sorted(forest.points[forest.roots, 2]) == [10, 191]
+
+
+def test_the_papers_flow_splits_them_and_roots_each_before_its_first_fork():
+    lines = comb_of_three(10, 10) + comb_of_three(191, -10)
+    forest = forest_of(lines, tracing.assemble_trees, costs="paper")
+    left, right = sorted(forest.points[forest.roots, 2])  # anywhere there, the flow is the same
+    assert left <= 31 and right >= 170
+    assert forest.tree_lengths() == pytest.approx([165, 165], rel=0.03)
 
 
 @pytest.mark.parametrize(("cable", "shares"), [(4000, [0.5, 0.5]), (100, [1, 0])])
@@ -72,11 +128,9 @@ def test_one_wrong_join_takes_a_twig_from_a_soma_but_not_its_arbor(cable, shares
     points = np.column_stack([np.full((2 * cable, 2), 50), 20 + np.arange(2 * cable)]) * 1.0
     curves = tracing.Curves.from_runs(points, np.arange(2 * cable) // cable)
     frame = tracing.Frame((100, 100, 9000), somas=Somas.of([points[:1] - 2, points[-1:] + 2]))
-    stems = Stems(np.array([0, 2 * cable - 1]), np.array([0, 1]), np.array([5.0, 1.0]))
-    join = np.array([cable - 1]), np.array([cable]), np.array([3.0])
-    branches = Branches(*join, np.array([[0, 0, 0, 0, np.inf]]), stems)
-    roots = Roots.of(curves, np.full(2 * cable, 0.01), frame)
-    tree = solve_flow(curves, branches, roots, frame, TraceSettings()).tree_labels()
+    stems = scored_joins(curves, [[0, 0], [2 * cable - 1] * 2], [5, 1], soma=[0, 1])
+    join = scored_joins(curves, [[cable - 1, cable]], [3])
+    tree = solved(curves, JoinGraph.concatenate([join, stems]), frame, 0.01).tree_labels()
     assert [np.mean(tree[:-2] == own) for own in tree[-2:]] == shares
 
 
@@ -118,10 +172,28 @@ def test_a_large_arbor_does_not_break_off_at_a_fork_that_might_be_a_hub():
     drawn = polylines(axon, arbor, [[50, 52, 6000], [50, 90, 6000]])
     curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
     hosts = np.array([curves.ends[0, 1], curves.ends[1, 0] + 1997])
-    flows, none = np.array([(0, 0, 0, 0, np.inf), (0, 0, 0, 0, 0.25)]), np.zeros(0, np.int64)
-    weak = tracing.Branches(
-        curves.ends[1:, 0], hosts, np.array([-1.5, 5]), flows, Stems(none, none, np.zeros(0))
-    )
-    frame = tracing.Frame((100, 100, 10000))
-    roots = Roots.of(curves, np.full(len(curves.curve), 0.4), frame)
-    assert len(solve_flow(curves, weak, roots, frame, TraceSettings()).roots) == 1
+    nodes = np.column_stack([curves.ends[1:, 0], hosts])
+    joins = scored_joins(curves, nodes, [-1.5, 5], hub_cost=[np.inf, 0.25])
+    assert len(solved(curves, joins, tracing.Frame((100, 100, 10000)), 0.4).roots) == 1
+
+
+def test_of_joins_that_form_a_loop_the_weakest_is_left_open_and_listed():
+    corners = [[50, 50, 50], [50, 50, 90], [50, 90, 70]]
+    drawn = polylines(*([corners[side - 1], corners[side]] for side in range(3)))
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    nodes = np.column_stack([curves.ends[:, 1], np.roll(curves.ends[:, 0], -1)])
+    forest = solved(curves, scored_joins(curves, nodes, [6, 4, 5]), tracing.Frame(SHAPE), 0.01)
+    assert len(forest.roots) == 1
+    assert forest.joins.are_made(forest.parent).tolist() == [True, False, True]
+
+
+@given(st.sets(st.tuples(st.integers(0, 7), st.integers(0, 7))), st.randoms(use_true_random=False))
+def test_joins_without_loops_are_the_minimum_spanning_forest_of_their_order(pairs, random):
+    pairs = [pair for pair in sorted(pairs) if pair[0] < pair[1]]
+    random.shuffle(pairs)
+    nodes = np.array(pairs, int).reshape(-1, 2)
+    curves = tracing.Curves.from_runs(np.zeros((8, 3)), np.arange(8))
+    kept = JoinGraph.between(curves, nodes).without_loops(curves, one_for_each_tip=False)
+    graph = coo_array((1.0 + np.arange(len(nodes)), tuple(nodes.T.astype(np.int32))), (8, 8))
+    expected = zip(*minimum_spanning_tree(graph).nonzero(), strict=True)
+    assert set(map(tuple, kept.nodes.tolist())) == set(expected)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import gpurecon
 from gpurecon import scenes, tracing
-from gpurecon.assembly.regions import summary as regions
+from gpurecon.assembly.regions import driver, expand
+from gpurecon.assembly.regions.sources import NodeCounts
 from gpurecon.graphs.traversal import sum_beyond, trunk_order
 from gpurecon.structures.boxes import is_within
 
@@ -18,7 +19,8 @@ def test_regions_give_the_trees_of_one_piece(options, monkeypatch):
     image, truth = scenes.neuron()
     field, somas = gpurecon.render_field(truth, image.shape), truth.points[truth.is_soma]
     whole = gpurecon.trace_field(field, somas=somas, block_size=options.get("block_size"))
-    monkeypatch.setattr(regions, "REGION_NODES", len(whole) // 4)
+    for module in (driver, expand):
+        monkeypatch.setattr(module, "REGION_NODES", len(whole) // 4)
     parted = gpurecon.trace_field(field, somas=somas, **options)
     assert parted.is_in_order
     assert gpurecon.compare(whole, parted, tolerance=1)["neuron_f1"] > 0.99
@@ -29,12 +31,14 @@ def test_regions_give_the_trees_of_one_piece(options, monkeypatch):
 
 def test_regions_fill_the_volume_once_and_hold_few_nodes(rng):
     cells = np.unique(rng.integers(0, (3, 20, 9), (200, 3)), axis=0)
-    counts = rng.integers(0, regions.REGION_NODES // 3, len(cells))
-    cores = [tile.core for tile in regions.region_tiles(cells, counts, 10, (30, 200, 85))]
+    counts = rng.integers(0, driver.REGION_NODES // 3, len(cells))
+    cores = [
+        tile.core for tile in driver.region_tiles(NodeCounts(cells, counts, 10), (30, 200, 85))
+    ]
     assert (
         sum(is_within(np.argwhere(np.ones((30, 200, 85)))[::7], core) for core in cores) == 1
     ).all()
-    assert max(counts[is_within(10 * cells, core)].sum() for core in cores) <= regions.REGION_NODES
+    assert max(counts[is_within(10 * cells, core)].sum() for core in cores) <= driver.REGION_NODES
 
 
 def test_a_forest_in_order_is_written_without_a_copy(tmp_path):

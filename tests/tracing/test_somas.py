@@ -1,5 +1,7 @@
 """Drawn cells, whose right tracing is beyond doubt."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -7,8 +9,12 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.somas import Stems, outside_somas, with_types
-from gpurecon.fields.somas import separate_somas, without_glare
+from gpurecon.assembly.costs.priors import pool_stems
+from gpurecon.assembly.join_graph import JoinGraph
+from gpurecon.assembly.somas import outside_somas
+from gpurecon.assembly.swc_types import with_types
+from gpurecon.fields.soma_marks import without_glare
+from gpurecon.fields.somas import separate_somas
 from gpurecon.tracing import Curves, Frame, bridge_gaps
 
 SHAPE, RADIUS = (40, 72, 128), 9
@@ -76,9 +82,11 @@ def test_a_patch_of_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(halo, bodies)
 
 def test_many_doubtful_stems_make_a_likely_one_and_a_few_do_not():
     soma = np.repeat([0, 1], [100, 4])
-    stems = Stems(np.arange(104), soma, -1 - np.arange(104) / 1000).pooled()
-    assert stems.rows[stems.evidence > 0].tolist() == [0, 1]
-    assert stems.evidence[3:].max() <= -1
+    ends = np.arange(104)
+    stems = JoinGraph.between(Curves.from_runs(np.zeros((104, 3)), ends), np.c_[ends, ends])
+    stems = pool_stems(replace(stems, soma=soma, score=-1 - ends / 1000))
+    assert stems.nodes[stems.score > 0, 0].tolist() == [0, 1]
+    assert stems.score[3:].max() <= -1
 
 
 def test_touching_somas_are_parted_and_a_long_one_is_not():
