@@ -108,7 +108,7 @@ def test_one_labelled_slice_gives_the_field_in_it_alone(tmp_path):
 def test_labels_are_scaled_with_their_image(tmp_path):
     image = ndimage.zoom(tubes(16, 44), (1, 3, 3), order=1, grid_mode=True, mode="nearest")
     block = read(tmp_path, image, Forest.concatenate([line(y, 0, 287) for y in (49, 133)]))
-    assert block.recipe.scale[2] > 2
+    assert block.plan.scale[2] > 2
     on_cable = np.asarray(block.image)[*block.cable.round().astype(int).T]
     assert np.median(on_cable) > 330
 

@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpurecon.fields.recipe import FieldRecipe
-from gpurecon.tracing.run import FieldOptions, Run
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model.join_model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.errors import InputError
+from gpurecon.fields.calibration import plan_field, read_channel
+from gpurecon.fields.frames import make_frame
 from gpurecon.fields.maker import FieldMaker
+from gpurecon.fields.options import FieldOptions
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.missing import filled
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.atomic import PathLike
@@ -28,9 +30,10 @@ from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import LazyArray
-from gpurecon.tracing.centrelines.pipeline import find_neurites
+from gpurecon.tracing.centrelines.pipeline import trace_maps
 from gpurecon.tracing.pipeline import trace
 from gpurecon.tracing.settings import TraceSettings
+from gpurecon.tracing.voxels import naming_the_input
 
 from ..pairs import Pair
 from ..patches import Patch
@@ -55,7 +58,7 @@ class LabelledBlock:
         The image's name.
     image
         The whole (z, y, x) working image, which may be lazy.
-    recipe
+    plan
         What the tracer measured of the image, such as its scale and its grey levels.
     labels
         The user's tracing or mask.
@@ -69,7 +72,7 @@ class LabelledBlock:
 
     name: str
     image: Any
-    recipe: FieldRecipe
+    plan: FieldPlan
     labels: TracingLabels | MaskLabels
     known: Any
     somas: np.ndarray
@@ -89,15 +92,17 @@ class LabelledBlock:
         The image is traced once with ``checkpoint``, to find its somas and the neurites that a
         partial tracing leaves out. ``tracings`` is `TrainSettings.tracings`.
         """
-        options = FieldOptions("image", None, checkpoint, pair.channel, "auto", None)
-        run = Run.prepare(pair.volume, options, device)
-        image, grid = run.calibrate(), run.resampling
+        options = FieldOptions.checked(pair.volume, checkpoint=checkpoint, channel=pair.channel)
+        with naming_the_input(pair.volume):
+            channel = read_channel(pair.volume, options, in_memory=False)
+            plan, image = plan_field(channel, pair.volume, options, device, in_memory=False)
+        grid = plan.resampling(pair.volume)
         automatic = trace(
             pair.volume,
             checkpoint=checkpoint,
             channel=pair.channel,
-            polarity=run.recipe.preparation.polarity,
-            scale=run.recipe.scale,
+            polarity=plan.preparation.polarity,
+            scale=plan.scale,
             units="voxel",
             device=device,
         )
@@ -105,17 +110,17 @@ class LabelledBlock:
         known = _mask_at_scale(pair.open_known(), grid)
         labels: TracingLabels | MaskLabels
         if pair.path.suffix.lower() == ".swc":
-            bright = run.recipe.preparation(run.image)
+            bright = plan.preparation(channel)
             given = _at_scale(read_in_voxels(pair.path, bright, pair.volume, units), grid)
             aligned = centre_on_neurites(subdivide(given), image)
-            background = run.recipe.levels.background
+            background = plan.levels.background
             labels = TracingLabels.of(aligned, automatic, image, background, tracings)
         else:
             mask = _mask_at_scale(open_labels(pair.path, grid.source, "labels"), grid)
-            labels = MaskLabels.of(mask, known, image, run.recipe.levels)
+            labels = MaskLabels.of(mask, known, image, plan.levels)
         somas = np.column_stack([automatic.points, automatic.radii])[automatic.is_soma]
         whole = tuple(slice(0, side) for side in grid.shape)
-        return cls(pair.name, image, run.recipe, labels, known, somas, whole)
+        return cls(pair.name, image, plan, labels, known, somas, whole)
 
     @cached_property
     def cable(self) -> np.ndarray:
@@ -137,7 +142,7 @@ class LabelledBlock:
             centre = point + shape * rng.uniform(-_MAX_OFF_CENTRE, _MAX_OFF_CENTRE, 3)
         box = self._box_around(centre, shape)
 
-        pixels = filled(np.asarray(self.image[box]), self.recipe.levels)
+        pixels = filled(np.asarray(self.image[box]), self.plan.levels)
         field, known = self.labels.targets(box, pixels)
         known = known & np.asarray(self.known[box]) & self._outside_somas(box)
         # Unknown voxels get no weight in the loss, and the known ones make up for them.
@@ -150,7 +155,7 @@ class LabelledBlock:
             return padded[0] if shape[0] == 1 else padded  # patches of planes have no z axis
 
         targets = {"field": to_patch(field), "emphasis": to_patch(emphasis)}
-        return Patch(to_patch(pixels), self.recipe.levels, targets)
+        return Patch(to_patch(pixels), self.plan.levels, targets)
 
     def _outside_somas(self, box: Box) -> np.ndarray:
         """Return a mask of the voxels in a box that lie beyond `_SOMA_REACH` of every soma."""
@@ -158,7 +163,7 @@ class LabelledBlock:
         reaches_box = is_within(self.somas[:, :3], box, self.somas[:, 3:])
         for *centre, radius in self.somas[reaches_box]:
             z, y, x = (axis - place for axis, place in zip(np.ogrid[box], centre, strict=True))
-            squared_distance = (z / self.recipe.flatness) ** 2 + y**2 + x**2
+            squared_distance = (z / self.plan.inverse_anisotropy) ** 2 + y**2 + x**2
             is_outside &= squared_distance > (_SOMA_REACH * radius) ** 2
         return is_outside
 
@@ -191,16 +196,15 @@ class LabelledBlock:
 
     def centrelines(self, checkpoint: PathLike, device: torch.device) -> tuple[Curves, Frame]:
         """Return the centrelines in `traced_box`, from its corner, and their `Frame`."""
-        recipe, pixels = (
-            replace(self.recipe, checkpoint=str(checkpoint)),
-            np.asarray(self.image[self.traced_box]),
-        )
+        plan = replace(self.plan, checkpoint=str(checkpoint))
+        pixels = np.asarray(self.image[self.traced_box])
         try:
-            found = find_neurites(pixels, FieldMaker(recipe, device), TraceSettings())
+            maps = FieldMaker(plan, device)(pixels)
+            result = trace_maps(maps, pixels, plan, TraceSettings(), device)
         except InputError:  # an untrained network may mark everything
             return Curves.join([]), Frame(pixels.shape)
         model = join_model_for(checkpoint, device, len(pixels) == 1)
-        return found.curves, replace(found.frame(recipe, pixels.shape), model=model)
+        return result.curves, make_frame(result, plan, pixels.shape, model)
 
     def traced(self, checkpoint: PathLike, device: torch.device) -> Forest:
         """Trace `traced_box` with a checkpoint. Positions are those in the whole image."""
