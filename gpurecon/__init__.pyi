@@ -25,7 +25,8 @@ from .scenes.neurons.scene import generate_block
 from .structures.forest import Forest
 from .structures.mesh import Mesh
 from .structures.volume import Volume
-from .tissue.pipeline import Tissue, segment
+from .tissue.pipeline import segment
+from .tissue.result import Tissue
 from .tissue.settings import SegmentSettings
 from .tracing.pipeline import trace, trace_field
 from .tracing.prediction import predict, predict_to_file

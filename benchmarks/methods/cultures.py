@@ -17,7 +17,8 @@ from skimage.transform import rescale
 import gpurecon
 from benchmarks.common import DATA, Rows
 from benchmarks.methods.tissue import dice
-from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.scenes import culture
 
 _NEAR_VOX = 3  # the yardstick's tolerance

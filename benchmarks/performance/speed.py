@@ -77,7 +77,7 @@ def _change_by_skipping(case: Case, device: str) -> list[float]:
     """Return how neuron F1 and cable F1 change because the network skips empty supervoxels."""
     gold, image = case
     skipping = yardstick.score(gold, gpurecon.trace(image, device=device))
-    with mock.patch.object(inference, "_MOST_SPARSE_SHARE", 0):
+    with mock.patch.object(inference, "_MAX_SPARSE_SHARE", 0):
         everywhere = yardstick.score(gold, gpurecon.trace(image, device=device))
     return [skipping[name] - everywhere[name] for name in ("neuron_f1", "cable_f1")]
 

@@ -24,7 +24,7 @@ class _Axon(NamedTuple):
     found_by: str  # "named", "marker" or "length"
 
 
-def with_axons(
+def label_axons(
     forest: Forest,
     profiles: pd.DataFrame,
     channels: tuple[int | None, int | None],

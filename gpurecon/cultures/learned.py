@@ -16,7 +16,7 @@ from scipy import ndimage
 from gpurecon.assembly.model.join_model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.cultures.outlines import from_the_rims, soma_outlines
+from gpurecon.cultures.outlines import soma_outlines, start_stems_at_outlines
 from gpurecon.cultures.settings import CultureSettings
 from gpurecon.fields.block_result import read_maps
 from gpurecon.fields.calibration import plan_at_own_scale, plan_field
@@ -86,7 +86,7 @@ def trace_by_network(
 
     labels = soma_outlines(frame.somas, resampling, np.asarray(plane.channel())[0])
     forest = _with_radii_of_outlines(forest, labels)
-    return mask, labels, _in_culture_order(from_the_rims(forest, labels))
+    return mask, labels, _in_culture_order(start_stems_at_outlines(forest, labels))
 
 
 def _brightest_of(markers: np.ndarray) -> np.ndarray:

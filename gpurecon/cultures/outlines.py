@@ -38,7 +38,7 @@ def soma_outlines(somas: Somas, grid: Resampling, image: np.ndarray) -> np.ndarr
     return labels
 
 
-def from_the_rims(forest: Forest, labels: np.ndarray) -> Forest:
+def start_stems_at_outlines(forest: Forest, labels: np.ndarray) -> Forest:
     """Drop the nodes between each soma's centre and its outline in the (y, x) ``labels``.
 
     Each stem then starts at its first node that is a pixel clear of all somas.

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpurecon.cultures.axons import with_axons
+from gpurecon.cultures.axons import label_axons
 from gpurecon.cultures.learned import trace_by_network
 from gpurecon.cultures.paper.segmentation import PixelClassifier, neuron_mask
 from gpurecon.cultures.paper.somas import find_somas
-from gpurecon.cultures.planes import normalised
+from gpurecon.cultures.planes import normalise_plane
 from gpurecon.cultures.profiles import (
     intensity_profiles,
     soma_intensities,
 )
 from gpurecon.cultures.result import Culture, neuron_table
 from gpurecon.cultures.settings import CultureSettings
-from gpurecon.cultures.trees import label_pixels, searched_trees
+from gpurecon.cultures.trees import label_pixels, trace_by_directional_search
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.missing import filled
@@ -129,7 +129,7 @@ def trace_culture(
         raise SettingsError('`checkpoint` does not go with the method "shearlets"')
     else:
         somas = find_somas(mask, light, radius, chosen.soma_ratio, device)
-        whole = searched_trees(mask, somas, light, chosen)
+        whole = trace_by_directional_search(mask, somas, light, chosen)
     if not somas.any():
         why = "all its cable is unassigned" if len(whole) else "nothing was traced"
         logger.warning("%s: no soma, so no neuron; %s", volume.name, why)
@@ -138,7 +138,7 @@ def trace_culture(
 
     span = chosen.initial_segment_um / pixel_um if pixel_um else _INITIAL_SEGMENT_VOX
     profiles = intensity_profiles(forest, planes, mask)
-    forest, cues = with_axons(forest, profiles, (axon, dendrite), span, named)
+    forest, cues = label_axons(forest, profiles, (axon, dendrite), span, named)
     profiles["type"] = forest.types[profiles["node"]]
     scale, signal = (
         pixel_um if units == "um" else 1.0,
@@ -190,7 +190,7 @@ def _warn_of_axons(table: pd.DataFrame, name: str) -> None:
 
 def _brightest_marker(planes: np.ndarray, is_imaged: np.ndarray) -> tuple[np.ndarray, float]:
     lights, noises = zip(
-        *(normalised(plane, is_imaged, len(planes) > 1) for plane in planes), strict=True
+        *(normalise_plane(plane, is_imaged, len(planes) > 1) for plane in planes), strict=True
     )
     return np.max(lights, axis=0), max(noises)
 

@@ -20,7 +20,7 @@ _MIN_CONTRAST_NOISES = 2.0  # the least contrast that is scaled to 1, in noise d
 _MAX_PEAK_CONTRAST = 5  # fitted: the brightest pixels over a typical neuron; somas reach about 3
 
 
-def normalised(
+def normalise_plane(
     plane: np.ndarray, is_imaged: np.ndarray | None = None, may_be_sparse: bool = False
 ) -> tuple[np.ndarray, float]:
     """Return a plane's square root, scaled to about 0 on the background and 1 on neurons.

@@ -21,7 +21,7 @@ _SAMPLES_ACROSS = np.linspace(-1, 1, 9)  # where a cross-section is sampled, in 
 _LABEL_MARGIN_VOX = 4  # fitted: pixels this far beyond a node's radius still get its neuron
 
 
-def searched_trees(
+def trace_by_directional_search(
     mask: np.ndarray, somas: np.ndarray, intensity: np.ndarray, settings: CultureSettings
 ) -> Forest:
     """Trace a tree from each soma by the paper's directional search, in pixels.

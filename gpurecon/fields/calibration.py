@@ -19,9 +19,9 @@ from gpurecon.imaging.scale import (
     USUAL_WIDTHS,
     Resampling,
     Scale,
-    as_seen_at_scale,
     checked_scale,
     choose_scale,
+    remeasure_at_scale,
 )
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.imaging.widths import Widths, thin_neurite_widths
@@ -122,7 +122,7 @@ def _working_scale(
     """Return the user's scale, or the one at which thin neurites have the method's usual width."""
     widths = None if checked_scale(options.scale) else thin_neurite_widths(prepared, device)
     if widths and options.takes_image and volume.is_plane:
-        widths = as_seen_at_scale(widths, prepared, device)
+        widths = remeasure_at_scale(widths, prepared, device)
     # Without a measured width, only an image's voxel size tells something: what its optics resolve.
     voxel_size = volume.voxel_size if widths or options.takes_image else None
     usual = _USUAL_WIDTHS.get(options.method, USUAL_WIDTHS)

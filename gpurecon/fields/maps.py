@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from gpurecon.network.inference import Outputs, SupervoxelOutputs
-from gpurecon.network.supervoxels import box_places, flat_rows
+from gpurecon.network.supervoxels import box_coordinates, flat_indices
 from gpurecon.structures.boxes import Box, box_origin, box_shape, grid_shape
 from gpurecon.structures.somas import SUPERVOXEL_VOX
 
@@ -116,8 +116,8 @@ def _scatter(values: torch.Tensor, indices: torch.Tensor, whole_map: np.ndarray)
     """Write the (..., n, z, y, x) ``values`` of the supervoxels at (n, 3) ``indices`` to a map."""
     sides, shape = values.shape[-3:], whole_map.shape[-3:]
     corners = indices * indices.new_tensor(sides)
-    offsets = box_places(sides, indices.device)
-    rows = flat_rows(corners, shape)[:, None] + flat_rows(offsets, shape)  # (n, z × y × x)
+    offsets = box_coordinates(sides, indices.device)
+    rows = flat_indices(corners, shape)[:, None] + flat_indices(offsets, shape)  # (n, z × y × x)
     values = values.flatten(-3)
     if np.mod(shape, sides).any():  # a face cuts the last supervoxels
         is_within = (offsets < (indices.new_tensor(shape) - corners)[:, None]).all(2)

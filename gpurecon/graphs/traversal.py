@@ -6,8 +6,6 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from gpurecon.graphs.groups import best_rows, rank_within, rows_by_label  # noqa: F401
-
 
 def adjacency(count: int, edges: np.ndarray, weights: np.ndarray | None = None) -> csr_array:
     """Return the sparse matrix of (m, 2) edges, each in the one direction given."""

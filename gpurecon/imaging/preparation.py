@@ -104,7 +104,7 @@ class Preparation:
         """Measure the preparation of another channel of the stack, but keep this one's polarity."""
         return replace(Preparation.of(image, "bright", name), polarity=self.polarity)
 
-    def for_edges(self) -> Preparation:
+    def ignoring_faint_padding(self) -> Preparation:
         """Return a copy that leaves the padding unmarked if its value is within the noise.
 
         Such padding makes no visible edge. This suits a method that only has to avoid false edges,

@@ -32,7 +32,7 @@ UNSCALED: Scale = (1.0, 1.0, 1.0)
 # The middles of the ranges of widths in the generated images that the network was trained on.
 USUAL_WIDTHS = Widths(axial=1.7, lateral=1.25)
 _MIN_WORTHWHILE_FACTOR = 1.2  # empirical: a smaller one would blur the image, and gain nothing
-_REMEASUREMENTS = 2  # the most that `as_seen_at_scale` makes
+_REMEASUREMENTS = 2  # the most that `remeasure_at_scale` makes
 _USUAL_PIXEL_UM = 0.3  # about the finest detail that a light microscope resolves
 _FACTOR_LIMITS = (0.25, 64.0)  # a factor outside them is taken for a mistake
 _VOXELS_PER_READ = 1 << 24  # bounds memory
@@ -77,7 +77,7 @@ def choose_scale(
     return if_worthwhile(axial), lateral, lateral
 
 
-def as_seen_at_scale(widths: Widths, plane: Any, device: torch.device) -> Widths:
+def remeasure_at_scale(widths: Widths, plane: Any, device: torch.device) -> Widths:
     """Refine the ``widths`` of a (1, y, x) image by measuring again after shrinking it.
 
     Fine pixels also show fainter and thinner fibres, so the first measurement gives too small a

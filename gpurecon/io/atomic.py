@@ -19,7 +19,7 @@ PathLike = str | os.PathLike[str]
 
 
 @contextmanager
-def refusals(name: object) -> Iterator[None]:
+def os_errors_explained(name: object) -> Iterator[None]:
     """Turn an error of the operating system into an `InputError` that gives its cause."""
     try:
         yield
@@ -70,7 +70,7 @@ def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2) + "\n")
 
 
-@refusals("the output")
+@os_errors_explained("the output")
 def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
     """Refuse, before any work, an output that would replace an input or cannot be made."""
     sources = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
@@ -86,7 +86,7 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
             raise InputError(f"{output}: {folder} is a file, and no folder; choose another place")
         if output.is_dir() and not is_store:
             raise InputError(f"{output}: is a folder, and no file; choose another name")
-        with refusals(output):
+        with os_errors_explained(output):
             try:  # only an attempt tells a read-only disk from a missing permission
                 tempfile.TemporaryFile(dir=folder).close()
             except OSError as error:

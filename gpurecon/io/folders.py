@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from gpurecon.io.atomic import PathLike, refusals
+from gpurecon.io.atomic import PathLike, os_errors_explained
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ def files_in(path: PathLike, suffixes: tuple[str, ...]) -> list[Path]:
 
     A path that is no folder is returned as the only entry.
     """
-    with refusals(path):
+    with os_errors_explained(path):
         if not Path(path).is_dir():
             return [Path(path)]
         entries = [f for f in Path(path).iterdir() if f.name.lower().endswith(suffixes)]

@@ -7,7 +7,7 @@ import logging
 from pathlib import Path
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike, refusals
+from gpurecon.io.atomic import PathLike, os_errors_explained
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def read_text(path: PathLike, *, words_matter: bool = False) -> str:
 
 def read_bytes(path: PathLike) -> bytes:
     """Return a file's content, or raise `InputError` if it is unreadable or too large."""
-    with refusals(path):
+    with os_errors_explained(path):
         if Path(path).stat().st_size > LARGEST_TEXT_BYTES:
             raise InputError(f"{path}: over {LARGEST_TEXT_BYTES >> 30} GB; split it")
         return Path(path).read_bytes()

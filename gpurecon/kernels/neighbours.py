@@ -22,7 +22,7 @@ _WIDENING = 3  # that number grows by this factor wherever it was not enough
 _POINTS_PER_THREAD = 1000  # for fewer, starting a thread takes longer than the search
 
 
-def nearest_in(
+def query_tree(
     index: KDTree, points: np.ndarray, count: int = 1, reach: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distances and rows of each point's ``count`` nearest neighbours within ``reach``.
@@ -43,7 +43,7 @@ def nearest_sites(points: torch.Tensor, sites: torch.Tensor, count: int) -> torc
     jitter = np.random.default_rng(0).uniform(-1e-7, 1e-7, tuple(sites.shape))
     sites = sites + torch.from_numpy(jitter).to(sites.device) * sites.abs().max()
     if points.device.type == "cpu":
-        rows = nearest_in(KDTree(sites.numpy()), points.numpy(), count)[1]
+        rows = query_tree(KDTree(sites.numpy()), points.numpy(), count)[1]
         return torch.from_numpy(rows.reshape(len(points), count))
     if len(sites) > _FIRST_LEAVES * _LEAF_SIZE and len(points) * len(sites) > _PAIRS_AT_ONCE:
         return _among_near_leaves(_Leaves.of(points), _Leaves.of(sites), count)[: len(points)]

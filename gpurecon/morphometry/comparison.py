@@ -12,7 +12,7 @@ from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import as_volume
 

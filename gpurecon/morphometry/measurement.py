@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import batch_files, short_names
 from gpurecon.io.output_folder import OutputFolder

@@ -25,7 +25,7 @@ from typing import Any
 import torch
 
 from gpurecon.errors import InputError, first_line
-from gpurecon.io.atomic import PathLike, refusals, whole_file
+from gpurecon.io.atomic import PathLike, os_errors_explained, whole_file
 from gpurecon.network.unet import FIELD_ONLY, FieldNetwork, Normalisation, Output
 from gpurecon.runtime.shipped import shipped_folder, shipped_model
 
@@ -130,7 +130,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 
 def checkpoint_summary(path: PathLike) -> dict[str, Any]:
     """Return a checkpoint's ``architecture`` and ``extras``, cached until the file changes."""
-    with refusals(path):
+    with os_errors_explained(path):
         digest = checkpoint_digest(path) if Path(path).is_file() else None
         return _cached_summary(str(path), digest)
 
@@ -148,7 +148,7 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     Raises `InputError` if it is missing, damaged, of another ``kind``, or newer than ``version``.
     """
     remedy = "use a best.pt or last.pt from gpurecon train"
-    with refusals(path):  # turns an error of the operating system into one of ours
+    with os_errors_explained(path):  # turns an error of the operating system into one of ours
         if not Path(path).is_file():
             raise InputError(f"{path}: no such checkpoint; {remedy}")
         Path(path).open("rb").close()  # so that a lack of permission is not reported as damage

@@ -23,9 +23,9 @@ from gpurecon.network.screening import (
     supervoxel_means_and_maxima,
 )
 from gpurecon.network.sparse import sparse_outputs
-from gpurecon.network.supervoxels import Bricks, box_places, flat_rows
+from gpurecon.network.supervoxels import Bricks, box_coordinates, flat_indices
 from gpurecon.network.unet import FieldNetwork, asinh, local_peak, relative_to_peak
-from gpurecon.runtime.devices import float_tensor, placed
+from gpurecon.runtime.devices import array_or_tensor, float_tensor
 
 Outputs = dict[str, torch.Tensor]  # by the names in `FieldNetwork.outputs`
 Skipped = Literal["nothing", "tiles", "supervoxels"]  # see `outputs_where_needed`
@@ -37,7 +37,7 @@ _CONTEXT_SUPERVOXELS = 1
 # without noise, the network marks nothing fainter.
 _MIN_CONTRAST = 0.1
 # If more than this share of a tile is needed, skipping the rest saves little, and all is computed.
-_MOST_SPARSE_SHARE = 0.5
+_MAX_SPARSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def outputs_where_needed(
         return SupervoxelOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
 
     # For a whole tile, a GPU uses torch's convolutions, and the CPU still uses Winograd's.
-    computes_whole_tile = skipped != "supervoxels" or needed_share > _MOST_SPARSE_SHARE
+    computes_whole_tile = skipped != "supervoxels" or needed_share > _MAX_SPARSE_SHARE
     if computes_whole_tile and device.type != "cpu":
         image = network.normalisation(float_tensor(image, device), levels)
         return _dense_outputs(network, image, missing, pixels.shape)
@@ -185,7 +185,9 @@ def _fill_and_pad(
         pixels = np.pad(pixels, padding, "symmetric")
     else:
         pixels = np.ascontiguousarray(pixels)
-    return placed(pixels, device), torch.from_numpy(missing).to(device) if has_missing else None
+    return array_or_tensor(pixels, device), torch.from_numpy(missing).to(
+        device
+    ) if has_missing else None
 
 
 def _dense_outputs(
@@ -256,7 +258,7 @@ def _split_into_outputs(
 
 def _values_at(grid: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
     """Return the (n,) values of a grid at (n, dims) ``positions``."""
-    return grid.flatten().index_select(0, flat_rows(positions, grid.shape))
+    return grid.flatten().index_select(0, flat_indices(positions, grid.shape))
 
 
 def _voxels_of_supervoxels(image: Any, positions: torch.Tensor) -> Any:
@@ -264,7 +266,7 @@ def _voxels_of_supervoxels(image: Any, positions: torch.Tensor) -> Any:
 
     ``image`` is a contiguous array or tensor, and the result is of the same kind.
     """
-    first_voxels = 2 * flat_rows(positions, image.shape)
-    offsets = flat_rows(box_places([2] * image.ndim, positions.device), image.shape)
+    first_voxels = 2 * flat_indices(positions, image.shape)
+    offsets = flat_indices(box_coordinates([2] * image.ndim, positions.device), image.shape)
     index = first_voxels[:, None] + offsets
     return image.take(index.numpy() if isinstance(image, np.ndarray) else index)

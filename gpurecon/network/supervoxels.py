@@ -173,19 +173,19 @@ class Bricks:
 
     def _row_grid_index(self, positions: torch.Tensor) -> torch.Tensor:
         """Convert (p, dims) coordinates, or offsets, in `_row_grid` to (p,) flat ones."""
-        return flat_rows(positions, self._row_grid_shape).int()
+        return flat_indices(positions, self._row_grid_shape).int()
 
     def _offsets(self, start: int, stop: int) -> torch.Tensor:
         """List the (k, dims) offsets with each coordinate in ``range(start, stop)``, in C order."""
-        return box_places([stop] * len(self.shape), self.corners.device, start)
+        return box_coordinates([stop] * len(self.shape), self.corners.device, start)
 
 
-def box_places(stops: Sequence[int], device: torch.device, start: int = 0) -> torch.Tensor:
+def box_coordinates(stops: Sequence[int], device: torch.device, start: int = 0) -> torch.Tensor:
     """List the (n, dims) coordinates from ``start`` up to each axis's stop, in C order."""
     return torch.cartesian_prod(*(torch.arange(start, stop, device=device) for stop in stops))
 
 
-def flat_rows(places: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+def flat_indices(places: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
     """Convert (n, dims) coordinates to (n,) flat indices in a grid of ``shape``.
 
     It is `numpy.ravel_multi_index` without the check of bounds, so it also converts offsets.

@@ -91,7 +91,7 @@ def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
     return torch.from_numpy(np.empty(shape, np.float32))
 
 
-def placed(array: np.ndarray, device: torch.device) -> Any:
+def array_or_tensor(array: np.ndarray, device: torch.device) -> Any:
     """Return the array itself for the CPU, or a float32 tensor on any other ``device``.
 
     This is for code that has a faster route in NumPy.

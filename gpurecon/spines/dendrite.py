@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import rows_by_label
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import write_mesh
 from gpurecon.io.output_folder import OutputFolder

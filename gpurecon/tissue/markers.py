@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points

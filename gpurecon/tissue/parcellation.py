@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.mask_tree import strongest_tree
 from gpurecon.graphs.regions import merge_regions
-from gpurecon.graphs.traversal import best_rows, component_labels, sum_to_root
-from gpurecon.kernels.neighbours import nearest_in
+from gpurecon.graphs.traversal import component_labels, sum_to_root
+from gpurecon.kernels.neighbours import query_tree
 
 _DIP_POWER = 4  # fitted: how much a dim border weakens a contact
 _GAP_SHARES = (0.125, 0.25, 0.5, 1.0)  # of the widest gap; short gaps are bridged first
@@ -32,7 +33,7 @@ def bridge_pieces(
     bridges = [np.zeros((0, 2), np.int64)]
     while len(loose) and len(just_connected):
         index = KDTree(points[just_connected], balanced_tree=False)
-        distance, nearest = nearest_in(index, points[loose], reach=reach)
+        distance, nearest = query_tree(index, points[loose], reach=reach)
         is_closer = distance < gap
         gap[is_closer] = distance[is_closer]
         partner[is_closer] = just_connected[nearest[is_closer]]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpurecon.graphs.traversal import best_rows
+from gpurecon.graphs.groups import best_rows
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.output_folder import KEEP, OutputFolder
 from gpurecon.morphometry.segments import Segments

@@ -103,7 +103,7 @@ def segment_mask(
     volume.require_stack()
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
-    pixels = Preparation.of(pixels, polarity, volume.name).for_edges()(pixels)
+    pixels = Preparation.of(pixels, polarity, volume.name).ignoring_faint_padding()(pixels)
     given_mask = None if mask is None else matching_channel(open_volume(mask), volume)
 
     # Fit the classes once for the whole image. A given mask needs none, so a blank stands in.

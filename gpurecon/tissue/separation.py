@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.io.points import Markers
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE

@@ -116,7 +116,7 @@ def test_rows_of_zeros_from_a_dim_detector_are_no_padding(rng):
     is_missing = np.isnan(preparation(image))
     assert is_missing[:, :, 70:].all()
     assert not is_missing[:, 1:-1, 1:69].any()
-    assert preparation.for_edges()(image).dtype == np.uint8
+    assert preparation.ignoring_faint_padding()(image).dtype == np.uint8
 
 
 def test_a_background_that_was_cut_away_is_no_padding():

@@ -16,7 +16,8 @@ from scipy import ndimage
 
 from gpurecon.errors import InputError
 from gpurecon.fields.sampling import sample
-from gpurecon.graphs.traversal import adjacency, parent_edges, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import adjacency, parent_edges
 from gpurecon.io.tracings.swc import read_swc
 from gpurecon.structures.boxes import Tile, box_origin, grid_box
 from gpurecon.structures.curves import norm, unit

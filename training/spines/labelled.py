@@ -25,7 +25,7 @@ from gpurecon.io.points import read_points
 from gpurecon.network.inference import network_outputs
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.labels import instance_labels
-from gpurecon.spines.detection.marks import mark_stack, working_grid
+from gpurecon.spines.detection.marks import predict_spine_maps, working_grid
 from gpurecon.structures.boxes import Box, Tile, box_origin
 from gpurecon.structures.curves import unit
 
@@ -145,7 +145,7 @@ class MarkedStack:
             return 0, 0
         (known_box,) = ndimage.find_objects(self.known.view(np.uint8))
         box = Tile.around(known_box, _CONTEXT_VOX, self.image.shape).outer
-        detected = mark_stack(self.image[box], self.voxel_um, self.levels, network, 1)
+        detected = predict_spine_maps(self.image[box], self.voxel_um, self.levels, network, 1)
         heads = detected.heads + box_origin(box)
         head_voxels = heads.round().astype(int).clip(0, np.subtract(self.known.shape, 1))
         heads = heads[self.known[*head_voxels.T]]
@@ -211,7 +211,7 @@ def _read_stack(pair: Pair, teacher: FieldNetwork) -> MarkedStack:
         points = points[np.isfinite(points).all(1)]  # a label without voxels has no centroid
         mask = grid.nearest(labels > 0, whole)
 
-    detected = mark_stack(image, voxel_um, levels, teacher, _LENIENT_THRESHOLD)
+    detected = predict_spine_maps(image, voxel_um, levels, teacher, _LENIENT_THRESHOLD)
     heads = points.copy()
     if has_tips:
         feet = _nearest_shaft_voxels(points, detected.shaft, voxel_um)

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.features.nodes import BEND, BRIGHTNESS, STRENGTH, TOUCH_VOX, NodeFeatures
-from gpurecon.kernels.neighbours import nearest_in
+from gpurecon.kernels.neighbours import query_tree
 from gpurecon.structures.curves import ALIGNMENT_COLUMN
 
 _CUBE_VOX = 8  # nodes are pooled in cubes of this side
@@ -89,7 +89,7 @@ def _averaging_matrix(centres: np.ndarray, counts: np.ndarray) -> tuple[csr_arra
 
     Also returns (k, 2) log distances: to the nearer and to the farther of those cubes.
     """
-    distance, near = nearest_in(KDTree(centres), centres, _NEAREST_CUBES, _REACH_VOX)
+    distance, near = query_tree(KDTree(centres), centres, _NEAREST_CUBES, _REACH_VOX)
     distance, near = distance.clip(max=_REACH_VOX), near.clip(max=len(centres) - 1)
     weights = counts[near] * (1 - (distance / distance[:, -1:]) ** 4)  # 0 for the farthest
     shares = weights / weights.sum(1, keepdims=True)

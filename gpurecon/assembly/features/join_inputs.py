@@ -18,7 +18,7 @@ from gpurecon.assembly.join_graph import (
     TIP,
     JoinGraph,
 )
-from gpurecon.kernels.neighbours import nearest_in
+from gpurecon.kernels.neighbours import query_tree
 from gpurecon.structures.curves import dot, norm, unit
 
 _SPANS = np.array([(0, 3), (1, 7), (3, 12), (6, 22), (0, 45)])  # nodes, for an arm's directions
@@ -181,7 +181,7 @@ def _ridges_in_gap(features: NodeFeatures, joins: JoinGraph, brightness: np.ndar
     probes = np.hstack([on_join, ahead.reshape(-1, 4, 3)])
     probe_directions = np.hstack([chords, headings.reshape(-1, 4, 3)])
 
-    distance, nearest = nearest_in(features.ridges.index, probes)
+    distance, nearest = query_tree(features.ridges.index, probes)
     channels = features.ridges.channels[nearest]
     channels[..., BRIGHTNESS] -= brightness[:, :1]
     agreement = np.abs(dot(features.ridges.tangents[nearest], probe_directions))
@@ -196,7 +196,7 @@ def _convergence(features: NodeFeatures, joins: JoinGraph) -> np.ndarray:
     Much cable that aims at one point is the mark of a soma that was not seen.
     """
     middles = joins.points.mean(1)
-    distance, sparse_rows = nearest_in(features.sparse_index, middles, 64, _SHELLS_VOX[-1])
+    distance, sparse_rows = query_tree(features.sparse_index, middles, 64, _SHELLS_VOX[-1])
     is_found = np.isfinite(distance)
     join, node = np.nonzero(is_found)[0], SPARSE_STEP * sparse_rows[is_found]
     centres = isotropic(middles, features.frame.depth)

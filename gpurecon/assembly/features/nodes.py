@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.frame import Frame, isotropic
-from gpurecon.kernels.neighbours import nearest_in
+from gpurecon.kernels.neighbours import query_tree
 from gpurecon.structures.curves import Curves, norm, unit
 
 # The columns of `NodeFeatures.channels`.
@@ -139,7 +139,7 @@ def _axial_gain(curves: Curves, contrast_floor: float) -> float:
 def _nearest_others(curves: Curves, sparse_index: KDTree) -> tuple[np.ndarray, np.ndarray]:
     """Return `NodeFeatures.neighbour` and `NodeFeatures.clearance`."""
     points, nodes = curves.points, np.arange(len(curves.curve))
-    distance, sparse_rows = nearest_in(sparse_index, points, 10, _FARTHEST_VOX)
+    distance, sparse_rows = query_tree(sparse_index, points, 10, _FARTHEST_VOX)
     near = np.minimum(SPARSE_STEP * sparse_rows, len(nodes) - 1)  # (n, 10), the nearest first
     # A node of the same centreline counts if the way along it is over twice the distance.
     is_other = np.isfinite(distance) & curves.apart(nodes[:, None], near, 2 * distance + 4)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import ndimage
 from skimage.morphology import skeletonize
 
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.skeleton import pixel_edges, stretches
-from gpurecon.graphs.traversal import component_labels, rows_by_label
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.intensity import robust_deviation
 
 # The columns of an array of seeds. Positions and radii are in pixels.

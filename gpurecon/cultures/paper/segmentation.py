@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from gpurecon.cultures.planes import filter_in_tiles, normalised
+from gpurecon.cultures.planes import filter_in_tiles, normalise_plane
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.models import read_model, write_model
@@ -77,7 +77,7 @@ def neuron_mask(
     device: torch.device,
     progress: bool = False,
 ) -> np.ndarray:
-    """Return the (y, x) mask of all neurons, from the intensity and noise that `normalised` gives.
+    """Return the (y, x) mask of all neurons, from `normalise_plane`'s intensity and noise.
 
     A ``sensitivity`` from 0 to 1 moves the threshold on the classifier's score from 2 to -2.
     """
@@ -123,7 +123,7 @@ def fit_pixel_classifier(
     for image, mask in examples:
         if np.ndim(image) != 2 or np.shape(image) != np.shape(mask):
             raise InputError(f"a mask of shape {np.shape(mask)} does not fit its {np.shape(image)}")
-        intensity, noise = normalised(np.nan_to_num(np.asarray(image, np.float32)))
+        intensity, noise = normalise_plane(np.nan_to_num(np.asarray(image, np.float32)))
         values = filter_in_tiles(intensity, partial(_features, noise=noise), _MARGIN_VOX, device)
         pixels = rng.integers(intensity.size, size=_SAMPLES)
         samples.append(values.reshape(_FEATURES, -1)[:, pixels].T)

@@ -14,11 +14,11 @@ from skimage.graph import MCP_Geometric
 
 from gpurecon.cultures.planes import filter_in_tiles
 from gpurecon.graphs.basins import split_at_necks
-from gpurecon.graphs.traversal import best_rows
+from gpurecon.graphs.groups import best_rows
 from gpurecon.kernels.directional import directional_ratio
 from gpurecon.structures.boxes import Tile
 
-# Intensities are those of `normalised`: about 0 on the background and 1 on neurons.
+# Intensities are those of `normalise_plane`: about 0 on the background and 1 on neurons.
 _SOLID_INTENSITY = 0.6  # fitted: the least intensity within a soma
 _MIN_CORE_INTENSITY = 0.6  # fitted: the least mean intensity of its core
 _MIN_INTENSITY_SHARE = 0.55  # a core's least share of the bright cores' intensity; glia are dimmer

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from gpurecon.cultures.paper.seeds import POSITION, RADIUS_AND_INTENSITY, Pieces
 from gpurecon.graphs.assignment import pair_off
-from gpurecon.graphs.traversal import chain_order, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import chain_order
 
 _REACH_VOX = 90  # fitted: the longest link
 _TANGLE_VOX = 50  # fitted: the longest link through the mask alone

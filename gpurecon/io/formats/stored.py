@@ -12,7 +12,7 @@ from types import ModuleType
 import numpy as np
 
 from gpurecon.errors import GpureconError, InputError, first_line
-from gpurecon.io.atomic import refusals
+from gpurecon.io.atomic import os_errors_explained
 from gpurecon.structures.boxes import Box, box_shape
 
 _MICROMETRES = {
@@ -83,7 +83,7 @@ def micrometres(length: float | str | None, unit: str | None) -> float | None:
 def reader_errors(name: object) -> Iterator[None]:
     """Turn whatever a reader raises into an `InputError` of one line, which quotes the cause."""
     try:
-        with refusals(name):
+        with os_errors_explained(name):
             yield
     except GpureconError:
         raise

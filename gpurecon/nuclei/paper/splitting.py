@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from gpurecon.graphs.basins import split_at_necks
-from gpurecon.graphs.traversal import best_rows, component_labels
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import component_labels
 
 _LEAST_OVERLAP = 0.2  # fitted: of the larger of two linked sections
 _FRAGMENT_SHARE = 0.3  # fitted: a section this much smaller is a fragment

@@ -37,8 +37,8 @@ class Halo:
 
     share: float
     blur_vox: tuple[float, float, float]
-    lift_vox: float = 0.0
-    aside_vox: tuple[float, float] = (0.0, 0.0)
+    shift_z_vox: float = 0.0
+    shift_yx_vox: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -277,7 +277,7 @@ def render(
         inner = tuple(slice(margin, size - margin) for size in dye.shape)
         intensity += optics.cone(blur(dye, optics.blur_vox))[inner]
     for halo in optics.halos:
-        shifts = (halo.lift_vox, *halo.aside_vox)
+        shifts = (halo.shift_z_vox, *halo.shift_yx_vox)
         intensity += halo.share * blur(dye, halo.blur_vox, margin, shifts)
     if optics.jitter_vox:
         _jitter_planes(intensity, optics.jitter_vox, rng)

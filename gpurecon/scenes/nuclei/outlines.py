@@ -42,7 +42,9 @@ def isolated_intensity(bodies: Ellipsoids, stain: np.ndarray, optics: Optics) ->
     intensity = np.zeros(len(stain))
     for halo in (Halo(1, optics.blur_vox), *optics.halos):
         blurred = spreads + np.square(halo.blur_vox)
-        kept = np.sqrt(spreads / blurred).prod(1) * np.exp(-(halo.lift_vox**2) / 2 / blurred[:, 0])
+        kept = np.sqrt(spreads / blurred).prod(1) * np.exp(
+            -(halo.shift_z_vox**2) / 2 / blurred[:, 0]
+        )
         intensity += halo.share * stain * kept
     return intensity
 

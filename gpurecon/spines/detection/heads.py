@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import adjacency, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import adjacency
 from gpurecon.spines.detection.shaft import nearest_sources
 from gpurecon.structures.mesh import Mesh
 

@@ -33,7 +33,7 @@ _NEIGHBOURHOOD = np.argwhere(np.ones((3, 3, 3))) - 1
 
 
 @dataclass(frozen=True)
-class Marks:
+class SpineMaps:
     """The network's output for a stack, on the working grid.
 
     Attributes
@@ -59,14 +59,14 @@ def working_grid(shape: Sequence[int], voxel_um: Sequence[float]) -> Resampling:
     return Resampling.by(np.divide([plane_um, pixel_um, pixel_um], voxel_um).tolist(), shape)
 
 
-def mark_stack(
+def predict_spine_maps(
     pixels: np.ndarray,
     voxel_um: np.ndarray,
     levels: Levels,
     network: FieldNetwork,
     strictness: float,
     progress: bool = False,
-) -> Marks:
+) -> SpineMaps:
     """Run the network over a (z, y, x) stack on the working grid, tile by tile, on its own device.
 
     ``strictness`` multiplies the threshold on the heads.
@@ -95,7 +95,7 @@ def mark_stack(
             heads_by_tile.append(tile_heads + box_origin(tile.outer))
     shaft, spine, axis = layers
     heads = np.concatenate(heads_by_tile)
-    return Marks(shaft.view(bool), spine.view(bool), axis, heads[np.lexsort(heads.T[::-1])])
+    return SpineMaps(shaft.view(bool), spine.view(bool), axis, heads[np.lexsort(heads.T[::-1])])
 
 
 def _shaft_and_spine_masks(

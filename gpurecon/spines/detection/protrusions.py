@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.graphs.basins import merge_summits
-from gpurecon.graphs.traversal import adjacency, component_labels, rows_by_label
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import adjacency, component_labels
 from gpurecon.spines.detection.shaft import nearest_sources
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.mesh import Mesh

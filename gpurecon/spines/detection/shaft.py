@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import adjacency, best_rows
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import adjacency
 from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 

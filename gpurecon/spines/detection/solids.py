@@ -7,8 +7,9 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import adjacency, component_labels, rows_by_label
-from gpurecon.spines.detection.marks import Marks
+from gpurecon.graphs.groups import rows_by_label
+from gpurecon.graphs.traversal import adjacency, component_labels
+from gpurecon.spines.detection.marks import SpineMaps
 from gpurecon.spines.detection.shaft import longest_paths, nearest_sources, smooth_line
 from gpurecon.spines.detection.surface import draw_neck
 from gpurecon.spines.settings import SpineSettings
@@ -26,7 +27,9 @@ _MIN_HEAD_RADIUS_UM = 0.15  # given to a head that the network marks and does no
 _NECK_REACH_UM = 3.5  # the longest path from a head through its spine: a long filopodium
 
 
-def centrelines(marks: Marks, voxel_um: np.ndarray, settings: SpineSettings) -> list[np.ndarray]:
+def centrelines(
+    marks: SpineMaps, voxel_um: np.ndarray, settings: SpineSettings
+) -> list[np.ndarray]:
     """Return a smooth polyline in µm for each stretch of shaft between its forks and ends."""
     voxels = _voxels_of_mask(marks.shaft | (marks.axis > 255 * _NEAR_AXIS))
     if not len(voxels):
@@ -69,7 +72,7 @@ def _axis_paths(
 
 
 def label_solids(
-    marks: Marks, voxel_um: np.ndarray, shafts: list[np.ndarray], settings: SpineSettings
+    marks: SpineMaps, voxel_um: np.ndarray, shafts: list[np.ndarray], settings: SpineSettings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Label the voxels of the shafts and of each spine.
 
@@ -137,7 +140,7 @@ def _pieces_with_centrelines(
     return voxels.points[np.isin(piece, piece[crossed])]
 
 
-def _spine_voxels(marks: Marks, voxel_um: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _spine_voxels(marks: SpineMaps, voxel_um: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each head with the (k, 3) voxels that are nearest to it through the spine mask."""
     # Add a small ball around each head, in case the network did not outline it.
     last_voxel = np.subtract(marks.spine.shape, 1)

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import best_rows, component_labels, rows_by_label
+from gpurecon.graphs.groups import best_rows, rows_by_label
+from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface, head_centres
 from gpurecon.spines.detection.heights import heights_over_shafts
-from gpurecon.spines.detection.marks import mark_stack, working_grid
+from gpurecon.spines.detection.marks import predict_spine_maps, working_grid
 from gpurecon.spines.detection.solids import SHAFT, centrelines, label_solids
 from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix, stretch_of_voxels
 from gpurecon.spines.detection.surface import labelled_surface, thresholded_surface
@@ -55,7 +56,7 @@ def find_spines_in_stack(
         dendrite = cut_surface(surface, settings, squeeze_matrix(Z_AXIS, stretch), spots)
         heads = head_centres(dendrite)
     else:
-        marks = mark_stack(pixels, grid_um, levels, network, settings.strictness, progress)
+        marks = predict_spine_maps(pixels, grid_um, levels, network, settings.strictness, progress)
         shafts = centrelines(marks, grid_um, settings)
         labels, is_tied, heads = label_solids(marks, grid_um, shafts, settings)
         surface, vertex_label = labelled_surface(labels, is_tied, grid_um)

@@ -12,7 +12,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from skimage.measure import marching_cubes
 
-from gpurecon.graphs.traversal import adjacency, best_rows
+from gpurecon.graphs.groups import best_rows
+from gpurecon.graphs.traversal import adjacency
 from gpurecon.imaging.binning import binned
 from gpurecon.spines.detection.threshold import threshold_stack
 from gpurecon.spines.settings import SpineSettings

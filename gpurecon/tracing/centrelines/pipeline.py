@@ -13,7 +13,7 @@ from gpurecon.fields.plan import FieldPlan
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.sampling import Voxels
 from gpurecon.fields.thinning import plane_centrelines
-from gpurecon.runtime.devices import Device, on_cpu_if_full, placed, resolve_device
+from gpurecon.runtime.devices import Device, array_or_tensor, on_cpu_if_full, resolve_device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.centrelines.columns import cluster_columns, enclose_columns
@@ -82,9 +82,9 @@ def find_centrelines(
     with progress_bar(None, "tracing", progress, total=4) as bar:
 
         def centrelines_on(device: torch.device) -> Curves:
-            field_there = placed(field, device)
+            field_there = array_or_tensor(field, device)
             curves = _stack_centrelines(field_there, settings, device, bar)
-            image_there = field_there if image is None else placed(image, device)
+            image_there = field_there if image is None else array_or_tensor(image, device)
             return measure_radii(curves, image_there, signal)
 
         return on_cpu_if_full(centrelines_on, resolve_device(device))
