@@ -4,7 +4,7 @@ An image goes in. A `Culture` comes out: a mask, the somas, a tree for each neur
 profiles and a table. Read the files in this order:
 
 - ``pipeline.py``: `trace_culture`, the one call, with ``settings.py`` for its settings.
-- ``planes.py``: puts a plane's intensity on a common scale.
+- ``projection.py``, ``planes.py``: project the channels, and put a plane on a common scale.
 - ``learned.py``: the default route to the mask, somas and trees, with ``outlines.py`` for the
   somas' outlines. ``paper/`` holds the paper's route, and ``recipe.py`` fits its classifier.
 - ``trees.py``: makes trees of the paper's route, and labels each neuron's pixels on either route.

@@ -14,25 +14,22 @@ from gpurecon.cultures.axons import label_axons
 from gpurecon.cultures.learned import trace_by_network
 from gpurecon.cultures.paper.segmentation import PixelClassifier, neuron_mask
 from gpurecon.cultures.paper.somas import find_somas
-from gpurecon.cultures.planes import normalise_plane
 from gpurecon.cultures.profiles import (
     intensity_profiles,
     soma_intensities,
 )
+from gpurecon.cultures.projection import Projection
 from gpurecon.cultures.result import Culture, neuron_table
 from gpurecon.cultures.settings import CultureSettings
 from gpurecon.cultures.trees import label_pixels, trace_by_directional_search
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.imaging.intensity import measure_levels
-from gpurecon.imaging.missing import filled
-from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of
 from gpurecon.io.points import read_points
 from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record
 from gpurecon.plots.overlay import project
-from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
@@ -93,110 +90,115 @@ def trace_culture(
     ----------
     Kayasandik et al. 2018, Scientific Reports.
     """
-    volume, chosen = open_volume(image, voxel_size), load_settings(CultureSettings, settings)
-    device, roles = resolve_device(device, volume.data), {"dendrite": dendrite, "axon": axon}
-    shown: list[Any] = [c for c in roles.values() if c is not None and channel is None]
-    shown = shown or [channel]
-    for role, index in {**roles, "signal": signal, "channel": shown[0]}.items():
-        if index is not None or role == "channel":
-            volume.channel(index, role)
+    # Check the options, and project the image.
+    volume = open_volume(image, voxel_size)
+    settings = load_settings(CultureSettings, settings)
+    device = resolve_device(device, volume.data)
+    marker_channels = _marker_channels(volume, channel, dendrite, axon, signal)
+    signal = next(number for number in (signal, axon, *marker_channels) if number is not None)
     pixel_um, units = _pixel_size(volume, units)
-    planes, is_imaged, polarity = _projections(volume, shown[0] or 0, polarity)
-    light, noise = _brightest_marker(planes[[index or 0 for index in shown]], is_imaged)
-    named = None if axons is None else read_points(axons, volume.like(light), "axons").points
+    projection = Projection.of(volume, marker_channels, polarity)
+    intensity = projection.intensity
+    axon_points = None
+    if axons is not None:
+        axon_points = read_points(axons, volume.like(intensity), "axons").points
     details = {
         "mask": source_of(mask),
         "model": source_of(model),
         "axons": source_of(axons),
-        "polarity": polarity,
+        "polarity": projection.polarity,
         "seed": seed,
-        **roles,
+        "dendrite": dendrite,
+        "axon": axon,
     }
+
+    # Find the mask, the somas and the trees. `everything` also has the cable that reaches no soma.
     if mask is not None:
-        mask = _checked_mask(open_volume(mask), light.shape)
-    elif model is not None or chosen.method == "shearlets":
+        mask = _checked_mask(open_volume(mask), intensity.shape)
+    elif model is not None or settings.method == "shearlets":
         model = model if isinstance(model, PixelClassifier) else PixelClassifier.load(model)
-        mask = neuron_mask(light, noise, model, chosen.sensitivity, device, progress)
-    radius = chosen.diameter / 2 / (pixel_um or 1)
-    if chosen.method == "network":
-        markers = np.where(is_imaged, planes[[index or 0 for index in shown]], np.nan)
+        mask = neuron_mask(
+            intensity, projection.noise, model, settings.sensitivity, device, progress
+        )
+    soma_radius = settings.diameter / 2 / (pixel_um or 1)
+    if settings.method == "network":
         network = checkpoint_for("planes", checkpoint)
-        mask, somas, whole = trace_by_network(
-            volume, markers, mask, radius, network, chosen, device, progress
+        markers = np.where(projection.is_imaged, projection.markers, np.nan)
+        mask, somas, everything = trace_by_network(
+            volume, markers, mask, soma_radius, network, settings, device, progress
         )
         details |= checkpoint_record(network)
     elif checkpoint is not None:
         raise SettingsError('`checkpoint` does not go with the method "shearlets"')
     else:
-        somas = find_somas(mask, light, radius, chosen.soma_ratio, device)
-        whole = trace_by_directional_search(mask, somas, light, chosen)
+        somas = find_somas(mask, intensity, soma_radius, settings.soma_ratio, device)
+        everything = trace_by_directional_search(mask, somas, intensity, settings)
     if not somas.any():
-        why = "all its cable is unassigned" if len(whole) else "nothing was traced"
+        why = "all its cable is unassigned" if len(everything) else "nothing was traced"
         logger.warning("%s: no soma, so no neuron; %s", volume.name, why)
-    forest = whole.select(np.flatnonzero(whole.types > 0))  # which come first
-    labels = label_pixels(forest, mask, somas, whole.points[len(forest) :])
+    neurons = everything.select(np.flatnonzero(everything.types > 0))  # which come first
+    labels = label_pixels(neurons, mask, somas, everything.points[len(neurons) :])
 
-    span = chosen.initial_segment_um / pixel_um if pixel_um else _INITIAL_SEGMENT_VOX
-    profiles = intensity_profiles(forest, planes, mask)
-    forest, cues = label_axons(forest, profiles, (axon, dendrite), span, named)
-    profiles["type"] = forest.types[profiles["node"]]
-    scale, signal = (
-        pixel_um if units == "um" else 1.0,
-        next(c for c in (signal, axon, *shown, 0) if c is not None),
-    )
-    profiles[["distance", "y", "x"]] *= scale
+    # Profile the signal along the neurites, and tell each neuron's axon by it.
+    segment_px = settings.initial_segment_um / pixel_um if pixel_um else _INITIAL_SEGMENT_VOX
+    profiles = intensity_profiles(neurons, projection.planes, mask)
+    neurons, axon_cues = label_axons(neurons, profiles, (axon, dendrite), segment_px, axon_points)
+    profiles["type"] = neurons.types[profiles["node"]]
+
+    # Convert to the user's units.
+    pixel_in_units = pixel_um if units == "um" else 1.0
+    profiles[["distance", "y", "x"]] *= pixel_in_units
     profiles[["y", "x"]] += volume.offset(units)[1:]
-    record = provenance(volume.source, device, chosen, channel=channel, signal=signal, **details)
-    size = (pixel_um,) * 3 if pixel_um else None
-    types = np.r_[forest.types, whole.types[len(forest) :]]
-    whole = replace(whole, types=types, voxel_size=size, provenance=record, origin=volume.origin)
-    whole = whole.in_units(units)
-    forest = whole.select(np.arange(len(forest)))
-    table = neuron_table(forest, profiles.query(f"channel == {signal}"), span * scale)
-    for index, values in enumerate(soma_intensities(somas, planes, mask).T):
-        table[f"soma_intensity_{index}"] = values
-    table["axon_found_by"], table["units"] = [cues.get(n, "") for n in table["neuron"]], units
-    table.attrs["units"] = units
+    everything = replace(
+        everything,
+        types=np.r_[neurons.types, everything.types[len(neurons) :]],
+        voxel_size=(pixel_um,) * 3 if pixel_um else None,
+        origin=volume.origin,
+        provenance=provenance(
+            volume.source, device, settings, channel=channel, signal=signal, **details
+        ),
+    ).in_units(units)
+    neurons = everything.select(np.arange(len(neurons)))
+
+    # Measure each neuron.
+    signal_profiles = profiles[profiles["channel"] == signal]
+    table = neuron_table(neurons, signal_profiles, segment_px * pixel_in_units)
+    for number, values in enumerate(soma_intensities(somas, projection.planes, mask).T):
+        table[f"soma_intensity_{number}"] = values
+    table["axon_found_by"] = [axon_cues.get(neuron, "") for neuron in table["neuron"]]
+    table["units"] = table.attrs["units"] = units
     if (axon, dendrite) != (None, None) or axons is not None:
         _warn_of_axons(table, volume.name)
-    return Culture(mask, somas, labels, whole, table, profiles, light, volume)
+    return Culture(mask, somas, labels, everything, table, profiles, intensity, volume)
 
 
-def _projections(volume: Volume, shown: int, polarity: str) -> tuple[np.ndarray, np.ndarray, str]:
-    """Each channel as a bright plane; where the ``shown`` one was imaged; and its polarity."""
-    channels = [host_array(volume.channel(index)) for index in range(volume.data.shape[0])]
-    main, planes, imaged = Preparation.of(channels[shown], polarity, volume.name), [], []
-    for index, channel in enumerate(channels):
-        preparation = main if index == shown else main.for_channel(channel, volume.name)
-        plane = project(preparation(channel), missing=np.nan)[None]
-        imaged.append(np.isfinite(plane[0]))
-        planes.append(plane[0] if imaged[-1].all() else filled(plane, measure_levels(plane))[0])
-    return np.array(planes, np.float32), imaged[shown], main.polarity
+def _marker_channels(
+    volume: Volume, channel: int | None, dendrite: int | None, axon: int | None, signal: int | None
+) -> list[int]:
+    """Check every channel that was named, and return those that show the neurons."""
+    for role, number in (("dendrite", dendrite), ("axon", axon), ("signal", signal)):
+        if number is not None:
+            volume.channel(number, role)
+    markers = [number for number in (dendrite, axon) if number is not None]
+    if channel is None and markers:
+        return markers
+    volume.channel(channel, "channel")  # refuses to guess among several
+    return [channel or 0]
 
 
 def _warn_of_axons(table: pd.DataFrame, name: str) -> None:
-    faults = {
-        "no axon was found, so the initial segment is not measured; name it with `axons`": table[
-            "axon_found_by"
-        ]
-        == "",
-        "the axon is shorter than the initial segment; see axon_too_short": table["axon_too_short"],
-    }
-    for fault, neurons in faults.items():
-        if neurons.any():
-            numbers = ", ".join(map(str, table["neuron"][neurons]))
+    """Name the neurons whose initial segment could not be measured in full."""
+    no_axon = "no axon was found, so the initial segment is not measured; name it with `axons`"
+    short_axon = "the axon is shorter than the initial segment; see axon_too_short"
+    faults = {no_axon: table["axon_found_by"] == "", short_axon: table["axon_too_short"]}
+    for fault, has_it in faults.items():
+        if has_it.any():
+            numbers = ", ".join(map(str, table["neuron"][has_it]))
             logger.warning("%s: neuron %s: %s", name, numbers, fault)
 
 
-def _brightest_marker(planes: np.ndarray, is_imaged: np.ndarray) -> tuple[np.ndarray, float]:
-    lights, noises = zip(
-        *(normalise_plane(plane, is_imaged, len(planes) > 1) for plane in planes), strict=True
-    )
-    return np.max(lights, axis=0), max(noises)
-
-
 def _pixel_size(volume: Volume, units: Units | None) -> tuple[float, Units]:
-    """The side of a pixel in µm, or 0; and the units of the output."""
+    """Return the side of a pixel in µm, or 0 if it is unknown, and the units of the output."""
     _, y, x = volume.voxel_size or (None, None, None)
     Volume(np.broadcast_to(0, volume.shape[1:]), source=volume.source).require_plane_or_stack()
     if y and x and abs(y / x - 1) > 0.02:
