@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from shapes import polylines
 
 import gpurecon
 from gpurecon import scenes, tracing
+from gpurecon.assembly.pipeline import score_joins
 from gpurecon.assembly.regions import driver, expand
-from gpurecon.assembly.regions.sources import NodeCounts
+from gpurecon.assembly.regions.sources import Centrelines, NodeCounts
 from gpurecon.graphs.traversal import sum_beyond, trunk_order
 from gpurecon.structures.boxes import is_within
 
@@ -27,6 +29,20 @@ def test_regions_give_the_trees_of_one_piece(options, monkeypatch):
     assert (len(parted.roots), parted.is_soma.sum()) == (len(whole.roots), 1)
     doubts = [tracing.uncertain_joins(forest)["doubt"].sum() for forest in (whole, parted)]
     assert doubts[1] == pytest.approx(doubts[0], rel=0.25)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_merged_key_nodes_know_the_cable_between_them_whichever_way_it_ran(way, monkeypatch):
+    forks = [[[30, 31, x], [30, 70, x + 20]] for x in (40, 150, 330, 420, 560)]
+    drawn = polylines([[30, 30, 5], [30, 30, 635]][::way], *forks)
+    curves = tracing.Curves.from_runs(drawn.points, drawn.tree_labels()).resampled()
+    monkeypatch.setattr(driver, "REGION_NODES", 400)
+    frame = tracing.Frame((64, 96, 640))
+    graph = score_joins(Centrelines(curves, frame.trails), frame, gpurecon.TraceSettings()).graph
+    before, after = graph.curves.edges.T
+    chords = np.linalg.norm(graph.curves.points[after] - graph.curves.points[before], axis=1)
+    assert chords.max() > 50
+    np.testing.assert_allclose(graph.roots.cable[after], chords, atol=1.5)
 
 
 def test_regions_fill_the_volume_once_and_hold_few_nodes(rng):

@@ -53,10 +53,15 @@ def merge_regions(regions: Sequence[Region]) -> MergedRegions:
     tangents = np.concatenate([region.key_tangents for region in regions])[order]
     tangents = tangents * np.where(is_reversed, -1, 1)[:, None]
 
+    # A key node's cable is that from the key node before it. In a reversed piece that is the cable
+    # of its old successor, and the old last node takes the old first's.
+    first, last = pieces.ends[pieces.curve[order]].T
+    successor = np.where(order == last, first, order + 1)
+    cable_rows = np.where(is_reversed, successor, order)
     roots = RootFeatures(
         np.concatenate([region.roots.probability for region in regions])[order],
         np.concatenate([region.roots.leaves_volume for region in regions])[order],
-        np.concatenate([region.roots.cable for region in regions])[order],
+        np.concatenate([region.roots.cable for region in regions])[cable_rows],
     )
     joins = _merged_joins(regions, pieces.points, np.argsort(order), tangents)
     first_rows = _starts([len(region.node_table) for region in regions])
