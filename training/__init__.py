@@ -22,4 +22,15 @@ Read the files in this order:
 
 Two models are not image networks and do not use `fit`: the join model (``joins``) and the spine
 classifier (``spines/classes``).
+
+Terms
+-----
+distance field, or field
+    PointTree's name for a map of closeness to neurites: 1 on a centreline, and falling to 0 within
+    a few voxels. Its *ridges* are the neurites.
+output
+    A named map that a network gives (`gpurecon.network.unet.Output`). It ``is_fine`` if it has a
+    value for each voxel, and ``start`` is its bias before training.
+cable F1, neuron F1
+    Scores of a tracing against a true one: by all cable, and by each neuron's best matching tree.
 """

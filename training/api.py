@@ -59,7 +59,8 @@ def train(
     run_dir
         The folder for ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
-        A `TrainSettings`, a preset's name, or a TOML file.
+        A `TrainSettings`, a preset's name, or a TOML file. It takes the place of the defaults for
+        fine-tuning: what it does not name has the default of `TrainSettings`.
     start_from
         A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
         random weights, and the others from the shipped networks.

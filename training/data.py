@@ -91,6 +91,7 @@ class TrainingResult:
         How many optimiser steps are done, with those before any resumption.
     best_f1
         The F1 of ``best`` at tracing the validation images, or at finding their nuclei or spines.
+        For a recipe, it is the F1 of the voxels of its validation patches.
     leads
         Whether this is torchrun's first process. The others do not validate, and lack the F1.
     start_f1

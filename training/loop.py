@@ -187,7 +187,7 @@ class _Trainer:
             if checkpoint is None:
                 network = self.task.new_network(self.settings)
             else:
-                network = load_network(checkpoint, with_monai=True)
+                network = load_network(checkpoint, with_monai=True)  # the layers that train
         if self.settings.patch_vox % network.stride:
             raise SettingsError(f"patch_vox must be a multiple of {network.stride}")
         network.place(self.rank.device)
@@ -219,7 +219,10 @@ class _Trainer:
         """Validate the averaged network, then write the events, the checkpoints and the report."""
         validation = self._validate_on_patches()
         if not math.isfinite(validation.loss):
-            raise SettingsError(f"training diverged by step {self.step}; lower learning_rate")
+            raise SettingsError(
+                f"training diverged by step {self.step}; lower learning_rate, or fine_tune_rate "
+                "for a run that starts from a checkpoint"
+            )
         if self.step > 0:  # at step 0, the starting network is scored as it came
             self.network.extras = self.averaged.extras = self.network.extras | self.data.extras
         f1 = self._score(self.averaged) if self.data.score else validation.voxel_f1

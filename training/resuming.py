@@ -16,8 +16,9 @@ from .settings import TrainSettings
 
 # These say how long a run lasts, how often it saves, and which processes draw its patches.
 _MAY_CHANGE = ("steps", "validate_every", "keep_every", "workers")
-# Checkpoints of format 1 lack these settings. The values are those with which such runs trained.
-_FORMAT_1_SETTINGS = {"generated_share": 0.0, "tracings": "complete", "average_steps": 0}
+# Runs that were saved before a setting existed lack it. These are the values with which they
+# trained. A new setting whose default changes the training belongs here.
+_IMPLIED_SETTINGS = {"generated_share": 0.0, "tracings": "complete", "average_steps": 0}
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class SavedRun:
         """
         if isinstance(config, TrainSettings):
             return config
-        saved = _FORMAT_1_SETTINGS | self.provenance["settings"]
+        saved = _IMPLIED_SETTINGS | self.provenance["settings"]
         try:
             settings = TrainSettings.from_mapping(saved)
         except SettingsError as error:
@@ -86,7 +87,11 @@ class SavedRun:
         return load_settings(SavedAsDefaults, config)
 
     def check_same(self, provenance: Mapping[str, Any]) -> None:
-        """Raise `InputError` if a run with this provenance has other inputs, seed or settings."""
+        """Raise `InputError` if a run with this provenance has other inputs, seed or settings.
+
+        A setting that the saved run lacks is not compared. Nor is the checkpoint to start from, as
+        a resumed run goes on from its own weights.
+        """
         saved, given = _choices(self.provenance), _choices(provenance)
         for name, value in given.items():
             if name not in _MAY_CHANGE and saved.get(name, value) != value:

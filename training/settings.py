@@ -10,7 +10,10 @@ from gpurecon.runtime.settings import Settings, setting
 
 @dataclass(frozen=True, kw_only=True)
 class TrainSettings(Settings):
-    """How to train; the ``[train]`` table of a config file. The defaults are the compact preset.
+    """How to train; the ``[train]`` table of a config file.
+
+    The defaults are those of the preset file ``compact.toml``. Each is declared below with its
+    lowest and highest allowed value.
 
     Attributes
     ----------

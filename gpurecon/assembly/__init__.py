@@ -1,4 +1,4 @@
-"""From unbranched centrelines to one tree for each neuron. No step here reads the image.
+"""From unbranched centrelines to one tree for each neuron. This needs no image.
 
 In go `Curves`, and a `Frame` with the volume's shape and somas. Out comes a `Forest` in the same
 voxels. Every possible connection on the way is a row of one table, the `JoinGraph`.
@@ -15,5 +15,23 @@ Read in this order:
 
 `somas` has the steps that concern cell bodies. `model/` holds the learned join model, and
 `features/` its inputs. `regions/` does both stages in parts, for more cable than memory holds.
-`editing/` works on finished trees: the review list, and corrections by hand.
+`editing/` works on finished trees: the review list, and corrections by hand. Only it may look at
+the image again.
+
+Terms
+-----
+distance field, or field
+    PointTree's name for a map of closeness to neurites: 1 on a centreline, and falling to 0 within
+    a few voxels. Its *ridges* are the neurites.
+network
+    The UNet that made the field, before this package. It is not the join model.
+voxels
+    Always working voxels: those of the image once it is resampled so that thin neurites are about
+    three wide. `Frame.depth` is their anisotropy.
+column
+    In PointTree's equations, a short piece of neurite, about five voxels long.
+glare
+    Stray light around a bright soma, which hides its neurites and shows false ones.
+
+`join_graph` defines node, arm, join, link, branch and stem.
 """

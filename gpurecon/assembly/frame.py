@@ -20,7 +20,8 @@ class Frame:
     """What the assembly needs to know besides the centrelines themselves.
 
     Whether two centrelines touch is judged in voxels, as that is where the field merges them.
-    Angles and gaps are measured in true proportions.
+    The join model's angles and the limit ``gap_vox`` are in true proportions, which `isotropic`
+    gives.
 
     Attributes
     ----------

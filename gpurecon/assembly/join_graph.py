@@ -46,7 +46,9 @@ class JoinGraph:
     """m possible joins between the nodes of some centrelines, as columns with one row a join.
 
     `propose` fills the first group of columns, the join model the second, and `costs` the third.
-    A column that has not been filled is NaN. Each step returns a new table.
+    A column that has not been filled is NaN. Each step returns a new table. Once LAPJV has chosen
+    among the links, `link` rewrites their nodes and their third group for MIFT. After the scoring,
+    ``directions`` are no longer used or kept up to date.
 
     Attributes
     ----------
@@ -74,14 +76,15 @@ class JoinGraph:
     score : (m,)
         What the solver gains by keeping the join, in log-odds. Above 0 it is likelier than not.
     priority : (m,)
-        Of two joins that exclude one another, the higher is tried first. A join with -inf is not
-        tried in the solver's first round.
+        Decides between joins that exclude one another. It is a link's gain in LAPJV. In MIFT's
+        first round it orders the joins, after those with a score of 0 or more are put first, and a
+        join with -inf is left out. Later rounds go by the score.
     flow_costs : (m, 2, 2)
         For each side, the cost of the root lying in direction 1, and in direction -1, from it.
     hub_cost : (m,)
         The cost of the root lying at the join itself, as at a soma that was not seen.
     is_link : (m,) bool
-        Whether `link` judged the join as a way straight on, and not as a fork.
+        Whether the join was proposed as a link, whether or not LAPJV then chose it.
     """
 
     nodes: np.ndarray

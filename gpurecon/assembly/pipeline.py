@@ -52,8 +52,9 @@ def score_joins(
 ) -> ScoredGraph | MergedRegions:
     """Propose and score every join. The trails are taken from ``source``, not from ``frame``.
 
-    A score depends only on what is nearby. So a large volume is scored region by region, on the
-    Dask ``client`` if there is one.
+    A score depends mostly on what is nearby, and slightly on statistics of all the cable that is
+    scored with it. So a large volume can be scored region by region, with nearly the same result.
+    That is done on the Dask ``client`` if there is one.
     """
     if not fits_in_one_region(source):
         return score_by_regions(source, frame, settings, client, progress)

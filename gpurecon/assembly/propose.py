@@ -174,6 +174,7 @@ def _propose_stems(
     """Propose a stem for each tip near a soma. Also returns which of ``tips`` those are."""
     somas = features.frame.somas
     reach = np.maximum(gap_vox * np.maximum(somas.radii / _SMALL_SOMA_VOX, 1), TOUCH_VOX)
+    # A soma is stored as the points that fill it. `filling` is the row of the nearest such point.
     distance, filling = somas.nearest(features.curves.points[tips], reach.max(initial=0))
     near = np.flatnonzero(np.isfinite(distance))
     near = near[distance[near] <= reach[somas.owner[filling[near]]]]

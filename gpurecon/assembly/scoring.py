@@ -28,6 +28,9 @@ LEAST_USABLE_SCORE = -4.0
 class ScoredGraph:
     """All that the solver needs. It holds no image, and the solver calls no model.
 
+    Whatever depends on the nodes' values, such as radii, must be in the scores by now: a graph that
+    is merged from regions has no values.
+
     Attributes
     ----------
     curves

@@ -9,7 +9,12 @@ from gpurecon.runtime.settings import Settings, setting
 
 @dataclass(frozen=True, kw_only=True)
 class AssemblySettings(Settings):
-    """How centrelines are joined into trees. `gpurecon.TraceSettings` describes each."""
+    """How centrelines are joined into trees. `gpurecon.TraceSettings` describes them for users.
+
+    ``costs`` chooses the scores. ``gap_vox`` limits links and stems, and the largest of
+    ``merge_vox`` limits branches. ``flow_weight`` scales MIFT's flow costs, ``faint_share`` sets
+    the threshold for debris, and the last two say what is too short to keep.
+    """
 
     costs: str = setting("learned", choices=("learned", "paper"))
     gap_vox: float = setting(16.0, 0, 100)

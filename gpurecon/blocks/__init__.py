@@ -1,8 +1,8 @@
 """One resumable run over the blocks of a large volume, for every method.
 
-In go a working image, which may be lazy, and a method's `BlockJob`, which turns the voxels of one
-block into named arrays. Out come those arrays for each block, made in this process or on Dask
-workers, and saved in a work folder if there is one.
+In go a method's working image (its input once corrected and resampled, perhaps lazily), and a
+method's `BlockJob`, which turns the voxels of one block into named arrays. Out come those arrays
+for each block, made in this process or on Dask workers, and saved in a work folder if there is one.
 
 Read `run` first. It uses `grid` (where the blocks lie), `work_folder` (what is on disk) and
 `tasks` (how a block reaches a device).

@@ -45,7 +45,7 @@ class BlockRun:
     folder
         Where blocks are saved, or None if they are not.
     choices
-        Everything about the input and the options on which the blocks' results depend.
+        The facts about the input, and the options, that must be the same when it is resumed.
     finished
         The input's checksum for each block that an earlier run finished, the fullest block first.
     """
@@ -101,7 +101,8 @@ class BlockRun:
         """Yield the index and the arrays of every block, in no fixed order.
 
         The plan's ``record`` is saved in the work folder first, and each new block as it finishes.
-        Blocks whose input cannot be read are named in one error, after all the others are done.
+        Blocks that raise an `InputError`, in reading or in the job, are named in one error after
+        all the others are done. Arrays that come from the folder also hold the ``checksum``.
         """
         grid = BlockGrid(working_image, self.size, job.margin)
         indices = grid.indices()

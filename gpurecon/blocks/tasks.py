@@ -23,10 +23,10 @@ Arrays = dict[str, np.ndarray]  # the result of one block
 
 @dataclass(frozen=True)
 class Deferred:
-    """The rest of a block's work, which needs little of the device.
+    """The rest of a block's work, which mostly runs on the host.
 
     A job returns this in place of its arrays to free a GPU early: ``finish`` is then called
-    while the GPU works on the next block.
+    while the GPU works on the next block. It may still run small kernels there.
     """
 
     finish: Callable[[], Arrays]

@@ -55,7 +55,8 @@ class WorkFolder:
     earlier_run
         The content of ``run.json`` when the folder was opened, or None for a new folder.
     is_temporary
-        Whether the folder is deleted with this object. It is if no path is given.
+        Whether the folder is deleted with this object. It is if no path is given, which lets a
+        method keep its blocks out of memory when it is not to be resumed.
     """
 
     def __init__(self, path: PathLike | None, format: FolderFormat) -> None:
@@ -68,7 +69,10 @@ class WorkFolder:
             weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
     def check_choices(self, choices: Mapping[str, Any]) -> None:
-        """Refuse a folder whose earlier run was made with other choices."""
+        """Refuse a folder whose earlier run was made with other choices.
+
+        A choice that the folder neither records nor implies cannot be compared, and passes.
+        """
         if self.earlier_run is None:
             return
         before = {**self.format.implied_choices, **self.earlier_run["identity"]}

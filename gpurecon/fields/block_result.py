@@ -16,12 +16,15 @@ from gpurecon.structures.curves import Curves
 
 @dataclass(frozen=True)
 class BlockResult:
-    """In working voxels. It counts as false if it holds no centreline and no soma mark.
+    """The centrelines and soma marks of a block. It counts as false if it has neither.
+
+    Positions count from the first of the pixels that were traced. `tracing.blocks.job` then moves
+    those of a block into the whole working image.
 
     Attributes
     ----------
     curves
-        The centrelines.
+        The centrelines, in working voxels.
     trails
         The faint ridges beyond their ends; see `Frame.trails`.
     soma_marks : (m, 3) int32

@@ -14,7 +14,7 @@ _RESOLVED_VOX = 1.6  # from this on, it is better than the network's
 _TRAIL_STEPS = 4
 _TRAIL_STEP_VOX = 2.0  # so two trails meet across the default `gap_vox`
 _TURNS = 0.45 * (np.argwhere(np.ones((3, 3))) - 1)  # nine (2,) sidesteps for each voxel ahead
-_FAINTEST_TRAIL = 0.02  # the field at its reach
+_FAINTEST_TRAIL = 0.02  # of the field; a rendered one is cut off at about this value
 
 
 def with_cues(curves: Curves, maps: Maps) -> Curves:

@@ -12,7 +12,7 @@ from gpurecon.fields.options import IMAGE_METHODS, FieldOptions
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import UNSCALED, Resampling, Scale
-from gpurecon.network.checkpoint import checkpoint_record, checkpoint_summary
+from gpurecon.network.checkpoint import checkpoint_record, checkpoint_summary, shipped_checkpoint
 from gpurecon.structures.volume import Volume, mapped
 
 NO_LEVELS = Levels(0.0, 0.0)  # of a mask or a field
@@ -21,14 +21,16 @@ NO_PREPARATION = Preparation()
 
 @dataclass(frozen=True)
 class FieldPlan:
-    """How the input becomes the working image, and that a field. `calibration` measures it.
+    """How to make the working image and its field. `calibration` measures it.
 
     Attributes
     ----------
     method, checkpoint
-        As in `FieldOptions`.
+        As in `FieldOptions`. The method "network" without a checkpoint uses the shipped one.
     levels
-        The working image's background, noise and signal.
+        The working image's background, noise and signal. Of those, ``levels.bright`` is the
+        contrast of a bright neurite, ``levels.dark`` the noise with a lower limit, and
+        ``levels.unevenness`` how much the background varies from place to place.
     inverse_anisotropy
         A working voxel's side in the image plane over its depth; 1 if that is unknown.
     ridge_threshold
@@ -38,7 +40,8 @@ class FieldPlan:
     scale
         How many of the input's voxels make one working voxel, along z, y and x.
     image_levels
-        The levels before resampling, by which that tells missing voxels. Unused at a scale of 1.
+        The levels before resampling, which needs them to recognise missing voxels. They are not
+        used at a scale of 1.
     """
 
     method: str
@@ -53,9 +56,10 @@ class FieldPlan:
     @property
     def network_marks_somas(self) -> bool:
         """Whether a network makes the field, and has an output for somas."""
-        if not self.checkpoint:
+        if self.method != "network":
             return False
-        return "soma" in checkpoint_summary(self.checkpoint)["architecture"].get("outputs", {})
+        summary = checkpoint_summary(self.checkpoint or shipped_checkpoint())
+        return "soma" in summary["architecture"].get("outputs", {})
 
     @property
     def relative_noise(self) -> float:
@@ -75,7 +79,12 @@ class FieldPlan:
         return Resampling.by(self.scale, channel.shape)(prepared, self.image_levels)
 
     def record(self) -> dict[str, Any]:
-        """Return the plan as plain values, as work folders and SWC headers store it."""
+        """Return the plan as plain values, as work folders and SWC headers store it.
+
+        The keys are part of those formats, so two differ from the attributes' names. A resumed run
+        takes its plan from this record and does not compare it, so a new key only needs a default
+        in `from_record`.
+        """
         record = {
             "method": self.method,
             "checkpoint": self.checkpoint,

@@ -20,9 +20,9 @@ _SCALES = (1.0, 2.0, 4.0)  # voxels; octaves from thin to thick neurites
 _BACKGROUND_SCALE = 8.0  # voxels; the next octave
 _THINNEST_BLUR_VOX = 0.7  # less would leave the noise of single planes
 _NOISE_DEVIATIONS = 4.5  # fitted: the least height of a ridge
-_SIGNAL_SHARE = 0.25  # fitted: the same, of Otsu's threshold
-_LEAST_CURVATURE = 0.01  # fitted: across a ridge, against its height
-_STEEPNESS = 0.8  # fitted: the same, against its slope along
+_SIGNAL_SHARE = 0.25  # fitted: the least height of a ridge, as a share of Otsu's threshold
+_LEAST_CURVATURE = 0.01  # fitted: across a ridge, for each unit of its height
+_STEEPNESS = 0.8  # fitted: the further curvature that is asked for each unit of slope along it
 _SHEET_FLANK = 0.85  # a Gaussian with a deviation of 1.75, one voxel from its top
 
 

@@ -38,7 +38,7 @@ def soma_marks(curves: Curves, maps: Maps, pixels: np.ndarray, plan: FieldPlan) 
     if plan.method == "field":
         return _star_marks(curves, is_plane)
     if plan.method == "mask":
-        return _thick_marks(pixels > 0, 0.5)
+        return _thick_marks(pixels > 0, 0.5)  # a resampled mask counts wherever it has any share
     return _thick_marks(pixels, plan.levels.background + plan.levels.signal / 2)
 
 
@@ -57,7 +57,8 @@ def network_marks(logits: np.ndarray) -> np.ndarray:
 def without_glare(marks: np.ndarray, pixels: np.ndarray, background: float) -> np.ndarray:
     """Drop the bodies that are only patches of a brighter soma's glare.
 
-    A body stays if it is over twice as bright as its rim, or over half as bright as the brightest.
+    A body stays if it is over twice as bright as its rim, or over half as bright as the brightest
+    body among these marks. So the result for a dim body can depend on the block that it is in.
     """
     if not len(marks):
         return marks
@@ -89,7 +90,8 @@ def _thick_marks(pixels: np.ndarray, level: float) -> np.ndarray:
 def _star_marks(curves: Curves, is_plane: bool) -> np.ndarray:
     """Mark a ball around each point from which many centrelines run straight out.
 
-    That is all that a bare field shows of a soma.
+    That is all that a bare field shows of a soma. It also finds a soma whose body is unstained, or
+    that the network missed.
     """
     if is_plane or not len(curves):  # in a plane, crossings pile up by chance
         return np.zeros((0, 3), np.int64)

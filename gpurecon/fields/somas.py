@@ -14,7 +14,7 @@ from gpurecon.graphs.traversal import component_labels
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import SUPERVOXEL_VOX, Somas
 
-_LEAST_RADIUS_VOX = 3.0  # the generator's smallest somas have 4
+_LEAST_RADIUS_VOX = 3.0  # the smallest somas that the network was trained on have 4
 _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
 _SWELLING_SHARE = 1 / 8  # a body with so little of a near soma's volume lies on that soma's trunk
 _SWELLING_RADII = 4  # and this is near, in that soma's radii

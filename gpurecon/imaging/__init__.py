@@ -1,10 +1,10 @@
-"""The steps that the methods share to measure, clean, rescale and tile an image.
+"""Measuring, cleaning, rescaling and tiling an image, for all *methods* (tracing, nuclei, ...).
 
 In goes a (z, y, x) array of grey values; a plane is (1, y, x). It may be *lazy*: a `LazyArray` that
 reads only the box that is indexed, and so can be larger than memory. Out come small records that
 are measured once for the whole image, and corrected views of it. Every tile is then treated by the
-same record, so tiles agree with each other. The methods choose which steps to call; nothing here
-chains them all.
+same record, so tiles agree with each other, but for hot pixels in a box's first and last plane. The
+methods choose which steps to call; nothing here chains them all.
 
 Read the files in this order.
 
@@ -38,5 +38,6 @@ Rendering:
 A *box* is a tuple of slices, and a *block* is the voxels in one. A *tile* is a core box with a
 margin around it. A *sparse store* is a chunked file in which empty chunks are absent; its array has
 an ``occupancy`` that lists the others. *Noise* is a standard deviation, in grey values. A constant
-that is called empirical is neither derived nor taken from a paper.
+that is called empirical is neither derived nor taken from a paper, and one called fitted was tuned
+on test images. A *work folder* is where a run in blocks keeps its state, to be resumed.
 """

@@ -23,7 +23,7 @@ _SAMPLES_PER_SIDE = 96  # of a plane; enough for a median to 1%
 # Fitted: the mean absolute second difference of the planes' log medians, above which they flicker.
 # Smooth fading with depth stays below it.
 _MIN_ROUGHNESS = 0.03
-_MAX_GAIN = 4.0  # gains are clipped to this and its inverse; a plane that needs more is blank
+_MAX_GAIN = 4.0  # gains are clipped to this and its inverse, or an empty plane would flare up
 
 
 def plane_gain_corrected(image: Any) -> Any:

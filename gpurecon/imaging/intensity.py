@@ -1,7 +1,8 @@
-"""Measuring the background, noise and signal of a whole image, even where signal is sparse.
+"""Measuring the background, noise and signal of a whole image.
 
 Blocks are sampled from the image and cut into small cubes, the *patches*. Each patch gives a
 background, a noise and a peak, and quantiles of those over all patches give the `Levels`.
+Background and noise hold however sparse the signal is.
 """
 
 from __future__ import annotations
@@ -37,6 +38,8 @@ ZERO_NOISES = 6
 @dataclass(frozen=True)
 class Levels:
     """The characteristic grey levels of a volume, in its own grey values.
+
+    The derived levels `bright` and `dark` have nothing to do with the polarities of those names.
 
     Attributes
     ----------

@@ -14,7 +14,8 @@ from gpurecon.errors import SettingsError
 from gpurecon.runtime.devices import CPU, float_tensor
 
 POLARITIES = ("auto", "bright", "dark")
-# These three are empirical. The image is first binned to supervoxels of two voxels a side.
+# These three are empirical. The image is first binned by two along each axis, after every other
+# plane of a deep block is dropped.
 _WINDOW_SUPERVOXELS = (7, 25)  # the sides of the local mean's window, for neurites and for somas
 _EXTREME_SHARE = 0.002  # of the supervoxels count as the brightest, and as many as the darkest
 _MIN_DARK_RATIO = 1.25  # of dark to bright contrast, for a dark polarity; pure noise gives 1

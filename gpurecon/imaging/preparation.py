@@ -44,7 +44,8 @@ class Preparation:
     padding
         The value of its padding, if it has any. Those voxels become NaN.
     background, noise
-        The levels of the image before any correction. If the noise is 0, no pixel counts as hot.
+        The levels of the image as it was given, without its padding. If the noise is 0, no pixel
+        counts as hot.
     """
 
     polarity: str = "bright"
@@ -64,6 +65,7 @@ class Preparation:
         padding = padding_value(image, blocks)
         if padding is not None:
             logger.info("%s: is padded with %g; that is taken for no tissue", name, padding)
+            # The levels are not known yet, so this is the plain test. `_read` refines it with them.
             blocks = [np.where(is_padding(b, padding), np.float32(np.nan), b) for b in blocks]
         levels = levels_of_blocks(blocks[:_LEVEL_BLOCKS], device)
         if polarity == "auto":

@@ -31,7 +31,7 @@ def tiles(shape: Sequence[int], side: int, margin: int, *, multiple: int = 1) ->
     """
     spans = []
     for size in shape:
-        # The outermost cores need no margin towards the faces, so they can be that much wider.
+        # No margin is read beyond the two faces, so that much more fits in. All cores share it.
         count = max(math.ceil((size - 2 * margin) / side), 1)
         step = multiple * math.ceil(size / count / multiple)
         spans.append([slice(start, min(start + step, size)) for start in range(0, size, step)])

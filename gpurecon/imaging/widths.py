@@ -4,7 +4,8 @@
 2. Ridges are detected in each projection at several Gaussian scales. The scale at which a ridge
    point's normalised curvature peaks is its lateral width.
 3. The slab's profile along z at that point gives its axial width.
-4. A low quantile over all points gives the widths of the thin neurites.
+4. A low quantile over the points gives the widths of the thin neurites. For the axial width, only
+   the laterally thinner half of the points count.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ FWHM_IN_SIGMAS = 2.355  # a Gaussian's full width at half maximum: 2 √(2 ln 2)
 
 # Sampling.
 _BLOCK_VOX = 128  # the side of a sampled block
-_MAX_BLOCKS = 160  # enough to cover all of an ordinary stack
+_MAX_BLOCKS = 160  # so a stack of up to 128 × 1536 × 1536 voxels is covered in full
 _SLAB_PLANES = 24  # few enough that dense neurites stay apart in the projection
 _MAX_SLABS = 16
 
@@ -82,10 +83,12 @@ def thin_neurite_widths(image: Any, device: torch.device = CPU) -> Widths | None
 
 
 def _slabs_with_signal(image: Any) -> tuple[list[np.ndarray], float]:
-    """Return up to `_MAX_SLABS` float32 slabs that show structures, and their median contrast.
+    """Return up to `_MAX_SLABS` float32 slabs of high contrast, and their median contrast.
 
-    A slab's contrast is the 99.5th percentile of its maximum projection, minus the median. The
-    slabs are chosen evenly by rank from those with the most. Missing voxels get the slab's median.
+    A slab's contrast is the 99.5th percentile of its maximum projection, minus the median. Of the
+    64 slabs with the most, those far below the best are dropped, and every n-th of the rest is
+    taken. Slabs of pure noise may be among them, but give no ridges. Missing voxels get the slab's
+    median.
     """
     candidates: list[tuple[float, np.ndarray]] = []  # (contrast, slab), strongest first
     for block in sample_blocks(image, _BLOCK_VOX, _MAX_BLOCKS):

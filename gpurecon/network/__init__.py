@@ -1,10 +1,10 @@
 """The UNet that every learned task uses: its layers, its checkpoints, and running it on one tile.
 
 In go a checkpoint file, one (z, y, x) tile of grey values, and the `imaging.intensity.Levels`
-(background, noise, signal) of the image that the tile is from. Out come the network's named
-outputs for that tile, such as the logits of the distance field. The callers cut the image into
-tiles and join the results (`gpurecon.fields`, `nuclei`, `spines`). Which outputs a task has, and
-their targets and losses, are defined in `gpurecon.training`.
+of the image that the tile is from. Out come the network's named outputs for that tile, such as the
+logits of the distance field. The callers cut the image into tiles and join the results
+(`gpurecon.fields`, `nuclei`, `spines`). Which outputs a task has, and their targets and losses, are
+defined in `gpurecon.training`.
 
 Read the files in this order. The first five are all that an ordinary, dense forward pass needs.
 
@@ -27,6 +27,14 @@ channels goes into `unet.FieldNetwork` and `inference._input_channels_at`.
 
 Terms
 -----
+distance field, or field
+    PointTree's name for a map of closeness to neurites: 1 on a centreline, and falling to 0 within
+    a few voxels. Its *ridges* are the neurites.
+grey levels
+    `Levels`: the image's background, noise and signal, and the background's *unevenness* from place
+    to place. ``Levels.dark`` is the noise with a lower limit, so that it is never 0.
+missing voxels
+    Those that were never imaged: NaN, or zeros far below the background.
 tile
     The box of an image that is processed at once.
 supervoxel

@@ -181,7 +181,8 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
 
     Returns
     -------
-    A torch module that maps normalised images to the logits of their fields.
+    A torch module that maps normalised images to its first output: for neurites, the logits of the
+    field.
     """
     path = shipped_checkpoint() if checkpoint is None else checkpoint
     content = read_checkpoint(path)

@@ -28,7 +28,7 @@ from gpurecon.network.unet import FieldNetwork, asinh, local_peak, relative_to_p
 from gpurecon.runtime.devices import array_or_tensor, float_tensor
 
 Outputs = dict[str, torch.Tensor]  # by the names in `FieldNetwork.outputs`
-Skipped = Literal["nothing", "tiles", "supervoxels"]  # see `outputs_where_needed`
+Skipped = Literal["nothing", "tiles", "supervoxels"]  # what may be left out
 
 # These three are empirical.
 # The margin that is computed around the foreground. Rounding up to bricks adds about one more.
@@ -117,6 +117,8 @@ def outputs_where_needed(
     - ``"supervoxels"``: only the foreground and a margin are computed, unless that is most of the
       tile.
 
+    This takes no hints. A network that has them is to be run by `network_outputs`.
+
     Returns
     -------
     Dense `Outputs` if nothing may be skipped, if the network has no sparse route, or if a GPU
@@ -185,9 +187,8 @@ def _fill_and_pad(
         pixels = np.pad(pixels, padding, "symmetric")
     else:
         pixels = np.ascontiguousarray(pixels)
-    return array_or_tensor(pixels, device), torch.from_numpy(missing).to(
-        device
-    ) if has_missing else None
+    missing_mask = torch.from_numpy(missing).to(device) if has_missing else None
+    return array_or_tensor(pixels, device), missing_mask
 
 
 def _dense_outputs(
@@ -204,7 +205,7 @@ def _dense_outputs(
     for dtype in (inference_dtype(device), torch.float32):
         with mixed_precision(device, dtype):
             outputs = network(batch, all_outputs=True, hints=hints)
-        first_output = next(iter(outputs.values()))
+        first_output = next(iter(outputs.values()))  # all are made from the same features
         if dtype == torch.float32 or first_output.isfinite().all():
             break
     results = {}

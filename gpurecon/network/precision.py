@@ -41,7 +41,7 @@ def mixed_precision(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
 
 
 class _TwoPlanesInFloat32(TorchFunctionMode):
-    """Runs a 3D convolution in float32 if its input has exactly two planes.
+    """Runs a 3D convolution in float32 if its input is exactly two voxels deep.
 
     This avoids a fault in oneDNN, torch's CPU backend: for such an input, the bfloat16 gradient of
     the kernel contains stray values from memory.

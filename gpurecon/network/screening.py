@@ -1,6 +1,6 @@
 """A cheap test that finds a tile's foreground, so that the network can skip the rest.
 
-`inference.outputs_where_needed` calls the three steps in turn:
+`inference.outputs_where_needed` calls these in turn, the third only if it may skip supervoxels:
 
 1. `supervoxel_means_and_maxima` halves the tile's resolution.
 2. `find_foreground` subtracts a smooth background, and applies a threshold set by the noise.

@@ -5,7 +5,8 @@ a *feature matrix*: a row for each selected position, then a zero row and a back
 `supervoxels` describes. A convolution gathers its neighbours' rows and multiplies matrices.
 
 With every supervoxel selected, the result equals the dense one up to rounding. Otherwise it is an
-approximation, in which background takes the place of everything that was not selected.
+approximation, in which background takes the place of everything that was not selected. Only the
+finest level differs: there, a neighbour that was not selected repeats its brick's edge.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def sparse_outputs(
         The selected supervoxels.
     is_background
         (n,): the rows that are away from the foreground, and were selected only to fill a brick.
-        The mean of their features becomes the background row.
+        The mean of their features becomes the background row, which is 0 if there are none.
 
     Returns
     -------

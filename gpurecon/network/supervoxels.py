@@ -7,7 +7,7 @@ selected positions, as the rows of a (n + 2, channels) *feature matrix*:
 - Row n (``[-2]``) is the *zero row*. It is read for neighbours outside the grid, and so gives the
   zero padding of a dense convolution.
 - Row n + 1 (``[-1]``) is the *background row*: the features of empty background. It is read for
-  neighbours inside the grid that were not selected.
+  neighbours inside the grid that were not selected, unless `Bricks.replicates_edges` is set.
 
 `Bricks` maps between positions and rows. It holds no features itself.
 """
@@ -57,7 +57,8 @@ class Bricks:
     def covering(cls, mask: torch.Tensor) -> Bricks:
         """Cover the true positions of a grid with bricks of side 2 or 4, whichever costs less.
 
-        Large bricks need fewer products per position, but include more unwanted positions.
+        Large bricks need fewer products per position, but include more unwanted positions. A GPU
+        covers the same positions, but always with bricks of side 2.
         """
         occupied = max_pool_by_two(mask)
         small = cls(2 * occupied.nonzero(), 2, mask.shape)

@@ -121,7 +121,8 @@ class FieldNetwork(nn.Module):
     widths
         How many channels of the last layer belong to each output, in the order of ``outputs``.
     extras
-        Further data that is saved in its checkpoint, such as a join model trained with it.
+        Further data that is saved in its checkpoint, such as the weights of the model that joins
+        centrelines, if that was trained with it.
     unet
         The layers.
     """

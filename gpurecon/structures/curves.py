@@ -84,7 +84,7 @@ class Curves:
 
     @property
     def strength(self) -> np.ndarray:
-        """(n,) the distance field, from 0 to 1."""
+        """(n,) the distance field: 1 on a sure centreline, and 0 far from any."""
         return self.values[:, STRENGTH_COLUMN]
 
     @property

@@ -1,13 +1,13 @@
 """PointTree: from an image of neurites to one tree for each neuron.
 
-In goes a stack or a plane, and out comes a `Forest`. `gpurecon.trace` does it in two halves, which
-can also be called apart:
+In goes a stack or a plane, and out comes a `Forest`. `gpurecon.trace` runs all the stages. Two
+other functions run the same stages in two halves:
 
 1. `find_neurites` reads the voxels. It makes the plan, the distance field (`gpurecon.fields`), and
    the centrelines. In a stack, `find_centrelines` finds those by `find_foreground`, `choose_seeds`,
    `cluster_columns`, `enclose_columns`, `link_columns`, `build_skeletons` and `measure_radii`.
-2. `join_neurites` needs no voxels. It runs `fuse_blocks` if there were blocks, and then the stages
-   of `assemble_trees` (`gpurecon.assembly`).
+2. `join_neurites` needs no voxels. It runs the stages of `assemble_trees` (`gpurecon.assembly`),
+   which load the centrelines of blocks through `fuse_blocks`.
 
 `drop_debris`, `untangle_crossings`, `bridge_gaps`, `find_branches`, `open_multiforks`,
 `minimal_flow_forest` and `tidy_forest` each apply one of the assembly's steps to your own
@@ -17,6 +17,27 @@ and `extend_tree` correct a tracing afterwards.
 Read `pipeline` first, then `plan`, `voxels` and `trees`, which hold its stages. `centrelines/` has
 the paper's steps from field to centrelines, and `blocks/` what a large volume needs besides.
 `halves`, `single_steps` and `prediction` are the other ways in, and add no step of their own.
+
+Terms
+-----
+distance field, or field
+    PointTree's name for a map of closeness to neurites: 1 on a centreline, and falling to 0 within
+    a few voxels. Its *ridges* are the neurites.
+working image, working voxels
+    The image bright on dark, and resampled so that thin neurites are about three voxels wide.
+maps
+    The field, with the network's other outputs: somas, radii, forks and directions.
+soma marks, trails, cues
+    What is kept of the maps besides the centrelines: the places that look like soma, the faint
+    ridges beyond each end, and the network's outputs at each node.
+frame
+    The volume around the centrelines, for the assembly: its shape, proportions and somas.
+join model
+    The small learned model that scores each possible connection between centrelines.
+flow
+    The direction of a signal from a neuron's root. At a true fork it does not turn back.
+zone, flank
+    A place where centrelines meet; and a node in the middle of a centreline, as opposed to a tip.
 """
 
 from gpurecon.assembly.editing.corrections import (

@@ -116,7 +116,8 @@ def join_neurites(
         From `find_neurites`.
     settings
         In place of those given to `find_neurites`. Only the settings of joining may differ:
-        ``costs`` and those after it in `gpurecon.TraceSettings`.
+        ``costs``, ``gap_vox``, ``merge_vox``, ``flow_weight``, ``faint_share``, ``min_branch_vox``
+        and ``min_tree_vox``.
     somas, units, workers, client, seed, progress
         As for `gpurecon.trace`. Workers are used only for very much cable.
 

@@ -24,7 +24,7 @@ class TracePlan:
     Attributes
     ----------
     field
-        How the channel becomes the working image, and that a distance field.
+        How the channel becomes the working image, and how its distance field is made.
     block_size
         A block's side in working voxels, or None for an image that is traced in one piece.
     """

@@ -13,7 +13,9 @@ __all__ = ["TraceSettings"]
 
 @dataclass(frozen=True, kw_only=True)
 class TraceSettings(AssemblySettings):
-    """How to trace; the ``[trace]`` table of a config file. Lengths are in voxels.
+    """How to trace; the ``[trace]`` table of a config file. Lengths are in working voxels.
+
+    Those are the voxels of the image once it is resampled to the working scale.
 
     Attributes
     ----------

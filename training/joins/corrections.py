@@ -31,8 +31,9 @@ def taught_join_model(
 ) -> JoinModel | None:
     """Return a join model that is trained further on the corrected tracings, or None if none are.
 
-    Only tracings that were corrected in gpurecon count. In others, strokes that were drawn apart
-    may well be one neuron. ``checkpoint`` is the network that finds the blocks' centrelines.
+    Only tracings that were corrected in gpurecon's napari panel or with its editing functions
+    count, which their SWC header records. In others, strokes that were drawn apart may well be one
+    neuron. ``checkpoint`` is the network that finds the blocks' centrelines.
     """
     recorded, start = [], None
     for block in blocks:

@@ -41,7 +41,7 @@ def as_users_may_give_it(example: Example, number: int) -> Example:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir", type=Path)
-    parser.add_argument("--examples", type=int, default=5000, help="3000 for planes")
+    parser.add_argument("--examples", type=int, default=5000, help="give 3000 with --planes")
     parser.add_argument("--planes", action="store_true", help="make the model for planes")
     parser.add_argument("--network", help="by default the shipped one")
     parser.add_argument(

@@ -132,7 +132,8 @@ class LabelledBlock:
         """Cut a random patch of the (z, y, x) ``shape``, with a target for the field.
 
         With the probability ``foreground_share`` it lies near labelled cable, and with a partly
-        known mask it always does. Where the block is smaller than ``shape``, it is mirrored.
+        known mask it always does. Where the block is smaller than ``shape``, it is padded by
+        mirroring.
         """
         centre = box_origin(self.box) + rng.random(3) * box_shape(self.box)
         is_mask = isinstance(self.labels, MaskLabels)

@@ -51,6 +51,8 @@ def training_data(
 ) -> tuple[Task, TrainingData, Path | None]:
     """Read a folder of labelled stacks or planes.
 
+    If any of its tracings were corrected in gpurecon, this also trains the join model on them.
+
     ``start_from`` is a checkpoint, ``"shipped"``, or None for random weights. ``reading`` holds
     the ``channel`` and keywords of `read_volume`.
 

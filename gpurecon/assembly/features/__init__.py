@@ -2,7 +2,8 @@
 
 `nodes` measures what holds at each node, and `context` what kind of tissue lies around it.
 `node_inputs` and `join_inputs` arrange those as the vectors that the model takes; `likeness` is one
-part of the latter. No input changes if the image is mirrored, transposed or brightened.
+part of the latter. No input changes if the image is mirrored or brightened, or if y and x are
+swapped.
 
 The shipped and the users' join models were trained on these very inputs, in this order. A change
 to any of them needs new models, and a new `FORMAT_VERSION` in `model.join_model`.

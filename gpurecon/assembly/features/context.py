@@ -17,8 +17,8 @@ from gpurecon.structures.curves import ALIGNMENT_COLUMN
 
 _CUBE_VOX = 8  # nodes are pooled in cubes of this side
 _NEAREST_CUBES = 40  # which are averaged
-_REACH_VOX = 60.0  # of that average; it bounds how far a decision can depend on other places
-_WIDENING_STEPS = 4  # further averages, for the wider surroundings
+_REACH_VOX = 60.0  # of one such average
+_WIDENING_STEPS = 4  # further averages, for the wider surroundings; each reaches that much further
 _NEAR_MISS_VOX = 6
 _RARE_RATE = 2e-3  # added to a rate of events for each node, before its logarithm is taken
 

@@ -1,6 +1,6 @@
 """Assembling more cable than can be scored at once.
 
-Scores are local, but the choice of roots is not. So:
+Scores are nearly local, but the choice of roots is not. So:
 
 1. `driver` cuts the volume into regions, and takes their centrelines from one of the `sources`.
 2. `summary` scores a region together with a halo around it, and keeps what lies in its core. For

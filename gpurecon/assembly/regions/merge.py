@@ -25,7 +25,8 @@ class MergedRegions:
     Attributes
     ----------
     graph
-        Of the k key nodes alone. Its centrelines run on from region to region.
+        Of the k key nodes alone. Its centrelines run on from region to region. They have only
+        points: their values and keep scores are all 1, and the true ones are in ``node_table``.
     node_table : (n, 5) float32
         Every node of every region, with the columns of `Region.node_table`.
     key_rows : (k,)
@@ -113,7 +114,6 @@ def _merged_joins(
     return replace(
         joins,
         nodes=nodes,
-        directions=np.where(is_reversed, -joins.directions, joins.directions),
         flow_costs=np.where(is_reversed[..., None], joins.flow_costs[..., ::-1], joins.flow_costs),
     )
 

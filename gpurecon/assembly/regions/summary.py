@@ -27,7 +27,8 @@ class Region:
     node_table : (n, 5) float32
         Every node, centreline by centreline.
     keys
-        The same centrelines with only their k key nodes: the ends, and the sides of joins.
+        The same centrelines with only their k key nodes: the ends, and the sides of joins. Their
+        values are all 1.
     key_rows : (k,)
         The key nodes' rows in ``node_table``.
     key_tangents : (k, 3)

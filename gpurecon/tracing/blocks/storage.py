@@ -37,12 +37,17 @@ FOLDER_FORMAT = FolderFormat(
 def folder_choices(
     volume: Volume, dtype: np.dtype, options: FieldOptions, settings: TraceSettings
 ) -> dict[str, Any]:
-    """Return what must stay the same for a work folder to be resumed."""
+    """Return what must stay the same for a work folder to be resumed.
+
+    That includes the settings of joining, so that one folder always stands for one result. A new
+    choice also needs its old value in the ``implied_choices`` of `FOLDER_FORMAT`.
+    """
     return {
         "input type": str(dtype),
         "channel": options.channel or 0,
         "field": options.method,
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
+        # The inverse of the anisotropy, on which the ridge filter depends.
         "voxel flatness": volume.flatness if options.method in ("ridge", "mask") else None,
         "scale": checked_scale(options.scale),
         "polarity": options.polarity,

@@ -84,6 +84,7 @@ def find_centrelines(
         def centrelines_on(device: torch.device) -> Curves:
             field_there = array_or_tensor(field, device)
             curves = _stack_centrelines(field_there, settings, device, bar)
+            bar.update()
             image_there = field_there if image is None else array_or_tensor(image, device)
             return measure_radii(curves, image_there, signal)
 
