@@ -32,17 +32,22 @@ def matches(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
     return np.column_stack([first, second])[3 * shared > sizes]
 
 
-def score_embryos(data: Path, names: str = "*", **options: Any) -> tuple[float, float]:
-    """Mean F1, and mean relative error of the count."""
+def score_folder(folder: Path, names: str = "*", **options: Any) -> tuple[float, float]:
+    """Return the mean F1 on a folder's labelled images, and the count's mean relative error."""
     scores = []
-    for path in sorted(data.glob(f"embryo-nuclei/{names}.labels.tif")):
+    for path in sorted(folder.glob(f"{names}.labels.tif")):
         found = gpurecon.count_nuclei(gpurecon.read_volume(str(path)[:-10] + "tif"), **options)
-        truth = tifffile.imread(path)
-        true, ours = len(np.unique(truth)) - 1, len(found.table)
+        truth = tifffile.imread(path).reshape(found.labels.shape)
+        true, ours = len(np.unique(truth[truth > 0])), len(found.table)
         hits = len(matches(truth, np.asarray(found.labels)))
         scores.append((2 * hits / (true + ours), abs(ours - true) / true))
     f1, error = np.mean(scores, axis=0)
     return f1, error
+
+
+def score_embryos(data: Path, names: str = "*", **options: Any) -> tuple[float, float]:
+    """Return `score_folder` for the embryos."""
+    return score_folder(data / "embryo-nuclei", names, **options)
 
 
 def score_haze(data: Path, **options: Any) -> float:
@@ -116,6 +121,9 @@ def run(device: str) -> Rows:
         yield f"embryo-nuclei, {name}", f"F1 {f1:.3f}, count error {error:.1%}"
     for name, settings in (("network", None), ("threshold", THRESHOLD)):
         yield f"hazy, {name}", f"Dice {score_haze(DATA, settings=settings, device=device):.2f}"
+    for kind in ("organoids", "planes", "cfos"):
+        f1, error = score_folder(DATA / "varied-nuclei" / kind, device=device)
+        yield kind, f"F1 {f1:.3f}, count error {error:.1%}"
     for size in (0.3, 0.5, 1.0):
         right, extra, ratio = score_cortex(range(10, 14), size, device=device)
         yield (

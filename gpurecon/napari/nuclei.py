@@ -11,7 +11,7 @@ from magicgui.widgets import ComboBox
 import gpurecon
 from gpurecon.napari.layers import placed_as, volume_of
 from gpurecon.napari.panel import Panel
-from gpurecon.nuclei.pipeline import TYPES
+from gpurecon.nuclei.table import TYPES
 
 
 class NucleiPanel(Panel):

@@ -39,8 +39,10 @@ _FIRST_OUTPUT_BY_TASK = {
     "neurites": "field",
     "planes": "field",
     "nuclei": "mask",
+    "nuclei_planes": "mask",
     "spines": "spine",
 }
+_COMMAND_TASK_OF_PLANES = {"planes": "neurites", "nuclei_planes": "nuclei"}  # the 2D tasks
 
 
 def shipped_checkpoint(task: str = "neurites") -> Path:
@@ -59,10 +61,10 @@ def checkpoint_for(task: str, checkpoint: PathLike | None) -> Path:
     architecture = architecture if isinstance(architecture, dict) else {}
     first_output = next(iter(architecture.get("outputs") or FIELD_ONLY))
     if first_output != _FIRST_OUTPUT_BY_TASK[task]:
-        task = "neurites" if task == "planes" else task  # as the command line calls it
+        task = _COMMAND_TASK_OF_PLANES.get(task, task)  # as the command line calls it
         raise InputError(f"{path}: was not trained for {task}; use one from `--task {task}`")
     is_2d = architecture.get("dims") == 2
-    if is_2d != (task == "planes"):
+    if is_2d != (task in _COMMAND_TASK_OF_PLANES):
         actual, needed = ("planes", "stacks") if is_2d else ("stacks", "planes")
         raise InputError(f"{path}: was trained on {actual}; use one that was trained on {needed}")
     return path

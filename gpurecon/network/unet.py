@@ -181,13 +181,14 @@ class FieldNetwork(nn.Module):
 
         With ``all_outputs``, return a dictionary of all of them. Each is (batch, maps, z, y, x),
         on the grid of supervoxels unless it is fine. ``hints`` are (batch, hints), 0 by default.
+        Columns beyond the number of hints that this network takes are ignored.
         """
         inputs = self._space_to_depth(images)  # channels come last until the layers are called
         if self.local_contrast:
             inputs = torch.cat([inputs, self._local_contrast_channels(inputs)], -1)
         if self.hints:
             batch = len(inputs)
-            hints = inputs.new_zeros(batch, self.hints) if hints is None else hints
+            hints = inputs.new_zeros(batch, self.hints) if hints is None else hints[:, : self.hints]
             hint_maps = hints.reshape(batch, *[1] * self.dims, -1).expand(*inputs.shape[:-1], -1)
             inputs = torch.cat([inputs, hint_maps], -1)
         maps_by_output = self.unet(inputs.movedim(-1, 1)).split(self.widths, 1)

@@ -1,12 +1,13 @@
-"""Nuclei, their cell types, and unbiased counts.
+"""Nuclei in stacks and in planes, their cell types, and unbiased counts.
 
 An image with a nuclear stain, and perhaps marker channels, goes in. A `Nuclei` comes out, with a
 label image, a table and densities.
 
-Start with `pipeline`. `calibration` measures a typical nucleus and records it in a `search`. Each
-of the `blocks` then goes through `detection` and `grouping` (or through the thresholds in `paper`),
-and through `markers`. `mosaic` joins the blocks' `shapes` into a label image, `measuring` makes the
-table, `counting` applies the counting frame, and `result` writes the files.
+Start with `pipeline`, and then `run`. The `plan` holds what is measured on the whole image's
+`channels`: a typical nucleus (`calibration`, `blobs`, `search`) and the unmixing of the `markers`.
+Each of the `blocks` then goes through the network in `learned`, or the thresholds in `paper`.
+`mosaic` joins the blocks' `shapes` into a label image, `measuring` and `table` make the table,
+`counting` applies the counting frame, and `result` writes the files.
 """
 
 from gpurecon.nuclei.counting import in_frame

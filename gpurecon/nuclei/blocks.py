@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +13,8 @@ from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import load_network
 from gpurecon.network.unet import FieldNetwork
-from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes
+from gpurecon.nuclei.learned.detection import MARGIN_VOX, PLANE_MARGIN_VOX, network_shapes
+from gpurecon.nuclei.learned.unresolved import unresolved_mask
 from gpurecon.nuclei.markers import Markers
 from gpurecon.nuclei.paper.thresholds import MARGIN_RADII, threshold_shapes
 from gpurecon.nuclei.search import Search
@@ -37,21 +36,27 @@ class FindNuclei:
 
     @property
     def margin(self) -> int:
-        return MARGIN_VOX if self.checkpoint else int(MARGIN_RADII * self.search.radii.max())
+        """How many working voxels around a block are read with it."""
+        if not self.checkpoint:
+            return int(MARGIN_RADII * self.search.radii.max())
+        return PLANE_MARGIN_VOX if self.search.is_plane else MARGIN_VOX
 
     def __call__(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> Arrays:
-        """The `packed` nuclei with their centres in the core, and the core's masks as bits.
+        """Return the `packed` nuclei with their centres in the core, and the core's masks as bits.
 
-        The first mask is that of the imaged voxels, and the markers' follow.
+        ``pixels`` are (channels, z, y, x). The first mask is that of the imaged voxels, and the
+        markers' follow. If the search has a ``tissue_level``, the unresolved tissue comes last.
         """
-        masks, shapes = np.zeros(pixels.shape, bool), []
+        rows = len(pixels) + (self.search.tissue_level is not None)
+        masks, shapes = np.zeros((rows, *pixels.shape[1:]), bool), []
         masks[0] = np.isfinite(pixels[0])
         tiling = Tiling(max(pixels.shape), self.margin, multiple=STRIDE_VOX)
-        for part, (found, marked) in map_tiles(
+        for part, (part_shapes, part_masks) in map_tiles(
             lambda values, part: self._tile(values, part, device), pixels, tiling, label="nuclei"
         ):
-            shapes += [shape.moved(box_origin(tile.outer)) for shape in found]
-            masks[1:, *part.core] = marked
+            shapes += [shape.moved(box_origin(tile.outer)) for shape in part_shapes]
+            for row, mask in enumerate(part_masks, 1):
+                masks[row, *part.core] = mask[part.inner]
         return {
             **packed([shape for shape in shapes if shape.lies_in(tile.core)]),
             "masks": np.packbits(masks[:, *tile.inner], axis=-1),
@@ -59,26 +64,29 @@ class FindNuclei:
 
     def _tile(
         self, pixels: np.ndarray, tile: Tile, device: torch.device
-    ) -> tuple[list[Shape], Any]:
-        found: Iterable[Shape] = []
-        if self.finds_nuclei and not is_constant(pixels[0]):
-            if self.checkpoint:
-                network = placed_network(self.checkpoint, device, self.run)
-                found = (
-                    each[0] for each in network_shapes(pixels[0], network, self.search, device)
-                )
-            elif self.search.brightness:
-                found = threshold_shapes(pixels[0], self.search, device)
-        shapes = [
-            shape.moved(box_origin(tile.outer)) for shape in found if shape.lies_in(tile.inner)
-        ]
-        if self.markers is None:
-            return shapes, False
-        return shapes, self.markers.masks(pixels, self.search.radii, device)[:, *tile.inner]
+    ) -> tuple[list[Shape], list[np.ndarray]]:
+        """Return the nuclei of a tile's core, and all masks but the first for the whole tile."""
+        shapes = self._shapes(pixels[0], device)
+        masks = []
+        if self.markers is not None:
+            masks += list(self.markers.masks(pixels, self.search.radii, device))
+        if self.search.tissue_level is not None:
+            masks.append(unresolved_mask(pixels[0], shapes, self.search))
+        origin = box_origin(tile.outer)
+        return [shape.moved(origin) for shape in shapes if shape.lies_in(tile.inner)], masks
+
+    def _shapes(self, stain: np.ndarray, device: torch.device) -> list[Shape]:
+        if not self.finds_nuclei or is_constant(stain):
+            return []
+        if self.checkpoint:
+            network = placed_network(self.checkpoint, device, self.run)
+            return [shape for shape, _ in network_shapes(stain, network, self.search, device)]
+        return list(threshold_shapes(stain, self.search, device)) if self.search.brightness else []
 
 
 @lru_cache(maxsize=1)
 def placed_network(checkpoint: str, device: torch.device, run: str) -> FieldNetwork:
+    """Load a network onto a device, once for each run in each process."""
     network = load_network(checkpoint)
     network.place(device)
     return network

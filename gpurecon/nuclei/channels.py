@@ -22,8 +22,10 @@ class Channels:
     ----------
     roles
         The channel's number for each role, or None where the user gave none.
+    named_markers
+        The channel's number for each further marker, by the name that the user gave it.
     raw
-        Each used channel as it was given, by its role.
+        Each used channel as it was given, by its role or name.
     prepared
         The same channels in the same order, bright on dark and with their padding marked.
     preparation
@@ -32,25 +34,39 @@ class Channels:
 
     volume: Volume
     roles: Mapping[str, int | None]
+    named_markers: Mapping[str, int]
     raw: dict[str, Any]
     prepared: list[Any]
     preparation: Preparation
 
     @classmethod
-    def prepare(cls, volume: Volume, roles: Mapping[str, int | None], polarity: str) -> Channels:
+    def prepare(
+        cls,
+        volume: Volume,
+        roles: Mapping[str, int | None],
+        named_markers: Mapping[str, int],
+        polarity: str,
+    ) -> Channels:
         """Pick the channels out of a volume, and prepare them with the nuclear one's polarity."""
         raw = {
             role: host_array(volume.channel(number, role))
             for role, number in roles.items()
             if number is not None or role == "nuclear"
         }
-        if len({roles[role] or 0 for role in raw}) < len(raw):
-            raise SettingsError("the nuclear, neuronal and vessel channels must all differ")
+        for name, number in named_markers.items():
+            if not isinstance(name, str) or name.split() != [name] or name in roles:
+                raise SettingsError(
+                    f"a marker's name must be one word other than {', '.join(roles)}, not {name!r}"
+                )
+            raw[name] = host_array(volume.channel(number, "markers"))
+        numbers = {**roles, **named_markers}
+        if len({numbers[name] or 0 for name in raw}) < len(raw):
+            raise SettingsError(f"the channels for {', '.join(raw)} must all differ")
         nuclear, *markers = raw.values()
         preparation = Preparation.of(nuclear, polarity, volume.name)
         prepared = [preparation(nuclear)]
         prepared += [preparation.for_channel(marker, volume.name)(marker) for marker in markers]
-        return cls(volume, roles, raw, prepared, preparation)
+        return cls(volume, roles, named_markers, raw, prepared, preparation)
 
     @property
     def voxel_um(self) -> np.ndarray:

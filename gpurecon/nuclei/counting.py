@@ -38,7 +38,7 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
     table
         That of `Nuclei`.
     frame
-        Three pairs.
+        Three pairs, or those of y and x for a plane.
 
     Returns
     -------
@@ -49,7 +49,7 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
     LaTorre et al. 2021, doi:10.1016/j.eswa.2021.115443.
     """
     starts, stops = np.transpose(frame)
-    corners = table[CORNER].to_numpy()
+    corners = table[CORNER[-len(starts) :]].to_numpy()
     return ((corners >= starts) & (corners < stops)).all(1)
 
 
@@ -68,7 +68,8 @@ def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
 
 def checked_frame(frame: Frame, shape: Sequence[int]) -> np.ndarray:
     """Return the user's frame as a (3, 2) array, or raise if it does not lie in the image."""
-    box = np.array(frame)
+    is_for_plane = shape[0] == 1 and len(frame) == 2
+    box = np.array([(0, 1), *frame] if is_for_plane else frame)
     if box.shape != (3, 2) or not all(
         0 <= a < b <= n for (a, b), n in zip(box, shape, strict=True)
     ):
@@ -89,11 +90,12 @@ def guarded_frame(sides: np.ndarray, shape: Sequence[int], imaged: Any = None) -
     large = np.quantile(sides, _LARGE_QUANTILE, axis=0) if len(sides) else np.zeros(3)
     before, after = np.ceil(_FIRST_GUARD * large).clip(1), np.ceil(_LAST_GUARD * large)
     room = (1 - _LEAST_FRAME) * (stops - starts)
-    if len(sides) and (before + after > room).any():
-        logger.warning("the stack is too thin for full guard zones, so densities may be too low")
+    has_faces = np.greater(shape, 1)  # a plane has none along z
+    if len(sides) and (before + after > room)[has_faces].any():
+        logger.warning("the image is too thin for full guard zones, so densities may be too low")
     shrink = np.minimum(room / (before + after), 1)
     before, after = np.floor(before * shrink).clip(1), np.floor(after * shrink)
-    return np.column_stack([starts + before, stops - after]).astype(int)
+    return np.column_stack([starts + before * has_faces, stops - after * has_faces]).astype(int)
 
 
 def bands_of(

@@ -1,4 +1,4 @@
-"""Masks of the neuronal and vessel markers, corrected for bleed-through from other channels.
+"""Masks of the markers of cell types, corrected for bleed-through from other channels.
 
 No step compares the grey values of two channels with a constant, so no gain changes a mask.
 """

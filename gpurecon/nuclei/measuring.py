@@ -35,7 +35,8 @@ def measure_labels(
 
     Those are for voxels of ``size``. The columns `CORNER` and `SIDES` hold the bounding box in
     voxels, and ``cut`` tells whether the label touches a face of the volume. A label that lies in
-    several tiles is measured in each, and the pieces are combined.
+    several tiles is measured in each, and the pieces are combined. In a plane, the
+    volume is an area.
     """
     label_tiles = tiles(labels.shape, _TILE_VOX, 0)
     tasks = (
@@ -68,9 +69,10 @@ def measure_labels(
     ferets = {n: _feret(np.concatenate(p), size) for n, p in outlines.items() if len(p) > 1}
     table.loc[list(ferets), "feret"] = list(ferets.values())
     table[["z", "y", "x", *images]] = table[["z", "y", "x", *images]].div(table["volume"], axis=0)
-    table[["z", "y", "x", "volume"]] *= np.append(size, size.prod())
-    at_last_face = (table[last] + 1 == list(labels.shape)).any(axis=1)
-    table["cut"] = (table[CORNER] == 0).any(axis=1) | at_last_face
+    axes = slice(1 if labels.shape[0] == 1 else 0, None)  # a plane has no faces along z
+    table[["z", "y", "x", "volume"]] *= np.append(size, size[axes].prod())
+    at_last_face = (table[last[axes]] + 1 == list(labels.shape[axes])).any(axis=1)
+    table["cut"] = (table[CORNER[axes]] == 0).any(axis=1) | at_last_face
     table[SIDES] = table[last].to_numpy() - table[CORNER].to_numpy() + 1
     return table[["z", "y", "x", "volume", "feret", *images, "cut", *CORNER, *SIDES]].reset_index()
 

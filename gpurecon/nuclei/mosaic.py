@@ -30,37 +30,56 @@ class Mosaic:
 
     @classmethod
     def of(
-        cls, blocks: Any, cells: Sequence[BlockIndex], grid: Resampling, side: int, reach: int
+        cls, blocks: Any, indices: Sequence[BlockIndex], grid: Resampling, side: int, reach: int
     ) -> Mosaic:
-        """With the nuclei numbered in the order of their centres, whatever the blocks' size."""
-        places = [np.ravel_multi_index(blocks[cell]["centres"].T, grid.shape) for cell in cells]
+        """Number the nuclei in the order of their centres, which no block size changes."""
+        places = [np.ravel_multi_index(blocks[index]["centres"].T, grid.shape) for index in indices]
         order = np.concatenate([np.zeros(0, np.int64), *places]).argsort(kind="stable")
         labels = np.empty(len(order), np.uint32)
         labels[order] = 1 + np.arange(len(order))
         parts = np.split(labels, np.cumsum([len(part) for part in places], dtype=int))
-        return cls(blocks, dict(zip(cells, parts, strict=False)), grid, side, reach)
+        return cls(blocks, dict(zip(indices, parts, strict=False)), grid, side, reach)
+
+    @property
+    def interior_shares(self) -> np.ndarray:
+        """For each label from 1, the share of it that lies within the nucleus's true surface."""
+        shares = np.ones(sum(map(len, self.numbers.values())))
+        for index, labels in self.numbers.items():
+            shares[labels - 1] = self.blocks[index].get(
+                "interior_shares", 1
+            )  # older blocks lack it
+        return shares
+
+    def unresolved(self) -> LazyArray | None:
+        """Return the blocks' last mask, which marks unresolved tissue, or None if it is empty."""
+        if not any(self.blocks[index]["masks"][-1].any() for index in self.numbers):
+            return None
+        return self.marker(-1)
 
     @property
     def labels(self) -> LazyArray:
+        """The (z, y, x) label image, on the source's grid."""
         return LazyArray(self.grid.source, np.dtype(np.uint32), _Reader(self))
 
     def marker(self, row: int) -> LazyArray:
-        """The mask of the marker in that channel, from 1."""
+        """Return the mask of the marker in that channel, from 1."""
         return LazyArray(self.grid.source, np.dtype(bool), _Reader(self, row))
 
     def imaged(self, is_padded: bool) -> LazyArray | None:
-        """False where voxels are missing; None if none are. Blocks that a sparse store lacks are
-        missing if the image ``is_padded``."""
-        if not is_padded and all(self._is_whole(cell) for cell in self.numbers):
+        """Return a mask that is false where voxels are missing, or None if none are.
+
+        Blocks that a sparse store lacks are missing if the image ``is_padded``.
+        """
+        if not is_padded and all(self._is_whole(index) for index in self.numbers):
             return None
         return LazyArray(self.grid.source, np.dtype(bool), _Reader(self, 0, not is_padded))
 
-    def _is_whole(self, cell: BlockIndex) -> bool:
-        voxels = np.prod(box_shape(grid_box(cell, self.side, self.grid.shape)))
-        return bool(np.unpackbits(self.blocks[cell]["masks"][0]).sum() == voxels)
+    def _is_whole(self, index: BlockIndex) -> bool:
+        voxels = np.prod(box_shape(grid_box(index, self.side, self.grid.shape)))
+        return bool(np.unpackbits(self.blocks[index]["masks"][0]).sum() == voxels)
 
-    def cells_near(self, box: Box, reach: int) -> list[BlockIndex]:
-        """Those within ``reach`` working voxels of a box of the source."""
+    def blocks_near(self, box: Box, reach: int) -> list[BlockIndex]:
+        """List the blocks within ``reach`` working voxels of a box of the source."""
         spans = (
             range(
                 int(span.start / f - reach) // self.side,
@@ -68,12 +87,12 @@ class Mosaic:
             )
             for span, f in zip(box, self.grid.factors, strict=True)
         )
-        return [cell for cell in itertools.product(*spans) if cell in self.numbers]
+        return [index for index in itertools.product(*spans) if index in self.numbers]
 
 
 @dataclass(frozen=True)
 class _Reader:
-    """Of the labels, or of the mask in ``row``, which is ``elsewhere`` where there is no block."""
+    """Reads the labels, or the mask in ``row``, which is ``elsewhere`` outside all blocks."""
 
     mosaic: Mosaic
     row: int | None = None
@@ -86,23 +105,24 @@ class _Reader:
         return self.mosaic.grid.back.nearest(working, box)
 
     def narrowed(self, box: Box) -> _Reader:
-        """One that holds only what a box needs, and can be sent to a worker."""
+        """Return a reader that holds only what a box needs, and can be sent to a worker."""
         mosaic, is_mask = self.mosaic, self.row is not None
-        cells = mosaic.cells_near(box, 1 if is_mask else mosaic.reach)
+        indices = mosaic.blocks_near(box, 1 if is_mask else mosaic.reach)
         blocks = {
-            cell: {
-                name: v for name, v in mosaic.blocks[cell].items() if (name == "masks") == is_mask
+            index: {
+                name: v for name, v in mosaic.blocks[index].items() if (name == "masks") == is_mask
             }
-            for cell in cells
+            for index in indices
         }
-        numbers = {cell: mosaic.numbers[cell] for cell in cells}
+        numbers = {index: mosaic.numbers[index] for index in indices}
         return replace(self, mosaic=replace(mosaic, blocks=blocks, numbers=numbers))
 
     def _labels(self, box: Box) -> np.ndarray:
+        """Paint the nuclei that reach into a box of the source."""
         mosaic, grid = self.mosaic, self.mosaic.grid
         labels, origin = np.zeros(box_shape(box), np.uint32), box_origin(box)
-        for cell in mosaic.cells_near(box, mosaic.reach):
-            block = mosaic.blocks[cell]
+        for index in mosaic.blocks_near(box, mosaic.reach):
+            block = mosaic.blocks[index]
             lows = np.maximum(np.floor(block["origins"] * grid.factors).astype(int), origin)
             highs = np.ceil((block["origins"] + block["sides"]) * grid.factors).astype(int)
             highs = np.minimum(highs, origin + labels.shape)
@@ -110,19 +130,20 @@ class _Reader:
             for row, shape in zip(rows, unpacked(block, rows), strict=True):
                 part = labels[tuple(map(slice, lows[row] - origin, highs[row] - origin))]
                 inside = shape.enlarged(grid, lows[row], highs[row])
-                part[inside & (part == 0)] = mosaic.numbers[cell][row]
+                part[inside & (part == 0)] = mosaic.numbers[index][row]
         return labels
 
     def _working_mask(self, box: Box) -> np.ndarray:
+        """Unpack a box of the working grid from the blocks' bits."""
         mosaic, mask = self.mosaic, np.full(box_shape(box), self.elsewhere)
         spans = (range(p.start // mosaic.side, (p.stop - 1) // mosaic.side + 1) for p in box)
-        for cell in filter(mosaic.numbers.__contains__, itertools.product(*spans)):
-            core = grid_box(cell, mosaic.side, mosaic.grid.shape)
+        for index in filter(mosaic.numbers.__contains__, itertools.product(*spans)):
+            core = grid_box(index, mosaic.side, mosaic.grid.shape)
             shared = tuple(
                 slice(max(a.start, b.start), min(a.stop, b.stop))
                 for a, b in zip(core, box, strict=True)
             )
             z, y, x = moved_box(shared, -box_origin(core))
-            bits = np.unpackbits(mosaic.blocks[cell]["masks"][self.row, z, y], axis=-1)
+            bits = np.unpackbits(mosaic.blocks[index]["masks"][self.row, z, y], axis=-1)
             mask[moved_box(shared, -box_origin(box))] = bits[..., x]
         return mask

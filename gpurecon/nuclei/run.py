@@ -23,10 +23,12 @@ from gpurecon.runtime.workers import Devices
 from gpurecon.structures.volume import LazyArray
 
 BLOCK_VOX = 160  # with its margins, the network takes about 1 GB for one
+PLANE_BLOCK_VOX = 1024  # takes less
 FOLDER_FORMAT = FolderFormat(
     "gpurecon nuclei work folder", 1, ("origins", "sides", "centres", "bits", "masks")
 )
-_SETTINGS_USED_AFTER_BLOCKS = ("neuronal_share", "vessel_share")  # so a resumed run may change them
+# A resumed run may change these.
+_SETTINGS_USED_AFTER_BLOCKS = ("neuronal_share", "vessel_share", "marker_share", "unresolved")
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ def nuclei_provenance(
 ) -> dict[str, Any]:
     """Return the version, input, channels, network and settings of a run, with ``details``."""
     details = {**channels.roles, "polarity": channels.preparation.polarity, **details}
+    if channels.named_markers:
+        details["marker_channels"] = dict(channels.named_markers)
     if options.checkpoint:
         details |= checkpoint_record(options.checkpoint)
     return provenance(channels.volume.source, devices, options.settings, **details)
@@ -93,7 +97,8 @@ def _choices(channels: Channels, options: NucleiOptions) -> dict[str, Any]:
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
         "segmenting": options.finds_nuclei,
         "polarity": channels.preparation.polarity,
-        **{role: channels.roles[role] or 0 for role in channels.raw},
+        **{role: channels.roles[role] or 0 for role in channels.raw if role in channels.roles},
+        "marker channels": dict(channels.named_markers),
         "channels": list(channels.raw),
         **{name: settings[name] for name in settings if name not in _SETTINGS_USED_AFTER_BLOCKS},
     }

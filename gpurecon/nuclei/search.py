@@ -9,8 +9,10 @@ import numpy as np
 
 from gpurecon.imaging.intensity import Levels
 from gpurecon.nuclei.settings import NucleiSettings
+from gpurecon.nuclei.shapes import ellipsoid_volume
 
 _LEAST_VOLUME_VOX = 3  # fewer could be noise
+_OPTIONAL = ("tissue_level", "is_plane")  # older work folders lack them
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,10 @@ class Search:
         Of a typical nucleus: in working voxels, and the square root of its contrast.
     textures
         For the threshold method: how much the background varies, finely and coarsely.
+    tissue_level
+        For the network: the intensity above which tissue is as bright as nuclei, if any were seen.
+    is_plane
+        Whether the image is a single plane. Volumes are then areas.
     """
 
     scale: np.ndarray
@@ -34,6 +40,8 @@ class Search:
     brightness: float
     settings: NucleiSettings
     textures: tuple[float, float] = (0.0, 0.0)
+    tissue_level: float | None = None
+    is_plane: bool = False
 
     @property
     def least_contrast(self) -> float:
@@ -43,7 +51,9 @@ class Search:
     @property
     def least_volume(self) -> float:
         """The volume of the smallest nucleus that is kept, in working voxels."""
-        by_share = self.settings.min_volume_share * 4 / 3 * np.pi * self.radii.prod()
+        by_share = self.settings.min_volume_share * float(
+            ellipsoid_volume(self.radii, self.is_plane)
+        )
         return max(by_share, self.settings.min_volume_um3 / self.voxel_um.prod(), _LEAST_VOLUME_VOX)
 
     @property
@@ -54,7 +64,7 @@ class Search:
     def record(self) -> dict[str, Any]:
         """Return what was measured as plain values, for a work folder."""
         arrays = {name: getattr(self, name).tolist() for name in ("scale", "voxel_um", "radii")}
-        rest = {"brightness": self.brightness, "textures": self.textures}
+        rest = {name: getattr(self, name) for name in ("brightness", "textures", *_OPTIONAL)}
         return {**arrays, **rest, "levels": asdict(self.levels)}
 
     @classmethod
@@ -62,4 +72,6 @@ class Search:
         """Rebuild a search from its `record`."""
         scale, voxel_um, radii = (np.array(record[n]) for n in ("scale", "voxel_um", "radii"))
         levels, textures = Levels(**record["levels"]), tuple(record["textures"])
-        return cls(scale, voxel_um, levels, radii, record["brightness"], settings, textures)
+        optional = {name: record[name] for name in _OPTIONAL if name in record}
+        brightness = record["brightness"]
+        return cls(scale, voxel_um, levels, radii, brightness, settings, textures, **optional)

@@ -29,11 +29,17 @@ class NucleiSettings(Settings):
     contrast_share
         The faintest nucleus, as a share of a typical one's contrast, in square roots.
     min_volume_share
-        The smallest nucleus, as a share of a typical one's volume. A faint one must be larger.
+        The smallest nucleus, as a share of a typical one's volume, or of its area in a plane. A
+        faint one must be larger.
     min_volume_um3, min_depth_um
-        Further least sizes, which need the voxel size.
+        Further least sizes, which need a stack and its voxel size.
     neuronal_share, vessel_share
         How much of a nucleus must lie in the marker's mask for it to be of that type.
+    marker_share
+        The same for each of the named ``markers``.
+    unresolved
+        Whether densities ``"exclude"`` or ``"include"`` tissue that is as bright as nuclei, but in
+        which the network finds none.
     """
 
     section = "nuclei"
@@ -48,6 +54,8 @@ class NucleiSettings(Settings):
     min_depth_um: float = setting(0.0, 0)
     neuronal_share: float = setting(0.4, 0.001, 1)
     vessel_share: float = setting(0.08, 0.001, 1)
+    marker_share: float = setting(0.4, 0.001, 1)
+    unresolved: str = setting("exclude", choices=("exclude", "include"))
 
     @property
     def uses_network(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,25 @@ from gpurecon.structures.volume import as_volume
 __all__ = ["plot_nuclei"]
 
 _COLOURS = {"neuron": "limegreen", "glia": "gold", "perivascular": "magenta"}
+_OTHER_COLOURS = (
+    "cyan",
+    "orange",
+    "violet",
+    "yellow",
+    "dodgerblue",
+    "springgreen",
+    "pink",
+    "white",
+)
+_UNRESOLVED_COLOUR = "red"
 _WIDEST = 2048  # pixels; more than a screen shows
 
 
 def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
-    """Three planes and a side view of `Nuclei`, with outlines by type, over the nuclear channel.
+    """Draw the outlines of `Nuclei` over the nuclear channel, coloured by type.
 
-    Nuclei of no known type each get a colour of their own. A wide stack shows its middle.
+    A stack shows three planes and a side view. Nuclei of no known type each get a colour of their
+    own, and unresolved tissue is outlined in red. A wide image shows its middle.
 
     Parameters
     ----------
@@ -40,15 +53,13 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
     stain = None if image is None else as_volume(image).channel(nuclei.provenance["nuclear"])
     colours = np.ones((len(table) + 1, 4))
     colours[:-1, :3] = distinct_colours(np.arange(len(table)))
-    for name, colour in _COLOURS.items():
+    legend = _type_colours(set(table["type"]))
+    for name, colour in legend.items():
         colours[:-1][table["type"] == name] = to_rgba_array(colour)
-    y, x = (slice(max(n - _WIDEST, 0) // 2, (n + _WIDEST) // 2) for n in labels.shape[1:])
-    centres = nuclei.centres if len(table) else np.zeros((1, 2))
-    planes = np.quantile(centres[:, 0], [0.2, 0.5, 0.8], method="nearest").round().astype(int)
-    row = round(np.quantile(centres[:, 1], 0.5, method="nearest"))
-    views = [(f"plane {z}", (z, y, x)) for z in planes] + [(f"row {row}", (slice(None), row, x))]
+    views = _views(nuclei)
     figure = Figure((13, 12), layout="constrained")
-    for axes, (title, view) in zip(figure.subplots(2, 2).ravel(), views, strict=True):
+    panels = figure.subplots(*(1, 1) if nuclei.is_plane else (2, 2), squeeze=False).ravel()
+    for axes, (title, view) in zip(panels, views, strict=True):
         section = np.asarray(labels[view]).astype(np.int64)
         pixels = section > 0 if stain is None else host_array(stain[view])
         show_projection(axes, np.nan_to_num(np.asarray(pixels, float)), dimmed=False)
@@ -57,16 +68,41 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
         outline = colours[np.searchsorted(table["label"], section)]
         outline[..., 3] = find_boundaries(section, mode="inner") & (section > 0)
         axes.imshow(outline, extent=axes.images[0].get_extent())
+        if nuclei.unresolved is not None and (tissue := nuclei.unresolved[view]).any():
+            # The rim closes the contour where the tissue meets the image's edge.
+            rows, columns = (np.arange(-1, side + 1) for side in tissue.shape)
+            with_rim = np.pad(tissue, 1)
+            axes.set_autoscale_on(False)
+            axes.contour(columns, rows, with_rim, [0.5], colors=_UNRESOLVED_COLOUR)
+            legend["unresolved tissue"] = _UNRESOLVED_COLOUR
         axes.set_title(title)
-    axes.set_aspect(_side_aspect(nuclei))
-    present = [name for name in _COLOURS if (table["type"] == name).any()]
-    if present:
-        figure.legend(handles=[Patch(color=_COLOURS[name], label=name) for name in present])
+    if not nuclei.is_plane:
+        panels[-1].set_aspect(_side_aspect(nuclei))
+    if legend:
+        figure.legend(handles=[Patch(color=colour, label=name) for name, colour in legend.items()])
     return figure
 
 
+def _type_colours(types: set[str]) -> dict[str, str]:
+    """Give a colour to each known type that is present."""
+    others = sorted(types - {*_COLOURS, "unknown"})
+    usual = {name: colour for name, colour in _COLOURS.items() if name in types}
+    return usual | dict(zip(others, itertools.cycle(_OTHER_COLOURS)))
+
+
+def _views(nuclei: Any) -> list[tuple[str, tuple[Any, ...]]]:
+    """Return the title and the index of each section to show, chosen where the nuclei are."""
+    y, x = (slice(max(n - _WIDEST, 0) // 2, (n + _WIDEST) // 2) for n in nuclei.labels.shape[1:])
+    if nuclei.is_plane:
+        return [("", (0, y, x))]
+    centres = nuclei.centres if len(nuclei.table) else np.zeros((1, 2))
+    planes = np.quantile(centres[:, 0], [0.2, 0.5, 0.8], method="nearest").round().astype(int)
+    row = round(np.quantile(centres[:, 1], 0.5, method="nearest"))
+    return [*((f"plane {z}", (z, y, x)) for z in planes), (f"row {row}", (slice(None), row, x))]
+
+
 def _side_aspect(nuclei: Any) -> float:
-    """True proportions if the voxel size is known; else those of the working grid."""
+    """Return the true proportions if the voxel size is known, and else the working grid's."""
     if nuclei.units == "um":
         return float(nuclei.scale[0] / nuclei.scale[2])
     depth, _, width = nuclei.provenance.get("scale", (1, 1, 1))

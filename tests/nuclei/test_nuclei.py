@@ -22,10 +22,10 @@ from gpurecon import NucleiSettings, count_nuclei
 from gpurecon.imaging.scale import Resampling
 from gpurecon.network.checkpoint import shipped_checkpoint
 from gpurecon.nuclei import measuring
-from gpurecon.nuclei.grouping import group_votes
+from gpurecon.nuclei.blobs import typical_nucleus
+from gpurecon.nuclei.learned.grouping import group_votes
 from gpurecon.nuclei.mosaic import Mosaic
 from gpurecon.nuclei.shapes import Shape, packed
-from gpurecon.nuclei.size import typical_nucleus
 
 
 def balls(rows, shape=(40, 72, 72), radius=7):

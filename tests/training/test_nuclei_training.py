@@ -1,8 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from gpurecon.training.loop import fit
 from gpurecon.training.nuclei import labelled
-from gpurecon.training.nuclei.recipe import generated_patch
-from gpurecon.training.nuclei.targets import label_targets
+from gpurecon.training.nuclei.real import RealImage
+from gpurecon.training.nuclei.recipe import PLANES, STACKS, generated_sample, real_sample
+from gpurecon.training.nuclei.targets import label_radii, label_targets
+from gpurecon.training.recipe import RECIPES_WITH_DATA
 from scipy import ndimage
 
 import gpurecon
@@ -74,8 +79,53 @@ def test_offsets_lead_to_scipys_centres_of_mass():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_generated_nuclei_are_repeatable_and_brighter_than_their_surroundings(seed):
-    patch, again = (generated_patch(np.random.default_rng(seed), (24, 48, 48)) for _ in range(2))
-    np.testing.assert_array_equal(patch.image, again.image)
-    if (inside := patch.targets["mask"] > 0).any():
+    sample, again = (generated_sample(STACKS, np.random.default_rng(seed)) for _ in range(2))
+    np.testing.assert_array_equal(sample.image, again.image)
+    assert_nuclei_are_bright(sample)
+
+
+def assert_nuclei_are_bright(sample):
+    if (inside := sample.labels > 0).any():
         around = ndimage.binary_dilation(inside, iterations=3) & ~inside
-        assert patch.image[inside].mean() > patch.image[around].mean()
+        assert sample.image[inside].mean(dtype=float) > sample.image[around].mean(dtype=float)
+
+
+def test_crowded_tissue_is_mostly_nuclei():
+    samples = [generated_sample(PLANES, np.random.default_rng(seed), True) for seed in range(4)]
+    assert max((sample.labels > 0).mean() for sample in samples) > 0.6
+    for sample in samples:
+        assert_nuclei_are_bright(sample)
+
+
+@pytest.mark.parametrize("recipe", [STACKS, PLANES], ids=["for stacks", "for planes"])
+@pytest.mark.parametrize("planes", [slice(None), slice(12, 13)], ids=["a stack", "a plane"])
+def test_labels_follow_a_real_image_through_its_augmentation(recipe, planes, rng):
+    volume, labels, _ = scenes.cortex((24, 80, 80), voxel_um=0.7)
+    real = RealImage.of("a", volume.data[0, planes].astype("f4"), labels[planes].astype("i4"))
+    for _ in range(4):
+        sample = real_sample(recipe, real, rng)
+        assert sample.labels.ndim == len(recipe.least_shape)
+        assert sample.labels.any()
+        assert_nuclei_are_bright(sample)
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_the_radii_of_a_disc_and_of_a_ball_are_their_own(dims):
+    ball = np.linalg.norm(np.indices((21,) * dims) - 10, axis=0) < 8.2
+    assert label_radii(ball.astype(int))[1] == pytest.approx([8.2] * dims, rel=0.02)
+
+
+@pytest.mark.parametrize("name", RECIPES_WITH_DATA)
+def test_a_recipe_trains_every_output_and_spares_what_is_held_out(name, tmp_path, accelerator):
+    task, recipe = RECIPES_WITH_DATA[name]
+    (tmp_path / "embryos").mkdir()
+    write_pairs(tmp_path / "embryos", seeds=[0])
+    for path in list(tmp_path.glob("embryos/*")):
+        path.with_name(f"Emb08_{path.name}").write_bytes(path.read_bytes())
+    recipe = replace(recipe, shares={"generated": 0.5, "embryos": 0.5}, pool_size=4)
+    data = recipe.training_data(tmp_path)
+    assert [image.name for image in data.source.__self__.images] == ["embryos/0"]
+    settings = replace(recipe.settings, channels=(4, 4, 4), steps=3)
+    data = replace(data, validation=data.validation[:2])
+    result = fit(task, data, tmp_path / "run", settings, device=accelerator)
+    assert (gpurecon.load_network(result.last).bias != task.new_network(settings).bias).all()

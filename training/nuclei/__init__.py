@@ -1,6 +1,6 @@
-"""Training the nucleus network.
+"""Training the nucleus networks, for stacks and for planes.
 
 Label images go in, and patches with their targets come out. Read `targets` and `task` for what the
-network predicts, `recipe` for how the shipped one is made, and `labelled` for fine-tuning on a
-user's images.
+networks predict. `recipe` makes the shipped ones: it turns generated scenes and `real` images into
+`samples`, from which patches are cut. `labelled` fine-tunes on a user's images.
 """

@@ -20,8 +20,9 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.blocks import STRIDE_VOX
 from gpurecon.nuclei.calibration import typical_radii, working_scale
-from gpurecon.nuclei.detection import MARGIN_VOX, network_shapes, size_hints
 from gpurecon.nuclei.labels import instance_labels, overlaps
+from gpurecon.nuclei.learned.detection import MARGIN_VOX, OUTLINES_ARE_SURFACES, network_shapes
+from gpurecon.nuclei.learned.sizes import size_hints
 from gpurecon.nuclei.run import BLOCK_VOX
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.settings import NucleiSettings
@@ -76,7 +77,7 @@ class LabelledStack:
         maps = {n: np.pad(grid.nearest(getattr(self, n), box), beyond) for n in ("labels", "known")}
         patch = turned(Patch(np.pad(image, beyond, "symmetric"), self.levels, maps), rng)
         targets = {**label_targets(patch.targets["labels"]), "known": patch.targets["known"]}
-        return replace(patch, targets=targets, hints=size_hints(self.radii / self.grid.factors))
+        return replace(patch, targets=targets, hints=size_hints(self.radii / self.grid.factors, 3))
 
     def split(self, share: float) -> tuple[Self, Self]:
         """Cut the longest axis into two slabs, of which the second has ``share`` of the nuclei."""
@@ -101,7 +102,7 @@ class LabelledStack:
         parts = map_tiles(work, self.grid(self.image), tiling, label="validating")
         found = np.zeros(self.grid.shape, np.int32)
         for label, shape in enumerate((shape for _, part in parts for shape in part), 1):
-            found[*map(slice, shape.origin, shape.origin + shape.mask.shape)][shape.mask] = label
+            found[shape.box][shape.mask] = label
         whole = tuple(map(slice, (0, 0, 0), self.grid.shape))
         known = self.grid.nearest(self.known, whole)
         truth, found = self.grid.nearest(self.labels, whole) * known, found * known
@@ -132,7 +133,8 @@ def training_data(
         return float(2 * hits / max(sum(counts), 1))
 
     patches = [validating[turn % len(validating)].patch(rng, shape, 1.0) for turn in range(4)]
-    return TrainingData(draw, patches, [stack.name for stack in stacks], score)
+    names = [stack.name for stack in stacks]
+    return TrainingData(draw, patches, names, score, extras={OUTLINES_ARE_SURFACES: True})
 
 
 def _read_stacks(folder: PathLike, **reading: Any) -> list[LabelledStack]:

@@ -24,6 +24,10 @@ from gpurecon.scenes.nuclei.territories import Ellipsoids
 
 _RADII_VOX = {"tiny": (1.1, 2.4), "small": (2.4, 3.6), "usual": (3.6, 6), "large": (6, 8)}
 _MOST_NUCLEI = 900  # bounds the time
+_MOST_CROWDED_NUCLEI = 4000  # likewise
+_LEAST_TEXTURED_RADIUS_VOX = 4.0  # in smaller crowded nuclei, rims and spots would hide the gaps
+_GAPS = (0.02, 0.16)  # the range of the gap between nuclei that press on each other, in radii
+_CROWDED_GAPS = (0.06, 0.2)  # wider, because nothing else sets crowded nuclei apart
 _LEAST_OWN_SHARE = 0.6  # of the intensity within it; with less, it merges into its neighbours
 _HAZE_SHARE = 0.15  # and under this share of the haze, it is a ripple in that
 _OWN_MARGIN = 1.15  # how far `isolated_intensity` falls short
@@ -46,6 +50,10 @@ class NucleiSetup:
         A voxel's side in the plane over its depth.
     optics, haze
         What blurs a nucleus into its neighbours, and what scatters its light far beyond them.
+    stretch, shear
+        How the whole tissue is drawn out along z, y and x, and how far x shifts with y.
+    is_crowded
+        Whether it comes from `crowded`. Then every nucleus is labelled, however little it shows.
     """
 
     kinds: tuple[NucleusKind, ...]
@@ -58,12 +66,69 @@ class NucleiSetup:
     optics: Optics
     haze: tuple[Halo, ...]
     detector: Detector
+    stretch: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    shear: float = 0.0
+    is_crowded: bool = False
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> NucleiSetup:
+    def crowded(cls, rng: np.random.Generator, radius: float) -> NucleiSetup:
+        """Draw a tissue whose nuclei press on one another, as in a germinal zone or granule layer.
+
+        They are about equally bright, and often drawn out in one direction.
+        """
+        kind = NucleusKind.random(rng, radius)
+        kind = replace(
+            kind,
+            elongation=rng.uniform(0.1, 0.5),
+            brightness_spread=log_uniform(rng, 0.05, 0.3),
+            rim=kind.rim * (radius > _LEAST_TEXTURED_RADIUS_VOX),
+            spots=kind.spots * (radius > _LEAST_TEXTURED_RADIUS_VOX),
+            nucleolus=kind.nucleolus * rng.random(),
+            grain=log_uniform(rng, 0.04, 0.25),
+            lumps=0.3 * kind.lumps,
+        )
+        flatness = rng.uniform(0.6, 1.3)
+        lateral = rng.uniform(0.35, 0.35 + 0.17 * radius)
+        axial = radius * flatness * rng.uniform(0.12, 0.5)
+        halo = Halo(rng.uniform(0, 0.4), (3 * axial, radius, radius))
+        contrast = log_uniform(rng, 4, 35)
+        detector = replace(
+            random_detector(rng, radius, False),
+            contrast=contrast,
+            background=log_uniform(rng, 0.04, 0.4),
+            black_level=-np.inf,
+            greys_per_noise=log_uniform(rng, 2, 20),
+        )
+        surroundings = Surroundings(
+            radius,
+            glow=rng.uniform(0, 0.2),
+            shadows=rng.uniform(0.03, 0.15) * chance(rng, 0.3),
+            fading=rng.uniform(-0.5, 0.5),
+        )
+        log_stretch = rng.normal(0, 0.22, 3) * chance(rng, 0.7)
+        z, y, x = np.exp(log_stretch - log_stretch.mean()).tolist()
+        return cls(
+            (kind,),
+            filling=rng.uniform(0.35, 1.05),
+            clumping=rng.uniform(0, 0.4),
+            closeness=rng.uniform(0.9, 1.05),
+            cover=rng.uniform(0.5, 0.95) if chance(rng, 0.5) else 1.0,
+            flatness=flatness,
+            surroundings=surroundings,
+            optics=Optics((axial, lateral, lateral), (halo,)),
+            haze=(),
+            detector=detector,
+            stretch=(z, y, x),
+            shear=rng.uniform(-1, 1) * chance(rng, 0.5),
+            is_crowded=True,
+        )
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, radius: float | None = None) -> NucleiSetup:
         """Draw a tissue and a microscope under which its nuclei can be told apart."""
-        size = pick(rng, {"usual": 0.66, "small": 0.12, "tiny": 0.14, "large": 0.08})
-        radius = log_uniform(rng, *_RADII_VOX[size])
+        if radius is None:
+            size = pick(rng, {"usual": 0.66, "small": 0.12, "tiny": 0.14, "large": 0.08})
+            radius = log_uniform(rng, *_RADII_VOX[size])
         kinds = [NucleusKind.random(rng, radius)]
         kinds += [kinds[0].companion(rng) for _ in range(rng.integers(3) * (radius > 2))]
         is_hazy, is_packed = chance(rng, 0.14), chance(rng, 0.55)
@@ -95,12 +160,16 @@ class NucleiSetup:
 
 @dataclass(frozen=True)
 class NucleiScene:
-    """A float32 image, a label for each nucleus in it, and a typical label's ``radii``."""
+    """A float32 image, a label for each nucleus in it, and a typical label's ``radii``.
+
+    Labels take in some of the blur. ``is_inside`` marks the voxels within the true surfaces.
+    """
 
     setup: NucleiSetup
     image: np.ndarray
     labels: np.ndarray
     radii: np.ndarray
+    is_inside: np.ndarray
 
     @classmethod
     def draw(
@@ -113,7 +182,8 @@ class NucleiScene:
         semi_axes = setup.kinds[0].radius * dye.to_voxels
         peak = special.erf(0.6 * semi_axes / sigmas).prod()  # about that of a blurred ball
         brightness = _draw_brightness(setup, kind_rows, semi_axes, rng)
-        _stain(dye, bodies, kind_rows, setup.kinds, brightness)
+        gap = rng.uniform(*_CROWDED_GAPS if setup.is_crowded else _GAPS)
+        is_inside = _stain(dye, bodies, kind_rows, setup.kinds, brightness, gap)
         dye.values /= peak
         setup.surroundings.add_to(dye)
 
@@ -130,13 +200,15 @@ class NucleiScene:
         owner, level, _ = outlined.territories(shape)
         is_labelled = isolated > _LEAST_OWN_SHARE * median_within(bodies, focused)
         is_labelled &= isolated > 2 * setup.surroundings.texture + _HAZE_SHARE * stray
+        is_labelled |= setup.is_crowded
         labels = owner * (np.r_[False, is_labelled][owner] & (level < 1))
 
         sides = outlined.half_sides[is_labelled]
         sides = sides if len(sides) else np.hypot(semi_axes, sigmas)[None]
         areas = np.broadcast_to(sides[:, 1:2] * sides[:, 2:], sides.shape)
         radii = np.quantile(sides, 0.5, axis=0, weights=areas, method="inverted_cdf")
-        return cls(replace(setup, detector=detector), image, labels, radii)
+        is_inside = is_inside[(slice(MARGIN_VOX, -MARGIN_VOX),) * 3]
+        return cls(replace(setup, detector=detector), image, labels, radii, is_inside)
 
 
 def _draw_brightness(
@@ -164,13 +236,12 @@ def _adapted_detector(detector: Detector, noiseless: np.ndarray) -> Detector:
 
 def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
     """Place and shape the nuclei. Return them, and each one's row in ``setup.kinds``."""
-    rng, extent = dye.rng, dye.shape / dye.to_voxels
+    rng, extent = dye.rng, dye.shape / dye.to_voxels / setup.stretch
+    most = _MOST_CROWDED_NUCLEI if setup.is_crowded else _MOST_NUCLEI
     shares = np.array([kind.share for kind in setup.kinds])
     shares, sizes = shares / shares.sum(), np.array([kind.radius for kind in setup.kinds])
     expected = setup.filling * extent.prod() / (4 / 3 * np.pi * shares @ sizes**3)
-    kinds = rng.choice(
-        len(shares), rng.poisson(min(expected, _MOST_NUCLEI / setup.cover)), p=shares
-    )
+    kinds = rng.choice(len(shares), rng.poisson(min(expected, most / setup.cover)), p=shares)
     spreads = np.array([kind.radius_spread for kind in setup.kinds])
     radii = sizes[kinds] * rng.lognormal(0, spreads[kinds])
     centres, is_kept = pack_balls(
@@ -188,8 +259,12 @@ def _place(setup: NucleiSetup, dye: Dye) -> tuple[Ellipsoids, np.ndarray]:
     semi_axes = radii[:, None] * np.exp(log_axes - log_axes.mean(1, keepdims=True))
     rotations = np.linalg.qr(rng.normal(size=(len(kinds), 3, 3)))[0].mT
     lumps = directions(rng, len(kinds), 3) * rng.uniform(0, 0.5, (len(kinds), 1, 1))
-    axes = rotations / semi_axes[..., None] / dye.to_voxels
-    return Ellipsoids(centres * dye.to_voxels, axes, lumps), kinds
+    axes = rotations / semi_axes[..., None]
+    if setup.shear:  # what leaves the block at one face comes back at the other
+        centres[:, 2] = (centres[:, 2] + setup.shear * centres[:, 1]) % extent[2]
+        axes[..., 1] -= setup.shear * axes[..., 2]
+    to_voxels = dye.to_voxels * np.array(setup.stretch)
+    return Ellipsoids(centres * to_voxels, axes / to_voxels, lumps), kinds
 
 
 def _stain(
@@ -198,9 +273,12 @@ def _stain(
     rows: np.ndarray,
     kinds: Sequence[NucleusKind],
     brightness: np.ndarray,
-) -> None:
-    """Paint the nuclei into the dye. Those that would overlap are flattened, with a thin gap."""
-    gap = dye.rng.uniform(0.02, 0.16)
+    gap: float,
+) -> np.ndarray:
+    """Paint the nuclei into the dye, and return which voxels lie within their surfaces.
+
+    Nuclei that would overlap are flattened, with a thin ``gap`` between them.
+    """
     owner, nearest, second = bodies.territories(dye.shape)
     level = np.maximum(nearest, 1 + gap - (second - nearest) / 2)
     for row, kind in enumerate(kinds):
@@ -209,3 +287,4 @@ def _stain(
             cover = (0.5 + (1 - level[is_inside]) * kind.radius).clip(0, 1)
             stain = cover * kind.stain(level[is_inside], is_inside, dye)
             dye.values[is_inside] = brightness[owner[is_inside] - 1] * stain
+    return nearest < 1

@@ -117,18 +117,15 @@ def _blobs_in_octave(image: torch.Tensor, levels: Levels, is_finest: bool) -> np
     noise = robust_deviation(responses[0].flatten()[::7].cpu().numpy()) * sigmas[0]
     is_round = _roundness(responses, scale, z, y, x) > _LEAST_ROUNDNESS
     significant = (is_round & (strength * sigma > _NOISES * noise)).nonzero()[:, 0]
-    rows = significant[
-        (strength * sigma)[significant].argsort(descending=True, stable=True)[:_MOST_BLOBS]
-    ]
+    order = (strength * sigma)[significant].argsort(descending=True, stable=True)
+    rows = significant[order[:_MOST_BLOBS]]
     scale, z, y, x, strength, sigma = (part[rows] for part in (scale, z, y, x, strength, sigma))
 
     finer, coarser = responses[scale - 1, z, y, x], responses[scale + 1, z, y, x]
     vertex = (coarser - finer) / 2 / (2 * strength - finer - coarser + 1e-12)  # of their parabola
     sigma = sigma * _STEP**vertex
     depth = _half_depths(responses[scale, :, y, x], z, strength)
-    blobs_per_row = len(significant) / max(
-        len(rows), 1
-    )  # blobs, where only the strongest were kept
+    blobs_per_row = len(significant) / max(len(rows), 1)  # only the strongest were kept
     weight = strength * sigma**_SIZE_POWER * blobs_per_row
     columns = [weight, _RADIUS_SIGMAS * sigma, depth / _HALF_HEIGHT_RADII, blurs[0, z, y, x]]
     return torch.stack(columns, 1).double().cpu().numpy()

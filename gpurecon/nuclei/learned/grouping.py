@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.basins import merge_summits
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
 
 OFFSET_UNIT_VOX = 4.0  # keeps the network's outputs near 1
@@ -14,17 +13,25 @@ _BLUR_RADII = 0.14  # about the scatter of a nucleus's votes
 _LEAST_BLUR_VOX = 0.5  # votes are rounded to whole voxels
 _NECK_POWER = 22  # fitted: takes the default `neck_share` to 8% of the votes' density
 _MERGE_RADII = 1.3  # centres further apart belong to two nuclei
+_MOST_SIZE_RATIO = 1.3  # fitted to held-out images: of the volume that the network expects
 _STRAY_RADII = 1.0  # a vote that ends further from every centre is for no nucleus
 
 
 def group_votes(
-    inside: torch.Tensor, offsets: torch.Tensor, radii: np.ndarray, neck: float, least: float
+    inside: torch.Tensor,
+    offsets: torch.Tensor,
+    radii: np.ndarray,
+    neck: float,
+    least: float,
+    sizes: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return (z, y, x) labels for the voxels that are ``inside`` a nucleus.
 
     Each such voxel votes for the place that its (3, z, y, x) ``offsets`` point to, in units of
     `OFFSET_UNIT_VOX`. A centre is a peak in the density of the votes that gets at least ``least``
     of them. ``radii`` are a typical nucleus's, and ``neck`` is the setting ``neck_share``.
+    ``sizes`` are the volumes that the network expects of the nucleus at each supervoxel, if it
+    gives any. Peaks then do not merge into a nucleus that is much larger than that.
     """
     labels = np.zeros(inside.shape, np.int32)
     voxels = inside.nonzero()
@@ -40,7 +47,6 @@ def group_votes(
     peaks = is_peak.nonzero().cpu().numpy()
     if not len(peaks):
         return labels
-    centre_of_peak = _merge_peaks(peaks, density.cpu().numpy(), radii, neck**_NECK_POWER)
 
     # Offsets near a centre are more accurate than those at the rim, so each vote takes two steps.
     ends = _nearest_voxels(follow_offsets(votes), last_voxel).cpu().numpy()
@@ -50,7 +56,15 @@ def group_votes(
     )
     end_points = np.column_stack(np.unravel_index(flat_ends, labels.shape)) / radii
     nearest_peak = KDTree(peaks / radii).query(end_points)[1]
-    totals = np.bincount(centre_of_peak[nearest_peak][end_of_vote], minlength=len(peaks))
+    peak_votes = np.bincount(nearest_peak[end_of_vote], minlength=len(peaks))
+
+    most_votes = np.full(len(peaks), np.inf)
+    if sizes is not None:
+        most_votes = _MOST_SIZE_RATIO * sizes[*(peaks // 2).T]
+    centre_of_peak = _merge_peaks(
+        peaks, density.cpu().numpy(), radii, neck**_NECK_POWER, peak_votes, most_votes
+    )
+    totals = np.bincount(centre_of_peak, peak_votes, len(peaks))
 
     is_strong = totals[centre_of_peak] >= least
     strong_peaks = KDTree(peaks[is_strong] / radii)
@@ -73,14 +87,35 @@ def _nearest_voxels(points: torch.Tensor, last: torch.Tensor) -> torch.Tensor:
 
 
 def _merge_peaks(
-    peaks: np.ndarray, density: np.ndarray, radii: np.ndarray, dip: float
+    peaks: np.ndarray,
+    density: np.ndarray,
+    radii: np.ndarray,
+    dip: float,
+    votes: np.ndarray,
+    most_votes: np.ndarray,
 ) -> np.ndarray:
     """Return the row of each peak's centre: the peak itself, or a higher one nearby.
 
-    Two peaks merge unless the density between them falls below ``dip`` times the lower one.
+    Two peaks merge, those with the highest saddle first, unless the density between them falls
+    below ``dip`` times the lower one, or their ``votes`` exceed the higher one's ``most_votes``.
     """
     pairs = KDTree(peaks / radii).query_pairs(_MERGE_RADII, output_type="ndarray")
     # (7, pairs, 3): the voxels on the straight line between the two peaks of each pair
     between = np.linspace(peaks[pairs[:, 0]], peaks[pairs[:, 1]], 7).round().astype(int)
     saddles = density[*np.moveaxis(between, -1, 0)].min(0)
-    return merge_summits(density[*peaks.T], pairs, saddles, lambda top, level: level >= dip * top)
+    order = np.argsort(-saddles, kind="stable")
+    heights, totals = density[*peaks.T].tolist(), votes.tolist()
+    centres = list(range(len(peaks)))
+
+    def centre_of(peak: int) -> int:
+        while centres[peak] != peak:
+            peak = centres[peak]
+        return peak
+
+    for pair, saddle in zip(pairs[order].tolist(), saddles[order].tolist(), strict=True):
+        low, high = sorted(map(centre_of, pair), key=heights.__getitem__)
+        fits = totals[low] + totals[high] <= most_votes[high]
+        if low != high and saddle >= dip * heights[low] and fits:
+            centres[low] = high
+            totals[high] += totals[low]
+    return np.array([centre_of(peak) for peak in range(len(peaks))])
