@@ -19,7 +19,7 @@ from .data import TrainingResult
 from .loop import fit
 from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
-from .nuclei.task import NUCLEI
+from .nuclei.task import NUCLEI, PLANE_NUCLEI
 from .pairs import has_tracings
 from .resuming import SavedRun
 from .settings import TrainSettings
@@ -53,8 +53,8 @@ def train(
     ----------
     data_dir, task
         For ``"neurites"``, stacks or planes ``NAME.tif``, each with a tracing ``NAME.swc`` or a
-        mask ``NAME.labels.tif``. For ``"nuclei"``, stacks with a ``NAME.labels.tif``. For
-        ``"spines"``, the same, or a ``NAME.spines.csv`` with the z, y and x of each tip. A
+        mask ``NAME.labels.tif``. For ``"nuclei"``, the same with a ``NAME.labels.tif``. For
+        ``"spines"``, stacks with that or a ``NAME.spines.csv`` with the z, y and x of each tip. A
         ``NAME.known.tif`` marks where the labels hold, if only a part is labelled.
     run_dir
         The folder for ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
@@ -99,14 +99,17 @@ def train(
             data_dir, settings, rng, start_from, units, torch_device, **reading
         )
     else:
-        checkpoint = checkpoint_for(task, None if start_from == "shipped" else start_from)
+        given = None if start_from == "shipped" else start_from
         if units is not None:
             raise SettingsError("`units` are those of tracings; a table of tips names its own")
         if task == "nuclei":
-            network_task = NUCLEI
             data = nuclei.training_data(data_dir, settings, rng, **reading)
+            of_planes = data.validation[0].image.ndim == 2
+            network_task = PLANE_NUCLEI if of_planes else NUCLEI
+            checkpoint = checkpoint_for("nuclei_planes" if of_planes else task, given)
         else:
             network_task = SPINES
+            checkpoint = checkpoint_for(task, given)
             teacher = load_network(checkpoint)  # supplies the targets that the labels leave open
             teacher.place(torch_device)
             data = spines.training_data(data_dir, settings, rng, teacher, **reading)

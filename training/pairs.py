@@ -44,11 +44,15 @@ class Pair:
     channel: int | None
     path: Path
     known_path: Path | None
+    may_be_plane: bool = False  # whether `image` accepts a single plane
 
     @cached_property
     def image(self) -> np.ndarray:
         """The (z, y, x) stack in memory, prepared as for inference. Padding is NaN."""
-        self.volume.require_stack()
+        if self.may_be_plane:
+            self.volume.require_plane_or_stack()
+        else:
+            self.volume.require_stack()
         image = np.asarray(self.volume.channel(self.channel))
         return np.asarray(Preparation.of(image, "auto", self.volume.name)(image))
 

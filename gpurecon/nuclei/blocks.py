@@ -56,7 +56,7 @@ class FindNuclei:
         ):
             shapes += [shape.moved(box_origin(tile.outer)) for shape in part_shapes]
             for row, mask in enumerate(part_masks, 1):
-                masks[row, *part.core] = mask[part.inner]
+                masks[row][part.core] = mask[part.inner]
         return {
             **packed([shape for shape in shapes if shape.lies_in(tile.core)]),
             "masks": np.packbits(masks[:, *tile.inner], axis=-1),

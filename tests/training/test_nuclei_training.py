@@ -35,6 +35,22 @@ def test_a_labs_wider_outlines_are_learned_and_used(tmp_path):
     assert before < 0.75 < 0.85 < after < 1.15
 
 
+def test_planes_fine_tune_the_network_for_planes(tmp_path):
+    volume, labels, _ = scenes.cortex((40, 128, 128), voxel_um=0.8)
+    labels = ndimage.grey_dilation(labels, (1, 3, 3))
+    for z in (8, 20, 32):
+        gpurecon.write_volume(tmp_path / f"{z}.tif", volume.data[0, z])
+        gpurecon.write_volume(tmp_path / f"{z}.labels.tif", labels[z])
+    settings = TrainSettings(steps=30, patch_vox=16, fine_tune_rate=1e-3, validate_every=30)
+    result = gpurecon.train(tmp_path, tmp_path / "run", task="nuclei", settings=settings)
+    assert result.best_f1 > result.start_f1 + 0.1
+    found = gpurecon.count_nuclei(volume.data[0, 14], checkpoint=result.best)
+    assert found.table["area"].sum() == pytest.approx((labels[14] > 0).sum(), rel=0.2)
+    write_pairs(tmp_path, seeds=[0])
+    with pytest.raises(gpurecon.InputError, match="both planes and stacks"):
+        gpurecon.train(tmp_path, tmp_path / "other", task="nuclei", settings=settings)
+
+
 def test_training_that_does_not_help_keeps_the_starting_network(tmp_path, command):
     write_pairs(tmp_path, seeds=[0])  # a lone stack gives a slab of itself
     config = tmp_path / "wild.toml"

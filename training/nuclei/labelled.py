@@ -1,7 +1,8 @@
-"""Fine-tuning the nucleus network on a folder of images with their label images."""
+"""Fine-tuning a nucleus network on a folder of stacks or of planes, with their label images."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,6 +38,7 @@ from ..splitting import held_out, slab_cut
 from .targets import label_targets
 
 _SCALE_SPREAD = 0.1  # on a log scale: how far the estimate of a size may be off
+_PLANE_SIDES = 4  # a square of a plane has so many times the side of a cube, as for neurites
 _OVERLAPS = (0.5, 0.6, 0.7, 0.8)  # the score is the mean F1 at these, so that outlines count too
 
 
@@ -50,9 +52,13 @@ class LabelledStack:
     known: np.ndarray
     radii: np.ndarray
 
+    @property
+    def is_plane(self) -> bool:
+        return len(self.image) == 1
+
     @cached_property
     def grid(self) -> Resampling:
-        return Resampling.by(working_scale(self.radii).tolist(), self.image.shape)
+        return Resampling.by(working_scale(self.radii, self.is_plane).tolist(), self.image.shape)
 
     @cached_property
     def levels(self) -> Levels:
@@ -75,9 +81,14 @@ class LabelledStack:
         image = filled(grid(self.image)[box], self.levels)
         beyond = [(0, side - size) for side, size in zip(shape, image.shape, strict=True)]
         maps = {n: np.pad(grid.nearest(getattr(self, n), box), beyond) for n in ("labels", "known")}
-        patch = turned(Patch(np.pad(image, beyond, "symmetric"), self.levels, maps), rng)
+        image = np.pad(image, beyond, "symmetric")
+        if self.is_plane:
+            image, maps = image[0], {name: values[0] for name, values in maps.items()}
+        patch = turned(Patch(image, self.levels, maps), rng)
         targets = {**label_targets(patch.targets["labels"]), "known": patch.targets["known"]}
-        return replace(patch, targets=targets, hints=size_hints(self.radii / self.grid.factors, 3))
+        return replace(
+            patch, targets=targets, hints=size_hints(self.radii / self.grid.factors, image.ndim)
+        )
 
     def split(self, share: float) -> tuple[Self, Self]:
         """Cut the longest axis into two slabs, of which the second has ``share`` of the nuclei."""
@@ -92,7 +103,15 @@ class LabelledStack:
     def matches(self, network: FieldNetwork, device: torch.device) -> tuple[np.ndarray, int]:
         """Segment the stack. Return the IoUs with the true nuclei, and the two counts added up."""
         radii, ones = self.radii / self.grid.factors, np.ones(3)
-        search = Search(self.grid.factors, ones, self.levels, radii, 0.0, NucleiSettings())
+        search = Search(
+            self.grid.factors,
+            ones,
+            self.levels,
+            radii,
+            0.0,
+            NucleiSettings(),
+            is_plane=self.is_plane,
+        )
 
         def work(pixels: np.ndarray, tile: Tile) -> list[Shape]:
             found = (shape for shape, _ in network_shapes(pixels, network, search, device))
@@ -117,11 +136,7 @@ def training_data(
     learning, validating = held_out(
         stacks, lambda s: len(s.centres), settings.validation_share, rng
     )
-    depth = max(stack.grid.shape[0] for stack in stacks)
-    shape = (
-        min(STRIDE_VOX * -(-depth // STRIDE_VOX), settings.patch_vox),
-        *[settings.patch_vox] * 2,
-    )
+    shape = _patch_shape(stacks, settings.patch_vox)
 
     def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
         picked = (learning[row] for row in rng.integers(len(learning), size=count))
@@ -137,13 +152,25 @@ def training_data(
     return TrainingData(draw, patches, names, score, extras={OUTLINES_ARE_SURFACES: True})
 
 
+def _patch_shape(stacks: Sequence[LabelledStack], side: int) -> tuple[int, int, int]:
+    """Return a cube that is no deeper than the stacks need, or a larger square for planes."""
+    if stacks[0].is_plane:
+        return 1, _PLANE_SIDES * side, _PLANE_SIDES * side
+    depth = max(stack.grid.shape[0] for stack in stacks)
+    return min(STRIDE_VOX * math.ceil(depth / STRIDE_VOX), side), side, side
+
+
 def _read_stacks(folder: PathLike, **reading: Any) -> list[LabelledStack]:
     """Read the folder's pairs. A stack without nuclei takes the median size of the others."""
     stacks = []
-    for pair in read_pairs(folder, [".labels.tif"], **reading):
+    for pair in (
+        replace(p, may_be_plane=True) for p in read_pairs(folder, [".labels.tif"], **reading)
+    ):
         shapes = _shapes(labels := instance_labels(pair.labels(), str(pair.path)))
         radii = typical_radii(shapes, [labels.shape] * len(shapes)) if shapes else np.zeros(3)
         stacks.append(LabelledStack(pair.name, pair.image, labels, pair.known, radii))
+    if len({stack.is_plane for stack in stacks}) > 1:
+        raise InputError(f"{folder}: holds both planes and stacks; train on each kind by itself")
     if not (sizes := [stack.radii for stack in stacks if len(stack.centres)]):
         raise InputError(f"{folder}: its label images are all empty; label some nuclei")
     return [s if s.radii.any() else replace(s, radii=np.median(sizes, 0)) for s in stacks]
