@@ -23,7 +23,8 @@ class Patch:
     Attributes
     ----------
     image : (z, y, x), or (y, x) for a plane
-        Grey values as they were recorded. They are normalised when a batch is stacked.
+        Grey values on the image's own scale, in working voxels. They are normalised when a batch is
+        stacked.
     levels
         The background, noise and signal of the whole image, by which the patch is normalised.
     targets

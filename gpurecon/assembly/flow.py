@@ -77,6 +77,7 @@ def solve_flow(
     weight = settings.flow_weight
     costs = np.vstack([_costs_at_ends(root_costs), _costs_at_sides(joins, priors, weight)])
     costs += weight * priors.detour_costs @ (_STATES == IN).T  # each state pays for its inlet
+    # Two neighbours agree if their edge is IN at one and OUT at the other, or CUT at both.
     states = cheapest_states(_STATES, costs, neighbours)
 
     is_root = states == _ROOT
@@ -88,7 +89,7 @@ def solve_flow(
 
 
 def _costs_at_ends(root_costs: np.ndarray) -> np.ndarray:
-    """Return the (ends, states) costs. An end is a tip for free, or a root at its cost."""
+    """Return the (ends, states) costs. Any end may be a leaf for free, or a root at its cost."""
     costs = np.full((len(root_costs), len(_STATES)), np.inf)
     costs[:, _FROM_INSIDE] = 0
     costs[:, _ROOT] = root_costs

@@ -84,7 +84,7 @@ class JoinGraph:
     hub_cost : (m,)
         The cost of the root lying at the join itself, as at a soma that was not seen.
     is_link : (m,) bool
-        Whether the join was proposed as a link, whether or not LAPJV then chose it.
+        Set by `link` on every link that it considered, whether or not LAPJV chose it.
     """
 
     nodes: np.ndarray

@@ -18,7 +18,7 @@ from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.somas import outside_somas
 from gpurecon.assembly.zones import find_zones
 from gpurecon.structures.curves import Curves
-from gpurecon.structures.joins import LIKELY
+from gpurecon.structures.joins import LEAST_PROBABILITY
 
 # Log-odds. The solver may still need so unlikely a join, for a tree that has no other root.
 LEAST_USABLE_SCORE = -4.0
@@ -74,7 +74,7 @@ def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) 
     curves = curves.broken(after=made_links.nodes.min(1))
     return ScoredGraph(
         curves,
-        joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LIKELY)],
+        joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LEAST_PROBABILITY)],
         RootFeatures.of(curves, nodes.root, frame),
         keep_scores(nodes.neurite, settings),
     )

@@ -11,9 +11,10 @@ from gpurecon.runtime.settings import Settings, setting
 class AssemblySettings(Settings):
     """How centrelines are joined into trees. `gpurecon.TraceSettings` describes them for users.
 
-    ``costs`` chooses the scores. ``gap_vox`` limits links and stems, and the largest of
-    ``merge_vox`` limits branches. ``flow_weight`` scales MIFT's flow costs, ``faint_share`` sets
-    the threshold for debris, and the last two say what is too short to keep.
+    ``costs`` chooses the scores. ``gap_vox`` limits links across gaps, and stems to somas of
+    ordinary size; the largest of ``merge_vox`` limits branches. ``flow_weight`` scales MIFT's flow
+    costs, ``faint_share`` sets the threshold for debris, and the last two say what is too short to
+    keep.
     """
 
     costs: str = setting("learned", choices=("learned", "paper"))

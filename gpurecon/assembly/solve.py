@@ -15,7 +15,7 @@ from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.graphs.groups import group_mean
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.joins import LIKELY, Joins
+from gpurecon.structures.joins import LEAST_PROBABILITY, Joins
 
 _MOST_ROUNDS = 3
 
@@ -64,7 +64,7 @@ def _shrink_to_pair_mean(joins: JoinGraph, forest: Forest) -> JoinGraph:
     """
     tree_pairs = np.sort(forest.tree_labels()[joins.nodes], axis=1)  # (m, 2), in either order
     pair = np.unique(_pair_keys(tree_pairs), return_inverse=True)[1]
-    log_odds = logit(joins.probability.clip(LIKELY, 1 - LIKELY))
+    log_odds = logit(joins.probability.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
     return replace(joins, score=(joins.score + group_mean(log_odds, pair)[pair]) / 2)
 
 

@@ -29,7 +29,8 @@ class Maps:
     Attributes
     ----------
     field : (z, y, x) float32
-        1 on a centreline, and falling off as a Gaussian with the distance from it.
+        1 on a centreline, and falling off with the distance from it as a Gaussian with a deviation
+        of 1.7 voxels (`FIELD_SIGMA_VOX`).
     soma
         For each supervoxel, of `SUPERVOXEL_VOX` voxels a side: the logit of lying in a soma.
     radius

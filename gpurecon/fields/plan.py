@@ -23,14 +23,17 @@ NO_PREPARATION = Preparation()
 class FieldPlan:
     """How to make the working image and its field. `calibration` measures it.
 
+    It is pickled and sent to the processes that trace blocks, so it holds plain values only.
+
     Attributes
     ----------
     method, checkpoint
         As in `FieldOptions`. The method "network" without a checkpoint uses the shipped one.
     levels
-        The working image's background, noise and signal. Of those, ``levels.bright`` is the
-        contrast of a bright neurite, ``levels.dark`` the noise with a lower limit, and
-        ``levels.unevenness`` how much the background varies from place to place.
+        The working image's ``background``, ``noise`` and ``signal`` (its highest contrast).
+        Contrasts are measured against ``levels.bright``, which is the signal with a cap.
+        ``levels.dark`` is the noise with a lower limit, and ``levels.unevenness`` how much the
+        background varies from place to place.
     inverse_anisotropy
         A working voxel's side in the image plane over its depth; 1 if that is unknown.
     ridge_threshold
@@ -82,8 +85,8 @@ class FieldPlan:
         """Return the plan as plain values, as work folders and SWC headers store it.
 
         The keys are part of those formats, so two differ from the attributes' names. A resumed run
-        takes its plan from this record and does not compare it, so a new key only needs a default
-        in `from_record`.
+        takes what was measured from this record, so a new key needs a default in `from_record`.
+        What was chosen, such as the method, is compared by `tracing.blocks.storage`.
         """
         record = {
             "method": self.method,

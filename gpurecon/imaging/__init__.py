@@ -3,8 +3,9 @@
 In goes a (z, y, x) array of grey values; a plane is (1, y, x). It may be *lazy*: a `LazyArray` that
 reads only the box that is indexed, and so can be larger than memory. Out come small records that
 are measured once for the whole image, and corrected views of it. Every tile is then treated by the
-same record, so tiles agree with each other, but for hot pixels in a box's first and last plane. The
-methods choose which steps to call; nothing here chains them all.
+same record, so tiles agree with each other, but for hot pixels in a box's first and last plane, and
+for bright padding that a box cuts. The methods choose which steps to call; nothing here chains them
+all.
 
 Read the files in this order.
 

@@ -61,6 +61,8 @@ def _plane_gains(image: Any) -> np.ndarray | None:
         [np.asarray(image[z : z + _SLAB_PLANES, ::step_y, ::step_x]) for z in starts]
     )
     samples = samples.reshape(len(samples), -1).astype(np.float32)  # (z, samples of a plane)
+    # This runs before `Preparation`. Missing voxels count as 0, so a plane with many of them fails
+    # the test below, and the stack is left as it is.
     samples = np.sort(np.nan_to_num(samples) if image.dtype.kind == "f" else samples)
     count = samples.shape[1]
     quartile_ranks = np.arange(1, 4) * count // 4

@@ -35,7 +35,8 @@ _FAINT_PADDING_NOISES = 2  # noise often gives values within this many deviation
 class Preparation:
     """The corrections that one image needs. Call it with the image to apply them.
 
-    The default values change nothing. Work folders store the attributes by name.
+    The default values change nothing. Work folders store the attributes by name as JSON, and one
+    that an older folder lacks takes its default.
 
     Attributes
     ----------

@@ -10,7 +10,8 @@ A checkpoint is a dictionary of tensors and plain values, so loading one runs no
 - whatever else training adds, such as ``provenance``.
 
 A new argument of `FieldNetwork` must be added to `save_checkpoint`. It needs a default under which
-the files that lack it still load and give the same results.
+the files that lack it still load and give the same results. Raise `FORMAT_VERSION` with it, so that
+an older gpurecon asks to be upgraded and does not call the new file damaged.
 """
 
 from __future__ import annotations

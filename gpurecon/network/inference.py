@@ -117,7 +117,7 @@ def outputs_where_needed(
     - ``"supervoxels"``: only the foreground and a margin are computed, unless that is most of the
       tile.
 
-    This takes no hints. A network that has them is to be run by `network_outputs`.
+    A network that takes hints gets zeros for them here. To give it any, use `network_outputs`.
 
     Returns
     -------
@@ -161,7 +161,8 @@ def _supports_sparse(network: FieldNetwork) -> bool:
     """Return whether sparse inference can run this network.
 
     It needs supervoxels of two voxels a side, and has no input for hints. The tile is padded to a
-    multiple of the stride, so with a stride under 8 a brick of four supervoxels could overhang it.
+    multiple of the stride, so with a stride under 8 a brick of four supervoxels could overhang it
+    at the finest level, whose positions are the outputs'.
     """
     return network.fold == 2 and network.stride >= 8 and not network.hints
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LIKELY = 0.02  # an open join that is less likely is not kept
+LEAST_PROBABILITY = 0.02  # of an open join that is kept for review
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Joins:
 
     def made_or_likely(self, parent: np.ndarray) -> Joins:
         """Drop the open joins that are too unlikely to be worth a look."""
-        return self[self.are_made(parent) | (self.probability > LIKELY)]
+        return self[self.are_made(parent) | (self.probability > LEAST_PROBABILITY)]
 
     def renumbered(self, new_row: np.ndarray) -> Joins:
         """Give each node its new row, and drop the joins of nodes whose new row is -1."""

@@ -16,7 +16,8 @@ and `extend_tree` correct a tracing afterwards.
 
 Read `pipeline` first, then `plan`, `voxels` and `trees`, which hold its stages. `centrelines/` has
 the paper's steps from field to centrelines, and `blocks/` what a large volume needs besides.
-`halves`, `single_steps` and `prediction` are the other ways in, and add no step of their own.
+`halves`, `single_steps` and `prediction` are other ways into the same code, which `trace` itself
+does not go through.
 
 Terms
 -----

@@ -25,7 +25,7 @@ neurite, shared, root
 site
     An end, soma or stretch of flank. The model passes messages between joins that share one.
 frame
-    The volume around the centrelines: its shape, somas and anisotropy (``depth``), and the
-    *trails*, which are faint ridges beyond the ends. *Cues* are the image network's outputs at each
-    node.
+    The volume around the centrelines: its shape, somas and anisotropy (``depth``; a scene's
+    ``flatness`` is its inverse), and the *trails*, which are faint ridges beyond the ends. *Cues*
+    are the image network's outputs at each node.
 """

@@ -54,7 +54,9 @@ def record_samples(example: Example, model: JoinModel | None, is_partial: bool =
     """Assemble an example's trees, and return the samples that this gives.
 
     The assembly follows ``model``, so that its later steps meet that model's mistakes. Without one
-    it follows the truth. If the truth ``is_partial``, cable that it lacks is labelled unknown.
+    it follows the truth. If the truth ``is_partial``, nodes that it lacks are labelled unknown, and
+    so are joins between two such nodes. A join from its own cable to such a node is still labelled
+    false.
     """
     recorder = _Recorder(example.truth, model, is_partial)
     if len(example.truth):

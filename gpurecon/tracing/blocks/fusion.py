@@ -39,7 +39,8 @@ def fuse_blocks(blocks: Sequence[Curves], block_size: int) -> Curves:
     Parameters
     ----------
     blocks
-        Each block's centrelines, in the volume's voxels.
+        Each block's centrelines, all counted from the first voxel of the image that was cut into
+        blocks.
     block_size
         Their side.
 

@@ -39,8 +39,9 @@ def folder_choices(
 ) -> dict[str, Any]:
     """Return what must stay the same for a work folder to be resumed.
 
-    That includes the settings of joining, so that one folder always stands for one result. A new
-    choice also needs its old value in the ``implied_choices`` of `FOLDER_FORMAT`.
+    All settings count, also those of joining. The user's somas do not, as they play no part until
+    the blocks are done. A new choice also needs its old value in the ``implied_choices`` of
+    `FOLDER_FORMAT`.
     """
     return {
         "input type": str(dtype),
