@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,15 @@ from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.source import TracedBlocks
 from gpurecon.tracing.plan import TracePlan
+
+logger = logging.getLogger(__name__)
+
+_WHAT_TO_CHECK = {
+    "network": "check `channel`, `polarity` and `scale`",
+    "ridge": "check `channel`, `polarity` and `scale`",
+    "mask": "a mask must be 0 outside the neurites",
+    "field": "a distance field must be near 1 on the centrelines",
+}
 
 
 def read_somas(somas: Any, volume: Volume) -> np.ndarray | None:
@@ -58,7 +68,14 @@ def as_result(
     somas: np.ndarray | None,
     seed: int,
 ) -> Forest:
-    """Convert the trees from working voxels to ``units``, and attach the image and the record."""
+    """Convert the trees from working voxels to ``units``, and attach the image and the record.
+
+    A tracing without cable gets a warning.
+    """
+    if not forest.cable_length:
+        logger.warning(
+            "%s: no neurite was found; %s", volume.name, _WHAT_TO_CHECK[plan.field.method]
+        )
     record = plan.record(
         volume, devices, somas=None if somas is None else somas.tolist(), seed=seed
     )

@@ -123,3 +123,14 @@ def test_coarse_planes_are_warned_of(field, caplog):
 
 def test_the_papers_settings_also_trace(block, field):
     assert compare(block[1], gpurecon.trace_field(field, settings="paper"))["cable_f1"] > 0.95
+
+
+@pytest.mark.parametrize(("input", "advice"), [("image", "polarity"), ("mask", "0 outside")])
+def test_an_empty_tracing_is_said_and_is_no_error(input, advice, tmp_path, command, rng):
+    gpurecon.write_volume(tmp_path / "a.tif", rng.poisson(100, (16, 40, 40)).astype("u2"))
+    status, out, err = command(
+        "trace", tmp_path / "a.tif", "--input", input, "-o", tmp_path / "a.swc"
+    )
+    assert (status, "0 trees" in out) == (0, True)
+    assert "no neurite was found" in err
+    assert advice in err
