@@ -24,7 +24,8 @@ def solve(graph: ScoredGraph, frame: Frame, settings: AssemblySettings) -> Fores
     """Return unpruned trees with all of the graph's nodes, and then one node for each soma.
 
     MIFT can cut joins but takes no loops, so it is first given the best joins that form none.
-    After its cuts, a join that was left out may no longer close a loop. It runs again with those.
+    After its cuts, a join that was left out may no longer close a loop. It runs again with those,
+    except with the paper's costs: they favour every near join, and would undo each cut.
     """
     curves, joins = graph.curves, graph.joins
     stems = joins[joins.is_stem]
@@ -34,6 +35,8 @@ def solve(graph: ScoredGraph, frame: Frame, settings: AssemblySettings) -> Fores
     was_offered = _is_among(usable, offered)
     for _ in range(_MOST_ROUNDS):
         forest = solve_flow(curves, offered, stems, graph.roots, frame, settings)
+        if settings.costs == "paper":
+            break
         kept = offered[Joins(offered.nodes, offered.probability).are_made(forest.parent)]
 
         untried = _shrink_to_pair_mean(usable, forest)[~was_offered]

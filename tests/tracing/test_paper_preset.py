@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import gpurecon
+from benchmarks.scorers import yardstick
 from gpurecon import tracing
 from gpurecon.assembly.model.join_model import JoinModel
 
@@ -42,3 +43,9 @@ def test_the_single_steps_follow_it_too(block, no_join_model):
     forest = tracing.minimal_flow_forest(curves, branches, field.shape, settings)
     forest = tracing.tidy_forest(forest, field.shape, settings)
     assert gpurecon.compare(block[1], forest)["cable_f1"] > 0.9
+
+
+def test_it_keeps_most_of_a_crowd_apart(data):
+    gold = yardstick.read_swc(data / "dense-axons" / "crowd_8000_1.swc")
+    forest = gpurecon.trace_field(yardstick.render_field(gold, (192,) * 3), settings="paper")
+    assert yardstick.score(gold, forest)["neuron_f1"] > 0.7
