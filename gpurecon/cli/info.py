@@ -1,4 +1,4 @@
-"""Describe an image or an SWC file."""
+"""Describe an image or a tracing."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from gpurecon.io.tracings.swc import TRACING_SUFFIXES
+    from gpurecon.io.images import IMAGE_SUFFIXES
+    from gpurecon.io.tracings.swc import TRACING_SUFFIXES, UNREAD_FORMATS
 
     values: dict[str, Any]
-    if Path(options.file).name.lower().endswith(TRACING_SUFFIXES):
-        forest = gpurecon.read_swc(options.file)
+    name = Path(options.file).name.lower()
+    if name.endswith((*TRACING_SUFFIXES, *UNREAD_FORMATS)) and not name.endswith(IMAGE_SUFFIXES):
+        forest = gpurecon.read_swc(options.file, time=options.time)
         values = {
             "nodes": len(forest),
             "roots": len(forest.roots),

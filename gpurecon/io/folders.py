@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpurecon.io.atomic import PathLike, os_errors_explained
+from gpurecon.io.tracings.mouselight import is_other_json
 
 logger = logging.getLogger(__name__)
 
@@ -36,8 +37,11 @@ def files_in(path: PathLike, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def batch_files(path: PathLike, suffixes: tuple[str, ...]) -> list[Path]:
-    """Return what `files_in` does, and warn of the other files in the folder."""
-    taken = files_in(path, suffixes)
+    """Return what `files_in` does, and warn of the other files in the folder.
+
+    Of a folder's JSON files, only MouseLight's tracings are taken.
+    """
+    taken = [f for f in files_in(path, suffixes) if f == Path(path) or not is_other_json(f)]
     skipped = set(files_in(path, ("",))) - set(taken)  # every name ends with ""
     others = sorted({file.name for file in skipped} - _NO_DATA)
     if others and taken:

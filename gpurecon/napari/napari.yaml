@@ -12,7 +12,7 @@ contributions:
     - command: gpurecon.read
       accepts_directories: true
       filename_patterns:
-        ["*.swc", "*.eswc", "*.swc.txt", "*.asc", "*.traces",
+        ["*.swc", "*.eswc", "*.swc.txt", "*.asc", "*.traces", "*.json", "*.ndf",
          "*.tif", "*.tiff", "*.lsm", "*.png", "*.zarr", "*.czi", "*.lif", "*.nd2",
          "*.ims", "*.jpg", "*.jpeg", "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz", "*.h5", "*.hdf5", "*.n5",
          "*.v3draw", "*.v3dpbd", "*.off", "*.ply", "*.obj", "*.stl"]

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import gpurecon
 from gpurecon.io.meshes import MESH_SUFFIXES
+from gpurecon.io.tracings.mouselight import is_other_json
 from gpurecon.io.tracings.swc import TRACING_SUFFIXES
 from gpurecon.napari.layers import LayerData, forest_layer, image_layers, mesh_layer
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Return the function that opens one path, or None for a list of paths."""
-    return _read if isinstance(path, str) else None
+    """Return the function that opens one path, or None for a list or for unknown JSON."""
+    return _read if isinstance(path, str) and not is_other_json(path) else None
 
 
 def _read(path: str) -> list[LayerData]:

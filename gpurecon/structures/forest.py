@@ -51,7 +51,7 @@ class Forest(Trees):
         return report.notebook_html(repr(self), overlay.plot_tracing(self))
 
     def write_swc(self, path: str | PathLike[str]) -> None:
-        """Write all trees to one SWC file, with ids from 1 and parents before children."""
+        """Write all trees to one SWC file, with ids from 1 and the rows depth first."""
         from gpurecon.io.tracings.swc_output import write_swc
 
         write_swc(self, path)

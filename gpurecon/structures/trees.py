@@ -159,17 +159,20 @@ class Trees:
         order = np.argsort(-self.tree_lengths(), kind="stable")
         return [self.select(labels == tree) for tree in order[:count]]
 
-    def tree_at(self, point: Sequence[float]) -> Self:
-        """Return the tree that passes nearest to a (z, y, x) point in the forest's units."""
-        if not len(self):
-            return self
+    def edge_distances(self, point: Sequence[float]) -> np.ndarray:
+        """Return the (n,) distance from a (z, y, x) point to each node's edge to its parent."""
         edges = np.where(self.parent[:, None] < 0, 0, self.points[self.parent] - self.points)
         offsets = np.subtract(point, self.points)
         # The point's projection onto each edge, from 0 at the node to 1 at its parent.
         along = (offsets * edges).sum(1) / np.maximum((edges**2).sum(1), 1e-12)
-        distances = np.linalg.norm(offsets - along.clip(0, 1)[:, None] * edges, axis=1)
+        return np.linalg.norm(offsets - along.clip(0, 1)[:, None] * edges, axis=1)
+
+    def tree_at(self, point: Sequence[float]) -> Self:
+        """Return the tree that passes nearest to a (z, y, x) point in the forest's units."""
+        if not len(self):
+            return self
         labels = self.tree_labels()
-        return self.select(labels == labels[distances.argmin()])
+        return self.select(labels == labels[self.edge_distances(point).argmin()])
 
     def in_units(self, units: Units, voxel_size: Sequence[float] | None = None) -> Self:
         """Return the trees in µm or in voxels. Radii scale with the voxel's side in the plane."""

@@ -112,3 +112,41 @@ def test_a_tracing_loads_in_neurom_and_navis(block, tmp_path):
     length = pytest.approx(forest.cable_length, rel=1e-4)
     assert neurom.get("total_length", neurom.load_morphology(tmp_path / "a.swc")) == length
     assert navis.read_swc(tmp_path / "a.swc").cable_length == length
+
+
+@given(st.integers(0, 10**6), st.integers(1, 60), st.sampled_from([4, 1 << 14]))
+def test_rows_are_written_depth_first(seed, count, batch):
+    rng = np.random.default_rng(seed)
+    forest = random_tree(rng, count).select(rng.permutation(count)[: count - count // 5])
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpurecon.io.tracings.swc_output._ROWS_AT_ONCE", batch)
+        forest.write_swc(path := Path(folder, "a.swc"))
+        again = read_swc(path)
+    ancestors = []
+    for row, parent in enumerate(again.parent.tolist()):
+        ancestors = [*ancestors[: ancestors.index(parent) + 1], row] if parent >= 0 else [row]
+    np.testing.assert_allclose(again.tree_lengths(), forest.tree_lengths(), atol=0.01)
+
+
+@given(st.dictionaries(st.text(max_size=9), st.text(' ,"\\#aµ\n', max_size=300), max_size=5))
+def test_any_provenance_is_kept_in_short_lines(record):
+    with tempfile.TemporaryDirectory() as folder:
+        Forest([[1, 2, 3]], [-1], provenance=record).write_swc(path := Path(folder, "a.swc"))
+        assert max(map(len, path.read_text().splitlines())) < 100
+        assert read_swc(path).provenance == record
+
+
+def test_format_1_opens(tmp_path):
+    header = {"format_version": 1, "units": "um", "voxel_size_zyx_um": [2, 1, 1]}
+    header["provenance"] = {"input": "a.tif"}
+    rows = "1 3 0 0 0 -1 -1\n2 3 1 0 0 0 1\n"
+    (tmp_path / "a.swc").write_text(f"# gpurecon {json.dumps(header)}\n{rows}")
+    forest = read_swc(tmp_path / "a.swc")
+    assert (forest.units, forest.provenance) == ("um", {"input": "a.tif"})
+    np.testing.assert_array_equal(forest.radii, [np.nan, 0])
+
+
+def test_an_unknown_radius_is_written_as_0_and_stays_unknown(tmp_path):
+    Forest([[0, 0, 0], [0, 0, 1]], [-1, 0], [2, np.nan]).write_swc(tmp_path / "a.swc")
+    assert np.loadtxt(tmp_path / "a.swc")[:, 5].tolist() == [2, 0]
+    np.testing.assert_array_equal(read_swc(tmp_path / "a.swc").radii, [2, np.nan])

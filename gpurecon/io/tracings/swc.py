@@ -13,11 +13,15 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.text import read_text
-from gpurecon.io.tracings.foreign import read_neurolucida, read_snt
-from gpurecon.io.tracings.swc_output import COLUMNS
+from gpurecon.io.tracings.conventions import warn_of_touching_roots, with_usual_types
+from gpurecon.io.tracings.mouselight import read_mouselight
+from gpurecon.io.tracings.neurolucida import read_neurolucida
+from gpurecon.io.tracings.neuronj import read_neuronj
+from gpurecon.io.tracings.rows import forest_of_rows
+from gpurecon.io.tracings.snt import read_snt
+from gpurecon.io.tracings.swc_output import COLUMNS, PROVENANCE_PREFIX
 from gpurecon.structures.forest import Forest
 
 __all__ = ["read_swc"]
@@ -25,32 +29,76 @@ __all__ = ["read_swc"]
 logger = logging.getLogger(__name__)
 
 SWC_SUFFIXES = (".swc", ".eswc", ".swc.txt")
-_FOREIGN = {".asc": read_neurolucida, ".traces": read_snt}
-TRACING_SUFFIXES = (*SWC_SUFFIXES, *_FOREIGN)
+_FOREIGN = {".asc": read_neurolucida, ".json": read_mouselight, ".ndf": read_neuronj}
+TRACING_SUFFIXES = (*SWC_SUFFIXES, ".traces", *_FOREIGN)
+# The formats that we do not read. A file with such a name may still hold SWC, so that is tried.
+UNREAD_FORMATS = {
+    ".xml": "XML, such as Neurolucida's or NeuroML",
+    **dict.fromkeys([".dat", ".nrx"], "Neurolucida's binary format"),
+    ".hoc": "NEURON's hoc",
+    ".nml": "NeuroML, or the NML of KNOSSOS and webKnossos",
+    ".nmx": "PyKNOSSOS's NMX",
+    **dict.fromkeys([".am", ".amiramesh"], "Amira's format"),
+    **dict.fromkeys([".ims", ".imx"], "Imaris's format"),
+    ".h5": "HDF5, such as MorphIO's or navis's",
+    **dict.fromkeys([".mtr", ".neu"], "a format of the TREES toolbox"),
+    **dict.fromkeys([".ano", ".apo"], "Vaa3D's list of files or points"),
+}
 _OFFSET = re.compile(r"^#\s*OFFSET[\s:]+(.*)$", re.MULTILINE)  # MouseLight's: x, y, z
 _UNKNOWN = ("na", "n/a", "nan", "null", "none")  # as a radius
 _HEADER = re.compile(r"^# gpurecon (\{.*\})\s*$", re.MULTILINE)
+_PROVENANCE = re.compile(rf"^{PROVENANCE_PREFIX}(.*)$", re.MULTILINE)
 
 
-def read_swc(path: PathLike) -> Forest:
+def read_swc(path: PathLike, *, time: int | None = None) -> Forest:
     """Read an SWC file of any common dialect, keeping the order of its rows.
 
     Rows may come in any order, and be split by blanks, tabs, commas or semicolons, with decimal
     points or commas. Further columns are ignored. Units are known only for files that gpurecon
     wrote. A broken row, a repeated id, a missing parent or a cycle raises `InputError` with its
     line. An ``# OFFSET`` is added to the points, and a negative or missing radius becomes NaN.
+    Where types 5 and 6 only mark forks and ends, those nodes get their neurite's type.
 
     Parameters
     ----------
     path
-        Also Neurolucida's ``.asc``, or SNT's ``.traces``.
+        Also Neurolucida's ``.asc``, SNT's ``.traces``, MouseLight's ``.json`` or NeuronJ's
+        ``.ndf``.
+    time
+        Which traced frame of an SNT time-lapse to take, from 0. By default the first, with a note.
 
     Returns
     -------
     A `Forest`.
     """
-    if foreign := _FOREIGN.get(Path(path).suffix.lower()):
-        return foreign(Path(path))
+    forest = read_tracing(path, time)
+    if not forest.provenance:  # gpurecon's own trees are separate on purpose
+        warn_of_touching_roots(forest, path)
+    return forest
+
+
+def read_tracing(path: PathLike, time: int | None = None) -> Forest:
+    """Read a file as `read_swc` does, but without looking for branches that are listed as roots."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".traces":
+        return read_snt(Path(path), time)
+    if time:
+        raise InputError(f"{path}: has no time {time}; only SNT's .traces files have several")
+    if suffix in _FOREIGN:
+        return _FOREIGN[suffix](Path(path))
+    try:
+        return _read_rows(path)
+    except InputError:
+        if suffix not in UNREAD_FORMATS or not Path(path).is_file():
+            raise
+        raise InputError(
+            f"{path}: by its name this is {UNREAD_FORMATS[suffix]}, which gpurecon does not read "
+            "as a tracing; export it as SWC"
+        ) from None
+
+
+def _read_rows(path: PathLike) -> Forest:
+    """Read a file that holds SWC."""
     text = read_text(path)
     lines = text.split("\n")
     table = _read_plain(lines)
@@ -62,31 +110,14 @@ def read_swc(path: PathLike) -> Forest:
         line = next(n for i, (n, _) in enumerate(_parse_rows(path, lines)) if i == row)
         return InputError(f"{path}: line {line}: {cause}")
 
-    radii = np.where(table[:, 5] >= 0, table[:, 5], np.nan)
-    table[np.isnan(radii), 5] = 0  # an unknown radius is no fault
-    integers = table[:, [0, 1, 6]]  # id, type and parent
-    is_inexact = (integers != integers.round()) | (abs(integers) > 2**53)
-    broken = ~np.isfinite(table).all(1) | is_inexact.any(1)
-    if broken.any():
-        cause = "id, type and parent must be whole numbers, and the rest finite; mend the row"
-        raise fault(int(broken.argmax()), cause)
-    ids, types, parent_ids = integers.astype(np.int64).T
-    order = np.argsort(ids, kind="stable")
-    repeated = order[1:][np.diff(ids[order]) == 0]
-    if len(repeated):
-        raise fault(repeated.min(), f"id {ids[repeated.min()]} is used twice; renumber the nodes")
-    # Look up the row of each parent's id. Where no node has the id 0, that also marks a root.
-    parent = order[np.minimum(np.searchsorted(ids[order], parent_ids), len(ids) - 1)]
-    parent[(ids[parent] != parent_ids) | (parent_ids < 0)] = -1
-    orphans = np.flatnonzero((parent < 0) & (parent_ids > 0))
-    if len(orphans):
-        cause = f"parent {parent_ids[orphans[0]]} is not in the file; use -1 for a root"
-        raise fault(orphans[0], cause)
-    if (row := _row_on_cycle(parent)) is not None:
-        raise fault(row, f"node {ids[row]} is its own ancestor; break the cycle with parent -1")
-    points = table[:, 4:1:-1] + _offset(path, text)  # as z, y, x
-    forest = Forest(points, parent, radii, types)
-    return replace(forest, **_read_header(path, text))
+    forest = forest_of_rows(table, fault)
+    forest = replace(forest, points=forest.points + _offset(path, text))
+    version, attributes = _read_header(path, text)
+    if version is None:
+        return with_usual_types(forest, path)
+    if version >= 2:
+        forest.radii[forest.radii == 0] = np.nan
+    return replace(forest, **attributes)
 
 
 def _offset(path: PathLike, text: str) -> np.ndarray:
@@ -146,36 +177,33 @@ def _split(line: str) -> list[str]:
     return cells
 
 
-def _row_on_cycle(parent: np.ndarray) -> int | None:
-    """Return a row that is its own ancestor, or None if there is none."""
-    if (parent < np.arange(len(parent))).all():
-        return None
-    reached = np.zeros(len(parent), bool)
-    reached[orient(len(parent), parent_edges(parent), np.flatnonzero(parent < 0))[1]] = True
-    if reached.all():
-        return None
-    row, seen = int(reached.argmin()), set()
-    while row not in seen:
-        seen.add(row)
-        row = int(parent[row])
-    return row
+def _read_header(path: PathLike, text: str) -> tuple[int | None, dict[str, Any]]:
+    """Return the format version in gpurecon's header, and the attributes of a `Forest` in it.
 
-
-def _read_header(path: PathLike, text: str) -> dict[str, Any]:
-    """Return the attributes of a `Forest` that gpurecon's header holds, if the file has one."""
+    A file without that header gives None and no attributes.
+    """
     match = _HEADER.search(text, 0, 1 << 20)
     if match is None:
-        return {}
+        return None, {}
     try:
         header = json.loads(match[1])
         units, size = header["units"], header["voxel_size_zyx_um"]
         origin = header.get("origin_zyx_um")
-        return {
+        return int(header.get("format_version", 1)), {
             "units": {"um": "um", "voxel": "voxel", None: None}[units],
             "voxel_size": size and (float(size[0]), float(size[1]), float(size[2])),
             "origin": origin and (float(origin[0]), float(origin[1]), float(origin[2])),
-            "provenance": dict(header["provenance"]),
+            "provenance": dict(header.get("provenance") or _read_provenance(path, text)),
         }
     except (ValueError, KeyError, TypeError, IndexError):
         logger.warning("%s: its gpurecon header is damaged, so its units are unknown", path)
+        return None, {}
+
+
+def _read_provenance(path: PathLike, text: str) -> dict[str, Any]:
+    """Return the JSON that is spread over the header's provenance lines."""
+    try:
+        return dict(json.loads("".join(_PROVENANCE.findall(text, 0, 1 << 20)) or "{}"))
+    except (ValueError, TypeError):
+        logger.warning("%s: the provenance in its header is damaged, and is ignored", path)
         return {}

@@ -1,0 +1,74 @@
+"""NEURON's Import3d finds our branches and our length in the files that the commands write."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpurecon
+from gpurecon.graphs.traversal import child_counts
+
+
+@pytest.fixture(scope="module")
+def hoc():
+    h = pytest.importorskip("neuron").h
+    h.load_file("import3d.hoc")
+    return h
+
+
+def assert_neuron_agrees(hoc, path):
+    """Compare the sections outside the soma. Neither program counts the gap to its centre."""
+    reader = hoc.Import3d_SWC_read()
+    reader.quiet = 1
+    reader.input(str(path))
+    cell = type("Cell", (), {})()
+    hoc.Import3d_GUI(reader, 0).instantiate(cell)
+    somas = getattr(cell, "soma", [])
+    lengths = [section.L for section in cell.all if section not in somas]
+
+    forest = gpurecon.read_swc(path)
+    neurites = forest.select(~forest.is_soma)
+    branch_ends = child_counts(neurites.parent) != 1
+    assert len(lengths) == branch_ends.sum() >= 3
+    assert sum(lengths) == pytest.approx(neurites.cable_length, rel=1e-3)
+
+
+def neuron_image(depth):
+    """A soma with three neurites, of which one forks."""
+    z, y, x = np.indices((depth, 112, 112))
+    place, height = (x - 50) + 1j * (y - 56), z - depth // 2
+    parts = [np.hypot(abs(place), 1.5 * height) < 9]
+    for start, degrees, length in ((0, 0, 52), (0, 125, 48), (0, 235, 48), (26, 50, 32)):
+        along = (place - start) * np.exp(-1j * np.radians(degrees))
+        across = np.hypot(along.imag, height)
+        parts.append(0.7 * np.exp(-(across**2) / 4) * (abs(along.real - length / 2) < length / 2))
+    mean = 15 + 170 * ndimage.gaussian_filter(np.max(parts, 0), 0.7)
+    return np.random.default_rng(0).poisson(mean).astype("u2")
+
+
+@pytest.mark.parametrize(
+    ("name", "depth", "output", "written"),
+    [
+        ("trace", 1, "a.swc", "a.swc"),
+        ("segment", 17, "out", "out/neurons.swc"),
+        ("cultures", 1, "out", "out/a/neurons.swc"),
+    ],
+)
+def test_what_a_method_writes(hoc, tmp_path, command, name, depth, output, written):
+    gpurecon.write_volume(tmp_path / "a.tif", neuron_image(depth))
+    assert command(name, tmp_path / "a.tif", "-o", tmp_path / output)[0] == 0
+    assert_neuron_agrees(hoc, tmp_path / written)
+
+
+@pytest.mark.parametrize("options", [[], ["--three-point-soma", "--resample", 2, "--prune", 1]])
+def test_what_extract_writes(hoc, tmp_path, command, options):
+    # The rows go level by level: a soma, and two stems that each fork.
+    twigs = [(x, y) for y in (4, 8, -4, -8) for x in (15, -15)]
+    places = [(0, 0), (5, 0), (-5, 0), (10, 0), (-10, 0), *twigs]
+    parents = [-1, 1, 1, 2, 3, 4, 5, 6, 7, 4, 5, 10, 11]
+    rows = (
+        f"{n} {1 if n == 1 else 3} {x} {y} 0 {4 if n == 1 else 1} {parent}\n"
+        for n, ((x, y), parent) in enumerate(zip(places, parents, strict=True), 1)
+    )
+    (tmp_path / "a.swc").write_text("".join(rows))
+    assert command("extract", tmp_path / "a.swc", "--longest", 1, *options, "-o", tmp_path)[0] == 0
+    assert_neuron_agrees(hoc, tmp_path / "neuron_0001.swc")
