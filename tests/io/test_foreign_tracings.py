@@ -1,6 +1,7 @@
 """Other programs' tracings, written here by hand."""
 
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -151,6 +152,10 @@ def test_neurolucida_somas(soma):
     assert (forest.points[0].tolist(), forest.radii[0]) == ([0, 0, 0], 5)
 
 
+def test_neurolucida_soma_alone():
+    assert read("a.asc", contour(BODY)).radii.tolist() == [5]
+
+
 def test_neurolucida_neurites_join_the_nearest_soma():
     text = contour(BODY) + contour(BODY, x=100) + dendrite(94, 60) + dendrite(6, 45)
     assert read("a.asc", text).tree_lengths().tolist() == [45, 40]
@@ -162,8 +167,9 @@ def test_neurolucida_thin_branch_starts_at_its_own_radius():
 
 
 @pytest.mark.parametrize("document", [{"neurons": [NEURON]}, {"neuron": NEURON}])
-def test_mouselight(document):
-    forest = read("a.json", json.dumps(document))
+@pytest.mark.parametrize("number", [r"\1", r'"\1"'], ids=["numbers", "numbers as text"])
+def test_mouselight(document, number):
+    forest = read("a.json", re.sub(r"(-?\d+)", number, json.dumps(document)))
     assert (forest.parent.tolist(), forest.types.tolist()) == ([-1, 0, 1, 1, 0], [1, 2, 2, 2, 3])
     assert (forest.points[0].tolist(), forest.cable_length, forest.units) == ([3, 2, 1], 23, "um")
 

@@ -16,7 +16,11 @@ def hoc():
 
 
 def assert_neuron_agrees(hoc, path):
-    """Compare the sections outside the soma. Neither program counts the gap to its centre."""
+    """Compare the sections outside the soma.
+
+    Neither program counts the gap from the soma's centre to a neurite, except that NEURON makes it
+    the section of a stem that has only one node.
+    """
     reader = hoc.Import3d_SWC_read()
     reader.quiet = 1
     reader.input(str(path))
@@ -29,7 +33,9 @@ def assert_neuron_agrees(hoc, path):
     neurites = forest.select(~forest.is_soma)
     branch_ends = child_counts(neurites.parent) != 1
     assert len(lengths) == branch_ends.sum() >= 3
-    assert sum(lengths) == pytest.approx(neurites.cable_length, rel=1e-3)
+    is_lone_node = branch_ends & (neurites.parent < 0)
+    gaps = forest.edge_lengths()[~forest.is_soma][is_lone_node]
+    assert sum(lengths) == pytest.approx(neurites.cable_length + gaps.sum(), rel=1e-4)
 
 
 def neuron_image(depth):

@@ -74,7 +74,7 @@ def _arbor(path: Path, name: str, nodes: list[dict[str, Any]]) -> Forest:
 
     rows = []
     for node in nodes:
-        code = node.get("structureIdentifier")
+        code = int(node.get("structureIdentifier") or 0)
         swc_type = code if code in (SOMA_TYPE, _APICAL_TYPE) else _TYPE_OF_ARBOR[name]
         place = node["x"], node["y"], node["z"]
         rows.append(

@@ -31,6 +31,10 @@ _THIN_BRANCH = 0.5
 def read_neurolucida(path: Path) -> Forest:
     """Read an ASC file, in µm. Each soma becomes one node, and each neurite joins the nearest."""
     contours, neurites = _split_off_somas(read_text(path))
+    somas = _somas(contours)
+    if len(somas) and not any(_lists(neurites, 0, len(neurites))):  # MorphIO refuses an empty text
+        types = np.full(len(somas), SOMA_TYPE)
+        return Forest(somas[:, 2::-1], np.full(len(somas), -1), somas[:, 3], types, "um")
     morphio = vendor_reader("morphio", path)
     try:
         warnings = morphio.WarningHandlerCollector()
@@ -40,7 +44,6 @@ def read_neurolucida(path: Path) -> Forest:
         raise InputError(
             f"{path}: not read as Neurolucida ASC ({cause}); export it as SWC"
         ) from None
-    somas = _somas(contours)
     rows = [(*soma, SOMA_TYPE, -1) for soma in somas]  # x, y, z, radius, type and parent
     last_row: dict[int, int] = {}  # of each section
     for section in cell.iter():
