@@ -20,6 +20,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
+from gpurecon.io.colour import ColourPicture
 from gpurecon.io.formats.stored import Stored, check_scene, reader_errors
 from gpurecon.io.formats.tiff.interleaving import apparent_channels, split_pages
 from gpurecon.io.voxel_sizes import credible_size
@@ -95,7 +96,8 @@ def read_volume(
         _warn_of_interleaving(stored, str(path))
     size = credible_size(stored.spacing, str(path)) if voxel_size is None else voxel_size
     data = LazyArray(shape, stored.dtype.newbyteorder("="), file.read, file.occupancy)
-    return Volume(
+    is_rgb = file.count("S") == shape[0] == 3
+    return (ColourPicture if is_rgb else Volume)(
         data,
         voxel_size=checked_voxel_size(size),
         source=str(path),

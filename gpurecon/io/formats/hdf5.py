@@ -1,9 +1,14 @@
-"""HDF5, through h5py. Each array of two or more axes is a scene, the largest first."""
+"""HDF5, through h5py. Each array of two or more axes is a scene, the largest first.
+
+BigDataViewer's files have a layout of their own; see `bigdataviewer.py`.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import json
+import re
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
+from gpurecon.io.formats.bigdataviewer import open_setups
 from gpurecon.io.formats.stored import Stored, check_scene, micrometres, vendor_reader
 from gpurecon.structures.boxes import Box
 
@@ -42,6 +48,8 @@ def open_image(path: Path, scene: int) -> Stored:
             sizes[name] = item.size
 
     with h5py.File(path, "r") as file:
+        if stacks := _bigdataviewer_stacks(file):
+            return open_setups(path, scene, stacks, partial(_open_bigdataviewer_stack, path))
         file.visititems(record_size)
         if not sizes:
             raise InputError(f"{path}: holds no array of numbers with two or more axes")
@@ -58,6 +66,35 @@ def open_image(path: Path, scene: int) -> Stored:
 
     spacing = {axis: micrometres(step, "um") for axis, step in zip("XYZ", steps, strict=False)}
     return Stored(axes, shape, dtype, read, spacing, len(sizes))
+
+
+def _bigdataviewer_stacks(file: Any) -> dict[tuple[int, int], str]:
+    """Return the name of each full-resolution stack by its setup and time; none in other files."""
+    return {
+        (int(setup[1:]), int(time[1:])): f"{time}/{setup}/0/cells"
+        for time in file
+        if re.fullmatch(r"t\d{5,}", time) and hasattr(file[time], "keys")
+        for setup in file[time]
+        if re.fullmatch(r"s\d{2,}", setup) and f"{setup}/0/cells" in file[time]
+    }
+
+
+def _open_bigdataviewer_stack(path: Path, name: str) -> Stored:
+    """Open one stack. Its integers are unsigned, unless its setup states a ``dataType``."""
+    h5py = hdf5_reader(path)
+    with h5py.File(path, "r") as file:
+        array, setup = file[name], file.get(name.split("/")[1])
+        check_filters(path, array)
+        shape, dtype = array.shape, array.dtype
+        stated = "uint" if setup is None else setup.attrs.get("dataType", "uint")
+    if dtype.kind == "i" and "uint" in str(stated):
+        dtype = np.dtype(f"u{dtype.itemsize}")
+
+    def read(box: Box) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return np.asarray(file[name][box]).astype(dtype, copy=False)  # keeps the bits
+
+    return Stored("ZYX", shape, dtype, read)
 
 
 def _axes(array: Any) -> str:

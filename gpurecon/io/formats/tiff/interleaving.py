@@ -17,8 +17,10 @@ _SAMPLE_SIDE_PX = 128
 _LEAST_RATIO = 1.5
 
 
-def split_pages(stored: Stored, axis: int, channels: int, outer: str = "Z") -> Stored:
-    """Split the pages along ``axis`` into the axis ``outer`` and channels, which vary fastest."""
+def split_pages(
+    stored: Stored, axis: int, channels: int, outer: str = "Z", inner: str = "C"
+) -> Stored:
+    """Split the pages of ``axis`` into ``outer`` and the faster ``inner``, of size ``channels``."""
 
     def read(box: Box) -> np.ndarray:
         planes, chosen = box[axis : axis + 2]
@@ -33,7 +35,7 @@ def split_pages(stored: Stored, axis: int, channels: int, outer: str = "Z") -> S
         channels,
         *stored.shape[axis + 1 :],
     )
-    axes = f"{stored.axes[:axis]}{outer}C{stored.axes[axis + 1 :]}"
+    axes = f"{stored.axes[:axis]}{outer}{inner}{stored.axes[axis + 1 :]}"
     return replace(stored, axes=axes, shape=shape, read=read, stored_chunks=None)
 
 

@@ -57,6 +57,14 @@ def scanimage_channels(file: tifffile.TiffFile) -> int:
     return int(match[1]) if match else 1
 
 
+def scanimage_3_stack(file: tifffile.TiffFile) -> tuple[int, float | None]:
+    """Return the number of planes in ScanImage 3's header, or 1, and their spacing in µm."""
+    text = file.pages.first.description
+    planes = re.search(r"state\.acq\.numberOfZSlices\s*=\s*(\d+)", text)
+    step = re.search(r"state\.acq\.zStepSize\s*=\s*(-?\d*\.?\d+(?:e[-+]?\d+)?)", text)
+    return int(planes[1]) if planes else 1, micrometres(step[1], "um") if step else None
+
+
 def metadata_file(file: tifffile.TiffFile) -> str | None:
     """For a later file of an OME set, return the name of the file that describes the set."""
     if "BinaryOnly" not in (text := file.ome_metadata or ""):

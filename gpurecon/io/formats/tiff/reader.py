@@ -15,18 +15,21 @@ import numpy as np
 import tifffile
 
 from gpurecon.errors import InputError
+from gpurecon.io.formats.palette import with_palette
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene, memory_mapped
 from gpurecon.io.formats.tiff.interleaving import split_pages
 from gpurecon.io.formats.tiff.metadata import (
     calibration,
     metadata_file,
     recorded_origin,
+    scanimage_3_stack,
     scanimage_channels,
 )
 from gpurecon.io.formats.tiff.structure import check_page_chain, check_pages, cut_off
 from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
+_LARGEST_LINKED_BYTES = 1 << 31  # beyond this, old ScanImage's links between pages are broken
 _SMALL_PAGE = 1 << 20  # pixels; it is cheaper to decode whole
 
 
@@ -63,12 +66,32 @@ def open_image(path: Path, scene: int) -> Stored:
             names,
             origin=recorded_origin(file),
         )
-        channels = scanimage_channels(file)
+        stored = _in_scanimages_order(stored, file)
+        if series.kind == "scanimage" and stored.axes == "TYX":  # the pages may as well be planes
+            stored = replace(stored, axes="QYX")
+        page = series.keyframe
+        is_indexed = page.photometric == tifffile.PHOTOMETRIC.PALETTE and "S" not in axes
+        # Microscopes' formats and images of several channels have a table only for display.
+        is_picture = not (file.is_lsm or file.is_ome or "C" in axes)
+        table = page.colormap if is_indexed and is_picture else None
     file.close()  # pages open it again when they are read
-    if channels > 1 and len(axes) == 3 and "C" not in axes and not series.shape[0] % channels:
-        return split_pages(stored, 0, channels)
-    if series.kind == "scanimage" and axes == "TYX":  # the pages may as well be planes
-        return replace(stored, axes="QYX")
+    if table is None:
+        return stored
+    # TIFF's colours have 16 bits, though some writers use only the lower 8.
+    return with_palette(stored, table.T >> (8 if table.max() > 255 else 0), path)
+
+
+def _in_scanimages_order(stored: Stored, file: tifffile.TiffFile) -> Stored:
+    """Split ScanImage's pages, which go by plane, then by frame, then by channel."""
+    if len(stored.axes) != 3 or stored.axes[1:] != "YX" or "C" in stored.axes:
+        return stored
+    pages, channels = stored.shape[0], scanimage_channels(file)
+    if channels > 1 and not pages % channels:
+        stored, pages = split_pages(stored, 0, channels), pages // channels
+    planes, step = scanimage_3_stack(file)
+    if planes > 1 and not pages % planes:
+        stored = split_pages(stored, 0, pages // planes, inner="T")
+        return replace(stored, spacing={**stored.spacing, "Z": step})
     return stored
 
 
@@ -76,6 +99,10 @@ def _open(path: Path) -> tifffile.TiffFile:
     """Open the file or, for a later file of an OME set, the whole set."""
     check_page_chain(path)
     file = tifffile.TiffFile(path)
+    if file.is_scanimage and not file.is_bigtiff and file.filehandle.size < _LARGEST_LINKED_BYTES:
+        # tifffile would work out where the pages are from the file's size, and can miss the last.
+        file.close()
+        return tifffile.TiffFile(path, is_scanimage=False)
     if (name := metadata_file(file)) is None or file.is_micromanager:
         return file
     file.close()
