@@ -17,7 +17,7 @@ from gpurecon.cli.common.options import (
     open_image,
 )
 from gpurecon.cli.common.printing import report_failures
-from gpurecon.errors import GpureconError
+from gpurecon.errors import GpureconError, InputError
 from gpurecon.io.folders import some_names
 from gpurecon.runtime.provenance import provenance
 
@@ -38,14 +38,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     source.add_argument("--model", metavar="FILE", help="a pixel classifier from cultures-fit")
     parser.add_argument("--axons", metavar="FILE|DIR", help="a point on each; NAME.axons.csv")
     parser.add_argument("--groups", metavar="TABLE.csv", help="image and group, to compare")
-    parser.add_argument("--replicate", choices=("image", "neuron"), default="image", help="(image)")
+    replicates = ("image", "neuron", "animal")
+    parser.add_argument("--replicate", choices=replicates, default="image", help="(image)")
     add_shared(parser, "channel", "polarity", "device", "config", "units", *READING, "seed")
     add_shared(parser, "workers", "checkpoint")
 
 
 def run(options: Namespace) -> int:
     from gpurecon.cli.common.batch import Batch, image_paths
-    from gpurecon.cultures.groups import read_groups
+    from gpurecon.cultures.groups import compare_neurons, read_groups
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import checkpoint_for
 
@@ -56,8 +57,7 @@ def run(options: Namespace) -> int:
     settings = gpurecon.load_settings(gpurecon.CultureSettings, options.config)
     gpurecon.cultures.PixelClassifier.load(options.model)
     checkpoint_for("planes", options.checkpoint)
-    if options.groups:
-        read_groups(options.groups)
+    listed = read_groups(options.groups, options.replicate) if options.groups else None
     earlier_results = {record.parent.name for record in folder.glob("*/run.json")}
     if others := earlier_results - {path.stem for path in paths}:
         logger.warning(
@@ -71,20 +71,24 @@ def run(options: Namespace) -> int:
     batch = Batch.run(_trace, inputs, options)
     if not batch.outcomes:
         return report_failures(batch.failures)
-    files = {name: batch.table(name) for name in ("neurons.csv", "summary.csv")}
+    files: dict[str, Any] = {name: batch.table(name) for name in ("neurons.csv", "summary.csv")}
     neurons = files["neurons.csv"]
     sections: dict[str, Any] = {}
-    if options.groups:
-        unit = options.replicate
-        tests, values = gpurecon.cultures.compare_groups(neurons, options.groups, unit=unit)
-        files["groups.csv"] = tests
-        sections[f"Welch's t-tests, uncorrected; the unit of replication is the {unit}"] = tests
-        sections["Groups"] = gpurecon.cultures.plot_groups(tests, values)
+    failures = list(batch.failures)
+    if listed is not None:
+        try:
+            comparison = compare_neurons(neurons, listed, options.replicate)
+        except InputError as error:  # the tables of the traced images are still saved
+            failures.append(str(error))
+            sections["Groups not compared"] = str(error)
+        else:
+            files |= {"groups.csv": comparison.tests, **comparison.figure_files()}
+            sections |= comparison.report_sections()
     sections |= {"Images": files["summary.csv"], "Neurons": neurons}
     record = provenance(options.images, batch.devices, settings)
     output.save(files, "Cultures", batch.sections(sections), record)
     print(f"{folder / 'neurons.csv'}: {len(neurons)} neurons in {len(batch.outcomes)} images")
-    return report_failures(batch.failures)
+    return report_failures(failures)
 
 
 def _mask_and_axons(path: Path, options: Namespace) -> tuple[Path | None, Path | None]:

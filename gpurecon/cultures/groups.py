@@ -2,52 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
-import os
-from pathlib import PureWindowsPath
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.stats import ttest_ind
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.tables import read_table
+from gpurecon.morphometry.group_table import GroupTable
+from gpurecon.morphometry.groups import GroupComparison, compare_cells, shared_units
 
 __all__ = ["compare_groups"]
 
 logger = logging.getLogger(__name__)
 
-_NOT_MEASURES = ("neuron", "y", "x")
-_COLUMNS = [
-    "measure",
-    "first",
-    "second",
-    "unit",
-    "n_first",
-    "n_second",
-    "mean_first",
-    "mean_second",
-    "t",
-    "p",
-    "dropped_first",
-    "dropped_second",
-]
-
-
-def read_groups(groups: pd.DataFrame | PathLike) -> dict[str, str]:
-    """Return the group of each image, under its file name both with and without the suffix."""
-    table: Any = groups
-    if isinstance(groups, str | os.PathLike):
-        table = read_table(groups, texts=["image", "group"])
-    group_of_image: dict[str, str] = {}
-    for image, group in zip(table["image"].astype(str), table["group"], strict=True):
-        for name in (PureWindowsPath(image).name, PureWindowsPath(image).stem):
-            if group_of_image.setdefault(name, group) != group and name == image:
-                raise InputError(f"{image}: is listed in two groups; keep one row")
-    return group_of_image
+_NOT_MEASURES = ("neuron", "y", "x", "image", "group", "animal")
 
 
 def compare_groups(
@@ -57,7 +27,8 @@ def compare_groups(
 
     ``neurons`` has an ``image`` column, and ``groups`` has ``image`` and ``group``. The ``unit`` of
     replication is the "image", with the mean of its neurons, or the "neuron", as in the paper.
-    Neurons of one image are not independent, so the latter overstates the evidence.
+    Neurons of one image are not independent, so the latter overstates the evidence. If ``groups``
+    has an ``animal`` column, the unit may be the "animal", with the mean of its neurons.
     ``dropped_first`` and ``dropped_second`` count each group's neurons that lack the measure.
 
     Parameters
@@ -67,49 +38,61 @@ def compare_groups(
     groups
         A data frame or a CSV file.
     unit
-        ``"image"`` or ``"neuron"``.
+        ``"image"``, ``"neuron"`` or ``"animal"``.
 
     Returns
     -------
-    The tests, and the values that were tested.
+    The tests, with effect sizes and corrected p-values, and the values that were tested.
 
     References
     ----------
     NeuroTreeTracer: Kayasandik et al. 2018, Scientific Reports.
     """
-    if unit not in ("image", "neuron"):
-        raise SettingsError(f"the unit of replication is image or neuron, not {unit!r}")
-    group_of_image = read_groups(groups)
-    missing = [image for image in neurons["image"] if not group_of_image.get(image)]
-    if missing:
-        raise InputError(f"{missing[0]}: is in no group; add it to the table of image and group")
+    listed = read_groups(groups, unit)
+    comparison = compare_neurons(neurons, listed, unit)
+    if unit == "neuron":
+        group = comparison.cells.set_index("replicate")["group"].sort_index().to_numpy()
+        return comparison.tests, neurons[["image", *_measures(neurons)]].assign(group=group)
+    values = comparison.means.rename(columns={"replicate": unit})
+    values = values[[unit, *_measures(neurons), "group"]].sort_values(unit, ignore_index=True)
+    return comparison.tests, values
 
-    measures = [name for name in neurons.select_dtypes("number") if name not in _NOT_MEASURES]
-    dropped = neurons[measures].isna().groupby(neurons["image"].map(group_of_image)).sum()
-    values = neurons[["image", *measures]]
-    if unit == "image":
-        values = values.groupby("image", as_index=False).mean()
-    values = values.assign(group=values["image"].map(group_of_image))
 
-    rows = []
-    for name in measures:
-        samples = {group: column.dropna() for group, column in values.groupby("group")[name]}
-        for first, second in itertools.combinations(samples, 2):
-            if len(samples[first]) or len(samples[second]):
-                test = _welch_test(samples[first], samples[second])
-                rows.append((name, first, second, unit, *test, *dropped.loc[[first, second], name]))
+def read_groups(groups: pd.DataFrame | PathLike, unit: str) -> GroupTable:
+    """Read the table of ``image`` and ``group``, and check that it suits the unit."""
+    if unit not in ("image", "neuron", "animal"):
+        raise SettingsError(f"the unit of replication is image, neuron or animal, not {unit!r}")
+    listed = GroupTable.read(groups, "image")
+    if unit == "animal" and not listed.has_animals:
+        raise InputError(f"{listed.source}: names no animal; add the column animal")
+    if unit != "animal" and listed.has_animals:
+        logger.warning(
+            "%s: names animals, but each %s counts as independent; "
+            "choose the animal as the unit of replication",
+            listed.source,
+            unit,
+        )
+    return listed
+
+
+def compare_neurons(neurons: pd.DataFrame, listed: GroupTable, unit: str) -> GroupComparison:
+    """Compare the neurons between the listed groups, which are paired in alphabetical order."""
+    units = shared_units(neurons)
+    images = neurons["image"].astype(str)
+    labels = listed.assign(images.unique().tolist()).loc[images]
+    if unit == "neuron":
+        labels = labels.set_axis(np.arange(len(labels)))  # each row is a replicate of its own
+    values = neurons[_measures(neurons)]
+    dropped = values.isna().groupby(labels["group"].to_numpy()).sum()
     for group, count in dropped.max(axis=1).items():
-        if count:
+        if count > 0:
             logger.warning(
                 "group %s: %d neurons lack some measures, and are left out of those tests",
                 group,
                 count,
             )
-    return pd.DataFrame(rows, columns=_COLUMNS), values
+    return replace(compare_cells(values, labels, unit, sorted(listed.group_names)), units=units)
 
 
-def _welch_test(first: pd.Series, second: pd.Series) -> tuple[float, ...]:
-    """Return both sizes, both means, t and p. The last two are NaN if no test is possible."""
-    is_testable = min(len(first), len(second)) > 1 and first.var() + second.var() > 0
-    t, p = ttest_ind(first, second, equal_var=False) if is_testable else (np.nan, np.nan)
-    return len(first), len(second), first.mean(), second.mean(), t, p
+def _measures(neurons: pd.DataFrame) -> list[str]:
+    return [name for name in neurons.select_dtypes("number") if name not in _NOT_MEASURES]

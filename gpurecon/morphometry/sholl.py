@@ -29,14 +29,17 @@ def sholl_centre(forest: Forest) -> tuple[np.ndarray, str]:
 
 
 def sholl_profile(
-    neurites: Forest, centre: np.ndarray, step: float
+    neurites: Forest, centre: np.ndarray, step: float, *, in_plane: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return radii ``step`` apart, out to the farthest node, and the exact crossings at each.
 
     An edge that dips into a sphere and leaves it again crosses twice. A node on a sphere counts as
-    outside it, so a neurite that passes through the node crosses once.
+    outside it, so a neurite that passes through the node crosses once. With ``in_plane``, z is
+    left out, so that the spheres are circles about the projection.
     """
     ends = neurites.points[parent_edges(neurites.parent)] - centre  # (edges, 2, 3)
+    if in_plane:
+        ends = ends[:, :, 1:]
     end_distances = np.linalg.norm(ends, axis=2)
     count = int(end_distances.max(initial=0) / step)
     if count > _MAX_SPHERES:

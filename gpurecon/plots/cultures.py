@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from gpurecon.plots.figure import Figure
+from gpurecon.plots.groups import plot_measures
 from gpurecon.plots.overlay import distinct_colours, draw_trees, show_projection
 from gpurecon.structures.trees import AXON_TYPE
 
@@ -69,15 +69,5 @@ def plot_groups(tests: Any, values: Any) -> Figure:
     -------
     A matplotlib figure.
     """
-    names = list(dict.fromkeys(tests["measure"]))
-    rows = max(math.ceil(len(names) / 4), 1)
-    figure = Figure((13, 3 * rows), layout="constrained")
-    for place, name in enumerate(names, 1):
-        axes = figure.add_subplot(rows, 4, place)
-        groups = dict(list(values.groupby("group")[name]))
-        for column, group in enumerate(groups.values()):
-            axes.plot(column + np.linspace(-0.15, 0.15, len(group)), group, "o")
-            axes.hlines(group.mean(), column - 0.3, column + 0.3, "black")
-        axes.set_xticks(range(len(groups)), list(groups), parse_math=False)
-        axes.set_title(f"{name}: p = {tests.loc[tests['measure'] == name, 'p'].min():.2g}")
-    return figure
+    values = values.sort_values("group", kind="stable")
+    return plot_measures(tests, values, values)

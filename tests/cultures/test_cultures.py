@@ -168,3 +168,21 @@ def test_groups_are_compared_by_the_stated_unit(unit, rng):
     tests = cultures.compare_groups(neurons, groups, unit=unit)[0]
     samples = (values.mean(1) if unit == "image" else values).reshape(2, -1)
     assert tests["p"].item() == pytest.approx(ttest_ind(*samples, equal_var=False).pvalue)
+
+
+def test_the_animal_may_be_the_unit_and_is_recommended(rng, caplog):
+    values = rng.normal(size=(6, 4))
+    images = list("abcdefghijkl")
+    neurons = pd.DataFrame({"image": np.repeat(images, 2), "ais_area": values.ravel()})
+    groups = pd.DataFrame(
+        {"image": images, "group": np.repeat(["x", "y"], 6), "animal": np.repeat(range(6), 2)}
+    )
+    tests, means = cultures.compare_groups(neurons, groups, unit="animal")
+    expected = ttest_ind(*values.mean(1).reshape(2, 3), equal_var=False).pvalue
+    assert tests["p"].item() == pytest.approx(expected)
+    assert len(cultures.plot_groups(tests, means).axes) == 1
+    assert not caplog.text
+    assert cultures.compare_groups(neurons, groups)[0]["n_first"].item() == 6
+    assert "choose the animal" in caplog.text
+    with pytest.raises(gpurecon.InputError, match="cannot share a test"):
+        cultures.compare_groups(neurons.assign(units=["um", "voxel"] * 12), groups)
