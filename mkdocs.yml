@@ -38,6 +38,7 @@ nav:
       - nuclei.md
       - tissue.md
       - morphometry.md
+      - regions.md
   - Further:
       - napari.md
       - training.md

@@ -33,6 +33,7 @@ SECTIONS = {
     "scaling": "benchmarks.performance.scaling",
     "last_step": "benchmarks.performance.last_step",
     "morphometry": "benchmarks.methods.morphometry",
+    "regions": "benchmarks.methods.regions",
     "tissue": "benchmarks.methods.tissue",
     "spines": "benchmarks.methods.spines",
     "nuclei": "benchmarks.nuclei",

@@ -12,6 +12,11 @@ from .io.tables import read_table
 from .io.tracings.swc import read_swc
 from .morphometry.comparison import compare, signal_to_noise
 from .morphometry.measurement import Measurements, measure
+from .morphometry.regions.atlas import Atlas
+from .morphometry.regions.atlas_files import read_atlas
+from .morphometry.regions.measurement import measure_regions
+from .morphometry.regions.points import locate_points
+from .morphometry.regions.result import Regions
 from .network.checkpoint import load_network
 from .nuclei.pipeline import Nuclei, count_nuclei
 from .nuclei.settings import NucleiSettings
@@ -20,6 +25,7 @@ from .plots.labels import plot_tissue
 from .plots.morphology import plot_measurements
 from .plots.nuclei import plot_nuclei
 from .plots.overlay import plot_tracing
+from .plots.regions import plot_regions
 from .runtime.progress import watch_progress
 from .scenes.neurons.scene import generate_block
 from .structures.forest import Forest
@@ -36,6 +42,7 @@ from .training.settings import TrainSettings
 from .version import __version__
 
 __all__ = [
+    "Atlas",
     "Culture",
     "CultureSettings",
     "DeviceError",
@@ -46,6 +53,7 @@ __all__ = [
     "Mesh",
     "Nuclei",
     "NucleiSettings",
+    "Regions",
     "SegmentSettings",
     "SettingsError",
     "Tissue",
@@ -60,15 +68,19 @@ __all__ = [
     "kernels",
     "load_network",
     "load_settings",
+    "locate_points",
     "measure",
+    "measure_regions",
     "nuclei",
     "plot_culture",
     "plot_measurements",
     "plot_nuclei",
+    "plot_regions",
     "plot_tissue",
     "plot_tracing",
     "predict",
     "predict_to_file",
+    "read_atlas",
     "read_mesh",
     "read_swc",
     "read_table",

@@ -33,6 +33,7 @@ _COMMANDS = (
     "extract",
     "info",
     "measure",
+    "regions",
     "segment",
     "spines",
     "nuclei",
