@@ -108,6 +108,12 @@ def test_branches_listed_as_roots_are_named_and_can_be_joined(tmp_path, command)
     assert (tree.parent.tolist(), tree.cable_length) == ([-1, 0, 1, 1], 130)
 
 
+@pytest.mark.parametrize(("parent", "is_said"), [(2, True), (1, False), (-1, False)])
+def test_two_somas_in_one_tree_are_named(caplog, parent, is_said):
+    read("a.swc", swc((1, 0, 0, 6, -1), (3, 60, 0, 1, 1), (1, 120, 0, 4, parent)))
+    assert ("2 separate somas" in caplog.text) == is_said
+
+
 def test_snt_frames_are_not_added_up(caplog):
     text = snt(*((f'frame="{n}"', [(0, 0), (20 * n, 0)]) for n in (3, 1, 2)))
     assert read("a.traces", text, time=2).cable_length == 60

@@ -97,6 +97,22 @@ def warn_of_touching_roots(forest: Forest, path: PathLike) -> None:
         )
 
 
+def warn_of_joined_somas(forest: Forest, path: PathLike) -> None:
+    """Warn if neurites connect two somas, which measurements would take for one."""
+    rows = np.flatnonzero(forest.is_soma)
+    soma_roots = rows[forest.select(rows).roots]  # one for each group of connected soma nodes
+    if (
+        len(soma_roots) > 1
+        and (most := int(np.bincount(forest.tree_labels()[soma_roots]).max())) > 1
+    ):
+        logger.warning(
+            "%s: one tree has %d separate somas (type 1), so it may be several cells; split it, or "
+            "give the false somas another type",
+            path,
+            most,
+        )
+
+
 def join_touching_roots(forest: Forest) -> Forest:
     """Merge each root that lies exactly on a node of another tree into that node."""
     roots, hosts = _touching_roots(forest).T

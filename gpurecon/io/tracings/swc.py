@@ -15,7 +15,11 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.text import read_text
-from gpurecon.io.tracings.conventions import warn_of_touching_roots, with_usual_types
+from gpurecon.io.tracings.conventions import (
+    warn_of_joined_somas,
+    warn_of_touching_roots,
+    with_usual_types,
+)
 from gpurecon.io.tracings.mouselight import read_mouselight
 from gpurecon.io.tracings.neurolucida import read_neurolucida
 from gpurecon.io.tracings.neuronj import read_neuronj
@@ -74,11 +78,12 @@ def read_swc(path: PathLike, *, time: int | None = None) -> Forest:
     forest = read_tracing(path, time)
     if not forest.provenance:  # gpurecon's own trees are separate on purpose
         warn_of_touching_roots(forest, path)
+        warn_of_joined_somas(forest, path)
     return forest
 
 
 def read_tracing(path: PathLike, time: int | None = None) -> Forest:
-    """Read a file as `read_swc` does, but without looking for branches that are listed as roots."""
+    """Read a file as `read_swc` does, but without its warnings about roots and somas."""
     suffix = Path(path).suffix.lower()
     if suffix == ".traces":
         return read_snt(Path(path), time)
