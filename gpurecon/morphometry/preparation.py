@@ -12,6 +12,7 @@ from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
 _MUCH_LOOSE_CABLE = 0.1  # chosen: this share of a file is as large as effects that studies report
+_MUCH_OMITTED_CABLE = 0.02  # chosen: less is within the error of a tracing
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,16 @@ def prepare(original: Forest, options: MeasureOptions) -> Prepared:
     loose_length = float(np.delete(lengths, cells).sum())
 
     warnings = _warnings(original, options)
+    if options.types is not None and _omits_long_steps(forest, options.types):
+        warnings.append(
+            "the step to a neurite of the chosen `types` from one of another type is not counted, "
+            f"and such steps are over {_MUCH_OMITTED_CABLE:.0%} of the length"
+        )
+    if len(forest.select(forest.is_soma).roots) > len(with_soma):
+        warnings.append(
+            "a tree has several somas, and is measured as one cell about their midpoint; "
+            "cut the tree between them"
+        )
     neurons = np.arange(len(lengths)) + 1
     if options.cells:
         if not len(with_soma) and loose_length:
@@ -109,6 +120,17 @@ def _transformed(forest: Forest, options: MeasureOptions) -> Forest:
     if options.z_scale != 1:
         forest = replace(forest, points=forest.points * [options.z_scale, 1, 1])
     return forest
+
+
+def _omits_long_steps(forest: Forest, types: Sequence[int]) -> bool:
+    """Return whether much cable of these types is in the edges by which they leave other neurites.
+
+    An axon may leave a dendrite. Measured alone, it starts at its own first node.
+    """
+    is_chosen = np.isin(forest.types, types) & ~forest.is_soma
+    leaves_other_type = is_chosen & ~(is_chosen | forest.is_soma)[forest.parent]
+    lengths = forest.edge_lengths()
+    return bool(lengths[leaves_other_type].sum() > _MUCH_OMITTED_CABLE * lengths[is_chosen].sum())
 
 
 def _warnings(forest: Forest, options: MeasureOptions) -> list[str]:

@@ -8,7 +8,7 @@ from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.structures.forest import Forest
 
-_MAX_SPHERES = 10_000_000  # more means a step in the wrong unit
+_MAX_SPHERES = 1_000_000  # more means a step in the wrong unit
 
 
 def sholl_centre(forest: Forest) -> tuple[np.ndarray, str]:

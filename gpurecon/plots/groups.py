@@ -21,6 +21,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _PANELS_IN_A_ROW = 4
 _MOST_PAIRS_SHOWN = 3  # with more, a panel gives only the least p-value
 _LEVEL_LABEL_LETTERS = 11  # a longer name of a group is slanted
+_INCHES_A_LETTER = 0.06  # a little over the mean width in a title of several lines
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -52,8 +53,8 @@ def plot_measures(
     labels = with_units(cells[names], units).columns
     columns = min(max(len(names), 1), _PANELS_IN_A_ROW)
     rows = max(math.ceil(len(names) / columns), 1)
-    panel_width = max(3.0, 0.8 * cells["group"].nunique())
-    figure = Figure((panel_width * columns, 3.2 * rows), layout="constrained")
+    width, height = _panel_size(tests, cells, names)
+    figure = Figure((width * columns, height * rows), layout="constrained")
     for place, (name, label) in enumerate(zip(names, labels, strict=True), 1):
         axes = figure.add_subplot(rows, columns, place)
         _draw_groups(axes, cells, means, name)
@@ -109,6 +110,17 @@ def file_stems(names: Sequence[str]) -> list[str]:
     return stems
 
 
+def _panel_size(tests: pd.DataFrame, cells: pd.DataFrame, names: list[str]) -> tuple[float, float]:
+    """Return the width and height in inches of a panel with room for its title and its groups."""
+    lines = [line for name in names for line in _p_lines(tests[tests["measure"] == name])]
+    title_width = _INCHES_A_LETTER * max(map(len, lines), default=0)
+    groups = [str(group) for group in cells["group"].unique()]
+    longest_name = max(map(len, groups), default=0)
+    name_width = _INCHES_A_LETTER * longest_name * (longest_name > _LEVEL_LABEL_LETTERS)
+    margin = max(0.8, name_width)  # for the y axis, or for the first of the slanted names
+    return max(3.0, margin + max(title_width, 0.8 * len(groups))), 3.2 + name_width / 2
+
+
 def _draw_groups(axes: Axes, cells: pd.DataFrame, means: pd.DataFrame, measure: str) -> None:
     """Draw one measure, with one column of dots for each group."""
     groups = list(dict.fromkeys(cells["group"]))
@@ -141,6 +153,12 @@ def _spread(count: int, half_width: float) -> np.ndarray:
 
 def _title_with_p(axes: Axes, tests: pd.DataFrame) -> None:
     """Put the p-values of one measure above its panel."""
+    size = "medium" if len(tests) == 1 else "x-small"
+    axes.set_title("\n".join(_p_lines(tests)) or "not tested", fontsize=size, parse_math=False)
+
+
+def _p_lines(tests: pd.DataFrame) -> list[str]:
+    """Return a line of text for each test of one measure, or for the least of many."""
     tested = tests.dropna(subset="p")
     prefix = ""
     if len(tested) > _MOST_PAIRS_SHOWN:
@@ -150,8 +168,7 @@ def _title_with_p(axes: Axes, tests: pd.DataFrame) -> None:
         pair = f"{prefix}{test['first']} vs {test['second']}: " if len(tests) > 1 else ""
         corrected = f" (Holm: {test['p_holm']:.2g})" if "p_holm" in test else ""
         lines.append(_plain(f"{pair}p = {test['p']:.2g}{corrected}"))
-    size = "medium" if len(tests) == 1 else "x-small"
-    axes.set_title("\n".join(lines) or "not tested", fontsize=size, parse_math=False)
+    return lines
 
 
 def _sizes(cells: int, replicates: int, unit: str) -> str:

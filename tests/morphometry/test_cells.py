@@ -59,6 +59,10 @@ def test_bad_options_are_refused(option):
         measure(CELL, **option)
 
 
+def test_one_far_node_does_not_make_millions_of_spheres():
+    assert "raise `sholl_step`" in measure(fibre(9e7)).failures[0]
+
+
 def test_orders_soma_and_hull_agree_with_neurom(data):
     for path in sorted((data / "morphologies").glob("*/*.swc"))[::6]:
         ours, cell = measure(path), neurom.load_morphology(path)
@@ -116,6 +120,8 @@ def test_radii_below_the_resolution_are_flagged(tmp_path):
     [
         (CELL, {"voxel_size": (2, 1, 1)}, "for shrinkage"),
         (CELL, {"types": [2]}, "no neurite has"),
+        (replace(CELL, types=[1, 3, 2]), {"types": [2]}, "is not counted"),
+        (replace(CELL, types=[1, 3, 1]), {}, "several somas"),
         (replace(CELL, radii=[5, 1, 0]), {}, "radius of 0"),
     ],
 )
