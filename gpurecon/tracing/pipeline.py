@@ -90,6 +90,7 @@ def trace(
 
     Examples
     --------
+    >>> import numpy as np
     >>> image = np.zeros((24, 24, 64), np.uint8)
     >>> image[11:14, 11:14, :] = 200
     >>> len(trace(image, field="ridge").roots)
