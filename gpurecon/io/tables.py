@@ -65,7 +65,7 @@ def read_table(
             continue
         if _is_comment(where, cells, names, starts_with_number):
             continue
-        if cells[0].lower() in _SUMMARY_ROWS:
+        if cells[0].lower() in _SUMMARY_ROWS and names[0] != "acronym":  # SUM is a brain region
             raise InputError(f"{where}: '{cells[0]}' is no data; remove the row")
         if any(cells[len(names) :]):
             raise InputError(

@@ -54,3 +54,8 @@ def test_text_stays_text_and_comes_back(text):
         write_table(path := Path(folder, "a.csv"), pd.DataFrame({"file": [text], "x": [-1.5]}))
         assert pd.read_csv(path)["file"][0][0] not in "=+-@"
         assert read_table(path, texts=["file"], numbers=["x"]).values.tolist() == [[text, -1.5]]
+
+
+def test_the_brain_region_sum_is_no_row_of_totals(tmp_path):
+    (tmp_path / "a.csv").write_text("acronym,id\nSUM,525\n")
+    assert read_table(tmp_path / "a.csv", texts=["acronym"])["acronym"].tolist() == ["SUM"]
