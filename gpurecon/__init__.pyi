@@ -11,6 +11,7 @@ from .io.meshes import read_mesh, write_mesh
 from .io.tables import read_table
 from .io.tracings.swc import read_swc
 from .morphometry.comparison import compare, signal_to_noise
+from .morphometry.groups import GroupComparison, compare_groups
 from .morphometry.measurement import Measurements, measure
 from .morphometry.regions.atlas import Atlas
 from .morphometry.regions.atlas_files import read_atlas
@@ -48,6 +49,7 @@ __all__ = [
     "DeviceError",
     "Forest",
     "GpureconError",
+    "GroupComparison",
     "InputError",
     "Measurements",
     "Mesh",
@@ -62,6 +64,7 @@ __all__ = [
     "Volume",
     "__version__",
     "compare",
+    "compare_groups",
     "count_nuclei",
     "cultures",
     "generate_block",
