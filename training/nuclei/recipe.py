@@ -19,7 +19,8 @@ from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.scale import if_worthwhile
 from gpurecon.nuclei.calibration import PLANE_WORKING_RADIUS_VOX, WORKING_RADIUS_VOX
 from gpurecon.scenes.draws import chance, log_uniform, pick
-from gpurecon.scenes.microscope.model import blur
+from gpurecon.scenes.microscope.model import Optics, blur
+from gpurecon.scenes.nuclei.chromatin import NucleusKind
 from gpurecon.scenes.nuclei.scene import NucleiScene, NucleiSetup
 
 from ..data import TrainingData
@@ -34,6 +35,7 @@ _HELD_OUT = ("embryos/Emb08", "cfos/hippocampus_3", "planes/1a", "planes/3b", "p
 _REAL_KINDS = ("embryos", "organoids", "ovules", "planes", "cfos")
 _OFF_SCALE_SHARE = 0.15  # of the images, which teach the network to tell sizes far from its own
 _LEAST_RESAMPLED_DEPTH_VOX = 3.0  # a radius: new planes would falsify thinner nuclei's labels
+_LEAST_VIEW_SHARE = 0.6  # of a patch's side
 _VALIDATION_PATCHES = 48  # from held-out images, and from generated ones of another seed
 
 
@@ -44,8 +46,8 @@ class Recipe:
     Attributes
     ----------
     shares
-        Each source's share of the patches: ``generated`` and ``crowded`` tissue, and the folders
-        of real images. For stacks, planes are built up into volumes; for planes, stacks are cut.
+        Each source's share of the patches: ``generated``, ``crowded`` and ``plain`` tissue, and the
+        folders of real images. Planes are built up into stacks, or stacks are cut, as needed.
     pool_size
         How many images all pools hold together.
     patch_shapes, scene_shape, view_shape
@@ -97,10 +99,11 @@ STACKS = Recipe(
         keep_every=2000,
     ),
     shares={
-        "generated": 0.35,
+        "generated": 0.31,
+        "plain": 0.08,
         "crowded": 0.09,
         "embryos": 0.26,
-        "organoids": 0.25,
+        "organoids": 0.21,
         "ovules": 0.02,
         "planes": 0.025,
         "cfos": 0.005,
@@ -163,6 +166,8 @@ class _Pools:
 
     def _new_sample(self, source: str, index: int) -> Sample:
         rng = np.random.default_rng([self.seed, zlib.crc32(source.encode()), index])
+        if source == "plain":
+            return _plain_sample(self.recipe, rng)
         if source not in _REAL_KINDS:
             return generated_sample(self.recipe, rng, source == "crowded")
         images = self._images_of(source)
@@ -194,6 +199,36 @@ def generated_sample(recipe: Recipe, rng: np.random.Generator, is_crowded: bool 
     radii = None if is_off_scale else scene.radii
     interior = scene.is_inside.copy() if is_stack else None
     return Sample.of(image, levels, scene.labels, radii, recipe.least_shape, interior)
+
+
+def _plain_sample(recipe: Recipe, rng: np.random.Generator) -> Sample:
+    """Generate sharp, evenly stained, round nuclei, which no other source has many of."""
+    radius = recipe.radius * log_uniform(rng, 0.7, 2)
+    kind = NucleusKind(
+        radius=radius,
+        radius_spread=rng.uniform(0, 0.1),
+        elongation=rng.uniform(0, 0.2),
+        brightness_spread=rng.uniform(0, 0.3),
+        grain=rng.uniform(0, 0.05),
+    )
+    blur_vox = rng.uniform(0.4, 1)
+    setup = NucleiSetup.crowded(rng, radius)
+    setup = replace(
+        setup,
+        kinds=(kind,),
+        filling=rng.uniform(0.05, 0.4),
+        closeness=rng.uniform(1, 1.35),
+        flatness=rng.uniform(0.8, 1.1),
+        optics=Optics((blur_vox,) * 3),
+        detector=replace(setup.detector, contrast=log_uniform(rng, 15, 100)),
+        stretch=(1.0, 1.0, 1.0),
+        shear=0.0,
+    )
+    scene = NucleiScene.draw(setup, recipe.scene_shape, rng)
+    radii = None if chance(rng, 0.4) else scene.radii
+    levels = measure_levels(scene.image)
+    interior = scene.is_inside.copy()
+    return Sample.of(scene.image, levels, scene.labels, radii, recipe.least_shape, interior)
 
 
 def _with_another_size(setup: NucleiSetup, rng: np.random.Generator) -> NucleiSetup:
@@ -229,6 +264,11 @@ def real_sample(recipe: Recipe, real: RealImage, rng: np.random.Generator) -> Sa
         is_off_scale = chance(rng, _OFF_SCALE_SHARE)
         scale = _random_scale(recipe, real.radii, is_off_scale, rng)
         scale[0] = scale[0] if is_stack else 1
+        if is_off_scale:
+            # A much smaller view would be mirrored into a lattice, and the network would learn
+            # that evenly spaced blobs are no nuclei.
+            most = min(real.image.shape[1:]) / (_LEAST_VIEW_SHARE * recipe.least_shape[-1])
+            scale[1:] = min(scale[1], most)
         image, labels = real.view(rng, scale, recipe.view_shape)
         radii = real.radii / scale
     if chance(rng, 0.6):

@@ -23,9 +23,9 @@ MARGIN_VOX = 24  # a large nucleus's radius, and what the network sees beyond it
 PLANE_MARGIN_VOX = 48  # likewise for a plane, whose nuclei are kept larger
 # In the extras of a network that learned a lab's own outlines, whose volumes are then reported.
 OUTLINES_ARE_SURFACES = "outlines_are_surfaces"
-# Fitted to held-out images: a probability of 0.4. People leave some dim nuclei unlabelled, so a
-# network that learned from them is unsure of those, and one half would shrink their outlines.
-_LEAST_LOGIT = -0.4
+# Fitted to held-out images: a probability of 0.4. Experts label only some of the faint nuclei of a
+# c-Fos section, so the network is unsure of those, and one half would shrink their outlines.
+_PLANE_LEAST_LOGIT = -0.4
 _LEAST_PROBABILITY = 0.6  # fitted: the mean over a nucleus; patches of haze stay near a half
 _BACKGROUND_BIN_VOX = 3  # averages the noise out of the local background
 
@@ -67,11 +67,11 @@ def _labels(outputs: Outputs, network: FieldNetwork, search: Search) -> np.ndarr
     offsets = outputs["offset"]
     if network.dims == 2:
         offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])  # none along z
-    sizes, least_logit = None, 0.0
+    sizes = None
     if gives_size(network):
         radii = decode_radii(outputs["size"].movedim(0, -1).cpu().numpy())
-        sizes, least_logit = ellipsoid_volume(radii, search.is_plane), _LEAST_LOGIT
-    inside = outputs["mask"][0] > least_logit
+        sizes = ellipsoid_volume(radii, search.is_plane)
+    inside = outputs["mask"][0] > (_PLANE_LEAST_LOGIT if search.is_plane else 0)
     neck = search.settings.neck_share
     return group_votes(inside, offsets, search.radii, neck, search.least_volume, sizes)
 
