@@ -18,7 +18,7 @@ from gpurecon.structures.trees import SOMA_TYPE, Trees
 FORMAT_VERSION = 2
 COLUMNS = "id, type, x, y, z, radius, parent"
 PROVENANCE_PREFIX = "# provenance "
-_ROWS_AT_ONCE = 1 << 14  # bounds memory
+_ROWS_AT_ONCE = 1 << 13  # bounds memory
 # Up to 86 characters of JSON: the rest of it, or up to a comma, or up to anything but a blank,
 # which an editor might strip.
 _LINE_OF_JSON = re.compile(r".{1,86}$|.{1,85},|.{1,86}(?<! )|.{86}")
@@ -68,7 +68,7 @@ def _depth_first_batches(forest: Trees) -> Iterator[tuple[np.ndarray, np.ndarray
     every_batch = np.arange(0, len(forest), _ROWS_AT_ONCE)
     starts = np.unique(roots[np.searchsorted(roots, every_batch, side="right") - 1])
     for start, stop in pairwise([*starts.tolist(), len(forest)]):
-        parent = np.maximum(forest.parent[start:stop] - start, -1)
+        parent = np.maximum(forest.parent[start:stop] - start, -1).astype(np.int32)
         ids = start + _depth_first_ranks(parent, forest.types[start:stop] == SOMA_TYPE)
         order = np.argsort(ids)
         for first in range(0, len(order), _ROWS_AT_ONCE):
@@ -81,14 +81,23 @@ def _depth_first_ranks(parent: np.ndarray, is_soma: np.ndarray) -> np.ndarray:
 
     Trees and siblings keep their order, except that a soma's own nodes go before its neurites.
     """
+    return sum_to_root(parent, _steps_from_parent(parent, is_soma))
+
+
+def _steps_from_parent(parent: np.ndarray, is_soma: np.ndarray) -> np.ndarray:
+    """Return how many rows after its parent each node is written.
+
+    A node comes after the whole subtrees of the siblings before it. The counts are 32-bit, so that
+    ordering a tree takes less memory than the tree itself.
+    """
+    sizes = sum_beyond(parent, np.ones(len(parent), np.int8)).astype(np.int32)
     siblings = np.lexsort((~is_soma & (parent >= 0), parent))  # grouped by parent
-    sizes = sum_beyond(parent, np.ones(len(parent))).astype(np.int64)[siblings]
-    sizes_before = sizes.cumsum() - sizes
+    sizes = sizes[siblings]
+    sizes_before = sizes.cumsum(dtype=np.int32) - sizes
     first_sibling = np.searchsorted(parent[siblings], parent[siblings])
-    # A node comes after its parent, and after the whole subtrees of the siblings before it.
-    steps_from_parent = np.empty(len(parent), np.int64)
-    steps_from_parent[siblings] = 1 + sizes_before - sizes_before[first_sibling]
-    return sum_to_root(parent, steps_from_parent)
+    steps = np.empty(len(parent), np.int32)
+    steps[siblings] = 1 + sizes_before - sizes_before[first_sibling]
+    return steps
 
 
 def _sorted_by_tree(forest: Trees, path: PathLike) -> Trees:
