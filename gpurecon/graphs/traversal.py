@@ -70,15 +70,32 @@ def trunk_order(parent: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     for node in reversed(order):
         reach[node] += steps[node]
         reach[above[node]] = max(reach[above[node]], reach[node])
-    # A node comes after its parent, and after the whole subtrees of the siblings that go first.
     nodes = np.array(order[::-1], np.int64)
-    nodes = nodes[np.lexsort((-np.array(reach)[nodes], parent[nodes]))]
-    sizes = sum_beyond(parent, np.ones(len(parent))).astype(np.int64)[nodes]
-    sizes_before = sizes.cumsum() - sizes
-    first_sibling = np.searchsorted(parent[nodes], parent[nodes])
-    offsets = np.zeros(len(parent), np.int64)
-    offsets[nodes] = 1 + sizes_before - sizes_before[first_sibling]
-    return np.argsort(sum_to_root(parent, offsets))
+    siblings = nodes[np.lexsort((-np.array(reach)[nodes], parent[nodes]))]
+    return np.argsort(depth_first_ranks(parent, siblings))
+
+
+def depth_first_ranks(parent: np.ndarray, siblings: np.ndarray) -> np.ndarray:
+    """Return each node's place in depth-first order, from 1.
+
+    ``siblings`` lists the nodes by rising parent, and each parent's children in the order in which
+    they are to be visited.
+    """
+    return sum_to_root(parent, _steps_from_parent(parent, siblings))
+
+
+def _steps_from_parent(parent: np.ndarray, siblings: np.ndarray) -> np.ndarray:
+    """Return how many places after its parent each node comes, in depth-first order.
+
+    A node comes after the whole subtrees of the siblings before it. The counts are 32-bit, so that
+    ordering a tree takes less memory than the tree itself.
+    """
+    sizes = sum_beyond(parent, np.ones(len(parent), np.int8)).astype(np.int32)[siblings]
+    sizes_before = sizes.cumsum(dtype=np.int32) - sizes
+    first_sibling = np.searchsorted(parent[siblings], parent[siblings])
+    steps = np.zeros(len(parent), np.int32)
+    steps[siblings] = 1 + sizes_before - sizes_before[first_sibling]
+    return steps
 
 
 def chain_order(count: int, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.graphs.traversal import orient, parent_edges, sum_beyond, sum_to_root
+from gpurecon.graphs.traversal import depth_first_ranks, orient, parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.structures.trees import SOMA_TYPE, Trees
 
@@ -69,35 +69,20 @@ def _depth_first_batches(forest: Trees) -> Iterator[tuple[np.ndarray, np.ndarray
     starts = np.unique(roots[np.searchsorted(roots, every_batch, side="right") - 1])
     for start, stop in pairwise([*starts.tolist(), len(forest)]):
         parent = np.maximum(forest.parent[start:stop] - start, -1).astype(np.int32)
-        ids = start + _depth_first_ranks(parent, forest.types[start:stop] == SOMA_TYPE)
+        siblings = _sibling_order(parent, forest.types[start:stop] == SOMA_TYPE)
+        ids = start + depth_first_ranks(parent, siblings)
         order = np.argsort(ids)
         for first in range(0, len(order), _ROWS_AT_ONCE):
             nodes = order[first : first + _ROWS_AT_ONCE]
             yield ids[nodes], start + nodes, np.where(parent[nodes] < 0, -1, ids[parent[nodes]])
 
 
-def _depth_first_ranks(parent: np.ndarray, is_soma: np.ndarray) -> np.ndarray:
-    """Return each node's place in depth-first order, from 1.
+def _sibling_order(parent: np.ndarray, is_soma: np.ndarray) -> np.ndarray:
+    """List the nodes by parent, as `depth_first_ranks` takes them.
 
     Trees and siblings keep their order, except that a soma's own nodes go before its neurites.
     """
-    return sum_to_root(parent, _steps_from_parent(parent, is_soma))
-
-
-def _steps_from_parent(parent: np.ndarray, is_soma: np.ndarray) -> np.ndarray:
-    """Return how many rows after its parent each node is written.
-
-    A node comes after the whole subtrees of the siblings before it. The counts are 32-bit, so that
-    ordering a tree takes less memory than the tree itself.
-    """
-    sizes = sum_beyond(parent, np.ones(len(parent), np.int8)).astype(np.int32)
-    siblings = np.lexsort((~is_soma & (parent >= 0), parent))  # grouped by parent
-    sizes = sizes[siblings]
-    sizes_before = sizes.cumsum(dtype=np.int32) - sizes
-    first_sibling = np.searchsorted(parent[siblings], parent[siblings])
-    steps = np.empty(len(parent), np.int32)
-    steps[siblings] = 1 + sizes_before - sizes_before[first_sibling]
-    return steps
+    return np.lexsort((~is_soma & (parent >= 0), parent)).astype(np.int32)
 
 
 def _sorted_by_tree(forest: Trees, path: PathLike) -> Trees:
