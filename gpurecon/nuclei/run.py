@@ -71,8 +71,13 @@ def find_nuclei(
     job = FindNuclei(plan.search, plan.markers, options.finds_nuclei, options.checkpoint, run_name)
     record = {**plan.record(), **nuclei_provenance(channels, options, devices)}
     results = run.results(job, working, record, devices, client, label="nuclei", progress=progress)
-    blocks: Any = dict(results) if folder is None else folder
-    indices = sorted(blocks if folder is None else (index for index, _ in results))
+    blocks: Any
+    if folder is None:
+        blocks = dict(results)
+        indices = sorted(blocks)
+    else:  # going through the results saves each block, and the mosaic reads them from the folder
+        blocks = folder
+        indices = sorted(index for index, _ in results)
     grid = working_grid(channels, plan.search)
     return Mosaic.of(blocks, indices, grid, side, job.margin + 1), plan
 
@@ -93,7 +98,6 @@ def _choices(channels: Channels, options: NucleiOptions) -> dict[str, Any]:
     """Return what must stay the same for a work folder to be resumed."""
     settings = options.settings.as_dict()
     return {
-        "voxel size": channels.volume.full_voxel_size,
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
         "segmenting": options.finds_nuclei,
         "polarity": channels.preparation.polarity,
