@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpurecon.assembly.editing.decisions import Decisions
 from gpurecon.assembly.editing.rescoring import with_joins
 from gpurecon.assembly.editing.review import review_table
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
-
-_RIVAL_SHARE = 0.5  # two decisions at one node whose doubts are this alike are one choice
 
 
 def cut_edge(forest: Forest, node: int) -> Forest:
@@ -108,8 +107,10 @@ def uncertain_joins(
     Returns
     -------
     A data frame with the row ``node``, its ``z``, ``y`` and ``x``, ``doubt`` (the probability that
-    the decision is wrong), ``kind`` (``"join"`` or ``"open"``), and the row ``other`` at the far
-    side. `cut_edge` at the node undoes a join. Decisions on under ten voxels of cable are left out.
+    the decision is wrong), ``kind`` (``"join"`` or ``"open"``), the row ``other`` at the far side,
+    the ``neuron`` (the node's tree, counted from 1 as in the SWC file), and the ``cable`` that
+    `flip_join` would move to another neuron. A neuron stays with its soma, or else with most of its
+    cable. Decisions on under ten voxels of cable are left out.
     """
     joins = with_joins(forest, image, polarity).joins
     assert joins is not None
@@ -167,33 +168,10 @@ def flip_join(forest: Forest, node: int, other: int) -> Forest:
 
 
 def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (m, 2) joins that `flip_join` would undo, and those that it would make.
-
-    A *rival* is another decision at one of the two nodes that is about as doubtful. A made join
-    gives way to its likeliest open rival. An open join, when it is made, undoes its made rivals,
-    and the two nodes which that frees are joined if they had an open join: a crossing swaps arms.
-    """
-    joins = forest.joins or Joins.none()
-    tree = forest.tree_labels()
-    is_made = joins.are_made(forest.parent)
-    is_open = tree[joins.nodes[:, 0]] != tree[joins.nodes[:, 1]]
-    doubt = joins.doubts(forest.parent)
-
-    def sides_at(nodes: np.ndarray) -> np.ndarray:
-        return np.isin(joins.nodes, nodes).sum(1)
-
-    pair = np.array([[node, other]])
-    is_as_doubtful = doubt > _RIVAL_SHARE * doubt[sides_at(pair) == 2].max(initial=0)
-    to_make = pair
-    if forest.parent[node] == other or forest.parent[other] == node:
-        rivals = np.flatnonzero(is_open & is_as_doubtful & (sides_at(pair) == 1))
-        if not len(rivals):
-            return pair, pair[:0]
-        to_make = joins.nodes[rivals[[doubt[rivals].argmax()]]]
-    to_undo = joins.nodes[is_made & is_as_doubtful & (sides_at(to_make) == 1)]
-    freed_nodes = np.setdiff1d(to_undo, to_make)
-    between_freed = joins.nodes[is_open & (sides_at(freed_nodes) == 2)][:1]
-    return to_undo, np.vstack([to_make, between_freed])
+    """Return the (m, 2) joins that `flip_join` would undo, and those that it would make."""
+    decisions = Decisions(forest, forest.joins or Joins.none())
+    undone, made = decisions.alternative(int(node), int(other))
+    return np.array(undone, np.int64).reshape(-1, 2), np.array(made, np.int64).reshape(-1, 2)
 
 
 def _mark_decided(forest: Forest, nodes: np.ndarray, sides: int) -> Forest:

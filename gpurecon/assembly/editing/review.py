@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from gpurecon.graphs.traversal import sum_beyond
+from gpurecon.assembly.editing.decisions import Decisions
 from gpurecon.structures.joins import Joins
 from gpurecon.structures.trees import Trees
 
@@ -19,49 +19,40 @@ def review_table(
     forest: Trees, joins: Joins, count: int | None, include_open: bool
 ) -> pd.DataFrame:
     """Return one row for each place, with its most doubtful decision. See `uncertain_joins`."""
-    is_made = joins.are_made(forest.parent)
-    doubt = joins.doubts(forest.parent)
-    is_child_first = forest.parent[joins.nodes[:, 0]] == joins.nodes[:, 1]
-    nodes = np.where((is_made & ~is_child_first)[:, None], joins.nodes[:, ::-1], joins.nodes)
-    lengths = forest.edge_lengths()
-    step = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-
-    tree = forest.tree_labels()
-    is_open = include_open & (tree[nodes[:, 0]] != tree[nodes[:, 1]])
-    has_cable = _cable_on_each_side(forest, nodes, is_made).min(1) >= _LEAST_STEPS * step
-    matters = has_cable | forest.is_soma[nodes].any(1)
-    candidates = np.flatnonzero((is_made | is_open) & matters & (doubt > 0))
-    candidates = candidates[np.argsort(-doubt[candidates], kind="stable")]
-
-    places = forest.points[nodes[:, 0]]
-    rows = _one_for_each_place(candidates, places, _PLACE_STEPS * step)[:count]
+    decisions = Decisions(forest, joins)
+    rows = doubtful_places(decisions, decisions.is_made | include_open)[:count]
+    node, other = decisions.nodes[rows].T
+    flips = map(decisions.alternative, node.tolist(), other.tolist())
     return pd.DataFrame(
         {
-            "node": nodes[rows, 0],
-            **dict(zip("zyx", places[rows].T, strict=True)),
-            "doubt": doubt[rows],
-            "kind": np.where(is_made[rows], "join", "open"),
-            "other": nodes[rows, 1],
+            "node": node,
+            **dict(zip("zyx", forest.points[node].T, strict=True)),
+            "doubt": decisions.doubt[rows],
+            "kind": np.where(decisions.is_made[rows], "join", "open"),
+            "other": other,
+            "neuron": decisions.tree[node] + 1,
+            "cable": np.array([decisions.moved_cable(*flip) for flip in flips], float),
         }
     )
 
 
-def _cable_on_each_side(forest: Trees, nodes: np.ndarray, is_made: np.ndarray) -> np.ndarray:
-    """Return the (m, 2) lengths on both sides of each join. A made one has its child first."""
-    lengths = forest.edge_lengths()
-    cable = forest.tree_lengths()[forest.tree_labels()[nodes]]
-    beyond_child = (sum_beyond(forest.parent, lengths) - lengths)[nodes[is_made, 0]]
-    cable[is_made] = np.column_stack([beyond_child, cable[is_made, 0] - beyond_child])
-    return cable
+def doubtful_places(decisions: Decisions, is_wanted: np.ndarray) -> list[int]:
+    """Return the most doubtful join at each place, of those in an (m,) mask, by falling doubt."""
+    forest, doubt = decisions.forest, decisions.doubt
+    has_cable = decisions.cable_on_each_side().min(1) >= _LEAST_STEPS * decisions.step
+    matters = has_cable | forest.is_soma[decisions.nodes].any(1)
+    can_flip = decisions.is_made | decisions.is_open
+    candidates = np.flatnonzero(is_wanted & can_flip & matters & (doubt > 0))
+    candidates = candidates[np.argsort(-doubt[candidates], kind="stable")]
+    places = forest.points[decisions.nodes[candidates, 0]]
+    return candidates[_one_for_each_place(places, _PLACE_STEPS * decisions.step)].tolist()
 
 
-def _one_for_each_place(candidates: np.ndarray, places: np.ndarray, radius: float) -> list[int]:
-    """Take the candidates in their order, and skip each that lies near one that was taken."""
-    index = KDTree(places)
-    is_covered = np.zeros(len(places), bool)
-    taken = []
-    for row in candidates.tolist():
-        if not is_covered[row]:
-            taken.append(row)
-            is_covered[index.query_ball_point(places[row], radius)] = True
-    return taken
+def _one_for_each_place(places: np.ndarray, radius: float) -> np.ndarray:
+    """Go through (k, 3) points in order, and return a mask of those near none taken before."""
+    near = KDTree(places).query_pairs(radius, output_type="ndarray")  # the earlier of two is first
+    is_taken = np.ones(len(places), bool)
+    for earlier, later in near[np.argsort(near[:, 0])]:
+        if is_taken[earlier]:
+            is_taken[later] = False
+    return is_taken
