@@ -69,5 +69,5 @@ def solve_trees(
     if isinstance(scored, MergedRegions):
         return expanded_trees(scored, solve(scored.graph, frame, settings), frame, settings)
     forest = solve(scored, frame, settings)
-    forest = prune(forest, scored.keep_scores, frame, settings)
+    forest = prune(forest, scored.neurite_probability, frame, settings)
     return with_types(forest, frame.depth)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from gpurecon.assembly.debris import worth_keeping
+from gpurecon.assembly.debris import keep_scores, worth_keeping
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.graphs.traversal import adjacency, child_counts, component_labels, parent_edges
@@ -18,14 +18,18 @@ _FARTHEST_MOVE_NODES = 8  # of an open join whose own node is pruned
 
 
 def prune(
-    forest: Forest, keep_scores: np.ndarray, frame: Frame, settings: AssemblySettings
+    forest: Forest, probability: np.ndarray, frame: Frame, settings: AssemblySettings
 ) -> Forest:
     """Drop the debris, and then what is too short.
 
-    ``keep_scores`` has one value for each node. Somas that come last in the forest may be left out.
+    ``probability`` is each node's of being a neurite, and the result carries it. It is NaN for a
+    soma, and somas that come last in the forest may be left out.
     """
-    of_somas = np.full(len(forest) - len(keep_scores), np.inf)
-    forest = _keep_nodes(forest, worth_keeping(forest, np.append(keep_scores, of_somas)))
+    probability = np.append(probability, np.full(len(forest) - len(probability), np.nan))
+    if settings.costs == "learned":  # the paper's costs judge no node
+        forest = replace(forest, neurite_probability=probability)
+    scores = np.where(np.isnan(probability), np.inf, keep_scores(probability, settings))
+    forest = _keep_nodes(forest, worth_keeping(forest, scores))
     return drop_short_parts(forest, frame, settings)
 
 

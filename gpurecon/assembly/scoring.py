@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon.assembly.costs.priors import RootFeatures
 from gpurecon.assembly.costs.scores import node_probabilities, with_scores
-from gpurecon.assembly.debris import keep_scores, passes_prefilter
+from gpurecon.assembly.debris import passes_prefilter
 from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import JoinGraph
@@ -39,14 +39,14 @@ class ScoredGraph:
         The links, branches and stems that the solver may make, or that a user may want to review.
     roots
         For each node, what speaks for a tree starting there.
-    keep_scores : (n,)
-        For each node: above 0 for a neurite, and below 0 for debris.
+    neurite_probability : (n,)
+        For each node, that it lies on a neurite and not on debris.
     """
 
     curves: Curves
     joins: JoinGraph
     roots: RootFeatures
-    keep_scores: np.ndarray
+    neurite_probability: np.ndarray
 
 
 def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) -> ScoredGraph:
@@ -76,7 +76,7 @@ def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) 
         curves,
         joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LEAST_PROBABILITY)],
         RootFeatures.of(curves, nodes.root, frame),
-        keep_scores(nodes.neurite, settings),
+        nodes.neurite,
     )
 
 

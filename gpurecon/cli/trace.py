@@ -22,7 +22,8 @@ from gpurecon.io.atomic import check_outputs
 if TYPE_CHECKING:
     from gpurecon.io.batch_records import Outcome
 
-_BESIDE = (".png", ".review.csv")  # the endings of what is written beside an SWC file
+# The endings of what is written beside an SWC file.
+_BESIDE = (".png", ".trees.csv", ".review.csv")
 _SUMMARY = "summary.csv"
 
 
@@ -46,6 +47,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    from gpurecon.structures.tree_table import describe_kinds
+
     if options.each:
         return _run_each(options)
     output = Path(options.output)
@@ -57,6 +60,8 @@ def run(options: Namespace) -> int:
     somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
     cable = f"cable {forest.cable_length:.1f} {forest.units}"
     print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")
+    if len(forest):
+        print(f"{output.with_suffix('.trees.csv')}: {describe_kinds(forest)}")
     return 0
 
 
@@ -123,6 +128,7 @@ def _trace_one(path: Path, options: Namespace) -> Outcome:
     from gpurecon.io.batch_records import Outcome
     from gpurecon.io.output_folder import is_signed
     from gpurecon.plots.thumbnails import thumbnail
+    from gpurecon.structures.tree_table import FIBRE, NEURON, PIECE, tree_kinds
 
     output = Path(options.output, f"{path.stem}.swc")
     if output.is_file() and not is_signed(output):
@@ -131,12 +137,17 @@ def _trace_one(path: Path, options: Namespace) -> Outcome:
         )
     work_dir = options.work_dir and Path(options.work_dir, path.stem)
     forest = _trace(str(path), output, _somas_of(path, options), work_dir, options)
+    kinds = tree_kinds(forest)
     row = {
         "trees": len(forest.roots),
         "somas": forest.is_soma.sum(),
         "cable_length": forest.cable_length,
         "branch_points": (child_counts(forest.parent)[~forest.is_soma] > 1).sum(),
         "units": forest.units,
+        "neurons": (kinds == NEURON).sum(),
+        "fibres": (kinds == FIBRE).sum(),
+        "pieces": (kinds == PIECE).sum(),
+        "piece_cable_length": forest.tree_lengths()[kinds == PIECE].sum(),
     }
     files = [output.with_suffix(ending).name for ending in (*_BESIDE, ".swc")]
     picture = thumbnail(forest, forest.volume.channel(options.channel))

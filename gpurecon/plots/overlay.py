@@ -13,6 +13,7 @@ from matplotlib.colors import PowerNorm, hsv_to_rgb
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.plots.figure import Figure
+from gpurecon.structures.tree_table import NEURON, PIECE, describe_kinds, tree_kinds
 from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import as_volume
 
@@ -22,12 +23,13 @@ LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
 _MOST_LINES = 200_000  # a picture has too few pixels to show more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 # The margins are fixed, because a layout engine would draw the figure twice.
-_MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.95, "wspace": 0.1}
+_MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.94, "wspace": 0.1}
 
 
 def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None) -> Figure:
     """Draw the image's maximum projection along z, and beside it the trees over that projection.
 
+    Neurons are drawn bold, and loose pieces grey; see `gpurecon.Forest.tree_table`.
     Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
 
     Parameters
@@ -47,7 +49,7 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     figure = Figure(figsize=(14, 7.3))
     figure.subplots_adjust(**_MARGINS)
     units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
-    title = f"{len(forest.roots)} trees, {forest.cable_length:,.0f} {units} of cable"
+    title = f"{forest.cable_length:,.0f} {units} of cable\n{describe_kinds(forest)}"
     if volume is None or np.prod(volume.shape, dtype=float) > LARGEST_PROJECTED:
         axes = figure.subplots()
         axes.set_facecolor("black")
@@ -59,8 +61,8 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
         show_projection(plain, projection, dimmed=False)
         plain.set_title("maximum projection")
         show_projection(axes, projection)
-    draw_trees(axes, forest)
-    axes.set_title(title)
+    draw_by_kind(axes, forest)
+    axes.set_title(title, fontsize=10)
     return figure
 
 
@@ -78,19 +80,35 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
     return hsv_to_rgb(np.column_stack([hues, np.full_like(hues, 0.8), np.ones_like(hues)]))
 
 
+def draw_by_kind(axes: Axes, forest: Trees) -> None:
+    """Draw the trees as seen along z: loose pieces grey, fibres in colour, and neurons bold."""
+    kinds = tree_kinds(forest)
+    ranks = np.argsort(np.argsort(-forest.tree_lengths(), kind="stable"))
+    colours = np.where((kinds == PIECE)[:, None], 0.6, distinct_colours(ranks))
+    widths = np.select([kinds == NEURON, kinds == PIECE], [1.4, 0.6], 0.9)
+    _draw(axes, forest, colours, widths)
+
+
 def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool = False) -> None:
     """Draw the trees as seen along z, with a dot at each root.
 
     Their colours follow their rank in length if ``by_length``, and else their order.
     """
-    edges = drawn_edges(forest.parent)
     ranks = np.argsort(np.argsort(-forest.tree_lengths() * by_length, kind="stable"))
     colours = np.full((len(ranks), 3), 0.8) if grey else distinct_colours(ranks)
-    tree = forest.tree_labels()
+    _draw(axes, forest, colours, np.full(len(ranks), 0.9))
+
+
+def _draw(axes: Axes, forest: Trees, colours: np.ndarray, widths: np.ndarray) -> None:
+    """Draw each tree in its own colour and line width."""
+    edges, tree = drawn_edges(forest.parent), forest.tree_labels()
+    edge_tree, root_tree = tree[edges[:, 0]], tree[forest.roots]
     lines = forest.points[edges][:, :, :0:-1]  # (m, 2 ends, x and y)
-    axes.add_collection(LineCollection(lines, colors=colours[tree[edges[:, 0]]], linewidths=0.9))
+    axes.add_collection(
+        LineCollection(lines, colors=colours[edge_tree], linewidths=widths[edge_tree])
+    )
     _, y, x = forest.points[forest.roots].T
-    axes.scatter(x, y, s=9, c=colours[tree[forest.roots]])
+    axes.scatter(x, y, s=(3.3 * widths[root_tree]) ** 2, c=colours[root_tree])
     axes.set_aspect("equal")
     if not axes.images:
         axes.autoscale_view()

@@ -1,4 +1,4 @@
-"""Saving a tracing with its picture and its review list."""
+"""Saving a tracing with its picture and its tables."""
 
 from __future__ import annotations
 
@@ -12,18 +12,20 @@ from gpurecon.io.output_folder import OutputFolder
 from gpurecon.io.tables import write_table
 from gpurecon.io.tracings.swc_output import write_swc
 from gpurecon.plots.overlay import plot_tracing, save_figure
+from gpurecon.structures.tree_table import tree_table
 from gpurecon.structures.trees import Trees
 
 _REVIEW_COLUMNS = ["z", "y", "x", "kind", "doubt"]
 
 
 def save_tracing(forest: Trees, path: PathLike, image: Any = None) -> None:
-    """Write the SWC file, its picture and its review list, as `gpurecon.Forest.save` says."""
+    """Write the SWC file, its picture and its tables, as `gpurecon.Forest.save` says."""
     target, record = Path(path), forest.provenance
     inputs = [getattr(image, "source", None), record.get("input")]
     figure = plot_tracing(forest, image, channel=record.get("channel"))
-    review = None if forest.joins is None else review_table(forest, forest.joins, None, True)
-    tables = {} if review is None else {".review.csv": review[_REVIEW_COLUMNS]}
+    tables = {".trees.csv": tree_table(forest)}
+    if forest.joins is not None:
+        tables[".review.csv"] = review_table(forest, forest.joins, None, True)[_REVIEW_COLUMNS]
     if target.suffix.lower() == ".swc":
         check_outputs([target, *map(target.with_suffix, (".png", *tables))], inputs)
         write_swc(forest, target)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpurecon.structures.trees import Trees
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Forest"]
 
@@ -35,6 +38,11 @@ class Forest(Trees):
         The image that was traced, for `save` to draw the trees over.
     joins
         The tracer's confidence in each join, for `gpurecon.tracing.uncertain_joins`; or None.
+    neurite_probability : (n,) float, or None
+        The join model's probability that each node lies on a neurite, and not on debris. It is NaN
+        where the model did not judge, as at a soma.
+    neuron : (n,) int, or None
+        At the node of a seed or a soma that the user gave, the number of its neuron; else 0.
 
     Examples
     --------
@@ -50,6 +58,29 @@ class Forest(Trees):
 
         return report.notebook_html(repr(self), overlay.plot_tracing(self))
 
+    def tree_table(self) -> pd.DataFrame:
+        """Describe each tree, in the order of the SWC file.
+
+        Returns
+        -------
+        A data frame with these columns:
+
+        tree
+            Its place in the SWC file, from 1.
+        kind
+            ``"neuron"`` if it has a soma or a seed. Else ``"fibre"`` if it has at least a tenth of
+            the longest tree's cable, and else ``"piece"``.
+        probability
+            Of being a neurite; see `tree_probabilities`.
+        cable_length, z, y, x, units
+            Its length, and where its root is.
+        neuron
+            The number that the user gave it, or 0. It is left out if no tree has one.
+        """
+        from gpurecon.structures.tree_table import tree_table
+
+        return tree_table(self)
+
     def write_swc(self, path: str | PathLike[str]) -> None:
         """Write all trees to one SWC file, with ids from 1 and the rows depth first."""
         from gpurecon.io.tracings.swc_output import write_swc
@@ -57,7 +88,7 @@ class Forest(Trees):
         write_swc(self, path)
 
     def save(self, path: str | PathLike[str], image: Any = None) -> None:
-        """Write what ``gpurecon trace`` writes: the SWC file, a picture and the review list.
+        """Write what ``gpurecon trace`` writes: the SWC file, a picture and the tables.
 
         Parameters
         ----------

@@ -15,6 +15,8 @@ from gpurecon.structures.joins import Joins
 Units = Literal["um", "voxel"]
 VoxelSize = tuple[float, float, float]
 SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3  # SWC's codes
+# The columns that a forest may lack, each with its value at a node of which nothing is known.
+_OPTIONAL_COLUMNS = {"neurite_probability": np.float32(np.nan), "neuron": np.uint32(0)}
 
 
 def _unset() -> np.ndarray:
@@ -35,6 +37,8 @@ class Trees:
     origin: VoxelSize | None = None
     volume: Any = None
     joins: Joins | None = None
+    neurite_probability: np.ndarray | None = None
+    neuron: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         count = len(self.parent)
@@ -53,6 +57,17 @@ class Trees:
             raise InputError(f"Forest.parent must hold -1 or rows below {count}")
         if self.joins is not None and self.joins.nodes.max(initial=-1) >= count:
             object.__setattr__(self, "joins", None)  # they refer to another forest's nodes
+        for name in _OPTIONAL_COLUMNS:
+            if (optional := getattr(self, name)) is not None:  # a longer one is another forest's
+                fitted = self._filled_column(name) if len(optional) <= count else None
+                object.__setattr__(self, name, fitted)
+
+    def _filled_column(self, name: str) -> np.ndarray:
+        """Return one of `_OPTIONAL_COLUMNS`, with a value for any node that was appended since."""
+        unknown, column = _OPTIONAL_COLUMNS[name], getattr(self, name)
+        known = np.asarray([] if column is None else column, unknown.dtype)
+        missing = len(self) - len(known)
+        return np.append(known, np.full(missing, unknown)) if missing else known
 
     @classmethod
     def empty(cls) -> Self:
@@ -69,6 +84,11 @@ class Trees:
             np.where(part.parent < 0, -1, part.parent + start)
             for part, start in zip(parts, starts, strict=False)
         ]
+        optional: dict[str, Any] = {
+            name: np.concatenate([part._filled_column(name) for part in parts])
+            for name in _OPTIONAL_COLUMNS
+            if any(getattr(part, name) is not None for part in parts)
+        }
         return replace(
             parts[0],
             points=np.concatenate([part.points for part in parts]),
@@ -76,6 +96,7 @@ class Trees:
             radii=np.concatenate([part.radii for part in parts]),
             types=np.concatenate([part.types for part in parts]),
             joins=None,
+            **optional,
         )
 
     def __len__(self) -> int:
@@ -129,11 +150,25 @@ class Trees:
         """Return the cable length of each tree, in the order of `tree_labels`."""
         return np.bincount(self.tree_labels(), self.edge_lengths())
 
+    def tree_probabilities(self) -> np.ndarray:
+        """Return each tree's probability of being a neurite, in the order of `tree_labels`.
+
+        That is the mean of its nodes' ``neurite_probability``, or NaN if none of them has one.
+        """
+        tree, of_nodes = self.tree_labels(), self._filled_column("neurite_probability")
+        judged = np.bincount(tree, np.isfinite(of_nodes))
+        return np.bincount(tree, np.nan_to_num(of_nodes)) / np.where(judged, judged, np.nan)
+
     def select(self, rows: np.ndarray) -> Self:
         """Return the nodes in a mask or in rows. One whose parent is left out becomes a root."""
         rows = np.arange(len(self))[rows]
         new_row = np.full(len(self) + 1, -1)  # the spare entry sends -1 to -1
         new_row[rows] = np.arange(len(rows))
+        optional = {
+            name: column[rows]
+            for name in _OPTIONAL_COLUMNS
+            if (column := getattr(self, name)) is not None
+        }
         return replace(
             self,
             points=self.points[rows],
@@ -141,6 +176,7 @@ class Trees:
             radii=self.radii[rows],
             types=self.types[rows],
             joins=None if self.joins is None else self.joins.renumbered(new_row),
+            **optional,
         )
 
     def rooted_at_somas(self) -> Self:

@@ -11,7 +11,7 @@ from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.prune import prune
 from gpurecon.assembly.regions.driver import REGION_NODES
 from gpurecon.assembly.regions.merge import MergedRegions
-from gpurecon.assembly.regions.summary import KEEP_SCORE, POINT, RADIUS
+from gpurecon.assembly.regions.summary import NEURITE_PROBABILITY, POINT, RADIUS
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.swc_types import with_types
 from gpurecon.graphs.groups import rows_by_label
@@ -29,9 +29,9 @@ def expanded_trees(
     final_row = np.full(len(key_trees), -1)  # of each key node
     batches, rows_so_far = [], 0
     for keys in _batches_of_trees(key_trees, between):
-        forest, keep_scores, key_rows = _insert_nodes(merged, key_trees, keys, between[keys])
+        forest, probability, key_rows = _insert_nodes(merged, key_trees, keys, between[keys])
         forest, kept_keys, kept_rows = _prune_and_follow(
-            forest, keep_scores, key_rows, frame, settings
+            forest, probability, key_rows, frame, settings
         )
         final_row[keys[kept_keys]] = rows_so_far + kept_rows
         batches.append(with_types(forest, frame.depth))
@@ -68,7 +68,7 @@ def _batches_of_trees(key_trees: Forest, between: np.ndarray) -> Iterator[np.nda
 def _insert_nodes(
     merged: MergedRegions, key_trees: Forest, keys: np.ndarray, between: np.ndarray
 ) -> tuple[Forest, np.ndarray, np.ndarray]:
-    """Return the full trees of some key nodes, their keep scores, and the key nodes' new rows.
+    """Return the full trees of some key nodes, their probabilities, and the key nodes' new rows.
 
     Each key node becomes a run of rows: the nodes from its parent on, and last the key node itself.
     """
@@ -79,7 +79,7 @@ def _insert_nodes(
     steps_to_key = key_rows[run] - np.arange(len(run))
 
     # A soma is in no region's table, so it keeps these values.
-    table = np.column_stack([batch.points, batch.radii, np.full(len(keys), np.inf)])[run]
+    table = np.column_stack([batch.points, batch.radii, np.full(len(keys), np.nan)])[run]
     is_cable = keys[run] < len(merged.key_rows)
     table_offsets = steps_to_key * np.sign(between)[run]
     table_rows = merged.key_rows[keys[run[is_cable]]] - table_offsets[is_cable]
@@ -89,12 +89,16 @@ def _insert_nodes(
     first_rows = key_rows - run_lengths + 1
     parent[first_rows] = np.append(key_rows, -1)[batch.parent]  # -1 stays -1
     points, radii = table[:, POINT].copy(), table[:, RADIUS].copy()
-    return Forest(points, parent, radii, batch.types[run], "voxel"), table[:, KEEP_SCORE], key_rows
+    return (
+        Forest(points, parent, radii, batch.types[run], "voxel"),
+        table[:, NEURITE_PROBABILITY],
+        key_rows,
+    )
 
 
 def _prune_and_follow(
     forest: Forest,
-    keep_scores: np.ndarray,
+    probability: np.ndarray,
     rows: np.ndarray,
     frame: Frame,
     settings: AssemblySettings,
@@ -105,7 +109,7 @@ def _prune_and_follow(
     itself, with its number in place of the probability.
     """
     markers = Joins(rows[:, None].repeat(2, 1), np.arange(len(rows), dtype=np.float64))
-    forest = prune(replace(forest, joins=markers), keep_scores, frame, settings)
+    forest = prune(replace(forest, joins=markers), probability, frame, settings)
     assert forest.joins is not None
     numbers, new_rows = forest.joins.probability.astype(np.int64), forest.joins.nodes[:, 0]
     return replace(forest, joins=None), numbers, new_rows

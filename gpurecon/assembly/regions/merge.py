@@ -26,7 +26,7 @@ class MergedRegions:
     ----------
     graph
         Of the k key nodes alone. Its centrelines run on from region to region. They have only
-        points: their values and keep scores are all 1, and the true ones are in ``node_table``.
+        points: their values and probabilities are all 1, and the true ones are in ``node_table``.
     node_table : (n, 5) float32
         Every node of every region, with the columns of `Region.node_table`.
     key_rows : (k,)
@@ -68,7 +68,9 @@ def merge_regions(regions: Sequence[Region]) -> MergedRegions:
     first_rows = _starts([len(region.node_table) for region in regions])
     key_rows = [region.key_rows + first for region, first in zip(regions, first_rows, strict=True)]
     return MergedRegions(
-        ScoredGraph(keys, joins, roots, keep_scores=np.ones(len(order))),  # pruning comes later
+        ScoredGraph(
+            keys, joins, roots, neurite_probability=np.ones(len(order))
+        ),  # pruning comes later
         np.concatenate([region.node_table for region in regions]),
         np.concatenate(key_rows)[order],
         pieces.curve[order],

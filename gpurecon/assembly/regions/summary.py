@@ -15,7 +15,7 @@ from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, is_within, moved_box
 from gpurecon.structures.curves import Curves
 
-POINT, RADIUS, KEEP_SCORE = slice(0, 3), 3, 4  # the columns of `Region.node_table`
+POINT, RADIUS, NEURITE_PROBABILITY = slice(0, 3), 3, 4  # the columns of `Region.node_table`
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _summarise(
     curves = scored.curves
     core = curves.keep(in_core).moved(origin)
     row_in_core = np.where(in_core, in_core.cumsum() - 1, -1)
-    node_table = np.column_stack([core.points, core.radius, scored.keep_scores[in_core]])
+    node_table = np.column_stack([core.points, core.radius, scored.neurite_probability[in_core]])
 
     is_side = np.zeros(len(in_core), bool)
     is_side[scored.joins.nodes] = True
