@@ -12,7 +12,7 @@ from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import checkpoint_for, load_network
-from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.devices import Device
 from gpurecon.structures.trees import Units
 
 from .data import TrainingResult
@@ -21,6 +21,7 @@ from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI, PLANE_NUCLEI
 from .pairs import has_tracings
+from .ranks import own_device
 from .resuming import SavedRun
 from .settings import TrainSettings
 from .spines import labelled as spines
@@ -89,7 +90,7 @@ def train(
         start_from = saved.start_from
     if seed is None:
         seed = saved.seed if saved else 0
-    torch_device = resolve_device(device)
+    torch_device = own_device(device)
     rng = np.random.default_rng(seed)  # draws the validation images and their patches
     reading: dict[str, Any] = {"channel": channel, "voxel_size": voxel_size, "axes": axes}
 

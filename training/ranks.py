@@ -6,11 +6,15 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 
 import torch
 from torch import distributed, nn
 
 from gpurecon.runtime.devices import Device, resolve_device
+
+# The other ranks wait while the first one validates, and NCCL would end them after ten minutes.
+_PATIENCE = timedelta(hours=6)
 
 
 @dataclass(frozen=True)
@@ -39,19 +43,36 @@ class Rank:
             distributed.barrier()
 
 
+def own_device(device: Device) -> torch.device:
+    """Resolve ``device``. Under torchrun, CUDA means the rank's own GPU.
+
+    That is made the current one before any is touched, as a process keeps some memory on each GPU
+    that it has used.
+    """
+    is_cuda = str(device).startswith("cuda") or (device == "auto" and torch.cuda.is_available())
+    if not (is_cuda and _has_other_ranks()):
+        return resolve_device(device)
+    index = int(os.environ.get("LOCAL_RANK", "0"))
+    if index < torch.cuda.device_count():  # or else the next line says what is missing
+        torch.cuda.set_device(index)
+    return resolve_device(f"cuda:{index}")
+
+
+def _has_other_ranks() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1
+
+
 @contextmanager
 def join_ranks(device: Device) -> Iterator[Rank]:
     """Join torchrun's process group, and yield this `Rank`. Without torchrun it is the only one."""
-    rank_device = resolve_device(device)
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    rank_device = own_device(device)
+    if not _has_other_ranks():
         yield Rank(0, 1, rank_device)
         return
-    if rank_device.type == "cuda":
-        rank_device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
-        torch.cuda.set_device(rank_device)
     owns_group = not distributed.is_initialized()
     if owns_group:
-        distributed.init_process_group("nccl" if rank_device.type == "cuda" else "gloo")
+        backend = "nccl" if rank_device.type == "cuda" else "gloo"
+        distributed.init_process_group(backend, timeout=_PATIENCE)
     try:
         yield Rank(distributed.get_rank(), distributed.get_world_size(), rank_device)
     finally:

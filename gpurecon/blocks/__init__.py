@@ -4,6 +4,6 @@ In go a method's working image (its input once corrected and resampled, perhaps 
 method's `BlockJob`, which turns the voxels of one block into named arrays. Out come those arrays
 for each block, made in this process or on Dask workers, and saved in a work folder if there is one.
 
-Read `run` first. It uses `grid` (where the blocks lie), `work_folder` (what is on disk) and
-`tasks` (how a block reaches a device).
+Read `run` first. It uses `grid` (where the blocks lie), `work_folder` (what is on disk),
+`input_state` (whether the input has changed) and `tasks` (how a block reaches a device).
 """

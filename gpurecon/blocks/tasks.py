@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 
 from gpurecon.blocks.grid import BlockGrid, Reader
+from gpurecon.blocks.input_state import checksum
 from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import read_ahead
 from gpurecon.runtime.cluster import run_tasks
@@ -69,11 +69,6 @@ def run_block_tasks(
     # With a GPU, one thread finishes a deferred block while the other has the device.
     threads = 1 if devices.here.type == "cpu" else 2
     return run_tasks(tasks, client, threads)
-
-
-def checksum(pixels: np.ndarray) -> int:
-    """Return the CRC-32 of an array's values, by which a changed input is noticed."""
-    return zlib.crc32(np.ascontiguousarray(pixels).data)
 
 
 def _run_block(job: BlockJob, turn: Turn, read: Reader, tile: Tile) -> TaskResult:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
+import logging
 import shutil
 import tempfile
 import weakref
-import zipfile
-import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,16 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike, whole_file, write_json
+from gpurecon.io.atomic import PathLike, os_errors_explained, whole_file, write_json
+from gpurecon.io.locks import InUseError, locked
 from gpurecon.structures.boxes import BlockIndex
+
+logger = logging.getLogger(__name__)
 
 REMEDY = "choose another `work_dir`, or empty this one"
 _CACHED_BLOCKS = 64  # a block and its neighbours, twice over
+_LOCK = ".lock"
+_TEMPORARY_PREFIX = "gpurecon-blocks-"
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,8 @@ class FolderFormat:
 class WorkFolder:
     """``run.json`` says what is being done and how, and ``blocks/Z/Y_X.npz`` holds each block.
 
-    Opening a folder refuses one that holds other files, and writes nothing.
+    Opening a folder refuses one that holds other files or is in use, and changes nothing in it.
+    Blocks are written within `claimed`.
 
     Attributes
     ----------
@@ -61,12 +66,36 @@ class WorkFolder:
 
     def __init__(self, path: PathLike | None, format: FolderFormat) -> None:
         self.is_temporary = not path
-        self.path = Path(path or tempfile.mkdtemp(prefix="gpurecon-"))
+        self.path = Path(path or tempfile.mkdtemp(prefix=_TEMPORARY_PREFIX))
         self.format = format
-        self.earlier_run = self._read_record()
         self._cache: dict[BlockIndex, dict[str, np.ndarray]] = {}
+        self._checksums: dict[BlockIndex, int] = {}  # of the blocks that this run has seen
         if self.is_temporary:
-            weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+            _remove_abandoned_temporary_folders()
+            held = ExitStack()
+            held.callback(shutil.rmtree, self.path, ignore_errors=True)
+            held.enter_context(locked(self.path / _LOCK, self.path))
+            weakref.finalize(self, held.close)
+        elif (self.path / _LOCK).exists():
+            with os_errors_explained(self.path), locked(self.path / _LOCK, self.path):
+                pass  # a folder in use is refused now, and not after the plan is measured
+        self.earlier_run = self._known_record = self._read_record()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs out of the folder, and remove the drafts that killed runs left in it."""
+        with ExitStack() as held:
+            if not self.is_temporary:  # which is locked for as long as it exists
+                with os_errors_explained(self.path):
+                    self.path.mkdir(parents=True, exist_ok=True)
+                    is_locked = held.enter_context(locked(self.path / _LOCK, self.path))
+                if self._read_record() != self._known_record:
+                    raise InputError(f"{self.path}: another run has just used it; try again")
+                if is_locked:
+                    self._remove_drafts()
+                else:
+                    logger.warning("%s: cannot be locked here; let no other run use it", self.path)
+            yield
 
     def check_choices(self, choices: Mapping[str, Any]) -> None:
         """Refuse a folder whose earlier run was made with other choices.
@@ -87,11 +116,20 @@ class WorkFolder:
         """Write ``run.json``. A later run must make the same ``choices``."""
         header = {"format": self.format.name, "format_version": self.format.version}
         write_json(self.path / "run.json", {**header, "identity": choices, **details})
+        self._known_record = self._read_record()
 
     def write_block(self, index: BlockIndex, arrays: Mapping[str, Any]) -> None:
         """Save a block's arrays, whole or not at all."""
         with whole_file(self._block_file(index)) as draft, draft.open("wb") as file:
             np.savez_compressed(file, **arrays)
+        self._checksums[index] = int(arrays["checksum"])
+
+    def remove_blocks(self) -> None:
+        """Remove every saved block."""
+        with os_errors_explained(self.path):
+            for index in self.saved_indices():
+                self._block_file(index).unlink(missing_ok=True)
+        self._cache, self._checksums = {}, {}
 
     def read_block(self, index: BlockIndex) -> dict[str, np.ndarray] | None:
         """Return a block's arrays, or None if it is unfinished or damaged."""
@@ -99,9 +137,12 @@ class WorkFolder:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 arrays = dict(saved)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+        except Exception:  # damage to a zip file or an array's header raises errors of many kinds
             return None
-        return arrays if arrays.keys() >= {*self.format.required_arrays, "checksum"} else None
+        if not arrays.keys() >= {*self.format.required_arrays, "checksum"}:
+            return None
+        checksum = int(arrays["checksum"])  # another value would mean another run's block
+        return arrays if self._checksums.setdefault(index, checksum) == checksum else None
 
     def __getitem__(self, index: BlockIndex) -> dict[str, np.ndarray]:
         """Return a finished block's arrays. Those used last are kept in memory."""
@@ -117,6 +158,11 @@ class WorkFolder:
         files = self.path.glob("blocks/*/*.npz")
         names = ((file.parent.name, *file.stem.split("_")) for file in files)
         return [tuple(map(int, name)) for name in names if all(map(str.isdecimal, name))]
+
+    def _remove_drafts(self) -> None:
+        for draft in list(self.path.glob("blocks/*/.*")):
+            with suppress(OSError):
+                shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
 
     def _block_file(self, index: BlockIndex) -> Path:
         z, y, x = index
@@ -141,16 +187,10 @@ class WorkFolder:
         return dict(record)
 
 
-def file_stamp(source: str | None) -> str | None:
-    """Return a digest of the names, sizes and times of an input's files, or None for an array.
-
-    The digest changes whenever the files may have.
-    """
-    if source is None or not Path(source).exists():
-        return None
-    root = Path(source).resolve()
-    digest = hashlib.sha256()
-    for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-        status = path.stat()
-        digest.update(repr((str(path), status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()
+def _remove_abandoned_temporary_folders() -> None:
+    """Remove the temporary folders of runs that were killed, which no process holds any more."""
+    for blocks in Path(tempfile.gettempdir()).glob(f"{_TEMPORARY_PREFIX}*/blocks"):
+        folder = blocks.parent
+        with suppress(InUseError, OSError), locked(folder / _LOCK, folder) as is_locked:
+            if is_locked and not (folder / "run.json").exists():
+                shutil.rmtree(folder, ignore_errors=True)

@@ -1,21 +1,29 @@
-"""Files are written whole or not at all, and never over an input."""
+"""Files, and sets of files, are written whole or not at all, and never over an input.
+
+All is first written to a hidden draft beside its target. A draft is named after its target and
+locked while it is written, so the next run finds and removes one that a killed run left.
+"""
 
 from __future__ import annotations
 
 import errno
+import hashlib
 import json
 import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
+from gpurecon.io.locks import locked
 
 PathLike = str | os.PathLike[str]
+
+_PATIENCE_SECONDS = 10  # for another run to finish writing the same target
 
 
 @contextmanager
@@ -42,23 +50,102 @@ def refusal_line(error: OSError, name: object = "") -> str:
 def whole_file(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path to write, which replaces ``path`` if the block raises nothing."""
     target = Path(path)
-    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    with _draft_folder(target.parent, target.name, target) as folder:
+        draft = folder / "new"
         yield draft
         if draft.is_dir() and target.is_dir():  # a folder cannot be renamed over another
-            old = target.replace(draft.with_suffix(".old"))
-            draft.replace(target)
-            shutil.rmtree(old)
+            _rename_all([(target, folder / "old"), (draft, target)])
         else:
             draft.replace(target)
+
+
+class FileSet:
+    """The files of one result in ``folder``, while they are drafts. See `whole_set`."""
+
+    def __init__(self, folder: Path, drafts: Path) -> None:
+        self.folder = folder
+        self._drafts = drafts
+        self._written: list[str] = []
+        self._removed: list[str] = []
+
+    def draft(self, name: str) -> Path:
+        """Return where to write the file or store that is to become ``folder / name``."""
+        self._written.append(name)
+        return self._drafts / "new" / name
+
+    def remove(self, name: str) -> None:
+        """Have a file of the earlier result removed when the drafts take their places."""
+        self._removed.append(name)
+
+    def _renames(self) -> list[tuple[Path, Path]]:
+        """List the renames that take all old files out, and only then bring the new ones in.
+
+        The file that was named first is the last to go and the first to come.
+        """
+        names = dict.fromkeys([*self._written, *self._removed])
+        present = [name for name in reversed(names) if os.path.lexists(self.folder / name)]
+        out = [(self.folder / name, self._drafts / "old" / name) for name in present]
+        return out + [(self._drafts / "new" / name, self.folder / name) for name in self._written]
+
+
+@contextmanager
+def whole_set(folder: PathLike, name: str) -> Iterator[FileSet]:
+    """Yield a `FileSet`, whose drafts replace their targets if the block raises nothing.
+
+    After a failure, such as a full disk, the earlier files are all as they were. Even after a
+    kill, the folder never holds old and new files together. Sets of one ``name`` take turns.
+    """
+    folder = Path(folder)
+    with _draft_folder(folder, f"the set {name}", folder) as drafts:
+        files = FileSet(folder, drafts)
+        try:
+            yield files
+        except InputError as error:  # a writer knows only the draft's path
+            raise InputError(str(error).replace(str(drafts / "new"), str(folder))) from error
+        _rename_all(files._renames())
+
+
+@contextmanager
+def _draft_folder(parent: Path, name: str, target: Path) -> Iterator[Path]:
+    """Yield an empty hidden folder for the drafts of ``name``, and remove it afterwards.
+
+    An error of the operating system becomes an `InputError` that names ``target``.
+    """
+    stem = "." + hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        with locked(parent / f"{stem}.lock", target, _PATIENCE_SECONDS) as is_locked:
+            # Without a lock, a draft of the usual name may belong to a run that is still alive.
+            folder = parent / f"{stem if is_locked else '.' + uuid.uuid4().hex[:16]}.partial"
+            if folder.exists():
+                shutil.rmtree(folder)
+            folder.mkdir()
+            try:
+                yield folder
+            finally:
+                shutil.rmtree(folder, ignore_errors=True)
     except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "free some space, or choose another place" if is_full else "choose another place"
         raise InputError(
-            f"{target}: cannot be written ({error.strerror or error}); choose another place"
+            f"{target}: cannot be written ({error.strerror or error}); {remedy}"
         ) from error
-    finally:
-        with suppress(OSError):  # it was never made, or is gone
-            shutil.rmtree(draft) if draft.is_dir() else draft.unlink()
+
+
+def _rename_all(renames: Sequence[tuple[Path, Path]]) -> None:
+    """Rename each source to its target in turn. If that fails or is interrupted, undo them all."""
+    begun = []
+    try:
+        for source, target in renames:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            begun.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            with suppress(OSError):
+                if not os.path.lexists(source):  # the last one may not have moved
+                    target.replace(source)
+        raise
 
 
 def write_text(path: PathLike, text: str) -> None:

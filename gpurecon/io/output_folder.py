@@ -1,19 +1,18 @@
-"""Saving a result's files and report in a folder, and removing those of an earlier run."""
+"""Saving a result's files and report in a folder, in place of all those of an earlier run."""
 
 from __future__ import annotations
 
 import json
 import logging
 import os
-import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gpurecon.io.atomic import PathLike, check_outputs
-from gpurecon.io.image_output import is_our_store, write_volume
+from gpurecon.io.atomic import PathLike, check_outputs, whole_set
+from gpurecon.io.image_output import check_image_name, is_our_store, write_volume
 from gpurecon.io.tables import write_table
 from gpurecon.io.tracings.swc_output import write_swc
 from gpurecon.structures.trees import Trees
@@ -23,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 KEEP = object()  # in place of a file's content: it is there already, as an input
 KEPT_WARNING = "%s: is from an earlier run, and kept as it is in use or edited"
+_RECORD, _REPORT = "run.json", "report.html"
 
 
 class OutputFolder:
@@ -46,9 +46,11 @@ class OutputFolder:
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse, before any work, names that would replace an input or cannot be written."""
-        check_outputs(
-            [self.path / name for name in (*names, "report.html", "run.json")], self.inputs
-        )
+        paths = [self.path / name for name in (*names, _REPORT, _RECORD)]
+        check_outputs(paths, self.inputs)
+        for path in paths:
+            if path.suffix == ".zarr":
+                check_image_name(path)
 
     def save(
         self,
@@ -59,28 +61,41 @@ class OutputFolder:
     ) -> None:
         """Write the files and the report, and remove what is left of an earlier run.
 
+        Nothing in the folder changes until every file is written.
+
         ``files`` maps each name to a table, a tracing, a volume, `KEEP`, or a function that writes
         a path. ``title``, ``sections`` and ``record`` are those of `write_report`.
         """
         from gpurecon.plots.report import write_report  # matplotlib is slow to import
 
         self.check(name for name, content in files.items() if content is not KEEP)
-        listed = self._listed()
-        for name, content in files.items():
-            _write(self.path / name, content, record)
-        self._remove({n: size for n, size in listed.get(self.kind, {}).items() if n not in files})
-        listed[self.kind] = {name: _size(self.path / name) for name in files}
-        write_report(self.path, title, sections, record, files=listed)
+        with whole_set(self.path, _RECORD) as result:
+            # Named first, so that it lists whatever files there are at any moment.
+            drafts = result.draft(_RECORD).parent
+            sizes = {}
+            for name, content in files.items():
+                path = self.path / name if content is KEEP else result.draft(name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _write(path, content, record)
+                sizes[name] = _size(path)
+            listed = self._listed()
+            earlier = listed.get(self.kind, {})
+            for name in self._removable({n: earlier[n] for n in earlier if n not in files}):
+                result.remove(name)
+            result.draft(_REPORT)
+            write_report(drafts, title, sections, record, files=listed | {self.kind: sizes})
 
     def clear(self) -> None:
         """Remove an earlier run's files, for a run that has no result."""
         if earlier := self._listed().get(self.kind):
-            self._remove(earlier | {"report.html": None, "run.json": None})
+            with whole_set(self.path, _RECORD) as result:
+                for name in self._removable({_RECORD: None, **earlier, _REPORT: None}):
+                    result.remove(name)
 
     def _listed(self) -> dict[str, dict[str, int | None]]:
         """Return the earlier runs' files by kind, each with its size in bytes if that is known."""
         try:
-            record = json.loads((self.path / "run.json").read_text(encoding="utf-8"))
+            record = json.loads((self.path / _RECORD).read_text(encoding="utf-8"))
             is_older_format = "gpurecon" in record and "files" not in record
             listed = {kind: dict(files) for kind, files in record.get("files", {}).items()}
         except (OSError, ValueError, TypeError, AttributeError):
@@ -90,20 +105,20 @@ class OutputFolder:
         names = [path.relative_to(self.path).as_posix() for path in ours]
         return {self.kind: dict.fromkeys(names)} | listed
 
-    def _remove(self, sizes: Mapping[str, int | None]) -> None:
-        """Remove these files, but keep with a warning any input and any whose size has changed."""
+    def _removable(self, sizes: Mapping[str, int | None]) -> Iterator[str]:
+        """Yield these files, but leave out with a warning any input and any of another size."""
         for name, size in sizes.items():
             path = self.path / name
             is_removable = path.is_file() or is_our_store(path)
-            if not is_removable or self.path.resolve() not in path.resolve().parents:
+            is_plain_name = not Path(name).is_absolute() and ".." not in Path(name).parts
+            is_within = is_plain_name and self.path.resolve() in path.resolve().parents
+            if not (is_removable and is_within):
                 continue
             is_input = any(source.exists() and path.samefile(source) for source in self.inputs)
             if is_input or size not in (None, _size(path)):
                 logger.warning(KEPT_WARNING, path)
-            elif path.is_dir():
-                shutil.rmtree(path)
             else:
-                path.unlink()
+                yield name
 
 
 def _size(path: Path) -> int:

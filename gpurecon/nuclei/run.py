@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import uuid
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -72,12 +73,13 @@ def find_nuclei(
     record = {**plan.record(), **nuclei_provenance(channels, options, devices)}
     results = run.results(job, working, record, devices, client, label="nuclei", progress=progress)
     blocks: Any
-    if folder is None:
-        blocks = dict(results)
-        indices = sorted(blocks)
-    else:  # going through the results saves each block, and the mosaic reads them from the folder
-        blocks = folder
-        indices = sorted(index for index, _ in results)
+    with closing(results):  # which frees the folder at once, also after an interruption
+        if folder is None:
+            blocks = dict(results)
+            indices = sorted(blocks)
+        else:  # going through the results saves each block; the mosaic reads them from the folder
+            blocks = folder
+            indices = sorted(index for index, _ in results)
     grid = working_grid(channels, plan.search)
     return Mosaic.of(blocks, indices, grid, side, job.margin + 1), plan
 

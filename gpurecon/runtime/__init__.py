@@ -8,6 +8,7 @@ Read the first three files in order. The others stand alone.
 
 1. ``devices``: choosing a device, moving arrays to it, and retrying when its memory runs out.
 2. ``cluster``: starting or joining a Dask cluster, and running tasks with or without one.
+   ``dispatch`` hands them to its workers, and tries again those that fail.
 3. ``workers``: which device a task gets on a worker, and how threads share it.
 4. ``settings``: the base class that validates each method's settings.
 5. ``provenance``: the record of version, input and settings that is stored with a result.

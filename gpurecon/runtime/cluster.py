@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import multiprocessing
 import os
@@ -14,12 +13,12 @@ from typing import Any, TypeVar
 import torch
 
 from gpurecon.errors import GpureconError, InputError, SettingsError, first_line
+from gpurecon.runtime.dispatch import Dispatcher
 from gpurecon.runtime.workers import LOCAL_WORKER
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
-_TASKS_PER_THREAD = 3  # enough to keep workers busy, few enough that memory stays flat
 _CONNECT_SECONDS = 10  # before a scheduler counts as absent
 _ENVIRONMENT_SETTING = "distributed.nanny.pre-spawn-environ"
 # Dask's profiler and its clock would take a tenth of each core.
@@ -76,15 +75,13 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         # quietly, and the parent process reports the cause below.
         os._exit(1)
     threads = max(min(torch.get_num_threads(), os.cpu_count() or 1) // workers, 1)
-    environment = {
-        **{f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")},
-        **_ALLOCATOR_ENVIRONMENT,
-        LOCAL_WORKER: "1",
-    }
+    counts = {f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")}
+    environment = {**counts, **_ALLOCATOR_ENVIRONMENT, LOCAL_WORKER: "1"}
     with (
         _environment_restored(),
         dask.config.set({_ENVIRONMENT_SETTING: environment, **_LOW_OVERHEAD_SETTINGS}),
     ):
+        os.environ.update(counts)  # Dask prefers this process's own values to those of its setting
         try:
             cluster = LocalCluster(
                 n_workers=workers,
@@ -124,37 +121,16 @@ def run_tasks(
     If a task raises `InputError`, or repeatedly kills its worker, an `InputError` is yielded as its
     result and the others go on. Any other error is raised. ``tasks`` is consumed only as needed.
 
-    With a Dask ``client``, results come in the order that they finish. Without one, the tasks run
-    on ``threads`` threads of this process, and results come in the order given.
+    With a Dask ``client``, results come in the order that they finish, and a task that fails on one
+    worker is first tried on others. Without one, the tasks run on ``threads`` threads of this
+    process, and results come in the order given.
     """
-    if client is None:
-        if threads > 1:
-            yield from _run_in_threads(tasks, threads)
-        else:
-            yield from ((key, _result_or_input_error(task)) for key, task in tasks)
-        return
-    from distributed import KilledWorker, as_completed
-
-    waiting = iter(tasks)
-    running = as_completed(loop=client.loop)
-    keys: dict[Any, Key] = {}  # by future, for the tasks whose results are not yet yielded
-
-    def submit_more() -> None:
-        room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(keys)
-        for key, task in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(_result_or_input_error, task, pure=False)
-            keys[future] = key
-            running.add(future)
-
-    submit_more()
-    for future in running:
-        try:
-            result = future.result()
-        except KilledWorker:
-            result = InputError("it ended several workers; give them more memory")
-        key = keys.pop(future)
-        submit_more()
-        yield key, result
+    if client is not None:
+        yield from Dispatcher[Key, Result](client).results(tasks)
+    elif threads > 1:
+        yield from _run_in_threads(tasks, threads)
+    else:
+        yield from ((key, _result_or_input_error(task)) for key, task in tasks)
 
 
 def _run_in_threads(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar
@@ -22,7 +23,13 @@ CPU = torch.device("cpu")
 logger = logging.getLogger(__name__)
 
 # cuBLAS, cuDNN, cuSOLVER and cuFFT report a lack of memory as a plain RuntimeError.
-_OUT_OF_MEMORY_MESSAGE = re.compile("ALLOC(ATION)?_FAILED|out of memory")
+_OUT_OF_MEMORY_MESSAGE = re.compile(
+    "ALLOC(ATION)?_FAILED|out of memory"
+    "|unable to find (an engine|a valid cuDNN algorithm)"  # each one lacked room for its workspace
+    r"|when calling .?(cublas|cusolverDn)Create\(",  # there is no room for the library's handle
+    re.IGNORECASE,
+)
+_library_lock = threading.Lock()
 
 
 class _DeviceFullError(DeviceError):
@@ -33,11 +40,12 @@ def resolve_device(device: Device = "auto", like: object = None) -> torch.device
     """Return the device to compute on.
 
     ``"auto"`` is the device of ``like`` if that is a tensor on an accelerator, else CUDA if it
-    works, else the CPU. A device that was named and is missing raises `DeviceError`.
+    works, else the CPU. The CPU also stands in, with a warning, for a tensor's device that cannot
+    do the work, such as Apple's MPS. A device that was named and is missing raises `DeviceError`.
     """
     if device == "auto":
         if isinstance(like, torch.Tensor) and like.device.type != "cpu":
-            return like.device
+            return _tensors_device_if_usable(like.device)
         return _cuda_if_usable() if torch.cuda.is_available() else torch.device("cpu")
     try:
         # The kernels need float64, and a sum shows that this build has code for the device.
@@ -48,6 +56,27 @@ def resolve_device(device: Device = "auto", like: object = None) -> torch.device
             f"device '{device}' is not available ({first_line(error)}); set `device` to cpu or auto"
         ) from error
     return probe.device
+
+
+def _tensors_device_if_usable(device: torch.device) -> torch.device:
+    """Return ``device`` if it has float64. Otherwise warn, and return the CPU."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        if not is_out_of_memory(error):  # a full device is handled where the work is done
+            logger.warning("%s cannot be used (%s), so the CPU is used", device, first_line(error))
+            return CPU
+    return device
+
+
+def load_linear_algebra(device: torch.device) -> None:
+    """Make torch load a GPU's linear algebra. Call this before several threads use the device.
+
+    torch loads that library at its first use, and raises in a thread that comes in meanwhile.
+    """
+    if device.type != "cpu":
+        with _library_lock:
+            on_cpu_if_full(lambda on: torch.linalg.cholesky_ex(torch.ones(1, 1, device=on)), device)
 
 
 @cache

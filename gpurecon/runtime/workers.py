@@ -16,7 +16,8 @@ from typing import Any
 
 import torch
 
-from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.errors import DeviceError
+from gpurecon.runtime.devices import Device, load_linear_algebra, resolve_device
 
 LOCAL_WORKER = "GPURECON_LOCAL_WORKER"  # an environment variable, set for a local cluster
 _device_lock = threading.Lock()
@@ -60,6 +61,7 @@ class Devices:
     def turn(self, client: Any) -> Turn:
         """Return the picklable `Turn` for tasks in this process, or on a ``client``'s workers."""
         if client is None:
+            load_linear_algebra(self.here)
             return partial(_use_local_device, self.here)
         return partial(_use_worker_device, self.asked)
 
@@ -90,7 +92,9 @@ def _use_worker_device(asked: str) -> Iterator[torch.device]:
 @cache
 def _resolve_once(name: str) -> torch.device:
     """Cache `resolve_device`, whose test would wait for another thread's work on the device."""
-    return resolve_device(name)
+    device = resolve_device(name)
+    load_linear_algebra(device)
+    return device
 
 
 def spread_over_gpus(asked: str) -> str:
@@ -101,8 +105,6 @@ def spread_over_gpus(asked: str) -> str:
     """
     if asked not in ("auto", "cuda") or torch.cuda.device_count() < 2:
         return asked
-    if asked == "auto" and resolve_device(asked).type != "cuda":
-        return asked
     from distributed import get_client, get_worker
     from distributed.comm import get_address_host
 
@@ -110,4 +112,15 @@ def spread_over_gpus(asked: str) -> str:
     host = get_address_host(address)
     same_host = {other for other in get_client().nthreads() if get_address_host(other) == host}
     rank = sorted(same_host | {address}).index(address)
-    return f"cuda:{rank % torch.cuda.device_count()}"
+    own = f"cuda:{rank % torch.cuda.device_count()}"
+    # Only its own GPU is tried, as a process keeps some memory on each one that it has touched.
+    return own if asked == "cuda" or _works(own) else asked
+
+
+@cache
+def _works(name: str) -> bool:
+    try:
+        resolve_device(name)
+    except DeviceError:
+        return False
+    return True

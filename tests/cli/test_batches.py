@@ -9,6 +9,7 @@ from PIL import Image
 
 import gpurecon
 from gpurecon import scenes
+from gpurecon.io.batch_records import claimed_batch
 from gpurecon.plots.thumbnails import thumbnail
 
 
@@ -109,3 +110,18 @@ def test_a_thumbnails_trees_lie_on_their_image():
     rows = np.asarray(picture, float).mean(1)
     assert np.ptp(rows, axis=1).argmax() == pytest.approx(4 * 7.5, abs=2)  # the coloured one
     assert rows[26:34].min() > 60 > rows[40:].max()
+
+
+def test_a_changed_result_is_made_again_and_kept_beside_the_new_one(start, tmp_path, command):
+    out = tmp_path / "out"
+    command(*start)
+    before, sound = written(out), (out / "a.swc").read_bytes()
+    (out / "a.swc").write_bytes(damaged := sound[:-40] + bytes(40))
+    assert "a.swc: is damaged or edited" in command(*start)[2]
+    assert changed(out, before) == ["a"]
+    assert [(out / name).read_bytes() for name in ("a.swc", "a.swc.changed")] == [sound, damaged]
+
+
+def test_a_second_batch_is_kept_out_of_the_folder(start, tmp_path, refusal):
+    with claimed_batch(tmp_path / "out"):
+        assert "in use by another run" in refusal(*start)

@@ -133,6 +133,7 @@ def test_a_machines_workers_spread_over_its_gpus(monkeypatch):
 
 def test_local_workers_keep_their_allocator_and_leave_our_environment(monkeypatch):
     monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
     before = dict(os.environ)
     with dask_client(1, None) as client:
         (environment,) = client.run(lambda: psutil.Process().environ()).values()
@@ -141,6 +142,7 @@ def test_local_workers_keep_their_allocator_and_leave_our_environment(monkeypatc
     assert "profile" not in callbacks
     assert "MALLOC_TRIM_THRESHOLD_" not in environment
     assert environment["MKL_NUM_THREADS"] == environment["OMP_NUM_THREADS"]
+    assert environment["OPENBLAS_NUM_THREADS"] == environment["OMP_NUM_THREADS"]
     assert dict(os.environ) == before
 
 

@@ -16,9 +16,15 @@ from typing import Any
 
 import pandas as pd
 
-from gpurecon.blocks.work_folder import file_stamp
+from gpurecon.blocks.input_state import file_stamp
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.io.batch_records import Outcome, forget_outcome, read_outcome, write_outcome
+from gpurecon.io.batch_records import (
+    Outcome,
+    claimed_batch,
+    forget_outcome,
+    read_outcome,
+    write_outcome,
+)
 from gpurecon.io.folders import batch_files
 from gpurecon.io.images import IMAGE_SUFFIXES
 from gpurecon.plots.report import Gallery
@@ -68,6 +74,13 @@ class Batch:
 
         ``inputs`` maps each image to the other files on which its result depends.
         """
+        with claimed_batch(Path(options.output)):
+            return cls._run_unfinished(work, inputs, options)
+
+    @classmethod
+    def _run_unfinished(
+        cls, work: Work, inputs: Mapping[Path, list[Any]], options: Namespace
+    ) -> Batch:
         folder = Path(options.output)
         address = getattr(options, "scheduler", None)
         devices = Devices.choose(options.device, client=address)
