@@ -80,6 +80,6 @@ def test_a_lost_scheduler_is_one_error(client):
     results = run_tasks(((n, partial(square, n)) for n in range(50)), client)
     next(results)
     client._timeout = 0.1  # or it tries to reconnect for half a minute
-    client.sync(client.cluster.scheduler.close)
+    client.cluster.close()
     with pytest.raises(InputError, match="scheduler is gone"):
         list(results)
