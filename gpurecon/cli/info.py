@@ -9,6 +9,7 @@ from typing import Any
 import gpurecon
 from gpurecon.cli.common.options import READING, add_shared, open_image
 from gpurecon.cli.common.printing import print_values
+from gpurecon.errors import SettingsError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,12 +18,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from gpurecon.io.formats.stores.urls import has_scheme
     from gpurecon.io.images import IMAGE_SUFFIXES
     from gpurecon.io.tracings.swc import TRACING_SUFFIXES, UNREAD_FORMATS
 
     values: dict[str, Any]
     name = Path(options.file).name.lower()
-    if name.endswith((*TRACING_SUFFIXES, *UNREAD_FORMATS)) and not name.endswith(IMAGE_SUFFIXES):
+    is_image = has_scheme(options.file) or name.endswith(IMAGE_SUFFIXES)
+    if name.endswith((*TRACING_SUFFIXES, *UNREAD_FORMATS)) and not is_image:
+        if options.region or options.level:
+            raise SettingsError(f"{options.file}: is a tracing; leave out `region` and `level`")
         forest = gpurecon.read_swc(options.file, time=options.time)
         values = {
             "nodes": len(forest),
@@ -38,6 +43,7 @@ def run(options: Namespace) -> None:
             "voxel_size_zyx_um": list(volume.voxel_size or [None] * 3),
             "times": volume.times,
             "scenes": volume.scenes,
+            "levels": volume.levels,
             "channel_names": list(volume.channel_names),
         }
     print_values(values, options.json)

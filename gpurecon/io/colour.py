@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _LEAST_FOR_RED = 0.2
 class ColourPicture(Volume):
     """A `Volume` of red, green and blue, which needs no choice of channel if all are alike."""
 
-    def channel(self, index: int | None = None, flag: str = "channel") -> Any:
+    def channel_index(self, index: int | None = None, flag: str = "channel") -> int:
         if index is None and self.data.shape[0] == 3:
             index = self._only_channel
             if index:  # callers that were given no index go on with channel 0
@@ -28,7 +27,7 @@ class ColourPicture(Volume):
                     f"{self.name}: is an RGB picture of one colour, which is in channel {index}; "
                     f"use `{flag}={index}`"
                 )
-        return super().channel(index, flag)
+        return super().channel_index(index, flag)
 
     @cached_property
     def _only_channel(self) -> int | None:

@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.structures.boxes import Box, Occupancy, box_shape
+from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape, moved_box
+from gpurecon.structures.parts import Region, Sampling, checked_region, occupancy_within
 from gpurecon.structures.trees import Units, VoxelSize
 
 __all__ = ["Volume"]
 
 _NARROWEST_PLANE_VOX = 8  # a narrower image has its axes mixed up
+IMAGE_ORIGIN_KEY = "image_origin_zyx_um"  # in the provenance of a result from a part
 
 PartialSize = tuple[float | None, float | None, float | None]  # None along an unknown axis
 # Methods of NumPy's arrays that a lazy array offers too, by reading itself whole.
 _WHOLE_ARRAY_METHODS = ("astype", "max", "mean", "min", "std", "sum")
+
+
+class LostInputError(InputError):
+    """An input vanished, changed or stopped answering while it was read.
+
+    Unlike a damaged chunk, this spoils all further reading, so a run should stop at once.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +115,23 @@ class _Layer:
         return self.read((slice(self.index, self.index + 1), *box))[0]
 
 
+def _cropped(data: Any, box: Box) -> Any:
+    """Return a (z, y, x) box of all channels of a volume's data, without reading it."""
+    if isinstance(data, np.ndarray) or not isinstance(data.dtype, np.dtype):  # or a tensor
+        return data[:, *box]
+    occupancy = getattr(data, "occupancy", None)
+    return LazyArray(
+        (data.shape[0], *box_shape(box)),
+        data.dtype,
+        partial(_read_moved, data, (0, *box_origin(box))),
+        occupancy and partial(occupancy_within, occupancy, box),
+    )
+
+
+def _read_moved(data: Any, offset: Sequence[int], box: Box) -> np.ndarray:
+    return np.asarray(data[moved_box(box, offset)])
+
+
 def _split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
     """Split an index on an axis of ``size`` into the span to read and an index into that span."""
     if not isinstance(index, slice):
@@ -114,6 +141,37 @@ def _split_index(index: int | slice, size: int) -> tuple[slice, int | slice]:
     if not span:
         return slice(0, 0), slice(None)
     return slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1), slice(None, None, span.step)
+
+
+class ImageFile(Protocol):
+    """What a `Volume` asks of its file: one level of one scene and time. It can be pickled."""
+
+    @property
+    def data(self) -> LazyArray: ...
+    @property
+    def levels(self) -> int: ...
+    @property
+    def sampling(self) -> Sampling: ...
+    @property
+    def chunk_shape(self) -> tuple[int, ...] | None: ...
+    def at_level(self, level: int) -> ImageFile: ...
+    def prefetch(self, box: Box) -> None: ...
+    def fingerprint(self) -> str: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """How a volume was taken from the ``whole`` image at its finest level.
+
+    ``region`` is in the voxels of that, and ``box`` is the same in the voxels of ``level``.
+    ``sampling`` places the part's own voxels in the whole.
+    """
+
+    whole: Volume
+    level: int
+    region: Box | None
+    box: Box
+    sampling: Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +186,7 @@ class Volume:
     voxel_size : (z, y, x) in µm, or None
         An axis that the file does not calibrate is None.
     source
-        The path that it was read from.
+        The path or URL that it was read from. A URL lacks its password and query.
     channel_names
         The channels' names, as far as the file gives them.
     times, scenes
@@ -137,11 +195,17 @@ class Volume:
         Where the first voxel lies, if the image is translated. Positions in µm include it.
     stage_corner : (z, y, x) in µm, or None
         The first corner of an Imaris file on the stage, for reading points that Imaris exported.
+    file, part
+        Set by `read_volume`, and by `region` and `level`.
 
     Examples
     --------
-    >>> Volume(np.zeros((4, 5, 6)), (1, 0.3, 0.3)).data.shape
+    >>> volume = Volume(np.zeros((4, 5, 6)), (1, 0.5, 0.5))
+    >>> volume.data.shape
     (1, 4, 5, 6)
+    >>> corner = volume.region([(2, 4), (0, 5), (3, 6)])
+    >>> corner.shape, corner.origin
+    ((2, 5, 3), (2.0, 0.0, 1.5))
     """
 
     data: Any
@@ -152,6 +216,8 @@ class Volume:
     scenes: int = 1
     origin: VoxelSize | None = None
     stage_corner: VoxelSize | None = None
+    file: ImageFile | None = field(default=None, repr=False, kw_only=True)
+    part: Part | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         data = self.data if hasattr(self.data, "shape") else np.asarray(self.data)
@@ -194,6 +260,74 @@ class Volume:
         z, y, x = self.full_voxel_size or (1, 1, 1)
         return 1.0 if self.is_plane else math.sqrt(y * x) / z
 
+    @property
+    def levels(self) -> int:
+        """The number of levels in its pyramid; 1 if it has none."""
+        return self.file.levels if self.file else 1
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...] | None:
+        """The (z, y, x) shape of the chunks in which a store is read; None for other inputs."""
+        return self.file.chunk_shape if self.file else None
+
+    def level(self, level: int) -> Volume:
+        """Return the same region at a level of the pyramid, with that level's voxel size.
+
+        The finest level is 0. Positions in µm stay in the frame of the whole image.
+        """
+        if level not in range(self.levels):
+            advice = f"choose `level` from 0 to {self.levels - 1}"
+            raise InputError(
+                f"{self.name}: has no level {level}; "
+                + (advice if self.levels > 1 else "it has no pyramid, so leave out `level`")
+            )
+        if self.part is None:
+            return _part_of(self, int(level), None)
+        return _part_of(self.part.whole, int(level), self.part.region)
+
+    def region(self, region: Region) -> Volume:
+        """Return a region of the whole image at the same level, without reading it.
+
+        ``region`` has a start and a stop, or a slice, for each of z, y, x or of y, x. It counts
+        voxels of the whole image's finest level. Positions in µm stay in that image's frame.
+        """
+        whole, level = (self.part.whole, self.part.level) if self.part else (self, 0)
+        return _part_of(whole, level, checked_region(region, whole.shape, self.name))
+
+    def part_record(self) -> dict[str, Any]:
+        """Return a result's provenance entries for a region or level; none for a whole image.
+
+        They hold the whole image's own origin, because a part's `origin` includes its corner.
+        """
+        if self.part is None:
+            return {}
+        region = self.part.region and [[span.start, span.stop] for span in self.part.region]
+        origin = list(self.part.whole.origin or (0.0, 0.0, 0.0))
+        return {"region": region, "level": self.part.level, IMAGE_ORIGIN_KEY: origin}
+
+    def prefetch(self, box: Sequence[slice], channel: int | None = None) -> None:
+        """Begin to fetch a (z, y, x) box of one channel or all, and return at once.
+
+        It has an effect only for a URL. A failure is reported when the box is read.
+        """
+        channels = slice(None) if channel is None else slice(channel, channel + 1)
+        spans = zip((channels, *box), self.data.shape, strict=True)
+        inside = tuple(slice(max(span.start or 0, 0), span.indices(n)[1]) for span, n in spans)
+        if self.file and min(box_shape(inside)) > 0:
+            corner = box_origin(self.part.box) if self.part else (0, 0, 0)
+            self.file.prefetch(moved_box(inside, (0, *corner)))
+
+    def fingerprint(self) -> str | None:
+        """Return a digest that changes when the input is replaced, or None for an array.
+
+        It is taken afresh at each call, from a bounded number of files' sizes and times, or for a
+        URL from the metadata and three chunks. It covers the scene, time, level and region too.
+        """
+        if self.file is None:
+            return None
+        region = self.part.region if self.part else None
+        return hashlib.sha256(repr((self.file.fingerprint(), region)).encode()).hexdigest()
+
     def offset(self, units: Units) -> np.ndarray:
         """Return the (3,) position of the first voxel, in ``units``."""
         return np.array(self.origin if self.origin and units == "um" else (0.0, 0.0, 0.0))
@@ -221,8 +355,8 @@ class Volume:
                 "if its planes were taken for channels or times, say so with `axes`"
             )
 
-    def channel(self, index: int | None = None, flag: str = "channel") -> Any:
-        """Return one (z, y, x) channel, which is lazy if ``data`` is.
+    def channel_index(self, index: int | None = None, flag: str = "channel") -> int:
+        """Check the number of a channel, or return that of the only one.
 
         ``index`` is required if there are several. An error names ``flag`` as the keyword to set.
         """
@@ -232,9 +366,44 @@ class Volume:
             listed = ", ".join(f"{i} ({n})" if n else str(i) for i, n in enumerate(names[:32]))
             fault = f"has {count} channels" if index is None else f"has no channel {index}"
             raise InputError(f"{self.name}: {fault}; choose one of {listed} with `{flag}`")
-        if isinstance(self.data, LazyArray):
-            return self.data.layer(index or 0)
-        return self.data[index or 0]
+        return index or 0
+
+    def channel(self, index: int | None = None, flag: str = "channel") -> Any:
+        """Return the (z, y, x) channel that `channel_index` names. It is lazy if ``data`` is."""
+        index = self.channel_index(index, flag)
+        return self.data.layer(index) if isinstance(self.data, LazyArray) else self.data[index]
+
+
+def _part_of(whole: Volume, level: int, region: Box | None) -> Volume:
+    """Return a checked region of a checked level, with the voxel size and origin that place it."""
+    if not level and region is None:
+        return whole
+    file, data, sampling = whole.file, whole.data, Sampling()
+    if level and file:
+        file = file.at_level(level)
+        data, sampling = file.data, file.sampling
+    box: Box = tuple(slice(0, size) for size in data.shape[1:])
+    if region is not None:
+        box = sampling.covering(region, data.shape[1:])
+        data, sampling = _cropped(data, box), sampling.within(box)
+
+    sides = np.array([side or 0.0 for side in whole.voxel_size or (None,) * 3])  # 0 if unknown
+    centre = sides * sampling.first  # of the first voxel, from that of the whole image
+    corner = centre - sides * np.subtract(sampling.factors, 1) / 2
+    return replace(
+        whole,
+        data=data,
+        voxel_size=checked_voxel_size([side or None for side in sides * sampling.factors]),
+        origin=_moved(whole.origin, centre),
+        stage_corner=_moved(whole.stage_corner, corner),
+        file=file,
+        part=Part(whole, level, region, box, sampling),
+    )
+
+
+def _moved(position: VoxelSize | None, step: np.ndarray) -> VoxelSize | None:
+    z, y, x = (step + (position or 0.0)).tolist()
+    return (z, y, x) if z or y or x else None
 
 
 @dataclass(frozen=True)
@@ -263,7 +432,13 @@ def as_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
     volume = image if isinstance(image, Volume) else Volume(image)
     if voxel_size is None:
         return volume
-    return replace(volume, voxel_size=checked_voxel_size(voxel_size))
+    size = checked_voxel_size(voxel_size)
+    if (part := volume.part) is None or size is None:
+        return replace(volume, voxel_size=size)
+    # A part's origin depends on the voxel size, so the part is taken again.
+    finest = [side and side / f for side, f in zip(size, part.sampling.factors, strict=True)]
+    whole = replace(part.whole, voxel_size=checked_voxel_size(finest))
+    return _part_of(whole, part.level, part.region)
 
 
 def checked_voxel_size(size: Sequence[float | None] | None) -> PartialSize | None:

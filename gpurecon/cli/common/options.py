@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,14 @@ def count(text: str) -> int:
     return int(text)
 
 
+def _span(text: str) -> tuple[int | None, int | None]:
+    """Parse START:STOP, either of which may be left out."""
+    if not (match := re.fullmatch(r"([0-9]*):([0-9]*)", text)):
+        raise ArgumentTypeError(f"expected START:STOP in voxels, such as 0:512, not '{text}'")
+    start, stop = (int(number) if number else None for number in match.groups())
+    return start, stop
+
+
 _SHARED: dict[str, dict[str, Any]] = {
     "device": {"default": "auto", "help": "auto (CUDA if there is one), cpu, cuda, cuda:1, ..."},
     "config": {"metavar": "PRESET|FILE.toml", "help": "settings other than the defaults"},
@@ -26,6 +35,13 @@ _SHARED: dict[str, dict[str, Any]] = {
     "axes": {"help": "the file's axes, such as ZCYX, if its metadata is wrong"},
     "scene": {"type": count, "help": "which scene, tile or position, from 0"},
     "time": {"type": count, "help": "which time point, from 0"},
+    "region": {
+        "type": _span,
+        "nargs": "+",
+        "metavar": "START:STOP",
+        "help": "only this part: Z Y X, or Y X, in voxels of the finest level",
+    },
+    "level": {"type": count, "metavar": "N", "help": "which level of a pyramid; 0 is the finest"},
     "units": {"choices": ("um", "voxel"), "help": "by default um if the voxel size is known"},
     "seed": {"type": count, "default": 0, "help": "of all random draws, if there are any"},
     "json": {"action": "store_true", "help": "print the result as JSON"},
@@ -48,7 +64,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "work-dir": {"metavar": "DIR", "help": "keep finished blocks here, and resume"},
 }
 # The options that say how to read an image, and those that say how to make its distance field.
-READING = ("voxel-size", "axes", "scene", "time")
+READING = ("voxel-size", "axes", "scene", "time", "region", "level")
 FIELD = ("field", "checkpoint", "channel", "polarity", "scale", "device", "block-size", "workers")
 
 
@@ -70,6 +86,8 @@ def open_image(path: str, options: Namespace) -> Volume:
         scene=options.scene,
         time=options.time,
         voxel_size=options.voxel_size,
+        region=options.region,
+        level=options.level,
     )
 
 

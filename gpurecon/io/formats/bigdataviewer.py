@@ -8,25 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from pathlib import Path
+from typing import NoReturn
 from xml.etree import ElementTree
 
-import numpy as np
-
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, micrometres
-from gpurecon.structures.boxes import Box
+from gpurecon.io.formats.stored import Stored, check_scene, micrometres, stacked
+from gpurecon.io.formats.stores.locations import Folder
 
 
 def open_setups(
-    path: Path,
+    path: Folder,
     scene: int,
     stacks: Mapping[tuple[int, int], str],
     open_stack: Callable[[str], Stored],
 ) -> Stored:
     """Open one scene as (t, c, z, y, x).
 
-    ``stacks`` has the name of the full resolution for each pair of a setup's and a time's ids, and
+    ``stacks`` has the name of the pyramid for each pair of a setup's and a time's ids, and
     ``open_stack`` opens such a name. Setups that differ only in their channel are one scene.
     Without the XML file, each setup is a scene.
     """
@@ -39,38 +37,43 @@ def open_setups(
     check_scene(path, scene, len(scenes))
     setups = list(scenes.values())[scene]
     times = sorted({time for setup, time in stacks if setup in setups})
-    first = open_stack(next(stacks[setups[0], t] for t in times if (setups[0], t) in stacks))
+    first_name = next(stacks[setups[0], t] for t in times if (setups[0], t) in stacks)
+    first = open_stack(first_name)
 
-    def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
+    def checked_stack(index: tuple[int, ...]) -> Stored:
         time, setup = times[index[0]], setups[index[1]]
-        stack = open_stack(stacks[setup, time]) if (setup, time) in stacks else None
-        if stack is None or (stack.shape, stack.dtype) != (first.shape, first.dtype):
+        name = stacks.get((setup, time))
+        stack = first if name == first_name else open_stack(name) if name else None
+        if stack is not None and (stack.shape, stack.dtype) == (first.shape, first.dtype):
+            return stack
+
+        def refuse(_: object) -> NoReturn:  # the other stacks can still be read
             raise InputError(
                 f"{path}: setup {setup} at time point {time} is missing, or differs from the first "
                 "in size or type; export that stack by itself"
             )
-        return stack.read(box)
+
+        return replace(first, read=refuse, stored_chunks=None)
 
     return replace(
-        first,
-        axes="TC" + first.axes,
-        shape=(len(times), len(setups), *first.shape),
-        read=by_frames(frame, 2, first.dtype),
+        stacked("TC", (len(times), len(setups)), checked_stack),
         spacing=_spacing(described.get(setups[0])) or first.spacing,
         scenes=len(scenes),
     )
 
 
-def _view_setups(path: Path) -> dict[int, ElementTree.Element]:
+def _view_setups(path: Folder) -> dict[int, ElementTree.Element]:
     """Return the ViewSetup elements by id, from the XML file with the container's name."""
-    file = path.with_suffix(".xml")
-    if not file.is_file():
+    name = f"{path.path.stem}.xml"
+    if (text := path.parent.look_for(name)) is None:
         return {}
     try:
-        setups = ElementTree.parse(file).iter("ViewSetup")
+        setups = ElementTree.fromstring(text).iter("ViewSetup")
         return {int(setup.findtext("id", "")): setup for setup in setups}
     except (ElementTree.ParseError, ValueError):
-        raise InputError(f"{file}: is damaged; restore it, or move it away from {path}") from None
+        raise InputError(
+            f"{path.parent / name}: is damaged; restore it, or move it away from {path}"
+        ) from None
 
 
 def _view_and_channel(setup: ElementTree.Element | None) -> tuple[object, str | None]:

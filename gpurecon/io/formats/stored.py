@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -13,7 +16,7 @@ import numpy as np
 
 from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.io.atomic import os_errors_explained
-from gpurecon.structures.boxes import Box, box_shape
+from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
 
 _MICROMETRES = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
@@ -26,6 +29,11 @@ _MICROMETRES = {
 }
 ORIGIN_KEY = "origin_zyx_um"  # in the provenance of the images that we write
 _PLAUSIBLE_UM = (1e-5, 1e5)  # writers put placeholders outside this range
+# Listing more chunks than this takes seconds, and gains little if over this share is present.
+MANY_CHUNKS, DENSE_SHARE = 100_000, 0.25
+_PIECES_AT_ONCE = 8
+
+ChunkList = tuple[tuple[int, ...], np.ndarray]  # a chunk's shape, and (m, axes) indices of chunks
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,26 @@ class Stored:
     spacing
         The voxel size in µm by axis letter, where the file states it.
     stored_chunks
-        For a sparse store, a function that returns a chunk's shape and the (m, axes) indices of
-        the chunks that are present.
+        For a store that may be sparse, a function that lists the chunks that are present, at least
+        those in a box. It returns None if they cannot be listed, or if most are present.
     origin, stage_corner
         In µm by axis letter; see `gpurecon.Volume`.
+    levels
+        The number of levels in the pyramid. If there are several, the format's ``open_image``
+        takes the level as a third argument.
+    downsampling, first_centre
+        For a coarser level, as far as the file states them: a voxel's side and the centre of the
+        first voxel, in voxels of the finest level and by axis letter.
+    chunk
+        The shape of the chunks in which a store is read.
+    prefetch
+        For a URL, the function that begins to fetch a box.
+    fingerprint
+        For an image in several files, a function whose result changes when they are replaced.
+    is_loaded
+        Whether it is in memory, and no longer needs its file.
+    is_thread_safe
+        Whether several threads may read at once.
     """
 
     axes: str
@@ -55,14 +79,22 @@ class Stored:
     spacing: Mapping[str, float | None] = field(default_factory=dict)
     scenes: int = 1
     channel_names: tuple[str, ...] = ()
-    stored_chunks: Callable[[], tuple[tuple[int, ...], np.ndarray]] | None = None
+    stored_chunks: Callable[[Box], ChunkList | None] | None = None
     origin: Mapping[str, float] = field(default_factory=dict)
     stage_corner: Mapping[str, float] = field(default_factory=dict)
+    levels: int = 1
+    downsampling: Mapping[str, float] = field(default_factory=dict)
+    first_centre: Mapping[str, float] = field(default_factory=dict)
+    chunk: tuple[int, ...] | None = None
+    prefetch: Callable[[Box], None] | None = None
+    fingerprint: Callable[[], object] | None = None
+    is_loaded: bool = False
+    is_thread_safe: bool = False
 
 
 def in_memory(axes: str, pixels: np.ndarray) -> Stored:
     """Wrap an image that is in memory already."""
-    return Stored(axes, pixels.shape, pixels.dtype, lambda box: pixels[box].copy())
+    return Stored(axes, pixels.shape, pixels.dtype, lambda box: pixels[box].copy(), is_loaded=True)
 
 
 def micrometres_per(unit: str | None) -> float | None:
@@ -96,7 +128,7 @@ def reader_errors(name: object) -> Iterator[None]:
         ) from error
 
 
-def vendor_reader(module: str, path: Path) -> ModuleType:
+def vendor_reader(module: str, path: object) -> ModuleType:
     """Import the optional library that reads ``path``, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -106,7 +138,7 @@ def vendor_reader(module: str, path: Path) -> ModuleType:
         ) from None
 
 
-def check_scene(path: Path, scene: int, count: int) -> None:
+def check_scene(path: object, scene: int, count: int) -> None:
     if not 0 <= scene < count:
         raise InputError(f"{path}: has no scene {scene}; choose `scene` from 0 to {count - 1}")
 
@@ -127,6 +159,71 @@ def by_frames(
         return block
 
     return read
+
+
+def stacked(
+    axes: str, counts: tuple[int, ...], open_stack: Callable[[tuple[int, ...]], Stored]
+) -> Stored:
+    """Put stacks of one shape and type behind new ``axes``. Each is opened when it is needed."""
+    stack, leading = cache(open_stack), len(axes)
+    first = stack((0,) * leading)
+
+    def indices(box: Box) -> Iterator[tuple[int, ...]]:
+        return itertools.product(*(range(span.start, span.stop) for span in box[:leading]))
+
+    def stored_chunks(box: Box) -> ChunkList | None:
+        shapes, rows = set(), []
+        for index in indices(box):
+            list_chunks = stack(index).stored_chunks
+            if not (listed := list_chunks(box[leading:]) if list_chunks else None):
+                return None
+            shapes.add(listed[0])
+            rows.append(np.hstack([np.tile(index, (len(listed[1]), 1)), listed[1]]))
+        return ((1,) * leading + shapes.pop(), np.vstack(rows)) if len(shapes) == 1 else None
+
+    def prefetch(box: Box) -> None:
+        for index in indices(box):
+            if fetch := stack(index).prefetch:
+                fetch(box[leading:])
+
+    return replace(
+        first,
+        axes=axes + first.axes,
+        shape=counts + first.shape,
+        read=by_frames(lambda index, box: stack(index).read(box), leading, first.dtype),
+        chunk=first.chunk and (1,) * leading + first.chunk,
+        stored_chunks=stored_chunks,
+        prefetch=prefetch if first.prefetch else None,
+    )
+
+
+def from_pieces(
+    box: Box, dtype: np.dtype, pieces: Iterable[tuple[Box, Callable[[Box], np.ndarray]]]
+) -> np.ndarray:
+    """Read a box from pieces that overlap it, several at once. What no piece covers is 0.
+
+    A piece is its place in the image, and a function that reads a box in its own voxels.
+    """
+    block = np.zeros(box_shape(box), dtype)
+
+    def paste(piece: tuple[Box, Callable[[Box], np.ndarray]]) -> None:
+        place, read = piece
+        spans = zip(box, place, strict=True)
+        overlap = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+        block[moved_box(overlap, -box_origin(box))] = read(moved_box(overlap, -box_origin(place)))
+
+    with ThreadPoolExecutor(_PIECES_AT_ONCE) as threads:
+        list(threads.map(paste, pieces))
+    return block
+
+
+def file_stamp(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and time of change, or None if it is missing."""
+    try:
+        status = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def memory_mapped(

@@ -11,10 +11,11 @@ from gpurecon.errors import InputError
 from gpurecon.io.folders import files_in
 from gpurecon.io.formats import jpeg, png, tiff
 from gpurecon.io.formats.slices.names import arrange
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, reader_errors
+from gpurecon.io.formats.stored import Stored, by_frames, check_scene, file_stamp, reader_errors
 from gpurecon.structures.boxes import Box, box_shape
 
 _READERS = {".tif": tiff, ".tiff": tiff, ".png": png, ".jpg": jpeg, ".jpeg": jpeg}
+_FILES_IN_FINGERPRINT = 4096
 
 
 def open_image(path: Path, scene: int) -> Stored:
@@ -44,7 +45,17 @@ def open_image(path: Path, scene: int) -> Stored:
         return plane.read(box)
 
     shape, read = (*grid.shape, *first.shape), by_frames(frame, grid.ndim, first.dtype)
-    return replace(first, axes=axes + first.axes, shape=shape, read=read, scenes=1)
+    sampled = files[:: 1 + len(files) // _FILES_IN_FINGERPRINT]
+    return replace(
+        first,
+        axes=axes + first.axes,
+        shape=shape,
+        read=read,
+        scenes=1,
+        levels=1,
+        fingerprint=lambda: [(file.name, file_stamp(file)) for file in sampled],
+        is_loaded=False,
+    )
 
 
 def _is_our_picture(file: Path) -> bool:

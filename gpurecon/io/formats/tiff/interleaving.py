@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,8 @@ def split_pages(
         *stored.shape[axis + 1 :],
     )
     axes = f"{stored.axes[:axis]}{outer}{inner}{stored.axes[axis + 1 :]}"
-    return replace(stored, axes=axes, shape=shape, read=read, stored_chunks=None)
+    unchunked: dict[str, Any] = dict.fromkeys(["stored_chunks", "chunk", "prefetch"])
+    return replace(stored, axes=axes, shape=shape, read=read, **unchunked)
 
 
 def apparent_channels(stored: Stored) -> int:

@@ -33,7 +33,7 @@ _LARGEST_LINKED_BYTES = 1 << 31  # beyond this, old ScanImage's links between pa
 _SMALL_PAGE = 1 << 20  # pixels; it is cheaper to decode whole
 
 
-def open_image(path: Path, scene: int) -> Stored:
+def open_image(path: Path, scene: int, level: int = 0) -> Stored:
     with _quietly():
         file = _open(path)
         scenes = file.series[:1] if file.is_lsm else file.series  # LSM's second is a thumbnail
@@ -44,7 +44,8 @@ def open_image(path: Path, scene: int) -> Stored:
             file = tifffile.TiffFile(path, is_shaped=False)
             scenes = file.series
         check_scene(path, scene, len(scenes))
-        series = scenes[scene]
+        pyramid = scenes[scene].levels
+        series = pyramid[level]
         spacing, names = calibration(file, scene)
         axes = series.axes.replace("P", "M").replace("R", "M")
         promised = (file.imagej_metadata or {}).get("images", 0)
@@ -65,6 +66,7 @@ def open_image(path: Path, scene: int) -> Stored:
             len(scenes),
             names,
             origin=recorded_origin(file),
+            levels=len(pyramid),
         )
         stored = _in_scanimages_order(stored, file)
         if series.kind == "scanimage" and stored.axes == "TYX":  # the pages may as well be planes

@@ -1,4 +1,4 @@
-"""N5, through TensorStore. Each dataset is a scene; of a pyramid, only the full resolution.
+"""N5, through TensorStore. Each dataset is a scene, except that s0, s1 and so on are levels.
 
 N5 lists x first, and leaves the meaning of the axes and the voxel size to each program. We read
 the attributes of Fiji's exporter, N5 Viewer, Neuroglancer, COSEM and BigDataViewer.
@@ -6,20 +6,19 @@ the attributes of Fiji's exporter, N5 Viewer, Neuroglancer, COSEM and BigDataVie
 
 from __future__ import annotations
 
-import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gpurecon.errors import InputError
 from gpurecon.io.formats.bigdataviewer import open_setups
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, micrometres, vendor_reader
-from gpurecon.structures.boxes import Box
+from gpurecon.io.formats.stored import Stored, check_scene, micrometres, stacked
+from gpurecon.io.formats.stores.chunks import ChunkedArray, ChunkFiles, open_with_tensorstore
+from gpurecon.io.formats.stores.locations import Folder, LocalFolder, RemoteFolder, count_numbered
 
 Attributes = dict[str, Any]
 _BIGDATAVIEWER_STACK = re.compile(r"setup(\d+)/timepoint(\d+)/s0")
@@ -27,44 +26,57 @@ _VIEWER_CHANNEL = re.compile(r"c(\d+)/s0")
 _MOST_UNNAMED_CHANNELS = 4  # a longer axis without a name is taken for planes
 
 
-def open_image(path: Path, scene: int) -> Stored:
-    names = [folder.relative_to(path).as_posix() for folder in _datasets(path)]
+def open_image(root: Folder, scene: int, level: int = 0) -> Stored:
+    names = list(_datasets(root) if isinstance(root, LocalFolder) else _usual_datasets(root))
     if not names:
         raise InputError(
-            f"{path}: holds no N5 dataset; give the folder of a container or a dataset"
+            f"{root}: holds no N5 dataset that can be found; give the dataset's own path"
         )
+    open_level = partial(_open_level, root, level)
     matches = filter(None, map(_BIGDATAVIEWER_STACK.fullmatch, names))
     if stacks := {(int(match[1]), int(match[2])): match[0] for match in matches}:
-        return open_setups(path, scene, stacks, lambda name: _open_dataset(path / name))
+        return open_setups(root, scene, stacks, open_level)
     matches = filter(None, map(_VIEWER_CHANNEL.fullmatch, names))
     channel_names = [match[0] for match in sorted(matches, key=lambda match: int(match[1]))]
     if len(channel_names) == len(names) > 1:
-        channels = [_open_dataset(path / name) for name in channel_names]
+        channels = [_open_level(root, 0, name) for name in channel_names]
         if len({(c.shape, c.dtype) for c in channels}) == 1 and "C" not in channels[0].axes:
-            check_scene(path, scene, 1)
-            return _as_channels(channels)
-    check_scene(path, scene, len(names))
-    return replace(_open_dataset(path / names[scene]), scenes=len(names))
+            check_scene(root, scene, 1)
+            channels = list(map(open_level, channel_names)) if level else channels
+            return stacked("C", (len(channels),), lambda index: channels[index[0]])
+    check_scene(root, scene, len(names))
+    return replace(open_level(names[scene]), scenes=len(names))
 
 
-def _as_channels(channels: list[Stored]) -> Stored:
-    """Stack datasets of one shape and type along a new first axis."""
-    first = channels[0]
-    read = by_frames(lambda index, box: channels[index[0]].read(box), 1, first.dtype)
-    return replace(first, axes="C" + first.axes, shape=(len(channels), *first.shape), read=read)
+def _open_level(root: Folder, level: int, name: str) -> Stored:
+    """Open the dataset ``name``, or if that is the s0 of a pyramid, one of its levels."""
+    finest = root / name
+    if name.rpartition("/")[2] != "s0":
+        return _open_dataset(finest)
+    levels = count_numbered(lambda number: _is_dataset(finest.parent / f"s{number}"))
+    return replace(_open_dataset(finest.parent / f"s{level}"), levels=levels)
 
 
-def _open_dataset(folder: Path) -> Stored:
-    place = {"driver": "n5", "kvstore": {"driver": "file", "path": str(folder)}}
-    array = vendor_reader("tensorstore", folder).open(place, read=True).result().T
+def _open_dataset(folder: Folder) -> Stored:
     own, inherited = _attributes(folder), _inherited_attributes(folder)
-    axes = _axes(inherited | own)
+    axes, name = _axes(inherited | own), folder.path.name
+    decode = partial(open_with_tensorstore, folder, is_x_first=True, driver="n5")
+    files = ChunkFiles(tuple(own["blockSize"][::-1]), _chunk_name, partial(_chunk_index, len(axes)))
+    factors = _downsampling(name, own, inherited) or []
+    return replace(
+        ChunkedArray(folder, "attributes.json", decode, files).stored(axes[::-1]),
+        spacing=_spacing(name, axes, own, inherited),
+        downsampling=dict(zip(axes if len(factors) == len(axes) else "XYZ", factors, strict=False)),
+    )
 
-    def read(box: Box) -> np.ndarray:
-        return np.asarray(array[box].read().result())
 
-    spacing = _spacing(folder.name, axes, own, inherited)
-    return Stored(axes[::-1], array.shape, array.dtype.numpy_dtype, read, spacing)
+def _chunk_name(index: Sequence[int]) -> str:
+    return "/".join(map(str, index[::-1]))
+
+
+def _chunk_index(axes: int, name: str) -> list[int] | None:
+    parts = name.split("/")[::-1]
+    return list(map(int, parts)) if len(parts) == axes and all(map(str.isdecimal, parts)) else None
 
 
 def _axes(described: Attributes) -> str:
@@ -130,26 +142,44 @@ def _downsampling(name: str, own: Attributes, inherited: Attributes) -> list[flo
     return list(by_level[level]) if level < len(by_level) else None
 
 
-def _attributes(folder: Path) -> Attributes:
-    file = folder / "attributes.json"
-    return dict(json.loads(file.read_text(encoding="utf-8"))) if file.is_file() else {}
+def _attributes(folder: Folder) -> Attributes:
+    return folder.json("attributes.json") or {}
 
 
-def _inherited_attributes(dataset: Path) -> Attributes:
+def _is_dataset(folder: Folder) -> bool:
+    """BigDataViewer gives its groups a dataType too, but no dimensions."""
+    return _attributes(folder).keys() >= {"dataType", "dimensions"}
+
+
+def _inherited_attributes(dataset: Folder) -> Attributes:
     """Return the attributes of the groups above a dataset. The nearest group's take precedence."""
-    groups = dataset.resolve().parents
-    roots = (depth for depth, group in enumerate(groups, 1) if group.suffix.lower() == ".n5")
+    groups = dataset.ancestors()
+    roots = (depth for depth, group in enumerate(groups, 1) if group.path.suffix.lower() == ".n5")
     inherited: Attributes = {}
     for group in groups[: next(roots, 2)]:  # without that suffix: a channel and its container
         inherited = _attributes(group) | inherited
     return inherited
 
 
-def _datasets(root: Path) -> Iterator[Path]:
-    """Yield the folders of a container's datasets, without the smaller levels s1, s2 and so on."""
-    for place, folders, _ in os.walk(root):
-        # BigDataViewer gives its groups a dataType too, but no dimensions.
-        if _attributes(Path(place)).keys() >= {"dataType", "dimensions"}:
+def _datasets(root: LocalFolder) -> Iterator[str]:
+    """Yield the names of a container's datasets, without the smaller levels s1, s2 and so on."""
+    for place, folders, _ in os.walk(root.path):
+        if _is_dataset(LocalFolder(Path(place))):
             folders.clear()  # its chunks
-            yield Path(place)
+            yield Path(place).relative_to(root.path).as_posix()
         folders[:] = sorted(name for name in folders if not re.fullmatch(r"s[1-9]\d*", name))
+
+
+def _usual_datasets(root: RemoteFolder) -> list[str]:
+    """Return what `_datasets` does, as far as the names are those that the usual programs give."""
+
+    def numbered(pattern: str) -> list[str]:
+        count = count_numbered(lambda number: _is_dataset(root / pattern.format(number)))
+        return [pattern.format(number) for number in range(count)]
+
+    for name in (".", "s0"):
+        if _is_dataset(root / name):
+            return [name]
+    setups = range(len(numbered("setup{}/timepoint0/s0")))
+    stacks = [name for setup in setups for name in numbered(f"setup{setup}/timepoint{{}}/s0")]
+    return stacks or numbered("c{}/s0")
