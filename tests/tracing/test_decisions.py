@@ -106,3 +106,14 @@ def test_a_join_that_is_listed_twice_is_cut_once():
     forest = Forest(points, np.where(np.arange(80) % 40, np.arange(80) - 1, -1), joins=joins)
     flipped = tracing.flip_join(forest, 20, 59)
     assert sorted(np.bincount(flipped.tree_labels())) == [20, 60]
+
+
+def test_the_stems_of_a_soma_are_decided_one_by_one():
+    rays = [[0, y * n, x * n] for y, x in ((0, 1), (1, 0), (0, -1)) for n in range(10, 40)]
+    parent = np.r_[-1, np.arange(90)]
+    parent[[1, 31, 61]] = 0, 0, -1
+    joins = Joins(np.array([[1, 0], [31, 0], [61, 0]]), np.array([0.6, 0.6, 0.4]))
+    cell = Forest([[0, 0, 0], *rays], parent, types=[1] + [3] * 90, joins=joins)
+    assert tracing.flip_join(cell, 61, 0).roots.tolist() == [0]
+    assert tracing.flip_join(cell, 1, 0).roots.tolist() == [0, 1, 61]
+    assert tracing.uncertain_joins(tracing.accept_join(cell, 1, 0))["node"].tolist() == [31]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gpurecon.assembly.editing.decisions import Decisions
 from gpurecon.assembly.editing.rescoring import with_joins
@@ -132,7 +133,7 @@ def accept_join(forest: Forest, node: int, other: int) -> Forest:
     A new `Forest`.
     """
     forest = with_joins(forest)
-    return _mark_decided(forest, np.vstack(alternative(forest, node, other)), sides=1)
+    return confirm_joins(forest, np.vstack(alternative(forest, node, other)))
 
 
 def flip_join(forest: Forest, node: int, other: int) -> Forest:
@@ -153,7 +154,17 @@ def flip_join(forest: Forest, node: int, other: int) -> Forest:
     A new `Forest`.
     """
     forest = with_joins(forest)
-    undone, made = alternative(forest, node, other)
+    return swap_joins(forest, *alternative(forest, node, other))
+
+
+def confirm_joins(forest: Forest, pairs: ArrayLike) -> Forest:
+    """Leave no doubt on the decisions at the nodes of these (m, 2) joins."""
+    return _mark_decided(forest, np.asarray(pairs), sides=1)
+
+
+def swap_joins(forest: Forest, undone: ArrayLike, made: ArrayLike) -> Forest:
+    """Cut some (m, 2) joins and make others, and leave no doubt at their nodes."""
+    undone, made = (np.array(pairs, np.int64).reshape(-1, 2) for pairs in (undone, made))
     for first, second in undone.tolist():
         child = second if forest.parent[second] == first else first
         forest = cut_edge(forest, child)
@@ -164,7 +175,7 @@ def flip_join(forest: Forest, node: int, other: int) -> Forest:
             # The tree with a soma keeps its root, or else the longer one.
             larger, smaller = pair[np.argsort(-size[tree[pair]], kind="stable")]
             forest = join_nodes(forest, larger, smaller)
-    return _mark_decided(forest, np.vstack([undone, made]), sides=1)
+    return confirm_joins(forest, np.vstack([undone, made]))
 
 
 def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.ndarray]:
@@ -175,11 +186,15 @@ def alternative(forest: Forest, node: int, other: int) -> tuple[np.ndarray, np.n
 
 
 def _mark_decided(forest: Forest, nodes: np.ndarray, sides: int) -> Forest:
-    """Count a correction, and leave no doubt on joins with so many ``sides`` at ``nodes``."""
+    """Count a correction, and leave no doubt on joins with so many ``sides`` at ``nodes``.
+
+    A soma alone does not count as a side: an answer about one stem says nothing of the others.
+    """
     corrections = forest.provenance.get("corrections", 0) + 1  # training learns only from these
     forest = replace(forest, provenance={**forest.provenance, "corrections": corrections})
     if (joins := forest.joins) is None:
         return forest
-    is_decided = np.isin(joins.nodes, nodes).sum(1) >= sides
+    is_at_nodes = np.isin(joins.nodes, nodes)
+    is_decided = is_at_nodes.all(1) | ((is_at_nodes & ~forest.is_soma[joins.nodes]).sum(1) >= sides)
     probability = np.where(is_decided, joins.are_made(forest.parent), joins.probability)
     return replace(forest, joins=replace(joins, probability=probability))

@@ -42,6 +42,7 @@ class Decisions:
         is_parent_first = forest.parent[joins.nodes[:, 1]] == joins.nodes[:, 0]
         self.nodes = np.where(is_parent_first[:, None], joins.nodes[:, ::-1], joins.nodes)
 
+        self._is_soma = forest.is_soma
         self._lengths = lengths = forest.edge_lengths()
         self.step = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
         self.tree_cable = np.bincount(self.tree, lengths)
@@ -61,13 +62,15 @@ class Decisions:
         A *rival* is another decision at one of the two nodes that is about as doubtful. A made join
         gives way to its likeliest open rival. An open join, when it is made, undoes its made
         rivals, and the two nodes which that frees are joined if they had an open join: a crossing
-        swaps arms.
+        swaps arms. A soma takes any number of neurites, so joins are no rivals there.
         """
         to_make, parent = (node, other), self.forest.parent
         own_doubt = max((self.doubt[row] for row in self._rows_at(to_make, sides=2)), default=0)
 
         def rivals(pair: Pair, is_of_kind: np.ndarray) -> list[int]:
             rows = [row for row in self._rows_at(pair, sides=1) if is_of_kind[row]]
+            contested = {end for end in pair if not self._is_soma[end]}
+            rows = [row for row in rows if contested.intersection(self._pair(row))]
             return [row for row in rows if self.doubt[row] > _RIVAL_SHARE * own_doubt]
 
         if parent[node] == other or parent[other] == node:
@@ -132,13 +135,13 @@ class Decisions:
 
     @cached_property
     def _somas_beyond(self) -> np.ndarray:
-        is_soma, parent = self.forest.is_soma, self.forest.parent
+        is_soma, parent = self._is_soma, self.forest.parent
         are_all_roots = (parent[is_soma] < 0).all()
         return is_soma.astype(np.int8) if are_all_roots else sum_beyond(parent, is_soma)
 
     @cached_property
     def _tree_somas(self) -> np.ndarray:
-        return np.bincount(self.tree[self.forest.is_soma], minlength=len(self.tree_cable))
+        return np.bincount(self.tree[self._is_soma], minlength=len(self.tree_cable))
 
     def _rows_at(self, nodes: tuple[int, ...], sides: int) -> list[int]:
         """Return, in order, the joins that have just so many of their two sides among ``nodes``."""
