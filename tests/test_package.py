@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "tissue", "cultures", "spines", "nuclei"}
 SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly", "fields", "blocks"}
+SERVICES |= {"proofreading"}
 
 
 def sources():

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from skimage.graph import MCP_Geometric
 
+from gpurecon.assembly.editing.branches import graft
 from gpurecon.errors import InputError
 from gpurecon.structures.curves import Curves, norm
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
+from gpurecon.structures.trees import SOMA_TYPE
 from gpurecon.structures.volume import Volume, as_volume
 
 _MARGIN_VOX = 8  # how far the path may leave the box around its ends
@@ -85,12 +85,11 @@ def brightest_path(volume: Volume, ends: np.ndarray, is_dark: bool = False) -> n
 
 def with_path(forest: Forest, node: int, path: np.ndarray) -> Forest:
     """Append a ``path`` that begins at ``node``, with its radius and type unless it is a soma."""
-    count, is_soma = len(path) - 1, forest.types[node] == SOMA_TYPE
+    return graft(forest, node, path_from(forest, node, path))
+
+
+def path_from(forest: Forest, node: int, path: np.ndarray) -> Forest:
+    """Return (n, 3) points as an unbranched tree, as thick as the neurite at ``node``."""
+    is_soma = forest.types[node] == SOMA_TYPE
     radius = np.nanmedian(forest.radii) if is_soma else forest.radii[node]
-    return replace(
-        forest,
-        points=np.vstack([forest.points, path[1:]]),
-        parent=np.r_[forest.parent, node, len(forest) + np.arange(count - 1)],
-        radii=np.r_[forest.radii, np.full(count, radius)],
-        types=np.r_[forest.types, np.full(count, DENDRITE_TYPE if is_soma else forest.types[node])],
-    )
+    return Forest(path, np.arange(len(path)) - 1, np.full(len(path), radius))

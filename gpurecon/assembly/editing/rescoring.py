@@ -17,12 +17,15 @@ from gpurecon.assembly.scoring import score_branches
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.zones import Arms, find_zones
 from gpurecon.imaging.polarity import check_polarity
+from gpurecon.runtime.progress import progress_bar
+from gpurecon.structures.boxes import grid_box
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
 from gpurecon.structures.volume import as_volume
 
 _FADED_SHARE = 0.3  # of the intensity six nodes before and after; below it the field would fade too
+_TILE_VOX = 64  # the usual side of a store's chunks
 
 
 def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> Forest:
@@ -45,7 +48,7 @@ def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> For
     if not len(curves):
         return replace(forest, joins=Joins.none())
     if volume is not None:
-        curves = _with_intensity(curves, np.asarray(volume.channel()), scale, polarity)
+        curves = _with_intensity(curves, volume.channel(), scale, polarity)
 
     anisotropy = size[0] * scale[0] / (size[2] * scale[2]) if size else 1.0
     is_plane = None if volume is None else volume.is_plane
@@ -58,11 +61,11 @@ def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> For
     return replace(forest, joins=Joins.join([links, branches]).made_or_likely(forest.parent))
 
 
-def _with_intensity(curves: Curves, pixels: np.ndarray, scale: np.ndarray, polarity: str) -> Curves:
+def _with_intensity(curves: Curves, pixels: Any, scale: np.ndarray, polarity: str) -> Curves:
     """Set each node's contrast from the image, and guess the field's strength from its dips."""
     voxels = (curves.points * scale).round().astype(int).clip(0, np.subtract(pixels.shape, 1))
-    background = np.nanmedian(pixels[::4, ::4, ::4])
-    height = np.nan_to_num(pixels[*voxels.T] - background)
+    values, background = _values_and_background(pixels, voxels)
+    height = np.nan_to_num(values - background)
     # The tracing shows where the neurites are, and so whether they are dark.
     if polarity == "dark" or (polarity == "auto" and np.median(height) < 0):
         height = -height
@@ -70,6 +73,23 @@ def _with_intensity(curves: Curves, pixels: np.ndarray, scale: np.ndarray, polar
     flanks = curves.shifted(np.arange(len(height))[:, None], np.array([-6, 6]))
     strength = np.minimum(height / (_FADED_SHARE * height[flanks].min(1)), 1)
     return curves.with_values(strength=strength, contrast=height / height.max())
+
+
+def _values_and_background(pixels: Any, voxels: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return an image's values at (n, 3) voxels, and its median in the tiles that hold them.
+
+    Only those tiles are read, one at a time.
+    """
+    tiles, tile_of_voxel = np.unique(voxels // _TILE_VOX, axis=0, return_inverse=True)
+    values, samples = np.zeros(len(voxels)), []
+    by_tile = np.argsort(tile_of_voxel.ravel())
+    rows_of_tiles = np.split(by_tile, np.bincount(tile_of_voxel.ravel()).cumsum()[:-1])
+    bar = progress_bar(tiles, "reading along the tracing", show=False)
+    for index, rows in zip(bar, rows_of_tiles, strict=True):
+        tile = np.asarray(pixels[grid_box(index, _TILE_VOX, pixels.shape)])
+        values[rows] = tile[*(voxels[rows] % _TILE_VOX).T]
+        samples.append(tile[::4, ::4, ::4].flatten())
+    return values, float(np.nanmedian(np.concatenate(samples)))
 
 
 def _rescore_links(features: NodeFeatures, forest_rows: np.ndarray, forest: Forest) -> Joins:

@@ -1,0 +1,118 @@
+"""Finding a tracing's image, and the crop, lines and words of a question."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpurecon
+from gpurecon import Forest, InputError, Volume
+from gpurecon.proofreading.crops import Crop, CropReader, Window
+from gpurecon.proofreading.image import TracedImage, find_image
+from gpurecon.proofreading.questions import questions_of
+from gpurecon.proofreading.sketch import Sketch
+from gpurecon.proofreading.wording import Wording
+from gpurecon.structures.joins import Joins
+from gpurecon.structures.volume import LazyArray
+
+SIZE, ORIGIN = (2, 0.5, 0.5), (100, 200, 300)
+
+
+def bounced_crossing():
+    """Two lines in µm that bounce off one another at the voxel (10, 50, 50)."""
+    steps = np.arange(80) - 39.5
+    voxels = [[10, 50 + side * (0.5 + abs(x) / 2), 50 + x] for side in (1, -1) for x in steps]
+    parent = np.where(np.arange(160) % 80, np.arange(160) - 1, -1)
+    nodes = np.array([[39, 40], [119, 120], [39, 120], [119, 40]])
+    joins = Joins(nodes, np.array([0.6, 0.7, 0.35, 0.3]))
+    return Forest(voxels, parent, units="voxel", origin=ORIGIN, joins=joins).in_units("um", SIZE)
+
+
+def placed(pixels):
+    return TracedImage.of(bounced_crossing(), Volume(pixels, SIZE, origin=ORIGIN))
+
+
+def test_a_crossing_is_asked_with_four_pieces_and_both_ways_through():
+    forest, image = bounced_crossing(), placed(np.zeros((20, 100, 100)))
+    question = questions_of(forest, 80)[0]
+    window = Window.around(question, forest, image)
+    sketch = Sketch.of(question, forest, image, window)
+    assert window.centre == pytest.approx((10, 50, 50))
+    # The chosen neuron is the one at low y, and has the first letters.
+    assert np.sign(sketch.letters[:, 1:] - 50).tolist() == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    wording = Wording.of(question, sketch, "um")
+    assert wording.title == "How do A, B, C and D connect at the ring?"
+    assert wording.captions == (
+        "K keeps: A joins B; C joins D",
+        "X changes to: A joins D; B joins C",
+    )
+
+
+@pytest.mark.parametrize("is_dark", [False, True])
+def test_a_faint_neurite_shows_and_a_click_finds_its_depth(rng, is_dark):
+    pixels = rng.normal(1000, 2, (20, 100, 100))
+    pixels[9:12, 49:52, :] += 20
+    pixels[17, :, 40:60] += 5000  # outside the slab
+    pixels[0, 0, 0] = pixels[10, 30, 30] = np.nan
+    image = replace(placed(-pixels if is_dark else pixels), is_dark=is_dark)
+    crop = Crop.read(image, Window((10, 50, 50), 28))
+    view = crop.project((1, 2, 0), (7, 12), [np.array([[10, 50, 50]])])
+    row = 50 - view.corner[0]
+    assert np.median(view.grey[row]) > 180
+    assert np.median(view.grey[row + 8]) < 40
+    assert view.voxel_at(50.2, 60).tolist() == [10, 50.2, 60]
+    assert view.voxel_at(50, 500) is None
+
+
+def test_crops_are_read_ahead_off_this_thread_and_a_failure_is_tried_again():
+    threads, failures = [], [InputError("the server is busy")]
+
+    def read(box):
+        threads.append(threading.current_thread())
+        if box[0].start > 1500 and failures:
+            raise failures.pop()
+        return np.zeros([span.stop - span.start for span in box])
+
+    reader = CropReader(placed(LazyArray((5000,) * 3, np.dtype(float), read)))
+    first, second, third = (Window((z, 50, 50), 28) for z in (10, 1000, 2000))
+    assert reader.request([first, second]).result().pixels.size < 100**3
+    reader.request([second]).result()
+    assert len(threads) == 2
+    assert threading.current_thread() not in threads
+    assert "busy" in str(reader.request([third]).exception())
+    assert reader.request([third]).exception() is None
+    reader.close()
+
+
+def test_units_that_a_file_does_not_state_are_those_that_fit():
+    volume, forest = Volume(np.zeros((20, 100, 100)), SIZE, origin=ORIGIN), bounced_crossing()
+    voxels = forest.in_units("voxel").points
+    for points in (forest.points, voxels):
+        image = TracedImage.of(Forest(points, forest.parent), volume)
+        np.testing.assert_allclose(image.to_voxels(points), voxels)
+    with pytest.raises(InputError, match="lies outside"):
+        TracedImage.of(Forest(voxels, forest.parent), volume, units="um")
+
+
+def test_the_image_is_found_after_its_folder_has_moved(tmp_path):
+    gpurecon.write_volume(tmp_path / "a.tif", np.zeros((3, 8, 9), np.uint8))
+    forest = replace(bounced_crossing(), provenance={"input": "/elsewhere/a.tif"})
+    volume = find_image(forest, tmp_path / "a.swc")
+    assert (volume.shape, volume.voxel_size) == ((3, 8, 9), SIZE)
+    with pytest.raises(InputError, match="is not there"):
+        find_image(forest, tmp_path / "other" / "a.swc")
+    with pytest.raises(InputError, match="does not name its image"):
+        find_image(bounced_crossing(), tmp_path / "a.swc")
+
+
+@pytest.mark.parametrize("units", ["um", "voxel"])
+def test_the_tracing_of_a_region_is_shown_in_the_whole_image(tmp_path, units):
+    gpurecon.write_volume(tmp_path / "a.tif", np.zeros((9, 40, 50), np.uint8), voxel_size=SIZE)
+    part = gpurecon.read_volume(tmp_path / "a.tif", region=[(2, 6), (10, 30), (20, 40)])
+    record = {"input": "a.tif", "image": part.part_record(), **part.part_record()}
+    line = Forest([[1, 1, 1], [2, 3, 4]], [-1, 0], units="voxel", provenance=record)
+    line = replace(line, voxel_size=SIZE, origin=part.origin).in_units(units)
+    image = TracedImage.of(line, find_image(line, tmp_path / "a.swc"))
+    assert image.volume.shape == (9, 40, 50)
+    np.testing.assert_allclose(image.to_voxels(line.points), [[3, 11, 21], [4, 13, 24]])
