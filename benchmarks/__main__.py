@@ -30,6 +30,7 @@ SECTIONS = {
     "network": "benchmarks.performance.network",
     "fine_tuning": "benchmarks.neurites.fine_tuning",
     "long_axons": "benchmarks.neurites.long_axons",
+    "following": "benchmarks.neurites.following",
     "scaling": "benchmarks.performance.scaling",
     "last_step": "benchmarks.performance.last_step",
     "morphometry": "benchmarks.methods.morphometry",

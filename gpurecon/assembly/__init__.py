@@ -13,8 +13,9 @@ Read in this order:
 4. `solve`, the second stage. It runs `flow`, PointTree's minimal information flow tree (MIFT),
    which chooses the roots and cuts wrong joins. `prune` and `swc_types` finish the trees.
 
-`somas` has the steps that concern cell bodies. `model/` holds the learned join model, and
-`features/` its inputs. `regions/` does both stages in parts, for more cable than memory holds.
+`somas` has the steps that concern cell bodies, and `seeds` those for the user's points.
+`model/` holds the learned join model, and `features/` its inputs.
+`regions/` does both stages in parts, for more cable than memory holds.
 `editing/` works on finished trees: the review list, and corrections by hand. Only it may look at
 the image again.
 

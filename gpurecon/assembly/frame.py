@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.assembly.coverage import Coverage
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.somas import Somas
 
@@ -38,6 +39,8 @@ class Frame:
         The image's, in the units of `Curves.contrast`; 0 if it is unknown.
     model
         The join model; by default the shipped one, on the CPU.
+    coverage
+        The blocks that were traced, or None if the whole volume was.
     """
 
     shape: Sequence[int]
@@ -46,6 +49,7 @@ class Frame:
     trails: Curves = field(default_factory=lambda: Curves.join([]))
     noise: float = 0.0
     model: Any = None
+    coverage: Coverage | None = None
 
     @classmethod
     def of(cls, shape: Sequence[int] | Frame) -> Frame:
@@ -76,10 +80,13 @@ class Frame:
     def to_faces(self, points: np.ndarray) -> np.ndarray:
         """Return how far (..., 3) points lie inside the volume, in voxels; negative outside.
 
-        In a plane, only the four edges count.
+        In a plane, only the four edges count. Where the ``coverage`` ends, so does the volume.
         """
         room = np.minimum(points, np.subtract(self.shape, 1) - points)
-        return np.where(np.greater(self.shape, 1), room, np.inf).min(-1)
+        room = np.where(np.greater(self.shape, 1), room, np.inf).min(-1)
+        if self.coverage is None:
+            return room
+        return np.minimum(room, self.coverage.to_faces(points, self.is_plane))
 
 
 def isotropic(vectors: np.ndarray, anisotropy: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from gpurecon.assembly.regions.expand import expanded_trees
 from gpurecon.assembly.regions.merge import MergedRegions
 from gpurecon.assembly.regions.sources import Centrelines, CentrelineSource
 from gpurecon.assembly.scoring import ScoredGraph, score_centrelines
+from gpurecon.assembly.seeds import gather_neurons
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.solve import solve
 from gpurecon.assembly.swc_types import with_types
@@ -66,8 +67,14 @@ def solve_trees(
     scored: ScoredGraph | MergedRegions, frame: Frame, settings: AssemblySettings
 ) -> Forest:
     """Choose the roots and the joins for the whole volume at once, and finish the trees."""
+    return gather_neurons(all_trees(scored, frame, settings), frame)
+
+
+def all_trees(
+    scored: ScoredGraph | MergedRegions, frame: Frame, settings: AssemblySettings
+) -> Forest:
+    """Return every pruned tree, with or without a seed. Each of the user's points has its own."""
     if isinstance(scored, MergedRegions):
         return expanded_trees(scored, solve(scored.graph, frame, settings), frame, settings)
-    forest = solve(scored, frame, settings)
-    forest = prune(forest, scored.neurite_probability, frame, settings)
+    forest = prune(solve(scored, frame, settings), scored.neurite_probability, frame, settings)
     return with_types(forest, frame.depth)

@@ -14,6 +14,7 @@ from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.link import link_arms
 from gpurecon.assembly.propose import propose_branches
+from gpurecon.assembly.seeds import tie_points
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.somas import outside_somas
 from gpurecon.assembly.zones import find_zones
@@ -72,12 +73,9 @@ def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) 
 
     made_links = links[np.isfinite(links.priority)]
     curves = curves.broken(after=made_links.nodes.min(1))
-    return ScoredGraph(
-        curves,
-        joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LEAST_PROBABILITY)],
-        RootFeatures.of(curves, nodes.root, frame),
-        nodes.neurite,
-    )
+    curves, joins = tie_points(curves, joins, frame, settings.gap_vox)
+    joins = joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LEAST_PROBABILITY)]
+    return ScoredGraph(curves, joins, RootFeatures.of(curves, nodes.root, frame), nodes.neurite)
 
 
 def prefilter(

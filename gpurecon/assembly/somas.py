@@ -23,7 +23,7 @@ def outside_somas(curves: Curves, frame: Frame) -> Curves:
 
     The break lets the join model decide whether that neurite passes by, or is two stems.
     """
-    if not len(frame.somas) or not len(curves):
+    if not len(frame.somas.filling) or not len(curves):
         return curves
     distance, nearest_filling = frame.somas.nearest(curves.points, TOUCH_VOX)
     is_inside = distance <= 0
@@ -41,7 +41,10 @@ def hang_from_somas(forest: Forest, stems: JoinGraph, frame: Frame) -> Forest:
     """Append a node for each of the frame's somas, and make it the parent of its ``stems``."""
     somas = frame.somas
     no_parent = np.full(len(somas), -1)
-    soma_nodes = Forest(somas.centres, no_parent, somas.radii, np.full(len(somas), SOMA_TYPE))
+    radii = np.where(somas.is_point, np.nan, somas.radii)
+    soma_nodes = Forest(somas.centres, no_parent, radii, np.full(len(somas), SOMA_TYPE))
+    if somas.neuron.any():
+        soma_nodes = replace(soma_nodes, neuron=somas.neuron)
     parent = np.concatenate([forest.parent, no_parent])
     parent[stems.nodes[:, 0]] = len(forest) + stems.soma
     return replace(Forest.concatenate([forest, soma_nodes]), parent=parent)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from gpurecon.cli.common.options import (
     READING,
     add_output,
     add_shared,
+    count,
     field_options,
     open_image,
 )
@@ -23,7 +25,14 @@ if TYPE_CHECKING:
     from gpurecon.io.batch_records import Outcome
 
 # The endings of what is written beside an SWC file.
-_BESIDE = (".png", ".trees.csv", ".review.csv")
+_BESIDE = (".png", ".trees.csv", ".review.csv", ".joins.csv")
+_STOPS = ".stops.csv"  # only of a search from seeds
+_POINTS = ("somas", "seeds")
+_PLACES = {
+    "limit": "open ends (--max-blocks)",
+    "face": "faces of the image",
+    "contact": "contacts with other trees",
+}
 _SUMMARY = "summary.csv"
 
 
@@ -42,6 +51,17 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="POINTS.csv",
         help="z, y, x of each soma, as roots; with --each, a folder of NAME.somas.csv",
     )
+    parser.add_argument(
+        "--seeds",
+        metavar="POINTS.csv",
+        help="trace only the neurons that start at these points; with --each, NAME.seeds.csv",
+    )
+    parser.add_argument(
+        "--max-blocks",
+        type=count,
+        metavar="N",
+        help="the most blocks to visit for one seed's neuron",
+    )
     add_shared(parser, *FIELD, "scheduler", "work-dir")
     add_shared(parser, "config", "units", *READING, "seed")
 
@@ -56,31 +76,47 @@ def run(options: Namespace) -> int:
         raise SettingsError(f"{options.images[0]}: is a second image; add --each, or give one")
     if output.is_dir() or output.suffix.lower() != ".swc":
         raise InputError(f"{output}: the output is one SWC file; give a name that ends in .swc")
-    forest = _trace(options.image, output, options.somas, options.work_dir, options)
-    somas = f" ({count} with a soma)" if (count := forest.is_soma.sum()) else ""
+    points = {kind: getattr(options, kind) for kind in _POINTS}
+    forest = _trace(options.image, output, points, options.work_dir, options)
+    somas = f" ({forest.is_soma.sum()} with a soma)" if forest.is_soma.any() else ""
     cable = f"cable {forest.cable_length:.1f} {forest.units}"
     print(f"{output}: {len(forest.roots)} trees{somas}, {cable}")
     if len(forest):
         print(f"{output.with_suffix('.trees.csv')}: {describe_kinds(forest)}")
+    if following := forest.provenance.get("following"):
+        print(f"{output.with_suffix(_STOPS)}: {_describe_search(following)}")
     return 0
 
 
-def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespace) -> Any:
+def _describe_search(following: dict[str, Any]) -> str:
+    """Say how many blocks were visited, and why the search stopped where it did."""
+    reasons = Counter(reason for _, reason, *_ in following["stops"])
+    stops = [f"{reasons[reason]} {place}" for reason, place in _PLACES.items() if reasons[reason]]
+    ending = f"stopped at {', '.join(stops)}" if stops else "every neurite was followed to its end"
+    return f"{following['blocks']} blocks visited; {ending}"
+
+
+def _trace(
+    image: str, output: Path, points: dict[str, Any], work_dir: Any, options: Namespace
+) -> Any:
     """Trace one image, save the result as ``output``, and return the forest."""
     check_outputs(
-        [output, *map(output.with_suffix, _BESIDE)],
-        [image, options.checkpoint, options.config, somas],
+        [output, *map(output.with_suffix, (*_BESIDE, _STOPS))],
+        [image, options.checkpoint, options.config, *points.values()],
     )
     forest = gpurecon.trace(
         open_image(image, options),
         input=options.input,
-        somas=somas,
+        **points,
+        max_blocks=options.max_blocks,
         settings=options.config,
         units=options.units,
         seed=options.seed,
         work_dir=work_dir,
         **field_options(options),
     )
+    chosen = {name: getattr(options, name) for name in ("axes", "scene", "time")}
+    forest.provenance["image"] |= {name: v for name, v in chosen.items() if v is not None}
     forest.save(output)
     return forest
 
@@ -88,6 +124,7 @@ def _trace(image: str, output: Path, somas: Any, work_dir: Any, options: Namespa
 def _run_each(options: Namespace) -> int:
     """Trace a batch of images into one folder, and return the exit status."""
     from gpurecon.cli.common.batch import Batch, image_paths
+    from gpurecon.io.images import source_of
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import load_network
     from gpurecon.runtime.provenance import provenance
@@ -96,28 +133,30 @@ def _run_each(options: Namespace) -> int:
     folder, paths = Path(options.output), image_paths(names)
     if folder.resolve() in {Path(name).resolve() for name in names}:
         raise InputError(f"{folder}: its pictures would be taken for images; choose another output")
-    if options.somas and not Path(options.somas).is_dir():
-        raise SettingsError(f"{options.somas}: with --each, give a folder of NAME.somas.csv")
+    for kind in _POINTS:
+        if (given := getattr(options, kind)) and not Path(given).is_dir():
+            raise SettingsError(f"{given}: with --each, give a folder of NAME.{kind}.csv")
     output = OutputFolder(folder, "batch of tracings")
     output.check([_SUMMARY])
     # Faults that would spoil every image are found once, before any work.
     settings = gpurecon.load_settings(gpurecon.TraceSettings, options.config)
     if options.checkpoint:
         load_network(options.checkpoint)
-    inputs = {path: [options.checkpoint, _somas_of(path, options)] for path in paths}
+    inputs = {path: [options.checkpoint, *_points_of(path, options).values()] for path in paths}
     batch = Batch.run(_trace_one, inputs, options)
     if batch.outcomes:
         summary = batch.table(_SUMMARY)
-        record = provenance(names, batch.devices, settings)
+        record = provenance([source_of(name) or name for name in names], batch.devices, settings)
         output.save({_SUMMARY: summary}, "Tracings", batch.sections({"Images": summary}), record)
         print(f"{folder / _SUMMARY}: {summary['trees'].sum()} trees in {len(summary)} images")
     return report_failures(batch.failures)
 
 
-def _somas_of(path: Path, options: Namespace) -> Path | None:
-    """Return an image's file of somas. If it has none, the tracer finds them itself."""
-    somas = options.somas and Path(options.somas, f"{path.stem}.somas.csv")
-    return somas if somas and somas.exists() else None
+def _points_of(path: Path, options: Namespace) -> dict[str, Path | None]:
+    """Return an image's files of somas and of seeds, each None if there is none."""
+    folders = {kind: getattr(options, kind) for kind in _POINTS}
+    files = {kind: f and Path(f, f"{path.stem}.{kind}.csv") for kind, f in folders.items()}
+    return {kind: file if file and file.exists() else None for kind, file in files.items()}
 
 
 def _trace_one(path: Path, options: Namespace) -> Outcome:
@@ -136,7 +175,10 @@ def _trace_one(path: Path, options: Namespace) -> Outcome:
             f"{output}: is a tracing from elsewhere; move it, or choose another output"
         )
     work_dir = options.work_dir and Path(options.work_dir, path.stem)
-    forest = _trace(str(path), output, _somas_of(path, options), work_dir, options)
+    points = _points_of(path, options)
+    if options.seeds and not points["seeds"]:  # without somas, the tracer finds them itself
+        raise InputError(f"{path}: has no seeds; put {path.stem}.seeds.csv into {options.seeds}")
+    forest = _trace(str(path), output, points, work_dir, options)
     kinds = tree_kinds(forest)
     row = {
         "trees": len(forest.roots),
@@ -149,6 +191,7 @@ def _trace_one(path: Path, options: Namespace) -> Outcome:
         "pieces": (kinds == PIECE).sum(),
         "piece_cable_length": forest.tree_lengths()[kinds == PIECE].sum(),
     }
-    files = [output.with_suffix(ending).name for ending in (*_BESIDE, ".swc")]
+    endings = [*_BESIDE, *[_STOPS] * ("following" in forest.provenance), ".swc"]
+    files = [output.with_suffix(ending).name for ending in endings]
     picture = thumbnail(forest, forest.volume.channel(options.channel))
     return Outcome(files, {_SUMMARY: pd.DataFrame([row])}, picture)

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import logging
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm, hsv_to_rgb
+from matplotlib.lines import Line2D
 
+from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.plots.figure import Figure
-from gpurecon.structures.tree_table import NEURON, PIECE, describe_kinds, tree_kinds
+from gpurecon.structures.tree_table import NEURON, PIECE, describe_kinds, neuron_numbers, tree_kinds
 from gpurecon.structures.trees import Trees
-from gpurecon.structures.volume import as_volume
+from gpurecon.structures.volume import Volume, as_volume
 
 __all__ = ["plot_tracing"]
 
+logger = logging.getLogger(__name__)
+
 LARGEST_PROJECTED = 1024**3  # voxels; reading more would take minutes
+_COARSE_VOXELS = 256**3  # about as many as three views have pixels to show
+_VIEWS = ((0, 1, 2), (2, 1, 0), (1, 0, 2))  # the axes that each looks along, runs down and across
+_MOST_IN_KEY = 8
 _MOST_LINES = 200_000  # a picture has too few pixels to show more
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 # The margins are fixed, because a layout engine would draw the figure twice.
@@ -30,7 +40,9 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     """Draw the image's maximum projection along z, and beside it the trees over that projection.
 
     Neurons are drawn bold, and loose pieces grey; see `gpurecon.Forest.tree_table`.
-    Without an image, or with one of over 1024³ voxels, the trees are drawn alone.
+    Without an image, the trees are drawn alone. An image of over 1024³ voxels, or one in which
+    neurons were followed from seeds, is not read whole: the trees are drawn from three sides, over
+    a coarse level of its pyramid if it has one.
 
     Parameters
     ----------
@@ -46,11 +58,13 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     A matplotlib figure.
     """
     volume = None if image is None else as_volume(image)
-    figure = Figure(figsize=(14, 7.3))
-    figure.subplots_adjust(**_MARGINS)
     units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
     title = f"{forest.cable_length:,.0f} {units} of cable\n{describe_kinds(forest)}"
-    if volume is None or np.prod(volume.shape, dtype=float) > LARGEST_PROJECTED:
+    if volume is not None and not is_projected(forest, volume.shape):
+        return _three_views(forest, volume, channel, title, units)
+    figure = Figure(figsize=(14, 7.3))
+    figure.subplots_adjust(**_MARGINS)
+    if volume is None:
         axes = figure.subplots()
         axes.set_facecolor("black")
     else:
@@ -66,12 +80,79 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     return figure
 
 
-def show_projection(axes: Axes, projection: np.ndarray, *, dimmed: bool = True) -> None:
+def is_projected(forest: Trees, shape: Sequence[int]) -> bool:
+    """Return whether the whole image, of that shape, may be read to draw a tracing over it."""
+    is_followed = "following" in forest.provenance and shape[0] > 1
+    return math.prod(shape) <= LARGEST_PROJECTED and not is_followed
+
+
+def _three_views(
+    forest: Trees, volume: Volume, channel: int | None, title: str, units: str
+) -> Figure:
+    """Draw the trees as seen along z, y and x, over the projections of a coarse level."""
+    coarse = _coarse_level(volume, channel)
+    corners = Trees([[-0.5] * 3, np.subtract(volume.shape, 0.5)], [-1, -1], units="voxel")
+    if forest.units == "um":
+        size = forest.voxel_size or volume.full_voxel_size
+        corners = replace(corners, origin=forest.origin).in_units("um", size)
+    low, high = corners.points
+
+    # The view along z has that along x to its right, and that along y below it.
+    depth, height, width = np.maximum(high - low, 0.15 * (high - low).max())
+    figure = Figure(figsize=(13, 13 * np.clip((height + depth) / (width + depth), 0.4, 1.2)))
+    figure.subplots_adjust(0.07, 0.06, 0.98, 0.98, 0.14, 0.14)
+    grid = figure.subplots(2, 2, width_ratios=[width, depth], height_ratios=[height, depth])
+    for axes, (along, down, across) in zip(grid.flat, _VIEWS, strict=False):
+        axes.set(facecolor="black", xlabel=f"{'zyx'[across]} ({units})")
+        axes.set(ylabel=f"{'zyx'[down]} ({units})")
+        if coarse is not None:
+            projection = project(coarse.transpose(along, down, across))
+            show_projection(
+                axes, projection, extent=(low[across], high[across], high[down], low[down])
+            )
+        draw_by_kind(axes, replace(forest, points=forest.points[:, [along, down, across]]))
+    _add_key(grid[1, 1], forest, title)
+    return figure
+
+
+def _coarse_level(volume: Volume, channel: int | None) -> np.ndarray | None:
+    """Read the finest level that is small enough. There may be none, or it may be unreadable."""
+    own_level = volume.part.level if volume.part else 0
+    try:
+        for number in range(own_level, volume.levels):
+            level = volume if number == own_level else volume.level(number)
+            if math.prod(level.shape) <= _COARSE_VOXELS:
+                pixels = level.channel(channel)
+                return np.asarray(pixels.cpu() if hasattr(pixels, "cpu") else pixels)
+    except InputError as error:  # which must not cost the tracing
+        logger.warning("%s; the picture shows the trees alone", error)
+    return None
+
+
+def _add_key(axes: Axes, forest: Trees, title: str) -> None:
+    """Fill a panel with the title, and with the colours of the longest of the user's neurons."""
+    axes.set_axis_off()
+    axes.text(0, 1, title.replace(", ", ",\n"), va="top", transform=axes.transAxes)
+    numbers, lengths, colours = neuron_numbers(forest), forest.tree_lengths(), _tree_colours(forest)
+    longest = np.argsort(-lengths * (numbers > 0), kind="stable")[:_MOST_IN_KEY]
+    handles = [
+        Line2D([], [], color=colours[tree], label=f"neuron {numbers[tree]}: {lengths[tree]:,.0f}")
+        for tree in np.sort(longest[numbers[longest] > 0])
+    ]
+    if handles:
+        axes.legend(
+            handles=handles, loc="lower left", facecolor="black", labelcolor="white", framealpha=1
+        )
+
+
+def show_projection(
+    axes: Axes, projection: np.ndarray, *, dimmed: bool = True, extent: Any = None
+) -> None:
     """Show a (y, x) image in grey. ``dimmed`` darkens it, so that what is drawn on it shows."""
     low, high = np.quantile(projection, [0.01, 0.999])
     white = low + (3 if dimmed else 1) * (high - low)
     # A gamma under 1 keeps faint neurites visible beside a bright soma.
-    axes.imshow(projection, "gray", PowerNorm(0.6, low, white))
+    axes.imshow(projection, "gray", PowerNorm(0.6, low, white), extent=extent)
 
 
 def distinct_colours(numbers: np.ndarray) -> np.ndarray:
@@ -83,10 +164,14 @@ def distinct_colours(numbers: np.ndarray) -> np.ndarray:
 def draw_by_kind(axes: Axes, forest: Trees) -> None:
     """Draw the trees as seen along z: loose pieces grey, fibres in colour, and neurons bold."""
     kinds = tree_kinds(forest)
-    ranks = np.argsort(np.argsort(-forest.tree_lengths(), kind="stable"))
-    colours = np.where((kinds == PIECE)[:, None], 0.6, distinct_colours(ranks))
     widths = np.select([kinds == NEURON, kinds == PIECE], [1.4, 0.6], 0.9)
-    _draw(axes, forest, colours, widths)
+    _draw(axes, forest, _tree_colours(forest), widths)
+
+
+def _tree_colours(forest: Trees) -> np.ndarray:
+    """Return grey for each loose piece, and for each other tree a colour by its rank in length."""
+    ranks = np.argsort(np.argsort(-forest.tree_lengths(), kind="stable"))
+    return np.where((tree_kinds(forest) == PIECE)[:, None], 0.6, distinct_colours(ranks))
 
 
 def draw_trees(axes: Axes, forest: Trees, *, by_length: bool = True, grey: bool = False) -> None:

@@ -14,7 +14,7 @@ _LEAST_FIBRE_SHARE = 0.1  # of the longest tree's cable. It only names trees, an
 def tree_table(forest: Trees) -> pd.DataFrame:
     """Return the table that `gpurecon.Forest.tree_table` describes."""
     roots = forest.roots[np.argsort(forest.tree_labels()[forest.roots])]
-    numbers = _neuron_numbers(forest)
+    numbers = neuron_numbers(forest)
     return pd.DataFrame(
         {
             "tree": np.arange(len(roots)) + 1,
@@ -33,7 +33,7 @@ def tree_kinds(forest: Trees) -> np.ndarray:
     has_soma = np.bincount(forest.tree_labels(), forest.is_soma) > 0
     lengths = forest.tree_lengths()
     is_long = lengths >= _LEAST_FIBRE_SHARE * lengths.max(initial=0)
-    return np.select([has_soma | (_neuron_numbers(forest) > 0), is_long], [NEURON, FIBRE], PIECE)
+    return np.select([has_soma | (neuron_numbers(forest) > 0), is_long], [NEURON, FIBRE], PIECE)
 
 
 def describe_kinds(forest: Trees) -> str:
@@ -48,7 +48,7 @@ def describe_kinds(forest: Trees) -> str:
     return ", ".join(parts) or "no trees"
 
 
-def _neuron_numbers(forest: Trees) -> np.ndarray:
+def neuron_numbers(forest: Trees) -> np.ndarray:
     """Return the number that the user gave to each tree, or 0."""
     numbers = np.zeros(len(forest.roots), np.int64)
     if forest.neuron is not None:

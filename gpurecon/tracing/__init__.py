@@ -12,10 +12,11 @@ other functions run the same stages in two halves:
 `drop_debris`, `untangle_crossings`, `bridge_gaps`, `find_branches`, `open_multiforks`,
 `minimal_flow_forest` and `tidy_forest` each apply one of the assembly's steps to your own
 centrelines. `uncertain_joins`, `accept_join`, `flip_join`, `cut_edge`, `join_nodes`, `delete_tree`
-and `extend_tree` correct a tracing afterwards.
+and `extend_tree` correct a tracing afterwards, and `trace_onward` follows a neurite that it lacks.
 
 Read `pipeline` first, then `plan`, `voxels` and `trees`, which hold its stages. `centrelines/` has
 the paper's steps from field to centrelines, and `blocks/` what a large volume needs besides.
+`follow/` chooses the blocks when there are seeds.
 `halves`, `single_steps` and `prediction` are other ways into the same code, which `trace` itself
 does not go through.
 
@@ -61,6 +62,7 @@ from gpurecon.tracing.centrelines.linking import link_columns
 from gpurecon.tracing.centrelines.pipeline import find_centrelines
 from gpurecon.tracing.centrelines.seeds import Seeds, choose_seeds
 from gpurecon.tracing.centrelines.skeletons import build_skeletons
+from gpurecon.tracing.follow.onward import trace_onward
 from gpurecon.tracing.halves import Neurites, find_neurites, join_neurites
 from gpurecon.tracing.single_steps.centrelines import (
     bridge_gaps,
@@ -107,6 +109,7 @@ __all__ = [
     "minimal_flow_forest",
     "open_multiforks",
     "tidy_forest",
+    "trace_onward",
     "uncertain_joins",
     "untangle_crossings",
 ]

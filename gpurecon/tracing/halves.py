@@ -23,8 +23,8 @@ from gpurecon.structures.volume import Volume
 from gpurecon.tracing.blocks.source import TracedBlocks
 from gpurecon.tracing.plan import TracePlan, choose_block_size
 from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.trees import as_result, assembly_inputs, read_somas
-from gpurecon.tracing.voxels import trace_in_blocks, trace_in_one_piece
+from gpurecon.tracing.trees import GivenPoints, as_result, assembly_inputs
+from gpurecon.tracing.voxels import plan_blocks, trace_in_blocks, trace_in_one_piece
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,16 +91,16 @@ def find_neurites(
         whole = trace_in_one_piece(volume, options, settings, devices, progress)
         return Neurites(volume, *whole, devices)
     with dask_client(workers, client) as cluster:
-        blocks = trace_in_blocks(
-            volume, options, settings, block_size, work_dir, devices, cluster, progress
-        )
-    return Neurites(volume, *blocks, devices)
+        planned = plan_blocks(volume, options, settings, block_size, work_dir, devices)
+        blocks = trace_in_blocks(planned, devices, cluster, progress)
+    return Neurites(volume, planned.plan, blocks, devices)
 
 
 def join_neurites(
     neurites: Neurites,
     *,
     somas: Any = None,
+    seeds: Any = None,
     settings: TraceSettings | PathLike | None = None,
     units: Units | None = None,
     workers: int | None = None,
@@ -118,7 +118,7 @@ def join_neurites(
         In place of those given to `find_neurites`. Only the settings of joining may differ:
         ``costs``, ``gap_vox``, ``merge_vox``, ``flow_weight``, ``faint_share``, ``min_branch_vox``
         and ``min_tree_vox``.
-    somas, units, workers, client, seed, progress
+    somas, seeds, units, workers, client, seed, progress
         As for `gpurecon.trace`. Workers are used only for very much cable.
 
     Returns
@@ -131,15 +131,15 @@ def join_neurites(
     if settings is not None:
         plan = _with_joining_settings(plan, load_settings(TraceSettings, settings))
     units = volume.output_units(units)
-    soma_points = read_somas(somas, volume)
+    given = GivenPoints.read(somas, seeds, volume)
 
     with dask_client(workers, client) as cluster:
         centrelines, frame = assembly_inputs(
-            neurites._traced, plan, volume, soma_points, devices, cluster
+            neurites._traced, plan, volume, given, devices, cluster
         )
         scored = score_joins(centrelines, frame, plan.settings, cluster, progress)
     forest = solve_trees(scored, frame, plan.settings)
-    return as_result(forest, plan, volume, units, devices, soma_points, seed)
+    return as_result(forest, plan, volume, units, devices, given, seed)
 
 
 def _with_joining_settings(plan: TracePlan, settings: TraceSettings) -> TracePlan:

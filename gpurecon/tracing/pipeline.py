@@ -17,10 +17,11 @@ from gpurecon.runtime.workers import Devices
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import Units
 from gpurecon.tracing.blocks.source import TracedBlocks
+from gpurecon.tracing.follow.from_seeds import check_max_blocks, follow_seeds
 from gpurecon.tracing.plan import choose_block_size
 from gpurecon.tracing.settings import TraceSettings
-from gpurecon.tracing.trees import as_result, assembly_inputs, read_somas
-from gpurecon.tracing.voxels import trace_in_blocks, trace_in_one_piece
+from gpurecon.tracing.trees import GivenPoints, as_result, assembly_inputs
+from gpurecon.tracing.voxels import plan_blocks, trace_in_blocks, trace_in_one_piece
 
 __all__ = ["trace", "trace_field"]
 
@@ -32,6 +33,7 @@ def trace(
     field: str | None = None,
     checkpoint: PathLike | None = None,
     somas: Any = None,
+    seeds: Any = None,
     settings: TraceSettings | PathLike | None = None,
     channel: int | None = None,
     polarity: str = "auto",
@@ -43,6 +45,7 @@ def trace(
     workers: int | None = None,
     client: Any = None,
     work_dir: PathLike | None = None,
+    max_blocks: int | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Forest:
@@ -59,7 +62,15 @@ def trace(
         ``"ridge"`` filter.
     somas
         The somas, in place of those that it finds: a CSV file or a data frame of points, or rows of
-        z, y, x in voxels.
+        z, y, x in voxels. Of points with the same ``neuron``, in a column of that name or a fourth
+        one, the first is the soma and the others lie on its neurites.
+    seeds
+        Points in the same forms, each a soma or the place on a neurite where a neuron is to start.
+        Only those neurons are returned, in the order of their numbers. Seeds with the same
+        ``neuron`` share a tree. In blocks, only the blocks that the neurons enter are read.
+    max_blocks
+        With ``seeds``, the most blocks to visit for one neuron. By default, as many as lie along a
+        million voxels. ``provenance["following"]["stops"]`` says where the search stopped and why.
     polarity
         ``"bright"`` neurites on a dark ground, ``"dark"`` ones on a bright ground, or ``"auto"``.
     scale
@@ -110,8 +121,12 @@ def trace(
     devices = Devices.choose(device, volume.data, client)
     settings = load_settings(TraceSettings, settings)
     units = volume.output_units(units)
-    soma_points = read_somas(somas, volume)
-    block_size = choose_block_size(volume, block_size, workers, client, work_dir)
+    given = GivenPoints.read(somas, seeds, volume)
+    is_seeded = given.seeds is not None
+    check_max_blocks(max_blocks, is_seeded)
+    block_size = choose_block_size(
+        volume, block_size, workers, client, work_dir, max_blocks, is_seeded=is_seeded
+    )
 
     with dask_client(workers, client) as cluster:  # None, unless the user asked for one
         # Measure the plan, and find the centrelines and the marks of somas.
@@ -119,18 +134,21 @@ def trace(
         if block_size is None:
             plan, traced = trace_in_one_piece(volume, options, settings, devices, progress)
         else:
-            plan, traced = trace_in_blocks(
-                volume, options, settings, block_size, work_dir, devices, cluster, progress
-            )
+            run = plan_blocks(volume, options, settings, block_size, work_dir, devices, given.seeds)
+            plan = run.plan
+            if is_seeded:  # which blocks are needed depends on the joins, so the stages alternate
+                forest, search = follow_seeds(run, given, max_blocks, devices, cluster, progress)
+                return as_result(forest, plan, volume, units, devices, given, seed, search)
+            traced = trace_in_blocks(run, devices, cluster, progress)
         # Make the somas, and score every way in which the centrelines may join.
-        centrelines, frame = assembly_inputs(traced, plan, volume, soma_points, devices, cluster)
+        centrelines, frame = assembly_inputs(traced, plan, volume, given, devices, cluster)
         scored = score_joins(centrelines, frame, settings, cluster, progress)
     del traced, centrelines  # those of a whole brain take gigabytes
 
     # Choose the roots and the joins.
     forest = solve_trees(scored, frame, settings)
     del scored
-    return as_result(forest, plan, volume, units, devices, soma_points, seed)
+    return as_result(forest, plan, volume, units, devices, given, seed)
 
 
 def trace_field(field: Any, **options: Any) -> Forest:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, checked_block_size
@@ -15,6 +16,8 @@ from gpurecon.structures.volume import Volume
 from gpurecon.tracing.settings import TraceSettings
 
 BLOCK_VOX = 256  # as large as the network's tile
+# From seeds, most of a larger block would be read in vain. With its margins, this one is 128 wide.
+_SEEDED_BLOCK_VOX = 96
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,24 @@ class TracePlan:
             channel=self.channel,
             field=self.field.record(),
             block_size=self.block_size,
+            **volume.part_record(),
+            **_how_to_reopen(volume),
             **details,
         )
 
 
-def choose_block_size(volume: Volume, block_size: int | None, *block_options: Any) -> int | None:
+def _how_to_reopen(volume: Volume) -> dict[str, Any]:
+    """Return the record's ``image``: an absolute path or a URL, and `read_volume`'s keywords."""
+    if volume.source is None:
+        return {}
+    path = volume.source if "://" in volume.source else str(Path(volume.source).absolute())
+    part = volume.part_record()
+    return {"image": {"path": path, **{key: part[key] for key in ("region", "level") if part}}}
+
+
+def choose_block_size(
+    volume: Volume, block_size: int | None, *block_options: Any, is_seeded: bool = False
+) -> int | None:
     """Return `TracePlan.block_size`.
 
     A volume goes in blocks if it is large, or if the user gave a size or any of ``block_options``.
@@ -55,11 +71,13 @@ def choose_block_size(volume: Volume, block_size: int | None, *block_options: An
     is_asked_for = any(option is not None for option in (block_size, *block_options))
     if not is_asked_for and not is_large(volume):
         return None
-    return checked_block_size(block_size, default_block_size(volume))
+    return checked_block_size(block_size, default_block_size(volume, is_seeded))
 
 
-def default_block_size(volume: Volume) -> int:
-    return PLANE_TILE_VOX if volume.is_plane else BLOCK_VOX
+def default_block_size(volume: Volume, is_seeded: bool = False) -> int:
+    if volume.is_plane:
+        return PLANE_TILE_VOX
+    return _SEEDED_BLOCK_VOX if is_seeded else BLOCK_VOX
 
 
 def is_large(volume: Volume) -> bool:

@@ -116,7 +116,9 @@ def predict_to_file(
     grid = BlockGrid(working, block_size, job.margin)
     run = BlockRun.open(volume, block_size, folder=None, choices={})
     to_image = plan.resampling(volume).back
-    record = provenance(volume.source, devices, channel=channel or 0, field=plan.record())
+    record = provenance(
+        volume.source, devices, channel=volume.channel_index(channel), field=plan.record()
+    )
     shape, dtype = (1, *volume.shape), np.dtype("float32")
     with (
         dask_client(workers, client) as cluster,

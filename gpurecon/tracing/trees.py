@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.model.join_model import join_model_for
 from gpurecon.assembly.regions.sources import Centrelines, CentrelineSource
+from gpurecon.errors import InputError
 from gpurecon.fields.block_result import BlockResult
 from gpurecon.fields.frames import in_image_voxels, make_frame
-from gpurecon.io.points import read_points
+from gpurecon.graphs.traversal import child_counts
+from gpurecon.imaging.scale import Resampling
+from gpurecon.io.points import Markers, read_points
 from gpurecon.runtime.devices import CPU
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.forest import Forest
@@ -32,30 +33,59 @@ _WHAT_TO_CHECK = {
 }
 
 
-def read_somas(somas: Any, volume: Volume) -> np.ndarray | None:
-    """Return the user's somas as (k, 3) points in the image's voxels, or None if there are none."""
-    return None if somas is None else read_points(somas, volume, "somas").points
+@dataclass(frozen=True)
+class GivenPoints:
+    """The user's ``somas`` and ``seeds``, each None if there are none."""
+
+    somas: Markers | None = None
+    seeds: Markers | None = None
+
+    @classmethod
+    def read(cls, somas: Any, seeds: Any, volume: Volume) -> GivenPoints:
+        """Read `gpurecon.trace`'s keywords, as points in the image's voxels."""
+        given = cls(
+            None if somas is None else read_points(somas, volume, "somas"),
+            None if seeds is None else read_points(seeds, volume, "seeds"),
+        )
+        if given.seeds is not None and not len(given.seeds.points):
+            raise InputError("`seeds` holds no point; give one for each neuron that you want")
+        return given
+
+    def in_working_voxels(self, resampling: Resampling) -> GivenPoints:
+        def converted(markers: Markers | None) -> Markers | None:
+            return markers and replace(markers, points=resampling.to_working(markers.points))
+
+        return GivenPoints(converted(self.somas), converted(self.seeds))
+
+    def record(self) -> dict[str, Any]:
+        """Return the points and their neurons as plain values, for the provenance."""
+        record: dict[str, Any] = {"somas": None}
+        for name, markers in (("soma", self.somas), ("seed", self.seeds)):
+            if markers is not None:
+                record[f"{name}s"] = markers.points.tolist()
+                record[f"{name}_neurons"] = markers.neuron.tolist()
+        return record
 
 
 def assembly_inputs(
     traced: BlockResult | TracedBlocks,
     plan: TracePlan,
     volume: Volume,
-    somas: np.ndarray | None,
+    given: GivenPoints,
     devices: Devices,
     client: Any,
 ) -> tuple[CentrelineSource, Frame]:
     """Return the centrelines, and their frame with the somas and the join model."""
     resampling = plan.field.resampling(volume)
-    given_somas = None if somas is None else resampling.to_working(somas)
+    given = given.in_working_voxels(resampling)
     model = None
     if plan.settings.costs == "learned":
         device = devices.here if client is None else CPU  # the model is sent to the workers
         model = join_model_for(plan.field.checkpoint, device, volume.is_plane)
+    results = traced if isinstance(traced, BlockResult) else traced.results.values()
+    frame = make_frame(results, plan.field, resampling.shape, model, given.somas, given.seeds)
     if isinstance(traced, BlockResult):
-        frame = make_frame(traced, plan.field, resampling.shape, model, given_somas)
         return Centrelines(traced.curves, traced.trails), frame
-    frame = make_frame(traced.results.values(), plan.field, resampling.shape, model, given_somas)
     return traced, frame
 
 
@@ -65,20 +95,25 @@ def as_result(
     volume: Volume,
     units: Units,
     devices: Devices,
-    somas: np.ndarray | None,
+    given: GivenPoints,
     seed: int,
+    following: dict[str, Any] | None = None,
 ) -> Forest:
     """Convert the trees from working voxels to ``units``, and attach the image and the record.
 
-    A tracing without cable gets a warning.
+    ``following`` is the record of a search from seeds. A tracing without cable gets a warning, and
+    so does a seed without any.
     """
     if not forest.cable_length:
         logger.warning(
             "%s: no neurite was found; %s", volume.name, _WHAT_TO_CHECK[plan.field.method]
         )
-    record = plan.record(
-        volume, devices, somas=None if somas is None else somas.tolist(), seed=seed
-    )
+    elif given.seeds is not None and forest.neuron is not None:
+        for number in forest.neuron[(forest.parent < 0) & (child_counts(forest.parent) == 0)]:
+            logger.warning("%s: no neurite was found at the seed of neuron %s", volume.name, number)
+    record = plan.record(volume, devices, **given.record(), seed=seed)
+    if following is not None:
+        record["following"] = following
     forest = replace(
         in_image_voxels(forest, plan.field.resampling(volume)),
         voxel_size=volume.full_voxel_size,

@@ -36,7 +36,15 @@ def test_the_command_roots_each_neuron_at_its_soma_in_um(culture, tmp_path, comm
     forest = gpurecon.read_swc(tmp_path / "a.swc")
     assert forest.units == "um"
     assert gpurecon.compare(truth, forest.in_units("voxel"))["neuron_f1"] > 0.9
-    assert list(pd.read_csv(tmp_path / "a.review.csv")) == ["z", "y", "x", "kind", "doubt"]
+    assert list(pd.read_csv(tmp_path / "a.review.csv")) == [
+        "z",
+        "y",
+        "x",
+        "kind",
+        "doubt",
+        "neuron",
+        "cable",
+    ]
 
 
 @pytest.mark.parametrize("zoom", [0.5, 2])

@@ -54,7 +54,7 @@ def test_trace_writes_the_list_in_the_units_of_the_tracing(block, tmp_path, comm
         command("trace", tmp_path / "a.tif", "--input", "field", "-o", tmp_path / "a.swc")[0] == 0
     )
     table, forest = pd.read_csv(tmp_path / "a.review.csv"), gpurecon.read_swc(tmp_path / "a.swc")
-    assert list(table) == ["z", "y", "x", "kind", "doubt"]
+    assert list(table) == ["z", "y", "x", "kind", "doubt", "neuron", "cable"]
     assert set(table["kind"]) == {"join", "open"}
     assert table["doubt"].is_monotonic_decreasing
     assert table["doubt"].between(0, 1).all()

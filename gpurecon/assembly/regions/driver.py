@@ -78,5 +78,6 @@ def _frame_for_box(frame: Frame, box: Box) -> tuple[Frame, np.ndarray]:
     """Return a light frame with only the somas that reach into a box, and those somas' numbers."""
     somas = frame.somas
     reaches_in = np.bincount(somas.owner, is_within(somas.filling, box), len(somas)) > 0
+    reaches_in |= is_within(somas.centres, box)  # a user's point on a neurite has no filling
     light = replace(frame, somas=somas.select(reaches_in), trails=Curves.join([]))
     return light, np.flatnonzero(reaches_in)

@@ -89,11 +89,9 @@ def _insert_nodes(
     first_rows = key_rows - run_lengths + 1
     parent[first_rows] = np.append(key_rows, -1)[batch.parent]  # -1 stays -1
     points, radii = table[:, POINT].copy(), table[:, RADIUS].copy()
-    return (
-        Forest(points, parent, radii, batch.types[run], "voxel"),
-        table[:, NEURITE_PROBABILITY],
-        key_rows,
-    )
+    neuron = None if batch.neuron is None else batch.neuron[run]  # a soma's run is one row
+    forest = Forest(points, parent, radii, batch.types[run], "voxel", neuron=neuron)
+    return forest, table[:, NEURITE_PROBABILITY], key_rows
 
 
 def _prune_and_follow(

@@ -75,6 +75,7 @@ def score_region(
         shape=box_shape(tile.outer),
         somas=frame.somas.moved(-origin),
         trails=_cropped(centrelines.trails, tile.outer),
+        coverage=frame.coverage and frame.coverage.moved(-origin),
     )
     scored = score_centrelines(_cropped(centrelines.curves, tile.outer), local_frame, settings)
 

@@ -45,7 +45,7 @@ def folder_choices(
     """
     return {
         "input type": str(dtype),
-        "channel": options.channel or 0,
+        "channel": volume.channel_index(options.channel),
         "field": options.method,
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
         # The inverse of the anisotropy, on which the ridge filter depends.
