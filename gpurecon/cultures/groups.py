@@ -10,8 +10,10 @@ import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
-from gpurecon.morphometry.group_table import GroupTable
-from gpurecon.morphometry.groups import GroupComparison, compare_cells, shared_units
+from gpurecon.morphometry.groups.any_table import shared_units
+from gpurecon.morphometry.groups.membership import GroupTable
+from gpurecon.morphometry.groups.replicates import compare_cells
+from gpurecon.morphometry.groups.result import GroupComparison
 
 __all__ = ["compare_groups"]
 

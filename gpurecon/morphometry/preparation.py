@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.errors import SettingsError
+from gpurecon.errors import InputError, SettingsError
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import SOMA_TYPE
+from gpurecon.structures.trees import SOMA_TYPE, Units
 
 _MUCH_LOOSE_CABLE = 0.1  # chosen: this share of a file is as large as effects that studies report
-_MUCH_OMITTED_CABLE = 0.02  # chosen: less is within the error of a tracing
+_MUCH_CABLE_WITHOUT_RADIUS = 0.02  # chosen: less is within the error of a tracing
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,7 @@ def prepare(original: Forest, options: MeasureOptions) -> Prepared:
     cells = with_soma if len(with_soma) else np.argsort(-lengths, kind="stable")[:1]
     loose_length = float(np.delete(lengths, cells).sum())
 
-    warnings = _warnings(original, options)
-    if options.types is not None and _omits_long_steps(forest, options.types):
-        warnings.append(
-            "the step to a neurite of the chosen `types` from one of another type is not counted, "
-            f"and such steps are over {_MUCH_OMITTED_CABLE:.0%} of the length"
-        )
-    if len(forest.select(forest.is_soma).roots) > len(with_soma):
-        warnings.append(
-            "a tree has several somas, and is measured as one cell about their midpoint; "
-            "cut the tree between them"
-        )
+    warnings = []
     neurons = np.arange(len(lengths)) + 1
     if options.cells:
         if not len(with_soma) and loose_length:
@@ -101,7 +91,21 @@ def prepare(original: Forest, options: MeasureOptions) -> Prepared:
             f"over {_MUCH_LOOSE_CABLE:.0%} of the cable is loose, joined to no soma, and is "
             "counted with the cell; `cells=True` measures only the trees with a soma"
         )
-    return Prepared(forest, neurons, centre, loose_length, warnings)
+    if len(forest.select(forest.is_soma).roots) > len(with_soma):
+        warnings.append(
+            "a tree has several somas, and is measured as one cell about the largest; "
+            "cut the tree between them"
+        )
+    warnings += _unsuitable_options(original.units, forest, options)
+    forest, radius_warnings = _with_unknown_radii(forest, _is_measured(forest, options))
+    return Prepared(forest, neurons, centre, loose_length, warnings + radius_warnings)
+
+
+def check_has_types(forest: Forest) -> None:
+    """Refuse a tracing whose neurites all have the undefined type, 0."""
+    types = forest.types[forest.types != SOMA_TYPE]
+    if len(types) and not types.any():
+        raise InputError("its neurites have no types to choose from; leave out `types`")
 
 
 def without_false_somas(forest: Forest) -> Forest:
@@ -122,33 +126,37 @@ def _transformed(forest: Forest, options: MeasureOptions) -> Forest:
     return forest
 
 
-def _omits_long_steps(forest: Forest, types: Sequence[int]) -> bool:
-    """Return whether much cable of these types is in the edges by which they leave other neurites.
-
-    An axon may leave a dendrite. Measured alone, it starts at its own first node.
-    """
-    is_chosen = np.isin(forest.types, types) & ~forest.is_soma
-    leaves_other_type = is_chosen & ~(is_chosen | forest.is_soma)[forest.parent]
-    lengths = forest.edge_lengths()
-    return bool(lengths[leaves_other_type].sum() > _MUCH_OMITTED_CABLE * lengths[is_chosen].sum())
+def _is_measured(forest: Forest, options: MeasureOptions) -> np.ndarray:
+    """Return the (n,) mask of the neurites' nodes that have one of the chosen types."""
+    is_neurite = ~forest.is_soma
+    return (
+        is_neurite if options.types is None else is_neurite & np.isin(forest.types, options.types)
+    )
 
 
-def _warnings(forest: Forest, options: MeasureOptions) -> list[str]:
-    """Return a warning for each option that does not suit the tracing, and for missing radii."""
+def _unsuitable_options(units: Units | None, forest: Forest, options: MeasureOptions) -> list[str]:
+    """Return a warning for each option that does not suit a tracing, which came in ``units``."""
     warnings = []
     size = options.voxel_size
-    if (
-        size is not None
-        and forest.units == "um"
-        and tuple(size) not in (forest.voxel_size, (1, 1, 1))
-    ):
+    if size is not None and units == "um" and tuple(size) not in (forest.voxel_size, (1, 1, 1)):
         warnings.append("in µm already, so `voxel_size` is not used; for shrinkage, use `z_scale`")
-    is_neurite = ~forest.is_soma
-    if options.types is not None and is_neurite.any():
-        is_neurite &= np.isin(forest.types, options.types)
-        if not is_neurite.any():
-            warnings.append("no neurite has one of the chosen `types`, so the length is 0")
-    has_radius = forest.radii[is_neurite] != 0
-    if has_radius.any() and not has_radius.all():
-        warnings.append("some nodes have a radius of 0, so surface and volume are too small")
+    if not forest.is_soma.all() and not _is_measured(forest, options).any():
+        warnings.append("no neurite has one of the chosen `types`, so the length is 0")
     return warnings
+
+
+def _with_unknown_radii(forest: Forest, is_measured: np.ndarray) -> tuple[Forest, list[str]]:
+    """Make radii of 0 unknown, unless they are so few that they may be tips which taper to nothing.
+
+    Some programs write 0 for the paths that nobody fitted. Also returns a warning, if one is due.
+    """
+    is_zero = (forest.radii == 0) & ~forest.is_soma
+    if not (is_zero & is_measured).any():
+        return forest, []
+    unknown = replace(forest, radii=np.where(is_zero, np.nan, forest.radii))
+    if is_zero[is_measured].all():
+        return unknown, []
+    lengths = forest.edge_lengths() * is_measured
+    if lengths[is_zero].sum() > _MUCH_CABLE_WITHOUT_RADIUS * lengths.sum():
+        return unknown, ["some neurites have a radius of 0, so surface and volume are left empty"]
+    return forest, ["a few nodes have a radius of 0, so surface and volume may be too small"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,9 +49,19 @@ class Segments:
 
     @classmethod
     def of(cls, forest: Forest, keep: np.ndarray | None = None) -> Segments:
-        """Split a forest that is rooted at its somas. The mask ``keep`` leaves other nodes out."""
-        nodes = np.flatnonzero(~forest.is_soma if keep is None else ~forest.is_soma & keep)
+        """Split a forest that is rooted at its somas. The mask ``keep`` leaves other nodes out.
+
+        A kept neurite that leaves another, as an axon may leave a dendrite, starts at their fork.
+        """
+        nodes = np.flatnonzero(~forest.is_soma)
         neurites = forest.select(nodes)
+        if keep is not None:
+            keep = keep[nodes]
+            neurites, copied = detached(
+                neurites, keep & (neurites.parent >= 0) & ~keep[neurites.parent]
+            )
+            keep = np.append(keep, np.ones(len(copied), bool))
+            nodes, neurites = np.append(nodes, nodes[copied])[keep], neurites.select(keep)
         child_count = child_counts(neurites.parent)
 
         # A node is in its parent's segment if it is the only child.
@@ -96,10 +106,13 @@ class Segments:
         return np.divide(total, self.length, 2 * radii[self.last], where=self.length > 0)
 
     def frusta(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (n,) side areas and volumes of the cones between nodes and their parents."""
+        """Return the (n,) side areas and volumes of the cones between nodes and their parents.
+
+        An edge of no length has no area. It repeats a fork, to start a branch at its own radius.
+        """
         near, lengths = self.neurites.radii, self.neurites.edge_lengths()
         far = np.where(self.neurites.parent < 0, near, near[self.neurites.parent])
-        areas = np.pi * (near + far) * np.hypot(near - far, lengths)
+        areas = np.pi * (near + far) * np.hypot(near - far, lengths) * (lengths > 0)
         return areas, np.pi / 3 * lengths * (near**2 + near * far + far**2)
 
     def tortuosities(self) -> np.ndarray:
@@ -115,9 +128,8 @@ class Segments:
         remote one between their last points. Both are NaN unless a segment has two children.
         """
         points = self.neurites.points
-        parent_is_at_fork = (points[self.neurites.parent] == points[self.first[self.segment]]).all(
-            1
-        )
+        forks = points[self.first[self.segment]]  # at which each node's segment starts
+        parent_is_at_fork = (points[self.neurites.parent] == forks).all(1)
         leaving_fork = np.flatnonzero(parent_is_at_fork & (self.neurites.edge_lengths() > 0))
         first_distinct = self.last.copy()
         first_distinct[self.segment[leaving_fork]] = leaving_fork
@@ -136,6 +148,24 @@ class Segments:
         forks = self.parent[siblings[is_defined, 0]]
         angles[forks] = np.degrees(np.arctan2(sine, cosine))[is_defined]
         return angles
+
+
+def detached(forest: Forest, is_cut: np.ndarray) -> tuple[Forest, np.ndarray]:
+    """Give each node in a mask a copy of its parent as a new root, so that no edge is lost.
+
+    The copies come last, and have their children's types. Also returns the rows that were copied.
+    """
+    children = np.flatnonzero(is_cut)
+    copied = forest.parent[children]
+    parent = np.append(forest.parent, np.full(len(children), -1))
+    parent[children] = len(forest) + np.arange(len(children))
+    return replace(
+        forest,
+        points=np.vstack([forest.points, forest.points[copied]]),
+        parent=parent,
+        radii=np.append(forest.radii, forest.radii[copied]),
+        types=np.append(forest.types, forest.types[children]),
+    ), copied
 
 
 def _path_lengths(parent: list[int], length: list[float]) -> np.ndarray:

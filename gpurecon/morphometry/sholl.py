@@ -8,13 +8,14 @@ from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.structures.forest import Forest
 
-_MAX_SPHERES = 1_000_000  # more means a step in the wrong unit
+_MAX_SPHERES = 200_000  # a mouse brain at steps of 0.1 µm; more means a stray node or a wrong unit
 
 
 def sholl_centre(forest: Forest) -> tuple[np.ndarray, str]:
     """Return the (3,) centre of the spheres, and whether it is a "soma" or a "root".
 
-    It is the soma of the longest tree that has one, or else the root of the longest tree.
+    It is the soma of the longest tree that has one, or else the root of the longest tree. Of
+    several somas that neurites connect, it is the one with the widest node.
     """
     if not len(forest):
         return np.full(3, np.nan), ""
@@ -24,8 +25,10 @@ def sholl_centre(forest: Forest) -> tuple[np.ndarray, str]:
     candidate_tree = tree[candidates]
     tree_lengths = np.bincount(tree, forest.edge_lengths())
     longest = candidate_tree[tree_lengths[candidate_tree].argmax()]
-    centre = forest.points[candidates[candidate_tree == longest]].mean(0)
-    return centre, "soma" if has_soma else "root"
+    bodies = forest.select(candidates[candidate_tree == longest])
+    body = bodies.tree_labels()
+    widest = body[np.nan_to_num(bodies.radii).argmax()]
+    return bodies.points[body == widest].mean(0), "soma" if has_soma else "root"
 
 
 def sholl_profile(
@@ -41,9 +44,13 @@ def sholl_profile(
     if in_plane:
         ends = ends[:, :, 1:]
     end_distances = np.linalg.norm(ends, axis=2)
-    count = int(end_distances.max(initial=0) / step)
-    if count > _MAX_SPHERES:
-        raise InputError(f"a Sholl step of {step:g} gives {count} spheres; raise `sholl_step`")
+    farthest = end_distances.max(initial=0)
+    if not farthest <= _MAX_SPHERES * step:
+        raise InputError(
+            f"a node lies {farthest:.3g} from the centre, beyond {_MAX_SPHERES:,} Sholl spheres "
+            f"{step:g} apart; check the coordinates, or raise `sholl_step`"
+        )
+    count = int(farthest / step)
     radii = step * np.arange(1, count + 1)
 
     # An edge is nearest to the centre at one of its ends, or at the foot of the perpendicular.

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
 from gpurecon.plots.figure import Figure
-from gpurecon.structures.trees import DENDRITE_TYPE, Trees
+from gpurecon.structures.trees import APICAL_TYPE, DENDRITE_TYPE, Trees
 
 __all__ = ["plot_regions"]
 
@@ -22,7 +22,7 @@ _SIDE_NAMES = {"a": "anterior", "p": "posterior", "s": "superior", "i": "inferio
 _SIDE_NAMES |= {"l": "left", "r": "right"}
 # Each view's sides, from left to right and from top to bottom on the page.
 _VIEWS = {"From above": ("lr", "ap"), "From the left": ("ap", "si"), "From behind": ("lr", "si")}
-_DENDRITE_TYPES = (DENDRITE_TYPE, 4)  # basal and apical
+_DENDRITE_TYPES = (DENDRITE_TYPE, APICAL_TYPE)
 
 
 def plot_regions(regions: Any, depth: int | None = None) -> Figure:

@@ -14,7 +14,7 @@ from gpurecon.structures.joins import Joins
 
 Units = Literal["um", "voxel"]
 VoxelSize = tuple[float, float, float]
-SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE = 1, 2, 3  # SWC's codes
+SOMA_TYPE, AXON_TYPE, DENDRITE_TYPE, APICAL_TYPE = 1, 2, 3, 4  # SWC's codes
 # The columns that a forest may lack, each with its value at a node of which nothing is known.
 _OPTIONAL_COLUMNS = {"neurite_probability": np.float32(np.nan), "neuron": np.uint32(0)}
 

@@ -167,6 +167,17 @@ def test_neurolucida_neurites_join_the_nearest_soma():
     assert read("a.asc", text).tree_lengths().tolist() == [45, 40]
 
 
+@pytest.mark.parametrize("depth", [900, 50_000])
+def test_neurolucida_forks_nest_deeply_but_within_a_limit(depth):
+    forks = "".join(f"( ({n + 2} 1 0 1) | ({n + 2} 0 0 1)\n" for n in range(depth))
+    text = "((Dendrite) (0 0 0 1) (1 0 0 1)" + forks + ")" * (depth + 1)
+    if depth < 1000:
+        assert read("a.asc", text).cable_length == pytest.approx(1 + depth * (1 + 2**0.5))
+    else:
+        with pytest.raises(InputError, match="nested over 1000 deep"):
+            read("a.asc", text)
+
+
 def test_neurolucida_thin_branch_starts_at_its_own_radius():
     forest = read("a.asc", "( (Dendrite) (6 0 0 4) (26 0 0 4) ( (26 20 0 0.5) | (46 0 0 4) ) )")
     assert (forest.radii.tolist(), forest.cable_length) == ([2, 2, 0.25, 0.25, 2], 60)

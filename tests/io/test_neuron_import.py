@@ -6,6 +6,8 @@ from scipy import ndimage
 
 import gpurecon
 from gpurecon.graphs.traversal import child_counts
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
+from gpurecon.structures.joins import Joins
 
 
 @pytest.fixture(scope="module")
@@ -78,3 +80,30 @@ def test_what_extract_writes(hoc, tmp_path, command, options):
     (tmp_path / "a.swc").write_text("".join(rows))
     assert command("extract", tmp_path / "a.swc", "--longest", 1, *options, "-o", tmp_path)[0] == 0
     assert_neuron_agrees(hoc, tmp_path / "neuron_0001.swc")
+
+
+def test_stems_of_one_node(hoc, tmp_path, command):
+    # Two stems fork at their first node, and the third is nothing more than its first node.
+    places = [(0, 0), (5, 0), (15, 4), (15, -4), (-5, 0), (-15, 4), (-15, -4), (0, 9)]
+    radii, types = [4] + [1] * 7, [1] + [3] * 7
+    cell = gpurecon.Forest([[0, *p] for p in places], [-1, 0, 1, 1, 0, 4, 4, 0], radii, types)
+    cell.write_swc(tmp_path / "a.swc")
+    assert command("extract", tmp_path / "a.swc", "--longest", 1, "-o", tmp_path)[0] == 0
+    assert_neuron_agrees(hoc, tmp_path / "neuron_0001.swc")
+    before, after = gpurecon.measure([cell, tmp_path / "neuron_0001.swc"]).summary.to_dict(
+        "records"
+    )
+    assert (after["segments"], after["tips"]) == (before["segments"], before["tips"]) == (7, 5)
+    assert after["cable_length"] == pytest.approx(before["cable_length"], rel=0.01)
+    written = gpurecon.read_swc(tmp_path / "neuron_0001.swc")
+    assert child_counts(written.parent)[written.parent == 0].tolist() == [1, 1, 1]
+
+
+def test_a_doubled_node_keeps_its_joins():
+    joins = Joins(np.array([[1, 0], [3, 1]]), np.array([0.7, 0.8]))
+    points = [[0, 0, 0], [0, 0, 5], [0, 4, 15], [0, -4, 15]]
+    cell = with_stems_of_two_nodes(
+        gpurecon.Forest(points, [-1, 0, 1, 1], types=[1, 3, 3, 3], joins=joins)
+    )
+    assert cell.parent.tolist() == [-1, 0, 1, 2, 2]
+    assert cell.joins.are_made(cell.parent).tolist() == [True, True]

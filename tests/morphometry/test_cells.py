@@ -120,7 +120,6 @@ def test_radii_below_the_resolution_are_flagged(tmp_path):
     [
         (CELL, {"voxel_size": (2, 1, 1)}, "for shrinkage"),
         (CELL, {"types": [2]}, "no neurite has"),
-        (replace(CELL, types=[1, 3, 2]), {"types": [2]}, "is not counted"),
         (replace(CELL, types=[1, 3, 1]), {}, "several somas"),
         (replace(CELL, radii=[5, 1, 0]), {}, "radius of 0"),
     ],
@@ -128,3 +127,50 @@ def test_radii_below_the_resolution_are_flagged(tmp_path):
 def test_options_and_radii_that_would_mislead_get_a_warning(caplog, forest, option, words):
     measure(forest, **option)
     assert words in caplog.text
+
+
+def test_an_axon_from_a_dendrite_has_one_length_and_leaves_the_dendrite_unbranched():
+    points = [[0, y, x] for x, y in [(0, 0), (5, 0), (25, 0), (45, 0), (25, 20), (25, 50)]]
+    cell = Forest(points, [-1, 0, 1, 2, 2, 4], [5, 1, 1, 1, 1, 1], [1, 3, 3, 3, 2, 2])
+    by_type = measure(cell).neurite_types.drop(columns=["file", "neurite_type"])
+    columns = ["cable_length", "neurites", "branch_points", "tips"]
+    assert by_type[columns].values.tolist() == [[50, 1, 0, 1], [40, 1, 0, 1]]
+    for row, code in enumerate((2, 3)):
+        alone = measure(cell, types=[code]).summary[list(by_type)]
+        np.testing.assert_allclose(alone.iloc[0], by_type.iloc[row])
+    # The axon leaves the dendrite 25 from the soma, and its first node is 32 away.
+    assert measure(cell, types=[2]).sholl["crossings"].tolist() == [0, 0, 1, 1, 1]
+
+
+def test_a_repeated_fork_adds_no_surface():
+    points = [[0, y, x] for x, y in [(0, 0), (20, 0), (20, 0), (20, 30), (40, 0)]]
+    tree = Forest(points, [-1, 0, 1, 2, 1], [2, 2, 0.25, 0.25, 2])
+    assert measure(tree).summary["surface"][0] == pytest.approx(np.pi * (4 * 40 + 0.5 * 30))
+
+
+def test_branches_that_are_listed_as_trees_are_measured_as_branches(tmp_path, caplog):
+    trees = polylines([[0, 0, 0], [0, 0, 30]], *([[0, 0, 30], [0, y, 60]] for y in (40, -40)))
+    columns = ["trees", "branch_points", "tips", "cable_length"]
+    trees.write_swc(path := tmp_path / "a.swc")
+    assert measure(path, cells=True).summary[columns].values.tolist() == [[1, 1, 2, 130]]
+    assert "measured as its branches" in caplog.text
+    replace(trees, provenance={"gpurecon": "1"}).write_swc(path)
+    assert measure(path).summary["trees"][0] == 3
+
+
+def test_the_spheres_are_about_the_larger_of_two_somas_in_one_tree():
+    tree = Forest([[0, 0, x] for x in (0, 6, 116, 120)], [-1, 0, 1, 2], [4, 1, 1, 6], [1, 3, 3, 1])
+    assert measure(tree).summary["centre_x"][0] == 120
+
+
+def test_an_axon_without_radii_has_no_surface_and_the_dendrite_keeps_its_own():
+    points = [[0, 0, x] for x in (0, 5, 45, -5, -45)]
+    result = measure(Forest(points, [-1, 0, 1, 0, 3], [5, 1, 1, 0, 0], [1, 3, 3, 2, 2]))
+    assert np.isnan(result.summary["surface"][0])
+    np.testing.assert_allclose(result.neurite_types["surface"], [np.nan, 80 * np.pi])
+
+
+@pytest.mark.parametrize("far", [3e6, 1e200])
+def test_a_stray_node_is_refused_by_its_distance(far):
+    with np.errstate(over="ignore"):
+        assert "check the coordinates" in measure(fibre(far)).failures[0]

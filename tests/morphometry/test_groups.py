@@ -11,9 +11,9 @@ from shapes import polylines, random_tree
 
 import gpurecon
 from gpurecon import InputError, measure
-from gpurecon.morphometry.group_table import GroupTable
 from gpurecon.morphometry.groups import compare_groups
-from gpurecon.morphometry.significance import curve_test, t_test
+from gpurecon.morphometry.groups.membership import GroupTable
+from gpurecon.morphometry.groups.significance import curve_test, t_test
 
 
 def design(cells_per_animal, animals_per_group):
@@ -198,3 +198,24 @@ def test_the_command_writes_tests_and_figures_and_keeps_text_as_text(tmp_path, r
 
     measure(tmp_path / "in").save(out)
     assert not [*out.rglob("*.svg"), *out.glob("tests.csv")]
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        (["control", "Control", "drug A", "drug_a"], ["control", "drug A"]),
+        (["Aa", "aa", "wt", "wt"], ["Aa", "aa", "wt"]),
+        (["Cre", "Cre", "cre", "cre"], ["Cre", "cre"]),
+    ],
+    ids=["slips", "genotypes", "the only groups"],
+)
+def test_spellings_of_one_group_are_merged_unless_they_may_be_meant(caplog, names, groups):
+    assert GroupTable.read(by_position(names)).group_names == groups
+    assert "differ only in case" in caplog.text
+
+
+def test_a_tracing_without_types_is_no_cell_without_dendrites():
+    cells = [line(length, types=[3, 3]) for length in (20, 30, 40, 50)] + [line(60)]
+    result = measure(cells, types=[3], groups=by_position("xxyyy"))
+    assert result.failures == ("4: its neurites have no types to choose from; leave out `types`",)
+    assert result.groups.tests.loc[0, ["measure", "mean_second"]].tolist() == ["cable_length", 45]

@@ -16,10 +16,9 @@ from gpurecon.io.text import read_text
 from gpurecon.io.tracings.conventions import join_touching_roots
 from gpurecon.io.tracings.rows import forest_of_rows
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
+from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 
 _TYPE_OF_ARBOR = {"axon": AXON_TYPE, "dendrite": DENDRITE_TYPE}
-_APICAL_TYPE = 4
 _HEAD_BYTES = 1 << 16  # the first node comes after a few lines about the sample
 
 
@@ -75,7 +74,7 @@ def _arbor(path: Path, name: str, nodes: list[dict[str, Any]]) -> Forest:
     rows = []
     for node in nodes:
         code = int(node.get("structureIdentifier") or 0)
-        swc_type = code if code in (SOMA_TYPE, _APICAL_TYPE) else _TYPE_OF_ARBOR[name]
+        swc_type = code if code in (SOMA_TYPE, APICAL_TYPE) else _TYPE_OF_ARBOR[name]
         place = node["x"], node["y"], node["z"]
         rows.append(
             (node["sampleNumber"], swc_type, *place, node.get("radius"), node["parentNumber"])

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.traversal import component_labels
 from gpurecon.io.formats.stored import vendor_reader
 from gpurecon.io.text import read_text
@@ -26,11 +28,17 @@ _POINT = re.compile(r"\(\s*" + r"[\s,]+".join([_NUMBER] * 4))  # x, y, z and dia
 # A branch that is thinner than this share of its fork starts at its own radius, as in NEURON and
 # NeuroM. A cone from the fork's radius would add much surface.
 _THIN_BRANCH = 0.5
+# Each fork on a path opens a bracket. MorphIO recurses on them, and far more overflow its stack.
+_DEEPEST_NESTING = 1000
 
 
 def read_neurolucida(path: Path) -> Forest:
     """Read an ASC file, in µm. Each soma becomes one node, and each neurite joins the nearest."""
-    contours, neurites = _split_off_somas(read_text(path))
+    text = read_text(path)
+    _check_nesting(path, text)
+    contours, neurites = _split_off_somas(text)
+    if not all(np.isfinite(contour).all() for contour in contours):
+        raise InputError(f"{path}: a soma has a point that is not finite; mend it")
     somas = _somas(contours)
     if len(somas) and not any(_lists(neurites, 0, len(neurites))):  # MorphIO refuses an empty text
         types = np.full(len(somas), SOMA_TYPE)
@@ -61,6 +69,17 @@ def read_neurolucida(path: Path) -> Forest:
         last_row[section.id] = parent
     table = np.reshape(rows, (-1, 6))
     return Forest(table[:, 2::-1], table[:, 5], table[:, 3], table[:, 4], "um")
+
+
+def _check_nesting(path: Path, text: str) -> None:
+    """Refuse brackets that are nested more deeply than any neuron's forks."""
+    depth = 0
+    for token in _TOKEN.findall(text):
+        depth = max(depth + (token == "(") - (token == ")"), 0)
+        if depth > _DEEPEST_NESTING:
+            raise InputError(
+                f"{path}: its brackets are nested over {_DEEPEST_NESTING} deep; export it as SWC"
+            )
 
 
 def _split_off_somas(text: str) -> tuple[list[np.ndarray], str]:
@@ -105,9 +124,8 @@ def _somas(contours: list[np.ndarray]) -> np.ndarray:
             for contour, centre in zip(contours, centres, strict=True)
         ]
     )
-    offsets = centres[:, None] - centres  # (contours, contours, 3)
-    is_over = np.linalg.norm(offsets[..., :2], axis=2) <= np.maximum.outer(radii, radii)
-    is_near = abs(offsets[..., 2]) <= np.add.outer(radii, radii)
-    soma = component_labels(len(contours), np.argwhere(is_over & is_near))
-    members = (soma == label for label in range(soma.max() + 1))
-    return np.array([[*centres[rows].mean(0), radii[rows].max()] for rows in members])
+    over = KDTree(centres[:, :2]).query_ball_point(centres[:, :2], abs(radii))  # a list for each
+    pairs = np.array([(one, other) for one, others in enumerate(over) for other in others])
+    is_near = np.ptp(centres[pairs, 2], axis=1) <= radii[pairs].sum(1)
+    somas = rows_by_label(component_labels(len(contours), pairs[is_near]))
+    return np.array([[*centres[rows].mean(0), radii[rows].max()] for rows in somas])

@@ -12,9 +12,10 @@ from typing import Any
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, check_outputs
 from gpurecon.io.output_folder import KEPT_WARNING, is_signed
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.io.tracings.swc import read_tracing
 from gpurecon.io.tracings.swc_output import write_swc
-from gpurecon.structures.trees import Trees
+from gpurecon.structures.forest import Forest
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def name_prefixes(files: Sequence[Path]) -> list[str]:
 
 
 def write_neurons(
-    folder: PathLike, trees: Sequence[Trees], inputs: Sequence[Any], prefix: str = ""
+    folder: PathLike, trees: Sequence[Forest], inputs: Sequence[Any], prefix: str = ""
 ) -> list[Path]:
     """Write numbered SWC files, remove those left by an earlier call, and return the paths.
 
@@ -48,6 +49,7 @@ def write_neurons(
     paths = [Path(folder, f"{prefix}neuron_{n + 1:04d}.swc") for n in range(len(trees))]
     check_outputs(paths, inputs)
     for path, tree in zip(paths, trees, strict=True):
+        tree = with_stems_of_two_nodes(tree)
         write_swc(replace(tree, provenance={**tree.provenance, "extracted_nodes": len(tree)}), path)
     numbered = Path(folder).glob(glob.escape(prefix) + "neuron_[0-9][0-9][0-9][0-9].swc")
     for path in sorted(set(numbered) - set(paths)):

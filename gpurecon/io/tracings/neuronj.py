@@ -16,13 +16,18 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.io.text import read_text
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE
+from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE
 
 logger = logging.getLogger(__name__)
 
 _USUAL_TYPE_NAMES = ["Default", "Axon", "Dendrite"]
 # The first of these words in the name of a type, which the user may change, gives the SWC type.
-_TYPE_OF_WORD = {"axon": AXON_TYPE, "apical": 4, "dend": DENDRITE_TYPE, "basal": DENDRITE_TYPE}
+_TYPE_OF_WORD = {
+    "axon": AXON_TYPE,
+    "apical": APICAL_TYPE,
+    "dend": DENDRITE_TYPE,
+    "basal": DENDRITE_TYPE,
+}
 
 
 @dataclass

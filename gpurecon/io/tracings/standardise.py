@@ -12,6 +12,7 @@ from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
 MOST_RESAMPLED_NODES = 20_000_000  # a few GB of memory; 20 m of axon at a step of 1 µm
+_STEM_SHARE = 0.02  # of the way to the soma: it hardly adds cable, and outlasts SWC's rounding
 
 
 def prune_twigs(forest: Forest, shortest: float) -> Forest:
@@ -94,6 +95,30 @@ def resample(forest: Forest, step: float) -> Forest:
         joins=None,
     )
     return with_added.select(np.append(is_fixed, np.ones(next_row - len(forest), bool)))
+
+
+def with_stems_of_two_nodes(forest: Forest) -> Forest:
+    """Put a node just before each neurite's first, if that is already a fork or a tip.
+
+    NEURON's Import3d cannot make a section of one node. It would measure it from the soma's centre,
+    or merge it into a branch.
+    """
+    is_soma, parent = forest.is_soma, forest.parent
+    is_first = ~is_soma & (parent >= 0) & is_soma[parent]
+    lone = np.flatnonzero(is_first & (child_counts(parent) != 1))
+    if not len(lone):
+        return forest
+    # Each lone node is doubled. Its parent and its join to the soma stay with the first copy.
+    source = np.sort(np.append(np.arange(len(forest)), lone))
+    first_copy = lone + np.arange(len(lone))
+    doubled = forest.select(source)  # in which children and joins refer to the second copy
+    somas = doubled.parent[first_copy]
+    doubled.points[first_copy] += _STEM_SHARE * (doubled.points[somas] - doubled.points[first_copy])
+    doubled.parent[first_copy + 1] = first_copy
+    if doubled.joins is not None:
+        nodes = doubled.joins.nodes
+        nodes -= np.isin(nodes, first_copy + 1) & doubled.is_soma[nodes[:, ::-1]]
+    return doubled
 
 
 def with_three_point_soma(tree: Forest) -> Forest:

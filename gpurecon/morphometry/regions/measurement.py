@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +12,7 @@ import pandas as pd
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.folders import batch_files, short_names
-from gpurecon.io.tracings.swc import TRACING_SUFFIXES, read_swc
+from gpurecon.io.tracings.conventions import warn_of_joined_somas
 from gpurecon.morphometry.regions.atlas import HEMISPHERE_NAMES, UNKNOWN, Atlas
 from gpurecon.morphometry.regions.atlas_files import read_atlas
 from gpurecon.morphometry.regions.cable import AMOUNTS, sum_by_region
@@ -23,16 +21,16 @@ from gpurecon.morphometry.regions.orientation import BRAINGLOBE, ORIENTATIONS, c
 from gpurecon.morphometry.regions.points import checked_depth
 from gpurecon.morphometry.regions.registration import Registration, read_registration
 from gpurecon.morphometry.regions.result import DEFAULT_DEPTH, Regions
+from gpurecon.morphometry.sources import as_list, list_sources
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE
+from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE
 
 __all__ = ["measure_regions"]
 
 logger = logging.getLogger(__name__)
 
-_APICAL_DENDRITE_TYPE = 4  # SWC's code
 _ORIENTATION_KEY = "atlas_orientation"  # in the header of an SWC file that is in atlas space
 _SUSPECT_SHARE = 0.05  # of cable outside; chosen to allow for some near the brain's surface
 
@@ -88,24 +86,27 @@ def measure_regions(
         raise SettingsError("an Atlas has its regions already; leave out `structures`")
     mapping = None if registration is None else read_registration(registration, atlas)
 
-    given = [tracings] if isinstance(tracings, Forest | str | os.PathLike) else list(tracings)
-    sources = _named_sources(given)
+    sources = list({source.name: source for source in list_sources(as_list(tracings))}.values())
     forests, tables, failures = {}, [], []
-    for name, source in progress_bar(list(sources.items()), "measuring", progress):
+    for source in progress_bar(sources, "measuring", progress):
+        name = source.name
         try:
-            forest = source if isinstance(source, Forest) else read_swc(source)
+            forest, warnings = source.load()
             forest = _in_micrometres(forest.rooted_at_somas(), voxel_size, mapping)
             forest, is_registered = _in_atlas_space(forest, atlas, mapping, orientation)
         except InputError as error:
-            failures.append(str(error) if str(source) in str(error) else f"{name}: {error}")
+            failures.append(source.failure(error))
             continue
+        for warning in warnings:
+            logger.warning("%s: %s", name, warning)
+        warn_of_joined_somas(forest, name)
         forests[name] = forest
         tables.append(_tabulate(name, forest, is_registered, atlas))
         _warn_of_cable_outside(name, tables[-1][1], mapping)
     tables = tables or [_tabulate("", Forest.empty(), np.zeros(0, bool), atlas)]  # for the columns
     regions, neurons = (pd.concat(parts, ignore_index=True) for parts in zip(*tables, strict=True))
 
-    record = provenance([str(item) for item in sources.values() if isinstance(item, Path)])
+    record = provenance([str(item) for _, item in sources if isinstance(item, Path)])
     record["settings"] = {
         "atlas": list(atlas.source),
         "atlas_voxel_size": list(atlas.voxel_size),
@@ -116,15 +117,6 @@ def measure_regions(
         "depth": depth,
     }
     return Regions(regions, neurons, forests, atlas, depth, tuple(failures), record)
-
-
-def _named_sources(given: Sequence[Forest | PathLike]) -> dict[str, Forest | Path]:
-    """Replace folders by their files, and name each tracing. A forest is named by its position."""
-    sources: list[Forest | Path] = []
-    for item in given:
-        sources.extend([item] if isinstance(item, Forest) else batch_files(item, TRACING_SUFFIXES))
-    paths = [item if isinstance(item, Path) else Path(str(n)) for n, item in enumerate(sources)]
-    return dict(zip(short_names(paths), sources, strict=True))
 
 
 def _in_micrometres(
@@ -167,7 +159,7 @@ def _axon_nodes(name: str, forest: Forest) -> np.ndarray:
     """Return which (n,) nodes are axon, with a note if their types do not say so."""
     tree = forest.tree_labels()
     is_typed_axon = forest.types == AXON_TYPE
-    is_dendrite = np.isin(forest.types, (DENDRITE_TYPE, _APICAL_DENDRITE_TYPE))
+    is_dendrite = np.isin(forest.types, (DENDRITE_TYPE, APICAL_TYPE))
     is_assumed = ~np.isin(tree, tree[is_typed_axon]) & ~is_dendrite & ~forest.is_soma
     if is_assumed.any():
         logger.warning(

@@ -1,4 +1,4 @@
-"""Comparing the measures of cells between groups, with the animal as the unit of replication.
+"""Averaging cells by their unit of replication, and testing each two groups.
 
 Cells of one animal are alike, so a test that counts each as independent finds effects that are
 not there. The cells are therefore averaged by animal, and those means are tested.
@@ -9,188 +9,26 @@ from __future__ import annotations
 import itertools
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import some_names
-from gpurecon.io.output_folder import OutputFolder
-from gpurecon.morphometry.group_table import GroupTable
-from gpurecon.morphometry.significance import curve_test, holm, t_test
-from gpurecon.runtime.provenance import provenance
-
-__all__ = ["GroupComparison", "compare_groups"]
+from gpurecon.morphometry.groups.result import GroupComparison
+from gpurecon.morphometry.groups.significance import curve_test, holm, t_test
 
 logger = logging.getLogger(__name__)
 
 SHOLL_CURVE = "sholl_curve"  # the `measure` of the test of whole curves
-_NOT_MEASURES = ("neuron", "label", "z", "y", "x", "group", "animal")
 _TEST_COLUMNS = [
     *("measure", "first", "second", "unit", "n_first", "n_second", "mean_first", "mean_second"),
     *("t", "p", "dropped_first", "dropped_second", "p_holm", "test", "df"),
     *("difference", "ci_low", "ci_high", "hedges_g"),
     *("cells_first", "cells_second", "animals_first", "animals_second"),
 ]
-
-
-@dataclass(frozen=True)
-class GroupComparison:
-    """The tests between each two groups, and the values behind them.
-
-    Attributes
-    ----------
-    tests
-        One row for each measure and pair of groups.
-    cells
-        One row for each row that was given: its ``group``, its ``animal``, the ``replicate`` that
-        it was averaged into, and its measures.
-    means
-        One row for each ``group`` and ``replicate``, with the means that were tested.
-    unit
-        What a replicate is, such as "animal".
-    units
-        The unit of length, if it is known.
-    sholl_cells
-        The crossings of each row of ``cells``, with one column a radius.
-    sholl_groups, sholl_tests
-        Each group's mean Sholl curve, and the tests at each radius.
-    """
-
-    tests: pd.DataFrame
-    cells: pd.DataFrame
-    means: pd.DataFrame
-    unit: str
-    units: str | None = None
-    sholl_cells: pd.DataFrame | None = None
-    sholl_groups: pd.DataFrame = field(default_factory=pd.DataFrame)
-    sholl_tests: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-    def _repr_html_(self) -> str:
-        from gpurecon.plots.report import notebook_html  # matplotlib is slow to import
-
-        return notebook_html(*self.report_sections().values())
-
-    def describe(self) -> str:
-        """Return a few sentences that say what was tested and how, as a paper's methods would."""
-        sizes = []
-        for group, cells in self.cells.groupby("group", sort=False):
-            count = cells["replicate"].nunique()
-            averaged = f", {count} {self.unit}{'s' * (count != 1)}" if self._is_averaged else ""
-            sizes.append(f"{group} (n = {len(cells)}{averaged})")
-        tested = f"the mean of each {self.unit}" if self._is_averaged else f"each {self.unit}"
-        names = " and ".join(dict.fromkeys(self.tests["test"])) or "none"
-        return (
-            f"Groups: {', '.join(sizes)}. The unit of replication is the {self.unit}: "
-            f"{tested} counts once. Two-sided tests: {names}. Differences are first minus second, "
-            f"with 95% confidence intervals. p_holm is corrected for {self.tests['p'].count()} "
-            "tests by Holm's method."
-        )
-
-    @property
-    def _is_averaged(self) -> bool:
-        return self.unit == "animal" or len(self.means) < len(self.cells)
-
-    def figure_files(self) -> dict[str, Any]:
-        """Return the name of each SVG file, and a function that draws it and writes a path."""
-        from gpurecon.plots import groups as plots  # matplotlib is slow to import
-
-        names = plots.measures_of(self.tests, self.cells)
-        drawings = {"groups.svg": partial(plots.plot_comparison, self)} if names else {}
-        if self.sholl_cells is not None:
-            drawings["sholl_groups.svg"] = partial(plots.plot_sholl_groups, self)
-        for name, stem in zip(names, plots.file_stems(names), strict=True):
-            drawings[f"figures/{stem}.svg"] = partial(plots.plot_comparison, self, [name])
-        return {name: partial(plots.save_svg, draw) for name, draw in drawings.items()}
-
-    def files(self) -> dict[str, Any]:
-        """Return the tables and figures under their file names, for an `OutputFolder`."""
-        tables = {"tests.csv": self.tests, "group_means.csv": self.means}
-        if self.sholl_cells is not None:
-            tables |= {"sholl_groups.csv": self.sholl_groups, "sholl_tests.csv": self.sholl_tests}
-        return tables | self.figure_files()
-
-    def report_sections(self) -> dict[str, Any]:
-        """Return the description, the tests and the figures under their headings in a report."""
-        from gpurecon.plots import groups as plots
-
-        sections = {"Groups": self.describe(), "Tests": self.tests}
-        if self.sholl_cells is not None:
-            sections["Sholl curves by group"] = plots.plot_sholl_groups(self)
-        if plots.measures_of(self.tests, self.cells):
-            sections["Measures by group"] = plots.plot_comparison(self)
-        return sections
-
-    def save(self, folder: PathLike) -> None:
-        """Write ``tests.csv``, ``group_means.csv``, the figures as SVG, and a report."""
-        output = OutputFolder(folder, "groups")
-        output.save(self.files(), "Groups", self.report_sections(), provenance([]))
-
-
-def compare_groups(
-    table: pd.DataFrame,
-    groups: pd.DataFrame | PathLike,
-    *,
-    key: str = "file",
-    measures: Sequence[str] | None = None,
-) -> GroupComparison:
-    """Compare the measures in any table of cells, spines or nuclei between groups.
-
-    The rows are averaged by animal if ``groups`` names animals, and else by ``key``. The means are
-    compared by Welch's t-test, or by the paired t-test between groups that have the same animals.
-
-    Parameters
-    ----------
-    table
-        One row for each object, with the column ``key``.
-    groups
-        A data frame or a CSV file with the columns ``key`` and ``group``, and optionally
-        ``animal``.
-    key
-        The column that names the file or image that each row comes from.
-    measures
-        The columns to compare. The default is every column of numbers, except labels and positions.
-
-    Returns
-    -------
-    A `GroupComparison`.
-
-    Examples
-    --------
-    >>> table = pd.DataFrame({"file": list("abcd"), "length": [1.0, 2.0, 5.0, 6.0]})
-    >>> groups = pd.DataFrame({"file": list("abcd"), "group": list("xxyy")})
-    >>> compare_groups(table, groups).tests[["difference", "p"]].round(3).values.tolist()
-    [[-4.0, 0.03]]
-    """
-    if key not in table:
-        raise InputError(f"the table has no column {key}; add it, or name another as `key`")
-    numeric = list(table.select_dtypes(["number", "bool"]))
-    if measures is None:
-        measures = [name for name in numeric if name not in (key, *_NOT_MEASURES)]
-    if wrong := [name for name in measures if name not in numeric]:
-        raise InputError(f"the table has no column of numbers named {wrong[0]}; check `measures`")
-    units = shared_units(table)
-    listed = GroupTable.read(groups, key)
-    files = table[key].astype(str)
-    labels = listed.assign(files.unique().tolist()).loc[files]
-    unit = "animal" if listed.has_animals else key
-    comparison = compare_cells(table[list(measures)], labels, unit, listed.group_names)
-    return replace(comparison, units=units)
-
-
-def shared_units(table: pd.DataFrame) -> str | None:
-    """Return the one value in the table's ``units`` column, if it has one. Refuse a mixture."""
-    all_units = sorted(set(table["units"].dropna())) if "units" in table else []
-    if len(all_units) > 1:
-        raise InputError(
-            f"results in {' and in '.join(all_units)} cannot share a test; "
-            "measure them all in µm, with `voxel_size`"
-        )
-    return all_units[0] if all_units else None
 
 
 def compare_cells(

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gpurecon.errors import InputError
-from gpurecon.morphometry.groups import GroupComparison, compare_cells
+from gpurecon.morphometry.groups.replicates import compare_cells
+from gpurecon.morphometry.groups.result import GroupComparison
 
 logger = logging.getLogger(__name__)
 

@@ -22,6 +22,7 @@ from gpurecon.io.tables import read_table
 logger = logging.getLogger(__name__)
 
 _SUFFIX = re.compile(r"(\.ome)?\.[a-z][a-z0-9]*(\.gz)?$", re.IGNORECASE)  # not the .2 of cell.2
+_GENOTYPE = re.compile(r"^(([a-z])\2)+$|/")  # in lower case: pairs of alleles, as aabb or shh/shh
 _ANIMAL_LIKE_COLUMN = re.compile(r"animal|mouse|mice|subject|donor|^rat(_|s?$)")
 
 
@@ -52,6 +53,7 @@ class GroupTable:
                 logger.warning("%s: the column %s is not used; name it animal", source, name)
 
         texts = table.reindex(columns=[key, "group", "animal"]).astype(object).map(_as_text)
+        texts["group"] = texts["group"].map(_merged_spellings(texts["group"].unique(), source))
         first_spelling: dict[str, str] = {}  # of each animal, so that m1 and M1 are not two
         rows: dict[str, _Row] = {}
         for file, group, animal in texts.itertuples(index=False):
@@ -92,7 +94,8 @@ class GroupTable:
                     f"{self.source}: {row.file} fits both {file_of_row[row]} and {file}; "
                     "give each a row, with its folder and suffix"
                 )
-        self._warn_of_likely_mistakes(set(file_of_row))
+        if unused := [row.file for row in self.rows if row not in file_of_row]:
+            logger.warning("%s: listed, but not measured: %s", self.source, some_names(unused))
         assigned = [(row.group, row.animal) for row in file_of_row]
         return pd.DataFrame(assigned, list(files), ["group", "animal"])
 
@@ -109,22 +112,31 @@ class GroupTable:
             )
         return best[0]
 
-    def _warn_of_likely_mistakes(self, used: set[_Row]) -> None:
-        if unused := [row.file for row in self.rows if row not in used]:
-            logger.warning("%s: listed, but not measured: %s", self.source, some_names(unused))
-        # Such names are not merged, because genotypes such as Aa and aa differ in no other way.
-        spellings = defaultdict(list)
-        for name in self.group_names:
-            plain = unicodedata.normalize("NFKC", name).casefold()
-            spellings[re.sub(r"[\s_]|\.$", "", plain)].append(name)
-        for names in spellings.values():
-            if len(names) > 1:
-                logger.warning(
-                    "%s: the groups %s differ only in case or punctuation, and are kept apart; "
-                    "if they are one group, spell them alike",
-                    self.source,
-                    " and ".join(map(repr, names)),
-                )
+
+def _merged_spellings(names: Sequence[str], source: str) -> dict[str, str]:
+    """Return for each group's name the first one that differs from it only in case or blanks.
+
+    Such names stay apart if they may be genotypes, as Aa and aa are, or if there is no other group.
+    Either way there is a warning.
+    """
+    spellings = defaultdict(list)
+    for name in filter(None, names):
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        spellings[re.sub(r"[\s_]|\.$", "", plain)].append(name)
+    merged = {name: name for name in names}
+    for plain, alike in spellings.items():
+        if len(alike) == 1:
+            continue
+        if _GENOTYPE.search(plain) or len(spellings) == 1:
+            outcome = "are kept apart; if they are one group, spell them alike"
+        else:
+            outcome = "are taken as one; if they are not, rename one"
+            merged |= dict.fromkeys(alike, alike[0])
+        quoted = " and ".join(map(repr, alike))
+        logger.warning(
+            "%s: the groups %s differ only in case or punctuation, and %s", source, quoted, outcome
+        )
+    return merged
 
 
 def _as_text(cell: object) -> str:
