@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike, check_outputs
+from gpurecon.io.atomic import PathLike, check_outputs, whole_set
 from gpurecon.io.output_folder import KEPT_WARNING, is_signed
 from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.io.tracings.swc import read_tracing
@@ -48,15 +48,16 @@ def write_neurons(
     """
     paths = [Path(folder, f"{prefix}neuron_{n + 1:04d}.swc") for n in range(len(trees))]
     check_outputs(paths, inputs)
-    for path, tree in zip(paths, trees, strict=True):
-        tree = with_stems_of_two_nodes(tree)
-        write_swc(replace(tree, provenance={**tree.provenance, "extracted_nodes": len(tree)}), path)
     numbered = Path(folder).glob(glob.escape(prefix) + "neuron_[0-9][0-9][0-9][0-9].swc")
-    for path in sorted(set(numbered) - set(paths)):
-        if _is_as_extracted(path) and not any(path.samefile(source) for source in inputs):
-            path.unlink()
-        else:
-            logger.warning(KEPT_WARNING, path)
+    with whole_set(folder, f"{prefix}neurons") as files:
+        for path, tree in zip(paths, map(with_stems_of_two_nodes, trees), strict=True):
+            record = {**tree.provenance, "extracted_nodes": len(tree)}
+            write_swc(replace(tree, provenance=record), files.draft(path.name))
+        for path in sorted(set(numbered) - set(paths)):
+            if _is_as_extracted(path) and not any(path.samefile(source) for source in inputs):
+                files.remove(path.name)
+            else:
+                logger.warning(KEPT_WARNING, path)
     return paths
 
 
