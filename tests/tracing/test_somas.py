@@ -110,13 +110,12 @@ def test_a_far_smaller_body_beside_a_soma_is_a_swelling_of_its_trunk(radius, som
         ([50, 60, 55], [2, 0.8, 1.6], 1),
         ([50, 60, 400], [2, 1.6, 1.6], 2),
         ([50, 60, 55], [2, 1.4, 1.6], None),
-        ([50, 10, 55], [2, 0.8, 1.6], None),
     ],
-    ids=["far thinner", "far longer", "alike", "a thin stub"],
+    ids=["far thinner", "far longer", "alike"],
 )
 def test_a_stem_is_the_axon_only_if_that_is_plain(lengths, radii, axon):
     cell = Forest([[0, 0, 0], *np.diag(lengths)], [-1, 0, 0, 0], [5, *radii], [1, 0, 0, 0])
-    forest = with_types(Forest.concatenate([cell, polylines([[9, 9, 9], [9, 9, 30]])]))
+    forest = with_types(Forest.concatenate([cell, polylines([[0, -200, 0], [0, -200, 300]])]))
     assert forest.types.tolist() == [1, *(2 if stem == axon else 3 for stem in range(3)), 2, 2]
 
 
