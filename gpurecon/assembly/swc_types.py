@@ -1,58 +1,38 @@
-"""Giving each node of a finished tree its SWC type: soma, dendrite or axon."""
+"""Giving each node of a finished tree its SWC type: axon, basal or apical dendrite."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from gpurecon.assembly.frame import isotropic
-from gpurecon.graphs.groups import rows_by_label
-from gpurecon.graphs.traversal import component_labels, parent_edges
-from gpurecon.structures.curves import norm
+from gpurecon.assembly.types.features import Features
+from gpurecon.assembly.types.model import Classifier, TypeModel, shipped_type_model
+from gpurecon.assembly.types.outline import outline_of
+from gpurecon.assembly.types.smoothing import choose_sections
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.trees import AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
-
-# A soma's neurite is plainly its axon if it stands out from all the others in one of two ways.
-_CALIBRE_RATIO = 0.65  # it is this much thinner
-_REACH_RATIO = 3.0  # or it reaches this much further
-_LEAST_AXON_REACH = 4.0  # in radii of its soma
+from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 
 
-def with_types(forest: Forest, anisotropy: float = 1.0) -> Forest:
-    """Type a soma's neurites as dendrites, except a plain axon, and all other trees as axons."""
-    is_soma = forest.types == SOMA_TYPE
-    tree = forest.tree_labels()
-    types = np.where(np.isin(tree, tree[is_soma]), DENDRITE_TYPE, AXON_TYPE)
+def with_types(forest: Forest, anisotropy: float = 1.0, model: TypeModel | None = None) -> Forest:
+    """Type all nodes but the somas, which must be roots. The forest is in working voxels.
 
-    edges = parent_edges(forest.parent)
-    is_stem = is_soma[edges[:, 1]]
-    if is_stem.any():
-        neurite = component_labels(len(forest), edges[~is_stem])
-        first_nodes, somas = edges[is_stem].T
-        stems = neurite[first_nodes]
-        root = forest.roots[np.argsort(tree[forest.roots])][tree]
-        from_root = norm(isotropic(forest.points - forest.points[root], anisotropy))
-        reach = ndimage.maximum(from_root / forest.radii[root], neurite, stems)
-        calibre = ndimage.median(forest.radii, neurite, stems)
-        axons = []
-        for rows in rows_by_label(somas):
-            if (axon := _plain_axon(reach[rows], calibre[rows])) is not None:
-                axons.append(stems[rows[axon]])
-        types[np.isin(neurite, axons)] = AXON_TYPE
-    return replace(forest, types=np.where(is_soma, SOMA_TYPE, types))
+    A loose piece is judged with the cells around it, so give all trees of an image at once.
+    A dendrite that is not likely to be apical gets type 3.
+    """
+    if not len(forest):
+        return forest
+    model = model or shipped_type_model()
+    outline, row = outline_of(forest, anisotropy)
+    types = np.where(answers(outline, model.axon), AXON_TYPE, DENDRITE_TYPE)
+
+    # Without the axon, a stem's size is that of its dendrite, even if the axon leaves it.
+    rest = np.flatnonzero(types != AXON_TYPE)
+    if len(rest):
+        types[rest[answers(outline.select(rest), model.apical)]] = APICAL_TYPE
+    return replace(forest, types=np.where(forest.types == SOMA_TYPE, SOMA_TYPE, types[row]))
 
 
-def _plain_axon(reach: np.ndarray, calibre: np.ndarray) -> int | None:
-    """Return which of one soma's neurites is its axon, or None if that is not plain."""
-    long_ones = np.flatnonzero(reach >= _LEAST_AXON_REACH)
-    if len(reach) < 3 or not len(long_ones):
-        return None
-    furthest, second = np.argsort(-reach)[:2]
-    if reach[furthest] >= _REACH_RATIO * reach[second] and calibre[furthest] <= np.median(calibre):
-        return int(furthest)
-    thinnest, *others = long_ones[np.argsort(calibre[long_ones])]
-    if len(others) > 1 and calibre[thinnest] <= _CALIBRE_RATIO * calibre[others[0]]:
-        return int(thinnest)
-    return None
+def answers(outline: Forest, classifier: Classifier) -> np.ndarray:
+    """Return the (n,) mask of an outline's nodes for which the classifier's answer is yes."""
+    return choose_sections(outline, classifier.probabilities(Features.of(outline)) - 0.5)
