@@ -15,6 +15,8 @@ from gpurecon.cli.common.options import (
     count,
     method_options,
     open_image,
+    refuse_secrets,
+    same_part,
 )
 from gpurecon.cli.common.printing import report_failures
 from gpurecon.errors import GpureconError, InputError
@@ -50,6 +52,7 @@ def run(options: Namespace) -> int:
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import checkpoint_for
 
+    refuse_secrets(options.images)
     folder, paths = Path(options.output), image_paths(options.images)
     output = OutputFolder(folder, "batch of cultures", [options.groups], ["groups.csv"])
     output.check(["neurons.csv", "summary.csv", "groups.csv"])
@@ -118,7 +121,9 @@ def _trace(path: Path, options: Namespace) -> Outcome:
     passed = method_options(options, "channel", "dendrite", "axon", "signal", "model", "checkpoint")
     try:
         volume = open_image(str(path), options)
-        culture = gpurecon.trace_culture(volume, mask=mask, axons=axons, **passed)
+        culture = gpurecon.trace_culture(
+            volume, mask=same_part(mask, volume), axons=axons, **passed
+        )
     except GpureconError:
         output.clear()
         raise

@@ -13,6 +13,7 @@ from gpurecon.cli.common.options import (
     count,
     method_options,
     open_image,
+    same_part,
 )
 
 
@@ -53,6 +54,7 @@ def _named_channel(text: str) -> tuple[str, int]:
 
 
 def run(options: Namespace) -> None:
+    from gpurecon.io.images import open_volume
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.nuclei.result import image_names
 
@@ -64,8 +66,9 @@ def run(options: Namespace) -> None:
     written = [] if folder.reuses(labels, options.labels) else [labels]
     folder.check([*written, vessels, "nuclei.csv", "densities.csv"])
     volume = open_image(options.image, options)
-    regions = options.regions and gpurecon.read_volume(options.regions)
-    passed = method_options(options, "nuclear", "neuronal", "vessel", "labels", "checkpoint")
+    regions = options.regions and open_volume(same_part(options.regions, volume))
+    passed = method_options(options, "nuclear", "neuronal", "vessel", "checkpoint")
+    passed["labels"] = same_part(options.labels, volume)
     settings = gpurecon.load_settings(gpurecon.NucleiSettings, options.config)
     passed["settings"] = replace(settings, diameter=options.diameter or settings.diameter)
     frame = options.frame and list(zip(options.frame[::2], options.frame[1::2], strict=True))

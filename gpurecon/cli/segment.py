@@ -5,7 +5,14 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 
 import gpurecon
-from gpurecon.cli.common.options import READING, add_output, add_shared, method_options, open_image
+from gpurecon.cli.common.options import (
+    READING,
+    add_output,
+    add_shared,
+    method_options,
+    open_image,
+    same_part,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,7 +35,9 @@ def run(options: Namespace) -> None:
     folder = OutputFolder(options.output, "segment", inputs)
     masks = [] if folder.reuses("mask.tif", options.mask) else ["mask.tif"]
     folder.check([*masks, "neurons.tif", "neurons.swc", "neurons.csv"])
-    passed = method_options(options, "somas", "cores", "mask", "channel")
-    tissue = gpurecon.segment(open_image(options.image, options), **passed)
+    volume = open_image(options.image, options)
+    somas, mask = same_part(options.somas, volume), same_part(options.mask, volume)
+    passed = method_options(options, "cores", "channel")
+    tissue = gpurecon.segment(volume, somas=somas, mask=mask, **passed)
     tissue.save(options.output)
     print(f"{folder.path / 'neurons.csv'}: {len(tissue.table)} neurons")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ import numpy as np
 import tifffile
 
 from gpurecon.errors import InputError
-from gpurecon.imaging.tiling import tiles
+from gpurecon.imaging.tiling import occupied_blocks
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.formats.stored import ORIGIN_KEY
-from gpurecon.structures.boxes import Box
+from gpurecon.io.formats.stores.pyramid_output import CHUNK_VOX, PyramidWriter
+from gpurecon.structures.boxes import Box, grid_box, grid_shape
 from gpurecon.structures.trees import VoxelSize
 from gpurecon.structures.volume import PartialSize, as_volume
 
@@ -24,7 +25,6 @@ __all__ = ["write_volume"]
 Writer = Callable[[Box, np.ndarray], None]
 _IMAGEJ_TYPES = ("uint8", "uint16", "float32")
 _LARGEST_CLASSIC_TIFF = 2**32 - 2**25  # 4 GB, less room for the headers
-_CHUNK_VOX = 128  # of a Zarr store; half a block of the tracer
 
 
 def write_volume(
@@ -33,6 +33,7 @@ def write_volume(
     *,
     voxel_size: Sequence[float] | None = None,
     provenance: dict[str, Any] | None = None,
+    labels: bool | None = None,
 ) -> None:
     """Write a `Volume` or array as TIFF or OME-Zarr, by the suffix of ``path``.
 
@@ -49,11 +50,17 @@ def write_volume(
         (z, y, x) in µm, in place of the volume's own.
     provenance
         Plain values to keep in the file.
+    labels
+        Whether it holds labels. In OME-Zarr they are marked so, and a coarser level takes the
+        commonest value where an image's takes the mean. By default, masks and integers of 32 bits
+        or more are labels, and smaller integers are neither marked nor averaged.
     """
     volume = as_volume(image, voxel_size)
     data = volume.data
     # One voxel gives NumPy's type even for a tensor, and its name drops the byte order.
     dtype = np.dtype(np.asarray(data[:1, :1, :1, :1]).dtype.name)
+    if labels is None and (dtype.kind == "b" or (dtype.kind in "iu" and dtype.itemsize >= 4)):
+        labels = True
     if dtype.kind == "b":
         dtype = np.dtype(np.uint8)
     elif dtype.kind in "iu" and dtype.itemsize == 8:
@@ -61,12 +68,25 @@ def write_volume(
         dtype = np.dtype(np.uint32 if data.min() >= 0 else np.int32)
         if data.min() < np.iinfo(dtype).min or data.max() > np.iinfo(dtype).max:
             raise InputError(f"{path}: values need over 32 bits; renumber the labels from 1")
-    with image_writer(
-        path, data.shape, dtype, volume.voxel_size, provenance, volume.origin
-    ) as write:
-        for tile in tiles(volume.shape, 2 * _CHUNK_VOX, 0, multiple=_CHUNK_VOX):
-            box = (slice(0, data.shape[0]), *tile.core)
+    if labels and dtype.kind == "f":
+        raise InputError(f"{path}: labels must be integers, not {dtype}; convert them")
+    size, origin = volume.voxel_size, volume.origin
+    with image_writer(path, data.shape, dtype, size, provenance, origin, labels=labels) as write:
+        for core in _boxes_to_write(data):
+            box = (slice(0, data.shape[0]), *core)
             write(box, np.asarray(data[box]).astype(dtype, copy=False))
+
+
+def _boxes_to_write(data: Any) -> Iterator[Box]:
+    """Yield (z, y, x) boxes that cover an image, without those that a sparse one leaves at 0."""
+    side, shape = 2 * CHUNK_VOX, data.shape[1:]
+    indices: Iterable[Any] = np.ndindex(grid_shape(shape, side))
+    if (occupied := occupied_blocks(data, side)) is not None:
+        stored = set(map(tuple, occupied.tolist()))
+        absent = next((i for i in np.ndindex(grid_shape(shape, side)) if i not in stored), None)
+        if absent is None or not np.asarray(data[:, *np.multiply(absent, side)]).any():
+            indices = occupied
+    return (grid_box(index, side, shape) for index in indices)
 
 
 def check_image_name(path: PathLike) -> None:
@@ -86,16 +106,27 @@ def image_writer(
     voxel_size: PartialSize | None,
     provenance: dict[str, Any] | None = None,
     origin: VoxelSize | None = None,
+    *,
+    labels: bool | None = None,
 ) -> Iterator[Writer]:
     """Yield a function that fills a (c, z, y, x) image box by box. What is not written is 0.
 
     The file appears under its name only when the ``with`` block ends without an error.
+    ``labels`` is as for `write_volume`.
     """
     check_image_name(path)
-    create = _create_zarr if Path(path).suffix.lower() == ".zarr" else _create_tiff
+    record = {**(provenance or {}), **({ORIGIN_KEY: list(origin)} if origin else {})}
+    size = voxel_size or (None,) * 3
     with whole_file(path) as draft:
-        record = {**(provenance or {}), **({ORIGIN_KEY: list(origin)} if origin else {})}
-        yield create(draft, tuple(shape), dtype, voxel_size or (None,) * 3, record)
+        if Path(path).suffix.lower() != ".zarr":
+            yield _create_tiff(draft, tuple(shape), dtype, size, record)
+            return
+        blends = labels is False or dtype.kind == "f"
+        store = PyramidWriter(
+            draft, shape, dtype, size, record, is_labels=bool(labels), blends=blends
+        )
+        yield store.write
+        store.finish()
 
 
 def is_our_store(folder: Path) -> bool:
@@ -131,40 +162,5 @@ def _create_tiff(
 
     def write(box: Box, block: np.ndarray) -> None:
         np.memmap(path, dtype, "r+", data_offset, stored_shape).swapaxes(0, 1)[box] = block
-
-    return write
-
-
-def _create_zarr(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, size: PartialSize, record: dict[str, Any]
-) -> Writer:
-    """Create an empty store as OME-Zarr 0.4, which more viewers read than 0.5.
-
-    It has one level of resolution, so that labels are never blended.
-    """
-    import zarr
-
-    first = int(shape[0] == 1)  # the first axis that is stored: one channel needs none
-    axes = [{"name": "c", "type": "channel"}] + [
-        {"name": name, "type": "space", **({"unit": "micrometer"} if side else {})}
-        for name, side in zip("zyx", size, strict=True)
-    ]
-    scale = {"type": "scale", "scale": [1.0, *(side or 1.0 for side in size)][first:]}
-    steps = [scale]
-    if ORIGIN_KEY in record:
-        steps.append({"type": "translation", "translation": [0.0, *record[ORIGIN_KEY]][first:]})
-    level = {"path": "0", "coordinateTransformations": steps}
-    pyramid = {"version": "0.4", "axes": axes[first:], "datasets": [level]}
-    attributes: dict[str, Any] = {"multiscales": [pyramid], "gpurecon": record}
-    array = zarr.create_group(path, zarr_format=2, attributes=attributes).create_array(
-        "0",
-        shape=shape[first:],
-        dtype=dtype,
-        chunks=(1, *(min(side, _CHUNK_VOX) for side in shape[1:]))[first:],
-        chunk_key_encoding={"name": "v2", "separator": "/"},
-    )
-
-    def write(box: Box, block: np.ndarray) -> None:
-        array[box[first:]] = block[0] if first else block
 
     return write

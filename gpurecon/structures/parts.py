@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import SettingsError
+from gpurecon.errors import InputError, SettingsError
 from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape
+from gpurecon.structures.trees import Trees, VoxelSize
 
 Region = Sequence[slice | Sequence[int | None]]  # a start and a stop for each of z, y, x
+IMAGE_ORIGIN_KEY = "image_origin_zyx_um"  # in the provenance of a result from a part
 _ROUNDING = 1e-6  # of a voxel
 
 
@@ -37,6 +39,19 @@ class Sampling:
     def within(self, box: Box) -> Sampling:
         """Return the sampling of a box of these voxels."""
         return Sampling(self.factors, tuple((box_origin(box) * self.factors + self.first).tolist()))
+
+
+def image_origin(forest: Trees) -> VoxelSize:
+    """Return where the first voxel of a tracing's whole image lies, in µm.
+
+    That is the forest's own origin, unless it was traced in a part: then that is the part's.
+    """
+    stated = forest.provenance.get(IMAGE_ORIGIN_KEY, forest.origin or (0, 0, 0))
+    try:
+        z, y, x = map(float, stated)
+    except (TypeError, ValueError):
+        raise InputError(f"the tracing's {IMAGE_ORIGIN_KEY} is damaged; mend its header") from None
+    return z, y, x
 
 
 def checked_region(region: Region, shape: Sequence[int], name: str) -> Box:

@@ -15,13 +15,18 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.structures.boxes import Box, Occupancy, box_origin, box_shape, moved_box
-from gpurecon.structures.parts import Region, Sampling, checked_region, occupancy_within
+from gpurecon.structures.parts import (
+    IMAGE_ORIGIN_KEY,
+    Region,
+    Sampling,
+    checked_region,
+    occupancy_within,
+)
 from gpurecon.structures.trees import Units, VoxelSize
 
 __all__ = ["Volume"]
 
 _NARROWEST_PLANE_VOX = 8  # a narrower image has its axes mixed up
-IMAGE_ORIGIN_KEY = "image_origin_zyx_um"  # in the provenance of a result from a part
 
 PartialSize = tuple[float | None, float | None, float | None]  # None along an unknown axis
 # Methods of NumPy's arrays that a lazy array offers too, by reading itself whole.

@@ -5,10 +5,12 @@ import json
 import os
 import pickle
 import shutil
+import statistics
 import struct
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 import zarr
@@ -289,3 +291,67 @@ def test_absurd_metadata_is_refused(tmp_path):
     for name, fault in faults.items():
         with pytest.raises(InputError, match=fault):
             read_volume(tmp_path / name)
+
+
+def test_a_written_field_has_a_pyramid_of_means(tmp_path):
+    field = np.random.default_rng(0).random((2, 6, 9, 261), "f4")
+    gpurecon.write_volume(tmp_path / "a.zarr", Volume(field, (2, 1, 1), origin=(1, 2, 3)))
+    group = zarr.open_group(tmp_path / "a.zarr")
+    shapes = [
+        group[dataset["path"]].shape[1:] for dataset in group.attrs["multiscales"][0]["datasets"]
+    ]
+    assert shapes == [(6, 9, 261), (6, 5, 131), (3, 3, 66), (2, 2, 33)]
+    assert "image-label" not in group.attrs
+    level = read_volume(tmp_path / "a.zarr", level=2)
+    assert (level.voxel_size, level.origin) == ((4, 4, 4), (2, 3.5, 4.5))
+    means = field[:, :, :8, :260].reshape(2, 3, 2, 2, 4, 65, 4).mean((2, 4, 6))
+    np.testing.assert_allclose(level.data[:, :, :2, :65], means, 1e-5)
+
+
+def test_written_labels_are_marked_and_never_blended(tmp_path):
+    labels = np.random.default_rng(0).choice([0, 70_000, 3], (4, 6, 66))
+    gpurecon.write_volume(tmp_path / "a.zarr", labels)
+    group = zarr.open_group(tmp_path / "a.zarr")
+    assert group.attrs["image-label"] == {"version": "0.4"}
+    cubes = labels.reshape(2, 2, 3, 2, 33, 2).transpose(0, 2, 4, 1, 3, 5).reshape(-1, 8).tolist()
+    for cube, chosen in zip(cubes, group["1"][:].ravel().tolist(), strict=True):
+        commonest = set(statistics.multimode(cube))
+        assert chosen in (commonest - {0} or commonest)
+    gpurecon.write_volume(tmp_path / "b.zarr", labels.astype("u2"))
+    assert len(np.unique(zarr.open_group(tmp_path / "b.zarr")["1"])) == 3
+
+
+@pytest.mark.parametrize(("shape", "fill"), [((9, 90_000, 90_000), 0), ((1, 8, 600), 5)])
+def test_writing_a_sparse_store_skips_only_what_is_zero(tmp_path, shape, fill):
+    array = zarr.create_array(
+        tmp_path / "a", shape=shape, chunks=(1, 64, 64), dtype="u1", fill_value=fill
+    )
+    array[0, :8, 300:308] = 9
+    gpurecon.write_volume(tmp_path / "b.zarr", read_volume(tmp_path / "a"))
+    written = read_volume(tmp_path / "b.zarr")
+    assert (
+        written.data[0, 0, 0, 299:301].tolist() == [fill, 9] and written.data[0, 0, 0, -1] == fill
+    )
+    assert written.level(1).data[0, 0, 1, 151] == 9
+
+
+def test_labels_of_the_whole_image_are_cut_to_the_region(tmp_path, command):
+    labels = np.zeros((8, 40, 40), "u2")
+    labels[2:5, 4:9, 4:9], labels[2:5, 24:29, 30:35] = 1, 2
+    noise = np.random.default_rng(0).poisson(20, labels.shape)
+    for name, image in (("labels.tif", labels), ("a.tif", noise + 99 * (labels > 0))):
+        gpurecon.write_volume(tmp_path / name, image.astype("u2"), voxel_size=(2, 1, 1))
+    options = [
+        "--labels",
+        tmp_path / "labels.tif",
+        "--region",
+        "1:",
+        "16:",
+        "20:",
+        "-o",
+        tmp_path / "out",
+    ]
+    assert command("nuclei", tmp_path / "a.tif", *options)[0] == 0
+    found = pd.read_csv(tmp_path / "out/nuclei.csv")
+    assert found[["z", "y", "x"]].to_numpy().tolist() == [[6, 26, 32]]
+    assert read_volume(tmp_path / "out/labels.tif").origin == (2, 16, 20)

@@ -183,6 +183,9 @@ def test_secrets_reach_the_server_and_nothing_else(server, url, tmp_path, comman
         status, *output = command("info", wrong)
         assert status == 2
         said += output
+    status, *output = command("cultures", secret, "-o", tmp_path / "batch")
+    assert status == 2
+    said += output
     assert not [text for text in said if "s3cr" in text or login in text]
 
 

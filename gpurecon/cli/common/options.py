@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import gpurecon
+from gpurecon.errors import SettingsError
 
 if TYPE_CHECKING:
     from gpurecon.structures.volume import Volume
@@ -68,7 +70,7 @@ READING = ("voxel-size", "axes", "scene", "time", "region", "level")
 FIELD = ("field", "checkpoint", "channel", "polarity", "scale", "device", "block-size", "workers")
 
 
-def add_shared(parser: ArgumentParser, *names: str) -> None:
+def add_shared(parser: _ActionsContainer, *names: str) -> None:
     """Add the shared options with these names, which are keys of `_SHARED`."""
     for name in names:
         parser.add_argument(f"--{name}", **_SHARED[name])
@@ -89,6 +91,34 @@ def open_image(path: str, options: Namespace) -> Volume:
         region=options.region,
         level=options.level,
     )
+
+
+def refuse_secrets(names: Iterable[str]) -> None:
+    """Refuse a URL with a password or a query in a batch, which names results by their images."""
+    from gpurecon.io.formats.stores.urls import without_secrets
+
+    for name in names:
+        if (shown := without_secrets(name)) != name:
+            raise SettingsError(
+                f"{shown}: a batch takes no URL with a password or a query; download it"
+            )
+
+
+def same_part(path: Any, volume: Volume) -> Any:
+    """Return the part of a mask or of labels that matches ``volume``, if they cover its whole.
+
+    Any other input, such as points or labels of only that part, stays the path that it is.
+    """
+    from gpurecon.io.images import IMAGE_SUFFIXES
+
+    part = volume.part
+    if part is None or not str(path).lower().rstrip("/").endswith(IMAGE_SUFFIXES):
+        return path
+    labels = gpurecon.read_volume(path)
+    if labels.shape[1:] != part.whole.shape[1:] or labels.shape[0] not in (1, part.whole.shape[0]):
+        return path
+    labels = labels.level(part.level)
+    return labels.region(part.region[labels.is_plane :]) if part.region else labels
 
 
 def method_options(options: Namespace, *names: str) -> dict[str, Any]:
