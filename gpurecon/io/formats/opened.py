@@ -17,7 +17,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io.formats.detection import reader_of
-from gpurecon.io.formats.stored import Stored, check_scene, file_stamp, reader_errors
+from gpurecon.io.formats.stored import Address, Stored, check_scene, file_stamp, reader_errors
 from gpurecon.io.formats.stores.locations import RemoteFolder
 from gpurecon.io.formats.tiff.interleaving import split_pages
 from gpurecon.structures.boxes import Box, Occupancy, box_shape
@@ -139,6 +139,14 @@ class OpenedImage:
         if self.stored.prefetch:
             with suppress(InputError):  # it is reported when the box is read
                 self.stored.prefetch(self._in_file(box))
+
+    def address(self, channel: int) -> Address | None:
+        """Return where Neuroglancer finds a channel of this scene and time, if it can."""
+        if self.stored.address is None:
+            return None
+        voxel = self._in_file((slice(channel, channel + 1), *[slice(0, 1)] * 3))
+        with reader_errors(self.name):
+            return self.stored.address(self.stored.axes, tuple(span.start for span in voxel))
 
     def fingerprint(self) -> str:
         """Return a digest that changes when the image's files are replaced."""

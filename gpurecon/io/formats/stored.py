@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,26 @@ MANY_CHUNKS, DENSE_SHARE = 100_000, 0.25
 _PIECES_AT_ONCE = 8
 
 ChunkList = tuple[tuple[int, ...], np.ndarray]  # a chunk's shape, and (m, axes) indices of chunks
+
+
+@dataclass(frozen=True)
+class Address:
+    """A store as Neuroglancer opens it: the name of its ``format`` there, and its ``folder``.
+
+    The other attributes have an entry for each of the axes that Neuroglancer sees: our letter, its
+    name, its coordinate of the first voxel's centre, and the index of the chosen channel or time.
+    """
+
+    format: str
+    folder: Any
+    axes: str
+    names: tuple[str, ...]
+    first_centre: tuple[float, ...]
+    index: tuple[int, ...]
+
+    @property
+    def url(self) -> str:
+        return f"{self.format}://{self.folder}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +87,9 @@ class Stored:
         For a URL, the function that begins to fetch a box.
     fingerprint
         For an image in several files, a function whose result changes when they are replaced.
+    address
+        For a store that Neuroglancer reads, a function from the file's axes, as they are finally
+        taken, and the index of a voxel to the `Address` of the array that holds it.
     is_loaded
         Whether it is in memory, and no longer needs its file.
     is_thread_safe
@@ -88,6 +112,7 @@ class Stored:
     chunk: tuple[int, ...] | None = None
     prefetch: Callable[[Box], None] | None = None
     fingerprint: Callable[[], object] | None = None
+    address: Callable[[str, tuple[int, ...]], Address] | None = None
     is_loaded: bool = False
     is_thread_safe: bool = False
 
@@ -186,6 +211,11 @@ def stacked(
             if fetch := stack(index).prefetch:
                 fetch(box[leading:])
 
+    def address(letters: str, index: tuple[int, ...]) -> Address:
+        find = stack(index[:leading]).address
+        assert find is not None
+        return find(letters[leading:], index[leading:])
+
     return replace(
         first,
         axes=axes + first.axes,
@@ -194,6 +224,7 @@ def stacked(
         chunk=first.chunk and (1,) * leading + first.chunk,
         stored_chunks=stored_chunks,
         prefetch=prefetch if first.prefetch else None,
+        address=address if first.address else None,
     )
 
 

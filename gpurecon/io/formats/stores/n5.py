@@ -14,9 +14,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpurecon.errors import InputError
 from gpurecon.io.formats.bigdataviewer import open_setups
-from gpurecon.io.formats.stored import Stored, check_scene, micrometres, stacked
+from gpurecon.io.formats.stored import Address, Stored, check_scene, micrometres, stacked
 from gpurecon.io.formats.stores.chunks import ChunkedArray, ChunkFiles, open_with_tensorstore
 from gpurecon.io.formats.stores.locations import Folder, LocalFolder, RemoteFolder, count_numbered
 
@@ -67,7 +69,18 @@ def _open_dataset(folder: Folder) -> Stored:
         ChunkedArray(folder, "attributes.json", decode, files).stored(axes[::-1]),
         spacing=_spacing(name, axes, own, inherited),
         downsampling=dict(zip(axes if len(factors) == len(axes) else "XYZ", factors, strict=False)),
+        address=partial(_address, folder),
     )
+
+
+def _address(dataset: Folder, axes: str, index: tuple[int, ...]) -> Address:
+    """Return the address of a dataset, or of its pyramid if the group lists the levels."""
+    group = _attributes(dataset.parent) if dataset.path.name == "s0" else {}
+    is_listed = np.ndim(group.get("scales") or group.get("downsamplingFactors") or []) == 2
+    names = (_inherited_attributes(dataset) | _attributes(dataset)).get("axes")
+    names = tuple(names or "xyztc"[: len(axes)])
+    folder = dataset.parent if is_listed else dataset
+    return Address("n5", folder, axes[::-1], names, (0.5,) * len(axes), index[::-1])
 
 
 def _chunk_name(index: Sequence[int]) -> str:

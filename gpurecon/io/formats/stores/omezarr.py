@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, check_scene, micrometres, micrometres_per
+from gpurecon.io.formats.stored import Address, Stored, check_scene, micrometres, micrometres_per
 from gpurecon.io.formats.stores.chunks import (
     ChunkedArray,
     ChunkFiles,
@@ -65,6 +65,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
     described = [axis if isinstance(axis, dict) else {"name": axis} for axis in given]
     axes = "".join(_AXIS_OF_TYPE.get(a.get("type", ""), a["name"][0].upper()) for a in described)
     units = [axis.get("unit") for axis in described]
+    names = [axis["name"] + "'" * (axis.get("type") == "channel") for axis in described]
     scale, shift = _transform([datasets[0], pyramid], len(stored.shape))
     level_scale, level_shift = _transform([datasets[level], pyramid], len(stored.shape))
     shift_um = shift * [micrometres_per(unit) or 0 for unit in units]
@@ -79,6 +80,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
         ),
         scenes=len(scenes),
         levels=len(datasets),
+        address=partial(_address, node.folder, names, shift / np.where(scale, scale, 1)),
     )
     if np.array_equal(level_scale, scale) or not scale.all():  # the shapes must tell the factors
         return stored
@@ -135,9 +137,17 @@ def _open_array(node: _Node) -> Stored:
     name = "zarr.json" if is_version_3 else ".zarray"
     array = ChunkedArray(folder, name, decode, _chunk_files(metadata))
     labels = metadata.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
-    if isinstance(labels, list) and set(labels) <= set("tczyx"):
-        return array.stored("".join(labels).upper())
-    return array.stored("TCZYX"[-len(metadata["shape"]) :])
+    rank, prefix = len(metadata["shape"]), "dim_" if is_version_3 else "d"
+    labels = labels if isinstance(labels, list) and len(labels) == rank else [None] * rank
+    axes = "".join(labels).upper() if set(labels) <= set("tczyx") else "TCZYX"[-rank:]
+    names = [label or f"{prefix}{number}" for number, label in enumerate(labels)]
+    return replace(array.stored(axes), address=partial(_address, folder, names, np.full(rank, 0.5)))
+
+
+def _address(
+    folder: Folder, names: list[str], first_centre: np.ndarray, axes: str, index: tuple[int, ...]
+) -> Address:
+    return Address("zarr", folder, axes, tuple(names), tuple(first_centre.tolist()), index)
 
 
 def _open_with_zarr(folder: LocalFolder) -> Decoder:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.formats.stored import Stored, check_scene, from_pieces, micrometres
+from gpurecon.io.formats.stored import Address, Stored, check_scene, from_pieces, micrometres
 from gpurecon.io.formats.stores.chunks import (
     ChunkedArray,
     ChunkFiles,
@@ -37,7 +37,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
     chunk_folder = folder / scale["key"]
     spec = {"driver": "neuroglancer_precomputed", "scale_index": order[level]}
     decode = partial(open_with_tensorstore, folder, is_x_first=True, **spec)
-    files = None
+    files, suffix = None, ""
     if not scale.get("sharding"):
         suffix = _suffix(chunk_folder, scale, info["num_channels"])
         files = _chunk_files(scale, info["num_channels"], suffix)
@@ -49,6 +49,13 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
     nanometres = np.array(finest["resolution"], float)  # all these are x, y, z
     factors = scale["resolution"] / nanometres
     first_centre = (_offset(scale) + 0.5) * factors - 0.5 - _offset(finest)
+
+    def address(axes: str, index: tuple[int, ...]) -> Address:
+        rank = 3 + (info["num_channels"] > 1)
+        centre = (*(_offset(finest) + 0.5).tolist(), 0.5)
+        by_axis: Any = (axes[::-1], ("x", "y", "z", "c^"), centre, index[::-1])
+        return Address("precomputed", folder, *(values[:rank] for values in by_axis))
+
     return replace(
         ChunkedArray(folder, "info", decode, files, chunk_folder).stored("CZYX"),
         spacing={axis: micrometres(side, "nm") for axis, side in _by_axis(nanometres).items()},
@@ -56,6 +63,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
         levels=len(scales),
         downsampling=_by_axis(factors),
         first_centre=_by_axis(first_centre),
+        address=None if suffix else address,
     )
 
 

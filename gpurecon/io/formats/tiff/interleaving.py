@@ -37,7 +37,7 @@ def split_pages(
         *stored.shape[axis + 1 :],
     )
     axes = f"{stored.axes[:axis]}{outer}{inner}{stored.axes[axis + 1 :]}"
-    unchunked: dict[str, Any] = dict.fromkeys(["stored_chunks", "chunk", "prefetch"])
+    unchunked: dict[str, Any] = dict.fromkeys(["stored_chunks", "chunk", "prefetch", "address"])
     return replace(stored, axes=axes, shape=shape, read=read, **unchunked)
 
 
