@@ -70,6 +70,7 @@ def write_volume(
             raise InputError(f"{path}: values need over 32 bits; renumber the labels from 1")
     if labels and dtype.kind == "f":
         raise InputError(f"{path}: labels must be integers, not {dtype}; convert them")
+    provenance = {**volume.part_record(), **(provenance or {})}
     size, origin = volume.voxel_size, volume.origin
     with image_writer(path, data.shape, dtype, size, provenance, origin, labels=labels) as write:
         for core in _boxes_to_write(data):

@@ -159,6 +159,8 @@ class ImageFile(Protocol):
     def sampling(self) -> Sampling: ...
     @property
     def chunk_shape(self) -> tuple[int, ...] | None: ...
+    @property
+    def image_origin(self) -> list[float] | None: ...
     def at_level(self, level: int) -> ImageFile: ...
     def prefetch(self, box: Box) -> None: ...
     def fingerprint(self) -> str: ...
@@ -302,13 +304,15 @@ class Volume:
     def part_record(self) -> dict[str, Any]:
         """Return a result's provenance entries for a region or level; none for a whole image.
 
-        They hold the whole image's own origin, because a part's `origin` includes its corner.
+        They hold the whole image's own origin, because a part's `origin` includes its corner. A
+        file that we made from a part, such as its field, passes that origin on.
         """
-        if self.part is None:
-            return {}
-        region = self.part.region and [[span.start, span.stop] for span in self.part.region]
-        origin = list(self.part.whole.origin or (0.0, 0.0, 0.0))
-        return {"region": region, "level": self.part.level, IMAGE_ORIGIN_KEY: origin}
+        part, inherited = self.part, self.file.image_origin if self.file else None
+        if part is None:
+            return {"region": None, "level": 0, IMAGE_ORIGIN_KEY: inherited} if inherited else {}
+        region = part.region and [[span.start, span.stop] for span in part.region]
+        origin = inherited or part.whole.offset("um").tolist()
+        return {"region": region, "level": part.level, IMAGE_ORIGIN_KEY: origin}
 
     def prefetch(self, box: Sequence[slice], channel: int | None = None) -> None:
         """Begin to fetch a (z, y, x) box of one channel or all, and return at once.

@@ -107,6 +107,16 @@ def test_a_level_lies_where_its_translation_says(tmp_path):
     }
 
 
+@pytest.mark.parametrize(("name", "dtype"), [("a.tif", "u2"), ("a.tif", "u4"), ("a.zarr", "u2")])
+def test_a_written_part_passes_on_the_whole_images_origin(tmp_path, name, dtype):
+    part = Volume(IMAGE.astype(dtype), SIZE_UM, origin=(1, 2, 3)).region(np.s_[4:, 4:, 4:])
+    gpurecon.write_volume(tmp_path / name, part)
+    written = read_volume(tmp_path / name)
+    assert written.origin == (9, 4, 4)
+    for volume in (written, written.region(np.s_[1:, :])):
+        assert volume.part_record()["image_origin_zyx_um"] == [1, 2, 3]
+
+
 def write_imaris(path):
     with h5py.File(path, "w") as file:
         for level, pixels in enumerate([IMAGE, halved(IMAGE)]):

@@ -67,7 +67,9 @@ def test_the_files_are_what_neuroglancers_own_encoder_gives(extract, tmp_path):
 
 def test_voxels_of_a_part_are_placed_in_the_whole(extract, tmp_path):
     path = write_store(tmp_path / "a", IMAGE, "n5")
-    state, err = extract(dash(path, level=1, region=[[2, 8], [4, 20], [0, 24]]))
+    state, err = extract(
+        dash("elsewhere/a", image={"path": str(path)}, level=1, region=[[2, 8], [4, 20], [0, 24]])
+    )
     assert state["position"] == [2 * 12 + 0.5, 4 + 2 * 9 + 0.5, 2 + 3]
     assert "use --serve" in err
 

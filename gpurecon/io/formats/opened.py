@@ -85,6 +85,11 @@ class OpenedImage:
     def levels(self) -> int:
         return self.at_level(0).stored.levels
 
+    @property
+    def image_origin(self) -> list[float] | None:
+        stated = self.stored.image_origin
+        return [float(stated.get(axis, 0)) for axis in "ZYX"] if stated else None
+
     def at_level(self, level: int) -> OpenedImage:
         if level not in self._pyramid:
             other = self._pyramid.setdefault(level, replace(self, level=level))

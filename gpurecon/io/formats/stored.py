@@ -75,6 +75,8 @@ class Stored:
         those in a box. It returns None if they cannot be listed, or if most are present.
     origin, stage_corner
         In µm by axis letter; see `gpurecon.Volume`.
+    image_origin
+        For an image that we made from a part of another, the origin of that whole image.
     levels
         The number of levels in the pyramid. If there are several, the format's ``open_image``
         takes the level as a third argument.
@@ -106,6 +108,7 @@ class Stored:
     stored_chunks: Callable[[Box], ChunkList | None] | None = None
     origin: Mapping[str, float] = field(default_factory=dict)
     stage_corner: Mapping[str, float] = field(default_factory=dict)
+    image_origin: Mapping[str, float] = field(default_factory=dict)
     levels: int = 1
     downsampling: Mapping[str, float] = field(default_factory=dict)
     first_centre: Mapping[str, float] = field(default_factory=dict)

@@ -35,11 +35,13 @@ def backdrop_of(
     Unless a voxel size is given, the image gets the one with which the first tree was traced.
     """
     record = trees[0].provenance if trees else {}
-    recorded = {str(tree.provenance.get("input", "array")) for tree in trees}
-    if image is None and (len(recorded) != 1 or recorded == {"array"}):
-        return None
+    recorded = [_recorded_image(tree) for tree in trees]
+    if image is None:
+        if not recorded or not all(other == recorded[0] and other["path"] for other in recorded):
+            return None
+        reading = recorded[0] | {key: value for key, value in reading.items() if value is not None}
     try:
-        volume = read_volume(image or recorded.pop(), **reading)
+        volume = read_volume(**(reading if image is None else {"path": image, **reading}))
         if trees and trees[0].voxel_size and not reading.get("voxel_size"):
             part = volume.level(record.get("level") or 0).part
             factors = part.sampling.factors if part else 1
@@ -52,6 +54,15 @@ def backdrop_of(
             raise
         logger.warning("the neurons are shown alone, unless `image` is given: %s", error)
         return None
+
+
+def _recorded_image(tree: Trees) -> dict[str, Any]:
+    """Return the keywords of `read_volume` for a tracing's whole image. The path may be None."""
+    stated = tree.provenance.get("image")
+    stated = stated if isinstance(stated, dict) else {"path": tree.provenance.get("input")}
+    kinds = {"path": str, "axes": str, "scene": int, "time": int}
+    sound = {key: stated[key] for key, kind in kinds.items() if isinstance(stated.get(key), kind)}
+    return sound if sound.get("path", "array") != "array" else {"path": None}
 
 
 def in_micrometres(

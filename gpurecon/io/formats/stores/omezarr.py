@@ -19,6 +19,7 @@ from gpurecon.io.formats.stores.chunks import (
     open_with_tensorstore,
 )
 from gpurecon.io.formats.stores.locations import Folder, LocalFolder, count_numbered
+from gpurecon.structures.parts import IMAGE_ORIGIN_KEY
 
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
 _DEEPEST_GROUP = 16  # a plate's images lie 3 deep
@@ -68,6 +69,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
     names = [axis["name"] + "'" * (axis.get("type") == "channel") for axis in described]
     scale, shift = _transform([datasets[0], pyramid], len(stored.shape))
     level_scale, level_shift = _transform([datasets[level], pyramid], len(stored.shape))
+    record = node.attributes.get("gpurecon", {})
     shift_um = shift * [micrometres_per(unit) or 0 for unit in units]
     stored = replace(
         stored,
@@ -79,6 +81,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
             for channel in node.ome.get("omero", {}).get("channels", [])
         ),
         scenes=len(scenes),
+        image_origin=dict(zip("ZYX", record.get(IMAGE_ORIGIN_KEY, ()), strict=False)),
         levels=len(datasets),
         address=partial(_address, node.folder, names, shift / np.where(scale, scale, 1)),
     )

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from gpurecon.io.formats.stored import ORIGIN_KEY, micrometres, micrometres_per
+from gpurecon.io.formats.stored import micrometres, micrometres_per
 
 Spacing = dict[str, float | None]
 _CENTIMETRE = 3  # as a ResolutionUnit
@@ -40,10 +40,10 @@ def calibration(file: tifffile.TiffFile, scene: int) -> tuple[Spacing, tuple[str
     return ({"Y": micrometres(y, "cm"), "X": micrometres(x, "cm")} if is_per_cm else {}), ()
 
 
-def recorded_origin(file: tifffile.TiffFile) -> dict[str, float]:
-    """Return the origin in our own files' provenance, since TIFF has no tag for one."""
+def recorded_position(file: tifffile.TiffFile, key: str) -> dict[str, float]:
+    """Return a position in our own files' provenance, since TIFF has no tag for an origin."""
     text = str((file.imagej_metadata or {}).get("Info") or file.pages.first.description)
-    match = re.search(ORIGIN_KEY + r'(?:"|&quot;): (\[[-+.,e\d ]+\])', text)
+    match = re.search(rf'(?:"|&quot;){key}(?:"|&quot;): (\[[-+.,e\d ]+\])', text)
     return dict(zip("ZYX", json.loads(match[1]), strict=False)) if match else {}
 
 

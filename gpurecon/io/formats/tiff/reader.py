@@ -16,17 +16,18 @@ import tifffile
 
 from gpurecon.errors import InputError
 from gpurecon.io.formats.palette import with_palette
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, memory_mapped
+from gpurecon.io.formats.stored import ORIGIN_KEY, Stored, by_frames, check_scene, memory_mapped
 from gpurecon.io.formats.tiff.interleaving import split_pages
 from gpurecon.io.formats.tiff.metadata import (
     calibration,
     metadata_file,
-    recorded_origin,
+    recorded_position,
     scanimage_3_stack,
     scanimage_channels,
 )
 from gpurecon.io.formats.tiff.structure import check_page_chain, check_pages, cut_off
 from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
+from gpurecon.structures.parts import IMAGE_ORIGIN_KEY
 
 _BEST_COMPRESSION = 100_000  # no real image shrinks more
 _LARGEST_LINKED_BYTES = 1 << 31  # beyond this, old ScanImage's links between pages are broken
@@ -65,7 +66,8 @@ def open_image(path: Path, scene: int, level: int = 0) -> Stored:
             spacing,
             len(scenes),
             names,
-            origin=recorded_origin(file),
+            origin=recorded_position(file, ORIGIN_KEY),
+            image_origin=recorded_position(file, IMAGE_ORIGIN_KEY),
             levels=len(pyramid),
         )
         stored = _in_scanimages_order(stored, file)
