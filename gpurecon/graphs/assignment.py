@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import lap
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from gpurecon.graphs.groups import rows_by_label
-from gpurecon.graphs.traversal import component_labels
+from gpurecon.graphs.traversal import adjacency, component_labels
 
 _LARGEST_DENSE = 600  # items; above it the sparse solver is used
 
@@ -66,5 +65,7 @@ def _mutual_links(ends: np.ndarray, costs: np.ndarray, no_link_cost: float) -> n
         partner = lap.lapjv(matrix)[1]
     else:  # SciPy's sparse LAPJV reads 0 as "no edge", and can cycle on rounding errors
         whole = 1 + np.round(values * (1e6 / no_link_cost))
-        partner = min_weight_full_bipartite_matching(coo_array((whole, entries)).tocsr())[1]
+        partner = min_weight_full_bipartite_matching(
+            adjacency(count, np.column_stack(entries), whole)
+        )[1]
     return (partner[first] == second) & (partner[second] == first)

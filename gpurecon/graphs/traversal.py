@@ -10,7 +10,9 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 def adjacency(count: int, edges: np.ndarray, weights: np.ndarray | None = None) -> csr_array:
     """Return the sparse matrix of (m, 2) edges, each in the one direction given."""
     values = np.ones(len(edges)) if weights is None else weights
-    return coo_array((values, (edges[:, 0], edges[:, 1])), (count, count)).tocsr()
+    # Before SciPy 1.15, most of its graph routines refuse a matrix with indices of 64 bits.
+    starts, ends = edges.T.astype(np.int32 if count <= np.iinfo(np.int32).max else np.int64)
+    return coo_array((values, (starts, ends)), (count, count)).tocsr()
 
 
 def component_labels(count: int, edges: np.ndarray) -> np.ndarray:
