@@ -13,14 +13,16 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import checkpoint_for, load_network
 from gpurecon.runtime.devices import Device
+from gpurecon.runtime.limits import MOST_BATCH_VOXELS
 from gpurecon.structures.trees import Units
+from gpurecon.structures.volume import checked_voxel_size
 
 from .data import TrainingResult
 from .loop import fit
 from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI, PLANE_NUCLEI
-from .pairs import has_tracings
+from .pairs import data_digests, has_tracings
 from .ranks import own_device
 from .resuming import SavedRun
 from .settings import TrainSettings
@@ -66,8 +68,9 @@ def train(
         A checkpoint to fine-tune, or ``"shipped"``. Without one, a network for neurites starts from
         random weights, and the others from the shipped networks.
     resume
-        Go on from ``last.pt``, if ``run_dir`` has one. The run keeps its settings, its seed and its
-        ``start_from``, so they need not be given again. Its steps may be raised.
+        Go on from ``last.pt``, if ``run_dir`` has one. The run keeps its settings, its seed, its
+        ``start_from`` and its way of reading the data, so they need not be given again. Its steps
+        may be raised. Labels or images that have changed are refused.
     units
         The units of the tracings. By default they are those that each file states, or else those
         in which it fits its image.
@@ -90,9 +93,13 @@ def train(
         start_from = saved.start_from
     if seed is None:
         seed = saved.seed if saved else 0
+    _check_sizes(settings, seed)
     torch_device = own_device(device)
     rng = np.random.default_rng(seed)  # draws the validation images and their patches
-    reading: dict[str, Any] = {"channel": channel, "voxel_size": voxel_size, "axes": axes}
+    options = _reading_options(units, channel, voxel_size, axes)
+    options = saved.reading(options) if saved else options
+    reading = dict(options)
+    units = reading.pop("units")
 
     if task == "neurites":
         # Only the images show whether the network is the one for stacks or the one for planes.
@@ -124,7 +131,32 @@ def train(
         device=device,
         seed=seed,
         progress=progress,
+        details={"reading": options, "data": data_digests(data_dir, task, reading["axes"])},
     )
+
+
+def _reading_options(
+    units: Units | None, channel: int | None, voxel_size: Sequence[float] | None, axes: str | None
+) -> dict[str, Any]:
+    """Return how the data are to be read, as plain values that a checkpoint can hold."""
+    size = checked_voxel_size(voxel_size)
+    return {
+        "units": units,
+        "channel": None if channel is None else int(channel),
+        "voxel_size": size and list(size),
+        "axes": axes,
+    }
+
+
+def _check_sizes(settings: TrainSettings, seed: int) -> None:
+    """Refuse a batch that no device holds, and a seed that torch does not take."""
+    if settings.batch * settings.patch_vox**3 > MOST_BATCH_VOXELS:
+        raise SettingsError(
+            f"{settings.batch} patches of {settings.patch_vox}³ are over {MOST_BATCH_VOXELS:,} "
+            "voxels; lower batch or patch_vox in [train]"
+        )
+    if not 0 <= seed < 2**64:
+        raise SettingsError("`seed` must be from 0 to 2⁶⁴ − 1")
 
 
 def choose_settings(

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import logging
 import math
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +14,13 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from gpurecon.errors import DeviceError, InputError, SettingsError
-from gpurecon.io.atomic import PathLike, write_json
-from gpurecon.network.checkpoint import checkpoint_record, load_network, save_checkpoint
+from gpurecon.io.atomic import PathLike, claimed_folder, write_json
+from gpurecon.network.checkpoint import (
+    checkpoint_record,
+    load_network,
+    read_checkpoint,
+    save_checkpoint,
+)
 from gpurecon.network.precision import mixed_precision, training_dtype
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
@@ -46,19 +53,23 @@ def fit(
     device: Device = "auto",
     seed: int = 0,
     progress: bool = False,
+    details: Mapping[str, Any] | None = None,
 ) -> TrainingResult:
     """Train a network, and keep ``best.pt``, ``last.pt`` and a report in ``run_dir``.
 
     The network starts from the checkpoint ``start_from``, or else from random weights. With
     ``resume``, it goes on from ``last.pt`` if there is one. A step's patches depend only on the
-    seed, the step and the rank, so a resumed run ends with the same weights as an undisturbed one.
+    seed, the step and the rank, so on a CPU a resumed run ends with the same weights as an
+    undisturbed one. ``details`` go into the provenance; see `SavedRun.check_same`.
     """
-    with join_ranks(device) as rank:
+    with join_ranks(device) as rank, _claimed(Path(run_dir), rank):
         if Path(run_dir, "last.pt").exists() and not resume:
             raise InputError(
                 f"{run_dir}: holds an earlier run; add `resume=True`, or choose another folder"
             )
-        trainer = _Trainer(task, data, Path(run_dir), settings, start_from, rank, seed)
+        trainer = _Trainer(
+            task, data, Path(run_dir), settings, start_from, rank, seed, details or {}
+        )
         rank.wait_for_all()  # no rank may write before all have read the folder
         try:
             trainer.train(progress and rank.is_first)
@@ -69,6 +80,11 @@ def fit(
                 f"{rank.device} ran out of memory; lower batch or patch_vox in [train]"
             ) from None
     return trainer.result
+
+
+def _claimed(folder: Path, rank: Rank) -> AbstractContextManager[object]:
+    """Keep other runs out of the folder. The first rank holds it for all."""
+    return claimed_folder(folder, ".training.lock") if rank.is_first else nullcontext()
 
 
 class _HistoryRow(NamedTuple):
@@ -97,6 +113,7 @@ class _Trainer:
         start_from: PathLike | None,
         rank: Rank,
         seed: int,
+        details: Mapping[str, Any],
     ) -> None:
         self.task = task
         self.data = data
@@ -108,7 +125,8 @@ class _Trainer:
         self.best_path = folder / "best.pt"
         self.last_path = folder / "last.pt"
         start_record = {} if start_from is None else checkpoint_record(start_from)
-        self.provenance = provenance(data.names, rank.device, settings, seed=seed) | start_record
+        self.provenance = provenance(data.names, rank.device, settings, seed=seed, **details)
+        self.provenance |= start_record
 
         saved = SavedRun.read(folder)
         if saved is not None:
@@ -276,7 +294,12 @@ class _Trainer:
             self.averaged.load_state_dict(state["average"])
         if state.get("scaler"):
             self.scaler.load_state_dict(state["scaler"])
-        if self.data.score and not state.get("is_scored") and self.best_path.exists():
+        if self.rank.is_first and not _is_sound(self.best_path):
+            logger.warning("%s: is lost or damaged; it is chosen anew from here on", self.best_path)
+            self.best_f1 = self.history[-1].f1  # that of the weights in last.pt
+            record = {**self.provenance, "step": self.step, "validation_f1": self.best_f1}
+            save_checkpoint(self.averaged, self.best_path, provenance=record)
+        if self.data.score and not state.get("is_scored") and self.rank.is_first:
             # The saved F1 is one of voxels, which cannot be compared with the scores to come.
             self.best_f1 = self._score(load_network(self.best_path))
 
@@ -286,3 +309,11 @@ class _Trainer:
         sections["Progress"] = plot_learning(self.history, validation.projections.numpy())
         sections["Outcome"] = f"best.pt: {self.result.verdict}."
         write_report(self.folder, "Training", sections | last_sections, self.provenance)
+
+
+def _is_sound(checkpoint: Path) -> bool:
+    try:
+        read_checkpoint(checkpoint)
+    except InputError:
+        return False
+    return True

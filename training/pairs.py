@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,15 +12,24 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.input_state import take_probes
 from gpurecon.errors import InputError
 from gpurecon.imaging.preparation import Preparation
-from gpurecon.io.atomic import PathLike
+from gpurecon.io.atomic import PathLike, os_errors_explained
 from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.nuclei.labels import open_labels
+from gpurecon.runtime.limits import check_fits_in_memory
 from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
+
+# For each task, how the names of its files of labels end. Of two for one image, the first is used.
+LABEL_ENDINGS = {
+    "neurites": (".swc", ".labels.tif"),
+    "nuclei": (".labels.tif",),
+    "spines": (".spines.csv", ".labels.tif"),
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Pair:
             self.volume.require_plane_or_stack()
         else:
             self.volume.require_stack()
+        remedy = "cut out the labelled part"
+        check_fits_in_memory(self.volume.name, self.volume.shape, "as a training image, it", remedy)
         image = np.asarray(self.volume.channel(self.channel))
         return np.asarray(Preparation.of(image, "auto", self.volume.name)(image))
 
@@ -99,10 +111,7 @@ def read_pairs(
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; {remedy}")
     files = _files_by_key(folder, endings)
-    label_keys = {}
-    for stem in _image_stems(files):
-        if present := [stem + ending for ending in endings if stem + ending in files]:
-            label_keys[stem] = present[0]
+    label_keys = _label_keys(files, endings)
     if not label_keys:
         raise InputError(f"{folder}: holds no labelled image; {remedy}")
 
@@ -121,6 +130,40 @@ def read_pairs(
             path=files[label_key],
             known_path=files.get(f"{stem}.known.tif"),
         )
+
+
+def data_digests(folder: PathLike, task: str, axes: str | None) -> dict[str, str]:
+    """Return a digest of each file that a task trains on, by its key. Copying changes none.
+
+    Labels count with every byte. Images, which may be huge, count with a few squares of voxels.
+    """
+    files = _files_by_key(folder, LABEL_ENDINGS[task])
+    digests = {}
+    for stem, label_key in _label_keys(files, LABEL_ENDINGS[task]).items():
+        probes = take_probes(read_volume(files[f"{stem}.tif"], axes=axes))
+        digests[f"{stem}.tif"] = hashlib.sha256(repr(probes).encode()).hexdigest()[:16]
+        for key in sorted({label_key, f"{stem}.known.tif"} & files.keys()):
+            digests[key] = _content_digest(files[key])
+    return digests
+
+
+def _content_digest(path: Path) -> str:
+    """Return a digest of the bytes of a file, or of all files in a store."""
+    digest = hashlib.sha256()
+    with os_errors_explained(path):
+        for file in filter(Path.is_file, sorted(path.rglob("*")) if path.is_dir() else [path]):
+            with file.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()[:16]
+
+
+def _label_keys(files: dict[str, Path], endings: Sequence[str]) -> dict[str, str]:
+    """Return the key of the labels of each image that has any, by the image's stem."""
+    label_keys = {}
+    for stem in _image_stems(files):
+        if present := [stem + ending for ending in endings if stem + ending in files]:
+            label_keys[stem] = present[0]
+    return label_keys
 
 
 def _files_by_key(folder: PathLike, endings: Sequence[str]) -> dict[str, Path]:

@@ -59,6 +59,11 @@ class SavedRun:
         """The checkpoint that the run fine-tunes, as a path or ``"shipped"``, if it records one."""
         return self.provenance.get("checkpoint")
 
+    def reading(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the options for reading the data, with the run's own where none is ``given``."""
+        saved = self.provenance.get("reading", {})
+        return {name: saved.get(name) if value is None else value for name, value in given.items()}
+
     def settings(self, config: TrainSettings | PathLike | None = None) -> TrainSettings:
         """Return the run's own settings, with those that ``config`` states in their place.
 
@@ -87,7 +92,7 @@ class SavedRun:
         return load_settings(SavedAsDefaults, config)
 
     def check_same(self, provenance: Mapping[str, Any]) -> None:
-        """Raise `InputError` if a run with this provenance has other inputs, seed or settings.
+        """Raise `InputError` if a run with this provenance has other data, seed or settings.
 
         A setting that the saved run lacks is not compared. Nor is the checkpoint to start from, as
         a resumed run goes on from its own weights.
@@ -99,8 +104,16 @@ class SavedRun:
                     f"{self.folder}: was started with {name} = {saved[name]}, not {value}; "
                     "resume with the same, or choose another folder"
                 )
+        before, now = self.provenance.get("data"), provenance.get("data")
+        if before is not None and now is not None and before != now:
+            changed = min(name for name in before | now if before.get(name) != now.get(name))
+            raise InputError(
+                f"{self.folder}: was started with other data, as {changed} has changed; restore "
+                "that, or fine-tune its best.pt into another folder with `start_from`"
+            )
 
 
 def _choices(provenance: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the inputs, the seed and each setting of a run, by name."""
-    return {"input": provenance["input"], "seed": provenance["seed"], **provenance["settings"]}
+    """Return the inputs, the seed, each setting and each option for reading, by name."""
+    choices = {"input": provenance["input"], "seed": provenance["seed"], **provenance["settings"]}
+    return choices | provenance.get("reading", {})

@@ -6,4 +6,6 @@ for each block, made in this process or on Dask workers, and saved in a work fol
 
 Read `run` first. It uses `grid` (where the blocks lie), `work_folder` (what is on disk),
 `input_state` (whether the input has changed) and `tasks` (how a block reaches a device).
+Two files stand alone: `stored` lets the steps outside a block run skip what a sparse store lacks,
+and `noise` tells whether an image's blocks hold only smooth noise.
 """

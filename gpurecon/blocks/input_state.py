@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
+import os
 import zlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -15,8 +17,9 @@ from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import occupied_blocks
 from gpurecon.runtime.devices import host_array
 from gpurecon.structures.boxes import grid_box, grid_shape
-from gpurecon.structures.volume import Volume
+from gpurecon.structures.volume import LostInputError, Volume
 
+_MOST_FILES_STAMPED = 100_000  # which takes a few seconds
 _PROBES = 16
 _PROBE_VOX = 64  # the side of a probed square; a usual side of chunks
 
@@ -25,10 +28,10 @@ Probe = tuple[Sequence[int], int | None]  # a square's (z, y, x) corner and chec
 
 @dataclass(frozen=True)
 class InputState:
-    """The `file_stamp` of a volume, and the checksums of a few squares from all over it.
+    """The `input_stamp` of a volume, and the checksums of a few squares from all over it.
 
     The stamp changes whenever the voxels may have, also if the files were only copied. The probes
-    change only if the voxels have, and also serve for arrays and for stores on a server.
+    change only if the voxels have, and also serve for arrays.
     """
 
     stamp: str | None
@@ -36,13 +39,17 @@ class InputState:
 
     @classmethod
     def of(cls, volume: Volume) -> InputState:
-        stamp = file_stamp(volume.source)
-        return cls(stamp, [(corner, _probe(volume, corner)) for corner in _probe_corners(volume)])
+        return cls(input_stamp(volume), take_probes(volume))
 
 
 def checksum(pixels: np.ndarray) -> int:
     """Return the CRC-32 of an array's values, by which a changed input is noticed."""
     return zlib.crc32(np.ascontiguousarray(pixels).data)
+
+
+def take_probes(volume: Volume) -> list[Probe]:
+    """Return the checksums of a few squares from all over a volume."""
+    return [(corner, _probe(volume, corner)) for corner in _probe_corners(volume)]
 
 
 def changed_probe(volume: Volume, probes: Iterable[Probe]) -> Sequence[int] | None:
@@ -58,6 +65,8 @@ def _probe(volume: Volume, corner: Sequence[int]) -> int | None:
     z, y, x = corner
     try:
         return checksum(host_array(volume.data[:, z, y : y + _PROBE_VOX, x : x + _PROBE_VOX]))
+    except LostInputError:
+        raise
     except InputError:
         return None
 
@@ -74,16 +83,28 @@ def _probe_corners(volume: Volume) -> list[list[int]]:
     return [[(z.start + z.stop) // 2, y.start, x.start] for z, y, x in boxes]
 
 
-def file_stamp(source: str | None) -> str | None:
-    """Return a digest of the names, sizes and times of an input's files, or None for an array.
+def input_stamp(volume: Volume) -> str | None:
+    """Return a digest that changes whenever a volume's voxels may have, or None for an array.
 
-    The digest changes whenever the files may have.
+    Of a store with very many files, or on a server, only some chunks count.
     """
-    if source is None or not Path(source).exists():
+    parts = volume.fingerprint(), file_stamp(volume.source, _MOST_FILES_STAMPED)
+    return hashlib.sha256(repr(parts).encode()).hexdigest() if any(parts) else None
+
+
+def file_stamp(source: str | None, most: int | None = None) -> str | None:
+    """Return a digest of the names, sizes and times of the files at a path.
+
+    It is None if there are none, or over ``most``.
+    """
+    if source is None or not os.path.exists(source):  # noqa: PTH110 (Path raises for a long URL)
         return None
     root = Path(source).resolve()
+    paths = list(itertools.islice(root.rglob("*"), most)) if root.is_dir() else [root]
+    if len(paths) == most:
+        return None
     digest = hashlib.sha256()
-    for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
+    for path in sorted(paths):
         with suppress(FileNotFoundError):  # it has been removed since it was listed
             status = path.stat()
             digest.update(repr((str(path), status.st_size, status.st_mtime_ns)).encode())

@@ -19,7 +19,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,7 +27,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpurecon.blocks.grid import BlockGrid
-from gpurecon.blocks.input_state import InputState, changed_probe, checksum, file_stamp
+from gpurecon.blocks.input_state import InputState, changed_probe, checksum, input_stamp
 from gpurecon.blocks.tasks import Arrays, BlockJob, run_block_tasks
 from gpurecon.blocks.work_folder import REMEDY, WorkFolder
 from gpurecon.errors import InputError
@@ -35,7 +35,7 @@ from gpurecon.network.checkpoint import shipped_with_digest
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import BlockIndex
-from gpurecon.structures.volume import Volume
+from gpurecon.structures.volume import LostInputError, Volume
 
 logger = logging.getLogger(__name__)
 
@@ -209,7 +209,7 @@ class ActiveRun:
 
         Blocks that the work folder holds come from there, and also hold the ``checksum``. Each new
         one is saved as it finishes. Blocks that raise an `InputError`, in reading or in the job,
-        are named in one error after all the others are done.
+        are named in one error after all the others are done. A `LostInputError` ends the run.
         """
         folder, to_do = self.run.folder, []
         for index in indices:
@@ -223,6 +223,8 @@ class ActiveRun:
         with progress_bar(None, label, progress, total=len(indices), done=done) as bar:
             for index, result in run_block_tasks(self.job, self.grid, to_do, devices, client):
                 bar.update()
+                if isinstance(result, LostInputError):
+                    raise result
                 if isinstance(result, InputError):
                     failures[index] = result
                     if not self.has_failures:
@@ -252,7 +254,7 @@ class ActiveRun:
         """Raise `InputError` if the blocks may have seen different versions of the input."""
         volume, before = self.run.volume, self.run.input_state
         is_changed = changed_probe(volume, before.probes) is not None
-        if not is_changed and file_stamp(volume.source) != before.stamp:
+        if not is_changed and input_stamp(volume) != before.stamp:
             # The files may only have been touched, so the voxels decide.
             is_changed = _first_changed_block(self.grid, list(self.saved.items())) is not None
         if is_changed:
@@ -292,9 +294,13 @@ def _first_changed_block(
     """Return the first block whose voxels no longer have that checksum, if there is one."""
     is_shown = logger.isEnabledFor(logging.INFO)
     for index, saved_checksum in progress_bar(checksums, "checking the input", is_shown):
-        with suppress(InputError):  # the saved result is then all that is left of this block
+        try:
             if checksum(grid.reader(index)()) != saved_checksum:
                 return index
+        except LostInputError:
+            raise
+        except InputError:
+            continue  # the saved result is all that is left of this block
     return None
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 import torch
@@ -87,5 +87,9 @@ def _read_now(reader: Reader) -> Reader:
     """Read a block at once, and return a reader that only hands it over."""
     try:
         return partial(np.asarray, reader())
-    except InputError:  # the block's task reads it again, and reports the error
-        return reader
+    except InputError as error:
+        return partial(_raise, error)  # in the block's own task
+
+
+def _raise(error: InputError) -> NoReturn:
+    raise error

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.io.atomic import PathLike, os_errors_explained, whole_file, write_json
+from gpurecon.io.atomic import PathLike, claimed_folder, os_errors_explained, whole_file, write_json
 from gpurecon.io.locks import InUseError, locked
 from gpurecon.structures.boxes import BlockIndex
 
@@ -84,17 +84,16 @@ class WorkFolder:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep other runs out of the folder, and remove the drafts that killed runs left in it."""
-        with ExitStack() as held:
-            if not self.is_temporary:  # which is locked for as long as it exists
-                with os_errors_explained(self.path):
-                    self.path.mkdir(parents=True, exist_ok=True)
-                    is_locked = held.enter_context(locked(self.path / _LOCK, self.path))
-                if self._read_record() != self._known_record:
-                    raise InputError(f"{self.path}: another run has just used it; try again")
-                if is_locked:
-                    self._remove_drafts()
-                else:
-                    logger.warning("%s: cannot be locked here; let no other run use it", self.path)
+        if self.is_temporary:  # which is locked for as long as it exists
+            yield
+            return
+        with claimed_folder(self.path, _LOCK) as is_locked:
+            if self._read_record() != self._known_record:
+                raise InputError(f"{self.path}: another run has just used it; try again")
+            if is_locked:
+                self._remove_drafts()
+            else:
+                logger.warning("%s: cannot be locked here; let no other run use it", self.path)
             yield
 
     def check_choices(self, choices: Mapping[str, Any]) -> None:
@@ -180,7 +179,7 @@ class WorkFolder:
                 raise ValueError
             version = record["format_version"]
             record["identity"] = dict(record["identity"])
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             raise InputError(f"{file}: is damaged or from other work; {REMEDY}") from None
         if version not in range(1, self.format.version + 1):
             raise InputError(f"{self.path}: has format {version}; upgrade gpurecon to resume it")

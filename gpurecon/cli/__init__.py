@@ -18,7 +18,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpurecon.cli.common.printing import USER_FAULT, FlagFormatter, report_failures
-from gpurecon.errors import GpureconError
+from gpurecon.errors import GpureconError, first_line
 from gpurecon.io.atomic import refusal_line
 from gpurecon.version import __version__
 
@@ -72,6 +72,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not error.errno:
             raise
         return report_failures([refusal_line(error)])
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a lack of the host's memory as a plain RuntimeError.
+        if not isinstance(error, MemoryError) and "can't allocate memory" not in str(error):
+            raise
+        remedy = "check the voxel size, or work on a smaller part of the input"
+        return report_failures([f"out of memory ({first_line(error)}); {remedy}"])
     except KeyboardInterrupt:
         print("gpurecon: interrupted", file=sys.stderr)
         return _INTERRUPTED

@@ -14,7 +14,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,16 @@ def refusal_line(error: OSError, name: object = "") -> str:
     cause = os.strerror(error.errno or errno.EIO).lower()
     remedies = {errno.EACCES: "ask for access", errno.ENOSPC: "free some space"}
     return f"{path}: {cause}; {remedies.get(error.errno or 0, 'check the path')}"
+
+
+@contextmanager
+def claimed_folder(folder: Path, lock_name: str) -> Iterator[bool]:
+    """Make a folder, and hold the lock of that name in it. Yields what `locked` does."""
+    with ExitStack() as held:
+        with os_errors_explained(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            is_locked = held.enter_context(locked(folder / lock_name, folder))
+        yield is_locked
 
 
 @contextmanager

@@ -5,15 +5,13 @@ from __future__ import annotations
 import json
 import logging
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
-from gpurecon.io.atomic import os_errors_explained, write_json
-from gpurecon.io.locks import locked
+from gpurecon.io.atomic import claimed_folder, write_json
 
 logger = logging.getLogger(__name__)
 
@@ -72,21 +70,16 @@ def read_outcome(folder: Path, name: str, stamp: str) -> Outcome | None:
         outcome = Outcome(**record)
         present = [file for file in outcome.files if (folder / file).is_file()]
         changed = [f for f in present if f in checksums and checksums[f] != _checksum(folder / f)]
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
     for file in changed:
         _set_aside(folder, file)
     return outcome if present == outcome.files and not changed else None
 
 
-@contextmanager
-def claimed_batch(folder: Path) -> Iterator[None]:
+def claimed_batch(folder: Path) -> AbstractContextManager[object]:
     """Keep other batches out of a folder, which they would fill with results of their own."""
-    with ExitStack() as held:
-        with os_errors_explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            held.enter_context(locked(folder / f"{_FOLDER}.lock", folder))
-        yield
+    return claimed_folder(folder, f"{_FOLDER}.lock")
 
 
 def forget_outcome(folder: Path, name: str) -> None:

@@ -17,6 +17,9 @@ __all__ = ["load_settings"]
 
 FORMAT_VERSION = 1
 _SECTIONS = ("trace", "train", "segment", "spines", "nuclei", "cultures")
+_MOST_BYTES = 1_000_000
+_MOST_DOTS = 200  # in a line
+_TOO_DEEP = "is nested too deeply; write each setting as name = value, under one [table]"
 Kind = TypeVar("Kind", bound=Settings)
 
 
@@ -55,6 +58,8 @@ def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:
     if not path.suffix and not path.is_file():
         raise SettingsError(f"unknown preset '{config}'; {suggestion(str(config), presets())}")
     try:
+        if path.is_file() and path.stat().st_size > _MOST_BYTES:
+            raise SettingsError("is over 1 MB, so it holds no settings; check the path")
         return kind.from_mapping(_section(_parse(read_text(path)), kind.section))
     except SettingsError as error:
         raise SettingsError(f"{config}: {error}") from None
@@ -62,9 +67,14 @@ def load_settings(kind: type[Kind], config: Kind | PathLike | None) -> Kind:
 
 def _parse(text: str) -> dict[str, Any]:
     """Parse TOML, in which a word processor's curly quotes count as plain ones."""
+    # The parser's time and memory grow with the square of the number of parts in a dotted name.
+    if any(line.count(".") > _MOST_DOTS for line in text.splitlines()):
+        raise SettingsError(_TOO_DEEP)
     try:
         return tomllib.loads(re.sub("[“”]", '"', text))
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise SettingsError(_TOO_DEEP) from None
+    except ValueError as error:  # which is also raised for a number with thousands of digits
         remedy = "write each setting as name = value, with text in quotes"
         if re.search(r"=\s*-?\d+,\d", text):
             remedy = "write numbers with a decimal point, not a comma"

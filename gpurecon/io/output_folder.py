@@ -98,7 +98,7 @@ class OutputFolder:
             record = json.loads((self.path / _RECORD).read_text(encoding="utf-8"))
             is_older_format = "gpurecon" in record and "files" not in record
             listed = {kind: dict(files) for kind, files in record.get("files", {}).items()}
-        except (OSError, ValueError, TypeError, AttributeError):
+        except (OSError, ValueError, TypeError, AttributeError, RecursionError):
             is_older_format, listed = False, {}
         matches = (path for pattern in self.usual for path in self.path.glob(pattern))
         ours = (path for path in matches if is_older_format or is_signed(path))

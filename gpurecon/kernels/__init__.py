@@ -14,6 +14,7 @@ can then be read in any order:
 - ``chords``: `chord_lengths`, by casting rays through a mesh.
 - ``filters``: blurs, derivatives and ridge detection in volumes.
 - ``directional``: shearlets and other oriented filters in planes.
+- ``noise``: whether a tile holds nothing but smooth noise.
 """
 
 from gpurecon.kernels.chords import chord_lengths

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
+from gpurecon.blocks.noise import is_surely_smooth_noise
 from gpurecon.blocks.tasks import Arrays
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant
@@ -77,6 +78,8 @@ class FindNuclei:
 
     def _shapes(self, stain: np.ndarray, device: torch.device) -> list[Shape]:
         if not self.finds_nuclei or is_constant(stain):
+            return []
+        if self.search.looks_like_noise and is_surely_smooth_noise(stain):
             return []
         if self.checkpoint:
             network = placed_network(self.checkpoint, device, self.run)

@@ -60,7 +60,7 @@ class Channels:
                 )
             raw[name] = host_array(volume.channel(number, "markers"))
         numbers = {**roles, **named_markers}
-        if len({numbers[name] or 0 for name in raw}) < len(raw):
+        if len({volume.channel_index(numbers[name]) for name in raw}) < len(raw):
             raise SettingsError(f"the channels for {', '.join(raw)} must all differ")
         nuclear, *markers = raw.values()
         preparation = Preparation.of(nuclear, polarity, volume.name)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpurecon.blocks.stored import fill_value, is_sparse, nonzero_tiles, shared_box, stored_tiles
 from gpurecon.errors import InputError, SettingsError
-from gpurecon.imaging.tiling import tiles
 from gpurecon.nuclei.measuring import CORNER
 from gpurecon.structures.boxes import box_origin, moved_box
 
@@ -23,6 +23,7 @@ _LARGE_QUANTILE = 0.9  # of the nuclei's sides; the guard zones are shares of it
 _FIRST_GUARD = 0.15  # about how far an outline can be off
 _LAST_GUARD = 0.6  # so that every counted nucleus shows with its middle
 _LEAST_FRAME = 0.3  # of each side of the stack
+_TILE_VOX = 256  # bounds memory
 
 Frame = Sequence[Sequence[int]]
 
@@ -56,13 +57,18 @@ def in_frame(table: pd.DataFrame, frame: Frame) -> np.ndarray:
 def plane_counts(frame: np.ndarray, imaged: Any) -> list[np.ndarray]:
     """Count the ``imaged`` voxels in each plane of the frame, along z, y and x in turn."""
     sides = np.diff(frame)[:, 0]
+    is_imaged_elsewhere = imaged is None or bool(fill_value(imaged, _TILE_VOX))
+    counts = [np.full(side, is_imaged_elsewhere * (sides.prod() // side)) for side in sides]
     if imaged is None:
-        return [np.full(side, sides.prod() // side) for side in sides]
-    counts = [np.zeros(side, np.int64) for side in sides]
-    for tile in tiles(sides.tolist(), 256, 0):
-        block = imaged[moved_box(tile.core, frame[:, 0])]
-        for axis, span in enumerate(tile.core):
-            counts[axis][span] += block.sum(tuple({0, 1, 2} - {axis}))
+        return counts
+    frame_box = tuple(slice(*span) for span in frame.tolist())
+    for tile in stored_tiles(imaged, _TILE_VOX):
+        if (box := shared_box(tile.core, frame_box)) is None:
+            continue
+        block = imaged[box]
+        for axis, span in enumerate(moved_box(box, -frame[:, 0])):
+            assumed = is_imaged_elsewhere * (block.size // block.shape[axis])
+            counts[axis][span] += block.sum(tuple({0, 1, 2} - {axis})) - assumed
     return counts
 
 
@@ -108,7 +114,7 @@ def bands_of(
     if axis not in ("z", "y", "x") or count < 1:
         raise SettingsError("give at least one band, along z, y or x")
     start, stop = frame["zyx".index(axis)]
-    edges = np.unique(np.linspace(start, stop, count + 1).round().astype(int))
+    edges = np.unique(np.linspace(start, stop, min(count, stop - start) + 1).round().astype(int))
     voxels = np.add.reduceat(plane_counts(frame, imaged)["zyx".index(axis)], edges[:-1] - start)
     return np.digitize(table[f"first_{axis}"], edges), dict(enumerate(voxels.tolist(), 1))
 
@@ -118,7 +124,10 @@ def regions_of(
 ) -> tuple[np.ndarray, dict[int, int]]:
     """Return the region at each centre, and how many voxels of the frame each region has."""
     found, voxels = np.zeros(len(centres), np.int64), Counter[int]()
-    for tile in tiles(regions.shape, 256, 0):
+    is_mostly_unimaged = (
+        imaged is not None and is_sparse(imaged) and not fill_value(imaged, _TILE_VOX)
+    )
+    for tile in nonzero_tiles(imaged if is_mostly_unimaged else regions, _TILE_VOX):
         block, origin = np.asarray(regions[tile.core]), box_origin(tile.core)
         rows = ((centres >= origin) & (centres < origin + block.shape)).all(1)
         found[rows] = block[*(centres[rows] - origin).T]

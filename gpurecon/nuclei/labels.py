@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.blocks.stored import nonzero_tiles
 from gpurecon.errors import InputError
-from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import open_volume
 from gpurecon.runtime.devices import host_array
+from gpurecon.runtime.limits import check_fits_in_memory
 from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
@@ -28,12 +29,17 @@ def open_labels(image: Any, shape: tuple[int, ...], what: str) -> Any:
 def instance_labels(labels: Any, name: str | None, what: str = "nuclei") -> Any:
     """Return (z, y, x) labels unchanged, or number the connected pieces of a binary mask."""
     values = set[float]()
-    for tile in tiles(labels.shape, 256, 0):
+    for tile in nonzero_tiles(labels, 256):
         block = np.asarray(labels[tile.core])
         if len(marked := block[block != 0]):
             values |= {marked.min(), marked.max()}
         if len(values) > 1:
             return labels
+    if not values:
+        return labels
+    check_fits_in_memory(
+        name or "`labels`", labels.shape, "its pieces", "give a label image, not a mask"
+    )
     pieces, count = ndimage.label(np.asarray(labels), output=np.uint32)
     if count < 2:
         return labels

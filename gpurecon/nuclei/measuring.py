@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +13,13 @@ import pandas as pd
 from scipy import ndimage
 from scipy.spatial.distance import pdist
 
+from gpurecon.blocks.stored import nonzero_tiles
 from gpurecon.errors import InputError
-from gpurecon.imaging.tiling import box_reader, tiles
+from gpurecon.imaging.tiling import box_reader
 from gpurecon.runtime.cluster import run_tasks
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.boxes import Tile, box_origin
+from gpurecon.structures.volume import LazyArray
 
 CORNER = ["first_z", "first_y", "first_x"]
 SIDES = ["side_z", "side_y", "side_x"]
@@ -38,15 +41,11 @@ def measure_labels(
     several tiles is measured in each, and the pieces are combined. In a plane, the
     volume is an area.
     """
-    label_tiles = tiles(labels.shape, _TILE_VOX, 0)
+    label_tiles = nonzero_tiles(labels, _TILE_VOX)
+    arrays = [_without_occupancy(array) for array in (labels, *images.values())]
     tasks = (
-        (
-            row,
-            partial(
-                _measure_tile, [box_reader(i, t.core) for i in (labels, *images.values())], t, size
-            ),
-        )
-        for row, t in enumerate(label_tiles)
+        (row, partial(_measure_tile, [box_reader(a, tile.core) for a in arrays], tile, size))
+        for row, tile in enumerate(label_tiles)
     )
     tile_rows, outlines = {}, defaultdict[int, list[np.ndarray]](list)
     for row, result in progress_bar(
@@ -63,7 +62,8 @@ def measure_labels(
         **dict.fromkeys(CORNER, "min"),
         **dict.fromkeys([*last, "feret"], "max"),
     }
-    pieces = np.concatenate([tile_rows.pop(row) for row in range(len(label_tiles))])
+    no_rows = np.zeros((0, 1 + len(reductions)))
+    pieces = np.concatenate([no_rows, *(tile_rows.pop(row) for row in range(len(label_tiles)))])
     table = pd.DataFrame(pieces, columns=["label", *reductions]).astype({"label": int})
     table = table.groupby("label").agg(reductions).astype(dict.fromkeys([*CORNER, *last], np.int32))
     ferets = {n: _feret(np.concatenate(p), size) for n, p in outlines.items() if len(p) > 1}
@@ -75,6 +75,11 @@ def measure_labels(
     table["cut"] = (table[CORNER[axes]] == 0).any(axis=1) | at_last_face
     table[SIDES] = table[last].to_numpy() - table[CORNER].to_numpy() + 1
     return table[["z", "y", "x", "volume", "feret", *images, "cut", *CORNER, *SIDES]].reset_index()
+
+
+def _without_occupancy(array: Any) -> Any:
+    """Return an array without its list of stored chunks, which each task would take along."""
+    return replace(array, occupancy=None) if isinstance(array, LazyArray) else array
 
 
 def _measure_tile(

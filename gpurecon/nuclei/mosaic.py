@@ -5,13 +5,23 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.stored import shared_box
 from gpurecon.imaging.scale import Resampling
 from gpurecon.nuclei.shapes import unpacked
-from gpurecon.structures.boxes import BlockIndex, Box, box_origin, box_shape, grid_box, moved_box
+from gpurecon.structures.boxes import (
+    BlockIndex,
+    Box,
+    Occupancy,
+    box_origin,
+    box_shape,
+    grid_box,
+    moved_box,
+)
 from gpurecon.structures.volume import LazyArray
 
 
@@ -59,11 +69,15 @@ class Mosaic:
     @property
     def labels(self) -> LazyArray:
         """The (z, y, x) label image, on the source's grid."""
-        return LazyArray(self.grid.source, np.dtype(np.uint32), _Reader(self))
+        return LazyArray(
+            self.grid.source, np.dtype(np.uint32), _Reader(self), self._where_nuclei_are
+        )
 
     def marker(self, row: int) -> LazyArray:
         """Return the mask of the marker in that channel, from 1."""
-        return LazyArray(self.grid.source, np.dtype(bool), _Reader(self, row))
+        return LazyArray(
+            self.grid.source, np.dtype(bool), _Reader(self, row), self._where_blocks_are
+        )
 
     def imaged(self, is_padded: bool) -> LazyArray | None:
         """Return a mask that is false where voxels are missing, or None if none are.
@@ -72,7 +86,39 @@ class Mosaic:
         """
         if not is_padded and all(self._is_whole(index) for index in self.numbers):
             return None
-        return LazyArray(self.grid.source, np.dtype(bool), _Reader(self, 0, not is_padded))
+        return LazyArray(
+            self.grid.source,
+            np.dtype(bool),
+            _Reader(self, 0, not is_padded),
+            self._where_blocks_are,
+        )
+
+    def _where_blocks_are(self) -> Occupancy | None:
+        """Return the chunks of the source outside which the masks are constant."""
+        indices = np.array(list(self.numbers), np.int64).reshape(-1, 3)
+        return self._in_source(Occupancy((self.side,) * 3, indices))
+
+    def _where_nuclei_are(self) -> Occupancy | None:
+        """Return the chunks of the source outside which the labels are 0."""
+        return self._in_source(self._working_chunks_with_nuclei)
+
+    @cached_property
+    def _working_chunks_with_nuclei(self) -> Occupancy:
+        # A chunk is at least as large as any nucleus's box, so that box's corners lie in all the
+        # chunks that it touches.
+        side = self.side + 2 * self.reach
+        corners, chunks = np.argwhere(np.ones((2, 2, 2))), [np.zeros((0, 3), np.int64)]
+        for index in self.numbers:
+            block = self.blocks[index]
+            voxels = block["origins"][:, None] + corners * block["sides"][:, None]  # (n, 8, 3)
+            inside = np.minimum(voxels.reshape(-1, 3), np.subtract(self.grid.shape, 1))
+            chunks.append(np.unique(inside // side, axis=0))
+        return Occupancy((side,) * 3, np.unique(np.concatenate(chunks), axis=0))
+
+    def _in_source(self, chunks: Occupancy) -> Occupancy | None:
+        """Convert chunks of the working grid to the source's, as resampling an image does."""
+        working = LazyArray(self.grid.shape, np.dtype(bool), _Reader(self), lambda: chunks)
+        return self.grid.back(working).occupancy()
 
     def _is_whole(self, index: BlockIndex) -> bool:
         voxels = np.prod(box_shape(grid_box(index, self.side, self.grid.shape)))
@@ -139,10 +185,8 @@ class _Reader:
         spans = (range(p.start // mosaic.side, (p.stop - 1) // mosaic.side + 1) for p in box)
         for index in filter(mosaic.numbers.__contains__, itertools.product(*spans)):
             core = grid_box(index, mosaic.side, mosaic.grid.shape)
-            shared = tuple(
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(core, box, strict=True)
-            )
+            shared = shared_box(core, box)
+            assert shared is not None
             z, y, x = moved_box(shared, -box_origin(core))
             bits = np.unpackbits(mosaic.blocks[index]["masks"][self.row, z, y], axis=-1)
             mask[moved_box(shared, -box_origin(box))] = bits[..., x]

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, checked_block_size
+from gpurecon.blocks.grid import checked_block_size
 from gpurecon.blocks.run import shipped_checkpoint_begun_with
+from gpurecon.blocks.stored import is_large
 from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
@@ -36,6 +36,8 @@ from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.table import marker_combinations, paper_types, with_true_sizes
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
+from gpurecon.runtime.limits import check_anisotropy, check_diameter
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
@@ -109,6 +111,9 @@ def count_nuclei(
     roles = _roles(channel, nuclear, neuronal, vessel)
     box = None if frame is None else checked_frame(frame, volume.shape)
     _check_least_sizes(chosen, volume)
+    check_anisotropy(volume.name, volume.full_voxel_size)
+    pixel_um = volume.full_voxel_size[2] if volume.full_voxel_size else None
+    check_diameter(volume.name, chosen.diameter, pixel_um, volume.shape)
     uses_network = chosen.uses_network and labels is None
     if volume.is_plane and labels is None and not uses_network:
         raise SettingsError(f"{volume.name}: is a single plane; the threshold method needs a stack")
@@ -120,10 +125,10 @@ def count_nuclei(
     in_blocks = any(option is not None for option in (block_size, workers, client, work_dir))
     side = checked_block_size(block_size, PLANE_BLOCK_VOX if volume.is_plane else BLOCK_VOX)
     devices = Devices.choose(device, volume.data, client)
-    channels = Channels.prepare(volume, roles, markers or {}, polarity)
+    with progress_stage("sampling", progress and is_large(volume)):
+        channels = Channels.prepare(volume, roles, markers or {}, polarity)
     # Blocks go to disk if there may be many, so that memory does not grow with the stack.
-    is_large = in_blocks or math.prod(volume.shape) > LARGEST_WHOLE_VOXELS
-    folder = WorkFolder(work_dir, FOLDER_FORMAT) if is_large else None
+    folder = WorkFolder(work_dir, FOLDER_FORMAT) if in_blocks or is_large(volume) else None
     network = _network_path(checkpoint, volume, folder) if uses_network else None
     options = NucleiOptions(chosen, network, finds_nuclei=labels is None)
     scale = channels.voxel_um if units == "um" else np.ones(3)
@@ -162,7 +167,14 @@ def count_nuclei(
     unresolved = mosaic.unresolved() if marks_unresolved else None
     vessels = masks.get("vessel")
     nuclei = Nuclei(labels, vessels, table, box, units, scale, record, volume, imaged, unresolved)
-    if options.finds_nuclei and table.empty:
+    if options.finds_nuclei and search.looks_like_noise:
+        logger.warning(
+            "%s: cannot be told from smoothed noise, so the count of %d is not to be trusted; if "
+            "it does show nuclei, give their `diameter`",
+            volume.name,
+            len(table),
+        )
+    elif options.finds_nuclei and table.empty:
         logger.warning("%s: nothing like a nucleus stands out from the noise", volume.name)
     if unresolved is not None:
         logger.warning("%s: %s", volume.name, nuclei.describe_unresolved())

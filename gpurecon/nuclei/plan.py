@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from gpurecon.blocks.noise import looks_like_smooth_noise
 from gpurecon.imaging.binning import held
 from gpurecon.imaging.scale import Resampling
 from gpurecon.network.unet import FieldNetwork
@@ -53,6 +54,9 @@ def make_plan(
 ) -> tuple[NucleiPlan, Any]:
     """Measure the plan on samples of the stack, and return it with the `working_image`."""
     search = calibrate(channels.prepared[0], channels.voxel_um, network, settings, device)
+    # A user who gives the diameter has seen nuclei.
+    is_noise = not settings.diameter and looks_like_smooth_noise(channels.prepared[0])
+    search = replace(search, looks_like_noise=is_noise)
     working = working_image(channels, search)
     markers = Markers.fit(working, search.radii) if len(working) > 1 else None
     return NucleiPlan(search, markers), working

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpurecon.blocks.stored import is_too_sparse_for_tiff
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.images import source_of
@@ -27,9 +28,10 @@ from gpurecon.structures.volume import LazyArray, Volume
 __all__ = ["Nuclei"]
 
 
-def image_names(in_blocks: bool) -> tuple[str, str]:
-    """Return the file names of the label image and of the vessel mask."""
-    suffix = "zarr" if in_blocks else "tif"
+def image_names(in_blocks: bool, image: Any = None) -> tuple[str, str]:
+    """Return the file names of the label image and of the vessel mask that ``image`` gives."""
+    is_store = in_blocks or (image is not None and is_too_sparse_for_tiff(image))
+    suffix = "zarr" if is_store else "tif"
     return f"labels.{suffix}", f"vessels.{suffix}"
 
 
@@ -106,7 +108,8 @@ class Nuclei:
         if self.unresolved is None:
             return self.imaged
         read = partial(_read_countable, self.imaged, self.unresolved)
-        return LazyArray(self.labels.shape, np.dtype(bool), read)
+        occupancy = getattr(self.unresolved, "occupancy", None)  # which `imaged` shares
+        return LazyArray(self.labels.shape, np.dtype(bool), read, occupancy)
 
     @property
     def _unit_names(self) -> tuple[str, str]:
@@ -182,11 +185,12 @@ class Nuclei:
     ) -> None:
         """Write what ``gpurecon nuclei`` writes, the report included. See `densities`.
 
-        The images are Zarr stores if block-wise work was asked for, and else TIFF files.
+        The images are Zarr stores if block-wise work was asked for or the input is a huge sparse
+        store, and else TIFF files.
         """
         record = {**self.provenance, "regions": source_of(regions)}
         volume = self.volume or Volume(self.labels)
-        labels, vessels = image_names(bool(record.get("block_size")))
+        labels, vessels = image_names(bool(record.get("block_size")), volume.data)
         inputs = map(record.get, ("input", "labels", "regions", "checkpoint"))
         output = OutputFolder(folder, "nuclei", inputs, ["vessels.tif"])
         counts = self.densities(bands=bands, axis=axis, regions=regions)

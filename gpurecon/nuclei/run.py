@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.blocks.run import BlockRun
+from gpurecon.blocks.stored import is_large
 from gpurecon.blocks.work_folder import FolderFormat, WorkFolder
 from gpurecon.network.checkpoint import checkpoint_digest, checkpoint_record
 from gpurecon.nuclei.blocks import STRIDE_VOX, FindNuclei, placed_network
@@ -19,6 +20,7 @@ from gpurecon.nuclei.channels import Channels
 from gpurecon.nuclei.mosaic import Mosaic
 from gpurecon.nuclei.plan import NucleiPlan, make_plan, working_grid, working_image
 from gpurecon.nuclei.settings import NucleiSettings
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.volume import LazyArray
@@ -63,7 +65,8 @@ def find_nuclei(
     if plan is None:
         checkpoint = options.checkpoint
         network = placed_network(checkpoint, devices.here, run_name) if checkpoint else None
-        plan, working = make_plan(channels, network, options.settings, devices.here)
+        with progress_stage("sizing the nuclei", progress and is_large(channels.volume)):
+            plan, working = make_plan(channels, network, options.settings, devices.here)
     else:
         working = working_image(channels, plan.search)
     if client is not None and not isinstance(channels.prepared[0], LazyArray):
@@ -89,6 +92,7 @@ def nuclei_provenance(
 ) -> dict[str, Any]:
     """Return the version, input, channels, network and settings of a run, with ``details``."""
     details = {**channels.roles, "polarity": channels.preparation.polarity, **details}
+    details |= channels.volume.part_record()
     if channels.named_markers:
         details["marker_channels"] = dict(channels.named_markers)
     if options.checkpoint:
@@ -98,12 +102,16 @@ def nuclei_provenance(
 
 def _choices(channels: Channels, options: NucleiOptions) -> dict[str, Any]:
     """Return what must stay the same for a work folder to be resumed."""
-    settings = options.settings.as_dict()
+    settings, volume = options.settings.as_dict(), channels.volume
     return {
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
         "segmenting": options.finds_nuclei,
         "polarity": channels.preparation.polarity,
-        **{role: channels.roles[role] or 0 for role in channels.raw if role in channels.roles},
+        **{
+            role: volume.channel_index(channels.roles[role])
+            for role in channels.raw
+            if role in channels.roles
+        },
         "marker channels": dict(channels.named_markers),
         "channels": list(channels.raw),
         **{name: settings[name] for name in settings if name not in _SETTINGS_USED_AFTER_BLOCKS},

@@ -12,7 +12,7 @@ from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import ellipsoid_volume
 
 _LEAST_VOLUME_VOX = 3  # fewer could be noise
-_OPTIONAL = ("tissue_level", "is_plane")  # older work folders lack them
+_OPTIONAL = ("tissue_level", "is_plane", "looks_like_noise")  # older work folders lack them
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Search:
         For the network: the intensity above which tissue is as bright as nuclei, if any were seen.
     is_plane
         Whether the image is a single plane. Volumes are then areas.
+    looks_like_noise
+        Whether all samples of the image look like smooth noise, whose grains would pass for nuclei.
     """
 
     scale: np.ndarray
@@ -42,6 +44,7 @@ class Search:
     textures: tuple[float, float] = (0.0, 0.0)
     tissue_level: float | None = None
     is_plane: bool = False
+    looks_like_noise: bool = False
 
     @property
     def least_contrast(self) -> float:

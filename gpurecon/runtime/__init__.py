@@ -14,4 +14,5 @@ Read the first three files in order. The others stand alone.
 5. ``provenance``: the record of version, input and settings that is stored with a result.
 6. ``progress``: progress bars and callbacks.
 7. ``shipped``: the paths of the models and presets that are installed with the package.
+8. ``limits``: the sizes beyond which an input is refused.
 """

@@ -19,6 +19,7 @@ from gpurecon.runtime.workers import LOCAL_WORKER
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
+_MOST_WORKERS_A_CORE, _MOST_WORKERS_ANYWHERE = 4, 16  # each is a process that imports torch
 _CONNECT_SECONDS = 10  # before a scheduler counts as absent
 _ENVIRONMENT_SETTING = "distributed.nanny.pre-spawn-environ"
 # Dask's profiler and its clock would take a tenth of each core.
@@ -45,6 +46,11 @@ def dask_client(workers: int | None, client: Any) -> Iterator[Any]:
     """
     if workers is not None and (client is not None or workers < 1):
         raise SettingsError("`workers` must be at least 1, and cannot go with `client`")
+    most = max(_MOST_WORKERS_A_CORE * (os.cpu_count() or 1), _MOST_WORKERS_ANYWHERE)
+    if workers is not None and workers > most:
+        raise SettingsError(
+            f"`workers` can be at most {most} on this machine; for more, use `client`"
+        )
     if workers is None and not isinstance(client, str):
         yield client
         return
@@ -154,4 +160,4 @@ def _result_or_input_error(task: Callable[[], Result]) -> Result | InputError:
     except GpureconError as error:
         if not isinstance(error, InputError):  # a missing device fails every task alike
             raise
-        return InputError(str(error))
+        return type(error)(str(error))  # without its traceback, which holds the voxels

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -78,3 +79,30 @@ def progress_bar(
     )
     bar.stage = label
     return bar
+
+
+@contextmanager
+def progress_stage(label: str, show: bool) -> Iterator[None]:
+    """Show the time taken by a stage that has nothing to count, and report its start."""
+    if watcher := _watcher.get():
+        watcher(label, 0, 0)
+    if not show:
+        yield
+        return
+    has_ended = threading.Event()
+    clock = tqdm(
+        desc=label, bar_format="{desc}: {elapsed}", delay=_PATIENCE_SECONDS, miniters=0, leave=False
+    )
+
+    def tick() -> None:
+        while not has_ended.wait(_PATIENCE_SECONDS):
+            clock.update(0)
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        ticker.join()
+        clock.close()

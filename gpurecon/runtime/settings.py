@@ -5,10 +5,14 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import math
+import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 from gpurecon.errors import SettingsError
+
+_LONGEST_LIST = 16  # such as of scales, each of which is a pass over the image
+_MOST_DIGITS = 15  # of a whole number; a float holds so many exactly
 
 
 def setting(
@@ -45,11 +49,15 @@ class Settings:
             value = getattr(self, field.name)
             if not isinstance(field.default, tuple):
                 value = _checked(field, value, type(field.default))
+            elif isinstance(value, list | tuple) and len(value) > _LONGEST_LIST:
+                raise SettingsError(f"{field.name} must list at most {_LONGEST_LIST} values")
             elif isinstance(value, list | tuple) and value:
                 value = tuple(_checked(field, item, type(field.default[0])) for item in value)
             else:
                 example = list(field.default)
-                raise SettingsError(f"{field.name} must be a list like {example}, not {value!r}")
+                raise SettingsError(
+                    f"{field.name} must be a list like {example}, not {reprlib.repr(value)}"
+                )
             object.__setattr__(self, field.name, value)
 
     @classmethod
@@ -74,10 +82,12 @@ def _checked(field: dataclasses.Field[Any], value: Any, kind: type) -> Any:
     """Return ``value`` as a plain value of type ``kind``, or raise if the field forbids it."""
     if hasattr(value, "item") and getattr(value, "ndim", None) == 0:  # a NumPy or torch scalar
         value = value.item()
+    if type(value) is int and abs(value) >= 10**_MOST_DIGITS:
+        raise SettingsError(f"{field.name} must have at most {_MOST_DIGITS} digits")
     if kind is float and type(value) is int:
         value = float(value)
     if type(value) is not kind:
-        raise SettingsError(f"{field.name} must be {_KIND_NAMES[kind]}, not {value!r}")
+        raise SettingsError(f"{field.name} must be {_KIND_NAMES[kind]}, not {reprlib.repr(value)}")
     low = field.metadata.get("low", -math.inf)
     high = field.metadata.get("high", math.inf)
     if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):

@@ -17,6 +17,7 @@ from gpurecon.graphs.groups import rows_by_label
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import write_mesh
 from gpurecon.io.output_folder import OutputFolder
+from gpurecon.plots.overlay import LARGEST_PROJECTED
 from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
 from gpurecon.plots.units import with_units
@@ -69,6 +70,39 @@ class Dendrite:
     def without_spines(cls, surface: Mesh) -> Dendrite:
         """Return the result for a surface in which no shaft was found."""
         return cls(surface, [], np.zeros(len(surface.vertices)), [], np.zeros((0, 3)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Dendrite]) -> Dendrite:
+        """Return one result of several that were found in separate parts of a stack."""
+        if len(parts) == 1:
+            return parts[0]
+        parts = [cls.without_spines(Mesh(np.zeros((0, 3)), np.zeros((0, 3), np.int64))), *parts]
+        meshes = [part.surface for part in parts]
+        first_vertices = np.cumsum([0, *(len(mesh.vertices) for mesh in meshes[:-1])])
+        tied = np.concatenate(
+            [np.zeros(len(m.faces), bool) if m.tied is None else m.tied for m in meshes]
+        )
+        surface = Mesh(
+            np.concatenate([mesh.vertices for mesh in meshes]),
+            np.concatenate(
+                [m.faces + first for m, first in zip(meshes, first_vertices, strict=True)]
+            ),
+            tied=tied if tied.any() else None,
+        )
+        volumes = [part.head_volumes for part in parts if part.head_volumes is not None]
+        return cls(
+            surface,
+            shafts=[line for part in parts for line in part.shafts],
+            height=np.concatenate([part.height for part in parts]),
+            spines=[
+                rows + first
+                for part, first in zip(parts, first_vertices, strict=True)
+                for rows in part.spines
+            ],
+            tips=np.concatenate([part.tips for part in parts]),
+            head_volumes=np.concatenate(volumes) if volumes else None,
+            resolved_width=float(np.fmax.reduce([part.resolved_width for part in parts])),
+        )
 
     def __repr__(self) -> str:
         return f"Dendrite({len(self.spines)} spines on {self.length:.1f} µm)"
@@ -192,9 +226,11 @@ class Dendrite:
             summary["least_resolved_width_um"] = self.resolved_width
         densities = self.densities()
         without_chords = table.drop(columns=list(CHORDS), errors="ignore")
+        can_project = self.volume is not None and math.prod(self.volume.shape) <= LARGEST_PROJECTED
+        image = self.volume if can_project else None
         sections = {
             "Summary": summary,
-            "Dendrites": plot_dendrite(self, self.volume, channel=record.get("channel")),
+            "Dendrites": plot_dendrite(self, image, channel=record.get("channel")),
             "Spines per µm": with_units(densities, "um", positions=record.get("units")),
             "Spines": with_units(without_chords, "um", positions=record.get("units")),
         }

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.stored import is_large, stored_islands
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike
@@ -18,12 +19,21 @@ from gpurecon.io.images import read_volume
 from gpurecon.io.meshes import MESH_SUFFIXES, read_mesh
 from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record, load_network
 from gpurecon.runtime.devices import Device, host_array, resolve_device
+from gpurecon.runtime.limits import (
+    SPINE_PIXELS_UM,
+    SPINE_PLANES_UM,
+    WIDEST_DENDRITE_UM,
+    check_fits_in_memory,
+)
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface
+from gpurecon.spines.detection.marks import working_grid
 from gpurecon.spines.detection.stacks import find_spines_in_stack
 from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix
 from gpurecon.spines.settings import SpineSettings
+from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume, as_volume
@@ -81,6 +91,7 @@ def extract_spines(
     if isinstance(source, Mesh):
         # A surface only has to be cut.
         _check_mesh_options(name or "the mesh", channel, polarity, voxel_size, units)
+        _check_extent(name or "the mesh", source)
         squeeze = squeeze_matrix(Z_AXIS, config.axial_stretch) if config.axial_stretch else None
         dendrite = cut_surface(source, config, squeeze)
     else:
@@ -95,16 +106,42 @@ def extract_spines(
             details |= checkpoint_record(path)
         units = volume.output_units(units)
         name = volume.source
+        details |= volume.part_record()
         image = host_array(volume.channel(channel))
-        image = Preparation.of(image, polarity, volume.name)(image)
+        islands = _islands_that_fit(image, volume)
+        with progress_stage("sampling", progress and is_large(volume)):
+            image = Preparation.of(image, polarity, volume.name)(image)
         voxel_um = np.array(volume.full_voxel_size)
-        dendrite = find_spines_in_stack(image, voxel_um, network, config, device, progress)
+        parts = []
+        for box in islands:
+            part = find_spines_in_stack(
+                _within(image, box), voxel_um, network, config, device, progress
+            )
+            parts.append(part.moved(box_origin(box) * voxel_um))
+        dendrite = Dendrite.joined(parts)
         dendrite = replace(dendrite.moved(volume.offset("um")), volume=volume)
 
     # The spines are numbered by the x, and then the y and z, of their tips.
     dendrite = dendrite.keep(np.lexsort(dendrite.tips.T).tolist())
     record = provenance(name, device, config, units=units or "um", **details)
     return replace(dendrite, provenance=record)
+
+
+def _islands_that_fit(image: Any, volume: Volume) -> list[Box]:
+    """Return the boxes that are searched, or refuse one that is too large to be held."""
+    islands = stored_islands(image)
+    for box in islands:
+        shape = working_grid(box_shape(box), volume.full_voxel_size or ()).shape
+        remedy = "check `voxel_size`, or take one dendrite with `region`"
+        check_fits_in_memory(volume.name, shape, "its working image", remedy)
+    return islands
+
+
+def _within(image: Any, box: Box) -> Any:
+    """Return a box of a (z, y, x) image, without reading it."""
+    if box_shape(box) == tuple(image.shape):
+        return image
+    return Volume(image).region(box).channel()
 
 
 def _check_mesh_options(
@@ -121,10 +158,29 @@ def _check_mesh_options(
         raise SettingsError(f"{name}: a mesh is in µm, so `units` can only be um")
 
 
+def _check_extent(name: str, mesh: Mesh) -> None:
+    """Refuse a surface that cannot be in µm."""
+    extent = np.ptp(mesh.vertices, axis=0).max() if len(mesh.vertices) else 0
+    if extent > WIDEST_DENDRITE_UM:
+        raise InputError(
+            f"{name}: is {extent:.3g} µm across, over {WIDEST_DENDRITE_UM}; "
+            "scale it to µm, or remove its stray vertices"
+        )
+
+
 def _check_stack(volume: Volume, settings: SpineSettings) -> None:
     """Refuse a plane, a stack without a voxel size, and a setting that would be ignored."""
     volume.require_stack()
     if volume.full_voxel_size is None:
         raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
+    (finest, coarsest), (depth, *sides) = SPINE_PIXELS_UM, volume.full_voxel_size
+    if (
+        not all(finest <= side <= coarsest for side in sides)
+        or not finest <= depth <= SPINE_PLANES_UM
+    ):
+        raise InputError(
+            f"{volume.name}: voxels of {volume.full_voxel_size} µm show no spines, which need "
+            f"pixels of {finest} to {coarsest} µm; give `voxel_size` in µm"
+        )
     if settings.method == "network" and settings.axial_stretch:
         raise SettingsError("`axial_stretch` is for meshes and the threshold method")

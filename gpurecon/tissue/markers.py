@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.blocks.stored import nonzero_tiles
 from gpurecon.errors import InputError
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import component_labels
-from gpurecon.imaging.tiling import tiles
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points
 from gpurecon.io.tracings.swc import read_swc
+from gpurecon.runtime.limits import check_tracing_fits
 from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import Volume, as_volume
@@ -56,6 +57,7 @@ def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
     if forest.units == "um":
         placed = replace(forest, origin=forest.origin or volume.origin)
         forest = placed.in_units("voxel", volume.full_voxel_size or forest.voxel_size)
+    check_tracing_fits(name, forest.edge_lengths(), volume.shape)
     cable, _, node = forest.sample_cable(1.0)
     points = np.vstack([forest.points, cable])
     tree = forest.tree_labels()
@@ -69,8 +71,8 @@ def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
 def _from_labels(labels: Volume, volume: Volume) -> Markers:
     """Mark one neuron for each label. If all labels are equal, each connected blob is a neuron."""
     image = matching_channel(labels, volume)
-    points, values = [], []
-    for tile in tiles(volume.shape, 256, 0):
+    points, values = [np.zeros((0, 3), np.int64)], [np.zeros(0, image.dtype)]
+    for tile in nonzero_tiles(image, 256):
         block = np.asarray(image[tile.core])
         points.append(np.argwhere(block > 0) + box_origin(tile.core))
         values.append(block[block > 0])

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.blocks.stored import is_large
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume, source_of
 from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.trees import Units
 from gpurecon.tissue.markers import read_markers
@@ -92,6 +94,7 @@ def segment(
     if isinstance(mask, Segmentation):
         segmentation = mask
     else:
+        channel = volume.channel_index(channel)
         segmentation = segment_mask(
             volume,
             mask=mask,
@@ -107,7 +110,8 @@ def segment(
 
     # 2. Divide them among the neurons, and trace a tree through each.
     spacing = np.array([1 / volume.flatness, 1, 1])
-    neurons = separate_neurons(segmentation, markers, cores, spacing, config)
+    with progress_stage("separating", progress and is_large(volume)):
+        neurons = separate_neurons(segmentation, markers, cores, spacing, config)
 
     # 3. Convert the trees to the output's units, and record how they were made.
     record = provenance(
@@ -120,6 +124,7 @@ def segment(
         cores=cores,
         somas=source_of(somas),
         mask=source_of(mask),
+        **volume.part_record(),
     )
     forest = replace(
         neurons.forest,

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gpurecon.blocks.stored import is_too_sparse_for_tiff
 from gpurecon.graphs.groups import best_rows
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.output_folder import KEEP, OutputFolder
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
 from gpurecon.plots.labels import plot_tissue
-from gpurecon.plots.overlay import plot_tracing
+from gpurecon.plots.overlay import LARGEST_PROJECTED, plot_tracing
 from gpurecon.plots.report import notebook_html
+from gpurecon.structures.boxes import box_shape, is_within
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import LazyArray, Volume
 from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.segmentation import Segmentation
 
 __all__ = ["Tissue"]
+
+_PICTURED_REACH_VOX = (64, 768, 768)  # from the middle of a picture's part of a huge stack
 
 
 @dataclass(frozen=True)
@@ -62,27 +67,62 @@ class Tissue:
     @property
     def labels(self) -> LazyArray:
         """The (z, y, x) uint32 neuron numbers, computed on demand like `mask`."""
-        return self.segmentation.voxels.as_array(self.neuron.astype(np.uint32))
+        return self.segmentation.painted(self.neuron.astype(np.uint32))
 
     def save(self, folder: PathLike, *, labels: Any = None) -> None:
         """Write what ``gpurecon segment`` writes, with edited ``labels`` if they are given."""
         record = self.forest.provenance
         volume = self.volume or Volume(self.mask)
         output = OutputFolder(folder, "segment", map(record.get, ("input", "somas", "mask")))
-        mask_is_input = output.reuses("mask.tif", record.get("mask"))
+        mask_name, labels_name = image_names(volume.data)
+        mask_is_input = output.reuses(mask_name, record.get("mask"))
         files = {
-            "mask.tif": KEEP if mask_is_input else volume.like(self.mask),
-            "neurons.tif": volume.like(self.labels if labels is None else labels),
+            mask_name: KEEP if mask_is_input else volume.like(self.mask),
+            labels_name: volume.like(self.labels if labels is None else labels),
             "neurons.swc": self.forest,
             "neurons.csv": self.table,
         }
         channel = record["channel"] if self.volume else 0
         sections = {
-            "Segmentation": plot_tissue(self, volume, channel=channel),
+            **self._pictured(volume, channel),
             "Neurons": self.table,
             "Classes": self.segmentation.class_table(),
         }
         output.save(files, "Neurons in tissue", sections, record)
+
+    def _pictured(self, volume: Volume, channel: int) -> dict[str, Any]:
+        """Return the report's picture by its title. Of a huge stack it shows a part of the mask."""
+        if math.prod(volume.shape) <= LARGEST_PROJECTED:
+            return {"Segmentation": plot_tissue(self, volume, channel=channel)}
+        whole = self.segmentation
+        if not len(whole.voxels):
+            return {}
+        points = whole.voxels.points
+        is_near = (np.abs(points - points[len(points) // 2]) < _PICTURED_REACH_VOX).all(1)
+        corner, last = points[is_near].min(0), points[is_near].max(0)
+        box = tuple(map(slice, corner.tolist(), (last + 1).tolist()))
+        keys = np.ravel_multi_index(tuple((points[is_near] - corner).T), box_shape(box))
+        segmentation = Segmentation(
+            Voxels(box_shape(box), keys),
+            whole.brightness[is_near],
+            whole.voxel_class[is_near],
+            whole.classes,
+        )
+        forest = self.forest.in_units("voxel")
+        forest = forest.select(is_within(forest.points, box))
+        forest = replace(forest, points=forest.points - corner)
+        table = self.table[self.table["neuron"].isin(np.unique(self.neuron[is_near]))]
+        part = Tissue(segmentation, self.neuron[is_near], forest, table)
+        spans = ", ".join(
+            f"{a} {span.start}:{span.stop}" for a, span in zip("zyx", box, strict=True)
+        )
+        return {f"Segmentation of {spans}": plot_tissue(part, volume.channel(channel)[box])}
+
+
+def image_names(image: Any) -> tuple[str, str]:
+    """Return the file names of the mask and of the neurons' labels that ``image`` gives."""
+    suffix = "zarr" if is_too_sparse_for_tiff(image) else "tif"
+    return f"mask.{suffix}", f"neurons.{suffix}"
 
 
 def neuron_table(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,18 +13,22 @@ import pandas as pd
 import torch
 from scipy import ndimage
 
+from gpurecon.blocks.noise import is_surely_smooth_noise, looks_like_smooth_noise
+from gpurecon.blocks.stored import is_large, is_sparse, nonzero_tiles, shared_box, stored_tiles
 from gpurecon.errors import InputError
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.missing import find_missing
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.tiler import Tiling, map_tiles
-from gpurecon.imaging.tiling import is_constant
+from gpurecon.imaging.tiling import is_constant, read_ahead
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume
 from gpurecon.kernels.filters import local_maximum
 from gpurecon.runtime.devices import Device, host_array, resolve_device
-from gpurecon.structures.boxes import Tile, box_origin
+from gpurecon.runtime.limits import check_anisotropy
+from gpurecon.runtime.progress import progress_bar, progress_stage
+from gpurecon.structures.boxes import Occupancy, Tile, box_origin, grid_shape, moved_box
 from gpurecon.structures.volume import LazyArray, Volume
 from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.classes import VoxelClasses, fit_classes
@@ -31,11 +36,16 @@ from gpurecon.tissue.settings import SegmentSettings
 
 __all__ = ["Segmentation", "segment_mask"]
 
+logger = logging.getLogger(__name__)
+
 _TILE_VOX = 224  # bounds memory
 _MARGIN_VOX = 32  # beyond the reach of the blurs and of a hole
 _LARGEST_HOLE_VOX = 22  # less than the margin, so that every tile sees the same holes
 _EDGE_BLUR_VOX = 0.8  # that of the Sobel filters of SENPAI's program
 _PEAK_REACH_VOX = 2  # fitted: from a thin neurite's edge to its middle
+_TILING = Tiling(_TILE_VOX, _MARGIN_VOX, least=_MARGIN_VOX)
+_NO_VOXELS = [np.zeros(0, dtype) for dtype in (np.int64, np.float32, np.uint8)]
+_CHUNK_VOX = 128  # in which the mask tells where it has voxels; that of the stores that we write
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,16 @@ class Segmentation:
     @property
     def mask(self) -> LazyArray:
         """The (z, y, x) boolean mask, which is computed when it is indexed."""
-        return self.voxels.as_array(np.ones(len(self.voxels), bool))
+        return self.painted(np.ones(len(self.voxels), bool))
+
+    def painted(self, values: np.ndarray) -> LazyArray:
+        """Return a lazy (z, y, x) image with (n,) ``values`` in the mask's voxels, and else 0."""
+        return replace(self.voxels.as_array(values), occupancy=self._chunks_with_voxels)
+
+    def _chunks_with_voxels(self) -> Occupancy:
+        grid = grid_shape(self.voxels.shape, _CHUNK_VOX)
+        chunks = np.unique(np.ravel_multi_index(tuple(self.voxels.points.T // _CHUNK_VOX), grid))
+        return Occupancy((_CHUNK_VOX,) * 3, np.column_stack(np.unravel_index(chunks, grid)))
 
     def class_table(self) -> pd.DataFrame:
         """List each class's mean features, in units of their spread, and whether it is neuron."""
@@ -101,24 +120,44 @@ def segment_mask(
     volume = open_volume(image, voxel_size)
     config = load_settings(SegmentSettings, settings)
     volume.require_stack()
+    check_anisotropy(volume.name, volume.full_voxel_size)
     device = resolve_device(device, like=volume.data)
     pixels = host_array(volume.channel(channel))
-    pixels = Preparation.of(pixels, polarity, volume.name).ignoring_faint_padding()(pixels)
     given_mask = None if mask is None else matching_channel(open_volume(mask), volume)
 
     # Fit the classes once for the whole image. A given mask needs none, so a blank stands in.
-    levels = measure_levels(pixels)
-    try:
-        sample = pixels if given_mask is None else np.zeros((1, 1, 1))
-        classes = fit_classes(sample, levels, volume.flatness, config, device=device, seed=seed)
-    except InputError as error:
-        raise InputError(f"{volume.name}: {error}") from None
+    with progress_stage("sampling", progress and is_large(volume)):
+        pixels = Preparation.of(pixels, polarity, volume.name).ignoring_faint_padding()(pixels)
+        levels = measure_levels(pixels)
+        try:
+            sample = pixels if given_mask is None else np.zeros((1, 1, 1))
+            classes = fit_classes(sample, levels, volume.flatness, config, device=device, seed=seed)
+        except InputError as error:
+            raise InputError(f"{volume.name}: {error}") from None
+        is_noise = (
+            given_mask is None and config.background_noises > 0 and looks_like_smooth_noise(pixels)
+        )
+    if is_noise:
+        logger.warning(
+            "%s: cannot be told from smoothed noise, so its mask is not to be trusted; if it does "
+            "show neurons, set background_noises = 0 in [segment]",
+            volume.name,
+        )
 
     # Segment each tile, and gather the voxels in the order of their flat indices.
-    segment_tile = partial(_segment_tile, given_mask, volume.shape, classes, config, device)
-    tiling = Tiling(_TILE_VOX, _MARGIN_VOX, least=_MARGIN_VOX)
-    tiles = map_tiles(segment_tile, pixels, tiling, label="segmenting", progress=progress)
-    by_tile = [columns for _, columns in tiles]
+    segment_tile = partial(
+        _segment_tile, given_mask, volume.shape, classes, config, is_noise, device
+    )
+    if is_sparse(pixels if given_mask is None else given_mask):
+        stored = (
+            stored_tiles(pixels, _TILE_VOX, _MARGIN_VOX)
+            if given_mask is None
+            else nonzero_tiles(given_mask, _TILE_VOX, _MARGIN_VOX)
+        )
+        by_tile = [_NO_VOXELS, *_map_chosen_tiles(segment_tile, pixels, stored, progress)]
+    else:
+        tiles = map_tiles(segment_tile, pixels, _TILING, label="segmenting", progress=progress)
+        by_tile = [columns for _, columns in tiles]
     keys, brightness, voxel_class = map(np.concatenate, zip(*by_tile, strict=True))
     order = np.argsort(keys, kind="stable")
     voxels = Voxels(volume.shape, keys[order])
@@ -135,19 +174,47 @@ def matching_channel(labels: Volume, volume: Volume) -> Any:
     return host_array(labels.channel())
 
 
+def _map_chosen_tiles(
+    work: Callable[[np.ndarray, Tile], list[np.ndarray]],
+    image: Any,
+    chosen: list[Tile],
+    progress: bool,
+) -> Iterator[list[np.ndarray]]:
+    """Yield what `map_tiles` would for these tiles, each in pieces if the device is full."""
+
+    def work_within(tile: Tile, pixels: np.ndarray, piece: Tile) -> list[np.ndarray]:
+        corner = box_origin(tile.outer)
+        core = shared_box(moved_box(piece.core, corner), tile.core)
+        return (
+            _NO_VOXELS if core is None else work(pixels, Tile(core, moved_box(piece.outer, corner)))
+        )
+
+    loaded = read_ahead(chosen, lambda tile: np.asarray(image[tile.outer]))
+    for tile, pixels in progress_bar(loaded, "segmenting", progress, total=len(chosen)):
+        whole = replace(_TILING, side=max(pixels.shape))
+        pieces = map_tiles(partial(work_within, tile), pixels, whole, label="segmenting a tile")
+        yield from (columns for _, columns in pieces)
+
+
 def _segment_tile(
     given_mask: Any,
     shape: tuple[int, ...],
     classes: Sequence[VoxelClasses],
     settings: SegmentSettings,
+    is_noise: bool,
     device: torch.device,
     pixels: np.ndarray,
     tile: Tile,
 ) -> list[np.ndarray]:
-    """Return the flat index, brightness and class of each of the mask's voxels in a tile's core."""
+    """Return the flat index, brightness and class of each of the mask's voxels in a tile's core.
+
+    ``is_noise`` says that the whole image looks like smooth noise.
+    """
     first_scale = classes[0]
-    if given_mask is None and is_constant(pixels):
-        return [np.zeros(0, dtype) for dtype in (np.int64, np.float32, np.uint8)]
+    if given_mask is None and (
+        is_constant(pixels) or (is_noise and is_surely_smooth_noise(pixels))
+    ):
+        return _NO_VOXELS
     intensity = first_scale.above_background(pixels, device)
     smooth = first_scale.blurred(intensity, _EDGE_BLUR_VOX)
     labels = [model.classify(intensity) for model in classes]

@@ -15,6 +15,7 @@ from gpurecon.blocks.work_folder import FolderFormat, WorkFolder
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.io.images import open_volume
 from gpurecon.runtime.workers import Devices
+from gpurecon.structures.volume import LostInputError
 
 FORMAT = FolderFormat("sums", 1, ("sum",))
 SIDE, BLOCKS = 32, 4
@@ -163,3 +164,13 @@ def test_only_abandoned_temporary_folders_are_removed(tmp_path, monkeypatch):
     assert set(tmp_path.iterdir()) == {alive.path, new.path}
     del alive, new
     assert not list(tmp_path.iterdir())
+
+
+def test_a_store_that_vanishes_ends_the_run_at_once_and_resumes_when_it_is_back(store, work):
+    results = begin(store, work)
+    next(results)
+    store.rename(store.with_name("gone"))
+    with pytest.raises(LostInputError):
+        finish(results)
+    store.with_name("gone").rename(store)
+    assert finish(begin(store, work)) == pytest.approx(expected(image()))

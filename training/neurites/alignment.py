@@ -19,6 +19,7 @@ from gpurecon.fields.sampling import sample
 from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.traversal import adjacency, parent_edges
 from gpurecon.io.tracings.swc import read_swc
+from gpurecon.runtime.limits import check_tracing_fits
 from gpurecon.structures.boxes import Tile, box_origin, grid_box
 from gpurecon.structures.curves import norm, unit
 from gpurecon.structures.forest import Forest
@@ -67,6 +68,7 @@ def read_in_voxels(path: Path, image: Any, volume: Volume, units: str | None) ->
 
     agreements = {name: _agreement(reading, image) for name, reading in by_units.items()}
     units = units or max(agreements, key=lambda name: agreements[name])
+    check_tracing_fits(str(path), by_units[units].edge_lengths(), image.shape)
     agreement = agreements.pop(units)
     alternatives = {f"its units are {name}": value for name, value in agreements.items()}
     for cause, moved in _with_axes_mixed_up(by_units[units], image.shape).items():
@@ -155,10 +157,11 @@ def centre_on_neurites(forest: Forest, image: Any) -> Forest:
     tangents = unit(from_parent + neighbours @ from_parent)
 
     shifts = np.zeros(points.shape)
-    for rows, origin, smooth in _smoothed_tiles(image, points):
-        shifts[rows] = _mean_shift(smooth, points[rows] - origin, tangents[rows])
     is_inside = ((points > -0.5) & (points < np.subtract(image.shape, 0.5))).all(1)
-    shifts *= (is_inside & ~forest.is_soma)[:, None]
+    movable = np.flatnonzero(is_inside & ~forest.is_soma)
+    for in_tile, origin, smooth in _smoothed_tiles(image, points[movable]):
+        rows = movable[in_tile]
+        shifts[rows] = _mean_shift(smooth, points[rows] - origin, tangents[rows])
     for _ in range(_SMOOTHING_PASSES):  # a node counts twice, and each of its neighbours once
         shifts = (2 * shifts + neighbours @ shifts) / (2 + neighbours.sum(1)[:, None])
     return replace(forest, points=points + shifts)

@@ -22,7 +22,7 @@ from gpurecon.structures.boxes import box_origin
 
 from ..data import TrainingData
 from ..joins.corrections import taught_join_model
-from ..pairs import Pair, read_pairs
+from ..pairs import LABEL_ENDINGS, Pair, read_pairs
 from ..patches import Patch, turned
 from ..planes import recipe as planes
 from ..settings import TrainSettings
@@ -61,7 +61,7 @@ def training_data(
     The task, the data, and the checkpoint to start from, or None. The task and the shipped
     checkpoint depend on whether the images are planes.
     """
-    pairs = list(read_pairs(folder, (".swc", ".labels.tif"), **reading))
+    pairs = list(read_pairs(folder, LABEL_ENDINGS["neurites"], **reading))
     is_plane = pairs[0].volume.is_plane
     if odd := [pair.volume.name for pair in pairs if pair.volume.is_plane != is_plane]:
         raise InputError(f"{odd[0]}: planes and stacks train different networks; keep one kind")

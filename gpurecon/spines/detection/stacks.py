@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from gpurecon.blocks.stored import is_large
 from gpurecon.graphs.groups import best_rows, rows_by_label
 from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.unet import FieldNetwork
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface, head_centres
 from gpurecon.spines.detection.heights import heights_over_shafts
@@ -44,7 +46,8 @@ def find_spines_in_stack(
     """
     # Resample to the network's grid, on which the heads' volumes are measured too.
     grid = working_grid(image.shape, voxel_um.tolist())
-    pixels = np.asarray(grid(image))
+    with progress_stage("reading", progress and is_large(grid)):
+        pixels = np.asarray(grid(image))
     grid_um = voxel_um * grid.factors
     origin = (grid_um - voxel_um) / 2  # the centre of the grid's first voxel
     levels = measure_levels(pixels)
