@@ -1,12 +1,27 @@
+import inspect
+import re
+import sys
+from types import ModuleType
+
 import numpy as np
 import pytest
-import simulated_gpu  # noqa: F401 (registers the device)
 import torch
 from hypothesis import settings
 
 import gpurecon
 from benchmarks.common import DATA
 from gpurecon.cli import main
+
+NO_SIMULATED_GPU = "this torch is too old for the simulated GPU"
+try:
+    import simulated_gpu  # noqa: F401 (registers the device)
+
+    HAS_SIMULATED_GPU = True
+except ImportError:
+    if torch.__version__ >= "2.10":
+        raise
+    HAS_SIMULATED_GPU = False
+    sys.modules["simulated_gpu"] = ModuleType("simulated_gpu")  # so that other tests are collected
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -17,11 +32,20 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name not in ("tissue", "tracing", "training"))
 
 
+def pytest_runtest_setup(item):
+    """Skip the tests that use the simulated GPU, where torch cannot have one."""
+    if not HAS_SIMULATED_GPU and hasattr(item, "function"):
+        words = item.name + inspect.getsource(item.function)
+        if re.search(r"simgpu|simulated_gpu|simulated\(", words):
+            pytest.skip(NO_SIMULATED_GPU)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """Where the data folder exists, a test that lacks data fails."""
     report = yield
     is_skipped = report.skipped and not hasattr(report, "wasxfail")
+    is_skipped = is_skipped and NO_SIMULATED_GPU not in str(report.longrepr)
     if is_skipped and "data" in item.fixturenames and DATA.is_dir():
         report.outcome, report.longrepr = (
             "failed",

@@ -35,7 +35,7 @@ def test_volumes_are_least_whatever_the_rank(rng, offset, dimensions):
         for _ in range(12)
     ]
     turned = [
-        Rotation.random(rng=rng).apply(np.pad(c, [(0, 0), (0, 3 - dimensions)])) for c in clouds
+        Rotation.random(None, rng).apply(np.pad(c, [(0, 0), (0, 3 - dimensions)])) for c in clouds
     ]
     points, groups = np.vstack(turned) + offset, np.repeat(range(12), [len(c) for c in clouds])
     order = rng.permutation(len(points))

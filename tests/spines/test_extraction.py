@@ -104,7 +104,10 @@ def test_a_mesh_gives_the_same_spines_however_it_lies(stretch):
     plain = spines.extract_spines(mesh := phantom.surface(stretch))
     assert len(plain.spines) == 5
     assert plain.length == pytest.approx(phantom.length, rel=0.05)
-    for turn in (Rotation.from_euler("y", 90, degrees=True), Rotation.random(rng=1)):
+    for turn in (
+        Rotation.from_euler("y", 90, degrees=True),
+        Rotation.random(None, np.random.default_rng(1)),
+    ):
         turned = spines.extract_spines(gpurecon.Mesh(turn.apply(mesh.vertices), mesh.faces))
         assert sorted(map(tuple, turned.spines)) == sorted(map(tuple, plain.spines))
         assert turned.length == pytest.approx(plain.length, rel=0.01)
