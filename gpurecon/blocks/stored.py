@@ -57,14 +57,11 @@ def fill_value(image: Any, side: int) -> Any:
     return 0
 
 
-def nonzero_tiles(image: Any, side: int, margin: int = 0, *, multiple: int = 1) -> list[Tile]:
-    """Return tiles of an image's last three axes, outside which it is 0.
-
-    They start at multiples of ``multiple``, which must divide ``side``.
-    """
-    if is_sparse(image) and not fill_value(image, side):
-        return stored_tiles(image, side, margin)
-    return tiles(image.shape[-3:], side, margin, multiple=multiple)
+def nonzero_tiles(image: Any, side: int, margin: int = 0) -> list[Tile]:
+    """Return tiles of an image's last three axes, outside which it is 0."""
+    if fill_value(image, side):
+        return tiles(image.shape[-3:], side, margin)
+    return stored_tiles(image, side, margin)
 
 
 def shared_box(first: Box, second: Box) -> Box | None:
