@@ -12,8 +12,17 @@ import gpurecon
 ROOT = Path(__file__).parents[1]
 FRONT = {"cli", "napari", "__init__", "__main__"}
 METHODS = {"tracing", "tissue", "cultures", "spines", "nuclei"}
-SERVICES = {"network", "morphometry", "plots", "io", "scenes", "assembly", "fields", "blocks"}
-SERVICES |= {"proofreading"}
+SERVICES = {
+    "network",
+    "morphometry",
+    "plots",
+    "io",
+    "scenes",
+    "assembly",
+    "fields",
+    "blocks",
+    "proofreading",
+}
 
 
 def sources():

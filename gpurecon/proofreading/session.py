@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpurecon.assembly.editing.branches import checked_row
+from gpurecon.assembly.editing.decisions import anchors
 from gpurecon.assembly.editing.extension import nearest_node
 from gpurecon.assembly.editing.join_file import JOINS_SUFFIX, read_joins, write_joins
 from gpurecon.errors import GpureconError, InputError
@@ -30,6 +32,7 @@ from gpurecon.proofreading.questions import Place, Question, questions_of, ranke
 from gpurecon.structures.forest import Forest
 
 _STATES_KEPT = 20  # in memory. An undo further back replays the journal.
+_AT_SEED_VOX = 2  # the tracer puts a root at its seed, or else at the centre of the soma there
 _ROW_ARGUMENTS = ("node", "first", "second")
 
 
@@ -58,7 +61,7 @@ class Proofreading:
         self, tracing: PathLike, image: Any = None, *, journal: PathLike | None = None
     ) -> None:
         self.path = Path(tracing)
-        forest = read_swc(tracing)
+        forest = _with_seeds(read_swc(tracing))
         forest = replace(forest, joins=read_joins(self.path.with_suffix(JOINS_SUFFIX), forest))
         self._first_state = State(forest, _first_neuron(forest))
         self._earlier: deque[State] = deque(maxlen=_STATES_KEPT)
@@ -236,14 +239,27 @@ class Proofreading:
         self.questions = sorted(unanswered, key=lambda question: turn.get(question.place, 0))
 
 
+def _with_seeds(forest: Forest) -> Forest:
+    """Mark the roots that lie at the seeds in a tracing's header, since SWC has no such column."""
+    seeds = forest.provenance.get("seeds")
+    if not seeds or forest.units is None or not len(forest):
+        return forest
+    roots = forest.select(forest.roots).in_units("voxel").points
+    distance, seed = KDTree(seeds).query(roots)
+    neuron = np.zeros(len(forest), np.int64)
+    neuron[forest.roots] = np.where(distance <= _AT_SEED_VOX, seed + 1, 0)
+    return replace(forest, neuron=neuron)
+
+
 def _first_neuron(forest: Forest) -> int | None:
     return int(ranked_trees(forest)[0]) if len(forest) else None
 
 
 def _heir(forest: Forest, neuron: int | None, edited: Forest) -> int | None:
-    """Return a row of the tree that a neuron has become: that with its soma, or most of its nodes.
+    """Return a row of the tree that a neuron has become: that with its soma or seed.
 
-    If all of it was deleted, the first of the remaining trees takes its place.
+    Without either, it is that with most of its nodes. If all of it was deleted, the first of the
+    remaining trees takes its place.
     """
     if neuron is None or (edited.parent is forest.parent):
         return neuron
@@ -254,8 +270,8 @@ def _heir(forest: Forest, neuron: int | None, edited: Forest) -> int | None:
         rows = roots[np.isin(_as_keys(edited.points[roots]), _as_keys(forest.points[rows]))]
     if not len(rows):
         return _first_neuron(edited)
-    if len(somas := rows[edited.is_soma[rows]]):
-        return neuron if neuron in somas else int(somas[0])
+    if len(held := rows[anchors(edited)[rows]]):
+        return neuron if neuron in held else int(held[0])
     new_tree = edited.tree_labels()[rows]
     return int(rows[np.argmax(new_tree == np.bincount(new_tree).argmax())])
 

@@ -78,6 +78,20 @@ def test_an_answer_brings_new_questions_and_takes_others_away(tracing):
             session.keep()
 
 
+@pytest.mark.parametrize(
+    ("provenance", "tips"), [({}, {20, 99}), ({"seeds": [[0, 0, 0]]}, {0, 19})]
+)
+def test_a_cut_neuron_stays_with_its_seed_or_else_its_longer_part(tmp_path, provenance, tips):
+    line = Forest(
+        [[0, 0, x] for x in range(100)], np.arange(100) - 1, units="voxel", provenance=provenance
+    )
+    line.in_units("um", (2, 2, 2)).write_swc(tmp_path / "a.swc")
+    write_joins(line, tmp_path / "a.joins.csv")
+    with Proofreading(tmp_path / "a.swc") as session:
+        session.edit("cut_edge", node=20)
+        assert {node for _, node in asked(session)} == tips
+
+
 def test_a_skipped_question_comes_last_and_stays_there(tracing):
     with Proofreading(tracing) as session:
         session.skip()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gpurecon.assembly.editing.decisions import Decisions
+from gpurecon.assembly.editing.decisions import Decisions, anchors
 from gpurecon.assembly.editing.rescoring import with_joins
 from gpurecon.assembly.editing.review import review_table
 from gpurecon.errors import InputError
@@ -110,8 +110,8 @@ def uncertain_joins(
     A data frame with the row ``node``, its ``z``, ``y`` and ``x``, ``doubt`` (the probability that
     the decision is wrong), ``kind`` (``"join"`` or ``"open"``), the row ``other`` at the far side,
     the ``neuron`` (the node's tree, counted from 1 as in the SWC file), and the ``cable`` that
-    `flip_join` would move to another neuron. A neuron stays with its soma, or else with most of its
-    cable. Decisions on under ten voxels of cable are left out.
+    `flip_join` would move to another neuron. A neuron stays with its soma or seed, or else with
+    most of its cable. Decisions on under ten voxels of cable are left out.
     """
     joins = with_joins(forest, image, polarity).joins
     assert joins is not None
@@ -170,9 +170,9 @@ def swap_joins(forest: Forest, undone: ArrayLike, made: ArrayLike) -> Forest:
         forest = cut_edge(forest, child)
     for pair in made:
         tree, size = forest.tree_labels(), forest.tree_lengths()
-        size[tree[forest.is_soma]] = np.inf
+        size[tree[anchors(forest)]] = np.inf
         if tree[pair[0]] != tree[pair[1]]:
-            # The tree with a soma keeps its root, or else the longer one.
+            # The tree with a soma or a seed keeps its root, or else the longer one.
             larger, smaller = pair[np.argsort(-size[tree[pair]], kind="stable")]
             forest = join_nodes(forest, larger, smaller)
     return confirm_joins(forest, np.vstack([undone, made]))

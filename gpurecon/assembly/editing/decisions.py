@@ -16,6 +16,11 @@ Pair = tuple[int, int]  # the rows of a join's two nodes
 _RIVAL_SHARE = 0.5  # two decisions at one node whose doubts are this alike are one choice
 
 
+def anchors(forest: Trees) -> np.ndarray:
+    """Return the (n,) mask of the nodes that a cut neuron stays with: somas and seeds."""
+    return forest.is_soma if forest.neuron is None else forest.is_soma | (forest.neuron > 0)
+
+
 class Decisions:
     """The joins of a forest, indexed so that a query about one does not walk the forest.
 
@@ -85,8 +90,8 @@ class Decisions:
     def moved_cable(self, undone: list[Pair], made: list[Pair]) -> float:
         """Return the length of cable that an `alternative` would move to another neuron.
 
-        Each tree lives on in the new tree that gets its soma, or else most of its cable. The rest
-        of its cable has moved.
+        Each tree lives on in the new tree that gets its soma or seed, or else most of its cable.
+        The rest of its cable has moved.
         """
         pieces = self._pieces(undone, made)
         new_tree = {node: node for node in pieces}
@@ -96,7 +101,7 @@ class Decisions:
 
         def kept(heir_of: dict[int, int | None]) -> tuple[float, float]:
             staying = [pieces[n] for n in pieces if heir_of[self.tree[n]] == new_tree[n]]
-            return sum(somas > 0 for somas, _ in staying), sum(cable for _, cable in staying)
+            return sum(held > 0 for held, _ in staying), sum(cable for _, cable in staying)
 
         old_trees = list({self.tree[node] for node in pieces})
         heirs = permutations([*set(new_tree.values()), None], len(old_trees))
@@ -104,7 +109,7 @@ class Decisions:
         return max(sum(cable for _, cable in pieces.values()) - kept_cable, 0.0)
 
     def _pieces(self, undone: list[Pair], made: list[Pair]) -> dict[int, tuple[float, float]]:
-        """Return the soma nodes and the cable of each piece that is left once ``undone`` are cut.
+        """Count the `anchors` and the cable of each piece that is left once ``undone`` are cut.
 
         The keys are the nodes of the joins. Every undone join ends at a *hub*, a node of the first
         made join, so each cuts one piece from the hub's tree.
@@ -115,33 +120,33 @@ class Decisions:
             hub, end = (first, second) if first in hubs else (second, first)
             is_child = self.forest.parent[end] == hub
             child = end if is_child else hub
-            edge, somas, cable = self._lengths[child], *self._beyond(child)
+            edge, held, cable = self._lengths[child], *self._beyond(child)
             if not is_child:  # the piece is all of the tree that does not hang from the hub
-                tree_somas, tree_cable = self._whole_tree(hub)
-                somas, cable = tree_somas - somas, tree_cable - cable - edge
-            pieces[end] = somas, cable
-            pieces[hub] = pieces[hub][0] - somas, pieces[hub][1] - cable - edge
+                tree_anchors, tree_cable = self._whole_tree(hub)
+                held, cable = tree_anchors - held, tree_cable - cable - edge
+            pieces[end] = held, cable
+            pieces[hub] = pieces[hub][0] - held, pieces[hub][1] - cable - edge
         return pieces
 
     def _whole_tree(self, node: int) -> tuple[float, float]:
-        return self._tree_somas[self.tree[node]], self.tree_cable[self.tree[node]]
+        return self._tree_anchors[self.tree[node]], self.tree_cable[self.tree[node]]
 
     def _beyond(self, node: int) -> tuple[float, float]:
-        return self._somas_beyond[node], self._cable_beyond[node]
+        return self._anchors_beyond[node], self._cable_beyond[node]
 
     @cached_property
     def _cable_beyond(self) -> np.ndarray:
         return sum_beyond(self.forest.parent, self._lengths) - self._lengths
 
     @cached_property
-    def _somas_beyond(self) -> np.ndarray:
-        is_soma, parent = self._is_soma, self.forest.parent
-        are_all_roots = (parent[is_soma] < 0).all()
-        return is_soma.astype(np.int8) if are_all_roots else sum_beyond(parent, is_soma)
+    def _anchors_beyond(self) -> np.ndarray:
+        is_anchor, parent = anchors(self.forest), self.forest.parent
+        are_all_roots = (parent[is_anchor] < 0).all()
+        return is_anchor.astype(np.int8) if are_all_roots else sum_beyond(parent, is_anchor)
 
     @cached_property
-    def _tree_somas(self) -> np.ndarray:
-        return np.bincount(self.tree[self._is_soma], minlength=len(self.tree_cable))
+    def _tree_anchors(self) -> np.ndarray:
+        return np.bincount(self.tree[anchors(self.forest)], minlength=len(self.tree_cable))
 
     def _rows_at(self, nodes: tuple[int, ...], sides: int) -> list[int]:
         """Return, in order, the joins that have just so many of their two sides among ``nodes``."""
