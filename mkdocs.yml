@@ -40,6 +40,7 @@ nav:
       - morphometry.md
       - regions.md
   - Further:
+      - proofreading.md
       - napari.md
       - training.md
       - scaling.md

@@ -26,6 +26,7 @@ class Panel(Container):
         super().__init__()
         self.viewer = napari_viewer
         self._shown: dict[str, Any] = {}  # the layers that this panel made, by name
+        self.actions: dict[str, Callable[[], None]] = {}  # of the buttons, by their text
         self._job: tuple[Future[Any], Callable[[Any], None]] | None = None
         self._last_progress = ("", 0, 0)  # the stage, and how much of its total is done
         self._is_cancelled = False
@@ -40,7 +41,7 @@ class Panel(Container):
         self.status.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Minimum)
         self.status.min_height = 64
         self.extend([self.device, self.config])
-        self.buttons({"Run": self.run, "Cancel": self.cancel})
+        self.run_row = self.buttons({"Run": self.run, "Cancel": self.cancel})
         self.extend([self.progress, self.status])
         for event in (napari_viewer.layers.events.inserted, napari_viewer.layers.events.removed):
             event.connect(self.reset_choices)
@@ -68,14 +69,16 @@ class Panel(Container):
         self.append(box := ComboBox(choices=choices, label=label))
         return box
 
-    def buttons(self, actions: dict[str, Callable[[], None]]) -> None:
-        """Append a row of buttons, given each one's text and action."""
+    def buttons(self, actions: dict[str, Callable[[], None]]) -> Container[Any]:
+        """Append and return a row of buttons, given each one's text and action."""
         row: Container[Any] = Container(layout="horizontal", labels=False, label="")
         row.margins = (0, 0, 0, 0)
+        self.actions |= actions
         for text, action in actions.items():
             row.append(button := PushButton(text=text))
             button.clicked.connect(lambda _, action=action: self._guarded(action))
         self.append(row)
+        return row
 
     def ask_path(self, name: str, save: Callable[[str], None]) -> None:
         """Ask for a file, with ``name`` as the suggestion, and pass it to ``save``."""

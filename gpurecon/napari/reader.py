@@ -20,7 +20,7 @@ def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None
 def _read(path: str) -> list[LayerData]:
     name, suffix = Path(path).stem, Path(path).suffix.lower()
     if path.lower().endswith(TRACING_SUFFIXES):
-        return [forest_layer(gpurecon.read_swc(path), f"{name} trees")]
+        return [forest_layer(gpurecon.read_swc(path), f"{name} trees", path)]
     if suffix in MESH_SUFFIXES:
         return [mesh_layer(gpurecon.read_mesh(path), name)]
     return image_layers(gpurecon.read_volume(path), name)

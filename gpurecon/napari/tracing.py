@@ -1,167 +1,103 @@
-"""Trace, step through the doubtful joins, correct, and save for training."""
+"""Trace an image or open a tracing, proofread it, and save it for training."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import count
 from pathlib import Path
+from typing import Any
 
 import napari
-import numpy as np
-from magicgui.widgets import ComboBox, LineEdit
+from magicgui.widgets import LineEdit
 
 import gpurecon
-from gpurecon import tracing
-from gpurecon.assembly.editing.corrections import alternative
-from gpurecon.assembly.editing.extension import brightest_path, is_dark, with_path
-from gpurecon.assembly.editing.rescoring import with_joins
+from gpurecon.assembly.editing.join_file import JOINS_SUFFIX, write_joins
 from gpurecon.io.atomic import check_outputs
-from gpurecon.napari.layers import choice_layer, forest_layer, moved, placed_as, volume_of
-from gpurecon.napari.panel import Panel
+from gpurecon.napari.layers import scale_and_translation, volume_of
+from gpurecon.napari.proofreading import ProofreadingPanel
+from gpurecon.proofreading import Proofreading
+from gpurecon.proofreading.image import TracedImage
+
+_HOME_FOLDER = "gpurecon-tracings"  # for the tracings of images that lie in no writable folder
 
 
-class TracingPanel(Panel):
+class TracingPanel(ProofreadingPanel):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(napari_viewer)
-        self.history: list[gpurecon.Forest] = []
-        self._places: list[tuple[str, tuple[int, int]]] = []
         self.checkpoint = LineEdit(label="checkpoint", tooltip="by default the shipped network")
         self.append(self.checkpoint)
         self.opened = self.layer_choice("opened SWC", "Vectors")
         self.buttons({"Correct that one": self.adopt})
-        self.joins = ComboBox(label="least certain", choices=lambda _: self._places)
-        self.joins.native.activated.connect(lambda _: self.step(0))
-        self.append(self.joins)
-        self.buttons({"Previous": lambda: self.step(-1), "Next": lambda: self.step(1)})
-        self.buttons({"Accept (K)": self.accept, "Flip (X)": self.flip, "Extend": self.extend_tree})
-        for key, action in (("k", self.accept), ("x", self.flip)):
-            napari_viewer.bind_key(key, lambda _, act=action: self._guarded(act), overwrite=True)
-        self.buttons({"Cut": self.cut, "Join": self.join, "Delete": self.delete, "Undo": self.undo})
+        self.add_controls()
         self.buttons(
             {
-                "Save SWC": lambda: self.ask_path("traced.swc", self.save),
+                "Save SWC": lambda: self.ask_path("corrected.swc", self.save),
                 "Save for training": lambda: self.ask_path("block.swc", self.save_block),
             }
         )
 
-    @property
-    def forest(self) -> gpurecon.Forest:
-        if not self.history:
-            raise gpurecon.InputError("there is no tracing yet; press Run, or open an SWC file")
-        return self.history[-1]
-
     def run(self) -> None:
-        volume, options = volume_of(self.image.value), self.shared_options()
+        """Trace the image, and write the result to a new file, which the journal will refer to."""
+        layer = self.image.value
+        volume, options = volume_of(layer), self.shared_options()
         options["checkpoint"] = self.checkpoint.value or None
-        self.start(lambda: gpurecon.trace(volume, **options), self._edited)
+        channel = layer.metadata.get("channel", 0)
+
+        def work() -> tuple[Proofreading, TracedImage]:
+            forest = gpurecon.trace(volume, **options)
+            forest = replace(forest, provenance={**forest.provenance, "channel": channel})
+            path = _new_path(volume.source)
+            forest.write_swc(path)
+            write_joins(forest, path.with_suffix(JOINS_SUFFIX))
+            return Proofreading(path), TracedImage.of(forest, volume)
+
+        self.start(work, lambda result: self.begin(result[0], result[1], layer))
 
     def adopt(self) -> None:
-        layer = self.opened.value
-        if layer is None or "forest" not in layer.metadata:
+        """Proofread the chosen layer's file, over the image as the two layers lie."""
+        trees, layer = self.opened.value, self.image.value
+        if trees is None or not trees.metadata.get("source"):
             raise gpurecon.InputError("open an SWC file first")
-        layer.visible = False
-        self._edited(layer.metadata["forest"])
+        forest, image = trees.metadata["forest"], None
+        if layer is not None:
+            scale, translation = scale_and_translation(layer)
+            offset = (translation - trees.translate) / trees.scale
+            image = TracedImage.placed(forest, volume_of(layer), 0, scale / trees.scale, offset)
 
-    def step(self, way: int) -> None:
-        """Go to another doubtful place, pick it, and draw what is and what might be."""
-        places, picks = self.joins.choices, self.made("picks")
-        if not places:
-            return
-        self.joins.value = places[(places.index(self.joins.value) + way) % len(places)]
-        undone, made = alternative(self.forest, *self.joins.value)
-        self.show_layer(choice_layer(self.forest, undone, made, self.made("trees")))
-        self.viewer.layers.selection.active = picks
-        picks.data = self.forest.points[[self.joins.value[0]]]
-        place = picks.data_to_world(picks.data[0])
-        self.viewer.dims.set_point(-3, place[0])
-        getattr(self.viewer, "scene", self.viewer).camera.center = place
+        def finish(session: Proofreading) -> None:
+            trees.visible = False
+            self.begin(session, image or TracedImage.blank(forest), layer)
 
-    def accept(self) -> None:
-        self._decide(tracing.accept_join)
-
-    def flip(self) -> None:
-        self._decide(tracing.flip_join)
-
-    def extend_tree(self) -> None:
-        """From the tree at the last click but one, to the last."""
-        (node, _), trees, image = self._picked(2), self.made("trees"), self.image.value
-        volume, ends = (
-            volume_of(image),
-            np.array([self.forest.points[node], self.made("picks").data[-1]]),
-        )
-        path = brightest_path(volume, moved(ends, trees, image), is_dark(self.forest))
-        self._edited(with_path(self.forest, node, moved(path, image, trees)))
-
-    def cut(self) -> None:
-        self._edited(tracing.cut_edge(self.forest, *self._picked(1)))
-
-    def join(self) -> None:
-        self._edited(tracing.join_nodes(self.forest, *self._picked(2)))
-
-    def delete(self) -> None:
-        self._edited(tracing.delete_tree(self.forest, *self._picked(1)))
-
-    def undo(self) -> None:
-        if len(self.history) > 1:
-            self.history.pop()
-            self._draw()
-
-    def save(self, path: str) -> None:
-        self.forest.save(
-            Path(path).with_suffix(".swc"), self.image.value and volume_of(self.image.value)
-        )
+        if not self.is_busy:
+            self.end()  # the same file may be open already
+        self.start(partial(Proofreading, trees.metadata["source"], image), finish)
 
     def save_block(self, path: str) -> None:
-        """The image and the tracing, as a pair that ``gpurecon train`` reads."""
-        volume, image = volume_of(self.image.value), Path(path).with_suffix(".tif")
-        check_outputs([image], [volume.source])
-        gpurecon.write_volume(image, volume)
-        self._in_voxels().write_swc(image.with_suffix(".swc"))
+        """Write the image and the tracing, as a pair that ``gpurecon train`` reads."""
+        session, volume = self.open_session(), volume_of(self.image.value)
+        files = Path(path).with_suffix(".tif"), Path(path).with_suffix(".swc")
+        check_outputs(files, [volume.source, session.path])
+        forest = self.traced_image.in_voxels(session.forest)
 
-    def _in_voxels(self) -> gpurecon.Forest:
-        """The tracing in the image's voxels, by where both layers lie."""
-        trees, image = self.made("trees"), self.image.value
-        points = moved(self.forest.points, trees, image)
-        radii = self.forest.radii * trees.scale[-1] / image.scale[-1]
-        return replace(self.forest, points=points, radii=radii, units="voxel")
+        def work() -> None:
+            gpurecon.write_volume(files[0], volume)
+            forest.write_swc(files[1])
 
-    def _picked(self, count: int) -> list[int]:
-        picks = self.made("picks").data[-count:]
-        if len(picks) < count or not len(self.forest):
-            raise gpurecon.InputError(f"first click {count} on the trees, in the layer 'picks'")
-        return [int(np.linalg.norm(self.forest.points - pick, axis=1).argmin()) for pick in picks]
+        def finish(_: Any) -> None:
+            self.status.value = f"saved {files[0]} and {files[1]}"
 
-    def _decide(self, edit: Callable[[gpurecon.Forest, int, int], gpurecon.Forest]) -> None:
-        """Answer for the place shown, and show the next. With none shown, show the first."""
-        if len(self.forest) and self._places and self.is_shown("choice"):
-            self._edited(edit(self.forest, *self.joins.value))
-        self.step(0)
+        self.start(work, finish)
 
-    def _judged(self) -> gpurecon.Forest:
-        """The tracing with the probabilities of its joins, which one from a file lacks."""
-        image = self.image.value
-        is_held = image is not None and isinstance(image.data, np.ndarray) and image.ndim == 3
-        judged = with_joins(self._in_voxels(), image.data) if is_held else with_joins(self.forest)
-        return replace(self.forest, joins=judged.joins)
 
-    def _edited(self, forest: gpurecon.Forest) -> None:
-        self.history.append(forest)
-        self._draw()
-
-    def _draw(self) -> None:
-        trees = self.show_layer(forest_layer(self.forest, "trees"))
-        looks = {**placed_as(trees), "size": 6 * trees.edge_width, "face_color": "yellow"}
-        self.show_layer((np.zeros((0, 3)), {"name": "picks", **looks}, "points")).mode = "add"
-        self.remove_layer("choice")
-        self.history[-1] = self._judged()
-        self._places = [
-            (
-                f"{r.doubt:.2f} {r.kind} at {r.z:.0f}, {r.y:.0f}, {r.x:.0f}",
-                (int(r.node), int(r.other)),
-            )
-            for r in tracing.uncertain_joins(self.forest, include_open=True).itertuples()
-        ]
-        self.joins.reset_choices()
-        if self._places:
-            self.joins.value = self._places[0][1]
-        self.status.value = repr(self.forest)
+def _new_path(image: str | None) -> Path:
+    """Return a free name for an image's tracing: beside it if possible, and else at home."""
+    stem = Path(image or "image").stem
+    folder = Path(image).parent if image and Path(image).exists() else Path.home() / _HOME_FOLDER
+    try:
+        check_outputs([folder / f"{stem}.traced.swc"], [])
+    except gpurecon.InputError:
+        folder = Path.home() / _HOME_FOLDER
+    taken = [file.name for file in folder.glob("*.traced*")]
+    names = (f"{stem}.traced{f'-{number}' * (number > 1)}." for number in count(1))
+    return folder / f"{next(n for n in names if not any(t.startswith(n) for t in taken))}swc"

@@ -1,0 +1,286 @@
+"""The picture of a question: its crop from above and from the side, bare and with each answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QLineF, QPointF, QRectF, QSize, Qt, QTimer, Signal
+from qtpy.QtGui import QColor, QFont, QImage, QPainter, QPen
+from qtpy.QtWidgets import QWidget
+
+from gpurecon.errors import GpureconError
+from gpurecon.proofreading.crops import Crop, Projection, Window
+from gpurecon.proofreading.sketch import Answer, Sketch
+from gpurecon.proofreading.wording import Wording
+
+_COLOURS = ("#00e5ff", "#ff9500", "#ff4dff", "#7dff4d")  # of the groups of connected pieces
+_OTHER_CABLE, _PICK = QColor(110, 130, 255, 190), "yellow"
+_LEGEND = (
+    "One colour is one neuron, a white line is a join in question, and thin blue is other traced "
+    "cable.  H hides the lines, T turns the side view, the wheel zooms, a double click recentres."
+)
+_HEADER, _CAPTION, _FOOTER, _GAP = 62, 42, 40, 6  # heights in pixels
+_RING_SHARE = 0.2  # of the window's radius
+_POLL_MS = 10
+_WRAPPED = Qt.TextFlag.TextWordWrap | Qt.AlignmentFlag.AlignCenter
+
+
+@dataclass(frozen=True)
+class Shown:
+    """All that the view draws. ``spacing`` is that of the `TracedImage`."""
+
+    wording: Wording
+    sketch: Sketch
+    window: Window
+    spacing: np.ndarray
+    crop: Future[Crop]
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """One square picture: where it is, what it projects, and the answer that is drawn over it."""
+
+    square: QRectF
+    shown: Shown
+    projection: Projection
+    answer: Answer | None
+
+    @property
+    def zoom(self) -> np.ndarray:
+        """Pixels to a voxel, along z, y and x."""
+        return np.asarray(self.shown.spacing * self.square.width() / (2 * self.shown.window.radius))
+
+    def pixel(self, voxel: Any) -> QPointF:
+        down, across, _ = ((voxel - self.shown.window.centre) * self.zoom)[[*self.projection.axes]]
+        return self.square.center() + QPointF(across, down)
+
+    def voxel(self, pixel: QPointF) -> np.ndarray | None:
+        axes, offset = list(self.projection.axes[:2]), pixel - self.square.center()
+        centre = np.array(self.shown.window.centre)[axes]
+        return self.projection.voxel_at(*(centre + (offset.y(), offset.x()) / self.zoom[axes]))
+
+
+class QuestionView(QWidget):
+    """Draws a `Shown`. Clicks are reported as the voxel that is seen there."""
+
+    clicked, double_clicked, zoomed = Signal(object), Signal(object), Signal(int)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shown: Shown | None = None
+        self.message = "Press Run, or open an SWC file and press Correct that one."
+        self.picks = np.zeros((0, 3))  # voxels
+        self.hides_lines = self.is_turned = False
+        self._projections: list[Projection] = []
+        self._timer = QTimer(self)
+        self._timer.timeout.connect(self._project)
+        self.setMinimumSize(480, 400)
+        self.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+
+    @property
+    def has_picture(self) -> bool:
+        """Whether the crop has arrived."""
+        return bool(self._projections)
+
+    def present(self, shown: Shown | None, message: str = "Reading the image …") -> None:
+        """Show a question, with ``message`` until its crop is there."""
+        self.shown, self.message, self._projections = shown, message, []
+        self._timer.start(_POLL_MS)
+        self._project()
+        self.update()
+
+    def toggle_lines(self) -> None:
+        self.hides_lines = not self.hides_lines
+        self.update()
+
+    def turn(self) -> None:
+        self.is_turned = not self.is_turned
+        self._project()
+
+    def cells(self) -> Iterator[_Cell]:
+        """Yield the pictures, row by row."""
+        if (shown := self.shown) is None:
+            return
+        answers = (None, *shown.sketch.answers)
+        for row, projection in enumerate(self._projections):
+            for column, answer in enumerate(answers):
+                yield _Cell(self._square(row, column, len(answers)), shown, projection, answer)
+
+    def sizeHint(self) -> QSize:
+        return QSize(960, 780)
+
+    def paintEvent(self, _: Any) -> None:
+        with QPainter(self) as painter:
+            painter.setRenderHints(
+                QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
+            )
+            painter.fillRect(self.rect(), QColor("#1b1e24"))
+            if self.shown is not None:
+                self._paint_words(painter, self.shown.wording)
+            if not self.has_picture:
+                _write(painter, QRectF(self.rect()), self.message, 15)
+            for cell in self.cells():
+                painter.setClipRect(cell.square)
+                _paint_image(painter, cell)
+                if not self.hides_lines:
+                    _paint_cable(painter, cell)
+                    _paint_marks(painter, cell, self.picks)
+
+    def mousePressEvent(self, event: Any) -> None:
+        self._report(self.clicked, event)
+
+    def mouseDoubleClickEvent(self, event: Any) -> None:
+        self._report(self.double_clicked, event)
+
+    def wheelEvent(self, event: Any) -> None:
+        self.zoomed.emit(event.angleDelta().y())
+
+    def _report(self, signal: Any, event: Any) -> None:
+        pixel = QPointF(event.position() if hasattr(event, "position") else event.pos())
+        cell = next((cell for cell in self.cells() if cell.square.contains(pixel)), None)
+        if cell is not None and (voxel := cell.voxel(pixel)) is not None:
+            signal.emit(voxel)
+
+    def _project(self) -> None:
+        """Make the projections, once the crop has been read."""
+        if self.shown is not None and not self.shown.crop.done():
+            return
+        self._timer.stop()
+        if self.shown is not None:
+            sketch = self.shown.sketch
+            try:
+                crop = self.shown.crop.result()
+            except GpureconError as error:
+                self.message = str(error)
+            else:
+                views = [(1, 2, 0), sketch.side_axes(self.is_turned)]
+                views = views[:1] if len(crop.pixels) == 1 else views
+                self._projections = [
+                    crop.project(axes, sketch.slab(axes[2]), sketch.cores) for axes in views
+                ]
+        self.update()
+
+    def _square(self, row: int, column: int, columns: int) -> QRectF:
+        height = self.height() - _HEADER - _CAPTION - _FOOTER
+        pitch = min(self.width() / columns, height / max(len(self._projections), 1))
+        left = (self.width() - columns * pitch + _GAP) / 2 + column * pitch
+        return QRectF(left, _HEADER + _CAPTION + row * pitch, pitch - _GAP, pitch - _GAP)
+
+    def _paint_words(self, painter: QPainter, wording: Wording) -> None:
+        width = self.width()
+        _write(painter, QRectF(0, 4, width, 30), wording.title, 20, is_bold=True)
+        _write(painter, QRectF(0, 32, width, _HEADER - 32), wording.details, 13)
+        captions = ("The image alone", *wording.captions)
+        for column, caption in enumerate(captions):
+            square = self._square(0, column, len(captions))
+            above = QRectF(square.left(), _HEADER, square.width(), _CAPTION)
+            _write(painter, above, caption, 15, is_bold=column > 0)
+        bottom = self._square(max(len(self._projections), 1) - 1, 0, len(captions)).bottom()
+        _write(painter, QRectF(_GAP, bottom, width - 2 * _GAP, _FOOTER), _LEGEND, 12)
+
+
+def _paint_image(painter: QPainter, cell: _Cell) -> None:
+    projection, first = cell.projection, np.zeros(3)
+    axes, (height, width) = list(projection.axes[:2]), projection.grey.shape
+    first[axes] = projection.corner - 0.5
+    last = first.copy()
+    last[axes] += height, width
+    painter.fillRect(cell.square, QColor("#101828"))  # beyond the image's faces
+    picture = QImage(
+        projection.grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8
+    )
+    painter.drawImage(QRectF(cell.pixel(first), cell.pixel(last)), picture)
+    down, across = ("zyx"[axis] for axis in axes)
+    label = f"from {'above' if down == 'y' else 'the side'}: {across} →, {down} ↓"
+    corner = QRectF(cell.square.left(), cell.square.top(), 170, 18)
+    painter.fillRect(corner, QColor(0, 0, 0, 150))
+    _write(painter, corner, label, 12)
+
+
+def _paint_cable(painter: QPainter, cell: _Cell) -> None:
+    """Draw the cable as the cell's answer connects it."""
+    if (answer := cell.answer) is None:
+        return
+    sketch, (low, high) = cell.shown.sketch, cell.projection.slab
+    depths = sketch.segments[..., cell.projection.axes[2]]
+    in_slab = (depths.max(1) >= low) & (depths.min(1) <= high)
+
+    def draw(segments: np.ndarray, colour: Any, width: float) -> None:
+        painter.setPen(QPen(QColor(colour), width, Qt.PenStyle.SolidLine, Qt.PenCapStyle.RoundCap))
+        painter.drawLines([QLineF(cell.pixel(start), cell.pixel(end)) for start, end in segments])
+
+    draw(sketch.segments[in_slab & (sketch.piece < 0)], _OTHER_CABLE, 1)
+    painter.setBrush(Qt.BrushStyle.NoBrush)
+    for *centre, radius in sketch.somas:
+        groups = answer.groups[(sketch.ends == centre).all(1)]  # none, if it is not in question
+        painter.setPen(QPen(QColor(_colour(groups[0]) if len(groups) else _OTHER_CABLE), 2))
+        painter.drawEllipse(cell.pixel(np.array(centre)), *[radius * cell.zoom[2]] * 2)
+    for piece, group in enumerate(answer.groups):
+        draw(sketch.segments[in_slab & (sketch.piece == piece)], _colour(group), 2)
+    draw(sketch.ends[answer.links], "black", 6)
+    draw(sketch.ends[answer.links], "white", 3)
+
+
+def _paint_marks(painter: QPainter, cell: _Cell, picks: np.ndarray) -> None:
+    """Draw the ring around the place, the user's clicks, and the letter of each piece."""
+    sketch, middle = cell.shown.sketch, cell.square.center()
+    ring = _RING_SHARE * cell.square.width() / 2
+    if len(sketch.ends) > 1:
+        ring = max(ring, *(QLineF(middle, cell.pixel(end)).length() + _GAP for end in sketch.ends))
+    painter.setBrush(Qt.BrushStyle.NoBrush)
+    painter.setPen(QPen(QColor(255, 255, 120, 170), 1, Qt.PenStyle.DashLine))
+    painter.drawEllipse(middle, ring, ring)
+    painter.setPen(QPen(QColor(_PICK), 2))
+    for pick in picks:
+        painter.drawEllipse(cell.pixel(pick), 4, 4)
+    taken: list[QPointF] = []
+    for piece, point in enumerate(sketch.letters):
+        colour = "white" if cell.answer is None else _colour(cell.answer.groups[piece])
+        on_piece = cell.pixel(point)
+        taken.append(centre := _free_spot(on_piece, [middle, *taken], cell.square))
+        painter.setPen(QPen(QColor(colour), 1))
+        painter.drawLine(on_piece, centre)
+        painter.setBrush(QColor("black"))
+        painter.drawEllipse(centre, 10, 10)
+        box = QRectF(centre.x() - 10, centre.y() - 10, 20, 20)
+        _write(painter, box, ascii_uppercase[piece], 14, is_bold=True, colour=colour)
+
+
+def _free_spot(point: QPointF, taken: list[QPointF], square: QRectF) -> QPointF:
+    """Return the spot beside a point, and within a square, that lies furthest from those taken."""
+    room = square.adjusted(12, 30, -12, -12)  # clear of the edges and of the view's name
+    spots = [
+        QPointF(
+            np.clip(point.x() + x, room.left(), room.right()),
+            np.clip(point.y() + y, room.top(), room.bottom()),
+        )
+        for x in (-16, 16)
+        for y in (-16, 16)
+    ]
+    return max(spots, key=lambda spot: min(QLineF(spot, other).length() for other in taken))
+
+
+def _colour(group: int) -> str:
+    return _COLOURS[group % len(_COLOURS)]
+
+
+def _write(
+    painter: QPainter,
+    box: QRectF,
+    text: str,
+    size: int,
+    *,
+    is_bold: bool = False,
+    colour: str = "#eeeeee",
+) -> None:
+    font = QFont(painter.font())
+    font.setPixelSize(size)
+    font.setBold(is_bold)
+    painter.setFont(font)
+    painter.setPen(QColor(colour))
+    painter.drawText(box, int(_WRAPPED), text)
