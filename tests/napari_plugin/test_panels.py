@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gpurecon
-from gpurecon import scenes
+from gpurecon import scenes, tracing
 
 if sys.platform == "linux" and not os.environ.get("DISPLAY"):
     pytest.skip("napari needs a display; run under xvfb-run", allow_module_level=True)
@@ -52,7 +52,7 @@ def coloured_share(viewer, name):
     return (np.ptp(picture, axis=2) > 60).mean()
 
 
-def test_trace_correct_and_save_for_training(viewer, opened, press, block, tmp_path):
+def test_trace_correct_and_save_for_training(viewer, opened, press, qtbot, block, tmp_path):
     panel = opened(gpurecon.Volume(block[0], (2, 0.5, 0.5)), "Tracing")
     assert viewer.layers[0].scale.tolist() == [2, 0.5, 0.5]
     assert "no tracing" in press(panel, "Cut")
@@ -66,14 +66,15 @@ def test_trace_correct_and_save_for_training(viewer, opened, press, block, tmp_p
     press(panel, "Join")
     np.testing.assert_array_equal(panel.forest.parent, first.parent)
     viewer.layers["picks"].add(first.points[node])
-    press(panel, "Delete")
+    press(panel, "Delete tree")
     assert len(panel.forest) < len(first)
-    press(panel, "Undo")
+    press(panel, "Undo (U)")
     assert len(panel.forest) == len(first)
     viewer.dims.ndisplay = 3
     assert coloured_share(viewer, "tracing") > 0.005
 
     panel.save_block(tmp_path / "blocks/a.swc")
+    qtbot.waitUntil(lambda: not panel.is_busy, timeout=120_000)
     assert (
         gpurecon.compare(block[1], gpurecon.read_swc(tmp_path / "blocks/a.swc"))["cable_f1"] > 0.8
     )
@@ -83,25 +84,29 @@ def test_trace_correct_and_save_for_training(viewer, opened, press, block, tmp_p
     np.testing.assert_allclose(layer.extent.world, viewer.layers["trees"].extent.world, atol=0.1)
 
 
-def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, block):
+def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, block, tmp_path):
     panel = opened(gpurecon.Volume(block[0], (2, 0.5, 0.5)), "Tracing")
     press(panel, "Run")
     first, keys = panel.forest, {str(key).lower(): act for key, act in viewer.keymap.items()}
-    press(panel, "Next")
-    assert "choice" in viewer.layers
     for key, is_changed in (("k", False), ("x", True)):
+        places = tracing.uncertain_joins(panel.forest, include_open=True)
+        panel.choose(places["node"][(places["doubt"] * places["cable"]).idxmax()])
+        assert len(panel.view.shown.sketch.answers) == 2
         place = panel.joins.value
         keys[key](viewer)
         assert place not in panel.joins.choices
         assert (panel.forest.parent != first.parent).any() == is_changed
 
     tree = first.longest_trees(1)[0]
-    panel.history.append(tree.select(np.linalg.norm(tree.points - tree.points[0], axis=1) < 5))
+    stub = tree.select(np.linalg.norm(tree.points - tree.points[0], axis=1) < 5)
+    stub.write_swc(tmp_path / "stub.swc")
+    (panel.opened.value,) = viewer.open(tmp_path / "stub.swc", plugin="gpurecon")
+    press(panel, "Correct that one")
     viewer.layers["picks"].add(
         tree.points[[1, np.linalg.norm(tree.points - tree.points[0], axis=1).argmax()]]
     )
     before = panel.forest.cable_length
-    press(panel, "Extend")
+    press(panel, "Add branch (B)")
     assert panel.forest.cable_length > before + 10
     assert gpurecon.compare(tree, panel.forest, tolerance=2)["cable_precision"] > 0.9
 
