@@ -115,8 +115,6 @@ def _trace(
         work_dir=work_dir,
         **field_options(options),
     )
-    chosen = {name: getattr(options, name) for name in ("axes", "scene", "time")}
-    forest.provenance["image"] |= {name: v for name, v in chosen.items() if v is not None}
     forest.save(output)
     return forest
 

@@ -111,7 +111,7 @@ def _three_views(
                 axes, projection, extent=(low[across], high[across], high[down], low[down])
             )
         draw_by_kind(axes, replace(forest, points=forest.points[:, [along, down, across]]))
-    _add_key(grid[1, 1], forest, title)
+    _add_key(grid[1, 1], forest, title, units)
     return figure
 
 
@@ -129,14 +129,15 @@ def _coarse_level(volume: Volume, channel: int | None) -> np.ndarray | None:
     return None
 
 
-def _add_key(axes: Axes, forest: Trees, title: str) -> None:
+def _add_key(axes: Axes, forest: Trees, title: str, units: str) -> None:
     """Fill a panel with the title, and with the colours of the longest of the user's neurons."""
     axes.set_axis_off()
     axes.text(0, 1, title.replace(", ", ",\n"), va="top", transform=axes.transAxes)
     numbers, lengths, colours = neuron_numbers(forest), forest.tree_lengths(), _tree_colours(forest)
     longest = np.argsort(-lengths * (numbers > 0), kind="stable")[:_MOST_IN_KEY]
+    labels = {tree: f"neuron {numbers[tree]}: {lengths[tree]:,.0f} {units}" for tree in longest}
     handles = [
-        Line2D([], [], color=colours[tree], label=f"neuron {numbers[tree]}: {lengths[tree]:,.0f}")
+        Line2D([], [], color=colours[tree], label=labels[tree])
         for tree in np.sort(longest[numbers[longest] > 0])
     ]
     if handles:

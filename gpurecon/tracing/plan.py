@@ -58,7 +58,14 @@ def _how_to_reopen(volume: Volume) -> dict[str, Any]:
         return {}
     path = volume.source if "://" in volume.source else str(Path(volume.source).absolute())
     part = volume.part_record()
-    return {"image": {"path": path, **{key: part[key] for key in ("region", "level") if part}}}
+    keywords = {
+        "axes": getattr(volume.file, "axes", None),
+        "scene": getattr(volume.file, "scene", None) if volume.scenes > 1 else None,
+        "time": getattr(volume.file, "time", None) if volume.times > 1 else None,
+        "region": part.get("region"),
+        "level": part.get("level"),
+    }
+    return {"image": {"path": path, **{k: v for k, v in keywords.items() if v is not None}}}
 
 
 def choose_block_size(

@@ -174,3 +174,16 @@ def test_the_picture_of_a_search_has_three_views_with_the_tree_on_the_image():
         for across, down in lines.get_segments()[0]:
             row = int((down - top) / (bottom - top) * pixels.shape[0])
             assert pixels[row, int((across - left) / (right - left) * pixels.shape[1])] == 1
+
+
+def test_a_seed_in_empty_blocks_ends_at_once():
+    forest = follow([[2400, 2400, 2400]])
+    assert (len(forest), forest.provenance["following"]["blocks"]) == (1, 8)
+
+
+def test_a_neurite_is_followed_through_the_blocks_of_a_plane():
+    line = polylines([[0, 20, 4], [0, 30, 150], [0, 140, 170]])
+    field = gpurecon.render_field(line, (1, 192, 192))
+    forest = gpurecon.trace_field(field, seeds=[[20, 4]], block_size=BLOCK)
+    assert gpurecon.compare(line, forest)["neuron_f1"] > 0.98
+    assert forest.provenance["following"]["blocks"] < 12

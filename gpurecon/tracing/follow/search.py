@@ -40,8 +40,9 @@ from gpurecon.tracing.trees import GivenPoints, assembly_inputs
 
 TraceBlocks = Callable[[Sequence[BlockIndex]], Iterator[tuple[BlockIndex, BlockResult]]]
 
-# The blocks grow by this factor between settlings, so all settlings cost three times the last.
-_GROWTH = 1.5
+# The blocks grow by this factor between settlings. A wrong turn then wastes at most an eighth more
+# blocks, and all settlings cost nine times the last, which is a fraction of the blocks' own cost.
+_GROWTH = 1.125
 _NEIGHBOUR_STEPS = np.argwhere(np.ones((3, 3, 3))) - 1
 
 

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.seeds import node_neurons
-from gpurecon.graphs.traversal import child_counts
+from gpurecon.graphs.traversal import child_counts, component_labels
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.forest import Forest
 from gpurecon.tracing.blocks.fusion import OVERLAP_VOX
 from gpurecon.tracing.follow.leads import Leads
 
 LIMIT, FACE, CONTACT = "limit", "face", "contact"
+_PLACE_VOX = 7  # contacts this near are seen at one glance, and listed once
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ def find_stops(trees: Forest, leads: Leads, frame: Frame) -> Stops:
     sides = trees.joins.nodes[trees.joins.probability > 0.5]
     is_wanted = neuron[sides] > 0
     contacts = np.unique(sides[is_wanted & ~is_wanted[:, ::-1]])
+
+    pairs = KDTree(trees.points[contacts]).query_pairs(_PLACE_VOX, output_type="ndarray")
+    pairs = pairs[np.diff(neuron[contacts[pairs]])[:, 0] == 0]
+    contacts = contacts[np.unique(component_labels(len(contacts), pairs), return_index=True)[1]]
 
     nodes = np.concatenate([at_faces, contacts])
     return Stops(
