@@ -67,7 +67,12 @@ def solve_trees(
     scored: ScoredGraph | MergedRegions, frame: Frame, settings: AssemblySettings
 ) -> Forest:
     """Choose the roots and the joins for the whole volume at once, and finish the trees."""
-    return gather_neurons(all_trees(scored, frame, settings), frame)
+    return finished_trees(all_trees(scored, frame, settings), frame)
+
+
+def finished_trees(trees: Forest, frame: Frame) -> Forest:
+    """Give `all_trees` their SWC types, and make the user's neurons of them."""
+    return gather_neurons(with_types(trees, frame.depth), frame)
 
 
 def all_trees(
@@ -76,5 +81,4 @@ def all_trees(
     """Return every pruned tree, with or without a seed. Each of the user's points has its own."""
     if isinstance(scored, MergedRegions):
         return expanded_trees(scored, solve(scored.graph, frame, settings), frame, settings)
-    forest = prune(solve(scored, frame, settings), scored.neurite_probability, frame, settings)
-    return with_types(forest, frame.depth)
+    return prune(solve(scored, frame, settings), scored.neurite_probability, frame, settings)

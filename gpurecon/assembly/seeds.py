@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 from gpurecon.assembly.features.nodes import TOUCH_VOX
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import SOMA, TIP, JoinGraph
-from gpurecon.assembly.swc_types import with_types
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.structures.curves import Curves
@@ -70,7 +69,7 @@ def gather_neurons(forest: Forest, frame: Frame) -> Forest:
     first = given[np.unique(somas.neuron[given], return_index=True)[1]]
     for number, centre in zip(somas.neuron[first], somas.centres[first], strict=True):
         forest = _united(forest, number, centre)
-    forest = with_types(_with_points_as_cable(forest), frame.depth)
+    forest = _with_points_as_cable(forest)
     return _in_order_of_neurons(forest) if somas.are_seeds else forest
 
 
@@ -181,13 +180,14 @@ def _best_bridge(forest: Forest, united: np.ndarray, waiting: np.ndarray) -> np.
 
 
 def _with_points_as_cable(forest: Forest) -> Forest:
-    """Give the node of each point on a neurite that neurite's radius, and a type of cable."""
+    """Give the node of each point on a neurite that neurite's radius and type."""
     assert forest.neuron is not None
     is_point = (forest.neuron > 0) & np.isnan(forest.radii)
-    radii = forest.radii.copy()
-    child, parent = parent_edges(forest.parent).T
-    radii[parent[is_point[parent]]] = radii[child[is_point[parent]]]
-    return replace(forest, radii=radii, types=np.where(is_point, AXON_TYPE, forest.types))
+    radii, types = forest.radii.copy(), np.where(is_point, AXON_TYPE, forest.types)
+    edges = parent_edges(forest.parent)
+    child, point = edges[is_point[edges[:, 1]]].T
+    radii[point], types[point] = radii[child], types[child]
+    return replace(forest, radii=radii, types=types)
 
 
 def _in_order_of_neurons(forest: Forest) -> Forest:

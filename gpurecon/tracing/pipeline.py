@@ -91,9 +91,9 @@ def trace(
 
     Returns
     -------
-    A `Forest`. A tree with a soma is rooted there, with SWC type 1, and its neurites have type 3
-    unless one is plainly the axon. All other cable has type 2. ``provenance["field"]`` holds the
-    scale and the polarity.
+    A `Forest`. A tree with a soma is rooted there, with SWC type 1. All other cable is axon (2),
+    basal (3) or apical dendrite (4), as the type model judges. ``provenance["field"]`` holds the
+    scale and the polarity. `Forest.tree_table` says how sure each tree is.
 
     References
     ----------

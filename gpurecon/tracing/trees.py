@@ -15,6 +15,7 @@ from gpurecon.fields.frames import in_image_voxels, make_frame
 from gpurecon.graphs.traversal import child_counts
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.points import Markers, read_points
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.runtime.devices import CPU
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.forest import Forest
@@ -115,7 +116,7 @@ def as_result(
     if following is not None:
         record["following"] = following
     forest = replace(
-        in_image_voxels(forest, plan.field.resampling(volume)),
+        in_image_voxels(with_stems_of_two_nodes(forest), plan.field.resampling(volume)),
         voxel_size=volume.full_voxel_size,
         origin=volume.origin,
         volume=volume,

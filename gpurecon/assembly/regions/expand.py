@@ -13,7 +13,6 @@ from gpurecon.assembly.regions.driver import REGION_NODES
 from gpurecon.assembly.regions.merge import MergedRegions
 from gpurecon.assembly.regions.summary import NEURITE_PROBABILITY, POINT, RADIUS
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.swc_types import with_types
 from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.traversal import orient, parent_edges
 from gpurecon.structures.forest import Forest
@@ -23,7 +22,7 @@ from gpurecon.structures.joins import Joins
 def expanded_trees(
     merged: MergedRegions, key_trees: Forest, frame: Frame, settings: AssemblySettings
 ) -> Forest:
-    """Return the pruned and typed trees, given the solver's ``key_trees`` for ``merged.graph``."""
+    """Return the pruned trees, given the solver's ``key_trees`` for ``merged.graph``."""
     assert key_trees.joins is not None
     between = _nodes_between(merged, key_trees)
     final_row = np.full(len(key_trees), -1)  # of each key node
@@ -34,7 +33,7 @@ def expanded_trees(
             forest, probability, key_rows, frame, settings
         )
         final_row[keys[kept_keys]] = rows_so_far + kept_rows
-        batches.append(with_types(forest, frame.depth))
+        batches.append(forest)
         rows_so_far += len(forest)
     joins = key_trees.joins.renumbered(final_row)
     joins = joins[joins.nodes[:, 0] != joins.nodes[:, 1]]

@@ -20,9 +20,9 @@ from scipy.spatial import KDTree
 
 from gpurecon.assembly.coverage import Coverage
 from gpurecon.assembly.frame import Frame
-from gpurecon.assembly.pipeline import all_trees, score_joins
+from gpurecon.assembly.pipeline import all_trees, finished_trees, score_joins
 from gpurecon.assembly.scoring import ScoredGraph, score_centrelines
-from gpurecon.assembly.seeds import gather_neurons, node_neurons
+from gpurecon.assembly.seeds import node_neurons
 from gpurecon.assembly.solve import by_priority, first_choices
 from gpurecon.fields.block_result import BlockResult
 from gpurecon.graphs.traversal import component_labels
@@ -99,7 +99,7 @@ class Search:
                 self.cable_vox = trees.edge_lengths()[node_neurons(trees) > 0].sum()
                 leads = self._lead_finder().of_trees(trees, frame)
                 if all(self.spent[number] >= self.max_blocks for number in set(leads.neuron)):
-                    return gather_neurons(trees, frame), find_stops(trees, leads, frame)
+                    return finished_trees(trees, frame), find_stops(trees, leads, frame)
 
     def _affordable_blocks(self, leads: Leads) -> list[BlockIndex]:
         """Choose the blocks of these leads, as far as their neurons' limits allow, and count them.
