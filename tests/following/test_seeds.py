@@ -97,6 +97,9 @@ def test_a_seed_on_a_soma_is_that_soma_and_another_soma_keeps_its_own_cable():
     assert np.ptp(forest.points[:, 1]) == pytest.approx(56, abs=4)  # from tip to tip
     assert forest.points[:, 2].min() > 30 + 8
 
+    both = gpurecon.trace(mask, input="mask", seeds=np.c_[centres, [4, 4]])
+    assert (both.points[both.roots].tolist(), both.is_soma.sum()) == ([[20, 30, 30]], 2)
+
 
 def test_regions_give_the_same_neurons(neurites, monkeypatch):
     seeds = [[8, 20, 30, 1], [12, 80, 2, 2], [12, 80, 110, 2]]
