@@ -97,10 +97,17 @@ def test_each_chunk_is_fetched_once_and_ahead(server, url):
 
 
 def test_chunks_are_fetched_at_the_same_time(server, url):
-    volume, together = read_volume(url), threading.Barrier(6, timeout=20)
-    server.answer = lambda *_: None if together.wait() >= 0 else 400
-    np.testing.assert_array_equal(volume.data[0, :, :8], IMAGE[:, :8])
-    assert not together.broken
+    """Until the first answer tells it the protocol, curl sends only one request for each thread."""
+    volume, has_second, waits = read_volume(url), threading.Event(), []
+
+    def answer_only_in_company(*_):
+        if sum(map(is_chunk, server.requests)) > 1:
+            has_second.set()
+        waits.append(has_second.wait(20))
+
+    server.answer = answer_only_in_company
+    np.testing.assert_array_equal(volume.data[0], IMAGE)
+    assert waits == [True] * 18
 
 
 def test_the_cache_has_a_bound(server, tmp_path, monkeypatch):
