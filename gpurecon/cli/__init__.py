@@ -27,6 +27,7 @@ __all__ = ["main"]
 _COMMANDS = (
     "demo",
     "trace",
+    "review",
     "predict",
     "train",
     "compare",
