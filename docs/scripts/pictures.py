@@ -19,7 +19,9 @@ import gpurecon
 from docs.scripts.screenshots import screenshots
 from gpurecon import scenes
 from gpurecon.plots.figure import Figure
+from gpurecon.plots.groups import plot_comparison, plot_sholl_groups
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
+from gpurecon.scenes.neurons.study import write_study
 
 ROOT = Path(__file__).parents[2]
 # This width in pixels and this number of colours keep a picture under about 150 kB.
@@ -135,6 +137,20 @@ def draw_pages() -> None:
     save(gpurecon.plot_measurements(gpurecon.measure([traced_neuron])), "morphometry")
 
 
+def draw_study() -> None:
+    """Save the tutorial's figures of two groups."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_study(folder)
+        for stack in Path(folder, "stacks").iterdir():
+            gpurecon.trace(stack).write_swc(Path(folder, "traced", f"{stack.stem}.swc"))
+        traced, table = Path(folder, "traced"), Path(folder, "groups.csv")
+        groups = gpurecon.measure(
+            traced, cells=True, types=[3, 4], sholl_step=5, groups=table
+        ).groups
+    save(plot_sholl_groups(groups), "sholl_groups")
+    save(plot_comparison(groups, ["cable_length", "branch_points", "soma_radius"]), "groups")
+
+
 def run_notebooks() -> None:
     """Run each notebook, and store its new outputs in its file."""
     for path in sorted(ROOT.glob("examples/*.ipynb")):
@@ -150,6 +166,7 @@ def run_notebooks() -> None:
 
 if __name__ == "__main__":
     draw_pages()
+    draw_study()
     for name, picture in screenshots():
         save(picture, name)
     run_notebooks()
