@@ -1,4 +1,4 @@
-"""Benchmarks of tissue segmentation, spines, cultures and morphometry, one module for each.
+"""Benchmarks of segmentation, spines, cultures, types and morphometry, one module for each.
 
-``tissue_scene`` and ``spine_phantom`` draw images whose true shapes are known.
+``tissue_scene``, ``spine_phantom`` and ``typed_stacks`` draw images whose truth is known.
 """

@@ -209,7 +209,8 @@ def _add_axon(cell: _Cell, kind: str, heading: np.ndarray) -> None:
     straight = replace(style, curl=style.curl / (1 + length / 1500))
     trunk = cell.add_neurite(start, heading, length, straight)
 
-    collaterals = {"stub": 0, "local": rng.integers(2, 9), "projecting": rng.integers(0, 6)}[kind]
+    local, projecting = int(rng.integers(2, 9)), int(rng.integers(0, 6))
+    collaterals = {"stub": 0, "local": local, "projecting": projecting}[kind]
     bushiness = log_uniform(rng, 1, 30 if kind == "local" else 12)
     for _ in range(collaterals):
         fork = trunk[min(int(log_uniform(rng, 25, 400) / cell.step), len(trunk) - 1)]
