@@ -18,11 +18,7 @@ def hoc():
 
 
 def assert_neuron_agrees(hoc, path):
-    """Compare the sections outside the soma.
-
-    Neither program counts the gap from the soma's centre to a neurite, except that NEURON makes it
-    the section of a stem that has only one node.
-    """
+    """Compare the sections outside the soma with what `measure` gives."""
     reader = hoc.Import3d_SWC_read()
     reader.quiet = 1
     reader.input(str(path))
@@ -31,13 +27,9 @@ def assert_neuron_agrees(hoc, path):
     somas = getattr(cell, "soma", [])
     lengths = [section.L for section in cell.all if section not in somas]
 
-    forest = gpurecon.read_swc(path)
-    neurites = forest.select(~forest.is_soma)
-    branch_ends = child_counts(neurites.parent) != 1
-    assert len(lengths) == branch_ends.sum() >= 3
-    is_lone_node = branch_ends & (neurites.parent < 0)
-    gaps = forest.edge_lengths()[~forest.is_soma][is_lone_node]
-    assert sum(lengths) == pytest.approx(neurites.cable_length + gaps.sum(), rel=1e-4)
+    ours = gpurecon.measure(path).summary.iloc[0]
+    assert len(lengths) == ours["segments"] >= 3
+    assert sum(lengths) == pytest.approx(ours["cable_length"], rel=1e-4)
 
 
 def neuron_image(depth):
