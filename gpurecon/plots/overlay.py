@@ -91,7 +91,7 @@ def _three_views(
 ) -> Figure:
     """Draw the trees as seen along z, y and x, over the projections of a coarse level."""
     coarse = _coarse_level(volume, channel)
-    corners = Trees([[-0.5] * 3, np.subtract(volume.shape, 0.5)], [-1, -1], units="voxel")
+    corners = Trees(np.array([(0, 0, 0), volume.shape]) - 0.5, np.full(2, -1), units="voxel")
     if forest.units == "um":
         size = forest.voxel_size or volume.full_voxel_size
         corners = replace(corners, origin=forest.origin).in_units("um", size)

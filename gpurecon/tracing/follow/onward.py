@@ -67,7 +67,7 @@ def trace_onward(
     volume = open_volume(image, forest.voxel_size)
     units = volume.output_units(forest.units or "voxel")
     origin = forest.origin or volume.origin
-    start = replace(Forest([point], [-1]), units=units, origin=origin)
+    start = Forest(np.array([point]), np.array([-1]))
     known, start = (
         replace(trees, units=units, origin=origin).in_units("voxel", volume.full_voxel_size)
         for trees in (forest, start)
