@@ -31,6 +31,7 @@ class Overview:
     def __init__(self, panel: Panel, image: TracedImage, image_layer: Any) -> None:
         self._viewer = panel.viewer
         self._drawn: tuple[Any, ...] = ()  # the arrays and the neuron that `trees` shows
+        self._used_clicks = 0  # the first points of `picks`, which are still to be removed
         placement = {}
         if image_layer is not None:
             scale, translate = scale_and_translation(image_layer)
@@ -52,6 +53,20 @@ class Overview:
         if self._viewer.dims.ndisplay == 2:
             self.picks.mode = "add"
         camera_of(self._viewer).events.zoom.connect(self._keep_lines_visible)
+
+    @property
+    def clicks(self) -> np.ndarray:
+        """The (k, 3) points of `picks` that no step has used."""
+        return np.asarray(self.picks.data[self._used_clicks :])
+
+    def use_clicks(self) -> None:
+        """Forget the clicks. They stay in the layer until `remove_used_clicks`."""
+        self._used_clicks = len(self.picks.data)
+
+    def remove_used_clicks(self) -> None:
+        if self._used_clicks:
+            remaining, self._used_clicks = self.clicks, 0
+            self.picks.data = remaining
 
     def draw_trees(self, forest: Forest, neuron: int | None) -> None:
         """Fill the layer of trees, if an edit has changed them."""

@@ -145,6 +145,7 @@ class ProofreadingPanel(Panel):
         """Bring the layers up to date. `draw` has this called once the picture has been painted."""
         self.overview_timer.stop()
         if self.session is not None:
+            self.overview.remove_used_clicks()
             self.overview.draw_trees(self.forest, self.session.neuron)
             if (shown := self.view.shown) is not None:
                 self.overview.mark(self.traced_image.to_tracing(shown.window.centre))
@@ -183,7 +184,7 @@ class ProofreadingPanel(Panel):
     def add_branch(self) -> None:
         """Add the brightest path to the last click, from the click before it or else the tip."""
         question, end = self.open_session().question, self._picks(1)[0]
-        if len(self.overview.picks.data) > 1:
+        if len(self.overview.clicks) > 1:
             node = nearest_node(self.forest, self._picks(2)[0])
         elif question is not None and question.kind == "tip":
             node = question.nodes[0]
@@ -211,8 +212,8 @@ class ProofreadingPanel(Panel):
         if self.is_busy:
             raise gpurecon.InputError("still working; wait, or press Cancel")
         step(self.open_session(), *arguments, **options)
-        if len(self.overview.picks.data):
-            self.overview.picks.data = np.zeros((0, 3))
+        self.overview.use_clicks()
+        self._show_picks()
         self.status.value = ""
         self.draw()
 
@@ -228,13 +229,13 @@ class ProofreadingPanel(Panel):
     def _node(self) -> int:
         """Return the node nearest to the last click, or without one the tip that is shown."""
         question = self.open_session().question
-        if not len(self.overview.picks.data) and question is not None and question.kind == "tip":
+        if not len(self.overview.clicks) and question is not None and question.kind == "tip":
             return question.nodes[0]
         return nearest_node(self.forest, self._picks(1)[0])
 
     def _picks(self, count: int) -> list[tuple[float, ...]]:
         self.open_session()
-        picks = self.overview.picks.data[-count:]
+        picks = self.overview.clicks[-count:]
         if len(picks) < count:
             where = "in the question's picture, or in the layer 'picks'"
             raise gpurecon.InputError(f"first click {('once', 'twice')[count - 1]} {where}")
@@ -244,7 +245,7 @@ class ProofreadingPanel(Panel):
         self._guarded(lambda: self.overview.picks.add(self.traced_image.to_tracing(voxel)))
 
     def _show_picks(self, *_: object) -> None:
-        self.view.picks = self.traced_image.to_voxels(self.overview.picks.data)
+        self.view.picks = self.traced_image.to_voxels(self.overview.clicks)
         self.view.update()
 
     def _look_at(self, voxel: np.ndarray) -> None:
