@@ -30,6 +30,17 @@ def maybe_darker(
     return replace(measure_levels(dark_frame), signal=levels.signal)
 
 
+def maybe_uneven(levels: Levels, probability: float, rng: np.random.Generator) -> Levels:
+    """With this probability, raise the unevenness to up to half of the background.
+
+    Those are the levels of a volume whose tissue glows more in some parts than in others.
+    """
+    if not chance(rng, probability):
+        return levels
+    unevenness = rng.uniform(0.1, 0.5) * levels.background
+    return replace(levels, unevenness=max(levels.unevenness, unevenness))
+
+
 def maybe_brighter(
     levels: Levels, probability: float, max_factor: float, rng: np.random.Generator
 ) -> Levels:

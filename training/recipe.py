@@ -22,14 +22,14 @@ from .spines import recipe as spines
 from .spines.task import SPINES
 
 RECIPES = {
-    "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
     "planes": (PLANES, planes.SETTINGS, planes.training_data),
     "spines": (SPINES, spines.SETTINGS, spines.training_data),
 }
-# These learn from real labelled images too, whose folder is given with ``--data``.
+# These learn from real images too, whose folder is given with ``--data``.
 RECIPES_WITH_DATA = {
-    "nuclei": (NUCLEI, nuclei.STACKS),
-    "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES),
+    "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
+    "nuclei": (NUCLEI, nuclei.STACKS.settings, nuclei.STACKS.training_data),
+    "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES.settings, nuclei.PLANES.training_data),
 }
 
 
@@ -45,24 +45,31 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
     parser.add_argument("--task", choices=[*RECIPES, *RECIPES_WITH_DATA], default="neurites")
-    parser.add_argument("--data", type=Path, help="for nuclei: the folder of real images")
+    parser.add_argument("--data", type=Path, help="the folder of real images; see the card")
+    parser.add_argument("--from", dest="start", type=Path, help="a checkpoint to go on from")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--device", default="auto")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     torch.set_flush_denormal(True)  # the gradients of empty background are subnormal, and slow
     if (options.task in RECIPES_WITH_DATA) != (options.data is not None):
-        parser.error(
-            f"--data is needed for {' and '.join(RECIPES_WITH_DATA)}, and for no other task"
-        )
+        parser.error(f"--data is needed for {', '.join(RECIPES_WITH_DATA)}, and for no other task")
     if options.data is None:
         task, settings, generated_data = RECIPES[options.task]
         data = generated_data()
     else:
-        task, recipe = RECIPES_WITH_DATA[options.task]
-        settings, data = recipe.settings, recipe.training_data(options.data)
+        task, settings, mixed_data = RECIPES_WITH_DATA[options.task]
+        data = mixed_data(options.data)
     settings = replace(settings, steps=options.steps or settings.steps)
-    last = fit(task, data, options.run_dir, settings, resume=True, device=options.device).last
+    last = fit(
+        task,
+        data,
+        options.run_dir,
+        settings,
+        start_from=options.start,
+        resume=True,
+        device=options.device,
+    ).last
     export(last, last.with_name(f"{options.task}.pt"))
 
 

@@ -9,11 +9,14 @@ from gpurecon.network.unet import FIELD_ONLY, Normalisation, Output
 
 from ..settings import TrainSettings
 from ..task import Maps, Task
+from ..twins import twin_loss
 
 _NEAR_NEURITE = 0.05  # field values above this lie within about four voxels of a centreline
 # Chosen so that each output's gradient is a fraction of the field's, which matters most.
 _LOSS_WEIGHTS = {"mask": 0.5, "soma": 1.2, "fork": 1.0, "radius": 0.6, "direction": 0.3}
 _PROBABILITY_OUTPUTS = ("mask", "soma", "fork")  # the others are regressed
+_HELD_EQUAL = ("field", "mask", "soma", "fork")  # between a patch and its mirrored twin
+_TWIN_WEIGHT = 3.0  # a squared difference then costs about as much as it would in cross-entropy
 _SMOOTH_L1_BETA = 0.3  # the error at which a regression's loss turns from quadratic to linear
 
 
@@ -41,6 +44,7 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
 
     ``targets`` also holds weights for each place: ``emphasis`` for the field, ``NAME_emphasis`` for
     a probability, and ``on_neurite`` for the radius and direction, which only neurites have.
+    With ``twin_index``, the outputs are also held equal to those of mirrored twins; see `twins`.
     """
     logits = {name: output.float() for name, output in outputs.items()}
     emphasis = targets.get("emphasis", 1.0)
@@ -61,6 +65,8 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
             )
             errors = errors.sum(1, keepdim=True) * targets["on_neurite"]
         loss = loss + weight * errors.mean()
+    if "twin_index" in targets:
+        loss = loss + _TWIN_WEIGHT * twin_loss(logits, targets["twin_index"], _HELD_EQUAL)
     return loss
 
 

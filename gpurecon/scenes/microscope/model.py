@@ -266,19 +266,24 @@ def photograph(
 
 
 def render(
-    dye: np.ndarray, optics: Optics, rng: np.random.Generator, margin: int = 0
+    dye: np.ndarray,
+    optics: Optics,
+    rng: np.random.Generator,
+    margin: int = 0,
+    ripples: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """Return the intensity that reaches the detector from (z, y, x) ``dye``.
 
-    The result is cropped by ``margin`` voxels at every face.
+    The result is cropped by ``margin`` voxels at every face. ``ripples``, of the result's shape,
+    multiply the stray light: tissue refracts what passes through it out of focus.
     """
     intensity = blur(dye, optics.blur_vox, margin)
     if optics.cone:
         inner = tuple(slice(margin, size - margin) for size in dye.shape)
-        intensity += optics.cone(blur(dye, optics.blur_vox))[inner]
+        intensity += ripples * optics.cone(blur(dye, optics.blur_vox))[inner]
     for halo in optics.halos:
         shifts = (halo.shift_z_vox, *halo.shift_yx_vox)
-        intensity += halo.share * blur(dye, halo.blur_vox, margin, shifts)
+        intensity += ripples * halo.share * blur(dye, halo.blur_vox, margin, shifts)
     if optics.jitter_vox:
         _jitter_planes(intensity, optics.jitter_vox, rng)
     return intensity

@@ -27,6 +27,7 @@ class Anatomy:
     trunk_radius: float = 0.0  # the largest radius with which a tree may start
     taper_length: float = 100.0  # over which a trunk's excess radius falls by a factor of e
     roughness: float = 0.15  # log SD of the radius along a neurite
+    lobes: float = 0.0  # how far a thick neurite's outline bulges to the sides, in its radii
 
     # Course
     slope: float = 1.0  # scales the z of every direction; near 0, the neurites lie in one layer

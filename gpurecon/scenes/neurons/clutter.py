@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.scenes.draws import chance, directions, log_uniform, texture
+from gpurecon.scenes.draws import chance, directions, log_uniform, smooth_noise, texture
 from gpurecon.scenes.neurons import anatomy
 from gpurecon.scenes.neurons.bodies import Body
 from gpurecon.scenes.neurons.dye import Dye
@@ -17,6 +17,7 @@ from gpurecon.scenes.neurons.trees import MARGIN_VOX, grow_neurons
 from gpurecon.structures.curves import unit
 
 _MOST_SPECKS_IN_ROW = 24
+_LONGEST_STREAK_PX = 100
 _BRIGHTEST_CRUST = 0.45  # the upper limit of the median brightness of a crust's specks
 
 
@@ -30,6 +31,9 @@ class Clutter:
         The density of single specks, and their median brightness.
     rows_per_voxel
         The density of short, crooked rows of specks, which are no brighter than the single ones.
+    streaks_per_voxel, streak_brightness
+        The density and the median brightness of faint, smooth streaks, such as tracheae and
+        unlabelled fibres that fluoresce by themselves.
     membranes
         The brightness of the outlines of unlabelled cells, relative to a speck's.
     clumps
@@ -50,6 +54,8 @@ class Clutter:
     glowing_cells: int = 0
     vessels: bool = False
     crusts: int = 0
+    streaks_per_voxel: float = 0.0
+    streak_brightness: float = 0.15
 
     @classmethod
     def random(cls, rng: np.random.Generator, speckled: bool) -> Clutter:
@@ -75,6 +81,8 @@ class Clutter:
         self._add_specks(dye)
         if self.rows_per_voxel:
             self._add_rows(dye)
+        if self.streaks_per_voxel:
+            self._add_streaks(dye)
         if self.membranes:
             self._add_membranes(dye)
         for _ in range(self.crusts):
@@ -116,6 +124,26 @@ class Clutter:
         is_used = np.arange(_MOST_SPECKS_IN_ROW) < specks_in_row
         radii = rng.uniform(0.2, 1.1, is_used.sum())
         dye.add_specks(centres[is_used], radii, self.speck_brightness * peaks[is_used])
+
+    def _add_streaks(self, dye: Dye) -> None:
+        """Add faint, gently curved lines that fade in and out. Many of them may be parallel."""
+        rng = dye.rng
+        count = rng.poisson(self.streaks_per_voxel * np.prod(dye.shape))
+        common_heading = rng.uniform(0, 3) * chance(rng, 0.5) * directions(rng)
+        headings = unit(directions(rng, count) + common_heading)
+        # Every streak is walked to the full length, as (streaks, steps, 3), and then cut short.
+        turns = rng.normal(0, log_uniform(rng, 0.03, 0.2), (count, _LONGEST_STREAK_PX, 3))
+        offsets = unit(headings[:, None] + turns.cumsum(1)).cumsum(1)
+        centres = offsets * dye.to_voxels + rng.uniform(0, dye.shape, (count, 1, 3)) - MARGIN_VOX
+
+        lengths = 8 + rng.exponential(log_uniform(rng, 10, 60), (count, 1))
+        is_used = np.arange(_LONGEST_STREAK_PX) < lengths
+        fading = rng.uniform(0.2, 0.7) * smooth_noise(rng, (_LONGEST_STREAK_PX, count), 3).T
+        peaks = self.streak_brightness * rng.lognormal(0, 0.3, (count, 1)) * np.exp(fading)
+        radii = np.broadcast_to(rng.uniform(0.3, 1.8, (count, 1)), is_used.shape)
+        # Specks that are a pixel apart overlap, and a line of them peaks this much higher than one.
+        overlap = np.sqrt(2 * np.pi * (dye.variances[1] + radii**2 / 5))
+        dye.add_specks(centres[is_used], radii[is_used], (peaks / overlap)[is_used])
 
     def _add_crust(self, dye: Dye) -> None:
         """Add patches of specks on a wavy surface, which most often faces the lens."""

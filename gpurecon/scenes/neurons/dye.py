@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpurecon.scenes.draws import chance, directions, log_uniform, texture
+from gpurecon.scenes.draws import chance, directions, log_uniform, smooth_noise, texture
 from gpurecon.scenes.neurons.bodies import Body
 from gpurecon.scenes.neurons.trees import MARGIN_VOX, Neurons
 from gpurecon.structures.curves import unit
@@ -78,9 +78,10 @@ class Dye:
 
         solid = spaced_by_radius(np.flatnonzero(~is_thin & ~is_soma), forest.radii)
         if len(solid) or neurons.somas:
-            filled, interior = self._union_of_balls(
-                forest.points[solid], forest.radii[solid], concentration[solid]
-            )
+            balls = forest.points[solid], forest.radii[solid], concentration[solid]
+            if anatomy.lobes and len(solid):
+                balls = self._with_lobes(*balls, anatomy.lobes)
+            filled, interior = self._union_of_balls(*balls)
             for body, value in zip(neurons.somas, concentration[is_soma], strict=True):
                 self._paint_soma(body, value * anatomy.soma_glow, filled, interior)
             log_gain = self.rng.uniform(0, 0.35) * self.texture(log_uniform(self.rng, 1.5, 5))
@@ -137,6 +138,25 @@ class Dye:
         offsets = directions(self.rng, len(ball)) * distances[:, None] * self.to_voxels
         points = np.concatenate([centres[ball] + offsets, centres[ball] - offsets])
         self.add_points(points, np.tile((amounts / pair_counts / 2)[ball], 2))
+
+    def _with_lobes(
+        self, centres: np.ndarray, radii: np.ndarray, concentration: np.ndarray, lobes: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a tube's balls, each with a further ball on two opposite sides.
+
+        The side turns slowly from one ball to the next. So a trunk becomes a twisted ribbon, and a
+        bouton a lumpy cluster, while the true centreline stays in the middle.
+        """
+        rng, count = self.rng, len(radii)
+        sideways = smooth_noise(rng, (count, 3), log_uniform(rng, 1.5, 12)).clip(-1.5, 1.5)
+        offsets = lobes * radii[:, None] * sideways * self.to_voxels
+        lobe_radii = 0.8 * radii * np.exp(0.2 * smooth_noise(rng, (count, 2), 3).T)  # (2, n)
+        lobe_gains = np.exp(0.3 * smooth_noise(rng, (count, 2), 3).T)
+        return (
+            np.vstack([centres, centres + offsets, centres - offsets]),
+            np.concatenate([radii, *lobe_radii]),
+            np.concatenate([concentration, *(concentration * lobe_gains)]),
+        )
 
     def _union_of_balls(
         self, centres: np.ndarray, radii: np.ndarray, concentration: np.ndarray

@@ -124,14 +124,23 @@ class Scene:
     somas: list[Body]
 
     @classmethod
-    def draw(cls, setup: Setup, shape: Sequence[int], rng: np.random.Generator) -> Scene:
-        """Grow the neurons of ``setup`` in a block of ``shape``, paint them and image them."""
+    def draw(
+        cls,
+        setup: Setup,
+        shape: Sequence[int],
+        rng: np.random.Generator,
+        ripples: np.ndarray | float = 1.0,
+    ) -> Scene:
+        """Grow the neurons of ``setup`` in a block of ``shape``, paint them and image them.
+
+        ``ripples``, of that shape, multiply the stray light.
+        """
         dye = Dye(shape, setup.flatness, setup.optics.blur_vox, rng)
         grown = [grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations]
         for neurons in grown:
             dye.add_neurons(neurons)
         setup.clutter.add_to(dye)
-        intensity = render(dye.values, setup.optics, rng, MARGIN_VOX)
+        intensity = render(dye.values, setup.optics, rng, MARGIN_VOX, ripples)
 
         # Nobody sets the gain so high that the space between the neurites saturates.
         between_neurites = float(np.quantile(intensity[::2, ::4, ::4], 0.85))
