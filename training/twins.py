@@ -27,7 +27,7 @@ def with_twins(
     """Return the patches, followed by a twin of each.
 
     A twin gets the ``carried`` targets, which must have one value for each voxel. Each original
-    gets the target ``twin_index``: for each of its voxels, the flat index of that voxel in the twin.
+    gets the target ``twin_index``: the flat index that each of its voxels has in the twin.
     """
     originals, twins = [], []
     for patch in patches:

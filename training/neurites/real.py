@@ -70,7 +70,7 @@ def backgrounds(
 ) -> list[RealStack]:
     """Label a stack with this many ``somas``, and return it shrunk by each (z, y, x) scale.
 
-    The field is left unknown in the ``doubtful`` boxes, which hold neurites as faint as the ripples.
+    The field is left unknown in the ``doubtful`` boxes, where neurites are as faint as ripples.
     """
     image = np.asarray(read_volume(path).channel(0), np.float32)
     soma, near_soma = _brightest_bodies(image, somas)

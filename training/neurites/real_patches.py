@@ -44,7 +44,7 @@ def background_patch(
     levels = stack.levels
     local_haze = ndimage.uniform_filter(surround, (5, 15, 15))
     peaks = log_uniform(rng, 0.6, 5) * np.maximum(local_haze, 8 * levels.noise)
-    added = peaks * (1 - soma) * scene.image / _GREYS_PER_NEURITE
+    added = peaks * (1 - soma).clip(0) * scene.image / _GREYS_PER_NEURITE
     shot_noise = levels.noise * np.sqrt(added / max(levels.background, levels.noise))
     image = image + added + shot_noise * rng.standard_normal(shape, np.float32)
     if chance(rng, 0.3):  # as from a noisier camera
