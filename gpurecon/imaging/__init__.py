@@ -17,10 +17,13 @@ Reading an image in pieces:
 Measuring and cleaning grey values:
 
 - ``intensity``: `Levels`, an image's background, noise and signal.
-- ``preparation``: `Preparation`, which measures and applies the next three. A further correction
+- ``preparation``: `Preparation`, which measures and applies the next six. A further correction
   that every method needs belongs there.
 - ``padding``: constant regions that were never imaged, which become NaN.
 - ``hot_pixels``: faults of the camera, which become their neighbours' median.
+- ``lettering``: captions and scale bars that were drawn onto a picture, which become NaN.
+- ``seams``: bright bands in which stitched tiles overlap, which are dimmed.
+- ``regions``: large parts with a background and gain of their own, which are brought to one.
 - ``polarity``: a dark-on-bright image, which is negated.
 - ``flicker``: a gain that jumps between planes. Tracing corrects it, as a step of its own.
 - ``missing``: finding and filling the voxels without data in one tile, just before it is used.

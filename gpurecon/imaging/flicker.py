@@ -20,30 +20,31 @@ _MAX_VOXELS = 640**3  # a larger stack is left as it is, because every plane has
 _MIN_PLANES = 8  # so is a stack with fewer planes
 _SLAB_PLANES = 64  # read at once
 _SAMPLES_PER_SIDE = 96  # of a plane; enough for a median to 1%
-# Fitted: the mean absolute second difference of the planes' log medians, above which they flicker.
-# Smooth fading with depth stays below it.
-_MIN_ROUGHNESS = 0.03
+# Fitted: planes flicker if the mean absolute second difference of their medians is above this share
+# of a plane's interquartile range. Smooth fading with depth stays below it.
+_MIN_ROUGHNESS = 0.1
 _MAX_GAIN = 4.0  # gains are clipped to this and its inverse, or an empty plane would flare up
 
 
 def plane_gain_corrected(image: Any) -> Any:
-    """Scale the planes of a (z, y, x) array to the same median, if its gain flickers.
+    """Bring the planes of a (z, y, x) array to the same median and gain, if its gain flickers.
 
     Some programs scale each plane by its own maximum, which makes the debris in an empty plane as
-    bright as a neuron. Any other image comes back as it is, and a lazy one stays lazy.
+    bright as a neuron. Any other image comes back as it is, and a lazy one stays lazy. Only
+    differences between grey values are used, so a camera's offset changes nothing.
     """
     if math.prod(image.shape) > _MAX_VOXELS or len(image) < _MIN_PLANES:
         return image
     if occupied_blocks(image, _SLAB_PLANES) is not None and not _is_mostly_stored(image):
         return image
     try:
-        gains = _plane_gains(image)
+        correction = _plane_correction(image)
     except InputError:  # a damaged file is reported later, by the step that needs that part
         return image
-    if gains is None:
+    if correction is None:
         return image
     logger.info("the gain jumps from plane to plane, so it is evened out")
-    lazy = LazyArray(tuple(image.shape), np.dtype(np.float32), _GainReader(image, gains))
+    lazy = LazyArray(tuple(image.shape), np.dtype(np.float32), _GainReader(image, *correction))
     return lazy if isinstance(image, LazyArray) else lazy[...]
 
 
@@ -53,43 +54,55 @@ def _is_mostly_stored(store: Any) -> bool:
     return blocks is not None and 2 * len(blocks) * _SLAB_PLANES**3 > math.prod(store.shape)
 
 
-def _plane_gains(image: Any) -> np.ndarray | None:
-    """Return the (z,) factors that equalise the planes' medians, or None if there is no flicker."""
+def _plane_correction(image: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the (z,) gains and offsets that even the planes out, or None without flicker."""
     step_y, step_x = (max(size // _SAMPLES_PER_SIDE, 1) for size in image.shape[1:])
     starts = range(0, len(image), _SLAB_PLANES)
     samples = np.concatenate(
         [np.asarray(image[z : z + _SLAB_PLANES, ::step_y, ::step_x]) for z in starts]
     )
     samples = samples.reshape(len(samples), -1).astype(np.float32)  # (z, samples of a plane)
-    # This runs before `Preparation`. Missing voxels count as 0, so a plane with many of them fails
-    # the test below, and the stack is left as it is.
-    samples = np.sort(np.nan_to_num(samples) if image.dtype.kind == "f" else samples)
+    # This runs before `Preparation`. Missing voxels count as the lowest value, so a plane with many
+    # of them fails the test below, and the stack is left as it is.
+    samples = np.sort(np.where(np.isfinite(samples), samples, -np.inf))
     count = samples.shape[1]
     quartile_ranks = np.arange(1, 4) * count // 4
     lower, medians, upper = samples[:, quartile_ranks].T.astype(np.float64)
-    if not (lower > 0).all():  # only a positive background shows the gain
+    if (lower == samples.min()).any():  # a background that is clipped or padded shows no gain
         return None
+    spreads = upper - lower
 
     # A median also varies by chance, and by one grey value in an image of integers.
     quantisation = int(image.dtype.kind != "f")
-    chance_variation = np.median(4 * (upper - lower) / math.sqrt(count) + quantisation)
-    roughness = np.abs(np.diff(np.log(medians), 2)).mean()
+    chance_variation = np.median(4 * spreads / math.sqrt(count) + quantisation)
+    roughness = np.abs(np.diff(medians, 2)).mean()
     typical_jump = np.median(np.abs(np.diff(medians)))
     flickers = (
-        roughness > _MIN_ROUGHNESS
+        roughness > _MIN_ROUGHNESS * np.median(spreads)
         and typical_jump > chance_variation / 2
         and np.ptp(medians) > 4 * chance_variation
     )
-    gains = np.clip(np.median(medians) / medians, 1 / _MAX_GAIN, _MAX_GAIN)
-    return gains.astype(np.float32) if flickers else None
+    if not flickers or not np.median(spreads):
+        return None
+
+    # A gain scales a plane's spread, and its median above the offset, alike. So the two lie on a
+    # line, from which the gain is read with less noise than from the spread itself.
+    usual_median = np.median(medians)
+    slope = max(np.polyfit(medians - usual_median, spreads, 1)[0], 0)
+    usual_spread = np.median(spreads - slope * (medians - usual_median))
+    plane_gains = 1 + slope * (medians - usual_median) / usual_spread
+    gains = 1 / np.clip(plane_gains, 1 / _MAX_GAIN, _MAX_GAIN)
+    return gains.astype(np.float32), (usual_median - gains * medians).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class _GainReader:
-    """Reads a box of ``image`` times its (z,) ``gains``. Unlike a closure, it can be pickled."""
+    """Reads a box of ``image`` with (z,) ``gains`` and ``offsets``. It can be pickled."""
 
     image: Any
     gains: np.ndarray
+    offsets: np.ndarray
 
     def __call__(self, box: Box) -> np.ndarray:
-        return np.asarray(self.image[box], np.float32) * self.gains[box[0], None, None]
+        planes = (box[0], None, None)
+        return np.asarray(self.image[box], np.float32) * self.gains[planes] + self.offsets[planes]

@@ -29,6 +29,9 @@ _SIGNAL_QUANTILE = 0.997  # fitted: the signal is this quantile of the patches' 
 # Fitted: `Levels.bright` is capped at the larger of these two.
 _BRIGHT_CAP_NOISES = 60  # times the noise
 _BRIGHT_CAP_SHARE = 0.25  # of the signal
+_SPECK_PATCHES = 8  # a speck on a corner of the patches lies in this many
+_SPECK_RATIO = 10  # empirical: it glares if it is this many times as bright as all else
+_STRUCTURE_NOISES = 4  # the peak of a patch of pure noise is 2.3 deviations
 _MIN_NOISE_SHARE = 1e-3  # of the signal: what `Levels.dark` is in an image without noise
 _MIN_TRUE_SNR = 30  # fitted: in a mostly constant image, a lower signal / noise is not true noise
 # Noise never takes the background this many deviations down, so a value so low is padding.
@@ -90,7 +93,7 @@ def levels_of_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -
     minima = []
     shares_at_minimum = []
     for block in blocks:
-        statistics.append(_patch_statistics(block, device))
+        statistics.append(patch_statistics(block, device))
         minimum = float(np.fmin.reduce(block, None))
         minima.append(minimum)
         shares_at_minimum.append(np.count_nonzero(block == block.dtype.type(minimum)) / block.size)
@@ -107,7 +110,7 @@ def levels_of_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -
     return levels
 
 
-def _patch_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
+def patch_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
     """Return (n, 3): each patch's lower quartile, its noise, and its peak above its median.
 
     Patches that are constant, not finite, or partly padded with zeros are left out.
@@ -151,7 +154,7 @@ def _sort_rows(rows: torch.Tensor) -> torch.Tensor:
 
 
 def _levels_of_patches(statistics: np.ndarray) -> Levels:
-    """Combine the (n, 3) rows from `_patch_statistics` into the levels of the image."""
+    """Combine the (n, 3) rows from `patch_statistics` into the levels of the image."""
     if not len(statistics):
         return Levels(0.0, 0.0)
     quartiles, noises, peaks = statistics.T
@@ -160,8 +163,19 @@ def _levels_of_patches(statistics: np.ndarray) -> Levels:
     noise = np.quantile(noises[noises > 0], 0.25) if noises.any() else 0.0
     background = median + _QUARTILE_SIGMAS * noise
     unevenness = high - low
-    signal = np.quantile(peaks, _SIGNAL_QUANTILE)
+    signal = _signal_without_specks(peaks, noise)
     return Levels(float(background), float(noise), float(unevenness), float(signal))
+
+
+def _signal_without_specks(peaks: np.ndarray, noise: float) -> float:
+    """Return a high quantile of the patches' peaks, unless one glaring speck would set it.
+
+    That can happen in a small image. The signal is then that of the next brightest structures.
+    """
+    signal = float(np.quantile(peaks, _SIGNAL_QUANTILE))
+    others = float(np.sort(peaks)[-_SPECK_PATCHES - 1]) if len(peaks) > _SPECK_PATCHES else 0.0
+    is_speck = signal > _SPECK_RATIO * others and others > _STRUCTURE_NOISES * noise > 0
+    return others if is_speck else signal
 
 
 def robust_deviation(values: np.ndarray, quantile: float = 0.5) -> float:

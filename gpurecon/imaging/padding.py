@@ -19,6 +19,8 @@ from gpurecon.errors import InputError
 
 # All of these are empirical.
 RUN_VOX = 9  # noise rarely gives this many equal pixels in a row
+_LONG_RUN_VOX = 24
+_MIN_LONG_SHARE = 0.15  # of the runs of padding are that long
 _CORNER_VOX = 16  # the side of the square that is examined in each corner of the image
 
 # These tell padding from a background that was masked out; see `_leaves_field_of_view`.
@@ -85,16 +87,30 @@ def _constant_corner_values(image: Any) -> list[float]:
 
 
 def _commonest_run_value(samples: Sequence[np.ndarray]) -> list[float]:
-    """Return a list with the value that has the most runs, or an empty list if there is no run."""
+    """Return a list with the value that has the most runs, or an empty list if none is padding.
+
+    In an image with few grey values, the commonest one makes runs by chance. Those are short,
+    whereas padding runs on.
+    """
+    values, counts = np.unique(_run_values(samples, RUN_VOX), return_counts=True)
+    if not len(values):
+        return []
+    value = values[counts.argmax()]
+    longest_side = max(max(sample.shape[1:]) for sample in samples)
+    long_runs = np.count_nonzero(_run_values(samples, min(_LONG_RUN_VOX, longest_side)) == value)
+    return [float(value)] if long_runs > _MIN_LONG_SHARE * counts.max() else []
+
+
+def _run_values(samples: Sequence[np.ndarray], length: int) -> np.ndarray:
+    """Return the value of every window of ``length`` equal pixels, along x or along y."""
     run_values = [np.zeros(0)]
     for sample in samples:
-        for view in (sample, sample.swapaxes(1, 2)):  # runs along x, and along y
-            if view.shape[2] >= RUN_VOX:
+        for view in (sample, sample.swapaxes(1, 2)):
+            if view.shape[2] >= length:
                 equals_previous = view[..., 1:] == view[..., :-1]
-                ends_run = _erode(equals_previous, (2,), RUN_VOX - 1)
-                run_values.append(view[..., RUN_VOX - 1 :][ends_run])
-    values, counts = np.unique(np.concatenate(run_values), return_counts=True)
-    return list(values[np.argsort(-counts)[:1]].tolist())
+                ends_run = _erode(equals_previous, (2,), length - 1)
+                run_values.append(view[..., length - 1 :][ends_run])
+    return np.concatenate(run_values)
 
 
 def _is_saturation(value: float, samples: Sequence[np.ndarray]) -> bool:

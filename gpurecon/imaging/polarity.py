@@ -19,6 +19,10 @@ POLARITIES = ("auto", "bright", "dark")
 _WINDOW_SUPERVOXELS = (7, 25)  # the sides of the local mean's window, for neurites and for somas
 _EXTREME_SHARE = 0.002  # of the supervoxels count as the brightest, and as many as the darkest
 _MIN_DARK_RATIO = 1.25  # of dark to bright contrast, for a dark polarity; pure noise gives 1
+# The second look sums the most extreme supervoxels of the most extreme blocks: about one neurite.
+_MEDIAN_SUPERVOXELS = 11
+_SECOND_LOOK_SUPERVOXELS = 24
+_SECOND_LOOK_BLOCKS = 3
 
 
 def check_polarity(polarity: str) -> None:
@@ -27,13 +31,46 @@ def check_polarity(polarity: str) -> None:
         raise SettingsError(f"`polarity` must be auto, bright or dark, not {polarity!r}")
 
 
-def is_dark_on_bright(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> bool:
+def is_dark_on_bright(
+    blocks: Iterable[np.ndarray],
+    device: torch.device = CPU,
+    more_blocks: Iterable[np.ndarray] = (),
+) -> bool:
     """Return whether the strongest local contrasts in (z, y, x) sample blocks are clearly dark.
 
-    The ratio of dark to bright contrast is taken as a geometric mean over the window sizes.
+    The first look is quick, and compares each place with the mean around it. That says nothing if
+    the blocks hold only noise, or if edges dominate them, as those of a solid soma or of dark
+    corners do: an edge has a bright side and a dark one. Only then are ``more_blocks`` read, for a
+    second look, which compares with the median and so sees no edges.
     """
-    bright, dark = _extreme_contrasts(blocks, device)
-    return bool(dark.prod() > _MIN_DARK_RATIO ** len(dark) * bright.prod())
+    bright, dark = _extreme_contrasts(blocks, device).prod(1) ** (1 / len(_WINDOW_SUPERVOXELS))
+    if max(bright, dark) > _MIN_DARK_RATIO * min(bright, dark):
+        return bool(dark > bright)
+    samples = [_supervoxels(block, CPU) for block in more_blocks]
+    usual = torch.tensor([sample.nanmedian() for sample in samples]).nanmedian()
+    by_block = np.array([(0.0, 0.0), *(_extremes_over_median(one, usual) for one in samples)])
+    bright, dark = np.sort(by_block, 0)[-_SECOND_LOOK_BLOCKS:].sum(0)
+    return bool(dark > _MIN_DARK_RATIO**2 * bright)
+
+
+def _extremes_over_median(supervoxels: torch.Tensor, usual: torch.Tensor) -> tuple[float, float]:
+    """Return how far a block's brightest and darkest spots are from the median around them.
+
+    The median is that of a row and then of a column, which keeps a straight or gently curved edge.
+    A spot counts only as far as it also lies beyond the image's ``usual`` value, so that the gap
+    between two bright cells is not dark.
+    """
+    median = supervoxels
+    side = _MEDIAN_SUPERVOXELS
+    for _ in "xy":
+        padded = functional.pad(median, (side // 2,) * 2, "replicate")
+        median = padded.unfold(-1, side, 1).nanmedian(-1).values.mT
+    brighter = supervoxels - median.maximum(usual)
+    darker = median.minimum(usual) - supervoxels
+    contrasts = torch.stack([brighter, darker]).flatten(1).nan_to_num(0, 0, 0)
+    count = min(_SECOND_LOOK_SUPERVOXELS, contrasts.shape[1])
+    bright, dark = contrasts.topk(count).values.mean(1).clamp(min=0).tolist()
+    return bright, dark
 
 
 def _extreme_contrasts(blocks: Iterable[np.ndarray], device: torch.device) -> np.ndarray:
@@ -53,15 +90,20 @@ def _local_contrasts(block: np.ndarray, device: torch.device) -> torch.Tensor:
 
     Missing values are left out of the means, and give a contrast that is not finite.
     """
-    pixels = float_tensor(block[:: 1 + len(block) // 48], device)  # fewer than 48 planes
-    sides = [min(size, 2) for size in pixels.shape]
-    supervoxels = functional.avg_pool3d(pixels[None], sides, ceil_mode=True)[0]
+    supervoxels = _supervoxels(block, device)
     filter_y, filter_x = (float_tensor(_mean_filters(n), device) for n in supervoxels.shape[1:])
     # The values and their validity are filtered together: (2, z, y, x) to (windows, 2 × z × y, x).
     stacked = torch.stack([supervoxels.nan_to_num(0, 0, 0), supervoxels.isfinite().float()])
     filtered = (filter_y[:, None, None] @ stacked).flatten(1, 3) @ filter_x.mT
     totals, weights = filtered.view(len(filtered), 2, -1).unbind(1)
     return supervoxels.flatten() - totals / weights
+
+
+def _supervoxels(block: np.ndarray, device: torch.device) -> torch.Tensor:
+    """Return a (z, y, x) block binned by two along each axis."""
+    pixels = float_tensor(block[:: 1 + len(block) // 48], device)  # fewer than 48 planes
+    sides = [min(size, 2) for size in pixels.shape]
+    return functional.avg_pool3d(pixels[None], sides, ceil_mode=True)[0]
 
 
 @lru_cache(maxsize=16)

@@ -1,8 +1,8 @@
-"""The cleaning that every method starts with: hot pixels, padding and polarity.
+"""The cleaning that every method starts with.
 
 `Preparation.of` measures what an image needs, from samples. Calling the result applies it, box by
-box, in `Preparation._read`: hot pixels are replaced, padding becomes NaN, and a dark-on-bright
-image is negated, in that order.
+box, in `Preparation._read`: hot pixels are replaced, padding and lettering become NaN, seams and
+regions of different gain are evened out, and a dark-on-bright image is negated, in that order.
 """
 
 from __future__ import annotations
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.imaging import lettering, regions
 from gpurecon.imaging.hot_pixels import without_hot_pixels
 from gpurecon.imaging.intensity import SAMPLE_SIDE, SAMPLES, levels_of_blocks
 from gpurecon.imaging.padding import RUN_VOX, is_padding, padding_value
 from gpurecon.imaging.polarity import check_polarity, is_dark_on_bright
+from gpurecon.imaging.seams import Seam, find_seams, without_seams
 from gpurecon.imaging.tiling import sample_blocks, tiles
 from gpurecon.runtime.devices import CPU
 from gpurecon.structures.boxes import Box, Tile
@@ -28,6 +30,7 @@ logger = logging.getLogger(__name__)
 
 _TILE_VOX = 256  # an image in memory is prepared in tiles of this side, to bound temporaries
 _LEVEL_BLOCKS = 16  # this many sampled blocks are enough for the background and the noise
+_POLARITY_BLOCKS = 256  # the most that are read if the first samples do not show the polarity
 _FAINT_PADDING_NOISES = 2  # noise often gives values within this many deviations of its mean
 
 
@@ -47,47 +50,88 @@ class Preparation:
     background, noise
         The levels of the image as it was given, without its padding. If the noise is 0, no pixel
         counts as hot.
+    lettering
+        The value in which a caption or a scale bar was drawn onto it, if any. Those become NaN.
+    seams
+        The bands in which its tiles overlap and add up.
+    region_levels
+        If its regions differ in gain, pairs of a background and the noise there; see `regions`.
     """
 
     polarity: str = "bright"
     padding: float | None = None
     background: float = 0.0
     noise: float = 0.0
+    lettering: float | None = None
+    seams: tuple[Seam, ...] = ()
+    region_levels: regions.RegionLevels = ()
+
+    def __post_init__(self) -> None:
+        for name in ("seams", "region_levels"):  # JSON turns tuples into lists
+            object.__setattr__(self, name, tuple(map(tuple, getattr(self, name))))
 
     @classmethod
     def of(cls, image: Any, polarity: str, name: str, device: torch.device = CPU) -> Preparation:
         """Measure the preparation of a (z, y, x) array from sampled blocks.
 
-        ``polarity`` is "bright", "dark", or "auto" to detect it. Detected padding and a detected
-        dark polarity are logged, under the image's ``name``.
+        ``polarity`` is "bright", "dark", or "auto" to detect it. Whatever is detected is logged,
+        under the image's ``name``.
         """
         check_polarity(polarity)
         blocks = list(sample_blocks(image, SAMPLE_SIDE, SAMPLES // 2))
         padding = padding_value(image, blocks)
         if padding is not None:
             logger.info("%s: is padded with %g; that is taken for no tissue", name, padding)
-            # The levels are not known yet, so this is the plain test. `_read` refines it with them.
-            blocks = [np.where(is_padding(b, padding), np.float32(np.nan), b) for b in blocks]
+        blocks = [_without_padding(block, padding) for block in blocks]
         levels = levels_of_blocks(blocks[:_LEVEL_BLOCKS], device)
         if polarity == "auto":
-            cleaned = (without_hot_pixels(block, levels.noise) for block in blocks)
-            is_dark = is_dark_on_bright(cleaned, device)
+            more_blocks = sample_blocks(image, SAMPLE_SIDE, _POLARITY_BLOCKS)  # read on demand
+            is_dark = is_dark_on_bright(
+                (without_hot_pixels(block, levels.noise) for block in blocks),
+                device,
+                (
+                    without_hot_pixels(_without_padding(b, padding), levels.noise)
+                    for b in more_blocks
+                ),
+            )
             polarity = "dark" if is_dark else "bright"
             if is_dark:
                 logger.warning(
                     "%s: is dark on bright, so it is inverted; `polarity` overrides this", name
                 )
-        return cls(polarity, padding, levels.background, levels.noise)
+        preparation = cls(polarity, padding, levels.background, levels.noise)
+        return preparation._with_artefacts(image, blocks, name, device)
+
+    def _with_artefacts(
+        self, image: Any, blocks: list[np.ndarray], name: str, device: torch.device
+    ) -> Preparation:
+        """Return a copy that also corrects the lettering, seams and regions that the image has."""
+        if self.polarity == "dark":  # there the brightest value and the local floor mean otherwise
+            return self
+        ink = lettering.ink_value(image, self.padding)
+        if ink is not None:
+            logger.warning(
+                "%s: has text or a scale bar drawn onto it; that is left out where its edges are "
+                "sharp, so check the rest",
+                name,
+            )
+        seams = find_seams(image)
+        if seams:
+            logger.warning("%s: has %d bright seams, which are evened out", name, len(seams))
+        region_levels = regions.measure_regions(blocks, device)
+        if region_levels:
+            logger.info("%s: its regions differ in background or gain, and are evened out", name)
+        return replace(self, lettering=ink, seams=seams, region_levels=region_levels)
 
     def __call__(self, image: Any) -> Any:
         """Return the prepared (z, y, x) array. The input is never changed.
 
-        The result is lazy unless the image is in memory. It is float32 if it is padded or negated,
-        and otherwise keeps its type. If nothing changes, it may be the image itself.
+        The result is lazy unless the image is in memory. It keeps its type if only hot pixels
+        change, and is otherwise float32. If nothing changes, it may be the image itself.
         """
         if self == Preparation(background=self.background):  # there is nothing to correct
             return image
-        keeps_type = self.padding is None and self.polarity == "bright"
+        keeps_type = self == Preparation(background=self.background, noise=self.noise)
         dtype = image.dtype if keeps_type else np.dtype(np.float32)
         occupancy = getattr(image, "occupancy", None)
         view = LazyArray(tuple(image.shape), dtype, partial(self._read, image), occupancy)
@@ -104,8 +148,12 @@ class Preparation:
         return image if result is None else result
 
     def for_channel(self, image: Any, name: str) -> Preparation:
-        """Measure the preparation of another channel of the stack, but keep this one's polarity."""
-        return replace(Preparation.of(image, "bright", name), polarity=self.polarity)
+        """Measure the preparation of another channel of the stack, but keep this one's polarity.
+
+        Its regions are not evened out, since its intensities are what is measured.
+        """
+        own = Preparation.of(image, "bright", name)
+        return replace(own, polarity=self.polarity, region_levels=())
 
     def ignoring_faint_padding(self) -> Preparation:
         """Return a copy that leaves the padding unmarked if its value is within the noise.
@@ -126,12 +174,30 @@ class Preparation:
 
         There is no margin in z: the test for hot pixels mirrors the box at its end planes.
         """
-        margin = 1 if self.padding is None else RUN_VOX
+        margin = 1 if self.padding is None and self.lettering is None else RUN_VOX
+        margin += regions.MARGIN_PX * bool(self.region_levels)
         tile = Tile.around(box, (0, margin, margin), image.shape)
         raw = np.asarray(image[tile.outer])
         pixels = without_hot_pixels(raw, self.noise)
         if self.padding is not None:
             is_missing = is_padding(raw, self.padding, self.background, self._is_padding_faint)
             pixels = np.where(is_missing, np.float32(np.nan), pixels.astype(np.float32))
+        if self.lettering is not None:
+            is_missing = lettering.is_lettering(raw, self.lettering)
+            pixels = np.where(is_missing, np.float32(np.nan), pixels.astype(np.float32))
+        if self.seams:
+            pixels = without_seams(pixels, self.seams, tile.outer)
+        if self.region_levels:
+            pixels = regions.evened_out(pixels, self.region_levels)
         pixels = pixels[tile.inner]
         return -pixels.astype(np.float32) if self.polarity == "dark" else pixels
+
+
+def _without_padding(block: np.ndarray, padding: float | None) -> np.ndarray:
+    """Return a sampled block with NaN for its padding.
+
+    The levels are not known yet, so this is the plain test. `Preparation._read` refines it.
+    """
+    return (
+        block if padding is None else np.where(is_padding(block, padding), np.float32("nan"), block)
+    )

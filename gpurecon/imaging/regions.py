@@ -1,0 +1,80 @@
+"""Evening out an image whose large regions differ in background or gain.
+
+Tiles that were taken with different exposures are such regions, and so is tissue beside empty
+medium. One set of grey levels cannot suit them all, and the dim ones would count as empty.
+
+`measure_regions` learns from samples how the noise grows with the background. `evened_out` then
+reads each pixel's background from the *floor* under it, subtracts that, and divides by the noise
+that belongs to it. The floor is a grey opening, which removes the neurites and somas but keeps a
+step between two regions sharp. So no false edge is left along the step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from gpurecon.imaging.intensity import patch_statistics
+from gpurecon.runtime.devices import CPU
+
+RegionLevels = tuple[tuple[float, float], ...]  # (background, noise), by rising background
+
+_WINDOW_PX = 129  # of the opening: wider than a soma, and narrower than a tile
+MARGIN_PX = _WINDOW_PX  # how far the correction of a pixel looks
+_SLAB_PLANES = 16  # blocks are measured in slabs, as the gain may change with depth too
+# These are empirical. A slab is flat if its background varies by less than its noise.
+_MIN_FLAT_SHARE = 0.5  # haze and dense tissue are not flat, and the networks know them as they are
+_MIN_STEP_NOISES = 10  # between the dim and the bright slabs, in the dim ones' noise
+_MAX_GROUPS = 5
+
+
+def measure_regions(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> RegionLevels:
+    """Return the levels of the regions in (z, y, x) sample blocks, or () if they are alike."""
+    slabs = [_slab_levels(block, device) for block in blocks]
+    levels = np.vstack([np.zeros((0, 3)), *slabs])
+    backgrounds, noises, unevenness = levels[np.argsort(levels[:, 0])].T
+    is_flat = unevenness < noises
+    if is_flat.sum() < max(2, _MIN_FLAT_SHARE * len(levels)):
+        return ()
+    groups = np.array_split(np.flatnonzero(is_flat), min(is_flat.sum(), _MAX_GROUPS))
+    pairs = [(np.median(backgrounds[rows]), np.median(noises[rows])) for rows in groups]
+    (dimmest, its_noise), (brightest, _) = pairs[0], pairs[-1]
+    if brightest - dimmest < _MIN_STEP_NOISES * its_noise:
+        return ()
+    return tuple((float(background), float(noise)) for background, noise in pairs)
+
+
+def evened_out(pixels: np.ndarray, levels: RegionLevels) -> np.ndarray:
+    """Return (z, y, x) float32 pixels that all have the brightest region's background and noise.
+
+    Within `MARGIN_PX` of their faces in y and x, the result depends on where they were cut.
+    """
+    values = pixels.astype(np.float32)
+    backgrounds, noises = np.array(levels, np.float32).T
+    floor = _floor(values)
+    # The floor lies about two deviations under the background.
+    noise = np.interp(floor, backgrounds - 2 * noises, noises).astype(np.float32)
+    return np.asarray((values - floor) * (noises[-1] / noise) + backgrounds[-1])
+
+
+def _slab_levels(block: np.ndarray, device: torch.device) -> np.ndarray:
+    """Return (slabs, 3): the background, noise and unevenness of each slab of a block."""
+    rows = []
+    for start in range(0, len(block), _SLAB_PLANES):
+        quartiles, noises, _ = patch_statistics(block[start : start + _SLAB_PLANES], device).T
+        if len(quartiles) >= 8:
+            low, median, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
+            rows.append((median, np.quantile(noises, 0.25), high - low))
+    return np.reshape(rows, (-1, 3))
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    """Return the grey opening of each plane, after a median filter. Missing values are left out."""
+    finite = np.where(np.isfinite(values), values, np.float32(np.inf))
+    window = (1, _WINDOW_PX, _WINDOW_PX)
+    eroded = ndimage.minimum_filter(ndimage.median_filter(finite, (1, 3, 3)), window)
+    floor = ndimage.maximum_filter(np.where(np.isinf(eroded), -np.inf, eroded), window)
+    return np.where(np.isfinite(floor), floor, 0)
