@@ -27,6 +27,7 @@ _DETAIL_AND_SURROUND = (((0.7, 1, 1), (0.7, 5, 5)), ((0.7, 2.5, 2.5), (0.7, 10, 
 _RIPPLE_CONTRAST = 0.25  # what stands this share above its surround may be a neurite
 _NOISE_DEVIATIONS = 4  # and so may anything faint, unless it is within this much noise
 _UNKNOWN_BOX = (3, 9, 9)  # around each such voxel
+_STEM_BOX = (5, 31, 31)  # and towards a soma
 _SOMA_BLUR = (0.7, 2, 2)
 _SOMA_LEVELS = (0.5, 0.3)  # of a soma's peak: above the first is soma, and under the second is not
 _SOMA_OPENING = (1, 9, 9)  # removes a soma's stems
@@ -74,12 +75,14 @@ def backgrounds(
     """
     image = np.asarray(read_volume(path).channel(0), np.float32)
     soma, near_soma = _brightest_bodies(image, somas)
-    # Deep in a soma the field is 0, whatever the contrast there.
-    is_deep = ndimage.minimum_filter(soma, _UNKNOWN_BOX)
-    field_known = ~_near_contrast(image)
+    # A soma's rim stands out too. It has no neurite, unless one is seen to lead there from outside.
+    is_rim = ndimage.maximum_filter(near_soma, _UNKNOWN_BOX)
+    may_be_neurite = _stands_out(image) & ~is_rim
+    may_be_stem = is_rim & ndimage.maximum_filter(may_be_neurite, _STEM_BOX)
+    field_known = ~ndimage.maximum_filter(may_be_neurite, _UNKNOWN_BOX) & ~may_be_stem
     for box in doubtful:
         field_known[box] = False
-    field_known |= is_deep
+    field_known |= ndimage.minimum_filter(soma, _UNKNOWN_BOX)  # deep in a soma the field is 0
     soma_known = soma | ~near_soma
     stacks = []
     for scale in scales:
@@ -107,8 +110,8 @@ def mesh(path: Path, checkpoint: Path | None = None) -> RealStack:
     return RealStack(image, measure_levels(image), field, everywhere, nowhere, everywhere, image)
 
 
-def _near_contrast(image: np.ndarray) -> np.ndarray:
-    """Return the mask around all that stands out from its surround in its own plane."""
+def _stands_out(image: np.ndarray) -> np.ndarray:
+    """Return the mask of all that stands out from its surround in its own plane."""
     darkest = np.quantile(image, 0.001)  # stands for the camera's offset
     stands_out = np.zeros(image.shape, bool)
     for widths in _DETAIL_AND_SURROUND:
@@ -116,7 +119,7 @@ def _near_contrast(image: np.ndarray) -> np.ndarray:
         contrast = detail - surround
         noise = robust_deviation(contrast, 0.25)
         stands_out |= contrast > np.maximum(_RIPPLE_CONTRAST * surround, _NOISE_DEVIATIONS * noise)
-    return np.asarray(ndimage.maximum_filter(stands_out, _UNKNOWN_BOX))
+    return stands_out
 
 
 def _brightest_bodies(image: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

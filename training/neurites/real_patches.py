@@ -15,7 +15,7 @@ from gpurecon.scenes.neurons import anatomy
 from gpurecon.scenes.neurons.clutter import Clutter
 from gpurecon.scenes.neurons.scene import Scene, Setup
 
-from ..levels import maybe_brighter
+from ..levels import maybe_brighter, maybe_uneven
 from ..patches import Patch
 from .real import RealStack
 from .targets import scene_targets
@@ -65,7 +65,7 @@ def background_patch(
 def mesh_patch(stack: RealStack, shape: Sequence[int], rng: np.random.Generator) -> Patch:
     """Cut a patch from a mesh. Only the field has a target there."""
     image, field, known = random_crops((stack.image, stack.field, stack.field_known), shape, rng)
-    levels = maybe_brighter(stack.levels, 0.4, 8, rng)
+    levels = maybe_brighter(maybe_uneven(stack.levels, 0.5, rng), 0.3, 8, rng)
     return Patch(image, levels, {"field": field, "emphasis": known})
 
 

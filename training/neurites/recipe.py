@@ -41,12 +41,13 @@ _MAX_BRIGHTER = 25  # a factor on the signal
 # The shares of the kinds of generated patch. All but the first name a function of `hard_cases`.
 _GENERATED = {
     "varied": 0.52,
-    "glowing_tissue": 0.24,
-    "saturated_arbors": 0.15,
+    "glowing_tissue": 0.12,
+    "dim_meshes": 0.11,
+    "saturated_arbors": 0.18,
     "small_somas": 0.04,
-    "cells_in_haze": 0.05,
+    "cells_in_haze": 0.03,
 }
-_SOURCES = {"generated": 0.83, "background": 0.11, "mesh": 0.06}
+_SOURCES = {"generated": 0.81, "background": 0.08, "mesh": 0.11}
 _RIPPLED_SHARE = 0.5  # of the generated patches have their stray light multiplied by real ripples
 _TWIN_SHARE = 0.35  # of the steps
 
@@ -81,6 +82,8 @@ def generated_patch(
     scene = Scene.draw(setup, shape, rng, ripples)
     if kind in ("glowing_tissue", "cells_in_haze"):
         levels = maybe_uneven(measure_levels(scene.image), 0.7, rng)
+    elif kind == "dim_meshes":
+        levels = maybe_uneven(scene_levels(scene, rng), 0.3, rng)
     else:
         levels = scene_levels(scene, rng)
     return Patch(scene.image, levels, scene_targets(scene, fold))

@@ -26,7 +26,9 @@ def glowing_tissue(rng: np.random.Generator) -> Setup:
     """
     flatness = log_uniform(rng, 0.3, 1.3)
     neuron = _lumpy_arbor(rng, log_uniform(rng, 0.5, 1.9), log_uniform(rng, 2e-4, 1.5e-3))
-    neuron = replace(neuron, brightness_spread=0.2, dimmest=0.55, filling=0.5 * neuron.filling)
+    neuron = replace(
+        neuron, brightness_spread=0.25, branch_change=3.0, dimmest=0.35, gap_spacing=150.0
+    )
     clutter = Clutter(
         specks_per_voxel=log_uniform(rng, 4e-4, 1.5e-2),
         speck_brightness=log_uniform(rng, 0.06, 0.25),
@@ -36,7 +38,7 @@ def glowing_tissue(rng: np.random.Generator) -> Setup:
         glowing_cells=int(rng.integers(1, 6)) * chance(rng, 0.2),
         crusts=int(rng.integers(1, 3)) * chance(rng, 0.4),
         streaks_per_voxel=log_uniform(rng, 1e-5, 2e-4),
-        streak_brightness=log_uniform(rng, 0.1, 0.27),
+        streak_brightness=log_uniform(rng, 0.08, 0.22),
     )
     background = log_uniform(rng, 0.25, 1.0)
     detector = replace(
@@ -51,6 +53,34 @@ def glowing_tissue(rng: np.random.Generator) -> Setup:
     )
     populations = (neuron,) if chance(rng, 0.75) else ()
     return Setup(populations, flatness, clutter, Optics.random(rng, flatness, False), detector)
+
+
+def dim_meshes(rng: np.random.Generator) -> Setup:
+    """Draw a mesh of long axons in cleared tissue, of which the dimmest are as faint as streaks.
+
+    It is the counterpart of `glowing_tissue`: such axons are traced, as they are long and many.
+    """
+    mesh = replace(
+        anatomy.axons(rng, log_uniform(rng, 2e-3, 1.2e-2)),
+        radius=log_uniform(rng, 0.4, 1.1),
+        brightness_spread=rng.uniform(0.6, 1.2),
+        shaft_share=1.0,
+    )
+    detector = Detector(
+        contrast=log_uniform(rng, 5, 25),
+        background=log_uniform(rng, 1, 5),
+        haze=rng.uniform(0.02, 0.12),
+        mottle=log_uniform(rng, 0.02, 0.08),
+        shot_share=rng.uniform(0.3, 1),
+        noise_blur_vox=rng.uniform(0.4, 0.8) * chance(rng, 0.5),
+    )
+    mesh = replace(mesh, dimmest=max(1.5 / detector.contrast, 3 * detector.mottle))
+    lateral = log_uniform(rng, 0.6, 1.3)
+    axial = lateral * rng.uniform(1.2, 3.5)
+    halo = Halo(rng.uniform(0.2, 1.2), (2 * axial, 3.5 * lateral, 3.5 * lateral))
+    clutter = Clutter(log_uniform(rng, 1e-5, 1.5e-3), log_uniform(rng, 0.15, 0.6))
+    optics = Optics((axial, lateral, lateral), (halo,))
+    return Setup((mesh,), log_uniform(rng, 0.5, 1.2), clutter, optics, detector)
 
 
 def saturated_arbors(rng: np.random.Generator) -> Setup:
