@@ -13,6 +13,7 @@ from gpurecon.fields.plan import NO_LEVELS, NO_PREPARATION, FieldPlan, as_field,
 from gpurecon.fields.ridge import MASK_THRESHOLD, ridge_threshold
 from gpurecon.imaging.flicker import plane_gain_corrected
 from gpurecon.imaging.intensity import Levels, measure_levels
+from gpurecon.imaging.missing import imaged_part
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import (
     UNSCALED,
@@ -63,14 +64,14 @@ def plan_field(
                 as_field(block)  # refuses an image before anything is measured on it
         prepared = prepare(channel, options.method, preparation)
 
-        scale = _working_scale(prepared, volume, options, device)
+        scale = _working_scale(imaged_part(prepared), volume, options, device)
         image_levels = NO_LEVELS
         if scale == UNSCALED:
             working = prepared if options.takes_image else channel
         else:
             logger.info("%s: working at %g × %g × %g voxels to one", volume.name, *scale)
             if options.takes_image:
-                image_levels = measure_levels(prepared, device)
+                image_levels = measure_levels(imaged_part(prepared), device)
             # A lazy image may be read on a worker, which need not have this device.
             resample = Resampling.by(scale, volume.shape)
             working = resample(prepared, image_levels, device if in_memory else CPU)
@@ -136,6 +137,7 @@ def _grey_levels(
     """Return `FieldPlan.levels` and `FieldPlan.ridge_threshold`, from samples."""
     if method not in IMAGE_METHODS:
         return NO_LEVELS, MASK_THRESHOLD if method == "mask" else 0.0
+    working = imaged_part(working)
     levels = measure_levels(working, device)
     if method == "network":
         return levels, 0.0

@@ -68,7 +68,8 @@ def _plane_correction(image: Any) -> tuple[np.ndarray, np.ndarray] | None:
     count = samples.shape[1]
     quartile_ranks = np.arange(1, 4) * count // 4
     lower, medians, upper = samples[:, quartile_ranks].T.astype(np.float64)
-    if (lower == samples.min()).any():  # a background that is clipped or padded shows no gain
+    # A background that is clipped or padded shows no gain.
+    if (lower == samples.min()).any() or np.isinf(samples[:, count // 8]).any():
         return None
     spreads = upper - lower
 
@@ -82,17 +83,32 @@ def _plane_correction(image: Any) -> tuple[np.ndarray, np.ndarray] | None:
         and typical_jump > chance_variation / 2
         and np.ptp(medians) > 4 * chance_variation
     )
-    if not flickers or not np.median(spreads):
+    if not flickers:
         return None
 
-    # A gain scales a plane's spread, and its median above the offset, alike. So the two lie on a
-    # line, from which the gain is read with less noise than from the spread itself.
+    # A gain scales a plane's median above the offset, and the spread of its darker half, alike. So
+    # the two lie on a line, which gives the gain with less noise than the spread itself does.
+    eighths = np.array_split(samples, 8, axis=1)
+    dark_spreads = eighths[3].mean(1, np.float64) - eighths[1].mean(1, np.float64)
     usual_median = np.median(medians)
-    slope = max(np.polyfit(medians - usual_median, spreads, 1)[0], 0)
-    usual_spread = np.median(spreads - slope * (medians - usual_median))
+    slope = max(_median_slope(medians, dark_spreads), 0)
+    usual_spread = np.median(dark_spreads - slope * (medians - usual_median))
+    if not 0 < usual_spread < np.inf:
+        return None
     plane_gains = 1 + slope * (medians - usual_median) / usual_spread
     gains = 1 / np.clip(plane_gains, 1 / _MAX_GAIN, _MAX_GAIN)
     return gains.astype(np.float32), (usual_median - gains * medians).astype(np.float32)
+
+
+def _median_slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the slope of a line through the points, as the median over pairs (Theil and Sen).
+
+    Each point is paired with the one half of the points further along x. The few planes that hold
+    much of a neuron then do not count.
+    """
+    order = np.argsort(x)
+    low, high = order[: len(x) // 2], order[-(len(x) // 2) :]
+    return float(np.median((y[high] - y[low]) / np.maximum(x[high] - x[low], 1e-30)))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ infinity as missing, and also zeros that are too far below the background to be 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -23,6 +25,20 @@ def find_missing(pixels: np.ndarray, levels: Levels) -> np.ndarray:
     zero_is_missing = levels.background > ZERO_NOISES * levels.noise > 0
     missing = pixels == 0 if zero_is_missing else np.zeros(pixels.shape, bool)
     return missing | ~np.isfinite(pixels) if pixels.dtype.kind == "f" else missing
+
+
+def imaged_part(image: Any) -> Any:
+    """Return a (z, y, x) array in memory without the padding around it, and a lazy one as it is.
+
+    Samples of that part lie where they would in the unpadded image, and so measure the same.
+    """
+    if not isinstance(image, np.ndarray) or image.dtype.kind != "f":
+        return image
+    if np.isfinite(image[0, 0, 0]) and np.isfinite(image[-1, -1, -1]):
+        return image
+    is_imaged = np.isfinite(image)
+    spans = [np.flatnonzero(is_imaged.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    return image[*(slice(span[0], span[-1] + 1) for span in spans)] if len(spans[0]) else image
 
 
 def filled(pixels: np.ndarray, levels: Levels) -> np.ndarray:

@@ -71,8 +71,15 @@ def is_padding(
     if may_be_noise:
         # Repeating the edges lets a thin strip of padding along one count as part of a wider strip.
         return _opening(is_equal, (1, 2), "edge")
-    runs = _opening(is_equal, (1,)) | _opening(is_equal, (2,))
-    return _without_saturation(runs, pixels, value, background)
+    if not value > background:
+        return _opening(is_equal, (1,)) | _opening(is_equal, (2,))
+    # A saturated neurite may run into white padding, and make one region with it. So whole squares
+    # are judged first, and then what is left of the runs along y, and of those along x.
+    padding = np.zeros(pixels.shape, bool)
+    for axes in ((1, 2), (1,), (2,)):
+        runs = _opening(is_equal, axes) & ~padding
+        padding |= _without_saturation(runs, pixels, value, background)
+    return padding
 
 
 def _constant_corner_values(image: Any) -> list[float]:
@@ -121,10 +128,9 @@ def _is_saturation(value: float, samples: Sequence[np.ndarray]) -> bool:
     background = float(np.nanmedian(others))
     has_runs = False
     for sample in samples:
-        runs = is_padding(sample, value)
-        if _without_saturation(runs, sample, value, background).any():
+        if is_padding(sample, value, background).any():
             return False
-        has_runs |= bool(runs.any())
+        has_runs |= bool(is_padding(sample, value).any())
     return has_runs
 
 
@@ -136,7 +142,7 @@ def _without_saturation(
     Intensity rises gradually towards saturation, but jumps at padding. So a region is saturated if
     most pixels that border it in the plane are nearer to ``value`` than to the ``background``.
     """
-    if not (value > background and runs.any()):
+    if not runs.any():
         return runs
     regions, count = ndimage.label(runs)
     is_other = pixels != value
