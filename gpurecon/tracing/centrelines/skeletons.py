@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from gpurecon.fields.sampling import Voxels, onto_ridge, sample
 from gpurecon.graphs.traversal import chain_order
-from gpurecon.structures.curves import Curves, unit
+from gpurecon.structures.curves import Curves, norm, unit
 from gpurecon.tracing.centrelines.columns import Columns
 
 _TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
@@ -17,6 +17,7 @@ _TIP_STEP_VOX = 0.5
 _TIP_STEPS = 10  # about one column in all
 _MEETING_VOX = 0.9  # a tip this near a node has reached it
 _DOUBLE_VOX = 1.0  # closer centrelines lie on one ridge
+_BROAD_RIDGE_VOX = 4.0  # and those up to this far apart may; the network parts no closer neurites
 
 
 def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curves:
@@ -50,15 +51,23 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curve
     for _ in range(3):
         curves = replace(curves, points=onto_ridge(field, curves.points, curves.tangents()))
         curves = curves.smoothed()
-    curves = _without_doubles(curves).resampled()
+    curves = _without_doubles(curves, field).resampled()
     curves = _follow_ends(curves, field).resampled()
     return curves.with_values(strength=sample(field, curves.points))
 
 
-def _without_doubles(curves: Curves) -> Curves:
-    """Where the end of a chain runs along a longer chain on the same ridge, cut it back."""
-    pairs = KDTree(curves.points).query_pairs(_DOUBLE_VOX, output_type="ndarray")
+def _without_doubles(curves: Curves, field: Voxels) -> Curves:
+    """Where the end of a chain runs along a longer chain on the same ridge, cut it back.
+
+    A thick neurite has a broad ridge, which can hold two chains a few voxels apart. The field is
+    then higher between them, whereas it dips between two neurites.
+    """
+    pairs = KDTree(curves.points).query_pairs(_BROAD_RIDGE_VOX, output_type="ndarray")
     pairs = pairs[curves.curve[pairs[:, 0]] != curves.curve[pairs[:, 1]]]
+    first_points, second_points = curves.points[pairs].swapaxes(0, 1)
+    between = sample(field, (first_points + second_points) / 2)
+    has_no_dip = between > sample(field, curves.points)[pairs].mean(1)
+    pairs = pairs[has_no_dip | (norm(first_points - second_points) <= _DOUBLE_VOX)]
     lengths = curves.lengths[curves.curve[pairs]]
     is_single = np.ones(len(curves.curve), bool)
     is_single[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = False
