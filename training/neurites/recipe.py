@@ -40,14 +40,14 @@ _MAX_BRIGHTER = 25  # a factor on the signal
 
 # The shares of the kinds of generated patch. All but the first name a function of `hard_cases`.
 _GENERATED = {
-    "varied": 0.52,
-    "glowing_tissue": 0.12,
-    "dim_meshes": 0.11,
-    "saturated_arbors": 0.18,
+    "varied": 0.48,
+    "glowing_tissue": 0.2,
+    "dim_meshes": 0.08,
+    "saturated_arbors": 0.17,
     "small_somas": 0.04,
     "cells_in_haze": 0.03,
 }
-_SOURCES = {"generated": 0.81, "background": 0.08, "mesh": 0.11}
+_SOURCES = {"generated": 0.83, "background": 0.08, "mesh": 0.09}
 _RIPPLED_SHARE = 0.5  # of the generated patches have their stray light multiplied by real ripples
 _TWIN_SHARE = 0.35  # of the steps
 

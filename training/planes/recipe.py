@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -14,8 +16,9 @@ from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
 from ..data import TrainingData
 from ..levels import maybe_brighter, maybe_darker
 from ..neurites.targets import scene_targets
-from ..patches import Patch
+from ..patches import Patch, PatchSource
 from ..settings import TrainSettings
+from ..twins import with_twins
 
 SETTINGS = TrainSettings(
     channels=(32, 48, 64, 96, 96),
@@ -70,4 +73,12 @@ def _between_somas(scene: PlaneScene) -> np.ndarray:
 
 
 def training_data() -> TrainingData:
-    return TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS)
+    generated = TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS)
+    return replace(generated, source=partial(_half_of_them_twins, generated.source))
+
+
+def _half_of_them_twins(
+    source: PatchSource, rng: np.random.Generator, side: int, count: int
+) -> list[Patch]:
+    """Draw half of a step's patches from ``source``, and add their mirrored twins."""
+    return with_twins(source(rng, side, -(-count // 2)), ("field", "emphasis"), rng)

@@ -38,7 +38,7 @@ def glowing_tissue(rng: np.random.Generator) -> Setup:
         glowing_cells=int(rng.integers(1, 6)) * chance(rng, 0.2),
         crusts=int(rng.integers(1, 3)) * chance(rng, 0.4),
         streaks_per_voxel=log_uniform(rng, 1e-5, 2e-4),
-        streak_brightness=log_uniform(rng, 0.08, 0.22),
+        streak_brightness=log_uniform(rng, 0.09, 0.24),
     )
     background = log_uniform(rng, 0.25, 1.0)
     detector = replace(
