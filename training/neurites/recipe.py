@@ -40,7 +40,8 @@ _MAX_BRIGHTER = 25  # a factor on the signal
 
 # The shares of the kinds of generated patch. All but the first name a function of `hard_cases`.
 _GENERATED = {
-    "varied": 0.48,
+    "varied": 0.44,
+    "swollen_trunks": 0.04,
     "glowing_tissue": 0.2,
     "dim_meshes": 0.08,
     "saturated_arbors": 0.17,

@@ -88,6 +88,9 @@ def saturated_arbors(rng: np.random.Generator) -> Setup:
     flatness = log_uniform(rng, 0.28, 0.8)
     radius = log_uniform(rng, 0.7, 2.1)
     arbor = _lumpy_arbor(rng, radius, log_uniform(rng, 5e-4, 3e-3) / max(radius / 1.3, 1))
+    if chance(rng, 0.2):  # an insect's soma on its stalk, which is much larger than a bouton
+        soma_radius = 3 + radius * rng.uniform(3.5, 6)
+        arbor = replace(arbor, somas=1, soma_radius=soma_radius, most_stems=2, trunk_radius=radius)
     contrast = log_uniform(rng, 60, 400)
     saturation = log_uniform(rng, 0.22, 1.8)
     detector = Detector(
@@ -109,6 +112,14 @@ def saturated_arbors(rng: np.random.Generator) -> Setup:
     optics = Optics((axial, lateral, lateral), (halo,) if chance(rng, 0.5) else ())
     clutter = Clutter(log_uniform(rng, 2e-6, 2e-4), saturation * log_uniform(rng, 0.1, 0.8))
     return Setup((arbor,), flatness, clutter, optics, detector)
+
+
+def swollen_trunks(rng: np.random.Generator) -> Setup:
+    """Draw thick dendrites that swell and narrow, and so look like somas in places."""
+    setup = Setup.random(rng, "trunks")
+    trunks, *passing = setup.populations
+    trunks = replace(trunks, roughness=rng.uniform(0.12, 0.3), lobes=rng.uniform(0, 0.35))
+    return replace(setup, populations=(trunks, *passing))
 
 
 def small_somas(rng: np.random.Generator) -> Setup:
