@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from gpurecon.fields.maps import Maps
 from gpurecon.fields.plan import FieldPlan
 from gpurecon.fields.somas import ball_filling
-from gpurecon.graphs.groups import best_rows, rows_by_label
+from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.binning import binned
 from gpurecon.structures.curves import Curves, dot, unit
@@ -20,7 +20,6 @@ from gpurecon.structures.somas import SUPERVOXEL_VOX
 
 _SURE_LOGIT = 1.0
 _DOUBTFUL_LOGIT = -0.7
-_RIM_STEPS = 3 * np.array([(0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0)])  # supervoxels
 _STAR_ARMS = 6  # three neurites hardly ever cross in one point
 _STAR_SHELL_VOX = (5.0, 13.0)  # in which the arms are counted
 _STAR_COSINE = 0.96  # of an arm that aims at the centre
@@ -28,15 +27,11 @@ _PASSING_WEIGHT = 0.5  # against a star: in a knot of neurites, some aim anywher
 
 
 def soma_marks(curves: Curves, maps: Maps, pixels: np.ndarray, plan: FieldPlan) -> np.ndarray:
-    """Mark somas by the best means that the input allows."""
-    is_plane = len(pixels) == 1
+    """Mark somas by the network's map, or without one by the best means that the input allows."""
     if maps.soma is not None:
-        marks = network_marks(maps.soma)
-        if not is_plane:
-            marks = without_glare(marks, pixels, plan.levels.background)
-        return np.vstack([marks, _star_marks(curves, is_plane)])
+        return network_marks(maps.soma)
     if plan.method == "field":
-        return _star_marks(curves, is_plane)
+        return _star_marks(curves, is_plane=len(pixels) == 1)
     if plan.method == "mask":
         return _thick_marks(pixels > 0, 0.5)  # a resampled mask counts wherever it has any share
     return _thick_marks(pixels, plan.levels.background + plan.levels.signal / 2)
@@ -54,31 +49,6 @@ def network_marks(logits: np.ndarray) -> np.ndarray:
     return np.argwhere(np.isin(bodies, np.unique(bodies[logits > _SURE_LOGIT])))
 
 
-def without_glare(marks: np.ndarray, pixels: np.ndarray, background: float) -> np.ndarray:
-    """Drop the bodies that are only patches of a brighter soma's glare.
-
-    A body stays if it is over twice as bright as its rim, or over half as bright as the brightest
-    body among these marks. So the result for a dim body can depend on the block that it is in.
-    """
-    if not len(marks):
-        return marks
-    body = component_labels(len(marks), KDTree(marks).query_pairs(1, output_type="ndarray"))
-    last_voxel = np.subtract(pixels.shape, 1)
-
-    def intensity(supervoxels: np.ndarray, quantile: float) -> float:
-        values = pixels[*(SUPERVOXEL_VOX * supervoxels).clip(0, last_voxel).T]
-        return float(np.quantile(np.nan_to_num(values - background), quantile))
-
-    inside, on_rim = np.zeros((2, body.max() + 1))
-    for number, rows in enumerate(rows_by_label(body)):
-        around = (marks[rows, None] + _RIM_STEPS).reshape(-1, 3)
-        is_clear_of_body = np.isinf(KDTree(marks[rows]).query(around, distance_upper_bound=2)[0])
-        inside[number] = intensity(marks[rows], 0.75)
-        on_rim[number] = intensity(around[is_clear_of_body], 0.5)
-    is_soma = (inside > 2 * on_rim) | (2 * inside > inside.max())
-    return marks[is_soma[body]]
-
-
 def _thick_marks(pixels: np.ndarray, level: float) -> np.ndarray:
     """Mark where the image is above ``level`` over 3 × 3 supervoxels in the plane."""
     is_bright = np.asarray(binned(pixels, (SUPERVOXEL_VOX,) * 3)) > level
@@ -90,8 +60,7 @@ def _thick_marks(pixels: np.ndarray, level: float) -> np.ndarray:
 def _star_marks(curves: Curves, is_plane: bool) -> np.ndarray:
     """Mark a ball around each point from which many centrelines run straight out.
 
-    That is all that a bare field shows of a soma. It also finds a soma whose body is unstained, or
-    that the network missed.
+    That is all that a bare field shows of a soma.
     """
     if is_plane or not len(curves):  # in a plane, crossings pile up by chance
         return np.zeros((0, 3), np.int64)

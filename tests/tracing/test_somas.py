@@ -13,7 +13,6 @@ from gpurecon.assembly.costs.priors import pool_stems
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.somas import outside_somas
 from gpurecon.assembly.swc_types import with_types
-from gpurecon.fields.soma_marks import without_glare
 from gpurecon.fields.somas import separate_somas
 from gpurecon.tracing import Curves, Frame, bridge_gaps
 
@@ -70,14 +69,15 @@ def test_the_users_somas_replace_those_found_and_need_no_neurite(tmp_path, comma
     assert forest.radii[forest.is_soma].max() == pytest.approx(RADIUS / 2, rel=0.15)
 
 
-@pytest.mark.parametrize(("halo", "bodies"), [(0, 2), (90, 1)])
-def test_a_patch_of_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(halo, bodies):
-    pixels = np.full(SHAPE, 20.0 + halo)
-    pixels[BALLS] = 120
-    pixels[..., :64][BALLS[..., :64]] = 2000
-    kept = without_glare(np.argwhere(BALLS[::2, ::2, ::2]), pixels, 20)
-    assert len(separate_somas(kept)) == bodies
-    assert kept[:, 2].min() < 16
+@pytest.mark.parametrize("has_neighbour", [False, True])
+def test_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(has_neighbour, rng):
+    is_first = np.indices(SHAPE)[2] < 64
+    light = ndimage.gaussian_filter(MASK * np.where(is_first, 2000.0, 100 * has_neighbour), 0.8)
+    patches = np.exp(12 * ndimage.gaussian_filter(rng.normal(size=SHAPE), 5))
+    halo = 2 * patches * ndimage.gaussian_filter(light, (6, 16, 16))
+    forest = gpurecon.trace(rng.poisson(20 + light + halo))
+    somas = forest.points[forest.is_soma]
+    np.testing.assert_allclose(somas[somas[:, 2].argsort()], CENTRES[: 1 + has_neighbour], atol=2)
 
 
 def test_many_doubtful_stems_make_a_likely_one_and_a_few_do_not():
