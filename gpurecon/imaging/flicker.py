@@ -12,7 +12,7 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import occupied_blocks
 from gpurecon.structures.boxes import Box
-from gpurecon.structures.volume import LazyArray
+from gpurecon.structures.volume import LazyArray, LostInputError
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +39,8 @@ def plane_gain_corrected(image: Any) -> Any:
         return image
     try:
         correction = _plane_correction(image)
+    except LostInputError:
+        raise
     except InputError:  # a damaged file is reported later, by the step that needs that part
         return image
     if correction is None:

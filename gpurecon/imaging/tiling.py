@@ -17,7 +17,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.structures.boxes import Tile, grid_box, grid_shape
-from gpurecon.structures.volume import LazyArray
+from gpurecon.structures.volume import LazyArray, LostInputError
 
 Item = TypeVar("Item")
 Loaded = TypeVar("Loaded")
@@ -94,6 +94,8 @@ def sample_blocks(image: Any, side: int, most: int) -> Iterator[np.ndarray]:
         index = np.array(np.unravel_index(number, grid)) if occupied is None else occupied[number]
         try:
             block = np.asarray(image[..., *grid_box(index, side, shape)])
+        except LostInputError:  # then no other block can be read either
+            raise
         except InputError:
             continue
         if not is_constant(block):

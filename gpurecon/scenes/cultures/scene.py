@@ -89,6 +89,27 @@ class PlaneSetup:
             kept_px=rng.uniform(6, 40) if is_cut_out else np.inf,
         )
 
+    def coarsely_sampled(self) -> PlaneSetup:
+        """Return the setup with pixels twice as large, in which neurites are thin and crowded."""
+        populations = tuple(
+            replace(
+                population,
+                cable_per_voxel=1.5 * population.cable_per_voxel,
+                radius=max(population.radius / 2, 0.3),
+                trunk_radius=population.trunk_radius / 2,
+                taper_length=population.taper_length / 2,
+                curl=1.4 * population.curl,
+                fork_spacing=max(population.fork_spacing / 2, 10),
+                branch_length=population.branch_length / 2,
+                spine_length=population.spine_length / 2,
+                soma_radius=max(population.soma_radius / 2, 4),
+            )
+            for population in self.populations
+        )
+        blur = max(self.optics.blur_vox[1] / 2, 0.35)
+        optics = replace(self.optics, blur_vox=(1, blur, blur))
+        return replace(self, populations=populations, optics=optics)
+
 
 @dataclass(frozen=True)
 class PlaneScene:
