@@ -45,7 +45,8 @@ def twin_loss(logits: Maps, twin_index: torch.Tensor, names: Iterable[str]) -> t
     """Return the mean squared difference between the probabilities of patches and their twins.
 
     The batch is in the order of `with_twins`, and ``twin_index`` is (patches, 1, z, y, x). The
-    differences are summed over those outputs in ``names`` that the network has.
+    differences are summed over those outputs in ``names`` that the network has. A voxel that the
+    twin has lost counts as equal.
     """
     count, _, *shape = twin_index.shape
     index = twin_index.flatten(1).long()

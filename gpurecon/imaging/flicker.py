@@ -71,11 +71,13 @@ def _plane_correction(image: Any) -> tuple[np.ndarray, np.ndarray] | None:
     quartile_ranks = np.arange(1, 4) * count // 4
     lower, medians, upper = samples[:, quartile_ranks].T.astype(np.float64)
     # A background that is clipped or padded shows no gain.
-    if (lower == samples.min()).any() or np.isinf(samples[:, count // 8]).any():
+    lowest = samples[np.isfinite(samples)].min(initial=np.inf)
+    if (lower <= lowest).any() or np.isinf(samples[:, count // 8]).any():
         return None
     spreads = upper - lower
 
-    # A median also varies by chance, and by one grey value in an image of integers.
+    # A median also varies by chance, here by four standard errors, and by one grey value in an
+    # image of integers. Flicker is above that, from plane to plane and over the whole stack.
     quantisation = int(image.dtype.kind != "f")
     chance_variation = np.median(4 * spreads / math.sqrt(count) + quantisation)
     roughness = np.abs(np.diff(medians, 2)).mean()

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+MARGIN_PX = 128  # so that a box sees all of a letter, and enough of a bar, to judge it
 _MAX_PIXELS = 8192**2  # a larger plane is no exported picture, and is not read for this
 # These are empirical.
 _MIN_GREY_VALUES = 16  # a picture with fewer is a drawing or a mask, whose neurites jump too
@@ -18,6 +19,7 @@ _MIN_INK_PIXELS = 40  # a short, thin scale bar
 _MAX_RIM_HEIGHT = 0.25  # of the way from the background to the ink
 _MIN_DARK_SHARE = 0.97  # of a piece's rim is under that height
 _MIN_RIM_PIXELS = 14  # a smaller piece is a speck
+_MIN_SPECIMEN_IQRS = 5  # noise alone reaches 2.3 interquartile ranges in one pixel of 1,000
 _RIM_PX = 3  # the background of a stroke is read within this distance
 
 
@@ -31,13 +33,13 @@ def ink_value(image: Any, padding: float | None) -> float | None:
         return None
     if len(np.unique(pixels[:, ::2, ::2])) < _MIN_GREY_VALUES:
         return None
-    # A picture whose specimen is all drawn in that value has nothing else that stands out.
     ink = _ink(pixels, brightest)
     rest = pixels[~ndimage.maximum_filter(ink, (1, 5, 5)) & np.isfinite(pixels)]
     if np.count_nonzero(ink) < _MIN_INK_PIXELS or not len(rest):
         return None
+    # Something else must stand out from the noise, or the ink is the specimen itself.
     lower, median, upper, top = np.quantile(rest, [0.25, 0.5, 0.75, 0.999])
-    return brightest if top - median > 5 * (upper - lower) else None
+    return brightest if top - median > _MIN_SPECIMEN_IQRS * (upper - lower) else None
 
 
 def is_lettering(pixels: np.ndarray, value: float) -> np.ndarray:

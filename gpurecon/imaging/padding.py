@@ -37,7 +37,8 @@ def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
     """Return the value that a (z, y, x) array is padded with, or None if it is not padded.
 
     ``blocks`` are samples of it that are not constant. The candidates are the values of constant
-    corners, and then the value with the most runs. The first that passes both tests is returned.
+    corners, and then the value with the most runs. The first is returned that is no
+    saturation, and that leaves a field of view.
     """
     # Up to about eight planes of each block are enough.
     samples = [block[1 :: 1 + len(block) // 8] if len(block) > 1 else block for block in blocks]

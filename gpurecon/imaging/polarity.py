@@ -23,6 +23,7 @@ _MIN_DARK_RATIO = 1.25  # of dark to bright contrast, for a dark polarity; pure 
 _MEDIAN_SUPERVOXELS = 11
 _SECOND_LOOK_SUPERVOXELS = 24
 _SECOND_LOOK_BLOCKS = 3
+_SECOND_LOOK_RATIO = 1.56  # higher than the first look's, as so few values vary more by chance
 
 
 def check_polarity(polarity: str) -> None:
@@ -43,14 +44,15 @@ def is_dark_on_bright(
     corners do: an edge has a bright side and a dark one. Only then are ``more_blocks`` read, for a
     second look, which compares with the median and so sees no edges.
     """
-    bright, dark = _extreme_contrasts(blocks, device).prod(1) ** (1 / len(_WINDOW_SUPERVOXELS))
+    by_window = _extreme_contrasts(blocks, device)
+    bright, dark = by_window.prod(1) ** (1 / len(_WINDOW_SUPERVOXELS))  # their geometric means
     if max(bright, dark) > _MIN_DARK_RATIO * min(bright, dark):
         return bool(dark > bright)
     samples = [_supervoxels(block, CPU) for block in more_blocks]
     usual = torch.tensor([sample.nanmedian() for sample in samples]).nanmedian()
     by_block = np.array([(0.0, 0.0), *(_extremes_over_median(one, usual) for one in samples)])
     bright, dark = np.sort(by_block, 0)[-_SECOND_LOOK_BLOCKS:].sum(0)
-    return bool(dark > _MIN_DARK_RATIO**2 * bright)
+    return bool(dark > _SECOND_LOOK_RATIO * bright)
 
 
 def _extremes_over_median(supervoxels: torch.Tensor, usual: torch.Tensor) -> tuple[float, float]:
@@ -62,7 +64,7 @@ def _extremes_over_median(supervoxels: torch.Tensor, usual: torch.Tensor) -> tup
     """
     median = supervoxels
     side = _MEDIAN_SUPERVOXELS
-    for _ in "xy":
+    for _ in range(2):  # each pass filters the last axis, and then swaps y with x
         padded = functional.pad(median, (side // 2,) * 2, "replicate")
         median = padded.unfold(-1, side, 1).nanmedian(-1).values.mT
     brighter = supervoxels - median.maximum(usual)

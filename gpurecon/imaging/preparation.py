@@ -106,7 +106,7 @@ class Preparation:
         self, image: Any, blocks: list[np.ndarray], name: str, device: torch.device
     ) -> Preparation:
         """Return a copy that also corrects the lettering, seams and regions that the image has."""
-        if self.polarity == "dark":  # there the brightest value and the local floor mean otherwise
+        if self.polarity == "dark":  # these searches take the specimen to be the bright part
             return self
         ink = lettering.ink_value(image, self.padding)
         if ink is not None:
@@ -153,7 +153,9 @@ class Preparation:
         Its regions are not evened out, since its intensities are what is measured.
         """
         own = Preparation.of(image, "bright", name)
-        return replace(own, polarity=self.polarity, region_levels=())
+        if self.polarity == "dark":
+            return Preparation("dark", own.padding, own.background, own.noise)
+        return replace(own, region_levels=())
 
     def ignoring_faint_padding(self) -> Preparation:
         """Return a copy that leaves the padding unmarked if its value is within the noise.
@@ -174,7 +176,8 @@ class Preparation:
 
         There is no margin in z: the test for hot pixels mirrors the box at its end planes.
         """
-        margin = 1 if self.padding is None and self.lettering is None else RUN_VOX
+        margin = 1 if self.padding is None else RUN_VOX
+        margin += lettering.MARGIN_PX * (self.lettering is not None)
         margin += regions.MARGIN_PX * bool(self.region_levels)
         tile = Tile.around(box, (0, margin, margin), image.shape)
         raw = np.asarray(image[tile.outer])

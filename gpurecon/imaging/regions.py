@@ -24,6 +24,7 @@ RegionLevels = tuple[tuple[float, float], ...]  # (background, noise), by rising
 
 _WINDOW_PX = 129  # of the opening: wider than a soma, and narrower than a tile
 MARGIN_PX = _WINDOW_PX  # how far the correction of a pixel looks
+_FLOOR_NOISES = 2  # about how far the floor lies under the background
 _SLAB_PLANES = 16  # blocks are measured in slabs, as the gain may change with depth too
 # These are empirical. A slab is flat if its background varies by less than its noise.
 _MIN_FLAT_SHARE = 0.5  # haze and dense tissue are not flat, and the networks know them as they are
@@ -55,9 +56,9 @@ def evened_out(pixels: np.ndarray, levels: RegionLevels) -> np.ndarray:
     values = pixels.astype(np.float32)
     backgrounds, noises = np.array(levels, np.float32).T
     floor = _floor(values)
-    # The floor lies about two deviations under the background.
-    noise = np.interp(floor, backgrounds - 2 * noises, noises).astype(np.float32)
-    return np.asarray((values - floor) * (noises[-1] / noise) + backgrounds[-1])
+    floors = np.maximum.accumulate(backgrounds - _FLOOR_NOISES * noises)  # rising, to interpolate
+    noise = np.interp(floor, floors, noises).astype(np.float32)
+    return np.asarray((values - floor) * (noises[-1] / noise) + floors[-1])
 
 
 def _slab_levels(block: np.ndarray, device: torch.device) -> np.ndarray:

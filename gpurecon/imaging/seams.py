@@ -28,7 +28,7 @@ _MAX_NEXT_STEP = 0.25  # of an edge's step, at the pixels before and after it
 
 
 def find_seams(image: Any) -> tuple[Seam, ...]:
-    """Return the seams of a (z, y, x) array. A stack that is not in memory is not searched."""
+    """Return the seams of a (z, y, x) array. A lazy stack is not searched."""
     depth, height, width = image.shape
     is_cheap = isinstance(image, np.ndarray) or depth == 1
     if not is_cheap or height * width > _MAX_PIXELS or min(height, width) < _MIN_LENGTH_PX:

@@ -2,8 +2,8 @@
 
 There are two kinds. In a *background*, haze and glare are marked as free of neurites by their low
 contrast, somas are marked by their brightness, and all else is unknown. A *mesh* of dim axons is
-labelled by a network that traces it well, so that further training does not lose such axons. All
-these labels are model-labelled.
+labelled by a network that traces it well, so that further training does not lose such axons. No
+person drew any of these labels.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.errors import InputError
 from gpurecon.imaging.intensity import Levels, measure_levels, robust_deviation
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.images import read_volume
@@ -62,6 +63,7 @@ class RealStack:
         """Return the haze's texture as a gain near 1, which is 1 wherever the field is unknown."""
         detail = ndimage.gaussian_filter(self.image, (0, 0.8, 0.8))
         gain = (detail / self.surround).clip(*_RIPPLE_LIMITS)
+        # The power makes the weight fall to 0 well before an unknown voxel.
         is_haze = ndimage.gaussian_filter(self.field_known * (1 - self.soma), 1.5) ** 4
         return 1 + (gain - 1) * is_haze
 
@@ -97,7 +99,7 @@ def backgrounds(
     return stacks
 
 
-def mesh(path: Path, checkpoint: Path | None = None) -> RealStack:
+def mesh(path: Path, checkpoint: Path) -> RealStack:
     """Label a stack without somas by a network's field, as the mean over four mirrorings."""
     image = np.asarray(read_volume(path).channel(0), np.float32)
     fields = []
@@ -130,6 +132,8 @@ def _brightest_bodies(image: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
     for _ in range(count):
         is_summit = thick == ndimage.maximum_filter(thick, (9, 41, 41))
         peak = np.unravel_index(np.where(is_summit & ~wider, thick, 0).argmax(), image.shape)
+        if thick[peak] <= 0:
+            raise InputError(f"the stack shows fewer than {count} somas")
         for mask, level in zip((bodies, wider), _SOMA_LEVELS, strict=True):
             pieces = ndimage.label(thick > level * thick[peak])[0]
             mask |= pieces == pieces[peak]

@@ -88,7 +88,7 @@ def random_crops(
         arrays = [array.swapaxes(-1, -2) for array in arrays]
     rows = []
     for size, side in zip(arrays[0].shape, shape, strict=True):
-        reflected = np.pad(np.arange(size), max(side - size, 0) // 2 + side // 8, "reflect")
+        reflected = np.pad(np.arange(size), max(side - size + 1, 0) // 2 + side // 8, "reflect")
         start = rng.integers(len(reflected) - side + 1)
         rows.append(reflected[start : start + side][:: rng.choice([-1, 1])])
     return [array[np.ix_(*rows)] for array in arrays]

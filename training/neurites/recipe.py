@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gpurecon.imaging.intensity import Levels, measure_levels
+from gpurecon.runtime.shipped import shipped_model
 from gpurecon.scenes.draws import chance, pick
 from gpurecon.scenes.neurons import hard_cases
 from gpurecon.scenes.neurons.scene import Scene, Setup
@@ -69,6 +70,7 @@ _HAZE_SCALES = ((1, 1, 1), (1, 1.3, 1.3), (1, 1.7, 1.7), (1.5, 2.2, 2.2))
 _GLARE = "whole-neurons/glare.tif"
 _GLARE_SCALES = ((1, 1.5, 1.5), (1, 2, 2))
 _MESHES = ("open-training/axons/mesh.tif", "light-sheet-axons/example_192.tif")
+_MESH_LABELLER = "neurites_v2.pt"  # has seen no streaks, and so traces the dimmest axons too
 
 
 def generated_patch(
@@ -109,7 +111,7 @@ def training_data(folder: Path) -> TrainingData:
         for stack in real.backgrounds(folder / name, somas, doubtful, _HAZE_SCALES)
     ]
     glare = real.backgrounds(folder / _GLARE, 1, [], _GLARE_SCALES)
-    meshes = [real.mesh(folder / name) for name in _MESHES]
+    meshes = [real.mesh(folder / name, shipped_model(_MESH_LABELLER)) for name in _MESHES]
     source = _Mixture(haze + glare, meshes, [stack.ripples() for stack in haze])
     validation = [generated_patch(np.random.default_rng(n), _SHAPES[0]) for n in _VALIDATION_SEEDS]
     return TrainingData(source, validation, ["generated images", *_HAZE, _GLARE, *_MESHES])

@@ -42,7 +42,7 @@ def glowing_tissue(rng: np.random.Generator) -> Setup:
     )
     background = log_uniform(rng, 0.25, 1.0)
     detector = replace(
-        Detector.random(rng, "hazy", 3),
+        Detector.random(rng, "hazy", brightest=3),
         contrast=log_uniform(rng, 14, 70),
         background=background,
         haze=rng.uniform(0.05, 0.3),
@@ -138,7 +138,7 @@ def small_somas(rng: np.random.Generator) -> Setup:
         somas=1,
     )
     kind = pick(rng, {"faint": 0.55, "clear": 0.45})
-    detector = replace(Detector.random(rng, kind, 40), opacity=np.inf)
+    detector = replace(Detector.random(rng, kind, brightest=40), opacity=np.inf)
     detector = replace(detector, contrast=max(detector.contrast, 3))
     cell = replace(cell, dimmest=max(1.5 / detector.contrast, 3 * detector.mottle))
     flatness = log_uniform(rng, 0.5, 1) ** chance(rng, 0.4)

@@ -57,7 +57,9 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curve
 
 
 def _without_doubles(curves: Curves, field: Voxels) -> Curves:
-    """Where the end of a chain runs along a longer chain on the same ridge, cut it back.
+    """Cut back each end of a chain that lies on the ridge of a longer chain, or the whole chain.
+
+    That also shortens a branch at its fork, which `_follow_ends` then grows back.
 
     A thick neurite has a broad ridge, which can hold two chains a few voxels apart. The field is
     then higher between them, whereas it dips between two neurites.
@@ -69,15 +71,16 @@ def _without_doubles(curves: Curves, field: Voxels) -> Curves:
     has_no_dip = between > sample(field, curves.points)[pairs].mean(1)
     pairs = pairs[has_no_dip | (norm(first_points - second_points) <= _DOUBLE_VOX)]
     lengths = curves.lengths[curves.curve[pairs]]
-    is_single = np.ones(len(curves.curve), bool)
-    is_single[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = False
+    is_alone = np.ones(len(curves.curve), bool)
+    is_alone[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = False
 
-    # Keep each chain from its first single node to its last.
-    singles_through = np.cumsum(is_single)
-    singles_before = singles_through - is_single
+    # Keep each chain from its first node that is alone on its ridge to its last, by counting those
+    # nodes up to each row.
+    alone_through = np.cumsum(is_alone)
+    alone_before = alone_through - is_alone
     first, last = curves.ends[curves.curve].T
-    is_past_first = singles_through > singles_before[first]
-    is_before_last = singles_before < singles_through[last]
+    is_past_first = alone_through > alone_before[first]
+    is_before_last = alone_before < alone_through[last]
     return curves.keep(is_past_first & is_before_last)
 
 
