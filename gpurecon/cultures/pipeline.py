@@ -155,7 +155,13 @@ def trace_culture(
         voxel_size=(pixel_um,) * 3 if pixel_um else None,
         origin=volume.origin,
         provenance=provenance(
-            volume.source, device, settings, channel=channel, signal=signal, **details
+            volume.source,
+            device,
+            settings,
+            channel=channel,
+            signal=signal,
+            **details,
+            **volume.part_record(),
         ),
     ).in_units(units)
     neurons = everything.select(np.arange(len(neurons)))

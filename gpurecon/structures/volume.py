@@ -20,9 +20,10 @@ from gpurecon.structures.parts import (
     Region,
     Sampling,
     checked_region,
+    image_origin,
     occupancy_within,
 )
-from gpurecon.structures.trees import Units, VoxelSize
+from gpurecon.structures.trees import Trees, Units, VoxelSize
 
 __all__ = ["Volume"]
 
@@ -313,6 +314,15 @@ class Volume:
         region = part.region and [[span.start, span.stop] for span in part.region]
         origin = inherited or part.whole.offset("um").tolist()
         return {"region": region, "level": part.level, IMAGE_ORIGIN_KEY: origin}
+
+    def origin_for(self, forest: Trees) -> VoxelSize | None:
+        """Return the origin by which a tracing in µm is put into this volume's voxels.
+
+        The tracing's own is preferred, unless one of the two is of only a part of the image.
+        """
+        if self.part_record() or IMAGE_ORIGIN_KEY in forest.provenance:
+            return self.origin or image_origin(forest)
+        return forest.origin or self.origin
 
     def prefetch(self, box: Sequence[slice], channel: int | None = None) -> None:
         """Begin to fetch a (z, y, x) box of one channel or all, and return at once.

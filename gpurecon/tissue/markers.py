@@ -55,7 +55,7 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
 def _from_trees(forest: Trees, volume: Volume, name: str) -> Markers:
     """Mark one neuron along all the cable of each tree. A tracing without units is in voxels."""
     if forest.units == "um":
-        placed = replace(forest, origin=forest.origin or volume.origin)
+        placed = replace(forest, origin=volume.origin_for(forest))
         forest = placed.in_units("voxel", volume.full_voxel_size or forest.voxel_size)
     check_tracing_fits(name, forest.edge_lengths(), volume.shape)
     cable, _, node = forest.sample_cable(1.0)

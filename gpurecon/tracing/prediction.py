@@ -119,6 +119,7 @@ def predict_to_file(
     record = provenance(
         volume.source, devices, channel=volume.channel_index(channel), field=plan.record()
     )
+    record |= volume.part_record()
     shape, dtype = (1, *volume.shape), np.dtype("float32")
     with (
         dask_client(workers, client) as cluster,

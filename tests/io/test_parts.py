@@ -23,6 +23,7 @@ from gpurecon import InputError, SettingsError, Volume, read_volume
 from gpurecon.io.formats.stores import chunks
 from gpurecon.structures.boxes import Occupancy
 from gpurecon.structures.volume import LazyArray, LostInputError, as_volume
+from gpurecon.tissue.markers import read_markers
 
 IMAGE = np.random.default_rng(0).integers(1, 60_000, (8, 20, 24)).astype("u2")
 SPANS = st.tuples(
@@ -365,3 +366,14 @@ def test_labels_of_the_whole_image_are_cut_to_the_region(tmp_path, command):
     found = pd.read_csv(tmp_path / "out/nuclei.csv")
     assert found[["z", "y", "x"]].to_numpy().tolist() == [[6, 26, 32]]
     assert read_volume(tmp_path / "out/labels.tif").origin == (2, 16, 20)
+    record = json.loads((tmp_path / "out/run.json").read_text())
+    assert record["region"] == [[1, 8], [16, 40], [20, 40]]
+
+
+def test_a_tracing_of_one_part_marks_the_same_voxels_in_another():
+    whole = Volume(IMAGE, SIZE_UM)
+    part, other = whole.region(np.s_[2:, 4:, 8:]), whole.region(np.s_[1:, 1:, 1:])
+    details = {"origin": part.origin, "provenance": part.part_record()}
+    forest = gpurecon.Forest([[8, 3, 3]], [-1], units="um", **details)
+    for volume, voxel in ((whole, [4, 6, 12]), (part, [2, 2, 4]), (other, [3, 5, 11])):
+        assert read_markers(forest, volume).points.tolist() == [voxel]

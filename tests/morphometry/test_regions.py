@@ -194,6 +194,13 @@ def test_every_orientation_of_the_sample_is_undone(tmp_path, files):
         Forest(NEURON.points[:, ::-1] / 10, NEURON.parent, units="voxel"),
         Forest(NEURON.points[:, ::-1] / 2, NEURON.parent, units="voxel", voxel_size=(2, 2, 2)),
         Forest(NEURON.points[:, ::-1] + 900, NEURON.parent, units="um", origin=(900, 900, 900)),
+        Forest(  # traced in a region of that image
+            NEURON.points[:, ::-1] + 900,
+            NEURON.parent,
+            units="um",
+            origin=(940, 920, 930),
+            provenance={"image_origin_zyx_um": [900, 900, 900]},
+        ),
     ],
 )
 def test_units_origin_and_a_coarser_registration(sample, tmp_path, files):

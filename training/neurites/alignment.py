@@ -59,7 +59,7 @@ def read_in_voxels(path: Path, image: Any, volume: Volume, units: str | None) ->
     # The tracing in voxels, for each of the units that the file might have.
     by_units = {"voxel": replace(forest, units="voxel")}
     if voxel_size is not None:
-        in_um = replace(forest, units="um", origin=forest.origin or volume.origin)
+        in_um = replace(forest, units="um", origin=volume.origin_for(forest))
         by_units["um"] = in_um.in_units("voxel", voxel_size)
     elif units == "um":
         raise InputError(f"{path}: is in µm, but its image has no voxel size; give `voxel_size`")

@@ -25,6 +25,7 @@ from gpurecon.morphometry.sources import as_list, list_sources
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.forest import Forest
+from gpurecon.structures.parts import image_origin
 from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE
 
 __all__ = ["measure_regions"]
@@ -147,7 +148,7 @@ def _in_atlas_space(
     elif stated:
         raise InputError("is in atlas space already; leave out `registration`")
     else:
-        from_first_voxel = forest.points - (forest.origin or (0.0, 0.0, 0.0))
+        from_first_voxel = forest.points - image_origin(forest)
         points, is_registered = mapping.to_atlas(from_first_voxel)
         details["registration"] = str(mapping.folder)
     record = {**forest.provenance, **details}
