@@ -188,8 +188,7 @@ def _marker_channels(
     markers = [number for number in (dendrite, axon) if number is not None]
     if channel is None and markers:
         return markers
-    volume.channel(channel, "channel")  # refuses to guess among several
-    return [channel or 0]
+    return [volume.channel_index(channel)]  # which refuses to guess among several
 
 
 def _warn_of_axons(table: pd.DataFrame, name: str) -> None:

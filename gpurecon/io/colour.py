@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpurecon.errors import InputError
 from gpurecon.structures.volume import Volume
 
 _PIXELS_AT_ONCE = 1 << 20  # bounds memory
@@ -22,11 +21,6 @@ class ColourPicture(Volume):
     def channel_index(self, index: int | None = None, flag: str = "channel") -> int:
         if index is None and self.data.shape[0] == 3:
             index = self._only_channel
-            if index:  # callers that were given no index go on with channel 0
-                raise InputError(
-                    f"{self.name}: is an RGB picture of one colour, which is in channel {index}; "
-                    f"use `{flag}={index}`"
-                )
         return super().channel_index(index, flag)
 
     @cached_property

@@ -119,7 +119,7 @@ def segment(
         device,
         config,
         seed=seed,
-        channel=channel or 0,
+        channel=volume.channel_index(channel),
         polarity=polarity,
         cores=cores,
         somas=source_of(somas),

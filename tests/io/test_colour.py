@@ -6,7 +6,7 @@ import tifffile
 from matplotlib import colormaps
 from PIL import Image
 
-from gpurecon import InputError, read_volume
+from gpurecon import InputError, read_volume, trace_culture
 
 RNG = np.random.default_rng(0)
 GREY = RNG.poisson(np.add.outer(np.arange(40), 10 + 2 * np.arange(60))).astype("u1")
@@ -60,7 +60,7 @@ def test_labels_keep_their_numbers(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.png", "a.jpg"])
-@pytest.mark.parametrize("hue", [(1, 1, 1), (1, 0, 0), (1, 0, 1)])
+@pytest.mark.parametrize("hue", [(1, 1, 1), (1, 0, 0), (1, 0, 1), (0, 1, 0), (0, 1, 1), (0, 0, 1)])
 def test_one_channel_saved_as_rgb_needs_no_choice(tmp_path, name, hue):
     options = {"quality": 98, "subsampling": 0} if name == "a.jpg" else {}
     Image.fromarray(GREY[..., None] * np.uint8(hue)).save(tmp_path / name, **options)
@@ -70,10 +70,16 @@ def test_one_channel_saved_as_rgb_needs_no_choice(tmp_path, name, hue):
     assert volume.channel(2).shape == (1, 40, 60)
 
 
-@pytest.mark.parametrize(
-    ("red", "message"), [(0 * GREY, "is in channel 1"), (GREY[::-1] // 4, "has 3 channels")]
-)
-def test_other_rgb_pictures_ask_for_their_channel(tmp_path, red, message):
-    Image.fromarray(np.dstack([red, GREY, 0 * GREY])).save(tmp_path / "a.png")
-    with pytest.raises(InputError, match=message):
+def test_a_picture_of_two_colours_asks_for_its_channel(tmp_path):
+    Image.fromarray(np.dstack([GREY[::-1] // 4, GREY, 0 * GREY])).save(tmp_path / "a.png")
+    with pytest.raises(InputError, match="has 3 channels"):
         read_volume(tmp_path / "a.png").channel()
+
+
+def test_a_green_culture_is_traced_as_a_grey_one(tmp_path):
+    y, x = np.indices((96, 128))
+    cell = np.maximum(np.hypot(y - 48, x - 30) < 12, (abs(y - 48) < 2) * (abs(x - 70) < 40) * 0.7)
+    grey = np.random.default_rng(0).poisson(15 + 150 * cell).astype("u1")
+    Image.fromarray(grey[..., None] * np.uint8([0, 1, 0])).save(tmp_path / "a.png")
+    green, expected = trace_culture(tmp_path / "a.png"), trace_culture(grey)
+    assert green.forest.cable_length == expected.forest.cable_length > 50
