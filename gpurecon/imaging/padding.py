@@ -16,6 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from gpurecon.errors import InputError
+from gpurecon.structures.volume import LostInputError
 
 # All of these are empirical.
 RUN_VOX = 9  # noise rarely gives this many equal pixels in a row
@@ -89,6 +90,8 @@ def _constant_corner_values(image: Any) -> list[float]:
     ends = (slice(_CORNER_VOX), slice(-_CORNER_VOX, None))
     try:
         corners = [np.asarray(image[box]) for box in itertools.product(z_ends, ends, ends)]
+    except LostInputError:
+        raise
     except InputError:  # a damaged file is reported later, by the step that needs that part
         return []
     return [float(c.flat[0]) for c in corners if c.size >= RUN_VOX**2 and (c == c.flat[0]).all()]

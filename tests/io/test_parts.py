@@ -20,6 +20,7 @@ from servers import CHUNK, SIZE_UM, halved, serving, write_store
 
 import gpurecon
 from gpurecon import InputError, SettingsError, Volume, read_volume
+from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.io.formats.stores import chunks
 from gpurecon.structures.boxes import Occupancy
 from gpurecon.structures.volume import LazyArray, LostInputError, as_volume
@@ -262,6 +263,14 @@ def test_a_store_that_loses_chunks_or_is_replaced(tmp_path, kind):
     write_store(path, IMAGE + 1, kind)
     with pytest.raises(LostInputError, match="was replaced"):
         volume.data[0, :2]
+
+
+def test_sampling_ends_when_the_store_is_gone(tmp_path):
+    channel = read_volume(write_store(tmp_path / "a", IMAGE, "n5")).channel()
+    channel.occupancy()
+    shutil.rmtree(tmp_path / "a")
+    with pytest.raises(LostInputError):
+        list(sample_blocks(channel, 4, 1))
 
 
 def test_a_file_that_is_replaced_or_removed(tmp_path):
