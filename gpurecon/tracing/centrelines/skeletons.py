@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from gpurecon.fields.sampling import Voxels, onto_ridge, sample
 from gpurecon.graphs.traversal import chain_order
-from gpurecon.structures.curves import Curves, norm, unit
+from gpurecon.structures.curves import Curves, dot, norm, unit
 from gpurecon.tracing.centrelines.columns import Columns
 
 _TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
@@ -18,6 +18,7 @@ _TIP_STEPS = 10  # about one column in all
 _MEETING_VOX = 0.9  # a tip this near a node has reached it
 _DOUBLE_VOX = 1.0  # closer centrelines lie on one ridge
 _BROAD_RIDGE_VOX = 4.0  # and those up to this far apart may; the network parts no closer neurites
+_PARALLEL_COSINE = 0.9  # 25°; a branch that leaves at a wider angle is no double
 
 
 def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curves:
@@ -59,8 +60,6 @@ def build_skeletons(columns: Columns, links: np.ndarray, field: Voxels) -> Curve
 def _without_doubles(curves: Curves, field: Voxels) -> Curves:
     """Cut back each end of a chain that lies on the ridge of a longer chain, or the whole chain.
 
-    That also shortens a branch at its fork, which `_follow_ends` then grows back.
-
     A thick neurite has a broad ridge, which can hold two chains a few voxels apart. The field is
     then higher between them, whereas it dips between two neurites.
     """
@@ -69,7 +68,8 @@ def _without_doubles(curves: Curves, field: Voxels) -> Curves:
     first_points, second_points = curves.points[pairs].swapaxes(0, 1)
     between = sample(field, (first_points + second_points) / 2)
     has_no_dip = between > sample(field, curves.points)[pairs].mean(1)
-    pairs = pairs[has_no_dip | (norm(first_points - second_points) <= _DOUBLE_VOX)]
+    are_parallel = np.abs(dot(*curves.tangents()[pairs].swapaxes(0, 1))) > _PARALLEL_COSINE
+    pairs = pairs[(has_no_dip & are_parallel) | (norm(first_points - second_points) <= _DOUBLE_VOX)]
     lengths = curves.lengths[curves.curve[pairs]]
     is_alone = np.ones(len(curves.curve), bool)
     is_alone[np.where(lengths[:, 0] < lengths[:, 1], pairs[:, 0], pairs[:, 1])] = False
