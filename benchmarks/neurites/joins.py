@@ -1,4 +1,6 @@
-"""How well neurons are kept apart, and how well the review list finds what is left."""
+"""How well neurons are kept apart, and how well the review list finds what is left.
+
+The network has seen `example_192.tif` in training."""
 
 from __future__ import annotations
 

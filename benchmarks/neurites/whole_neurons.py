@@ -1,4 +1,6 @@
-"""Neurons with somas, trunks and spines, with the default settings."""
+"""Neurons with somas, trunks and spines, with the default settings.
+
+The network has seen the soma and the halo of `glare` in training."""
 
 from __future__ import annotations
 

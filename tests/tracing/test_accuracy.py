@@ -61,17 +61,7 @@ def test_rendered_crowds(crowd_f1, contrast, floor):
     assert np.mean([crowd_f1(contrast, seed) for seed in range(2)]) >= floor
 
 
-WRONG_JOINS_IN_CROWDS = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="wrong joins between touching axons hold this rendering to 0.856; one join moves a "
-    "block's score by up to 0.05",
-)
-
-
-@pytest.mark.parametrize(
-    ("contrast", "floor"),
-    [(6, 0.854), pytest.param(6, 0.86, marks=WRONG_JOINS_IN_CROWDS), (2, 0.81)],
-)
+@pytest.mark.parametrize(("contrast", "floor"), [(6, 0.86), (2, 0.81)])
 def test_the_first_rendering_of_the_crowds(crowd_f1, contrast, floor):
     assert crowd_f1(contrast, 0) >= floor
 
@@ -99,11 +89,6 @@ def among_debris(data):
     return pd.DataFrame(map(score_stack, (data / "noisy-neurons").glob("*.tif"))).mean()
 
 
-def test_neurons_among_debris(among_debris):
-    assert among_debris["neuron_f1"] >= 0.82
-
-
-@pytest.mark.xfail(reason="streaks in glowing tissue look like dim axons")
 def test_debris_is_left_out(among_debris):
     assert among_debris["cable_f1"] >= 0.845
     assert among_debris["neuron_f1"] >= 0.882
