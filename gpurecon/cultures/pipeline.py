@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpurecon.blocks.stored import is_large
 from gpurecon.cultures.axons import label_axons
 from gpurecon.cultures.learned import trace_by_network
 from gpurecon.cultures.paper.segmentation import PixelClassifier, neuron_mask
@@ -30,6 +31,8 @@ from gpurecon.io.points import read_points
 from gpurecon.network.checkpoint import checkpoint_for, checkpoint_record
 from gpurecon.plots.overlay import project
 from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.limits import check_diameter, check_fits_in_memory
+from gpurecon.runtime.progress import progress_stage
 from gpurecon.runtime.provenance import provenance
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import Volume
@@ -97,7 +100,12 @@ def trace_culture(
     marker_channels = _marker_channels(volume, channel, dendrite, axon, signal)
     signal = next(number for number in (signal, axon, *marker_channels) if number is not None)
     pixel_um, units = _pixel_size(volume, units)
-    projection = Projection.of(volume, marker_channels, polarity)
+    check_diameter(volume.name, settings.diameter, pixel_um, volume.shape)
+    check_fits_in_memory(
+        volume.name, volume.shape[1:], "its projection", "take a part with `region`"
+    )
+    with progress_stage("projecting", progress and is_large(volume)):
+        projection = Projection.of(volume, marker_channels, polarity)
     intensity = projection.intensity
     axon_points = None
     if axons is not None:

@@ -122,7 +122,7 @@ def _scatter(values: torch.Tensor, indices: torch.Tensor, whole_map: np.ndarray)
     values = values.flatten(-3)
     if np.mod(shape, sides).any():  # a face cuts the last supervoxels
         is_within = (offsets < (indices.new_tensor(shape) - corners)[:, None]).all(2)
-        rows, values = rows[is_within, None], values[..., is_within, None]
+        rows, values = rows[is_within][:, None], values[..., is_within][..., None]
     flat_map = torch.from_numpy(whole_map).flatten(-3)
     flat_map.index_copy_(-1, rows.flatten().cpu(), values.flatten(-2).cpu())
 

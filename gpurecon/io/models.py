@@ -34,6 +34,6 @@ def read_model(
             return build(content)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError):
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, RecursionError):
         pass
     raise InputError(f"{path}: damaged, or not a {kind} of gpurecon; fit one again")

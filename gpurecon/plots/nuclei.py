@@ -36,7 +36,8 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
     """Draw the outlines of `Nuclei` over the nuclear channel, coloured by type.
 
     A stack shows three planes and a side view. Nuclei of no known type each get a colour of their
-    own, and unresolved tissue is outlined in red. A wide image shows its middle.
+    own, and unresolved tissue is outlined in red. A wide image shows the part around its most
+    central nucleus.
 
     Parameters
     ----------
@@ -92,13 +93,19 @@ def _type_colours(types: set[str]) -> dict[str, str]:
 
 def _views(nuclei: Any) -> list[tuple[str, tuple[Any, ...]]]:
     """Return the title and the index of each section to show, chosen where the nuclei are."""
-    y, x = (slice(max(n - _WIDEST, 0) // 2, (n + _WIDEST) // 2) for n in nuclei.labels.shape[1:])
+    shape, centres = np.array(nuclei.labels.shape), nuclei.centres
+    if not len(centres):
+        centres = (shape // 2)[None]
+    # A large image is shown around its most central nucleus.
+    middle = centres[np.abs(centres - np.median(centres, axis=0)).sum(1).argmin()].astype(int)
+    starts = np.minimum(middle - _WIDEST // 2, shape - _WIDEST).clip(0)
+    depth, y, x = (slice(start, start + _WIDEST) for start in starts.tolist())
+    centres = centres[((centres >= starts) & (centres < starts + _WIDEST)).all(1)]
     if nuclei.is_plane:
         return [("", (0, y, x))]
-    centres = nuclei.centres if len(nuclei.table) else np.zeros((1, 2))
     planes = np.quantile(centres[:, 0], [0.2, 0.5, 0.8], method="nearest").round().astype(int)
     row = round(np.quantile(centres[:, 1], 0.5, method="nearest"))
-    return [*((f"plane {z}", (z, y, x)) for z in planes), (f"row {row}", (slice(None), row, x))]
+    return [*((f"plane {z}", (z, y, x)) for z in planes), (f"row {row}", (depth, row, x))]
 
 
 def _side_aspect(nuclei: Any) -> float:

@@ -14,6 +14,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm, hsv_to_rgb
 from matplotlib.lines import Line2D
 
+from gpurecon.blocks.stored import fill_value, is_sparse, stored_tiles
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import parent_edges
 from gpurecon.io.atomic import PathLike, whole_file
@@ -31,6 +32,7 @@ _COARSE_VOXELS = 256**3  # about as many as three views have pixels to show
 _VIEWS = ((0, 1, 2), (2, 1, 0), (1, 0, 2))  # the axes that each looks along, runs down and across
 _MOST_IN_KEY = 8
 _MOST_LINES = 200_000  # a picture has too few pixels to show more
+_TILE_VOX = 256  # of a sparse store
 _SLAB_VOXELS = 1 << 25  # read at once, to bound memory
 # The margins are fixed, because a layout engine would draw the figure twice.
 _MARGINS = {"left": 0.055, "right": 0.985, "bottom": 0.06, "top": 0.94, "wspace": 0.1}
@@ -226,6 +228,9 @@ def project(image: Any, missing: float = 0.0) -> np.ndarray:
 
     NaN voxels are ignored. Where the maximum is not finite, the result is ``missing``.
     """
+    if is_sparse(image):
+        projection = _project_stored_tiles(image)
+        return np.nan_to_num(projection, copy=False, nan=missing, posinf=missing, neginf=missing)
     planes_at_once = max(_SLAB_VOXELS // (image.shape[1] * image.shape[2]), 1)
     maxima = []
     for z in range(0, image.shape[0], planes_at_once):
@@ -234,3 +239,15 @@ def project(image: Any, missing: float = 0.0) -> np.ndarray:
         del slab  # before the next one is read
     projection = np.fmax.reduce(maxima, 0).astype(float)
     return np.nan_to_num(projection, copy=False, nan=missing, posinf=missing, neginf=missing)
+
+
+def _project_stored_tiles(image: Any) -> np.ndarray:
+    """Return the maximum along z of a sparse store, reading only the tiles that it holds."""
+    projection = np.full(image.shape[1:], np.nan)
+    planes_read = np.zeros(image.shape[1:], np.int32)
+    for tile in stored_tiles(image, _TILE_VOX):
+        block, area = np.asarray(image[tile.core]), tile.core[1:]
+        projection[area] = np.fmax(projection[area], np.fmax.reduce(block, 0))
+        planes_read[area] += len(block)
+    has_gap = planes_read < image.shape[0]
+    return np.fmax(projection, fill_value(image, _TILE_VOX), out=projection, where=has_gap)

@@ -19,7 +19,7 @@ def traced(forest):
 def in_plane(degrees, seed):
     radians = np.radians(degrees)
     flat = np.column_stack([0 * radians, np.sin(radians), np.cos(radians)])
-    return Rotation.random(rng=seed).apply(flat) if seed else flat
+    return Rotation.random(None, np.random.default_rng(seed)).apply(flat) if seed else flat
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -31,7 +31,7 @@ from gpurecon.nuclei.shapes import Shape
 from gpurecon.structures.boxes import Tile, box_origin
 
 from ..data import TrainingData
-from ..pairs import read_pairs
+from ..pairs import LABEL_ENDINGS, read_pairs
 from ..patches import Patch, turned
 from ..settings import TrainSettings
 from ..splitting import held_out, slab_cut
@@ -164,7 +164,8 @@ def _read_stacks(folder: PathLike, **reading: Any) -> list[LabelledStack]:
     """Read the folder's pairs. A stack without nuclei takes the median size of the others."""
     stacks = []
     for pair in (
-        replace(p, may_be_plane=True) for p in read_pairs(folder, [".labels.tif"], **reading)
+        replace(p, may_be_plane=True)
+        for p in read_pairs(folder, LABEL_ENDINGS["nuclei"], **reading)
     ):
         shapes = _shapes(labels := instance_labels(pair.labels(), str(pair.path)))
         radii = typical_radii(shapes, [labels.shape] * len(shapes)) if shapes else np.zeros(3)

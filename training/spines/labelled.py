@@ -30,7 +30,7 @@ from gpurecon.structures.boxes import Box, Tile, box_origin
 from gpurecon.structures.curves import unit
 
 from ..data import TrainingData
-from ..pairs import Pair, read_pairs
+from ..pairs import LABEL_ENDINGS, Pair, read_pairs
 from ..patches import Patch, turned
 from ..settings import TrainSettings
 from ..splitting import held_out, slab_cut
@@ -161,7 +161,7 @@ def training_data(
     **reading: Any,
 ) -> TrainingData:
     """Read each ``NAME.tif`` in a folder that has a ``NAME.spines.csv`` or ``NAME.labels.tif``."""
-    pairs = read_pairs(folder, (".spines.csv", ".labels.tif"), **reading)
+    pairs = read_pairs(folder, LABEL_ENDINGS["spines"], **reading)
     stacks = [_read_stack(pair, teacher) for pair in pairs]
     if not any(len(stack.heads) for stack in stacks):
         raise InputError(f"{folder}: no spine is marked in it; mark some")
