@@ -1,4 +1,4 @@
-from . import cultures, kernels, nuclei, scenes, spines, tissue, tracing
+from . import cultures, kernels, nuclei, proofreading, scenes, spines, tissue, tracing
 from .cultures.pipeline import trace_culture
 from .cultures.result import Culture
 from .cultures.settings import CultureSettings
@@ -83,6 +83,7 @@ __all__ = [
     "plot_tracing",
     "predict",
     "predict_to_file",
+    "proofreading",
     "read_atlas",
     "read_mesh",
     "read_swc",

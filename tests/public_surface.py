@@ -11,6 +11,7 @@ PACKAGES = [
     ".cultures",
     ".kernels",
     ".nuclei",
+    ".proofreading",
     ".scenes",
     ".spines",
     ".tissue",

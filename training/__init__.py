@@ -3,7 +3,7 @@
 There are two ways in, and both end in the one training loop, `loop.fit`:
 
 - `api.train` (``gpurecon train``) takes a user's folder of images and labels.
-- `recipe` makes a shipped network from generated images.
+- `recipe` makes a shipped network from generated images, and for some tasks real ones too.
 
 `fit` takes a `Task` (the network's outputs and their loss), `TrainingData` (a source of patches,
 and a way to score a network) and `TrainSettings`. It writes ``best.pt``, ``last.pt`` and a report.
@@ -14,14 +14,15 @@ Read the files in this order:
 2. The loop: ``api`` and ``loop``, then ``batches``, ``optimisers``, ``validation``, ``resuming``
    and ``ranks`` (several GPUs).
 3. What the tasks share: ``pairs`` reads a user's folder, ``splitting`` holds out validation
-   blocks, and ``levels`` varies the grey levels of generated patches.
+   blocks, ``levels`` varies the grey levels of generated patches, and ``twins`` holds a network's
+   outputs equal under mirroring.
 4. One folder for each network: ``neurites`` (stacks), ``planes``, ``nuclei`` and ``spines``. In
    each, ``task`` has the outputs and the loss, ``targets`` makes their targets, ``recipe`` draws
    generated patches, and ``labelled`` draws patches from a user's labels. ``planes`` uses the
    ``targets`` and ``labelled`` of ``neurites``.
 
-Two models are not image networks and do not use `fit`: the join model (``joins``) and the spine
-classifier (``spines/classes``).
+Three models are not image networks and do not use `fit`: the join model (``joins``), the type model
+(``types``) and the spine classifier (``spines/classes``).
 
 Terms
 -----
