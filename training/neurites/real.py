@@ -8,7 +8,6 @@ person drew any of these labels.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,13 +88,21 @@ def backgrounds(
     stacks = []
     for scale in scales:
         shrink = Resampling.by(scale, image.shape)
-        small = [
+        small, small_field_known, small_soma, small_soma_known = (
             np.asarray(shrink(array.astype(np.float32)))
             for array in (image, field_known, soma, soma_known)
-        ]
-        surround = ndimage.gaussian_filter(small[0], (0, 5, 5))
-        no_field = np.zeros_like(surround)
-        stacks.append(RealStack(small[0], measure_levels(small[0]), no_field, *small[1:], surround))
+        )
+        stacks.append(
+            RealStack(
+                small,
+                measure_levels(small),
+                field=np.zeros_like(small),
+                field_known=small_field_known,
+                soma=small_soma,
+                soma_known=small_soma_known,
+                surround=ndimage.gaussian_filter(small, (0, 5, 5)),
+            )
+        )
     return stacks
 
 
@@ -103,12 +110,11 @@ def mesh(path: Path, checkpoint: Path) -> RealStack:
     """Label a stack without somas by a network's field, as the mean over four mirrorings."""
     image = np.asarray(read_volume(path).channel(0), np.float32)
     fields = []
-    for is_mirrored in itertools.product((False, True), repeat=2):
-        axes = [axis for axis, mirrored in zip((1, 2), is_mirrored, strict=True) if mirrored]
+    for axes in ((), (1,), (2,), (1, 2)):
         field = predict(np.flip(image, axes).copy(), checkpoint=checkpoint, scale=1)
         fields.append(np.flip(field, axes))
     everywhere, nowhere = np.ones_like(image), np.zeros_like(image)
-    field = np.mean(fields, 0, dtype=np.float32)
+    field = np.asarray(np.mean(fields, 0), np.float32)
     return RealStack(image, measure_levels(image), field, everywhere, nowhere, everywhere, image)
 
 

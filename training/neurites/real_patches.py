@@ -73,7 +73,7 @@ def random_ripples(
     ripples: Sequence[np.ndarray], shape: Sequence[int], rng: np.random.Generator
 ) -> np.ndarray:
     """Cut a gain of ``shape`` from one of the stacks' `RealStack.ripples`, at a random strength."""
-    (gain,) = random_crops([ripples[rng.integers(len(ripples))]], shape, rng)
+    (gain,) = random_crops([ripples[int(rng.integers(len(ripples)))]], shape, rng)
     return gain ** np.float32(rng.uniform(0.7, 2.5))
 
 
