@@ -100,11 +100,9 @@ class Preparation:
                     "%s: is dark on bright, so it is inverted; `polarity` overrides this", name
                 )
         preparation = cls(polarity, padding, levels.background, levels.noise)
-        return preparation._with_artefacts(image, blocks, name, device)
+        return preparation._with_artefacts(image, blocks, name)
 
-    def _with_artefacts(
-        self, image: Any, blocks: list[np.ndarray], name: str, device: torch.device
-    ) -> Preparation:
+    def _with_artefacts(self, image: Any, blocks: list[np.ndarray], name: str) -> Preparation:
         """Return a copy that also corrects the lettering, seams and regions that the image has."""
         if self.polarity == "dark":  # these searches take the specimen to be the bright part
             return self
@@ -118,7 +116,7 @@ class Preparation:
         seams = find_seams(image)
         if seams:
             logger.warning("%s: has %d bright seams, which are evened out", name, len(seams))
-        region_levels = regions.measure_regions(blocks, device)
+        region_levels = regions.measure_regions(blocks)
         if region_levels:
             logger.info("%s: its regions differ in background or gain, and are evened out", name)
         return replace(self, lettering=ink, seams=seams, region_levels=region_levels)

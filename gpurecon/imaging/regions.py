@@ -14,11 +14,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-import torch
 from scipy import ndimage
 
 from gpurecon.imaging.intensity import patch_statistics
-from gpurecon.runtime.devices import CPU
 
 RegionLevels = tuple[tuple[float, float], ...]  # (background, noise), by rising background
 
@@ -32,9 +30,9 @@ _MIN_STEP_NOISES = 10  # between the dim and the bright slabs, in the dim ones' 
 _MAX_GROUPS = 5
 
 
-def measure_regions(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> RegionLevels:
+def measure_regions(blocks: Iterable[np.ndarray]) -> RegionLevels:
     """Return the levels of the regions in (z, y, x) sample blocks, or () if they are alike."""
-    slabs = [_slab_levels(block, device) for block in blocks]
+    slabs = [_slab_levels(block) for block in blocks]
     levels = np.vstack([np.zeros((0, 3)), *slabs])
     backgrounds, noises, unevenness = levels[np.argsort(levels[:, 0])].T
     is_flat = unevenness < noises
@@ -61,11 +59,14 @@ def evened_out(pixels: np.ndarray, levels: RegionLevels) -> np.ndarray:
     return np.asarray((values - floor) * (noises[-1] / noise) + floors[-1])
 
 
-def _slab_levels(block: np.ndarray, device: torch.device) -> np.ndarray:
-    """Return (slabs, 3): the background, noise and unevenness of each slab of a block."""
+def _slab_levels(block: np.ndarray) -> np.ndarray:
+    """Return (slabs, 3): the background, noise and unevenness of each slab of a block.
+
+    The slabs are small, and are measured on the host so that a GPU is not waited for with each.
+    """
     rows = []
     for start in range(0, len(block), _SLAB_PLANES):
-        quartiles, noises, _ = patch_statistics(block[start : start + _SLAB_PLANES], device).T
+        quartiles, noises, _ = patch_statistics(block[start : start + _SLAB_PLANES]).T
         if len(quartiles) >= 8:
             low, median, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
             rows.append((median, np.quantile(noises, 0.25), high - low))
