@@ -25,12 +25,13 @@ RECIPES = {
     "planes": (PLANES, planes.SETTINGS, planes.training_data),
     "spines": (SPINES, spines.SETTINGS, spines.training_data),
 }
-# These learn from real images too, whose folder is given with ``--data``.
+# These learn from real labelled images too, whose folder is given with ``--data``. So does the
+# recipe "neurites", from unlabelled ones.
 RECIPES_WITH_DATA = {
-    "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
-    "nuclei": (NUCLEI, nuclei.STACKS.settings, nuclei.STACKS.training_data),
-    "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES.settings, nuclei.PLANES.training_data),
+    "nuclei": (NUCLEI, nuclei.STACKS),
+    "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES),
 }
+_TASKS_WITH_DATA = ("neurites", *RECIPES_WITH_DATA)
 
 
 def export(checkpoint: Path, path: Path) -> None:
@@ -44,7 +45,7 @@ def export(checkpoint: Path, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
-    parser.add_argument("--task", choices=[*RECIPES, *RECIPES_WITH_DATA], default="neurites")
+    parser.add_argument("--task", choices=[*RECIPES, *_TASKS_WITH_DATA], default="neurites")
     parser.add_argument("--data", type=Path, help="the folder of real images; see the card")
     parser.add_argument("--from", dest="start", type=Path, help="a checkpoint to go on from")
     parser.add_argument("--steps", type=int)
@@ -52,14 +53,17 @@ def main() -> None:
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     torch.set_flush_denormal(True)  # the gradients of empty background are subnormal, and slow
-    if (options.task in RECIPES_WITH_DATA) != (options.data is not None):
-        parser.error(f"--data is needed for {', '.join(RECIPES_WITH_DATA)}, and for no other task")
+    if (options.task in _TASKS_WITH_DATA) != (options.data is not None):
+        parser.error(f"--data is needed for {', '.join(_TASKS_WITH_DATA)}, and for no other task")
     if options.data is None:
         task, settings, generated_data = RECIPES[options.task]
         data = generated_data()
+    elif options.task == "neurites":
+        task, settings = WHOLE_NEURONS, neurites.SETTINGS
+        data = neurites.training_data(options.data)
     else:
-        task, settings, mixed_data = RECIPES_WITH_DATA[options.task]
-        data = mixed_data(options.data)
+        task, recipe = RECIPES_WITH_DATA[options.task]
+        settings, data = recipe.settings, recipe.training_data(options.data)
     settings = replace(settings, steps=options.steps or settings.steps)
     last = fit(
         task,
