@@ -163,6 +163,16 @@ class Preparation:
         """
         return replace(self, padding=None) if self._is_padding_faint else self
 
+    def keeping_bright_tissue(self) -> Preparation:
+        """Return a copy that evens regions out only if they differ in gain.
+
+        An evenly stained mass of tissue is a flat, bright region too. This suits a method that
+        must report such tissue.
+        """
+        return (
+            self if regions.differ_in_gain(self.region_levels) else replace(self, region_levels=())
+        )
+
     @property
     def _is_padding_faint(self) -> bool:
         """Whether the padding's value is one that the background's noise often takes too."""

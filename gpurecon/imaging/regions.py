@@ -28,6 +28,7 @@ _SLAB_PLANES = 16  # blocks are measured in slabs, as the gain may change with d
 _MIN_FLAT_SHARE = 0.5  # haze and dense tissue are not flat, and the networks know them as they are
 _MIN_STEP_NOISES = 10  # between the dim and the bright slabs, in the dim ones' noise
 _MAX_GROUPS = 5
+_OVER_SHOT_NOISE = 1.3
 
 
 def measure_regions(blocks: Iterable[np.ndarray]) -> RegionLevels:
@@ -44,6 +45,14 @@ def measure_regions(blocks: Iterable[np.ndarray]) -> RegionLevels:
     if brightest - dimmest < _MIN_STEP_NOISES * its_noise:
         return ()
     return tuple((float(background), float(noise)) for background, noise in pairs)
+
+
+def differ_in_gain(levels: RegionLevels) -> bool:
+    """Return whether the noise grows faster with the background than more light alone explains."""
+    if not levels or levels[0][0] <= 0:
+        return False
+    background_ratio, noise_ratio = np.divide(levels[-1], levels[0])
+    return bool(noise_ratio > _OVER_SHOT_NOISE * np.sqrt(background_ratio))
 
 
 def evened_out(pixels: np.ndarray, levels: RegionLevels) -> np.ndarray:

@@ -63,7 +63,7 @@ class Channels:
         if len({volume.channel_index(numbers[name]) for name in raw}) < len(raw):
             raise SettingsError(f"the channels for {', '.join(raw)} must all differ")
         nuclear, *markers = raw.values()
-        preparation = Preparation.of(nuclear, polarity, volume.name)
+        preparation = Preparation.of(nuclear, polarity, volume.name).keeping_bright_tissue()
         prepared = [preparation(nuclear)]
         prepared += [preparation.for_channel(marker, volume.name)(marker) for marker in markers]
         return cls(volume, roles, named_markers, raw, prepared, preparation)
