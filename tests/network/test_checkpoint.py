@@ -15,11 +15,19 @@ class Trap:
         return Path.touch, (self.path,)
 
 
-def test_the_shipped_model_is_small_plain_and_trained_on_generated_images():
+def test_the_shipped_model_is_small_plain_and_trained_on_what_its_card_names():
     content = torch.load(shipped_checkpoint(), weights_only=True)
     assert shipped_checkpoint().stat().st_size <= 5_000_000
     assert content["format_version"] == 2
-    assert content["provenance"]["input"] == ["generated images"]
+    assert content["provenance"]["input"] == [
+        "generated images",
+        "open-training/haze/AIY3.tif",
+        "open-training/haze/ASJ2.tif",
+        "open-training/haze/ASJ4.tif",
+        "whole-neurons/glare.tif",
+        "open-training/axons/mesh.tif",
+        "light-sheet-axons/example_192.tif",
+    ]
 
 
 def test_a_pickle_is_refused_without_being_run(tmp_path):
