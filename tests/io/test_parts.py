@@ -386,3 +386,30 @@ def test_a_tracing_of_one_part_marks_the_same_voxels_in_another():
     forest = gpurecon.Forest([[8, 3, 3]], [-1], units="um", **details)
     for volume, voxel in ((whole, [4, 6, 12]), (part, [2, 2, 4]), (other, [3, 5, 11])):
         assert read_markers(forest, volume).points.tolist() == [voxel]
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_gzipped_chunks_are_found_wherever_they_lie(tmp_path, is_mixed):
+    scale = {"key": "s", "size": [24, 20, 8], "encoding": "raw", "resolution": [1, 1, 1]}
+    scale |= {"chunk_sizes": [[8, 20, 8]]}
+    info = {"type": "image", "data_type": "uint16", "num_channels": 1, "scales": [scale]}
+    (tmp_path / "info").write_text(json.dumps(info))
+    (tmp_path / "s").mkdir()
+    image = (IMAGE * (np.arange(24) >= (8 if is_mixed else 16))).astype("<u2")
+    (tmp_path / "s/16-24_0-20_0-8.gz").write_bytes(gzip.compress(image[..., 16:].tobytes()))
+    if is_mixed:
+        (tmp_path / "s/8-16_0-20_0-8").write_bytes(image[..., 8:16].tobytes())
+        np.testing.assert_array_equal(read_volume(tmp_path).data[0], image)
+        (tmp_path / "s/0-8_0-20_0-8.br").touch()
+        with pytest.raises(InputError, match=r"packed as \.br"):
+            read_volume(tmp_path)
+    else:
+        with serving(tmp_path) as server:
+            np.testing.assert_array_equal(read_volume(server.url).data[0], image)
+
+
+@pytest.mark.parametrize("labels", [["Z", "C", "Y", "X"], ["z", "channel", "y", "x"]])
+def test_a_plain_zarr_arrays_labels_give_its_axes(tmp_path, labels):
+    both = np.stack([IMAGE, IMAGE[::-1]])
+    zarr.create_array(tmp_path / "a.zarr", data=both.swapaxes(0, 1), dimension_names=labels)
+    np.testing.assert_array_equal(read_volume(tmp_path / "a.zarr").data, both)

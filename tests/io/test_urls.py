@@ -266,3 +266,18 @@ for os.environ["GPURECON_ANONYMOUS"] in "10":
     )
     assert done.stdout.split() == [str(IMAGE.sum())] * 2, done.stderr
     assert logins == {("bucket", None), ("storag", "Bearer abc")}
+
+
+@pytest.mark.parametrize("password", ["pa/ss", "123/abc", "/abc", "12?abc", "1#abc", "a@b/abc"])
+@pytest.mark.parametrize("scheme", ["https://", "zarr://https://", "https:/"])
+def test_a_password_that_is_not_encoded_is_in_no_text(scheme, password):
+    """Only the text is parsed, and nothing is opened."""
+    url = f"{scheme}me:{password}@host/x"
+    assert urls.without_secrets(url) == f"{scheme}..."
+    with pytest.raises(InputError, match="percent-encode") as error:
+        urls.Server.split(url)
+    assert password not in str(error.value)
+
+
+def test_an_at_sign_in_a_path_is_no_password():
+    assert str(urls.Server.split("zarr://https://host/a@b/x")[1]) == "/a@b/x"

@@ -22,6 +22,7 @@ from gpurecon.io.formats.stores.locations import Folder, LocalFolder, count_numb
 from gpurecon.structures.parts import IMAGE_ORIGIN_KEY
 
 _AXIS_OF_TYPE = {"time": "T", "channel": "C"}
+_AXIS_OF_LABEL = {**{axis.lower(): axis for axis in "TCZYX"}, **_AXIS_OF_TYPE, "channels": "C"}
 _DEEPEST_GROUP = 16  # a plate's images lie 3 deep
 
 
@@ -142,7 +143,8 @@ def _open_array(node: _Node) -> Stored:
     labels = metadata.get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS")
     rank, prefix = len(metadata["shape"]), "dim_" if is_version_3 else "d"
     labels = labels if isinstance(labels, list) and len(labels) == rank else [None] * rank
-    axes = "".join(labels).upper() if set(labels) <= set("tczyx") else "TCZYX"[-rank:]
+    axes = "".join(_AXIS_OF_LABEL.get(str(label).lower(), "") for label in labels)
+    axes = axes if len(axes) == rank else "TCZYX"[-rank:]
     names = [label or f"{prefix}{number}" for number, label in enumerate(labels)]
     return replace(array.stored(axes), address=partial(_address, folder, names, np.full(rank, 0.5)))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,14 +37,17 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
     chunk_folder = folder / scale["key"]
     spec = {"driver": "neuroglancer_precomputed", "scale_index": order[level]}
     decode = partial(open_with_tensorstore, folder, is_x_first=True, **spec)
-    files, suffix = None, ""
+    files, is_gzipped = None, False
     if not scale.get("sharding"):
-        suffix = _suffix(chunk_folder, scale, info["num_channels"])
-        files = _chunk_files(scale, info["num_channels"], suffix)
-        if suffix and (suffix, scale["encoding"]) != (".gz", "raw"):
-            raise InputError(f"{chunk_folder}: its chunks are packed as {suffix}; unpack them")
-        if suffix:
-            decode = partial(_open_gzipped, chunk_folder, decode(), files)
+        plain, is_raw = _chunk_files(scale, info["num_channels"]), scale["encoding"] == "raw"
+        suffixes = _packing_suffixes(chunk_folder, plain, scale["size"][::-1])
+        if unreadable := suffixes - ({".gz"} if is_raw else set()):
+            raise _packed_error(chunk_folder, min(unreadable))
+        files, is_gzipped = plain, bool(suffixes)
+        if is_gzipped or not isinstance(folder, LocalFolder):
+            files = replace(plain, name=partial(_stored_name, chunk_folder, plain))
+            opener = _open_gzipped if is_gzipped else _open_maybe_gzipped
+            decode = partial(opener, chunk_folder, decode, plain, is_raw)
 
     nanometres = np.array(finest["resolution"], float)  # all these are x, y, z
     factors = scale["resolution"] / nanometres
@@ -63,7 +66,7 @@ def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
         levels=len(scales),
         downsampling=_by_axis(factors),
         first_centre=_by_axis(first_centre),
-        address=None if suffix else address,
+        address=None if is_gzipped else address,
     )
 
 
@@ -76,14 +79,14 @@ def _offset(scale: dict[str, Any]) -> np.ndarray:
     return np.array(scale.get("voxel_offset", (0, 0, 0)))
 
 
-def _chunk_files(scale: dict[str, Any], channels: int, suffix: str) -> ChunkFiles:
+def _chunk_files(scale: dict[str, Any], channels: int) -> ChunkFiles:
     """Return how chunks are named: by their bounds along x, y and z."""
     offset, sides = _offset(scale), np.array(scale["chunk_sizes"][0])
 
     def name(index: Sequence[int]) -> str:
         starts = offset + sides * index[:0:-1]
         stops = np.minimum(starts + sides, offset + scale["size"])
-        return "_".join(f"{a}-{b}" for a, b in zip(starts, stops, strict=True)) + suffix
+        return "_".join(f"{a}-{b}" for a, b in zip(starts, stops, strict=True))
 
     def index(name: str) -> list[int] | None:
         if not (match := _CHUNK_NAME.fullmatch(name)):
@@ -94,27 +97,64 @@ def _chunk_files(scale: dict[str, Any], channels: int, suffix: str) -> ChunkFile
     return ChunkFiles((channels, *sides[::-1].tolist()), name, index)
 
 
-def _suffix(folder: Folder, scale: dict[str, Any], channels: int) -> str:
-    """Return the suffix that CloudVolume gives to chunks that it packs on disk, if any.
+def _packing_suffixes(folder: Folder, files: ChunkFiles, shape: Sequence[int]) -> set[str]:
+    """Return the suffixes of chunks that are packed, as CloudVolume does on disk.
 
-    TensorStore would not find such chunks. At a URL, the first and the middle one are tried.
+    TensorStore would not find such chunks. At a URL, only the first and the middle one are tried.
     """
     if isinstance(folder, LocalFolder):
-        matches = filter(None, map(_CHUNK_NAME.fullmatch, folder.files()))
-        return next((match[4] or "" for match in matches), "")
-    packed = _chunk_files(scale, channels, ".gz")
-    middle = [0, *(np.array(scale["size"][::-1]) // 2 // packed.shape[1:]).tolist()]
-    return ".gz" if any(folder.has(packed.name(index)) for index in ([0] * 4, middle)) else ""
+        matches = filter(None, (_CHUNK_NAME.fullmatch(n) for n in folder.files() if "." in n))
+        suffixes = set()
+        for match in matches:
+            if match[4] not in suffixes and not folder.has(match[0].removesuffix(match[4])):
+                suffixes.add(match[4])
+        return suffixes
+    middle = [0, *(np.array(shape) // 2 // files.shape[1:]).tolist()]
+    is_gzipped = any(folder.has(files.name(index) + ".gz") for index in ([0] * 4, middle))
+    return {".gz"} if is_gzipped else set()
 
 
-def _open_gzipped(folder: Folder, array: Decoder, files: ChunkFiles) -> Decoder:
-    """Return ``array`` with a reader of raw chunks that are each a gzip file."""
+def _packed_error(folder: Folder, suffix: str) -> InputError:
+    return InputError(f"{folder}: its chunks are packed as {suffix}; unpack them")
 
-    def read_chunk(index: Sequence[int], shape: Sequence[int], box: Box) -> np.ndarray:
-        if (packed := folder.read(files.name(index))) is None:
-            return np.zeros(box_shape(box), array.dtype)
+
+def _stored_name(folder: Folder, files: ChunkFiles, index: Sequence[int]) -> str:
+    """Return the name of a chunk's gzip file if there is one, and else its plain name."""
+    name = files.name(index)
+    return f"{name}.gz" if folder.has(f"{name}.gz") else name
+
+
+def _open_maybe_gzipped(
+    folder: Folder, decode: Callable[[], Decoder], files: ChunkFiles, is_raw: bool
+) -> Decoder:
+    """Open an array at a URL. Until a plain chunk is met, blank ones are sought as gzip files."""
+    array = decode()
+    gzipped = _open_gzipped(folder, lambda: array, files, is_raw)
+    has_plain_chunks = False
+
+    def read(box: Box) -> np.ndarray:
+        nonlocal has_plain_chunks
+        block = array.read(box)
+        has_plain_chunks = has_plain_chunks or bool(block.any())
+        is_prefetch = any(span.step not in (None, 1) for span in box)
+        return block if has_plain_chunks or is_prefetch else gzipped.read(box)
+
+    return replace(array, read=read)
+
+
+def _open_gzipped(
+    folder: Folder, decode: Callable[[], Decoder], files: ChunkFiles, is_raw: bool
+) -> Decoder:
+    """Open an array whose raw chunks are gzip files. One that has none is read as a plain chunk."""
+    array = decode()
+
+    def read_chunk(index: Sequence[int], place: Box, box: Box) -> np.ndarray:
+        if (packed := folder.look_for(files.name(index) + ".gz")) is None:
+            return array.read(place)[box]
+        if not is_raw:
+            raise _packed_error(folder, ".gz")
         values = np.frombuffer(gzip.decompress(packed), array.dtype.newbyteorder("<"))
-        return values.reshape(shape)[box]
+        return values.reshape(box_shape(place))[box]
 
     def read(box: Box) -> np.ndarray:
         spans = zip(box, files.shape, strict=True)
@@ -124,7 +164,7 @@ def _open_gzipped(folder: Folder, array: Decoder, files: ChunkFiles) -> Decoder:
         ):
             starts = np.multiply(index, files.shape)
             place = tuple(map(slice, starts, np.minimum(starts + files.shape, array.shape)))
-            pieces.append((place, partial(read_chunk, index, box_shape(place))))
+            pieces.append((place, partial(read_chunk, index, place)))
         return from_pieces(box, array.dtype, pieces)
 
     return replace(array, read=read, is_cached=False)

@@ -19,6 +19,10 @@ from gpurecon.structures.volume import LostInputError
 
 # Neuroglancer puts the format in front of a URL. `pathlib` leaves one slash of the two.
 _URL = re.compile(r"(?:(?:precomputed|n5|zarr[23]?)://?)?(https?|s3|gs)://?(.*)", re.I | re.S)
+# In me:123/abc@host, 123 may be a port or the start of a password.
+_UNCLEAR_LOGIN = re.compile(
+    r"((?>(?:(?:precomputed|n5|zarr[23]?)://?)?[\w+.-]+://?))[^/?#:]*:[^/?#]*[/?#].*@", re.I | re.S
+)
 _CACHE_MB = 512
 # A chunk is tried for about half a minute. Metadata is given up sooner, as a URL may be mistyped.
 _CHUNK_RETRIES = {"max_retries": 9, "initial_delay": "0.1s", "max_delay": "8s"}
@@ -50,8 +54,15 @@ def is_url(name: object) -> bool:
 
 
 def without_secrets(name: object) -> str:
-    """Return a URL without its user, password and query, and any other name as it is."""
-    return re.sub(r"(?s)(?<=/)[^/?#]*@|[?#].*", "", str(name)) if has_scheme(name) else str(name)
+    """Return a URL without its user, password and query, and any other name as it is.
+
+    Where there is no telling which part is the password, only the scheme is left.
+    """
+    if not has_scheme(name):
+        return str(name)
+    if unclear := _UNCLEAR_LOGIN.match(str(name)):
+        return f"{unclear[1]}..."
+    return re.sub(r"(?s)(?<=/)[^/?#]*@|[?#].*", "", str(name))
 
 
 def has_scheme(name: object) -> bool:
@@ -85,10 +96,10 @@ class Server:
             is_sound = bool(parts.hostname) and parts.port != 0
         except ValueError:
             is_sound = False
-        if not is_sound:  # so there is no telling which part of it is secret
+        if not is_sound or _UNCLEAR_LOGIN.match(str(url)):  # any part of it may be secret
             raise InputError(
                 f"the {match[1]} URL has no valid host or port; check it, and percent-encode any "
-                "of / ? # @ in a password"
+                "of / ? # @ in a password, and any @ after the host"
             )
         user, _, host = parts.netloc.rpartition("@")
         server = cls(parts.scheme, host, user, parts.query)
