@@ -1,7 +1,8 @@
 """Files, and sets of files, are written whole or not at all, and never over an input.
 
 All is first written to a hidden draft beside its target. A draft is named after its target and
-locked while it is written, so the next run finds and removes one that a killed run left.
+locked while it is written, so the next run finds and removes one that a killed run left. If that
+run had begun to move the earlier result aside, the earlier result is first put back.
 """
 
 from __future__ import annotations
@@ -20,10 +21,12 @@ from typing import Any
 
 from gpurecon.errors import InputError
 from gpurecon.io.locks import locked
+from gpurecon.io.slice_files import is_slice
 
 PathLike = str | os.PathLike[str]
 
 _PATIENCE_SECONDS = 10  # for another run to finish writing the same target
+_RENAMES = "renames.json"  # lies in a draft while its files change places with the earlier ones
 
 
 @contextmanager
@@ -64,7 +67,7 @@ def whole_file(path: PathLike) -> Iterator[Path]:
         draft = folder / "new"
         yield draft
         if draft.is_dir() and target.is_dir():  # a folder cannot be renamed over another
-            _rename_all([(target, folder / "old"), (draft, target)])
+            _rename_all(folder, [(target, folder / "old"), (draft, target)])
         else:
             draft.replace(target)
 
@@ -112,7 +115,7 @@ def whole_set(folder: PathLike, name: str) -> Iterator[FileSet]:
             yield files
         except InputError as error:  # a writer knows only the draft's path
             raise InputError(str(error).replace(str(drafts / "new"), str(folder))) from error
-        _rename_all(files._renames())
+        _rename_all(drafts, files._renames())
 
 
 @contextmanager
@@ -128,6 +131,7 @@ def _draft_folder(parent: Path, name: str, target: Path) -> Iterator[Path]:
             # Without a lock, a draft of the usual name may belong to a run that is still alive.
             folder = parent / f"{stem if is_locked else '.' + uuid.uuid4().hex[:16]}.partial"
             if folder.exists():
+                _undo_killed_renames(folder)
                 shutil.rmtree(folder)
             folder.mkdir()
             try:
@@ -142,8 +146,10 @@ def _draft_folder(parent: Path, name: str, target: Path) -> Iterator[Path]:
         ) from error
 
 
-def _rename_all(renames: Sequence[tuple[Path, Path]]) -> None:
+def _rename_all(drafts: Path, renames: Sequence[tuple[Path, Path]]) -> None:
     """Rename each source to its target in turn. If that fails or is interrupted, undo them all."""
+    listed = [[path.relative_to(drafts.parent).as_posix() for path in pair] for pair in renames]
+    (drafts / _RENAMES).write_text(json.dumps(listed))
     begun = []
     try:
         for source, target in renames:
@@ -156,6 +162,23 @@ def _rename_all(renames: Sequence[tuple[Path, Path]]) -> None:
                 if not os.path.lexists(source):  # the last one may not have moved
                     target.replace(source)
         raise
+    finally:
+        (drafts / _RENAMES).unlink()
+
+
+def _undo_killed_renames(drafts: Path) -> None:
+    """Put the earlier result back, if the run that left ``drafts`` was killed in `_rename_all`."""
+    try:
+        listed = json.loads((drafts / _RENAMES).read_text())
+        renames = [(drafts.parent / source, drafts.parent / target) for source, target in listed]
+    except (FileNotFoundError, ValueError, TypeError):  # killed before the first, or after the last
+        return
+    home = drafts.parent.resolve()
+    for source, target in reversed(renames):
+        is_within = all(path.parent.resolve().is_relative_to(home) for path in (source, target))
+        if is_within and os.path.lexists(target) and not os.path.lexists(source):
+            target.replace(source)
+    (drafts / _RENAMES).unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -175,6 +198,11 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[Any]) -> None:
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(source) for source in sources):
             raise InputError(f"{output}: this is also an input; choose another output name")
+        is_in_input = output.is_file() and any(map(output.parent.samefile, sources))
+        if is_in_input and is_slice(output):
+            raise InputError(
+                f"{output}: is an image in an input folder; choose another output name"
+            )
         is_store = output.suffix.lower() == ".zarr"  # the one kind of output that is a folder
         if is_store and any(output.resolve() in source.resolve().parents for source in sources):
             raise InputError(f"{output}: this holds an input; choose another output name")

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -109,3 +110,39 @@ def test_a_folder_of_the_users_is_not_replaced_by_a_store(tmp_path):
     with pytest.raises(gpurecon.InputError, match="other content"):
         save(tmp_path, "later", ["labels.zarr"])
     assert contents(tmp_path) == {"labels.zarr/notes.txt": "mine"}
+
+
+@pytest.mark.parametrize("is_store", [False, True])
+def test_the_next_run_puts_back_what_a_killed_one_moved_aside(tmp_path, monkeypatch, is_store):
+    def write(folder, run, names):
+        with whole_file(folder / "a.zarr") if is_store else whole_set(folder, "set") as drafts:
+            for name in names:
+                path = drafts / name if is_store else drafts.draft(name)
+                path.parent.mkdir(exist_ok=True)
+                path.write_text(run)
+            if run == "failing":
+                raise gpurecon.InputError(run)
+
+    write(out := tmp_path / "out", "earlier", "ab")
+    before, rename, killed = contents(out), Path.replace, []
+
+    def copy_what_a_kill_would_leave(source, target):
+        rename(source, target)
+        killed.append(shutil.copytree(out, tmp_path / str(len(killed))))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", copy_what_a_kill_would_leave)
+        write(out, "later", "abc")
+    assert len(killed) == (2 if is_store else 5)
+    for folder in killed:
+        with pytest.raises(gpurecon.InputError, match="failing"):
+            write(folder, "failing", "a")
+        assert contents(folder) == before
+
+
+def test_a_slice_of_an_input_folder_is_no_output_but_a_tracing_there_is(tmp_path):
+    for name, text in {"z1.png": "slice", "a.swc": "", "a.png": "Matplotlib"}.items():
+        write_text(tmp_path / name, text)
+    atomic.check_outputs([tmp_path / name for name in ("a.swc", "a.png", "b.swc")], [tmp_path])
+    with pytest.raises(gpurecon.InputError, match="in an input folder"):
+        atomic.check_outputs([tmp_path / "z1.png"], [tmp_path])

@@ -12,6 +12,7 @@ from gpurecon.io.folders import files_in
 from gpurecon.io.formats import jpeg, png, tiff
 from gpurecon.io.formats.slices.names import arrange
 from gpurecon.io.formats.stored import Stored, by_frames, check_scene, file_stamp, reader_errors
+from gpurecon.io.slice_files import SLICE_SUFFIXES, is_slice
 from gpurecon.structures.boxes import Box, box_shape
 
 _READERS = {".tif": tiff, ".tiff": tiff, ".png": png, ".jpg": jpeg, ".jpeg": jpeg}
@@ -20,7 +21,7 @@ _FILES_IN_FINGERPRINT = 4096
 
 def open_image(path: Path, scene: int) -> Stored:
     check_scene(path, scene, 1)
-    files = [file for file in files_in(path, tuple(_READERS)) if not _is_our_picture(file)]
+    files = [file for file in files_in(path, SLICE_SUFFIXES) if is_slice(file)]
     if not files:
         raise InputError(
             f"{path}: holds no TIFF, PNG or JPEG slices, and is no Zarr; check the path"
@@ -56,14 +57,6 @@ def open_image(path: Path, scene: int) -> Stored:
         fingerprint=lambda: [(file.name, file_stamp(file)) for file in sampled],
         is_loaded=False,
     )
-
-
-def _is_our_picture(file: Path) -> bool:
-    """Return whether a file is a tracing's picture: drawn by matplotlib, and beside an SWC file."""
-    if file.suffix != ".png" or not file.with_suffix(".swc").exists():
-        return False
-    with file.open("rb") as picture:
-        return b"Matplotlib" in picture.read(200)
 
 
 def _open_slice(path: Path) -> Stored:
