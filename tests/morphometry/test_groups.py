@@ -219,3 +219,29 @@ def test_a_tracing_without_types_is_no_cell_without_dendrites():
     result = measure(cells, types=[3], groups=by_position("xxyyy"))
     assert result.failures == ("4: its neurites have no types to choose from; leave out `types`",)
     assert result.groups.tests.loc[0, ["measure", "mean_second"]].tolist() == ["cable_length", 45]
+
+
+def test_a_file_takes_no_row_of_another_folder_or_number(caplog):
+    listed = ["wt/m1/a.swc", "ko/m1/b.swc", "cell.2", "images/c.tif"]
+    table = GroupTable.read(pd.DataFrame({"file": listed, "group": ["wt", "ko", "ko", "ko"]}))
+    for file in ("/data/ko/a.swc", "/data/ko/m1/a.swc", "cell.swc"):
+        with pytest.raises(InputError, match="is in no group"):
+            table.assign([file])
+    assert table.assign(["/data/traced/c.swc"])["group"].tolist() == ["ko"]
+    assert "the folders differ: images/c.tif for /data/traced/c.swc" in caplog.text
+
+
+def test_a_key_in_capitals_and_a_column_of_replicate_numbers(tmp_path):
+    (tmp_path / "groups.csv").write_text("Image Name,Group\na,x\nb,x\nc,y\nd,y\n")
+    table = pd.DataFrame({"Image Name": list("abcd"), "replicate": 1, "length": [1, 2, 5, 6]})
+    tests = compare_groups(table, tmp_path / "groups.csv", key="Image Name").tests
+    assert tests[["measure", "difference"]].values.tolist() == [["length", -4]]
+    with pytest.raises(InputError, match="cannot be named replicate"):
+        compare_groups(table, tmp_path / "groups.csv", key="Image Name", measures=["replicate"])
+
+
+def test_a_paired_test_counts_only_the_animals_that_it_uses():
+    table = pd.DataFrame({"file": range(6), "length": [1, 2, 3, 5, 7, np.nan]})
+    test = compare_groups(table, by_position("xxxyyy", animal=list("abcabc"))).tests.iloc[0]
+    for side in ("first", "second"):
+        assert [test[f"{n}_{side}"] for n in ("n", "animals", "cells", "dropped")] == [2, 2, 2, 1]

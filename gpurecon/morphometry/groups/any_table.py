@@ -15,7 +15,8 @@ from gpurecon.morphometry.groups.result import GroupComparison
 
 __all__ = ["compare_groups"]
 
-_NOT_MEASURES = ("neuron", "label", "z", "y", "x", "group", "animal")
+_DESIGN_COLUMNS = ("group", "animal", "replicate")  # the result has its own of these names
+_NOT_MEASURES = ("neuron", "label", "z", "y", "x", *_DESIGN_COLUMNS)
 
 
 def compare_groups(
@@ -60,12 +61,14 @@ def compare_groups(
         measures = [name for name in numeric if name not in (key, *_NOT_MEASURES)]
     if wrong := [name for name in measures if name not in numeric]:
         raise InputError(f"the table has no column of numbers named {wrong[0]}; check `measures`")
+    if taken := [name for name in measures if name in _DESIGN_COLUMNS]:
+        raise InputError(f"a measure cannot be named {taken[0]}; rename the column")
     units = shared_units(table)
     listed = GroupTable.read(groups, key)
     files = table[key].astype(str)
     labels = listed.assign(files.unique().tolist()).loc[files]
-    unit = "animal" if listed.has_animals else key
-    comparison = compare_cells(table[list(measures)], labels, unit, listed.group_names)
+    replicate_kind = "animal" if listed.has_animals else key
+    comparison = compare_cells(table[list(measures)], labels, replicate_kind, listed.group_names)
     return replace(comparison, units=units)
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import some_names
-from gpurecon.io.tables import read_table
+from gpurecon.io.tables import column_name, read_table
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +43,7 @@ class GroupTable:
     def read(cls, groups: pd.DataFrame | PathLike, key: str = "file") -> GroupTable:
         """Read a CSV file or a data frame with the columns ``key``, group and optionally animal."""
         if isinstance(groups, str | os.PathLike):
+            key = column_name(key)  # as the file's headings are read
             source, table = str(groups), read_table(groups, texts=[key, "group"])
         else:
             source, table = "the table of groups", groups
@@ -82,7 +83,8 @@ class GroupTable:
         rows_by_stem = defaultdict(list)
         for row in self.rows:
             path = PureWindowsPath(row.file)
-            for stem in {*_stems(path.name), path.stem.casefold()}:
+            short = path.stem if _SUFFIX.search(path.name) else path.name  # a.nii of a.nii.gz
+            for stem in {*_stems(path.name), short.casefold()}:
                 rows_by_stem[stem].append(row)
 
         file_of_row: dict[_Row, str] = {}
@@ -94,10 +96,36 @@ class GroupTable:
                     f"{self.source}: {row.file} fits both {file_of_row[row]} and {file}; "
                     "give each a row, with its folder and suffix"
                 )
+        self._check_folders(file_of_row)
         if unused := [row.file for row in self.rows if row not in file_of_row]:
             logger.warning("%s: listed, but not measured: %s", self.source, some_names(unused))
         assigned = [(row.group, row.animal) for row in file_of_row]
         return pd.DataFrame(assigned, list(files), ["group", "animal"])
+
+    def _check_folders(self, file_of_row: dict[_Row, str]) -> None:
+        """Warn of files that lie in another folder than their rows say.
+
+        Refuse one that lies in a folder of other rows instead, or in one named after another group.
+        """
+        known = {folder for row in self.rows for folder in _folders(row.file)}
+        known |= {name.casefold() for name in self.group_names}
+        elsewhere = []
+        for row, file in file_of_row.items():
+            found, given = _folders(_as_text(file)), _folders(row.file)
+            differing = next((a for a, b in zip(found, given, strict=False) if a != b), None)
+            if differing in known and differing not in (*given, row.group.casefold()):
+                raise InputError(
+                    f"{file}: is in no group, as {row.file} is in another folder; "
+                    f"add it to {self.source}"
+                )
+            if found and given and found[0] != given[0]:
+                elsewhere.append(f"{row.file} for {file}")
+        if elsewhere:
+            logger.warning(
+                "%s: taken by name, though the folders differ: %s",
+                self.source,
+                some_names(elsewhere),
+            )
 
     def _best_row(self, file: str, candidates: list[_Row]) -> _Row:
         """Return the candidate that is most like the file's path, and check that it is complete."""
@@ -142,6 +170,11 @@ def _merged_spellings(names: Sequence[str], source: str) -> dict[str, str]:
 def _as_text(cell: object) -> str:
     """Return a cell as text, with accents composed as keyboards type them. A missing one is ""."""
     return "" if pd.isna(cell) else unicodedata.normalize("NFC", str(cell)).strip()
+
+
+def _folders(file: str) -> list[str]:
+    """Return the names of the folders in a file's path, in lower case and from the innermost."""
+    return [folder.name.casefold() for folder in PureWindowsPath(file).parents if folder.name]
 
 
 def _stems(name: str) -> list[str]:

@@ -34,7 +34,7 @@ _TEST_COLUMNS = [
 def compare_cells(
     values: pd.DataFrame,
     labels: pd.DataFrame,
-    unit: str,
+    replicate_kind: str,
     order: Sequence[str],
     *,
     sholl: pd.DataFrame | None = None,
@@ -43,18 +43,18 @@ def compare_cells(
 
     ``values`` has one row a cell and one column a measure, and ``sholl`` has the same rows and one
     column a radius. ``labels`` has those rows' ``group`` and ``animal``. Its index names their
-    replicates, unless the ``unit`` is "animal". The groups are paired in the given ``order``.
+    replicates, unless ``replicate_kind`` is "animal". The groups are paired in the given ``order``.
     """
-    if unit == "animal" and (unnamed := labels.index[labels["animal"] == ""].tolist()):
+    if replicate_kind == "animal" and (unnamed := labels.index[labels["animal"] == ""].tolist()):
         raise InputError(f"{unnamed[0]}: has no animal; give one for each in the table of groups")
-    replicate = labels["animal"] if unit == "animal" else labels.index
+    replicate = labels["animal"] if replicate_kind == "animal" else labels.index
     design = labels.assign(replicate=np.asarray(replicate)).reset_index(drop=True)
     rows = np.argsort([order.index(group) for group in design["group"]], kind="stable")
     design = design.iloc[rows].reset_index(drop=True)
     values = values.iloc[rows].reset_index(drop=True).astype(float)
     values = values.where(np.isfinite(values))
 
-    pairs = list(_pairs(design, unit))
+    pairs = list(_pairs(design, replicate_kind))
     means = _replicate_means(values, design)
     tests = [row for name in values for row in _test(name, values[name], means[name], pairs)]
     sholl_tables: dict[str, Any] = {}
@@ -65,12 +65,18 @@ def compare_cells(
         at_radii = [row for r in sholl for row in _test(r, sholl[r], curves[r], pairs)]
         sholl_tables = {
             "sholl_cells": sholl,
-            "sholl_groups": _mean_curves(curves, unit),
-            "sholl_tests": _corrected(at_radii, unit).rename(columns={"measure": "radius"}),
+            "sholl_groups": _mean_curves(curves, replicate_kind),
+            "sholl_tests": _corrected(at_radii, replicate_kind).rename(
+                columns={"measure": "radius"}
+            ),
         }
     cells = pd.concat([design, values], axis=1)
     return GroupComparison(
-        _corrected(tests, unit), cells, means.reset_index(), unit, **sholl_tables
+        _corrected(tests, replicate_kind),
+        cells,
+        means.reset_index(),
+        replicate_kind,
+        **sholl_tables,
     )
 
 
@@ -92,12 +98,15 @@ class _Pair:
     def counts(self, samples: list[np.ndarray], is_known: np.ndarray | None) -> dict[str, Any]:
         """Return the columns that name the groups, and count their replicates, cells and animals.
 
-        ``is_known`` says which of all cells have the measure; None means that all do.
+        ``is_known`` says which of all cells have the measure; None means that all do. A paired
+        test also drops the cells of an animal that has the measure in only one group.
         """
         columns: dict[str, Any] = {}
-        sides = zip(("first", "second"), self.names, self.animals, samples, strict=True)
-        for side, name, animals, sample in sides:
-            known = animals if is_known is None else animals[is_known[animals.index]]
+        used = [a if is_known is None else a[is_known[a.index]] for a in self.animals]
+        if self.is_paired:
+            used = [own[own.isin(other)] for own, other in (used, used[::-1])]
+        sides = zip(("first", "second"), self.names, self.animals, used, samples, strict=True)
+        for side, name, animals, known, sample in sides:
             columns |= {
                 side: name,
                 f"n_{side}": len(sample),
@@ -108,17 +117,17 @@ class _Pair:
         return columns
 
 
-def _pairs(design: pd.DataFrame, unit: str) -> Iterator[_Pair]:
+def _pairs(design: pd.DataFrame, replicate_kind: str) -> Iterator[_Pair]:
     """Yield each two groups, with a warning where they cannot be tested or share animals."""
     groups = dict(list(design.groupby("group", sort=False)))
     if len(groups) == 1:
         logger.warning("all are in the group %s, so nothing is tested", *groups)
     for name, cells in groups.items():
         if len(groups) > 1 and cells["replicate"].nunique() < 2:
-            logger.warning("group %s: has only one %s, and a test needs two", name, unit)
+            logger.warning("group %s: has only one %s, and a test needs two", name, replicate_kind)
     for first, second in itertools.combinations(groups, 2):
         animals = groups[first]["animal"], groups[second]["animal"]
-        shared = sorted(set(animals[0]) & set(animals[1])) if unit == "animal" else []
+        shared = sorted(set(animals[0]) & set(animals[1])) if replicate_kind == "animal" else []
         is_paired = len(shared) == len({*animals[0], *animals[1]})
         if shared:
             logger.warning(
@@ -165,13 +174,13 @@ def _test_curves(curves: pd.DataFrame, pair: _Pair) -> dict[str, Any]:
     }
 
 
-def _corrected(rows: list[dict[str, Any]], unit: str) -> pd.DataFrame:
+def _corrected(rows: list[dict[str, Any]], replicate_kind: str) -> pd.DataFrame:
     """Return the rows as a table of tests, corrected for their number."""
     tests = pd.DataFrame(rows, columns=_TEST_COLUMNS)
-    return tests.assign(unit=unit, p_holm=holm(tests["p"].to_numpy(float)))
+    return tests.assign(unit=replicate_kind, p_holm=holm(tests["p"].to_numpy(float)))
 
 
-def _mean_curves(curves: pd.DataFrame, unit: str) -> pd.DataFrame:
+def _mean_curves(curves: pd.DataFrame, replicate_kind: str) -> pd.DataFrame:
     """Return each group's mean and standard error over its replicates, at each radius."""
     tables = [
         pd.DataFrame(
@@ -181,7 +190,7 @@ def _mean_curves(curves: pd.DataFrame, unit: str) -> pd.DataFrame:
                 "mean": members.mean().to_numpy(),
                 "sem": members.sem().to_numpy(),
                 "n": len(members),
-                "unit": unit,
+                "unit": replicate_kind,
             }
         )
         for group, members in curves.groupby("group", sort=False)

@@ -29,9 +29,9 @@ class GroupComparison:
     means
         One row for each ``group`` and ``replicate``, with the means that were tested.
     unit
-        What a replicate is, such as "animal".
+        The unit of replication: what counts once in a test, such as "animal".
     units
-        The unit of length, if it is known.
+        The unit of length, such as "um", if it is known.
     sholl_cells
         The crossings of each row of ``cells``, with one column a radius.
     sholl_groups, sholl_tests

@@ -42,12 +42,12 @@ def compare_tracings(
     for file in summary.loc[summary["trees"] == 0, "file"]:
         logger.warning("%s: holds no tree, and is left out of its group", file)
 
-    unit_without_animals = "cell" if cells["file"].is_unique else "file"
-    unit = "animal" if any(labels["animal"]) else unit_without_animals
+    kind_without_animals = "cell" if cells["file"].is_unique else "file"
+    replicate_kind = "animal" if any(labels["animal"]) else kind_without_animals
     measures = [name for name in cells.select_dtypes("number") if name not in _NOT_MEASURES]
     curves = _sholl_curves(sholl, cells, key)
     comparison = compare_cells(
-        cells[measures], labels.loc[cells["file"]], unit, order, sholl=curves
+        cells[measures], labels.loc[cells["file"]], replicate_kind, order, sholl=curves
     )
     return replace(comparison, units=summary["units"].iloc[0])
 
