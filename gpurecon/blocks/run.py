@@ -153,6 +153,8 @@ class BlockRun:
             active.save_record()
             yield active
             active.check_input_is_unchanged()
+            if self.is_plan_in_doubt:
+                active.save_record(is_finished=True)
 
     def _blocks_to_keep(self, grid: BlockGrid, record: Mapping[str, Any]) -> dict[BlockIndex, int]:
         """Return the finished blocks, unless the plan has changed. Refuse those of other voxels."""
@@ -239,14 +241,18 @@ class ActiveRun:
         if failures:
             raise InputError(self._describe_failures(failures, len(indices)))
 
-    def save_record(self, *, trusts_stamp: bool = True) -> None:
-        """Write the plan and the input's state to the work folder, if it is one that is kept."""
+    def save_record(self, *, trusts_stamp: bool = True, is_finished: bool = False) -> None:
+        """Write the plan and the input's state to the work folder, if it is one that is kept.
+
+        An earlier run's failures stay on record until this one ``is_finished`` without any.
+        """
         folder, state = self.run.folder, self.run.input_state
         if folder is not None and not folder.is_temporary:
             facts = {
                 "stamp": state.stamp if trusts_stamp else None,
                 "probes": state.probes,
-                "has_failures": self.has_failures,
+                "has_failures": self.has_failures
+                or (self.run.is_plan_in_doubt and not is_finished),
             }
             folder.write_record(self.run.choices, {**facts, **self.record})
 

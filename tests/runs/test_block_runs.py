@@ -174,3 +174,17 @@ def test_a_store_that_vanishes_ends_the_run_at_once_and_resumes_when_it_is_back(
         finish(results)
     store.with_name("gone").rename(store)
     assert finish(begin(store, work)) == pytest.approx(expected(image()))
+
+
+def test_a_plan_stays_in_doubt_until_a_run_ends_without_failures(store, work):
+    chunk = store / "c/0/0/3"
+    sound = chunk.read_bytes()
+    chunk.write_bytes(sound[:50])
+    with pytest.raises(InputError, match="1 of 4 blocks failed"):
+        finish(begin(store, work))
+    interrupted = begin(store, work)
+    next(interrupted)
+    interrupted.close()
+    chunk.write_bytes(sound)
+    assert finish(begin(store, work)) == pytest.approx(expected(image()))
+    assert WorkFolder(work, FORMAT).earlier_run["has_failures"] is False
