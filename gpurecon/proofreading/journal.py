@@ -69,7 +69,11 @@ class Journal:
 
     def damaged(self, entry: int) -> InputError:
         """Return the error for the entry with this index."""
-        return InputError(f"{self.path}: line {entry + 2} is damaged; mend it, {_REMEDY}")
+        with os_errors_explained(self.path):
+            lines = self.path.read_bytes().split(b"\n")
+        numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
+        line_number = numbers[entry + 1]  # the first is the header
+        return InputError(f"{self.path}: line {line_number} is damaged; mend it, {_REMEDY}")
 
     def _read(self, header: Entry) -> tuple[list[Entry], int]:
         """Return the entries, and the number of bytes up to the end of the last whole one."""

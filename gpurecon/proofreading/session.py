@@ -65,8 +65,8 @@ class Proofreading:
         forest = replace(forest, joins=read_joins(self.path.with_suffix(JOINS_SUFFIX), forest))
         self._first_state = State(forest, _first_neuron(forest))
         self._earlier: deque[State] = deque(maxlen=_STATES_KEPT)
-        self._asked_of: tuple[Any, ...] = ()  # the parts of the state that `_open` was made from
-        self._open: list[Question] = []
+        self._questions_key: tuple[Any, ...] = ()  # what `_all_questions` was made from
+        self._all_questions: list[Question] = []
         self.journal = Journal(journal or self.path.with_suffix(JOURNAL_SUFFIX), forest)
         try:
             self._enter(self._replayed())
@@ -126,7 +126,14 @@ class Proofreading:
 
     def show(self, place: Place) -> None:
         """Go to the question with this ``place``, or else just look at that z, y, x."""
-        self._record("show", place=[float(value) for value in place])
+        try:
+            values = np.asarray(place, float)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        # A question's place is the z, y, x of each of its nodes in turn.
+        if values.ndim != 1 or not len(values) or len(values) % 3 or not np.isfinite(values).all():
+            raise InputError(f"{place!r} is no place; give a finite z, y, x, or a question's place")
+        self._record("show", place=values.tolist())
 
     def skip(self) -> None:
         """Put the question off until all others are answered."""
@@ -202,7 +209,7 @@ class Proofreading:
 
     def _edit(self, action: str, arguments: dict[str, Any], place: Place | None) -> None:
         edited = EDITS[action](self.forest, **arguments)
-        neuron = _heir(self.forest, self.neuron, edited)
+        neuron = _neuron_after_edit(self.forest, self.neuron, edited)
         self._record(action, edited, arguments=arguments, neuron=neuron, place=place)
 
     def _record(self, action: str, edited: Forest | None = None, **details: Any) -> None:
@@ -231,11 +238,13 @@ class Proofreading:
 
     def _enter(self, state: State) -> None:
         """Make ``state`` the present one, and bring the questions up to date."""
-        if self._asked_of != (state.forest, state.neuron):  # forests are compared by identity
-            self._open = [] if state.neuron is None else questions_of(state.forest, state.neuron)
-        self._state, self._asked_of = state, (state.forest, state.neuron)
+        if self._questions_key != (state.forest, state.neuron):  # forests are compared by identity
+            self._all_questions = (
+                [] if state.neuron is None else questions_of(state.forest, state.neuron)
+            )
+        self._state, self._questions_key = state, (state.forest, state.neuron)
         turn = {place: number for number, place in enumerate(state.postponed, 1)}
-        unanswered = (q for q in self._open if q.place not in state.checked_tips)
+        unanswered = (q for q in self._all_questions if q.place not in state.checked_tips)
         self.questions = sorted(unanswered, key=lambda question: turn.get(question.place, 0))
 
 
@@ -255,7 +264,7 @@ def _first_neuron(forest: Forest) -> int | None:
     return int(ranked_trees(forest)[0]) if len(forest) else None
 
 
-def _heir(forest: Forest, neuron: int | None, edited: Forest) -> int | None:
+def _neuron_after_edit(forest: Forest, neuron: int | None, edited: Forest) -> int | None:
     """Return a row of the tree that a neuron has become: that with its soma or seed.
 
     Without either, it is that with most of its nodes. If all of it was deleted, the first of the

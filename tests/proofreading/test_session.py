@@ -270,3 +270,20 @@ def test_a_tracing_from_elsewhere_is_scored_once_and_read_only_along_its_cable(t
             joins = session.forest.joins
             assert joins.nodes[joins.probability.argmin(), 0] == pytest.approx(50, abs=1)
     assert len(boxes) == 2
+
+
+@pytest.mark.parametrize("place", [(np.nan, 0, 0), (1, 2), (1, 2, 3, 4), (), ("z", 1, 2), None])
+def test_what_is_no_place_is_not_journalled(tracing, place):
+    with Proofreading(tracing) as session:
+        with pytest.raises(InputError, match="is no place"):
+            session.show(place)
+        assert session.journal.entries == []
+
+
+@pytest.mark.parametrize("line", ["{", '{"action": "paint"}'])
+def test_blank_lines_count_in_the_number_of_a_damaged_one(tracing, line):
+    Proofreading(tracing).close()
+    with tracing.with_suffix(".journal.jsonl").open("a") as file:
+        file.write(f"\n \n{line}\n")
+    with pytest.raises(InputError, match="line 4 is damaged"):
+        Proofreading(tracing)
