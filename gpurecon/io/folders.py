@@ -15,7 +15,15 @@ logger = logging.getLogger(__name__)
 
 _NAMES_SHOWN = 10  # in one line
 # Files that are skipped without a warning.
-_NO_DATA = {"report.html", "run.json", "Thumbs.db", "desktop.ini"}
+_NO_DATA = {"report.html", "run.json", "summary.csv", "Thumbs.db", "desktop.ini"}
+_BESIDE_TRACING = (
+    ".png",
+    ".trees.csv",
+    ".review.csv",
+    ".joins.csv",
+    ".stops.csv",
+    ".journal.jsonl",
+)
 
 
 def natural_order(path: Path) -> list[str | int]:
@@ -43,7 +51,9 @@ def batch_files(path: PathLike, suffixes: tuple[str, ...]) -> list[Path]:
     """
     taken = [f for f in files_in(path, suffixes) if f == Path(path) or not is_other_json(f)]
     skipped = set(files_in(path, ("",))) - set(taken)  # every name ends with ""
-    others = sorted({file.name for file in skipped} - _NO_DATA)
+    tracings = [file for file in taken if file.suffix.lower() == ".swc"]
+    ours = {file.stem + ending for file in tracings for ending in _BESIDE_TRACING}
+    others = sorted({file.name for file in skipped} - _NO_DATA - ours)
     if others and taken:
         logger.warning("%s: skipped, as of another kind: %s", path, some_names(others))
     return taken

@@ -13,6 +13,7 @@ from gpurecon.blocks.stored import is_too_sparse_for_tiff
 from gpurecon.graphs.groups import best_rows
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.output_folder import KEEP, OutputFolder
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.morphometry.segments import Segments
 from gpurecon.morphometry.summary import Summariser
 from gpurecon.plots.labels import plot_tissue
@@ -79,7 +80,7 @@ class Tissue:
         files = {
             mask_name: KEEP if mask_is_input else volume.like(self.mask),
             labels_name: volume.like(self.labels if labels is None else labels),
-            "neurons.swc": self.forest,
+            "neurons.swc": with_stems_of_two_nodes(self.forest),
             "neurons.csv": self.table,
         }
         channel = record["channel"] if self.volume else 0

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import pytest
 
 import gpurecon
+from gpurecon.io.folders import batch_files
 from gpurecon.io.output_folder import OutputFolder
 
 TREES = "1 2 0 0 0 1 -1\n2 2 20 0 0 1 1\n3 2 0 50 0 1 -1\n4 2 9 50 0 1 3\n"
@@ -112,3 +113,10 @@ def test_other_refusals_are_one_line(tracing, tmp_path, refusal, monkeypatch):
 
     monkeypatch.setattr("pathlib.Path.write_text", full)
     assert "No space left" in refusal("measure", tracing, "-o", tmp_path / "out")
+
+
+def test_a_batch_does_not_warn_of_our_files_beside_a_tracing(tracing, tmp_path, caplog):
+    for name in ("a.png", "a.review.csv", "a.joins.csv", "a.trees.csv", "summary.csv", "b.png"):
+        (tmp_path / name).touch()
+    assert batch_files(tmp_path, (".swc",)) == [tracing]
+    assert caplog.messages == [f"{tmp_path}: skipped, as of another kind: b.png"]

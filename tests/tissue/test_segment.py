@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -209,3 +211,12 @@ def test_its_own_table_marks_the_same_neurons_on_a_calibrated_stack(pair):
     first = segment(volume)
     second = segment(volume, somas=first.table[["z", "y", "x"]], mask=first.segmentation)
     np.testing.assert_array_equal(second.neuron, first.neuron)
+
+
+def test_a_saved_stem_has_two_nodes(pair, tmp_path):
+    tissue = segment(pair[0])
+    points = [[16, 24, 20], [16, 24, 32], [16, 20, 40], [16, 28, 40]]
+    forked = gpurecon.Forest(points, [-1, 0, 1, 1], [9.0, 1, 1, 1], [1, 3, 3, 3], units="voxel")
+    forked = replace(forked, provenance=tissue.forest.provenance, neuron=np.ones(4, np.int64))
+    replace(tissue, forest=forked).save(tmp_path)
+    assert gpurecon.read_swc(tmp_path / "neurons.swc").parent.tolist() == [-1, 0, 1, 2, 2]
