@@ -16,7 +16,7 @@ from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import Volume
 
 Tracer = Callable[[Forest, Volume, Sequence[float]], Forest]  # as `gpurecon.tracing.trace_onward`
-_MEETING_VOX = 8  # working voxels: what lies this near to an end is seen at the same glance
+_MEETING_VOX = 8  # working voxels: a new end this near to another tree is offered as a join
 
 
 @dataclass(frozen=True)

@@ -95,16 +95,17 @@ class Sketch:
             edges = edges[~np.isin(edges, pair).all(1)]
         sites = list(question.nodes)
 
-        # Number the window's nodes from 0, and measure the way along the cable from each site.
+        # Number the window's nodes from 0, and measure the distance along the cable from each site.
         rows = np.union1d(sites, edges)
         starts, edges, points = rows.searchsorted(sites), rows.searchsorted(edges), voxels[rows]
         lengths = norm((points[edges[:, 0]] - points[edges[:, 1]]) * image.spacing) + 1e-9
         is_soma = forest.is_soma[rows]
         is_stem = is_soma[edges].any(1)  # a piece ends at a soma, whose other stems are not asked
         graph = adjacency(len(rows), edges[~is_stem], lengths[~is_stem])
-        ways = dijkstra(graph, directed=False, indices=starts)
-        edge_ways = np.where(is_stem, np.inf, ways[:, edges].min(2))  # (p, k), to the nearer end
-        is_coloured = edge_ways.min(0) < _COLOURED_SHARE * window.radius
+        path_distances = dijkstra(graph, directed=False, indices=starts)
+        # (p, k), to each edge's nearer end
+        edge_distances = np.where(is_stem, np.inf, path_distances[:, edges].min(2))
+        is_coloured = edge_distances.min(0) < _COLOURED_SHARE * window.radius
 
         radii = np.nan_to_num(forest.radii[rows]) / image.scale[2]
         reach = _LETTER_SHARE * window.radius
@@ -112,13 +113,15 @@ class Sketch:
         joins = (question.undone, question.made) if question.is_join else ((),)
         return cls(
             ends=points[starts],
-            letters=np.array([_point_at(points, edges[~is_stem], way, reach) for way in ways]),
+            letters=np.array(
+                [_point_at(points, edges[~is_stem], distance, reach) for distance in path_distances]
+            ),
             segments=points[edges],
-            piece=np.where(is_coloured, edge_ways.argmin(0), -1),
+            piece=np.where(is_coloured, edge_distances.argmin(0), -1),
             somas=np.column_stack([points, radii])[is_soma],
             is_soma=is_soma[starts],
             answers=tuple(Answer.of(sites, pairs) for pairs in joins),
-            cores=[points[way <= _CORE_SHARE * window.radius] for way in ways],
+            cores=[points[distance <= _CORE_SHARE * window.radius] for distance in path_distances],
             margin=np.maximum(margin / image.spacing, 1),
         )
 
@@ -140,16 +143,18 @@ def _edges_in_box(forest: Forest, voxels: np.ndarray, low: Any, high: Any) -> np
     return np.asarray(edges[beyond[edges[:, 0]] & beyond[edges[:, 1]] == 0])
 
 
-def _point_at(points: np.ndarray, edges: np.ndarray, way: np.ndarray, reach: float) -> np.ndarray:
-    """Return a point whose ``way`` along the cable is ``reach``, or else the furthest one.
+def _point_at(
+    points: np.ndarray, edges: np.ndarray, distance: np.ndarray, reach: float
+) -> np.ndarray:
+    """Return a point whose ``distance`` along the cable is ``reach``, or else the furthest one.
 
     Of several, it is the one that lies furthest from the start.
     """
-    near, far = np.take_along_axis(edges, way[edges].argsort(1), 1).T
-    crosses = (way[near] < reach) & (way[far] >= reach)
+    near, far = np.take_along_axis(edges, distance[edges].argsort(1), 1).T
+    crosses = (distance[near] < reach) & (distance[far] >= reach)
     if not crosses.any():
-        return np.asarray(points[np.where(np.isfinite(way), way, -1).argmax()])
+        return np.asarray(points[np.where(np.isfinite(distance), distance, -1).argmax()])
     near, far = near[crosses], far[crosses]
-    share = (reach - way[near]) / (way[far] - way[near])
+    share = (reach - distance[near]) / (distance[far] - distance[near])
     crossings = points[near] + share[:, None] * (points[far] - points[near])
-    return np.asarray(crossings[norm(crossings - points[way.argmin()]).argmax()])
+    return np.asarray(crossings[norm(crossings - points[distance.argmin()]).argmax()])

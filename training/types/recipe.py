@@ -43,8 +43,9 @@ def _samples(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw nodes from each scene, and return their inputs and whether they have ``swc_type``.
 
-    A node is drawn by its length over the root of its type's total. So a long axon does not drown
-    the dendrites of its cell. Dendrites also count `_DENDRITE_WEIGHT` times.
+    A node is drawn by its length over the square root of the scene's total length of axon, if it is
+    axon, or else of all other cable. So a long axon does not outweigh the dendrites of its cell.
+    Dendrites also count `_DENDRITE_WEIGHT` times.
     """
     inputs, targets = [], []
     for scene in scenes:

@@ -22,8 +22,10 @@ from gpurecon.structures.trees import SOMA_TYPE
 
 # The model was trained with these values.
 _FARTHEST_DENDRITE = 300  # in soma radii, about 2 mm; a soma further away is not looked at
-_UNIT_WITHOUT_SOMA_VOX = 8.0
+_ASSUMED_SOMA_RADIUS_VOX = 8.0
 _THINNEST_VOX = 0.3
+_LONGEST_TWIG_VOX = 1.5 * STEP_VOX
+_PROXIMAL_PATH = 3  # in soma radii; weights that favour cable near the soma fall off beyond it
 _TINY = 1e-9
 
 
@@ -76,14 +78,14 @@ class _Arbors:
         self.is_attached = self.is_soma[root]
         self.soma = _nearest_somas(forest, root)
         self.has_soma = self.soma >= 0
-        self.unit = np.where(self.has_soma, self.radii[self.soma], _UNIT_WITHOUT_SOMA_VOX)
+        self.soma_radius = np.where(self.has_soma, self.radii[self.soma], _ASSUMED_SOMA_RADIUS_VOX)
         centres = forest.points[np.where(self.has_soma, self.soma, root)]
-        self.offsets = (forest.points - centres) / self.unit[:, None]  # (n, 3)
+        self.offsets = (forest.points - centres) / self.soma_radius[:, None]  # (n, 3)
         self.distance = norm(self.offsets)
 
         self.edge_voxels = forest.edge_lengths()
         within_soma = (parent >= 0) & self.is_soma[parent]
-        self.lengths = np.maximum(self.edge_voxels / self.unit - within_soma, 0)
+        self.lengths = np.maximum(self.edge_voxels / self.soma_radius - within_soma, 0)
         self.path = sum_to_root(parent, self.lengths)
         self.reach = _max_beyond(parent, self.path) - self.path + self.lengths
 
@@ -113,9 +115,11 @@ class _Arbors:
         parent_in_piece = np.where(self.is_bridge, -1, self.parent)
         is_tip = self.children == 0
         # A spine that was traced is a twig of one short edge.
-        is_twig = is_tip & self.is_fork[self.parent] & (self.edge_voxels < 1.5 * STEP_VOX)
+        is_twig = is_tip & self.is_fork[self.parent] & (self.edge_voxels < _LONGEST_TWIG_VOX)
         weights = self.lengths + _TINY
-        proximal_weights = weights / (3 + self.path) ** 3  # these favour a subtree's trunk
+        proximal_weights = (
+            weights / (_PROXIMAL_PATH + self.path) ** 3
+        )  # these favour a subtree's trunk
         sizes = {
             "cable": beyond(self.lengths),
             "reach": self.reach,
@@ -142,7 +146,7 @@ class _Arbors:
         return [
             self.has_soma,
             self.is_attached,
-            np.log(self.unit),
+            np.log(self.soma_radius),
             np.log(self.radii),
             np.log(along(weights * self.radii) / along(weights)),
             np.log1p(along(1.0 * self.is_fork)),
@@ -178,7 +182,7 @@ def _among_stems(arbors: _Arbors, subtrees: dict[str, np.ndarray]) -> list[np.nd
 
     # An apical dendrite points away from the other stems, and an axon away from the apical.
     outward = unit(arbors.offsets)
-    pulls = outward * (arbors.lengths / (3 + arbors.path))[:, None]
+    pulls = outward * (arbors.lengths / (_PROXIMAL_PATH + arbors.path))[:, None]
     headings = unit(np.column_stack([np.bincount(stem, pull, count) for pull in pulls.T]))
     mean_of_others = np.column_stack([sum_of_others(axis) for axis in headings.T])
     mean_of_others /= np.maximum(others, 1)[:, None]

@@ -44,6 +44,7 @@ def outline_of(forest: Forest, anisotropy: float) -> tuple[Forest, np.ndarray]:
     kept, edges = np.flatnonzero(is_kept), parent_edges(parent)
     starts_stretch = is_kept[edges[:, 1]]
     stretch = component_labels(len(forest), edges[~starts_stretch])
+    # Each stretch holds one kept node, so sorting those by stretch gives each stretch's row.
     row = np.argsort(stretch[kept])[stretch]
     kept_parent = np.full(len(kept), -1)
     kept_parent[row[edges[starts_stretch, 0]]] = row[edges[starts_stretch, 1]]
@@ -107,7 +108,8 @@ def _bridges_towards_somas(
 ) -> np.ndarray:
     """Return for each loose tree the one of its (m, 2) gaps on its cheapest way to a soma."""
     tree_count = tree.max() + 1
-    cheapest = best_rows(tree[gaps] @ (tree_count, 1), costs)  # between each two trees
+    # The product gives each ordered pair of trees a number, and each pair keeps its cheapest gap.
+    cheapest = best_rows(tree[gaps] @ (tree_count, 1), costs)
     gaps, costs = gaps[cheapest], costs[cheapest]
     loose, host = tree[gaps].T
     # Squared, so that several narrow gaps cost less than one wide one.

@@ -8,7 +8,7 @@ from gpurecon.graphs.traversal import component_labels, orient, parent_edges
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
 
-_CHANGE_COST_VOX = 20.0  # chosen: a change of type must put this much more cable right
+_CHANGE_COST_VOX = 20.0  # chosen: the penalty for each change of type, as margin times length
 
 
 def choose_sections(outline: Forest, margins: np.ndarray) -> np.ndarray:

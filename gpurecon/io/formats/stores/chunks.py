@@ -1,8 +1,9 @@
 """Reading an array whose chunks are files, such that only a chunk that was never written is blank.
 
 Every library for these formats fills in a chunk that it does not find, and so reads a store that
-has vanished as zeros. `ChunkedArray` therefore checks, after reading, that the array's metadata is
-still there and the same, and that no chunk that it once listed is gone.
+has vanished as zeros. `ChunkedArray` therefore checks that the array's metadata is still there and
+the same: after each read on disk, and at a URL after a read that met a blank chunk. It also checks
+that no blank chunk is one whose file it once listed and which is now gone.
 """
 
 from __future__ import annotations
@@ -36,7 +37,10 @@ _CHUNK_NAME = re.compile(r"c|(c\.)?\d.*|\w+\.shard")  # of a chunk's file, or of
 
 @dataclass(frozen=True)
 class Decoder:
-    """An array as its library opened it. If it ``is_cached``, ``read`` also takes steps."""
+    """An array as its library opened it.
+
+    If it ``is_cached``, chunks stay in memory once read, and ``read`` takes slices with a step.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -133,7 +137,7 @@ class ChunkedArray:
         return block
 
     def _recover(self) -> None:
-        """After a loss, fail quickly if it lasts, and else forget the blanks that were cached."""
+        """If the store was lost, check that it is back, and reopen it to drop cached blanks."""
         if self._was_lost:
             self._check_metadata()
             self._array, self._was_lost = self._decode(), False

@@ -20,7 +20,8 @@ _COARSEST_SIDE_VOX = 64  # a level that is no larger than this is the last
 class PyramidWriter:
     """A new store for a (c, z, y, x) image. `write` fills the finest level, and `finish` the rest.
 
-    A coarser voxel is the mean of those that it covers, or with ``blends=False`` the commonest.
+    A voxel of a coarser level is the mean of the voxels that it covers in the level before. With
+    ``blends=False``, as for labels, it is their commonest value.
     """
 
     def __init__(
@@ -80,7 +81,10 @@ class PyramidWriter:
 
 
 def _level_factors(shape: Sequence[int], voxel_size: PartialSize) -> Iterator[np.ndarray]:
-    """Yield each level's (z, y, x) downsampling. An axis waits while it is the coarser by half."""
+    """Yield each level's (z, y, x) downsampling.
+
+    An axis is halved only if a voxel's side along it is under 1.5 times its shortest side.
+    """
     sides = np.array(voxel_size if all(voxel_size) else (1, 1, 1), float)
     factors = np.ones(3, np.int64)
     yield factors
