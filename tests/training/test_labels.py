@@ -161,9 +161,9 @@ def test_planes_train_the_network_for_planes_and_are_not_mixed_with_stacks(tmp_p
         gpurecon.train(tmp_path, tmp_path / "other")
 
 
-def test_corrections_teach_the_join_model(block, tmp_path):
+def test_corrections_teach_the_join_model(tmp_path):
     """A lab for which no neurite branches."""
-    image = block[0]
+    image = gpurecon.generate_block((64, 96, 96), seed=5)[0]  # with four true forks
     forest = plain = gpurecon.trace(image)
     for fork in np.flatnonzero(np.bincount(forest.parent + 1)[1:] > 1):
         children = np.flatnonzero(plain.parent == fork)
