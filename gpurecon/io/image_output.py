@@ -13,12 +13,13 @@ import tifffile
 
 from gpurecon.errors import InputError
 from gpurecon.imaging.tiling import occupied_blocks
+from gpurecon.io.arrays import volume_on_host
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.formats.stored import ORIGIN_KEY
 from gpurecon.io.formats.stores.pyramid_output import CHUNK_VOX, PyramidWriter
 from gpurecon.structures.boxes import Box, grid_box, grid_shape
 from gpurecon.structures.trees import VoxelSize
-from gpurecon.structures.volume import PartialSize, as_volume
+from gpurecon.structures.volume import PartialSize
 
 __all__ = ["write_volume"]
 
@@ -55,7 +56,7 @@ def write_volume(
         commonest value where an image's takes the mean. By default, masks and integers of 32 bits
         or more are labels, and smaller integers are neither marked nor averaged.
     """
-    volume = as_volume(image, voxel_size)
+    volume = volume_on_host(image, voxel_size)
     data = volume.data
     # One voxel gives NumPy's type even for a tensor, and its name drops the byte order.
     dtype = np.dtype(np.asarray(data[:1, :1, :1, :1]).dtype.name)

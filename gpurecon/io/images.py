@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from gpurecon.errors import InputError
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.colour import ColourPicture
 from gpurecon.io.formats.detection import IMAGE_SUFFIXES as IMAGE_SUFFIXES
@@ -21,7 +22,7 @@ from gpurecon.io.formats.tiff.interleaving import apparent_channels
 from gpurecon.io.voxel_sizes import credible_size
 from gpurecon.structures.parts import Region
 from gpurecon.structures.trees import VoxelSize
-from gpurecon.structures.volume import Volume, as_volume, checked_voxel_size
+from gpurecon.structures.volume import Volume, checked_voxel_size
 
 __all__ = ["read_volume"]
 
@@ -109,7 +110,7 @@ def open_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume
     """Return a path, `Volume`, array or tensor as a `Volume`. ``voxel_size`` overrides its own."""
     if isinstance(image, str | os.PathLike):
         return read_volume(image, voxel_size=voxel_size)
-    return as_volume(image, voxel_size)
+    return volume_of_array(image, voxel_size)
 
 
 def source_of(given: Any) -> str | None:

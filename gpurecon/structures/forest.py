@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from gpurecon.structures.trees import Trees
+from gpurecon.structures.trees import Trees, Units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,6 +80,66 @@ class Forest(Trees):
         from gpurecon.structures.tree_table import tree_table
 
         return tree_table(self)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return the nodes as a data frame, in the order of ``points``.
+
+        Returns
+        -------
+        The columns of an SWC file: ``node_id`` from 1, ``type``, ``x``, ``y``, ``z``, ``radius``
+        and ``parent_id``, which is -1 at a root. ``tree`` is as in `tree_table`. Its ``attrs`` hold
+        the units, the voxel size and the origin.
+        """
+        from gpurecon.structures.node_table import node_table
+
+        return node_table(self)
+
+    @classmethod
+    def from_dataframe(cls, table: pd.DataFrame, *, units: Units | None = None) -> Self:
+        """Make a forest of a data frame with one row a node, in any order.
+
+        Parameters
+        ----------
+        table
+            With ``node_id`` (or ``id``), ``parent_id`` (or ``parent``), ``x``, ``y`` and ``z``, and
+            optionally ``radius`` and ``type`` (or ``label``). A root's parent is -1 or empty.
+        units
+            ``"um"`` or ``"voxel"``. By default those that `to_dataframe` left in its ``attrs``.
+
+        Examples
+        --------
+        >>> line = Forest([[0, 0, 0], [0, 3, 4]], [-1, 0], units="um")
+        >>> Forest.from_dataframe(line.to_dataframe())
+        Forest(1 trees, 2 nodes, cable 5.0 um)
+        """
+        from gpurecon.structures.node_table import trees_of_table
+
+        return trees_of_table(cls, table, units)
+
+    def to_navis(self) -> Any:
+        """Return a ``navis.NeuronList`` with a ``TreeNeuron`` for each tree, which needs navis.
+
+        Their ids are the trees' numbers in `tree_table`. They keep their somas and SWC types, and
+        their units if those are µm.
+        """
+        from gpurecon.structures.node_table import navis_neurons
+
+        return navis_neurons(self)
+
+    @classmethod
+    def from_navis(cls, neurons: Any, *, units: Units | None = None) -> Self:
+        """Make a forest of a ``navis.TreeNeuron``, or of a list of them.
+
+        Parameters
+        ----------
+        neurons
+            Those with a unit of length, such as 8 nm, are converted to µm.
+        units
+            ``"um"`` or ``"voxel"``, for neurons that have no unit.
+        """
+        from gpurecon.structures.node_table import trees_of_navis
+
+        return trees_of_navis(cls, neurons, units)
 
     def write_swc(self, path: str | PathLike[str]) -> None:
         """Write all trees to one SWC file, with ids from 1 and the rows depth first."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -23,6 +24,16 @@ def _unset() -> np.ndarray:
     return np.zeros(0)
 
 
+def _column(name: str, values: Any, dtype: type) -> np.ndarray:
+    """Return one of a forest's attributes as an array. It may be a tensor on any device."""
+    values = values.detach().cpu() if hasattr(values, "detach") else values
+    with suppress(TypeError, ValueError):
+        column: np.ndarray = np.asarray(values, dtype)
+        if column.ndim:
+            return column
+    raise InputError(f"Forest.{name} must be an array of numbers, not a {type(values).__name__}")
+
+
 @dataclass(frozen=True, eq=False)
 class Trees:
     """The data and geometry of a `gpurecon.Forest`, which describes the attributes."""
@@ -41,12 +52,15 @@ class Trees:
     neuron: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        count = len(self.parent)
+        parent = _column("parent", self.parent, np.int64)
+        radii = _column("radii", self.radii, np.float64)
+        types = _column("types", self.types, np.int64)
+        count = len(parent)
         columns = {
-            "points": np.asarray(self.points if count else np.zeros((0, 3)), np.float64),
-            "parent": np.asarray(self.parent, np.int64),
-            "radii": np.asarray(self.radii if len(self.radii) else np.ones(count), np.float64),
-            "types": np.asarray(self.types if len(self.types) else np.zeros(count), np.int64),
+            "points": _column("points", self.points, np.float64) if count else np.zeros((0, 3)),
+            "parent": parent,
+            "radii": radii if len(radii) else np.ones(count),
+            "types": types if len(types) else np.zeros(count, np.int64),
         }
         for name, column in columns.items():
             expected = (count, 3) if name == "points" else (count,)

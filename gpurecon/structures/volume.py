@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import math
 import operator
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -123,7 +125,7 @@ class _Layer:
 
 def _cropped(data: Any, box: Box) -> Any:
     """Return a (z, y, x) box of all channels of a volume's data, without reading it."""
-    if isinstance(data, np.ndarray) or not isinstance(data.dtype, np.dtype):  # or a tensor
+    if _is_in_memory(data):
         return data[:, *box]
     occupancy = getattr(data, "occupancy", None)
     return LazyArray(
@@ -189,8 +191,8 @@ class Volume:
     Attributes
     ----------
     data : (c, z, y, x)
-        An array or tensor; one with fewer axes gains them in front. From a file, it is read only
-        where it is indexed; ``numpy.asarray`` reads it all.
+        An array or tensor; one with fewer axes gains them in front, and a batch of one loses its
+        first. From a file, it is read only where it is indexed; ``numpy.asarray`` reads it all.
     voxel_size : (z, y, x) in µm, or None
         An axis that the file does not calibrate is None.
     source
@@ -228,12 +230,20 @@ class Volume:
     part: Part | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        data = self.data if hasattr(self.data, "shape") else np.asarray(self.data)
+        data = _as_array(self.data)
+        if len(data.shape) == 5:
+            if data.shape[0] != 1:
+                raise InputError(
+                    f"{self.name}: has shape {tuple(data.shape)}, which is a batch of "
+                    f"{data.shape[0]}; give one (c, z, y, x) image at a time"
+                )
+            data = data[0] if _is_in_memory(data) else _only_image(data)
         if not 2 <= len(data.shape) <= 4 or 0 in data.shape:
             raise InputError(
                 f"{self.name}: expected (z, y, x) or (c, z, y, x), not shape {tuple(data.shape)}"
             )
-        if hasattr(data.dtype, "kind") and data.dtype.kind not in "buif":
+        is_complex_tensor = getattr(data.dtype, "is_complex", False)
+        if is_complex_tensor or getattr(data.dtype, "kind", "f") not in "buif":
             raise InputError(f"{self.name}: holds {data.dtype}; convert it to real numbers")
         if len(data.shape) < 4:
             data = _with_channel_axis(data)
@@ -436,11 +446,40 @@ class _LeadingAxes:
         return np.asarray(self.array[box[extra:]])[(None,) * extra]
 
 
+def _as_array(data: Any) -> Any:
+    """Return an array or a tensor as it is, and nested lists as an array. Refuse anything else."""
+    if hasattr(data, "shape") and hasattr(data, "dtype"):
+        if str(getattr(data, "layout", "")).startswith("torch.sparse") or hasattr(data, "nnz"):
+            raise InputError("the array: is sparse; convert it to a dense one")
+        return data
+    if isinstance(data, list | tuple) or hasattr(data, "__array_interface__"):  # or a PIL image
+        with suppress(TypeError, ValueError, RuntimeError):
+            if (array := np.asarray(data)).dtype.kind in "buif":
+                return array
+    elif hasattr(data, "__array__") and not isinstance(data, Mapping) and not hasattr(data, "iloc"):
+        return np.asarray(data)
+    remedy = "give the image in it" if isinstance(data, Mapping | list | tuple) else "give an image"
+    if isinstance(data, str | os.PathLike):
+        remedy = "open the file with read_volume"
+    raise InputError(
+        f"expected an array, a tensor or a Volume, not a {type(data).__name__}; {remedy}"
+    )
+
+
+def _is_in_memory(data: Any) -> bool:
+    """Return whether the data are a NumPy array or a tensor, of which a view costs nothing."""
+    return isinstance(data, np.ndarray) or not isinstance(data.dtype, np.dtype)
+
+
+def _only_image(batch: Any) -> LazyArray:
+    """Return the one image in a (1, c, z, y, x) batch, without reading it."""
+    return LazyArray(tuple(batch.shape), batch.dtype, _LeadingAxes(batch)).layer(0)
+
+
 def _with_channel_axis(data: Any) -> Any:
     """Return the data with axes of size 1 in front, as (c, z, y, x), without reading it."""
     extra = 4 - len(data.shape)
-    is_tensor = not isinstance(data.dtype, np.dtype)
-    if isinstance(data, np.ndarray) or is_tensor:
+    if _is_in_memory(data):
         return data[(None,) * extra]
     occupancy = getattr(data, "occupancy", None)
     return LazyArray((1,) * extra + tuple(data.shape), data.dtype, _LeadingAxes(data), occupancy)
@@ -462,9 +501,15 @@ def as_volume(image: Any, voxel_size: Sequence[float] | None = None) -> Volume:
 
 def checked_voxel_size(size: Sequence[float | None] | None) -> PartialSize | None:
     """Check a size given as (z, y, x) or (y, x), and return it as (z, y, x); None if unknown."""
-    if size is None or all(side is None for side in size):
+    if size is None:
+        return None
+    try:
+        size = [None if side is None else float(side) for side in size]
+    except (TypeError, ValueError):
+        raise InputError(f"the voxel size must be Z Y X or Y X in µm, not {size!r}") from None
+    if all(side is None for side in size):
         return None
     if len(size) not in (2, 3) or not all(s is None or 0 < s < math.inf for s in size):
         raise InputError(f"the voxel size must be Z Y X or Y X, each above 0, not {list(size)}")
-    z, y, x = (None if side is None else float(side) for side in (None, *size)[-3:])
+    z, y, x = (None, *size)[-3:]
     return z, y, x
