@@ -1,4 +1,14 @@
-from . import cultures, kernels, nuclei, proofreading, scenes, spines, tissue, tracing
+from . import (  # type: ignore[attr-defined]  # training/ lies outside until it is installed
+    cultures,
+    kernels,
+    nuclei,
+    proofreading,
+    scenes,
+    spines,
+    tissue,
+    tracing,
+    training,
+)
 from .cultures.pipeline import trace_culture
 from .cultures.result import Culture
 from .cultures.settings import CultureSettings
@@ -19,6 +29,7 @@ from .morphometry.regions.measurement import measure_regions
 from .morphometry.regions.points import locate_points
 from .morphometry.regions.result import Regions
 from .network.checkpoint import load_network
+from .network.custom import CustomNetwork
 from .nuclei.pipeline import Nuclei, count_nuclei
 from .nuclei.settings import NucleiSettings
 from .plots.cultures import plot_culture
@@ -46,6 +57,7 @@ __all__ = [
     "Atlas",
     "Culture",
     "CultureSettings",
+    "CustomNetwork",
     "DeviceError",
     "Forest",
     "GpureconError",
@@ -100,6 +112,7 @@ __all__ = [
     "trace_field",
     "tracing",
     "train",
+    "training",
     "watch_progress",
     "write_mesh",
     "write_volume",

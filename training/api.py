@@ -7,22 +7,26 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.network.checkpoint import checkpoint_for, load_network
+from gpurecon.network.custom import CustomNetwork
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.limits import MOST_BATCH_VOXELS
 from gpurecon.structures.trees import Units
 from gpurecon.structures.volume import checked_voxel_size
 
 from .data import TrainingResult
+from .given_pairs import folder_or_pairs
 from .loop import fit
 from .neurites import labelled as neurites
 from .nuclei import labelled as nuclei
 from .nuclei.task import NUCLEI, PLANE_NUCLEI
-from .pairs import data_digests, has_tracings
+from .own_module import OwnModule
+from .pairs import Labelled, data_digests, has_tracings
 from .ranks import own_device
 from .resuming import SavedRun
 from .settings import TrainSettings
@@ -35,9 +39,10 @@ _FINE_TUNING_STEPS = 600  # a trained network needs fewer than a new one
 
 
 def train(
-    data_dir: PathLike,
+    data_dir: Any,
     run_dir: PathLike,
     *,
+    network: CustomNetwork | nn.Module | None = None,
     task: str = "neurites",
     settings: TrainSettings | PathLike | None = None,
     start_from: PathLike | None = None,
@@ -50,7 +55,7 @@ def train(
     seed: int | None = None,
     progress: bool = False,
 ) -> TrainingResult:
-    """Train a network on a folder of labelled images.
+    """Train a network on labelled images, in a folder or in memory.
 
     Parameters
     ----------
@@ -59,6 +64,14 @@ def train(
         mask ``NAME.labels.tif``. For ``"nuclei"``, the same with a ``NAME.labels.tif``. For
         ``"spines"``, stacks with that or a ``NAME.spines.csv`` with the z, y and x of each tip. A
         ``NAME.known.tif`` marks where the labels hold, if only a part is labelled.
+
+        In place of the folder, a list or a torch ``Dataset`` of pairs ``(image, labels)``, or of
+        ``(image, labels, known)``, or of dictionaries with such keys. Each is read once. Images are
+        as for `trace`. Labels are a `Forest`, an array of the image's shape, or such a file.
+    network
+        Your own torch module for neurites, from (batch, 1, z, y, x) images to the logits of their
+        field, or a `CustomNetwork` of it. A copy is trained, and at the end the module gets the
+        weights of ``best.pt``. Give it again to resume.
     run_dir
         The folder for ``best.pt``, ``last.pt``, ``run.json`` and TensorBoard events.
     settings
@@ -87,7 +100,14 @@ def train(
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
+    module = None if network is None else OwnModule.checked(network, task, start_from)
     saved = SavedRun.read(run_dir) if resume else None
+    if saved is not None:
+        saved.check_network(module.name if module else None)
+    _check_task(task)
+    options = _reading_options(units, channel, voxel_size, axes)
+    options = saved.reading(options) if saved else options
+    data_dir = folder_or_pairs(data_dir, task, options["voxel_size"], options["axes"])
     settings = choose_settings(task, start_from is not None, data_dir, settings, saved)
     if start_from is None and saved:
         start_from = saved.start_from
@@ -96,15 +116,13 @@ def train(
     _check_sizes(settings, seed)
     torch_device = own_device(device)
     rng = np.random.default_rng(seed)  # draws the validation images and their patches
-    options = _reading_options(units, channel, voxel_size, axes)
-    options = saved.reading(options) if saved else options
     reading = dict(options)
     units = reading.pop("units")
 
     if task == "neurites":
         # Only the images show whether the network is the one for stacks or the one for planes.
         network_task, data, checkpoint = neurites.training_data(
-            data_dir, settings, rng, start_from, units, torch_device, **reading
+            data_dir, settings, rng, start_from, units, torch_device, module, **reading
         )
     else:
         given = None if start_from == "shipped" else start_from
@@ -121,7 +139,8 @@ def train(
             teacher = load_network(checkpoint)  # supplies the targets that the labels leave open
             teacher.place(torch_device)
             data = spines.training_data(data_dir, settings, rng, teacher, **reading)
-    return fit(
+    details = {"reading": options, "data": data_digests(data_dir, task, reading["axes"])}
+    result = fit(
         network_task,
         data,
         run_dir,
@@ -131,8 +150,17 @@ def train(
         device=device,
         seed=seed,
         progress=progress,
-        details={"reading": options, "data": data_digests(data_dir, task, reading["axes"])},
+        details=details | {"network": module.name} if module else details,
+        module=module,
     )
+    if module is not None and result.leads:
+        load_network(result.best, into=module.module)
+    return result
+
+
+def _check_task(task: str) -> None:
+    if task not in ("neurites", "nuclei", "spines"):
+        raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
 
 
 def _reading_options(
@@ -162,13 +190,12 @@ def _check_sizes(settings: TrainSettings, seed: int) -> None:
 def choose_settings(
     task: str,
     is_fine_tuning: bool,
-    data_dir: PathLike,
+    data_dir: Labelled,
     config: TrainSettings | PathLike | None,
     saved: SavedRun | None,
 ) -> TrainSettings:
     """Return the settings of a run: a resumed run's own, else the user's, else the defaults."""
-    if task not in ("neurites", "nuclei", "spines"):
-        raise SettingsError(f"`task` must be neurites, nuclei or spines, not {task!r}")
+    _check_task(task)
     if saved is not None:
         return saved.settings(config)
     if config is not None:
@@ -176,7 +203,7 @@ def choose_settings(
     return default_settings(task, is_fine_tuning, data_dir)
 
 
-def default_settings(task: str, is_fine_tuning: bool, data_dir: PathLike) -> TrainSettings:
+def default_settings(task: str, is_fine_tuning: bool, data_dir: Labelled) -> TrainSettings:
     """Return the settings of a new run for which the user gives none."""
     if task != "neurites":  # these always start from a trained network
         return TrainSettings(steps=_FINE_TUNING_STEPS)

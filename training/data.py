@@ -12,7 +12,6 @@ import numpy as np
 import torch
 
 from gpurecon.io.atomic import PathLike
-from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.figure import Figure
 
 from .patches import Patch, PatchSource
@@ -48,7 +47,7 @@ class TrainingData:
     source: PatchSource
     validation: Sequence[Patch]
     names: list[str]
-    score: Callable[[FieldNetwork, torch.device], float] | None = None
+    score: Callable[[Any, torch.device], float] | None = None
     compare: Callable[[PathLike | None, Path, torch.device], Figure] | None = None
     extras: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

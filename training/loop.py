@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 import logging
 import math
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
@@ -22,7 +23,6 @@ from gpurecon.network.checkpoint import (
     save_checkpoint,
 )
 from gpurecon.network.precision import mixed_precision, training_dtype
-from gpurecon.network.unet import FieldNetwork
 from gpurecon.plots.learning import plot_learning
 from gpurecon.plots.overlay import save_figure
 from gpurecon.plots.report import write_report
@@ -33,10 +33,11 @@ from gpurecon.runtime.provenance import provenance
 from .batches import Batch, draw_batches
 from .data import TrainingData, TrainingResult
 from .optimisers import Optimiser
+from .own_module import OwnModule
 from .ranks import Rank, join_ranks
 from .resuming import SavedRun
 from .settings import TrainSettings
-from .task import Task
+from .task import Network, Task
 from .validation import PatchValidation, validate_on_patches
 
 logger = logging.getLogger(__name__)
@@ -54,13 +55,15 @@ def fit(
     seed: int = 0,
     progress: bool = False,
     details: Mapping[str, Any] | None = None,
+    module: OwnModule | None = None,
 ) -> TrainingResult:
     """Train a network, and keep ``best.pt``, ``last.pt`` and a report in ``run_dir``.
 
     The network starts from the checkpoint ``start_from``, or else from random weights. With
     ``resume``, it goes on from ``last.pt`` if there is one. A step's patches depend only on the
     seed, the step and the rank, so on a CPU a resumed run ends with the same weights as an
-    undisturbed one. ``details`` go into the provenance; see `SavedRun.check_same`.
+    undisturbed one. ``details`` go into the provenance; see `SavedRun.check_same`. A copy of the
+    user's ``module`` is trained in place of the task's network, if there is one.
     """
     with join_ranks(device) as rank, _claimed(Path(run_dir), rank):
         if Path(run_dir, "last.pt").exists() and not resume:
@@ -68,7 +71,7 @@ def fit(
                 f"{run_dir}: holds an earlier run; add `resume=True`, or choose another folder"
             )
         trainer = _Trainer(
-            task, data, Path(run_dir), settings, start_from, rank, seed, details or {}
+            task, data, Path(run_dir), settings, start_from, rank, seed, details or {}, module
         )
         rank.wait_for_all()  # no rank may write before all have read the folder
         try:
@@ -114,6 +117,7 @@ class _Trainer:
         rank: Rank,
         seed: int,
         details: Mapping[str, Any],
+        module: OwnModule | None,
     ) -> None:
         self.task = task
         self.data = data
@@ -136,7 +140,7 @@ class _Trainer:
             checkpoint, rate = Path(start_from), settings.fine_tune_rate
         else:
             checkpoint, rate = None, settings.learning_rate
-        self.network = self._initial_network(checkpoint)
+        self.network = self._initial_network(checkpoint, module)
         self.optimiser = Optimiser(self.network, settings, rate)
         self.averaged = copy.deepcopy(self.network) if settings.average_steps else self.network
         self.dtype = training_dtype(rank.device)
@@ -178,7 +182,8 @@ class _Trainer:
             batches, "training", progress, total=settings.steps, done=self.step
         ):
             batch = Batch.of(patches, self.network.normalisation, device)
-            with mixed_precision(device, self.dtype):
+            step_seed = (self.seed, self.step, self.rank.index)
+            with _seeded(step_seed, device), mixed_precision(device, self.dtype):
                 outputs = parallel_network(batch.images, all_outputs=True, hints=batch.hints)
             loss = self.task.loss(outputs, batch.targets, settings)
             self.optimiser.step(loss, self.step, self.scaler)
@@ -198,11 +203,14 @@ class _Trainer:
             save_figure(figure, self.comparison_path)
             self._write_report(self._validate_on_patches(), {"A validation block": figure})
 
-    def _initial_network(self, checkpoint: Path | None) -> FieldNetwork:
+    def _initial_network(self, checkpoint: Path | None, module: OwnModule | None) -> Network:
         """Return the checkpoint's network, or else a new one, on this rank's device."""
         with torch.random.fork_rng(devices=[]):  # leaves the caller's random numbers as they were
             torch.default_generator.manual_seed(self.seed)
-            if checkpoint is None:
+            network: Network
+            if module is not None:
+                network = module.copy(checkpoint).train()
+            elif checkpoint is None:
                 network = self.task.new_network(self.settings)
             else:
                 network = load_network(checkpoint, with_monai=True)  # the layers that train
@@ -221,13 +229,16 @@ class _Trainer:
         pairs = zip(self.averaged.parameters(), self.network.parameters(), strict=True)
         for mean, current in pairs:
             mean.lerp_(current, 1 / span)
+        # Buffers, such as the statistics of a batch normalisation, are running means already.
+        for buffer, latest in zip(self.averaged.buffers(), self.network.buffers(), strict=True):
+            buffer.copy_(latest)
 
     def _validate_on_patches(self) -> PatchValidation:
         return validate_on_patches(
             self.averaged, self.data.validation, self.task, self.settings, self.rank.device
         )
 
-    def _score(self, network: FieldNetwork) -> float:
+    def _score(self, network: Network) -> float:
         """Return the F1 of the whole method with this network; see `TrainingData.score`."""
         assert self.data.score is not None
         network.place(self.rank.device)
@@ -264,10 +275,10 @@ class _Trainer:
         record = {**self.provenance, "step": self.step, "validation_f1": f1}
         if f1 > self.best_f1:
             self.best_f1 = f1
-            save_checkpoint(self.averaged, self.best_path, provenance=record)
+            _save(self.averaged, self.best_path, provenance=record)
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
-            save_checkpoint(self.averaged, self.folder / f"step_{self.step}.pt", provenance=record)
-        save_checkpoint(self.network, self.last_path, provenance=record, training=self._state())
+            _save(self.averaged, self.folder / f"step_{self.step}.pt", provenance=record)
+        _save(self.network, self.last_path, provenance=record, training=self._state())
 
     def _state(self) -> dict[str, Any]:
         """Return what `_restore` needs beside the network's weights."""
@@ -298,7 +309,7 @@ class _Trainer:
             logger.warning("%s: is lost or damaged; it is chosen anew from here on", self.best_path)
             self.best_f1 = self.history[-1].f1  # that of the weights in last.pt
             record = {**self.provenance, "step": self.step, "validation_f1": self.best_f1}
-            save_checkpoint(self.averaged, self.best_path, provenance=record)
+            _save(self.averaged, self.best_path, provenance=record)
         if self.data.score and not state.get("is_scored") and self.rank.is_first:
             # The saved F1 is one of voxels, which cannot be compared with the scores to come.
             self.best_f1 = self._score(load_network(self.best_path))
@@ -309,6 +320,26 @@ class _Trainer:
         sections["Progress"] = plot_learning(self.history, validation.projections.numpy())
         sections["Outcome"] = f"best.pt: {self.result.verdict}."
         write_report(self.folder, "Training", sections | last_sections, self.provenance)
+
+
+@contextmanager
+def _seeded(numbers: tuple[int, ...], device: torch.device) -> Iterator[None]:
+    """Seed what a network draws, as for dropout, and leave the caller's random numbers alone."""
+    seed = int(np.random.SeedSequence(numbers).generate_state(1)[0])
+    is_cuda = device.type == "cuda"
+    with torch.random.fork_rng([device] if is_cuda else [], device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if is_cuda:
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def _save(network: Network, path: Path, **extras: Any) -> None:
+    if isinstance(network, OwnModule):
+        network.save(path, **extras)
+    else:
+        save_checkpoint(network, path, **extras)
 
 
 def _is_sound(checkpoint: Path) -> bool:

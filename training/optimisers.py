@@ -33,6 +33,8 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
         for weights in group["params"]:
+            if weights.grad is None:  # a user's module may have layers that it does not call
+                continue
             momentum = self.state[weights].setdefault("momentum", torch.zeros_like(weights))
             momentum.lerp_(weights.grad, 1 - _MOMENTUM)
             nesterov = weights.grad.lerp(momentum, _MOMENTUM)
@@ -62,15 +64,17 @@ class Optimiser:
     def __init__(self, network: nn.Module, settings: TrainSettings, peak_rate: float) -> None:
         self.settings = settings
         self.peak_rate = peak_rate
-        self.weights = list(network.parameters())
+        self.weights = [weights for weights in network.parameters() if weights.requires_grad]
         uses_muon = settings.optimiser == "muon"
         for_adam: list[nn.Parameter] = []
         for_muon: list[nn.Parameter] = []
         for weights in self.weights:
             is_filter = set(weights.shape[2:]) == {3}  # (out, in, 3, 3) or (out, in, 3, 3, 3)
             (for_muon if uses_muon and is_filter else for_adam).append(weights)
-        self.optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(for_adam, peak_rate)]
-        if uses_muon:
+        self.optimisers: list[torch.optim.Optimizer] = []
+        if for_adam:
+            self.optimisers.append(torch.optim.Adam(for_adam, peak_rate))
+        if for_muon:
             self.optimisers.append(Muon(for_muon, peak_rate))
 
     def rate_at(self, step: int) -> float:

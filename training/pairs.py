@@ -1,4 +1,4 @@
-"""Reading a user's training folder, in which each image is paired with a file of labels."""
+"""Reading a user's images, each paired with its labels: from a training folder, or from memory."""
 
 from __future__ import annotations
 
@@ -20,9 +20,14 @@ from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
 from gpurecon.nuclei.labels import open_labels
 from gpurecon.runtime.limits import check_fits_in_memory
+from gpurecon.structures.forest import Forest
 from gpurecon.structures.volume import Volume
 
+from .given_pairs import GivenPairs
+
 logger = logging.getLogger(__name__)
+
+Labelled = PathLike | GivenPairs  # a folder, or what stands for one
 
 # For each task, how the names of its files of labels end. Of two for one image, the first is used.
 LABEL_ENDINGS = {
@@ -34,7 +39,7 @@ LABEL_ENDINGS = {
 
 @dataclass(frozen=True)
 class Pair:
-    """An image and the files that label it.
+    """An image and its labels.
 
     Attributes
     ----------
@@ -43,18 +48,27 @@ class Pair:
     volume, channel
         The image, which is read when it is needed, and the channel to train on.
     path
-        The file of labels: a tracing, a label image or a table of points.
-    known_path
-        ``NAME.known.tif``, which is nonzero where the labels are valid. If there is none, they are
-        valid everywhere.
+        The file of labels: a tracing, a label image or a table of points. For labels in memory it
+        is only their name in messages.
+    known_source
+        ``NAME.known.tif`` or such a `Volume`, which is nonzero where the labels are valid. If there
+        is none, they are valid everywhere.
+    given
+        The labels, if they are in memory: a `Forest`, or the `Volume` of a label image.
     """
 
     name: str
     volume: Volume
     channel: int | None
     path: Path
-    known_path: Path | None
+    known_source: Path | Volume | None
+    given: Any = None
     may_be_plane: bool = False  # whether `image` accepts a single plane
+
+    @property
+    def has_tracing(self) -> bool:
+        """Whether the labels are a tracing."""
+        return isinstance(self.given, Forest) or self.path.suffix.lower() == ".swc"
 
     @cached_property
     def image(self) -> np.ndarray:
@@ -77,11 +91,16 @@ class Pair:
 
     def open_known(self) -> Any:
         """Return ``NAME.known.tif`` as a lazy array, or None if there is no such file."""
-        return self.known_path and open_labels(self.known_path, self.volume.shape, "it")
+        return self.known_source and open_labels(self.known_source, self.volume.shape, "it")
+
+    def open_labels(self) -> Any:
+        """Return the label image as it is stored, as a lazy array."""
+        source = self.path if self.given is None else self.given
+        return open_labels(source, self.volume.shape, "labels")
 
     def labels(self) -> np.ndarray:
         """Return the label image, with its labels renumbered from 1, and 0 outside `known`."""
-        labels = np.asarray(open_labels(self.path, self.image.shape, "labels"))
+        labels = np.asarray(self.open_labels())
         if labels.min() < 0 or (labels.dtype.kind == "f" and (labels % 1 != 0).any()):
             raise InputError(
                 f"{self.path}: labels must be whole numbers from 0; give a label image"
@@ -91,8 +110,10 @@ class Pair:
         return renumbered * self.known
 
 
-def has_tracings(folder: PathLike) -> bool:
-    """Return whether any image in the folder has an SWC file."""
+def has_tracings(folder: Labelled) -> bool:
+    """Return whether any of the images has a tracing."""
+    if isinstance(folder, GivenPairs):
+        return any(isinstance(pair.labels, Forest) for pair in folder.pairs)
     if not Path(folder).is_dir():
         return False
     files = _files_by_key(folder, (".swc",))
@@ -100,13 +121,18 @@ def has_tracings(folder: PathLike) -> bool:
 
 
 def read_pairs(
-    folder: PathLike, endings: Sequence[str], channel: int | None, **reading: Any
+    folder: Labelled, endings: Sequence[str], channel: int | None, **reading: Any
 ) -> Iterator[Pair]:
     """Yield each image ``NAME`` that has a file of labels, and warn of the files that are left.
 
     The labels are ``NAME`` with the first of the ``endings`` that exists. An ending such as
     ``.labels.tif`` stands for any image format. ``reading`` holds keywords of `read_volume`.
     """
+    if isinstance(folder, GivenPairs):  # which are read and checked already
+        for given in folder.pairs:
+            labels = None if isinstance(given.labels, Path) else given.labels
+            yield Pair(given.name, given.volume, channel, given.labels_name, given.known, labels)
+        return
     remedy = f"give one with pairs of NAME.tif and {' or '.join(f'NAME{end}' for end in endings)}"
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: no such folder; {remedy}")
@@ -128,15 +154,17 @@ def read_pairs(
             volume=read_volume(image_path, **reading),
             channel=channel,
             path=files[label_key],
-            known_path=files.get(f"{stem}.known.tif"),
+            known_source=files.get(f"{stem}.known.tif"),
         )
 
 
-def data_digests(folder: PathLike, task: str, axes: str | None) -> dict[str, str]:
+def data_digests(folder: Labelled, task: str, axes: str | None) -> dict[str, str]:
     """Return a digest of each file that a task trains on, by its key. Copying changes none.
 
     Labels count with every byte. Images, which may be huge, count with a few squares of voxels.
     """
+    if isinstance(folder, GivenPairs):
+        return {pair.name: pair.digest() for pair in folder.pairs}
     files = _files_by_key(folder, LABEL_ENDINGS[task])
     digests = {}
     for stem, label_key in _label_keys(files, LABEL_ENDINGS[task]).items():

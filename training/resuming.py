@@ -91,6 +91,15 @@ class SavedRun:
 
         return load_settings(SavedAsDefaults, config)
 
+    def check_network(self, name: str | None) -> None:
+        """Refuse another module than the run's. ``name`` is its class, or None for our network."""
+        if (before := self.provenance.get("network")) != name:
+            remedy = f"give that {before} as" if before else "leave out"
+            raise InputError(
+                f"{self.folder}: was started with another network; {remedy} `network`, or choose "
+                "another folder"
+            )
+
     def check_same(self, provenance: Mapping[str, Any]) -> None:
         """Raise `InputError` if a run with this provenance has other data, seed or settings.
 

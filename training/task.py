@@ -9,8 +9,10 @@ import torch
 
 from gpurecon.network.unet import FieldNetwork, Normalisation, Output
 
+from .own_module import OwnModule
 from .settings import TrainSettings
 
+Network = FieldNetwork | OwnModule  # what the loop can train
 Maps = Mapping[str, torch.Tensor]  # outputs or targets by name, each (batch, maps, z, y, x)
 
 # The slope of the leaky ReLUs below zero. Without one, a coarse level that does not help at first

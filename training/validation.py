@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import torch
 
+from gpurecon.network.custom import evaluating
 from gpurecon.network.precision import mixed_precision, training_dtype
-from gpurecon.network.unet import FieldNetwork
 
 from .batches import Batch
 from .patches import Patch
 from .settings import TrainSettings
-from .task import Task
+from .task import Network, Task
 
 _MAX_SHOWN_PATCHES = 8  # side by side in the report
 
@@ -41,7 +41,7 @@ class PatchValidation:
 
 @torch.no_grad()
 def validate_on_patches(
-    network: FieldNetwork,
+    network: Network,
     patches: Sequence[Patch],
     task: Task,
     settings: TrainSettings,
@@ -51,7 +51,7 @@ def validate_on_patches(
     losses, voxel_counts, columns = [], [], []
     for patch in patches:
         batch = Batch.of([patch], network.normalisation, device)
-        with mixed_precision(device, training_dtype(device)):
+        with evaluating(network), mixed_precision(device, training_dtype(device)):
             outputs = network(batch.images, all_outputs=True, hints=batch.hints)
         losses.append(task.loss(outputs, batch.targets, settings))
 

@@ -6,7 +6,8 @@ both run these steps, and the files are best read in their order:
 
 1. `options`: the user's choices, checked.
 2. `calibration` measures the image once, and gives a `plan` and the working image.
-3. `maker` turns the working image into `maps`, by the network or by the `ridge` filter.
+3. `maker` turns the working image into `maps`, by the network or by the `ridge` filter. A user's
+   own network is tried and run by its `custom_plan`.
 4. Centrelines are found in the field: in a plane by `thinning`, and in a stack by
    `tracing.centrelines`. Both measure `radii` along them, with the help of `sampling`.
 5. `block_result` reads the rest off the maps: `cues` for the join model, and `soma_marks`.

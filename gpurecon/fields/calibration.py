@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.fields.custom_plan import CustomPlan
 from gpurecon.fields.options import IMAGE_METHODS, FieldOptions
 from gpurecon.fields.plan import NO_LEVELS, NO_PREPARATION, FieldPlan, as_field, prepare
 from gpurecon.fields.ridge import MASK_THRESHOLD, ridge_threshold
@@ -80,6 +81,9 @@ def plan_field(
 
         inverse_anisotropy = working_inverse_anisotropy(volume, scale)
         levels, threshold = _grey_levels(working, options.method, inverse_anisotropy, device)
+        custom = None
+        if options.network is not None:
+            custom = CustomPlan.measure(options.network, working, levels, device)
         plan = FieldPlan(
             options.method,
             options.checkpoint,
@@ -89,6 +93,7 @@ def plan_field(
             preparation=preparation,
             scale=scale,
             image_levels=image_levels,
+            custom=custom,
         )
         return plan, working
 

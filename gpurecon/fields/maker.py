@@ -29,7 +29,8 @@ class FieldMaker:
     """Makes the maps of working images by one plan, on one device.
 
     ``skipped`` says what the network may leave out where it sees only noise: "nothing", whole
-    "tiles", or single "supervoxels". The last is fastest, and is right near neurites only.
+    "tiles", or single "supervoxels". The last is fastest, and is right near neurites only. A
+    user's own network may find what our test for noise does not, so only blank parts are left out.
     """
 
     def __init__(
@@ -38,8 +39,13 @@ class FieldMaker:
         self.plan = plan
         self.device = device
         self.skipped = skipped
-        self.network = None
-        if plan.method == "network":
+        self.network = None  # one of ours, as opposed to `self.custom`
+        self.custom = None
+        if plan.custom and plan.custom.our_outputs:
+            self.network = plan.custom.our_network(device)
+        elif plan.custom:
+            self.custom = plan.custom
+        elif plan.method == "network":
             path = plan.checkpoint or str(shipped_checkpoint())
             self.network = _placed_network(path, checkpoint_digest(path), device)
         self.outputs = ["field"] if self.network is None else list(self.network.outputs)
@@ -49,17 +55,29 @@ class FieldMaker:
         self.side = PLANE_TILE_VOX if is_2d else _TILE_VOX.get(plan.method, 0)
         least_margin = PLANE_MARGIN_VOX if is_2d else MARGIN_VOX
         self.margin = self.stride * math.ceil(least_margin / self.stride)
+        if self.custom:
+            self.stride = self.custom.network.multiple
+            self.side, self.margin = self.custom.tile, self.custom.margin
 
     def __call__(self, pixels: np.ndarray, progress: bool = False) -> Maps:
         """Return the maps of a (z, y, x) working image in memory."""
         if self.plan.method == "field":
             return Maps(as_field(pixels))
         maps = {name: blank_map(name, pixels.shape) for name in self.outputs}
+        self._fill(maps, pixels, progress)
+        return Maps(**maps)
+
+    def field_tensor(self, pixels: np.ndarray, progress: bool = False) -> torch.Tensor:
+        """Return only the field of a working image. Its tiles are stitched on the device."""
+        field = torch.zeros(pixels.shape, dtype=torch.float32, device=self.device)
+        self._fill({"field": field}, pixels, progress)
+        return field
+
+    def _fill(self, maps: MapArrays, pixels: np.ndarray, progress: bool) -> None:
         tiling = Tiling(self._tile_side(pixels.shape), self.margin, multiple=self.stride)
         fill = partial(self._fill_tile, maps)
         for _ in map_tiles(fill, pixels, tiling, label="field", progress=progress):
             pass  # each tile writes its own part of the maps
-        return Maps(**maps)
 
     def _tile_side(self, shape: tuple[int, ...]) -> int:
         """Return a tile's side. A thin stack gets wider tiles of the same volume: fewer margins."""
@@ -85,11 +103,14 @@ class FieldMaker:
         source = moved_box(needed, -box_origin(occupied))  # within `pixels`
         target = moved_box(needed, box_origin(tile.outer))  # within the maps
 
-        if self.network is None:
+        if self.custom:
+            field = self.custom.tile_field(pixels, self.device)
+            torch.as_tensor(maps["field"][target]).copy_(field[source])
+        elif self.network is None:
             field = ridge_field(
                 pixels, plan.levels, plan.inverse_anisotropy, plan.ridge_threshold, self.device
             )
-            torch.from_numpy(maps["field"][target]).copy_(field[source])
+            torch.as_tensor(maps["field"][target]).copy_(field[source])
         else:
             outputs = outputs_where_needed(
                 self.network, plan.levels, pixels, self.device, self.skipped
@@ -110,7 +131,7 @@ class FieldMaker:
         for along_axis in (has_data.any((1, 2)), projection.any(1), projection.any(0)):
             used = np.flatnonzero(along_axis)
             start = max(used[0] - self.margin, 0)
-            stop = min(used[-1] + self.margin, np.size(along_axis))
+            stop = min(used[-1] + max(self.margin, 1), np.size(along_axis))
             box.append(slice(start - start % self.stride, stop))
         return tuple(box)
 

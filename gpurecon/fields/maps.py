@@ -6,6 +6,7 @@ import math
 import mmap
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,8 @@ FOREGROUND_THRESHOLD = 0.3  # of the field, by default
 _VOXEL_MAPS = ("field", "mask")  # the others have one value for each supervoxel
 _PROBABILITY_MAPS = ("field", "mask", "fork")  # the network gives these as logits
 
-MapArrays = dict[str, np.ndarray]  # the maps by their names, while they are being filled
+# The maps by their names, while they are being filled. Each is an array, or a tensor on any device.
+MapArrays = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,13 @@ def write_outputs(
     """Copy the box ``source`` of the network's outputs to the box ``target`` of the maps.
 
     Both boxes are in voxels. The outputs cover a whole tile, or only some of its supervoxels.
+    Those that have no map are left out.
     """
     if isinstance(outputs, SupervoxelOutputs):
         _write_supervoxels(outputs, source, maps, target)
         return
-    for name, values in _as_maps(outputs).items():
-        destination = torch.from_numpy(maps[name][_box_in_map(name, target)])
+    for name, values in _as_maps(outputs, maps).items():
+        destination = torch.as_tensor(maps[name][_box_in_map(name, target)])
         destination.copy_(values[_box_in_map(name, source)])
 
 
@@ -90,9 +93,9 @@ def _lazy_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return np.frombuffer(memory, dtype).reshape(shape)
 
 
-def _as_maps(outputs: Outputs) -> Outputs:
-    """Convert the network's outputs to the shapes and meanings of `Maps`, in place."""
-    maps = {name: values.squeeze(0) for name, values in outputs.items()}
+def _as_maps(outputs: Outputs, wanted: MapArrays) -> Outputs:
+    """Convert the ``wanted`` outputs to the shapes and meanings of `Maps`, in place."""
+    maps = {name: values.squeeze(0) for name, values in outputs.items() if name in wanted}
     if len(maps.get("direction", ())) == 3:  # of a plane, whose tangents have no z
         yy, xx, yx = maps["direction"]
         zero = 0 * yy
@@ -108,12 +111,12 @@ def _write_supervoxels(
     source_shape = as_tensor(grid_shape(box_shape(source), SUPERVOXEL_VOX))
     inside = ((indices >= 0) & (indices < source_shape)).all(1).nonzero()[:, 0]
     indices = indices[inside] + as_tensor(box_origin(target) // SUPERVOXEL_VOX)
-    for name, values in _as_maps(outputs.values).items():
-        dtype = torch.from_numpy(maps[name]).dtype
-        _scatter(values.index_select(-4, inside).to(dtype), indices, maps[name])
+    for name, values in _as_maps(outputs.values, maps).items():
+        whole_map = torch.as_tensor(maps[name])
+        _scatter(values.index_select(-4, inside).to(whole_map.dtype), indices, whole_map)
 
 
-def _scatter(values: torch.Tensor, indices: torch.Tensor, whole_map: np.ndarray) -> None:
+def _scatter(values: torch.Tensor, indices: torch.Tensor, whole_map: torch.Tensor) -> None:
     """Write the (..., n, z, y, x) ``values`` of the supervoxels at (n, 3) ``indices`` to a map."""
     sides, shape = values.shape[-3:], whole_map.shape[-3:]
     corners = indices * indices.new_tensor(sides)
@@ -123,8 +126,8 @@ def _scatter(values: torch.Tensor, indices: torch.Tensor, whole_map: np.ndarray)
     if np.mod(shape, sides).any():  # a face cuts the last supervoxels
         is_within = (offsets < (indices.new_tensor(shape) - corners)[:, None]).all(2)
         rows, values = rows[is_within][:, None], values[..., is_within][..., None]
-    flat_map = torch.from_numpy(whole_map).flatten(-3)
-    flat_map.index_copy_(-1, rows.flatten().cpu(), values.flatten(-2).cpu())
+    device = whole_map.device
+    whole_map.flatten(-3).index_copy_(-1, rows.flatten().to(device), values.flatten(-2).to(device))
 
 
 def _box_in_map(name: str, box: Box) -> Box:

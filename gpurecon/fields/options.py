@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from gpurecon.imaging.polarity import check_polarity
 from gpurecon.imaging.scale import checked_scale
 from gpurecon.io.atomic import PathLike
 from gpurecon.network.checkpoint import checkpoint_for
+from gpurecon.network.custom import CustomNetwork, Function, first_weights
 from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
@@ -28,11 +30,13 @@ class FieldOptions:
     method
         "network" or "ridge" for an image, and "mask" or "field" for an input that is one.
     checkpoint
-        The network's file, or None for another method.
+        The network's file, or None for another method or the user's own ``network``.
     is_default_network
         Whether the user named no checkpoint, so that ``checkpoint`` is the shipped one.
     channel, polarity, scale
         As `gpurecon.trace` describes them.
+    network
+        The user's own network, if one makes the field.
     """
 
     method: str
@@ -41,6 +45,7 @@ class FieldOptions:
     channel: int | None
     polarity: str
     scale: float | Sequence[float] | None
+    network: CustomNetwork | None = None
 
     @classmethod
     def checked(
@@ -50,6 +55,7 @@ class FieldOptions:
         input: str = "image",
         field: str | None = None,
         checkpoint: PathLike | None = None,
+        network: CustomNetwork | Function | None = None,
         channel: int | None = None,
         polarity: str = "auto",
         scale: float | Sequence[float] | None = None,
@@ -57,6 +63,7 @@ class FieldOptions:
         """Check `gpurecon.trace`'s keywords against the volume, without reading a voxel."""
         checked_scale(scale)
         check_polarity(polarity)
+        custom = _checked_network(network, input, field, checkpoint)
         if input != "image" and polarity == "dark":
             raise SettingsError(f'`polarity="dark"` does not apply to `input="{input}"`')
         if input not in ("image", "field", "mask") or field not in (None, *IMAGE_METHODS):
@@ -70,17 +77,39 @@ class FieldOptions:
         volume.require_plane_or_stack()
 
         method = (field or "network") if input == "image" else input
-        network = None
-        if method == "network":
-            network = str(checkpoint_for("planes" if volume.is_plane else "neurites", checkpoint))
+        path = None
+        if method == "network" and custom is None:
+            path = str(checkpoint_for("planes" if volume.is_plane else "neurites", checkpoint))
         if volume.full_voxel_size and volume.flatness * _COARSEST_ANISOTROPY < 1:
             depth = volume.full_voxel_size[0]
             logger.warning("%s: planes are %g µm apart; neurites may break up", volume.name, depth)
         volume.channel(channel)  # refuses a channel that the volume lacks
-        is_default_network = method == "network" and not checkpoint
-        return cls(method, network, is_default_network, channel, polarity, scale)
+        is_default_network = path is not None and not checkpoint
+        return cls(method, path, is_default_network, channel, polarity, scale, custom)
+
+    def device_hint(self, volume: Volume) -> object:
+        """Return the tensor whose device ``"auto"`` means: a module's on a GPU, else the image."""
+        weights = first_weights(self.network and self.network.function)
+        return volume.data if weights is None or weights.device.type == "cpu" else weights
 
     @property
     def takes_image(self) -> bool:
         """Whether the input is a microscope's image, and not a mask or a field."""
         return self.method in IMAGE_METHODS
+
+
+def _checked_network(
+    network: CustomNetwork | Function | None, input: str, field: object, checkpoint: object
+) -> CustomNetwork | None:
+    """Return the user's own network, if there is one, and refuse options that contradict it."""
+    if callable(field) or not isinstance(checkpoint, str | os.PathLike | None):
+        raise SettingsError(
+            "`checkpoint` takes a file and `field` a name; give a module or a function as `network`"
+        )
+    if network is None:
+        return None
+    if input != "image" or field == "ridge" or checkpoint:
+        raise SettingsError(
+            "`network` makes the field of an image; leave out `input`, `field` and `checkpoint`"
+        )
+    return CustomNetwork.of(network)

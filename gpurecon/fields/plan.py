@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import InputError
+from gpurecon.fields.custom_plan import CustomPlan
 from gpurecon.fields.options import IMAGE_METHODS, FieldOptions
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.preparation import Preparation
@@ -23,7 +26,8 @@ NO_PREPARATION = Preparation()
 class FieldPlan:
     """How to make the working image and its field. `calibration` measures it.
 
-    It is pickled and sent to the processes that trace blocks, so it holds plain values only.
+    It is pickled and sent to the processes that trace blocks, so it holds plain values only. A
+    user's own network is the exception, and `for_workers` takes that out.
 
     Attributes
     ----------
@@ -45,6 +49,8 @@ class FieldPlan:
     image_levels
         The levels before resampling, which needs them to recognise missing voxels. They are not
         used at a scale of 1.
+    custom
+        The user's own network, which takes the place of a checkpoint.
     """
 
     method: str
@@ -55,14 +61,22 @@ class FieldPlan:
     preparation: Preparation = NO_PREPARATION
     scale: Scale = UNSCALED
     image_levels: Levels = NO_LEVELS
+    custom: CustomPlan | None = None
 
     @property
     def network_marks_somas(self) -> bool:
         """Whether a network makes the field, and has an output for somas."""
         if self.method != "network":
             return False
+        if self.custom is not None:
+            return "soma" in self.custom.our_outputs
         summary = checkpoint_summary(self.checkpoint or shipped_checkpoint())
         return "soma" in summary["architecture"].get("outputs", {})
+
+    @property
+    def custom_margin(self) -> int:
+        """How far around a block the user's own network must see; 0 for any other method."""
+        return self.custom.margin if self.custom and not self.custom.our_outputs else 0
 
     @property
     def relative_noise(self) -> float:
@@ -80,6 +94,15 @@ class FieldPlan:
             return channel
         prepared = prepare(channel, self.method, self.preparation)
         return Resampling.by(self.scale, channel.shape)(prepared, self.image_levels)
+
+    @contextmanager
+    def for_workers(self, client: Any) -> Iterator[FieldPlan]:
+        """Yield the plan to put into tasks. A Dask ``client`` gets the user's network only once."""
+        if self.custom is None or client is None:
+            yield self
+            return
+        with self.custom.for_workers(client) as custom:
+            yield replace(self, custom=custom)
 
     def record(self) -> dict[str, Any]:
         """Return the plan as plain values, as work folders and SWC headers store it.
@@ -99,6 +122,8 @@ class FieldPlan:
             "image_levels": asdict(self.image_levels),
             "polarity": self.preparation.polarity,
         }
+        if self.custom is not None:
+            record["network"] = self.custom.record()
         return record | checkpoint_record(self.checkpoint) if self.checkpoint else record
 
     @classmethod
@@ -107,15 +132,20 @@ class FieldPlan:
     ) -> FieldPlan:
         """Undo `record`. A work folder of format 1 has no scale or preparation in it."""
         z, y, x = record.get("scale", UNSCALED)
+        levels, custom = Levels(**record["levels"]), None
+        if options.network is not None:
+            dims = 2 if volume.is_plane else 3
+            custom = CustomPlan.from_record(record["network"], options.network, levels, dims)
         return cls(
             options.method,
             options.checkpoint,
-            levels=Levels(**record["levels"]),
+            levels=levels,
             inverse_anisotropy=record["flatness"] if "scale" in record else volume.flatness,
             ridge_threshold=record["floor"],
             preparation=Preparation(**record.get("preparation", {})),
             scale=(z, y, x),
             image_levels=Levels(**record.get("image_levels", record["levels"])),
+            custom=custom,
         )
 
 

@@ -21,7 +21,12 @@ Most of a tile is background, so sparse inference evaluates the same weights onl
 8. ``sparse``: the UNet's forward pass on those rows.
 9. ``winograd``: the 3 × 3 × 3 convolution that this pass uses.
 
-The forward pass is thus written three times, and the tests hold them equal. A change to the layers
+A user's own network needs none of this but the normalisation.
+
+10. ``custom``: `CustomNetwork`, its options, and calling it.
+11. ``sending``: giving it to Dask workers.
+
+Our forward pass is thus written three times, and the tests hold them equal. A change to the layers
 goes into `layers.monai_unet`, `layers.PlainUNet` and `sparse.sparse_outputs`. A change to the input
 channels goes into `unet.FieldNetwork` and `inference._input_channels_at`.
 

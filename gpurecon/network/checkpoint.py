@@ -9,6 +9,9 @@ A checkpoint is a dictionary of tensors and plain values, so loading one runs no
 - ``extras``, from `FieldNetwork.extras`;
 - whatever else training adds, such as ``provenance``.
 
+A user's own module is stored in the format `MODULE_FORMAT`. That has its class's name as ``module``
+and its ``weights``, but no architecture, so it loads only into such a module.
+
 A new argument of `FieldNetwork` must be added to `save_checkpoint`. It needs a default under which
 the files that lack it still load and give the same results. Raise `FORMAT_VERSION` with it, so that
 an older gpurecon asks to be upgraded and does not call the new file damaged.
@@ -16,14 +19,16 @@ an older gpurecon asks to be upgraded and does not call the new file damaged.
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import zipfile
 from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import torch
+from torch import nn
 
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike, os_errors_explained, whole_file
@@ -34,6 +39,7 @@ __all__ = ["load_network"]
 
 FORMAT = "gpurecon field network"
 FORMAT_VERSION = 2  # files of version 1 are 3D, and have the field as their only output
+MODULE_FORMAT, MODULE_FORMAT_VERSION = "gpurecon module weights", 1
 # A checkpoint's task is recognised by the name of its first output. "planes" is the task of
 # finding neurites in 2D images. The shipped model for each task is the file <task>.pt.
 _FIRST_OUTPUT_BY_TASK = {
@@ -44,6 +50,7 @@ _FIRST_OUTPUT_BY_TASK = {
     "spines": "spine",
 }
 _COMMAND_TASK_OF_PLANES = {"planes": "neurites", "nuclei_planes": "nuclei"}  # the 2D tasks
+_REMEDY = "use a best.pt or last.pt from gpurecon train"
 
 
 def shipped_checkpoint(task: str = "neurites") -> Path:
@@ -128,7 +135,21 @@ def write_tensors(path: PathLike, kind: str, version: int, /, **content: Any) ->
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """Return a checkpoint's whole dictionary, without building its network."""
-    return read_tensors(path, FORMAT, FORMAT_VERSION)
+    content = _read_any_format(path)
+    if content.get("format") == MODULE_FORMAT:
+        return _checked_format(path, content, MODULE_FORMAT, MODULE_FORMAT_VERSION)
+    return _checked_format(path, content, FORMAT, FORMAT_VERSION)
+
+
+def _read_field_network(path: PathLike) -> dict[str, Any]:
+    """Return what `read_checkpoint` does, and refuse the weights of a user's own module."""
+    content = read_checkpoint(path)
+    if content["format"] == MODULE_FORMAT:
+        raise InputError(
+            f"{path}: holds the weights of your own {content.get('module')}; in Python, load them "
+            "with load_network(path, into=module), and give that module as `network`"
+        )
+    return content
 
 
 def checkpoint_summary(path: PathLike) -> dict[str, Any]:
@@ -141,7 +162,7 @@ def checkpoint_summary(path: PathLike) -> dict[str, Any]:
 @lru_cache(maxsize=4)
 def _cached_summary(path: str, digest: str | None) -> dict[str, Any]:
     """Read the summary. ``digest`` is only a part of the cache key."""
-    content = read_checkpoint(path)
+    content = _read_field_network(path)
     return {name: content.get(name, {}) for name in ("architecture", "extras")}
 
 
@@ -150,10 +171,13 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
 
     Raises `InputError` if it is missing, damaged, of another ``kind``, or newer than ``version``.
     """
-    remedy = "use a best.pt or last.pt from gpurecon train"
+    return _checked_format(path, _read_any_format(path), kind, version)
+
+
+def _read_any_format(path: PathLike) -> dict[str, Any]:
     with os_errors_explained(path):  # turns an error of the operating system into one of ours
         if not Path(path).is_file():
-            raise InputError(f"{path}: no such checkpoint; {remedy}")
+            raise InputError(f"{path}: no such checkpoint; {_REMEDY}")
         Path(path).open("rb").close()  # so that a lack of permission is not reported as damage
     try:
         with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
@@ -161,9 +185,15 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
                 raise zipfile.BadZipFile
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can fail in any way
-        raise InputError(f"{path}: damaged, or not a gpurecon checkpoint; {remedy}") from error
-    if not isinstance(content, dict) or content.get("format") != kind:
-        raise InputError(f"{path}: not a gpurecon checkpoint; {remedy}")
+        raise InputError(f"{path}: damaged, or not a gpurecon checkpoint; {_REMEDY}") from error
+    return content if isinstance(content, dict) else {}
+
+
+def _checked_format(
+    path: PathLike, content: dict[str, Any], kind: str, version: int
+) -> dict[str, Any]:
+    if content.get("format") != kind:
+        raise InputError(f"{path}: not a gpurecon checkpoint; {_REMEDY}")
     if content.get("format_version") not in range(1, version + 1):
         raise InputError(
             f"{path}: checkpoint format {content.get('format_version')} is newer than this "
@@ -172,7 +202,15 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     return content
 
 
-def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False) -> FieldNetwork:
+@overload
+def load_network(
+    checkpoint: PathLike | None = None, *, with_monai: bool = False
+) -> FieldNetwork: ...
+@overload
+def load_network(checkpoint: PathLike, *, into: nn.Module) -> nn.Module: ...
+def load_network(
+    checkpoint: PathLike | None = None, *, with_monai: bool = False, into: nn.Module | None = None
+) -> nn.Module:
     """Load the network in a checkpoint onto the CPU, in evaluation mode.
 
     Parameters
@@ -181,6 +219,9 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
         A ``best.pt`` or ``last.pt``. The default is the shipped model for neurites in stacks.
     with_monai
         Whether its layers are MONAI's own, as for training. The results are the same.
+    into
+        For a run that trained your own module: one of the same architecture. It gets the weights,
+        stays on its device and in its mode, and is returned.
 
     Returns
     -------
@@ -188,7 +229,9 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
     field.
     """
     path = shipped_checkpoint() if checkpoint is None else checkpoint
-    content = read_checkpoint(path)
+    if into is not None:
+        return _load_into(into, path)
+    content = _read_field_network(path)
     try:
         architecture = dict(content["architecture"])
         if outputs := architecture.get("outputs"):
@@ -207,6 +250,24 @@ def load_network(checkpoint: PathLike | None = None, *, with_monai: bool = False
             f"{path}: damaged checkpoint ({first_line(error)}); restore it or train again"
         ) from error
     return network.float().eval()
+
+
+def _load_into(module: nn.Module, path: PathLike) -> nn.Module:
+    """Give a user's module the weights in a file. If they do not fit, it stays as it was."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"`into` must be a torch module, not a {type(module).__name__}")
+    content, name = read_checkpoint(path), type(module).__name__
+    if content["format"] != MODULE_FORMAT:
+        raise InputError(f"{path}: holds one of gpurecon's own networks, and no {name}")
+    try:
+        copy.deepcopy(module).load_state_dict(content["weights"])  # a failure loads a part
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: its weights, of a {content.get('module')}, do not fit this {name}; build the "
+            "module as it was for training"
+        ) from error
+    module.load_state_dict(content["weights"])
+    return module
 
 
 def _tensors_to_cpu(value: Any) -> Any:

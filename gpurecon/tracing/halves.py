@@ -14,6 +14,7 @@ from gpurecon.fields.options import FieldOptions
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume
+from gpurecon.network.custom import CustomNetwork, Function
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.workers import Devices
@@ -49,6 +50,7 @@ def find_neurites(
     input: str = "image",
     field: str | None = None,
     checkpoint: PathLike | None = None,
+    network: CustomNetwork | Function | None = None,
     settings: TraceSettings | PathLike | None = None,
     channel: int | None = None,
     polarity: str = "auto",
@@ -65,9 +67,9 @@ def find_neurites(
 
     Parameters
     ----------
-    image, input, field, checkpoint, settings, channel, polarity, scale, voxel_size, device
+    image, input, field, checkpoint, network, settings, channel, polarity, scale, voxel_size
         As for `gpurecon.trace`.
-    block_size, workers, client, work_dir, progress
+    device, block_size, workers, client, work_dir, progress
         Likewise.
 
     Returns
@@ -80,13 +82,14 @@ def find_neurites(
         input=input,
         field=field,
         checkpoint=checkpoint,
+        network=network,
         channel=channel,
         polarity=polarity,
         scale=scale,
     )
     settings = load_settings(TraceSettings, settings)
     block_size = choose_block_size(volume, block_size, workers, client, work_dir)
-    devices = Devices.choose(device, volume.data, client)
+    devices = Devices.choose(device, options.device_hint(volume), client)
     if block_size is None:
         whole = trace_in_one_piece(volume, options, settings, devices, progress)
         return Neurites(volume, *whole, devices)

@@ -11,6 +11,7 @@ from gpurecon.fields.options import FieldOptions
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import open_volume
+from gpurecon.network.custom import CustomNetwork, Function
 from gpurecon.runtime.cluster import dask_client
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.workers import Devices
@@ -32,6 +33,7 @@ def trace(
     input: str = "image",
     field: str | None = None,
     checkpoint: PathLike | None = None,
+    network: CustomNetwork | Function | None = None,
     somas: Any = None,
     seeds: Any = None,
     settings: TraceSettings | PathLike | None = None,
@@ -54,12 +56,16 @@ def trace(
     Parameters
     ----------
     image
-        A file, a `Volume`, or a (y, x), (z, y, x) or (c, z, y, x) array or tensor.
+        A file, a `Volume`, or a (y, x), (z, y, x) or (c, z, y, x) array or tensor, which may be a
+        batch of one. An xarray or a MetaTensor brings its voxel size and origin.
     input
         What it holds: ``"image"``, a distance ``"field"``, or a ``"mask"``.
     field, checkpoint
         What makes an image's field: the ``"network"`` (by default the shipped one) or the
         ``"ridge"`` filter.
+    network
+        Your own network in their place: a torch module or any callable from a (1, 1, z, y, x)
+        tensor to a field of that shape. `CustomNetwork` sets its margin and normalisation.
     somas
         The somas, in place of those that it finds: a CSV file or a data frame of points, or rows of
         z, y, x in voxels. Of points with the same ``neuron``, in a column of that name or a fourth
@@ -114,11 +120,12 @@ def trace(
         input=input,
         field=field,
         checkpoint=checkpoint,
+        network=network,
         channel=channel,
         polarity=polarity,
         scale=scale,
     )
-    devices = Devices.choose(device, volume.data, client)
+    devices = Devices.choose(device, options.device_hint(volume), client)
     settings = load_settings(TraceSettings, settings)
     units = volume.output_units(units)
     given = GivenPoints.read(somas, seeds, volume)

@@ -71,9 +71,11 @@ class PlannedRun:
     def started(self, devices: Devices, client: Any) -> Iterator[BlockTracer]:
         """Hold the work folder, and yield what traces any of the blocks."""
         volume = self.run.volume
-        job = TraceBlock(self.plan, block_margin(volume))
-        with self.run.started(job, self.working_image, self.plan.record(volume, devices)) as active:
-            yield BlockTracer(active, self.plan, devices, client)
+        record = self.plan.record(volume, devices)
+        with self.plan.field.for_workers(client) as field_plan:
+            job = TraceBlock(replace(self.plan, field=field_plan), block_margin(volume, field_plan))
+            with self.run.started(job, self.working_image, record) as active:
+                yield BlockTracer(active, self.plan, devices, client)
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def plan_blocks(
     choices = folder_choices(volume, channel.dtype, options, settings)
     run = BlockRun.open(volume, block_size, folder, choices)
 
-    field_plan = field_plan or saved_field_plan(run, options)
+    field_plan = field_plan or saved_field_plan(run, options, devices.here)
     if field_plan is None:
         sampled = channel
         if seeds is not None and is_large(volume):

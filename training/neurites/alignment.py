@@ -45,13 +45,16 @@ _TILE_MARGIN_VOX = 8
 _IMAGE_SIGMA_VOX = 0.8
 
 
-def read_in_voxels(path: Path, image: Any, volume: Volume, units: str | None) -> Forest:
+def read_in_voxels(
+    path: Path, image: Any, volume: Volume, units: str | None, forest: Forest | None = None
+) -> Forest:
     """Read an SWC file in the voxels of its image, and warn if it does not lie on the signal.
 
     ``image`` is the traced channel of ``volume``, with bright neurites. If neither ``units`` nor
     the file states the units, those in which the tracing agrees best with the image are taken.
+    A ``forest`` in memory takes the file's place, and ``path`` is then only its name in messages.
     """
-    forest = read_swc(path)
+    forest = read_swc(path) if forest is None else forest
     if volume.is_plane:
         forest = replace(forest, points=forest.points * (0, 1, 1))
     voxel_size = volume.full_voxel_size or forest.voxel_size

@@ -18,6 +18,7 @@ from gpurecon.assembly.model.join_model import join_model_for
 from gpurecon.assembly.pipeline import assemble_trees
 from gpurecon.errors import InputError
 from gpurecon.fields.calibration import plan_field, read_channel
+from gpurecon.fields.custom_plan import CustomPlan
 from gpurecon.fields.frames import make_frame
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.options import FieldOptions
@@ -25,7 +26,7 @@ from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.missing import filled
 from gpurecon.imaging.scale import Resampling
 from gpurecon.io.atomic import PathLike
-from gpurecon.nuclei.labels import open_labels
+from gpurecon.network.custom import CustomNetwork
 from gpurecon.structures.boxes import Box, box_origin, box_shape, is_within
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
@@ -109,14 +110,15 @@ class LabelledBlock:
         automatic = _at_scale(automatic, grid)
         known = _mask_at_scale(pair.open_known(), grid)
         labels: TracingLabels | MaskLabels
-        if pair.path.suffix.lower() == ".swc":
+        if pair.has_tracing:
             bright = plan.preparation(channel)
-            given = _at_scale(read_in_voxels(pair.path, bright, pair.volume, units), grid)
+            given = read_in_voxels(pair.path, bright, pair.volume, units, pair.given)
+            given = _at_scale(given, grid)
             aligned = centre_on_neurites(subdivide(given), image)
             background = plan.levels.background
             labels = TracingLabels.of(aligned, automatic, image, background, tracings)
         else:
-            mask = _mask_at_scale(open_labels(pair.path, grid.source, "labels"), grid)
+            mask = _mask_at_scale(pair.open_labels(), grid)
             labels = MaskLabels.of(mask, known, image, plan.levels)
         somas = np.column_stack([automatic.points, automatic.radii])[automatic.is_soma]
         whole = tuple(slice(0, side) for side in grid.shape)
@@ -195,21 +197,27 @@ class LabelledBlock:
             shape[shape.argmax()] *= 0.8
         return self._box_around(np.median(self.cable, axis=0), shape)
 
-    def centrelines(self, checkpoint: PathLike, device: torch.device) -> tuple[Curves, Frame]:
+    def centrelines(
+        self, network: PathLike | CustomNetwork, device: torch.device
+    ) -> tuple[Curves, Frame]:
         """Return the centrelines in `traced_box`, from its corner, and their `Frame`."""
-        plan = replace(self.plan, checkpoint=str(checkpoint))
         pixels = np.asarray(self.image[self.traced_box])
+        if isinstance(network, CustomNetwork):
+            custom = CustomPlan.measure(network, pixels, self.plan.levels, device)
+            plan = replace(self.plan, checkpoint=None, custom=custom)
+        else:
+            plan = replace(self.plan, checkpoint=str(network))
         try:
             maps = FieldMaker(plan, device)(pixels)
             result = trace_maps(maps, pixels, plan, TraceSettings(), device)
         except InputError:  # an untrained network may mark everything
             return Curves.join([]), Frame(pixels.shape)
-        model = join_model_for(checkpoint, device, len(pixels) == 1)
+        model = join_model_for(plan.checkpoint, device, len(pixels) == 1)
         return result.curves, make_frame(result, plan, pixels.shape, model)
 
-    def traced(self, checkpoint: PathLike, device: torch.device) -> Forest:
-        """Trace `traced_box` with a checkpoint. Positions are those in the whole image."""
-        forest = assemble_trees(*self.centrelines(checkpoint, device))
+    def traced(self, network: PathLike | CustomNetwork, device: torch.device) -> Forest:
+        """Trace `traced_box` with a file or a module. Positions are in the whole image."""
+        forest = assemble_trees(*self.centrelines(network, device))
         return replace(forest, points=forest.points + box_origin(self.traced_box))
 
 

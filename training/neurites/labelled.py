@@ -15,19 +15,20 @@ import torch
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.network.checkpoint import checkpoint_for, load_network, save_checkpoint
-from gpurecon.network.unet import FieldNetwork
+from gpurecon.network.custom import CustomNetwork
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.learning import plot_before_and_after
 from gpurecon.structures.boxes import box_origin
 
 from ..data import TrainingData
 from ..joins.corrections import taught_join_model
-from ..pairs import LABEL_ENDINGS, Pair, read_pairs
+from ..own_module import OwnModule
+from ..pairs import LABEL_ENDINGS, Labelled, Pair, read_pairs
 from ..patches import Patch, turned
 from ..planes import recipe as planes
 from ..settings import TrainSettings
 from ..splitting import held_out
-from ..task import Task
+from ..task import Network, Task
 from . import recipe as stacks
 from .blocks import LabelledBlock
 from .task import FIELD
@@ -41,46 +42,48 @@ _PLANE_SIDE_FACTOR = 4  # a square with this many times a cube's side has about 
 
 
 def training_data(
-    folder: PathLike,
+    folder: Labelled,
     settings: TrainSettings,
     rng: np.random.Generator,
     start_from: PathLike | None,
     units: str | None,
     device: torch.device,
+    module: OwnModule | None = None,
     **reading: Any,
 ) -> tuple[Task, TrainingData, Path | None]:
-    """Read a folder of labelled stacks or planes.
+    """Read labelled stacks or planes, from a folder or from memory.
 
     If any of its tracings were corrected in gpurecon, this also trains the join model on them.
 
     ``start_from`` is a checkpoint, ``"shipped"``, or None for random weights. ``reading`` holds
-    the ``channel`` and keywords of `read_volume`.
+    the ``channel`` and keywords of `read_volume`. With the user's own ``module``, ``start_from``
+    holds weights for that, and the join model is not trained.
 
     Returns
     -------
     The task, the data, and the checkpoint to start from, or None. The task and the shipped
     checkpoint depend on whether the images are planes.
     """
-    pairs = list(read_pairs(folder, LABEL_ENDINGS["neurites"], **reading))
+    pairs = neurite_pairs(folder, **reading)
     is_plane = pairs[0].volume.is_plane
-    if odd := [pair.volume.name for pair in pairs if pair.volume.is_plane != is_plane]:
-        raise InputError(f"{odd[0]}: planes and stacks train different networks; keep one kind")
+    shape = _patch_shape(settings.patch_vox, is_plane)
+    if module is not None:
+        module.try_on(shape[1:] if is_plane else shape, settings.batch)
     # Reading the labels takes a trained network. If training starts from none, it is the shipped.
-    users_checkpoint = None if start_from == "shipped" else start_from
+    users_checkpoint = None if start_from == "shipped" or module else start_from
     checkpoint = checkpoint_for("planes" if is_plane else "neurites", users_checkpoint)
-    blocks = _read_blocks(pairs, checkpoint, units, settings.tracings, device)
+    blocks = read_blocks(pairs, checkpoint, units, settings.tracings, device)
     if not any(len(block.cable) for block in blocks):
         raise InputError(f"{folder}: no labels lie within their image; check `units`")
 
     training, validation = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
-    fold = settings.fold if start_from is None else load_network(checkpoint).fold
-    join_model = taught_join_model(training, checkpoint, device)
-    shape = _patch_shape(settings.patch_vox, is_plane)
+    fold = settings.fold if start_from is None or module else load_network(checkpoint).fold
+    join_model = None if module else taught_join_model(training, checkpoint, device)
     validation_patches = [
         validation[index % len(validation)].patch(rng, shape, foreground_share=1.0)
         for index in range(_VALIDATION_PATCHES)
     ]
-    scorer = _TracingScorer(validation[:_MAX_TRACED_BLOCKS])
+    scorer = _TracingScorer(validation[:_MAX_TRACED_BLOCKS], module)
     data = TrainingData(
         source=_MixedSource(training, settings, fold),
         validation=validation_patches,
@@ -91,10 +94,21 @@ def training_data(
         notes=[f"{block.name}: {block.labels.note}" for block in blocks],
     )
     task = replace(FIELD, dims=2 if is_plane else 3)
-    return task, data, None if start_from is None else checkpoint
+    if start_from is None:
+        return task, data, None
+    return task, data, Path(start_from) if module else checkpoint
 
 
-def _read_blocks(
+def neurite_pairs(folder: Labelled, **reading: Any) -> list[Pair]:
+    """Return the labelled images, which must be all stacks or all planes."""
+    pairs = list(read_pairs(folder, LABEL_ENDINGS["neurites"], **reading))
+    is_plane = pairs[0].volume.is_plane
+    if odd := [pair.volume.name for pair in pairs if pair.volume.is_plane != is_plane]:
+        raise InputError(f"{odd[0]}: planes and stacks train different networks; keep one kind")
+    return pairs
+
+
+def read_blocks(
     pairs: Sequence[Pair], checkpoint: Path, units: str | None, tracings: str, device: torch.device
 ) -> list[LabelledBlock]:
     """Read each pair's labels, and load as many of the images as `_IN_MEMORY_VOXELS` allows."""
@@ -140,19 +154,28 @@ class _MixedSource:
 
 @dataclass(frozen=True)
 class _TracingScorer:
-    """Scores a network by tracing the validation ``blocks`` with it."""
+    """Scores a network by tracing the validation ``blocks`` with it.
+
+    ``module`` is the user's own, into which the checkpoints of its run are loaded.
+    """
 
     blocks: Sequence[LabelledBlock]
+    module: OwnModule | None = None
 
-    def score(self, network: FieldNetwork, device: torch.device) -> float:
+    def score(self, network: Network, device: torch.device) -> float:
         """Return the mean F1 of the blocks' tracings against their labels."""
+        if isinstance(network, OwnModule):
+            return self._mean_f1(network.for_tracing(), device)
         with tempfile.TemporaryDirectory() as folder:
             checkpoint = Path(folder, "network.pt")  # the tracer takes its network from a file
             save_checkpoint(network, checkpoint)
-            scores = [
-                block.labels.score(block.traced(checkpoint, device), block.traced_box)
-                for block in self.blocks
-            ]
+            return self._mean_f1(checkpoint, device)
+
+    def _mean_f1(self, network: Path | CustomNetwork, device: torch.device) -> float:
+        scores = [
+            block.labels.score(block.traced(network, device), block.traced_box)
+            for block in self.blocks
+        ]
         return float(np.mean(scores))
 
     def compare(self, start: PathLike | None, best: Path, device: torch.device) -> Figure:
@@ -163,7 +186,8 @@ class _TracingScorer:
         tracings = {}
         for name, checkpoint in (("before", start), ("after", best)):
             if checkpoint is not None:
-                forest = block.traced(checkpoint, device)
+                network = self.module.copy(checkpoint).for_tracing() if self.module else checkpoint
+                forest = block.traced(network, device)
                 title = f"{name}: F1 {block.labels.score(forest, box):.3f}"
                 tracings[title] = replace(forest, points=forest.points - origin)
         return plot_before_and_after(np.asarray(block.image[box]), block.cable - origin, tracings)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch.nn import functional
 
+from gpurecon.errors import InputError, SettingsError
 from gpurecon.network.unet import FIELD_ONLY, Normalisation, Output
 
 from ..settings import TrainSettings
@@ -21,22 +22,45 @@ _SMOOTH_L1_BETA = 0.3  # the error at which a regression's loss turns from quadr
 
 
 def field_loss(
-    logits: torch.Tensor, target: torch.Tensor, kind: str, emphasis: torch.Tensor | float = 1.0
+    logits: torch.Tensor,
+    target: torch.Tensor,
+    kind: str = "cross_entropy",
+    *,
+    weight: torch.Tensor | float = 1.0,
 ) -> torch.Tensor:
-    """Return the ``"l1"`` or ``"cross_entropy"`` loss of predicted distance fields.
-
-    ``emphasis`` is each voxel's weight, and is 0 where the target is unknown.
+    """Return the loss with which `gpurecon.train` teaches the distance field.
 
     Neurites fill so little of a patch that an all-zero field often has the least plain L1 loss. So
     here the voxels near neurites weigh as much, together, as all the others. Cross-entropy does not
     collapse in that way, and only counts them twice.
+
+    Parameters
+    ----------
+    logits, target
+        The network's output before any sigmoid, and the true field in the same shape.
+    kind
+        ``"cross_entropy"`` or ``"l1"``.
+    weight
+        Each voxel's weight, which is 0 where the target is unknown.
+
+    Returns
+    -------
+    A scalar tensor.
     """
+    if not isinstance(kind, str) or kind not in ("cross_entropy", "l1"):
+        raise SettingsError("`kind` must be cross_entropy or l1; give weights as `weight`")
+    if not (isinstance(logits, torch.Tensor) and isinstance(target, torch.Tensor)):
+        raise InputError("the logits and the target must be torch tensors")
+    if logits.shape != target.shape:
+        raise InputError(
+            f"the logits have shape {tuple(logits.shape)}, but the target {tuple(target.shape)}"
+        )
     near = (target > _NEAR_NEURITE).float()
     if kind == "l1":
-        error = (logits.sigmoid() - target).abs() * emphasis
+        error = (logits.sigmoid() - target).abs() * weight
         means = [(error * mask).sum() / mask.sum().clamp(min=1) for mask in (near, 1 - near)]
         return torch.stack(means).mean()
-    return functional.binary_cross_entropy_with_logits(logits, target, (1 + near) * emphasis)
+    return functional.binary_cross_entropy_with_logits(logits, target, (1 + near) * weight)
 
 
 def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch.Tensor:
@@ -48,7 +72,7 @@ def neurite_loss(outputs: Maps, targets: Maps, settings: TrainSettings) -> torch
     """
     logits = {name: output.float() for name, output in outputs.items()}
     emphasis = targets.get("emphasis", 1.0)
-    loss = field_loss(logits["field"], targets["field"], settings.loss, emphasis)
+    loss = field_loss(logits["field"], targets["field"], settings.loss, weight=emphasis)
     for name, weight in _LOSS_WEIGHTS.items():
         if name not in targets or name not in logits:
             continue

@@ -12,6 +12,7 @@ from gpurecon.blocks.tasks import Arrays, Deferred
 from gpurecon.fields.block_result import BlockResult
 from gpurecon.fields.maker import PLANE_MARGIN_VOX, FieldMaker
 from gpurecon.fields.maps import Maps
+from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.tiling import is_constant
 from gpurecon.structures.boxes import Tile, box_origin, box_shape, is_within
 from gpurecon.structures.somas import SUPERVOXEL_VOX
@@ -24,9 +25,9 @@ from gpurecon.tracing.plan import TracePlan
 _MARGIN_VOX = 16  # enough for centrelines, which hide what is left of a seam in the field
 
 
-def block_margin(volume: Volume) -> int:
+def block_margin(volume: Volume, plan: FieldPlan) -> int:
     """Return how many working voxels around a block are read with it."""
-    return PLANE_MARGIN_VOX if volume.is_plane else _MARGIN_VOX
+    return max(PLANE_MARGIN_VOX if volume.is_plane else _MARGIN_VOX, plan.custom_margin)
 
 
 @dataclass(frozen=True)

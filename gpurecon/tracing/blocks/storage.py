@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from gpurecon.blocks.run import BlockRun
 from gpurecon.blocks.tasks import Arrays
@@ -17,6 +18,7 @@ from gpurecon.fields.options import FieldOptions
 from gpurecon.fields.plan import FieldPlan
 from gpurecon.imaging.scale import checked_scale
 from gpurecon.network.checkpoint import checkpoint_digest
+from gpurecon.network.custom import CustomNetwork
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.settings import TraceSettings
@@ -30,7 +32,7 @@ FOLDER_FORMAT = FolderFormat(
     "gpurecon work folder",
     version=2,
     required_arrays=_CURVE_ARRAYS,
-    implied_choices={"scale": [], "polarity": "auto"},
+    implied_choices={"scale": [], "polarity": "auto", "network": None},
 )
 
 
@@ -47,6 +49,7 @@ def folder_choices(
         "input type": str(dtype),
         "channel": volume.channel_index(options.channel),
         "field": options.method,
+        **_network_choices(options.network),
         "checkpoint": options.checkpoint and checkpoint_digest(options.checkpoint),
         # The inverse of the anisotropy, on which the ridge filter depends.
         "voxel flatness": volume.flatness if options.method in ("ridge", "mask") else None,
@@ -56,7 +59,17 @@ def folder_choices(
     }
 
 
-def saved_field_plan(run: BlockRun, options: FieldOptions) -> FieldPlan | None:
+def _network_choices(network: CustomNetwork | None) -> dict[str, Any]:
+    """Return the choices for a user's own network. Its tile is none, so that it may be lowered."""
+    if network is None:
+        return {"network": None}
+    record = network.record()
+    return {"network": record.pop("name"), **{f"network {k}": v for k, v in record.items()}}
+
+
+def saved_field_plan(
+    run: BlockRun, options: FieldOptions, device: torch.device
+) -> FieldPlan | None:
     """Return the plan that a work folder's finished blocks followed, or None if there are none."""
     plan = run.saved_plan(
         lambda record: FieldPlan.from_record(record["field"], options, run.volume)
@@ -69,6 +82,11 @@ def saved_field_plan(run: BlockRun, options: FieldOptions) -> FieldPlan | None:
         raise InputError(
             f"{run.folder.path}: was made with another voxel size, by which a working voxel was "
             f"{1 / before:g} times as deep as wide, not {1 / now:g}; {REMEDY}"
+        )
+    # A function's weights and a module's code cannot be compared, but what they compute can.
+    if plan.custom is not None and not plan.custom.responds_alike(device):
+        raise InputError(
+            f"{run.folder.path}: was made with a `network` that gave another field; {REMEDY}"
         )
     return plan
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from gpurecon.fields.options import IMAGE_METHODS, FieldOptions
 from gpurecon.fields.plan import FieldPlan
 from gpurecon.io.images import open_volume
 from gpurecon.io.points import read_points
+from gpurecon.network.custom import CustomNetwork, Function
 from gpurecon.runtime.devices import Device
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import BlockIndex
@@ -29,6 +31,8 @@ from gpurecon.tracing.settings import TraceSettings
 from gpurecon.tracing.trees import GivenPoints, as_result
 from gpurecon.tracing.voxels import plan_blocks
 
+logger = logging.getLogger(__name__)
+
 
 def trace_onward(
     forest: Forest,
@@ -36,6 +40,7 @@ def trace_onward(
     point: Sequence[float],
     *,
     max_blocks: int = 200,
+    network: CustomNetwork | Function | None = None,
     device: Device = "auto",
     progress: bool = False,
 ) -> Forest:
@@ -55,6 +60,8 @@ def trace_onward(
         As z, y, x in the forest's units: a tip of the forest, or on a neurite that it lacks.
     max_blocks
         The most blocks to visit.
+    network
+        Your own network. A tracing does not hold the one that made it, so give that again.
     device, progress
         As for `gpurecon.trace`.
 
@@ -73,9 +80,10 @@ def trace_onward(
         for trees in (forest, start)
     )
     seeds = replace(read_points(start.points, volume, "point"), somas=np.zeros(0, np.int64))
-    given, devices = GivenPoints(seeds=seeds), Devices.choose(device, volume.data)
+    given = GivenPoints(seeds=seeds)
 
-    options, settings, field_plan = _choices_of(forest, volume)
+    options, settings, field_plan = _choices_of(forest, volume, network)
+    devices = Devices.choose(device, options.device_hint(volume))
     size = default_block_size(volume, is_seeded=True)
     planned = plan_blocks(volume, options, settings, size, None, devices, seeds, field_plan)
     working = planned.plan.field.resampling(volume).to_working(known.points)
@@ -93,13 +101,25 @@ def trace_onward(
 
 
 def _choices_of(
-    forest: Forest, volume: Volume
+    forest: Forest, volume: Volume, network: CustomNetwork | Function | None
 ) -> tuple[FieldOptions, TraceSettings, FieldPlan | None]:
-    """Return what a tracing of ours was made with, or else the defaults and no plan."""
+    """Return what a tracing of ours was made with, or else the defaults and no plan.
+
+    With the user's ``network`` the plan is measured anew, at the tracing's scale and polarity.
+    """
     record = forest.provenance
     if "field" not in record:
-        return FieldOptions.checked(volume, channel=record.get("channel")), TraceSettings(), None
+        options = FieldOptions.checked(volume, network=network, channel=record.get("channel"))
+        return options, TraceSettings(), None
     try:
+        settings = TraceSettings.from_mapping(record["settings"])
+        if network is not None:
+            kept = {key: record["field"][key] for key in {"scale", "polarity"} & {*record["field"]}}
+            channel = record.get("channel")
+            options = FieldOptions.checked(volume, network=network, channel=channel, **kept)
+            return options, settings, None
+        if "network" in record["field"]:
+            logger.warning("the tracing is by your own `network`; the shipped one goes on with it")
         method, checkpoint = record["field"]["method"], record["field"].get("checkpoint")
         options = FieldOptions.checked(
             volume,
@@ -108,7 +128,6 @@ def _choices_of(
             checkpoint=None if checkpoint == "shipped" else checkpoint,
             channel=record.get("channel"),
         )
-        settings = TraceSettings.from_mapping(record["settings"])
         return options, settings, FieldPlan.from_record(record["field"], options, volume)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError("the tracing's header is damaged; trace the image again") from error
