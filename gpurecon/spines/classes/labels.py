@@ -41,7 +41,7 @@ def read_labels(labels: Labels) -> pd.DataFrame:
         table = (
             _read_spinetool_json(labels) if is_json else read_table(labels, texts=["file", "class"])
         )
-    pairs = zip(table["file"], table["class"], strict=True)
+    pairs = zip(table["file"], pd.Series(table["class"], dtype=object).fillna(""), strict=True)
     rows = [(str(file).replace("\\", "/"), label.strip().lower()) for file, label in pairs if label]
     return pd.DataFrame(rows, columns=["file", "class"]).drop_duplicates(ignore_index=True)
 
