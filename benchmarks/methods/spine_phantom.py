@@ -65,12 +65,28 @@ class Phantom:
 
     def image(self, voxel_um: Sequence[float], blur_um: Sequence[float]) -> gpurecon.Volume:
         """Return a noisy stack with the z, y, x voxel size and deviations of the blur given."""
-        intensity = ndimage.gaussian_filter(self.solid.astype("f4"), np.divide(blur_um, _FINE_UM))
-        steps = np.divide(voxel_um, _FINE_UM)
-        shape = (np.subtract(intensity.shape, 1) / steps).astype(int) + 1
-        intensity = ndimage.affine_transform(intensity, steps, output_shape=shape, order=1)
+        intensity = _blurred_and_sampled(self.solid, voxel_um, blur_um)
         counts = np.random.default_rng(0).poisson(5 + 300 * intensity).astype("u2")
         return gpurecon.Volume(counts, (voxel_um[0], voxel_um[1], voxel_um[2]))
+
+    def with_marker(
+        self, enrichments: np.ndarray, voxel_um: Sequence[float], blur_um: Sequence[float]
+    ) -> gpurecon.Volume:
+        """Return the `image` with a second channel, on a background that rises along x.
+
+        Its concentration in each head is one of the (n,) ``enrichments`` times that in the shaft
+        and the necks.
+        """
+        dye = self.solid.astype("f4")
+        radii = np.cbrt(3 * self.volumes / 4 / np.pi)
+        for head, radius, enrichment in zip(self.heads, radii, enrichments, strict=True):
+            near = (head / _FINE_UM).round().astype(int) + np.argwhere(np.ones((25, 25, 25))) - 12
+            dye[*near[np.linalg.norm(near * _FINE_UM - head, axis=1) < radius].T] = enrichment
+        intensity = _blurred_and_sampled(dye, voxel_um, blur_um)
+        background = np.linspace(20, 60, intensity.shape[2])
+        marker = np.random.default_rng(1).poisson(background + 200 * intensity).astype("u2")
+        fill = self.image(voxel_um, blur_um)
+        return fill.like(np.stack([fill.data[0], marker]))
 
     def surface(self, stretch: float = 1) -> gpurecon.Mesh:
         """Return the closed surface in µm, drawn out along z by the factor ``stretch``."""
@@ -78,3 +94,13 @@ class Phantom:
         vertices, faces, _, _ = marching_cubes(smooth[::2, ::2, ::2], 0.35)
         mesh = gpurecon.Mesh((vertices - 1.0) * 2 * _FINE_UM * (stretch, 1, 1), faces.astype(int))
         return mesh if mesh.volume > 0 else gpurecon.Mesh(mesh.vertices, mesh.faces[:, ::-1])
+
+
+def _blurred_and_sampled(
+    dye: np.ndarray, voxel_um: Sequence[float], blur_um: Sequence[float]
+) -> np.ndarray:
+    """Blur what is drawn on the fine grid, and sample it at the voxels' centres."""
+    intensity = ndimage.gaussian_filter(dye.astype("f4"), np.divide(blur_um, _FINE_UM))
+    steps = np.divide(voxel_um, _FINE_UM)
+    shape = (np.subtract(intensity.shape, 1) / steps).astype(int) + 1
+    return ndimage.affine_transform(intensity, steps, output_shape=shape, order=1)

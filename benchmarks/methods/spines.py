@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import zipfile
@@ -89,6 +92,41 @@ def score_heads(seeds: range, optics: str, **options: Any) -> tuple[float, float
     return 2 * len(ratios) / count, float(np.nanmedian(ratios))
 
 
+def score_marker(seeds: range, optics: str, **options: Any) -> pd.DataFrame:
+    """Return our ``size`` and ``enrichment`` over the true ones, for each head of some phantoms.
+
+    The true enrichments run from 0.5 to 4. A head that was not found gives NaN.
+    """
+    tables = []
+    for seed in seeds:
+        phantom = Phantom.draw(10, seed)
+        true = np.random.default_rng(seed).permutation(np.geomspace(0.5, 4, 10))
+        image = phantom.with_marker(true, *OPTICS[optics])
+        dendrite = spines.extract_spines(image, channel=0, **options)
+        assert dendrite.photometry is not None
+        distances = cdist(phantom.heads, dendrite.tips)
+        found = dendrite.photometry.iloc[distances.argmin(1)].reset_index(drop=True)
+        ratios = {
+            "size": found["intensity_volume"] / phantom.volumes,
+            "enrichment": found["enrichment_1"] / true,
+        }
+        tables.append(pd.DataFrame(ratios).where(pd.Series(distances.min(1) < 1), axis=0))
+    return pd.concat(tables, ignore_index=True)
+
+
+def score_planes(data: Path, **options: Any) -> float:
+    """Return the mean F1 of our tips against the marked heads in ``spine-planes``, within 1 µm."""
+    scores = []
+    for path in sorted((data / "spine-planes").glob("*.tif")):
+        plane = gpurecon.read_volume(path)
+        marked = pd.read_csv(path.with_suffix(".spines.csv"))[["z", "y", "x"]].to_numpy()
+        tips = spines.extract_spines(plane, **options).tips
+        is_near = cdist(marked * plane.full_voxel_size, tips) <= 1
+        hits = is_near[linear_sum_assignment(is_near, maximize=True)].sum()
+        scores.append(2 * hits / (len(marked) + len(tips)))
+    return float(np.mean(scores))
+
+
 def score_surfaces(seeds: range) -> tuple[int, int, int]:
     """Count the true, found and false spines on phantoms' surfaces, stretched up to fourfold."""
     true = found = false = 0
@@ -102,6 +140,21 @@ def score_surfaces(seeds: range) -> tuple[int, int, int]:
         found += hits
         false += len(tips) - hits
     return true, found, false
+
+
+def _command_seconds(image: Path, device: str) -> float:
+    """Return the CPU time of ``gpurecon spines extract`` on one thread, with its imports."""
+    before = os.times()
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "gpurecon", "spines", "extract", str(image), "-o", folder]
+        environment = os.environ | {"OMP_NUM_THREADS": "1"}
+        subprocess.run(
+            [*command, "--device", device], env=environment, check=True, capture_output=True
+        )
+    after = os.times()
+    return (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
 
 
 def _chords(files: list[Path], device: str) -> str:
@@ -163,8 +216,11 @@ def run(device: str) -> Rows:
     for name in ("stack", "later_1"):
         for method in ("network", "threshold"):
             settings = spines.SpineSettings(method=method)
-            f1, seconds = timed(score_tips, DATA, name, settings=settings, device=device)
-            yield f"spiny-dendrites/{name}, {method}", f"tip F1 {f1:.2f}; {seconds:.0f} s"
+            f1 = score_tips(DATA, name, settings=settings, device=device)
+            yield f"spiny-dendrites/{name}, {method}", f"tip F1 {f1:.2f}"
+    seconds = _command_seconds(DATA / "spiny-dendrites" / "stack.tif", device)
+    yield "spiny-dendrites/stack, the whole command", f"{seconds:.0f} s of CPU time on one thread"
+    yield "spine-planes", f"F1 {score_planes(DATA, device=device):.3f}"
     fine = spines.extract_spines(DATA / "spiny-dendrites" / "fine.tif", device=device)
     yield (
         "spiny-dendrites/fine",
@@ -173,3 +229,10 @@ def run(device: str) -> Rows:
     for optics in OPTICS:
         f1, ratio = score_heads(range(4), optics, device=device)
         yield f"generated heads, {optics}", f"F1 {f1:.2f}; volumes {ratio - 1:+.0%} at the median"
+        for name, ratios in score_marker(range(4), optics, device=device).items():
+            errors = ratios - 1
+            yield (
+                f"their {name}, with a second channel",
+                f"{errors.median():+.0%} at the median; "
+                f"{(errors.abs() <= 0.1).sum()} of {len(errors)} within 10%",
+            )

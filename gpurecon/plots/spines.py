@@ -7,25 +7,33 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.path import Path as Outline
+from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import read_mesh
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, project, show_projection
+from gpurecon.plots.thumbnails import thumbnail
 from gpurecon.structures.mesh import Mesh
+from gpurecon.structures.trees import Trees
 from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
 
 _MOST_FACES = 60_000  # that matplotlib draws in a few seconds
+_WIDEST_SHADED_UM = 50  # in a wider image, spines are too small for their shading to show
+_BLANK_PX = 256  # the longer side of the image behind the thumbnail of a surface
 _PER_CLUSTER = 6  # the number of spines that are shown of each cluster
 _MOST_ROWS = 14  # of clusters in the gallery: as many as k-means tries
 
 
 def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = None) -> Figure:
     """Draw a `Dendrite` along z with its spines coloured and numbered, over its image if given.
+
+    Each dendrite is a line between two dots, with a D before its number.
 
     Parameters
     ----------
@@ -40,7 +48,7 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
     -------
     A matplotlib figure.
     """
-    figure = Figure(layout="constrained")
+    figure = Figure()
     axes = figure.subplots()
     surface = dendrite.surface
     colours = vertex_colours(dendrite)
@@ -50,22 +58,75 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
         size = np.array(volume.full_voxel_size or (1, 1, 1))
         _, top, left = corner = volume.offset("um") - size / 2
         _, bottom, right = corner + volume.shape * size
-        show_projection(axes, project(volume.channel(channel)))
-        axes.images[0].set_extent((left, right, bottom, top))
+        projection = project(volume.channel(channel))
+        show_projection(axes, projection, extent=(left, right, bottom, top))
+        axes.images[0].set_interpolation_stage("data")  # a fraction of the time
         axes.set(xlim=(left, right), ylim=(bottom, top))  # which also turns autoscaling off
     if image is not None or len(faces) > _MOST_FACES:
         is_coloured = np.ptp(colours[surface.faces[faces, 0]], axis=1) > 0
         faces = faces[is_coloured]  # the spines, without the grey shaft
-    _draw_faces(axes, surface, faces, colours[surface.faces[faces, 0]])
-    for line in dendrite.shafts:
-        axes.plot(line[:, 2], line[:, 1], color="goldenrod", linewidth=0.8)
+    if image is not None and max(right - left, bottom - top) > _WIDEST_SHADED_UM:
+        _draw_flat_spines(axes, dendrite)
+    else:
+        _draw_faces(axes, surface, faces, colours[surface.faces[faces, 0]])
+    _draw_shafts(axes, dendrite.shafts)
+    ink = "black" if image is None else "white"
     for number, (_, y, x) in enumerate(dendrite.tips):
-        axes.text(x, y, str(number), size=7, color="black" if image is None else "white")
+        axes.text(x, y, str(number), size=7, color=ink)
     axes.yaxis.set_inverted(True)
     axes.set(title=f"{len(dendrite.spines)} spines, {dendrite.density:.2f} per µm", xlabel="µm")
     aspect = np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim())
-    figure.set_size_inches(13, np.clip(13 * aspect + 1, 3, 13))
+    height = np.clip(13 * aspect + 1, 3, 13)
+    figure.set_size_inches(13, height)
+    # The margins are fixed, because a layout engine would draw the figure twice.
+    figure.subplots_adjust(0.05, 0.55 / height, 0.98, 1 - 0.4 / height)
     return figure
+
+
+def _draw_flat_spines(axes: Axes, dendrite: Any) -> None:
+    """Fill each spine's outline as seen along z, as one path, which is quicker than its faces."""
+    meshes = dendrite.meshes()
+    outlines = [
+        Outline.make_compound_path_from_polys(
+            mesh.vertices[mesh.faces[mesh.normals[:, 0] > 0], :0:-1]
+        )
+        for mesh in meshes
+    ]
+    colours = 0.85 * distinct_colours(np.arange(len(meshes)))
+    axes.add_collection(PathCollection(outlines, facecolors=colours, linewidths=0), autolim=False)
+
+
+def _draw_shafts(axes: Axes, shafts: list[np.ndarray]) -> None:
+    """Draw each centreline with a dot at both ends, and its number halfway along."""
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "goldenrod", "linewidth": 0}
+    for number, line in enumerate(shafts):
+        _, y, x = line.T
+        axes.plot(x, y, "o-", color="goldenrod", linewidth=0.8, markersize=4, markevery=[0, -1])
+        middle = len(line) // 2
+        style: dict[str, Any] = {"size": 9, "ha": "center", "va": "center", "bbox": box}
+        axes.text(x[middle], y[middle], f"D{number}", zorder=4, **style)
+
+
+def dendrite_thumbnail(dendrite: Any) -> str:
+    """Draw a `Dendrite` small for a batch's report, and return a JPEG in base 64.
+
+    Each shaft is a line, and each spine a stroke from its tip to the nearest shaft.
+    """
+    nodes = np.concatenate([np.zeros((0, 3)), *dendrite.shafts])
+    parent = np.arange(len(nodes)) - 1
+    parent[np.cumsum([0, *map(len, dendrite.shafts)])[:-1]] = -1
+    feet = KDTree(nodes).query(dendrite.tips)[1] if len(nodes) else parent
+    points = np.vstack([nodes, dendrite.tips])
+    volume = dendrite.volume
+    if volume is None:  # a blank image around the surface stands in
+        vertices = dendrite.surface.vertices
+        pixel_um = np.ptp(vertices, axis=0).max() / _BLANK_PX
+        points = (points - vertices.min(0)) / pixel_um
+        image = np.zeros((1, *np.ceil(np.ptp(vertices[:, 1:], axis=0) / pixel_um).astype(int)))
+    else:
+        points = (points - volume.offset("um")) / volume.full_voxel_size
+        image = volume.channel(dendrite.provenance.get("channel"))
+    return thumbnail(Trees(points, np.concatenate([parent, feet]), units="voxel"), image)
 
 
 def vertex_colours(dendrite: Any) -> np.ndarray:

@@ -1,10 +1,11 @@
 """SpineTool (Pchitskaya et al. 2023): dendritic spines, their shapes, classes and clusters.
 
-A stack or a surface mesh goes in. A `Dendrite` comes out, with a mesh and a row of features for
+An image or a surface mesh goes in. A `Dendrite` comes out, with a mesh and a row of features for
 each spine. Read in this order:
 
 - ``extraction.py``: `extract_spines`, the one call, with ``settings.py`` for its settings.
-- ``dendrite.py``: the result, its tables, and corrections to it.
+- ``dendrite.py``: the result, its tables, and corrections to it. ``labelling.py`` draws its label
+  image, ``missing.py`` explains its empty values, and ``summary.py`` compares many results.
 - ``detection/``: finds the shafts and the spines.
 - ``shapes/``: measures each spine.
 - ``classes/``: classifies and clusters spines by those measures.

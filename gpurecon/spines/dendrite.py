@@ -5,27 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from gpurecon.blocks.stored import is_too_sparse_for_tiff
 from gpurecon.errors import InputError
 from gpurecon.graphs.groups import rows_by_label
 from gpurecon.io.atomic import PathLike
+from gpurecon.io.image_output import write_volume
 from gpurecon.io.meshes import write_mesh
 from gpurecon.io.output_folder import OutputFolder
 from gpurecon.plots.overlay import LARGEST_PROJECTED
 from gpurecon.plots.report import notebook_html
 from gpurecon.plots.spines import plot_dendrite
 from gpurecon.plots.units import with_units
-from gpurecon.runtime.devices import Device
+from gpurecon.runtime.devices import Device, resolve_device
+from gpurecon.runtime.progress import progress_bar
 from gpurecon.spines.classes.classifier import classify_spines
 from gpurecon.spines.detection.shaft import arc_lengths
+from gpurecon.spines.labelling import label_image
+from gpurecon.spines.missing import missing_values
 from gpurecon.spines.shapes.columns import CHORDS
-from gpurecon.spines.shapes.features import measure_spines
+from gpurecon.spines.shapes.features import (
+    FEATURES,
+    chord_histogram,
+    plane_features,
+    shape_features,
+)
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.volume import Volume
 
@@ -39,7 +50,7 @@ class Dendrite:
     Attributes
     ----------
     surface
-        The closed surface around all shafts and spines.
+        The closed surface around all shafts and spines. Of a plane it is a slab, one pixel thick.
     shafts
         The (k, 3) centreline of each unbranched stretch.
     height
@@ -49,11 +60,14 @@ class Dendrite:
     tips : (spines, 3)
         Each spine's outer end in the plane, at the depth of its head's middle.
     volume
-        The stack that it was found in, if any.
+        The image that it was found in, if any.
     head_volumes : (spines,)
-        In µm³, from the heads' integrated intensity. It is None if the input was a surface.
+        In µm³, from the heads' integrated intensity; NaN where that gives only a bound. It is None
+        if the input was a surface.
     resolved_width
         A neck or head that measures less is narrower than the microscope resolves.
+    photometry
+        A row for each spine, with its size and each channel's intensities; None for a surface.
     """
 
     surface: Mesh
@@ -65,6 +79,7 @@ class Dendrite:
     volume: Volume | None = None
     head_volumes: np.ndarray | None = None
     resolved_width: float = math.nan
+    photometry: pd.DataFrame | None = None
 
     @classmethod
     def without_spines(cls, surface: Mesh) -> Dendrite:
@@ -90,6 +105,7 @@ class Dendrite:
             tied=tied if tied.any() else None,
         )
         volumes = [part.head_volumes for part in parts if part.head_volumes is not None]
+        tables = [part.photometry for part in parts if part.photometry is not None]
         return cls(
             surface,
             shafts=[line for part in parts for line in part.shafts],
@@ -102,6 +118,7 @@ class Dendrite:
             tips=np.concatenate([part.tips for part in parts]),
             head_volumes=np.concatenate(volumes) if volumes else None,
             resolved_width=float(np.fmax.reduce([part.resolved_width for part in parts])),
+            photometry=pd.concat(tables, ignore_index=True) if tables else None,
         )
 
     def __repr__(self) -> str:
@@ -120,8 +137,17 @@ class Dendrite:
         """The number of spines per µm of shaft."""
         return len(self.spines) / (self.length or 1)
 
+    @property
+    def is_plane(self) -> bool:
+        """Whether it was found in a single plane or a projection."""
+        return self.volume is not None and self.volume.is_plane
+
     def meshes(self) -> list[Mesh]:
         """Return a mesh of each spine, closed by its foot: the cap over its cut."""
+        return list(self._meshes)
+
+    @cached_property
+    def _meshes(self) -> list[Mesh]:
         vertex_spine = np.full(len(self.height), -1)
         for number, rows in enumerate(self.spines):
             vertex_spine[rows] = number
@@ -172,28 +198,54 @@ class Dendrite:
         return points
 
     def table(
-        self, *, device: Device = "auto", seed: int = 0, progress: bool = False
+        self,
+        *,
+        device: Device = "auto",
+        seed: int = 0,
+        all_chords: bool = True,
+        progress: bool = False,
     ) -> pd.DataFrame:
-        """List each spine's ``file`` name, tip, class, features, place and head volume.
+        """List each spine's ``file`` name, tip, class, features, place, size and intensities.
 
-        ``neck_resolved`` and ``head_resolved`` are false for widths that are mostly blur.
+        ``neck_resolved`` and ``head_resolved`` are false for widths that are mostly blur. In an
+        image, the ``class`` is empty unless the head is resolved. Without ``all_chords`` so are the
+        chords, which take most of the time. In a plane, all that needs a stack is empty.
         """
-        table = measure_spines(self.meshes(), device=device, seed=seed, progress=progress)
-        table["file"] = [f"spines/spine_{number:04d}.ply" for number in range(len(table))]
-        tips = self._in_units(self.tips)
-        for column, axis in enumerate("zyx"):
-            table.insert(1 + column, axis, tips[:, column])
-        table.insert(4, "class", classify_spines(table.fillna(0))["class"])
+        device = resolve_device(device)
+        meshes = self.meshes()
+        measure = plane_features if self.is_plane else shape_features
+        rows = [measure(mesh, f"spine {number}") for number, mesh in enumerate(meshes)]
+        features = pd.DataFrame(rows, columns=FEATURES, dtype=float)
+        files = [f"spines/spine_{number:04d}.ply" for number in range(len(meshes))]
+        head_resolved = self._is_resolved(features["head_width"])
 
-        before_chords: dict[str, Any] = {
-            "head_volume": math.nan if self.head_volumes is None else self.head_volumes,
-            "neck_resolved": self._is_resolved(table["neck_width"]),
-            "head_resolved": self._is_resolved(table["head_width"]),
-            **self.places(),
-        }
-        for name, values in before_chords.items():
-            table.insert(len(table.columns) - len(CHORDS), name, values)
-        table.attrs["units"] = self.provenance.get("units", "um")
+        # A surface says nothing of its blur, and is taken as it is.
+        has_shape = head_resolved.fillna(self.photometry is None).to_numpy(bool)
+        chords = np.full((len(meshes), len(CHORDS)), np.nan)
+        if self.is_plane:
+            files = [""] * len(meshes)
+            classes = np.full(len(meshes), "")
+        else:
+            predicted = classify_spines(features.fillna(0).assign(file=files))["class"]
+            classes = np.where(has_shape, predicted, "")
+            wanted = np.flatnonzero(has_shape | all_chords)
+            for number in progress_bar(wanted.tolist(), "measuring", progress):
+                chords[number] = chord_histogram(meshes[number], device, seed)
+
+        tips = dict(zip("zyx", self._in_units(self.tips).T, strict=True))
+        parts = [
+            pd.DataFrame({"file": pd.Series(files, dtype=str), **tips, "class": classes}),
+            features.assign(
+                head_volume=math.nan if self.head_volumes is None else self.head_volumes,
+                neck_resolved=self._is_resolved(features["neck_width"]),
+                head_resolved=head_resolved,
+            ),
+            self.places().assign(label=np.arange(1, len(meshes) + 1)),
+            self.photometry,
+            pd.DataFrame(chords, columns=CHORDS),
+        ]
+        table = pd.concat(parts, axis=1)
+        table.attrs = {"failures": [], "units": self.provenance.get("units", "um")}
         return table
 
     def _is_resolved(self, widths: pd.Series) -> pd.Series:
@@ -201,22 +253,34 @@ class Dendrite:
         is_unknown = np.full(len(widths), math.isnan(self.resolved_width))
         return (widths >= self.resolved_width).astype("boolean").mask(is_unknown)
 
+    def labels(self) -> Volume:
+        """Return an image like the searched one: 0, and in each spine its number plus 1."""
+        return self._label_image(np.arange(1, len(self.spines) + 1))
+
+    def _label_image(self, labels: np.ndarray) -> Volume:
+        if self.volume is None:
+            raise InputError("these spines were cut from a surface, so they have no label image")
+        return label_image(self.meshes(), labels, self.volume)
+
     def save(
-        self, folder: PathLike, *, table: pd.DataFrame | None = None, progress: bool = False
+        self,
+        folder: PathLike,
+        *,
+        table: pd.DataFrame | None = None,
+        all_chords: bool = False,
+        progress: bool = False,
     ) -> pd.DataFrame:
         """Write what ``gpurecon spines extract`` writes, and return the table of spines.
 
-        An edited ``table``, with one row a spine, is saved in place of a new one.
+        An edited ``table``, with one row a spine, is saved in place of a new one. Without
+        ``all_chords``, heads that are not resolved get no chords; `cluster_spines` and
+        `fit_classifier` measure them from the saved meshes when they need them.
         """
         record = self.provenance
         if table is None:
             options = {name: record[name] for name in ("device", "seed") if name in record}
-            table = self.table(progress=progress, **options)
-        meshes = {
-            "surface.ply": self.surface,
-            **dict(zip(table["file"], self.meshes(), strict=True)),
-        }
-        files = {name: partial(write_mesh, mesh=mesh) for name, mesh in meshes.items()}
+            table = self.table(all_chords=all_chords, progress=progress, **options)
+            table.attrs["folder"] = str(Path(folder).absolute())
         summary = {
             "spines": len(table),
             "shaft_length_um": self.length,
@@ -225,27 +289,64 @@ class Dendrite:
         if not math.isnan(self.resolved_width):
             summary["least_resolved_width_um"] = self.resolved_width
         densities = self.densities()
-        without_chords = table.drop(columns=list(CHORDS), errors="ignore")
-        can_project = self.volume is not None and math.prod(self.volume.shape) <= LARGEST_PROJECTED
-        image = self.volume if can_project else None
-        sections = {
-            "Summary": summary,
-            "Dendrites": plot_dendrite(self, image, channel=record.get("channel")),
-            "Spines per µm": with_units(densities, "um", positions=record.get("units")),
-            "Spines": with_units(without_chords, "um", positions=record.get("units")),
-        }
+        files = self._meshes_and_labels(table) | {"spines.csv": table, "dendrites.csv": densities}
+        sections = {"Summary": summary, **self._report_sections(table, densities)}
         inputs = record.get("input"), record.get("checkpoint")
         output = OutputFolder(folder, "spines", inputs, ["spines/spine_*.ply"])
-        tables = {"spines.csv": table, "dendrites.csv": densities}
-        output.save(files | tables, "Dendritic spines", sections, record | summary)
+        output.save(files, "Dendritic spines", sections, record | summary)
         return table
+
+    def _meshes_and_labels(self, table: pd.DataFrame) -> dict[str, Any]:
+        """Return the mesh files and the label image, named and numbered as ``table`` says."""
+        files: dict[str, Any] = {}
+        if not self.is_plane:
+            meshes = dict(zip(table["file"], self.meshes(), strict=True))
+            for name, mesh in {"surface.ply": self.surface, **meshes}.items():
+                files[name] = partial(write_mesh, mesh=mesh)
+        if self.volume is not None:
+            labels = self._label_image(np.array(table.get("label", range(1, len(table) + 1)), int))
+            name = "labels.zarr" if is_too_sparse_for_tiff(labels.data) else "labels.tif"
+            record = self.provenance
+            files[name] = partial(write_volume, image=labels, provenance=record, labels=True)
+        return files
+
+    def _report_sections(self, table: pd.DataFrame, densities: pd.DataFrame) -> dict[str, Any]:
+        """Return the report's picture, its tables, and what is missing from them."""
+        record, volume = self.provenance, self.volume
+        can_project = volume is not None and math.prod(volume.shape) <= LARGEST_PROJECTED
+        picture = plot_dendrite(
+            self, volume if can_project else None, channel=record.get("channel")
+        )
+        missing = missing_values(table, is_image=volume is not None, is_plane=self.is_plane)
+        shown = table.drop(columns=["spine", *CHORDS], errors="ignore")
+        shown.insert(0, "spine", np.arange(len(shown)))  # as in the picture
+        sections = {
+            "Dendrites": picture,
+            "Key": "D0 is dendrite 0 in the next table, and plain numbers are those of the spines.",
+            "Spines per µm": with_units(densities, "um", positions=record.get("units")),
+            "Missing values": missing or "None.",
+            "Spines": with_units(shown, "um", positions=record.get("units")),
+        }
+        if volume is not None and volume.data.shape[0] > 1:
+            names = dict(enumerate(volume.channel_names))
+            sections["Channels"] = [
+                f"Columns that end in _{number}: {names.get(number) or f'channel {number}'}"
+                + ", in which the spines were found" * (number == record.get("channel"))
+                for number in range(volume.data.shape[0])
+            ]
+        return sections
 
     def keep(self, numbers: Iterable[int]) -> Dendrite:
         """Return a copy with only these spines, in this order. They are counted from 0."""
         rows = list(dict.fromkeys(numbers))
-        volumes = None if self.head_volumes is None else self.head_volumes[rows]
-        spines = [self.spines[n] for n in rows]
-        return replace(self, spines=spines, tips=self.tips[rows], head_volumes=volumes)
+        volumes, photometry = self.head_volumes, self.photometry
+        return replace(
+            self,
+            spines=[self.spines[n] for n in rows],
+            tips=self.tips[rows],
+            head_volumes=None if volumes is None else volumes[rows],
+            photometry=None if photometry is None else photometry.iloc[rows].reset_index(drop=True),
+        )
 
     def moved(self, offset: np.ndarray) -> Dendrite:
         """Return a copy that is shifted by a (z, y, x) ``offset`` in µm."""

@@ -1,10 +1,11 @@
-"""From a stack or a surface to spines, in one call."""
+"""From an image or a surface to spines, in one call."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from gpurecon.runtime.provenance import provenance
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface
 from gpurecon.spines.detection.marks import working_grid
-from gpurecon.spines.detection.stacks import find_spines_in_stack
+from gpurecon.spines.detection.stacks import Search, find_spines_in_stack
 from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.boxes import Box, box_origin, box_shape
@@ -54,20 +55,23 @@ def extract_spines(
     seed: int = 0,
     progress: bool = False,
 ) -> Dendrite:
-    """Find the spines in a stack or on a surface.
+    """Find the spines in a stack, in a plane or projection, or on a surface.
 
     Parameters
     ----------
     source
-        A stack with a voxel size, a closed `Mesh` in µm, or the file of either.
+        An image with a voxel size, a closed `Mesh` in µm, or the file of either.
     settings
         A `SpineSettings`, a preset's name, or a TOML file.
     checkpoint
         A network from ``train(..., task="spines")``, in place of the shipped one.
     units
         The units of the tips in `Dendrite.table`. Meshes and features are always in µm.
-    channel, polarity, voxel_size, device, seed, progress
-        As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures.
+    channel
+        The channel whose dye fills the cell. The intensities of all channels are measured.
+    polarity, voxel_size, device, seed, progress
+        As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures, and
+        of the noise that the network is shown above and below a plane.
 
     Returns
     -------
@@ -95,9 +99,9 @@ def extract_spines(
         squeeze = squeeze_matrix(Z_AXIS, config.axial_stretch) if config.axial_stretch else None
         dendrite = cut_surface(source, config, squeeze)
     else:
-        # A stack is checked, prepared and searched. The result moves to the stack's own origin.
+        # An image is checked and searched.
         volume = as_volume(source, voxel_size)
-        _check_stack(volume, config)
+        _check_image(volume, config)
         network = None
         if config.method == "network":
             path = checkpoint_for("spines", checkpoint)
@@ -107,24 +111,50 @@ def extract_spines(
         units = volume.output_units(units)
         name = volume.source
         details |= volume.part_record()
-        image = host_array(volume.channel(channel))
-        islands = _islands_that_fit(image, volume)
-        with progress_stage("sampling", progress and is_large(volume)):
-            image = Preparation.of(image, polarity, volume.name)(image)
-        voxel_um = np.array(volume.full_voxel_size)
-        parts = []
-        for box in islands:
-            part = find_spines_in_stack(
-                _within(image, box), voxel_um, network, config, device, progress
-            )
-            parts.append(part.moved(box_origin(box) * voxel_um))
-        dendrite = Dendrite.joined(parts)
-        dendrite = replace(dendrite.moved(volume.offset("um")), volume=volume)
+        search = Search(np.array(volume.full_voxel_size), network, config, device, seed, progress)
+        dendrite = _search_image(volume, volume.channel_index(channel), polarity, search)
 
     # The spines are numbered by the x, and then the y and z, of their tips.
     dendrite = dendrite.keep(np.lexsort(dendrite.tips.T).tolist())
     record = provenance(name, device, config, units=units or "um", **details)
     return replace(dendrite, provenance=record)
+
+
+def _search_image(volume: Volume, channel: int, polarity: str, search: Search) -> Dendrite:
+    """Prepare an image and search each of its islands. The result lies at the image's origin."""
+    islands = _islands_that_fit(host_array(volume.channel(channel)), volume)
+    raw = _channel(volume, channel)
+    with progress_stage("sampling", search.progress and is_large(volume)):
+        preparation = Preparation.of(raw, polarity, volume.name).ignoring_faint_padding()
+        image = preparation(raw)
+
+    @lru_cache(None if is_large(volume) else 1)  # a large image's channels are lazy
+    def as_measured(number: int) -> Any:
+        """Return a channel with its artefacts removed, but its regions' gains as they are."""
+        if number == channel:
+            return replace(preparation, region_levels=())(raw)
+        other = _channel(volume, number)
+        return preparation.for_channel(other, volume.name)(other)
+
+    def search_island(box: Box) -> Dendrite:
+        island = _within(image, box)
+
+        def measured(number: int) -> Any:
+            is_unchanged = number == channel and not preparation.region_levels
+            return island if is_unchanged else _within(as_measured(number), box)
+
+        channels = [partial(measured, number) for number in range(volume.data.shape[0])]
+        found = find_spines_in_stack(island, channels, channel, search)
+        return found.moved(box_origin(box) * search.voxel_um)
+
+    dendrite = Dendrite.joined([search_island(box) for box in islands])
+    return replace(dendrite.moved(volume.offset("um")), volume=volume)
+
+
+def _channel(volume: Volume, number: int) -> Any:
+    """Return a channel, in memory unless it is large. A file is decoded for each sample."""
+    image = host_array(volume.channel(number))
+    return image if is_large(volume) else np.asarray(image)
 
 
 def _islands_that_fit(image: Any, volume: Volume) -> list[Box]:
@@ -168,15 +198,20 @@ def _check_extent(name: str, mesh: Mesh) -> None:
         )
 
 
-def _check_stack(volume: Volume, settings: SpineSettings) -> None:
-    """Refuse a plane, a stack without a voxel size, and a setting that would be ignored."""
-    volume.require_stack()
+def _check_image(volume: Volume, settings: SpineSettings) -> None:
+    """Refuse an image without a fit voxel size, and a setting that would be ignored."""
+    volume.require_plane_or_stack()
+    if volume.is_plane and settings.method != "network":
+        raise InputError(
+            f"{volume.name}: is a single plane, and the threshold method needs a stack; "
+            "leave the method at its default, the network"
+        )
     if volume.full_voxel_size is None:
-        raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` Z Y X")
+        axes = "Y X" if volume.is_plane else "Z Y X"
+        raise InputError(f"{volume.name}: spines are measured in µm; give `voxel_size` {axes}")
     (finest, coarsest), (depth, *sides) = SPINE_PIXELS_UM, volume.full_voxel_size
-    if (
-        not all(finest <= side <= coarsest for side in sides)
-        or not finest <= depth <= SPINE_PLANES_UM
+    if not all(finest <= side <= coarsest for side in sides) or not (
+        volume.is_plane or finest <= depth <= SPINE_PLANES_UM
     ):
         raise InputError(
             f"{volume.name}: voxels of {volume.full_voxel_size} µm show no spines, which need "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -17,11 +18,13 @@ from gpurecon.spines.shapes.columns import (
     PROPORTIONS,
     Features,
     feature_matrix,
-    feature_table,
     has_features,
 )
+from gpurecon.spines.shapes.feature_tables import count_unresolved, feature_table
 
 __all__ = ["SpineClassifier", "classify_spines"]
+
+logger = logging.getLogger(__name__)
 
 _FORMAT, _FORMAT_VERSION = "spine classifier", 1
 KERNELS = ("linear", "rbf", "intersection", "laplacian")
@@ -97,6 +100,8 @@ def classify_spines(
 ) -> pd.DataFrame:
     """Classify each spine in a feature table, by default with the shipped model.
 
+    Every row gets a class, with a warning if the table says that heads are not resolved.
+
     Parameters
     ----------
     features
@@ -116,5 +121,9 @@ def classify_spines(
         model = shipped_model("spine_classes.json")
     model = model if isinstance(model, SpineClassifier) else SpineClassifier.load(model)
     table = feature_table(features, model.columns)
+    if unresolved := count_unresolved(features):
+        logger.warning(
+            "%d heads are not resolved, so their classes mostly show the blur", unresolved
+        )
     classes = model.predict(feature_matrix(table, model.columns))
     return pd.DataFrame({"file": table["file"], "class": classes})

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.spatial.distance import pdist, squareform
-from sklearn.cluster import DBSCAN
-from sklearn.metrics import silhouette_score
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
@@ -27,9 +25,9 @@ from gpurecon.spines.shapes.columns import (
     feature_columns,
     feature_files,
     feature_matrix,
-    feature_table,
     standardisation,
 )
+from gpurecon.spines.shapes.feature_tables import feature_table
 
 __all__ = ["SpineClusters", "cluster_spines"]
 
@@ -181,6 +179,8 @@ def _dbscan_trials(distances: np.ndarray, given_radius: float | None) -> list[_T
 
     The elbow curve counts the spines that are not core points.
     """
+    from sklearn.cluster import DBSCAN  # a second to import
+
     core_distances = np.sort(distances, axis=1)[:, _NEIGHBOURS]
     radii = np.quantile(core_distances, np.linspace(0.05, 1, 20)) + 1e-12
     trials = []
@@ -219,6 +219,8 @@ def _silhouette_and_divergence(
     cluster: np.ndarray, distances: np.ndarray, classes: np.ndarray
 ) -> tuple[float, float]:
     """Return a clustering's two scores, without its noise. A score that is undefined is NaN."""
+    from sklearn.metrics import silhouette_score  # a second to import
+
     rows = np.flatnonzero(cluster)
     if not 1 < len(set(cluster[rows])) < len(rows):
         return np.nan, np.nan

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GroupKFold
-from sklearn.svm import SVC
 
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.io.atomic import PathLike
@@ -26,9 +24,9 @@ from gpurecon.spines.shapes.columns import (
     feature_columns,
     feature_files,
     feature_matrix,
-    feature_table,
     standardisation,
 )
+from gpurecon.spines.shapes.feature_tables import feature_table
 
 __all__ = ["ClassifierFit", "fit_classifier"]
 
@@ -169,6 +167,8 @@ class Examples:
 
     def folds(self, most: int = _FOLDS) -> Iterable[tuple[np.ndarray, np.ndarray]]:
         """Yield the training and test rows of each fold. With few groups, there are fewer folds."""
+        from sklearn.model_selection import GroupKFold  # a second to import
+
         count = min(most, len(set(self.groups)))
         return GroupKFold(count, shuffle=True, random_state=self.seed).split(
             self.values, groups=self.groups
@@ -176,6 +176,8 @@ class Examples:
 
     def fitted(self, penalty: float = 1.0, gamma: float = 0.1) -> SpineClassifier:
         """Fit one SVM for each pair of classes to all rows. ``penalty`` is the SVM's C."""
+        from sklearn.svm import SVC  # a second to import
+
         means, scales = standardisation(self.values, self.columns)
         standard = (self.values - means) / scales
         names = np.unique(self.classes).tolist()

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from gpurecon.imaging.intensity import Levels
 from gpurecon.imaging.scale import Resampling
 from gpurecon.imaging.tiler import Tiling, map_tiles
-from gpurecon.imaging.tiling import is_constant
+from gpurecon.imaging.tiling import is_constant, tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
-from gpurecon.network.inference import network_outputs
 from gpurecon.network.unet import FieldNetwork
-from gpurecon.structures.boxes import Tile, box_origin
+from gpurecon.spines.detection.masked_inference import Probabilities, probabilities
+from gpurecon.spines.detection.surroundings import supervoxels_within
+from gpurecon.structures.boxes import Tile, box_origin, box_shape, moved_box
 
 _PIXELS_UM = (0.075, 0.13)  # the working grid's range; training covered a little more each way
 _FINEST_PLANES_UM = 0.2  # closer planes show nothing more
 _TILE_VOX = 256  # bounds memory
-_MARGIN_VOX = 24  # holds a long spine and its shaft
+_PART_VOX = 64  # on the CPU, marks are sought in parts of a tile that are at most this wide
+MARGIN_VOX = 24  # holds a long spine and its shaft
 # The rest were fitted on generated scenes. Where a head's position is uncertain, the network's
 # output is low and wide, so it is smoothed before it is thresholded.
 _SMOOTHING_UM = 0.12
@@ -66,36 +70,82 @@ def predict_spine_maps(
     network: FieldNetwork,
     strictness: float,
     progress: bool = False,
+    *,
+    within: np.ndarray | None = None,
 ) -> SpineMaps:
     """Run the network over a (z, y, x) stack on the working grid, tile by tile, on its own device.
 
-    ``strictness`` multiplies the threshold on the heads.
+    ``strictness`` multiplies the threshold on the heads. ``within`` is the mask that
+    `near_possible_shafts` returns; the rest of the stack may then be skipped.
     """
-    device = network.bias.device
 
-    def mark_tile(block: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
-        if is_constant(block):
-            return None
-        maps = {
-            name: logits[0].sigmoid()
-            for name, logits in network_outputs(network, levels, block, device).items()
-        }
-        is_shaft, is_spine = _shaft_and_spine_masks(maps["shaft"], maps["spine"], voxel_um)
-        layers = torch.stack([is_shaft, is_spine, 255 * maps["axis"]])
-        heads = _head_peaks(maps["head"], voxel_um, _HEAD_THRESHOLD * strictness, tile)
-        return layers[:, *tile.inner].to(torch.uint8).cpu().numpy(), heads
+    def mark_tile(block: np.ndarray, tile: Tile) -> list[tuple[Tile, SpineMaps]]:
+        is_skipped = within is not None and not supervoxels_within(within, tile.core).any()
+        if is_skipped or is_constant(block):
+            return []
+        is_needed = None if within is None else supervoxels_within(within, tile.outer)
+        maps = probabilities(network, levels, block, is_needed)
+        return marks_of_probabilities(maps, voxel_um, strictness, tile)
 
-    layers = np.zeros((3, *pixels.shape), np.uint8)
+    # A shallow stack gets wider tiles, of which less is margin.
+    side = max(_TILE_VOX, math.isqrt(_TILE_VOX**3 // len(pixels)))
+    tiling = Tiling(side, MARGIN_VOX, multiple=network.stride)
+    results = map_tiles(mark_tile, pixels, tiling, label="marking", progress=progress)
+    return stitch_marks((part for _, parts in results for part in parts), pixels.shape)
+
+
+def stitch_marks(parts: Iterable[tuple[Tile, SpineMaps]], shape: Sequence[int]) -> SpineMaps:
+    """Assemble the marks of an image from those in the cores of its tiles."""
+    shaft, spine = np.zeros((2, *shape), bool)
+    axis = np.zeros(shape, np.uint8)
     heads_by_tile = [np.zeros((0, 3))]
-    tiling = Tiling(_TILE_VOX, _MARGIN_VOX, multiple=network.stride)
-    for tile, result in map_tiles(mark_tile, pixels, tiling, label="marking", progress=progress):
-        if result is not None:
-            tile_layers, tile_heads = result
-            layers[:, *tile.core] = tile_layers
-            heads_by_tile.append(tile_heads + box_origin(tile.outer))
-    shaft, spine, axis = layers
+    for tile, marks in parts:
+        shaft[tile.core] = marks.shaft
+        spine[tile.core] = marks.spine
+        axis[tile.core] = marks.axis
+        heads_by_tile.append(marks.heads)
     heads = np.concatenate(heads_by_tile)
-    return SpineMaps(shaft.view(bool), spine.view(bool), axis, heads[np.lexsort(heads.T[::-1])])
+    return SpineMaps(shaft, spine, axis, heads[np.lexsort(heads.T[::-1])])
+
+
+def marks_of_probabilities(
+    outputs: Probabilities, voxel_um: np.ndarray, strictness: float, tile: Tile
+) -> list[tuple[Tile, SpineMaps]]:
+    """Turn the network's outputs in a tile into marks, in parts of its core.
+
+    The rest of the core holds nothing. The heads count from the corner of the whole image.
+    """
+    is_marked = outputs.is_marked
+    results = []
+    for part in [tile] if is_marked is None else _marked_parts(is_marked, voxel_um, tile):
+        maps = outputs.within(moved_box(part.outer, -box_origin(tile.outer)))
+        is_shaft, is_spine = _shaft_and_spine_masks(maps["shaft"], maps["spine"], voxel_um)
+        layers = torch.stack([is_shaft, is_spine, (255 * maps["axis"]).to(torch.uint8)])
+        shaft, spine, axis = layers[:, *part.inner].cpu().numpy()
+        heads = _head_peaks(maps["head"], voxel_um, _HEAD_THRESHOLD * strictness, part)
+        heads += box_origin(part.outer)
+        results.append((part, SpineMaps(shaft.view(bool), spine.view(bool), axis, heads)))
+    return results
+
+
+def _marked_parts(is_marked: np.ndarray, voxel_um: np.ndarray, tile: Tile) -> list[Tile]:
+    """Return small tiles that cover the marked supervoxels in a tile's core."""
+    sigmas = np.maximum(_SMOOTHING_UM / voxel_um, _MIN_SMOOTHING_VOX)
+    peak_reach = np.floor(4 * sigmas).astype(int) + _in_voxels(_MIN_HEAD_SPACING_UM, voxel_um)
+    margin = np.maximum(peak_reach, _in_voxels(_SPINE_REACH_UM, voxel_um)).tolist()
+    corner = box_origin(tile.outer)
+    parts = []
+    for piece in tiles(box_shape(tile.core), _PART_VOX, 0, multiple=2):
+        box = moved_box(piece.core, box_origin(tile.inner))
+        marked = is_marked[*(slice(span.start // 2, -(-span.stop // 2)) for span in box)]
+        for found in ndimage.find_objects(marked.view(np.uint8)):  # none, or one box
+            core = tuple(
+                slice(span.start + 2 * own.start, min(span.start + 2 * own.stop, span.stop))
+                for span, own in zip(box, found, strict=True)
+            )
+            outer = Tile.around(core, margin, box_shape(tile.outer)).outer
+            parts.append(Tile(moved_box(core, corner), moved_box(outer, corner)))
+    return parts
 
 
 def _shaft_and_spine_masks(

@@ -46,7 +46,7 @@ def contract(mesh: Mesh) -> np.ndarray:
 def find_shafts(mesh: Mesh, longest_spine: float) -> list[np.ndarray]:
     """Return a (k, 3) centreline for each shaft of a surface.
 
-    These are the longest path through each connected piece, and then its branches that are padded
+    These are the longest path through each connected piece, and then its branches that are longer
     than ``longest_spine``.
     """
     skeleton = contract(mesh)
@@ -73,33 +73,44 @@ def longest_paths(
     """Yield the longest path in each connected piece of a graph, and then its branches.
 
     Each comes as its nodes, and whether it is a branch. A branch runs from the earlier paths to the
-    node farthest from them. A path must be padded than ``min_trunk`` or ``min_branch``, and must
+    node farthest from them. A path must be longer than ``min_trunk`` or ``min_branch``, and must
     end at a node in the mask ``may_end``.
     """
     piece = connected_components(graph, directed=False)[1]
+    graph = graph.maximum(graph.T).tocsr()  # else each search would transpose it again
 
     def farthest_in_each_piece(distance: np.ndarray) -> np.ndarray:
         return best_rows(piece, -distance * may_end)
 
     # The node farthest from an arbitrary one is an end of the longest path.
     arbitrary = np.unique(piece, return_index=True)[1]
-    distance = dijkstra(graph, directed=False, indices=arbitrary, min_only=True)
-    on_paths = farthest_in_each_piece(distance)
+    starts = farthest_in_each_piece(dijkstra(graph, indices=arbitrary, min_only=True))
+    distance, predecessor, _ = dijkstra(
+        graph, indices=starts, return_predecessors=True, min_only=True
+    )
     is_branch = False
     while True:
-        distance, predecessor, _ = dijkstra(
-            graph, directed=False, indices=on_paths, return_predecessors=True, min_only=True
-        )
         ends = farthest_in_each_piece(distance)
         ends = ends[(distance * may_end)[ends] > (min_branch if is_branch else min_trunk)]
         if not len(ends):
             return
+        new_nodes = []
         for end in ends.tolist():
             path = [end]
             while predecessor[path[-1]] >= 0:
                 path.append(predecessor[path[-1]])
-            on_paths = np.concatenate([on_paths, path])
+            new_nodes += path
             yield path[::-1], is_branch
+        # No end is farther away than these were, so the search from them can stop there.
+        from_new, before, _ = dijkstra(
+            graph,
+            indices=new_nodes,
+            return_predecessors=True,
+            limit=distance[ends].max(),
+            min_only=True,
+        )
+        is_nearer = from_new < distance
+        distance[is_nearer], predecessor[is_nearer] = from_new[is_nearer], before[is_nearer]
         is_branch = True
 
 

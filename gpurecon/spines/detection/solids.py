@@ -12,6 +12,7 @@ from gpurecon.graphs.traversal import adjacency, component_labels
 from gpurecon.spines.detection.marks import SpineMaps
 from gpurecon.spines.detection.shaft import longest_paths, nearest_sources, smooth_line
 from gpurecon.spines.detection.surface import draw_neck
+from gpurecon.spines.detection.surroundings import shaft_extent
 from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.voxels import Voxels
 
@@ -22,7 +23,6 @@ _OFF_AXIS_COST = 8.0  # keeps a path in the middle of its shaft
 _CENTRING_UM = 0.3  # how far the axis output extends from the axis
 _SMOOTHING_UM = 0.3  # the deviation with which centrelines are smoothed
 _SMOOTHING_PLANES = 1.5  # the same along z, where this is more
-_SHARP_PLANES_UM = 0.35  # the spacing of the planes in a confocal stack
 _MIN_HEAD_RADIUS_UM = 0.15  # given to a head that the network marks and does not outline
 _NECK_REACH_UM = 3.5  # the longest path from a head through its spine: a long filopodium
 
@@ -62,12 +62,11 @@ def _axis_paths(
     off_axis = 1 - axis[edges].mean(1) / (axis.max() or 1)
     graph = adjacency(len(points), edges, lengths * (1 + _OFF_AXIS_COST * off_axis**4))
     # Off the axis a path costs more than its length, so a blob can pass for a long one, and the
-    # extent is checked too. With coarse planes the blur draws a blob out along z, so z counts less.
-    weights = min(_SHARP_PLANES_UM / plane_um, 1), 1, 1
+    # extent is checked too.
     return [
         path
         for path, _ in longest_paths(graph, min_length, min_length, axis > _ON_AXIS)
-        if np.linalg.norm(np.ptp(points[path], axis=0) * weights) > min_length
+        if shaft_extent(np.ptp(points[path], axis=0), plane_um) > min_length
     ]
 
 

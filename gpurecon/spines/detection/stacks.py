@@ -1,8 +1,10 @@
-"""The dendrites of a stack, by the network or by SpineTool's threshold."""
+"""The dendrites of a stack or a plane, by the network or by SpineTool's threshold."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +14,19 @@ from scipy.spatial import KDTree
 from gpurecon.blocks.stored import is_large
 from gpurecon.graphs.groups import best_rows, rows_by_label
 from gpurecon.graphs.traversal import component_labels
-from gpurecon.imaging.intensity import measure_levels
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.runtime.progress import progress_stage
 from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface, head_centres
 from gpurecon.spines.detection.heights import heights_over_shafts
-from gpurecon.spines.detection.marks import predict_spine_maps, working_grid
+from gpurecon.spines.detection.marks import SpineMaps, predict_spine_maps, working_grid
+from gpurecon.spines.detection.planes import predict_plane_maps
 from gpurecon.spines.detection.solids import SHAFT, centrelines, label_solids
 from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix, stretch_of_voxels
 from gpurecon.spines.detection.surface import labelled_surface, thresholded_surface
+from gpurecon.spines.detection.surroundings import near_possible_shafts
 from gpurecon.spines.settings import SpineSettings
+from gpurecon.spines.shapes.channel import Channel
 from gpurecon.spines.shapes.photometry import measure_heads
 from gpurecon.spines.shapes.resolution import least_resolved_width
 from gpurecon.structures.curves import norm, unit
@@ -32,49 +36,83 @@ _MIN_FACES = 8  # fewer make no solid
 _HEAD_REACH_UM = 1.0  # more than the radius of any head
 
 
+@dataclass(frozen=True)
+class Search:
+    """How an image is searched. Without a ``network``, SpineTool's threshold is used."""
+
+    voxel_um: np.ndarray
+    network: FieldNetwork | None
+    settings: SpineSettings
+    device: torch.device
+    seed: int
+    progress: bool
+
+
 def find_spines_in_stack(
-    image: Any,
-    voxel_um: np.ndarray,
-    network: FieldNetwork | None,
-    settings: SpineSettings,
-    device: torch.device,
-    progress: bool,
+    image: Any, channels: Sequence[Callable[[], Any]], fill_channel: int, search: Search
 ) -> Dendrite:
     """Find the shafts and spines in a prepared (z, y, x) image, in µm from its first voxel.
 
-    Without a ``network``, SpineTool's threshold is used.
+    Each of ``channels`` returns one channel as it is to be measured. ``fill_channel`` is the one
+    that ``image`` was made from.
     """
-    # Resample to the network's grid, on which the heads' volumes are measured too.
+    # Resample to the network's grid, on which the intensities are measured too.
+    voxel_um, settings = search.voxel_um, search.settings
     grid = working_grid(image.shape, voxel_um.tolist())
-    with progress_stage("reading", progress and is_large(grid)):
-        pixels = np.asarray(grid(image))
+    with progress_stage("reading", search.progress and is_large(grid)):
+        fill = Channel.read(image, grid)
     grid_um = voxel_um * grid.factors
     origin = (grid_um - voxel_um) / 2  # the centre of the grid's first voxel
-    levels = measure_levels(pixels)
+    if image.shape[0] == 1:  # a plane's depth means nothing, so it becomes a slab of cubes
+        grid_um[0] = grid_um[1]
 
     # Find the surface, the shafts and the spines, and the centre of each spine's head.
-    if network is None:
-        surface, spots = thresholded_surface(image, voxel_um.tolist(), settings, device, progress)
+    if search.network is None:
+        surface, spots = thresholded_surface(
+            image, voxel_um.tolist(), settings, search.device, search.progress
+        )
         stretch = settings.axial_stretch or stretch_of_voxels(voxel_um.tolist())
         dendrite = cut_surface(surface, settings, squeeze_matrix(Z_AXIS, stretch), spots)
-        heads = head_centres(dendrite)
+        heads = head_centres(dendrite) - origin
     else:
-        marks = predict_spine_maps(pixels, grid_um, levels, network, settings.strictness, progress)
+        marks = _network_marks(fill, grid_um, search.network, search)
         shafts = centrelines(marks, grid_um, settings)
         labels, is_tied, heads = label_solids(marks, grid_um, shafts, settings)
         surface, vertex_label = labelled_surface(labels, is_tied, grid_um)
         vertex_spine = vertex_label - SHAFT - 1
         dendrite, heads = _dendrite_from_labels(surface, vertex_spine, shafts, heads * grid_um)
         dendrite = dendrite.moved(origin)
-        heads = heads + origin
-    if not len(heads):
-        return dendrite
 
-    # Measure the heads' volumes and the blur from the intensities.
+    # Measure the blur, the heads' sizes and each channel's intensities.
+    def read(number: int) -> Channel:
+        return Channel.read(channels[number](), grid)
+
+    if channels[fill_channel]() is not image:
+        fill = read(fill_channel)
+    readers = [None if n == fill_channel else partial(read, n) for n in range(len(channels))]
     shafts = [line - origin for line in dendrite.shafts]
-    photometry = measure_heads(pixels, grid_um, levels, shafts, heads - origin)
-    resolved_width = least_resolved_width(photometry.blur_um, grid_um)
-    return replace(dendrite, head_volumes=photometry.head_volumes, resolved_width=resolved_width)
+    photometry = measure_heads(fill, readers, grid_um, shafts, heads)
+    return replace(
+        dendrite,
+        head_volumes=photometry.head_volumes,
+        resolved_width=least_resolved_width(photometry.blur_um, grid_um),
+        photometry=photometry.table,
+    )
+
+
+def _network_marks(
+    fill: Channel, voxel_um: np.ndarray, network: FieldNetwork, search: Search
+) -> SpineMaps:
+    """Run the network on a plane, or on those parts of a stack that may hold a dendrite."""
+    pixels, levels, strictness = fill.pixels, fill.levels, search.settings.strictness
+    if len(pixels) == 1:
+        return predict_plane_maps(
+            pixels, voxel_um, levels, network, strictness, search.progress, search.seed
+        )
+    near = near_possible_shafts(pixels, voxel_um, levels, search.settings)
+    return predict_spine_maps(
+        pixels, voxel_um, levels, network, strictness, search.progress, within=near
+    )
 
 
 def _dendrite_from_labels(

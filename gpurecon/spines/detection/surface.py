@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,11 +18,15 @@ from gpurecon.graphs.traversal import adjacency
 from gpurecon.imaging.binning import binned
 from gpurecon.spines.detection.threshold import threshold_stack
 from gpurecon.spines.settings import SpineSettings
+from gpurecon.structures.boxes import Tile
 from gpurecon.structures.mesh import Mesh
 
 _FINEST_UM = 0.06  # finer voxels only hold more noise
 _SMALLEST_HEAD_UM3 = 0.02  # fitted: a smaller piece is noise
 _SURFACE_BLUR_VOX = 0.8  # takes out the steps of voxels
+_BLUR_REACH_VOX = 2  # 2.5 deviations
+_TILE_VOX = 24  # a mask is contoured in tiles, most of which are empty
+_TICKS_PER_VOXEL = 256  # vertices that round to the same such step are one
 _SMOOTHING_PASSES = 8  # fitted: smoothing the mesh takes out the rest of those steps
 
 
@@ -112,12 +117,30 @@ def _contour(mask: np.ndarray) -> Mesh:
     its solution, so that is contoured directly. It is held just above the contour inside the mask,
     or thin necks would part.
     """
-    box = ndimage.find_objects(mask.astype(np.uint8))[0]
-    solid = np.pad(mask[box], 1)
-    indicator = ndimage.gaussian_filter(solid.astype(np.float32), _SURFACE_BLUR_VOX, truncate=2.5)
-    indicator = np.where(solid, np.maximum(indicator, 0.6), np.minimum(indicator, 0.45))
-    vertices, faces, _, _ = marching_cubes(indicator, 0.5)
-    mesh = Mesh(vertices.astype(float) + [span.start - 1 for span in box], faces.astype(np.int64))
+    sigmas = [_SURFACE_BLUR_VOX * (side > 1) for side in mask.shape]  # a plane becomes a slab
+    solid = np.pad(mask, 1)
+    vertices, faces, count = [], [], 0
+    for corner in itertools.product(*(range(0, side - 1, _TILE_VOX) for side in solid.shape)):
+        # Neighbouring tiles share one layer of voxels, and so the vertices in it.
+        stops = np.minimum(np.add(corner, _TILE_VOX + 1), solid.shape)
+        tile = Tile.around(tuple(map(slice, corner, stops)), _BLUR_REACH_VOX, solid.shape)
+        is_inside = solid[tile.core]
+        if not is_inside.any() or is_inside.all():
+            continue
+        blurred = ndimage.gaussian_filter(
+            solid[tile.outer].astype(np.float32), sigmas, radius=_BLUR_REACH_VOX
+        )[tile.inner]
+        indicator = np.where(is_inside, np.maximum(blurred, 0.6), np.minimum(blurred, 0.45))
+        tile_vertices, tile_faces, _, _ = marching_cubes(indicator, 0.5)
+        vertices.append(tile_vertices.astype(float) + corner)
+        faces.append(tile_faces.astype(np.int64) + count)
+        count += len(tile_vertices)
+
+    points = np.concatenate(vertices)
+    ticks = (points * _TICKS_PER_VOXEL).round().astype(np.int64)
+    keys = np.ravel_multi_index(ticks.T, np.multiply(solid.shape, _TICKS_PER_VOXEL))
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    mesh = Mesh(points[first] - 1, merged[np.concatenate(faces)])
     return mesh if mesh.volume > 0 else Mesh(mesh.vertices, mesh.faces[:, ::-1])
 
 

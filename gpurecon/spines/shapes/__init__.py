@@ -1,8 +1,10 @@
 """Measuring spines: meshes in µm go in, and a table of features comes out.
 
 Read ``features.py`` first, which holds `measure_spines`. ``sections.py`` measures necks and heads
-for it, and ``columns.py`` names the table's columns and reads such tables.
+for it. ``columns.py`` names the table's columns, and ``feature_tables.py`` reads such tables.
 
-Two files need the stack as well. ``photometry.py`` measures the blur and the heads' true volumes,
-and ``resolution.py`` says how wide a neck looks under that blur.
+The other files need the image as well. Start with ``photometry.py``, which calls them in turn:
+``channel.py`` reads a channel, ``tubes.py`` fits the shafts and the blur, ``surround.py`` and
+``sizes.py`` give each head's size, and ``intensities.py`` measures each channel in it.
+``resolution.py`` says how wide a neck looks under the blur.
 """

@@ -1,17 +1,16 @@
-"""The columns of a feature table, and reading one."""
+"""The columns of a feature table, and their values as a matrix."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gpurecon.errors import InputError, SettingsError
+from gpurecon.errors import SettingsError
 from gpurecon.io.atomic import PathLike
-from gpurecon.io.tables import has_columns, read_table
+from gpurecon.io.tables import has_columns
 
 # SpineTool's eleven features. docs/spines.md defines all columns.
 CLASSIC = (
@@ -29,6 +28,7 @@ CLASSIC = (
 )
 WIDTHS = ("neck_width", "head_width")
 PROPORTIONS = ("height", "neck_thickness", "head_thickness", "neck_head_ratio", "height_head_ratio")
+IN_PLANE = ("length", *WIDTHS)  # the features that a plane gives too
 CHORDS = tuple(f"chord_{number:02d}" for number in range(100))  # the histogram of chord lengths
 FEATURE_SETS = {
     "classic": CLASSIC,
@@ -58,29 +58,6 @@ def has_features(features: Features, columns: Sequence[str]) -> bool:
     if isinstance(features, pd.DataFrame):
         return set(columns) <= set(features)
     return all(has_columns(path, columns) for path in feature_files(features))
-
-
-def feature_table(features: Features, columns: Sequence[str]) -> pd.DataFrame:
-    """Return ``file`` and these columns, from a data frame or CSV files. No value may be missing.
-
-    With several CSV files, each one's folder is put before the names in it, to tell them apart.
-    """
-    if not isinstance(features, pd.DataFrame):
-        paths = feature_files(features)
-        tables = [read_table(path, texts=["file"], numbers=columns) for path in paths]
-        for path, file_table in zip(paths, tables, strict=True):
-            if len(paths) > 1:
-                file_table["file"] = [str(Path(path).parent / file) for file in file_table["file"]]
-        features = pd.concat(tables)
-    assert isinstance(features, pd.DataFrame)
-    missing = [name for name in ("file", *columns) if name not in features]
-    if missing:
-        raise InputError(f"the features have no column {missing[0]}; use measure_spines")
-    table = features[["file", *columns]].reset_index(drop=True)
-    incomplete = table["file"][table.isna().any(axis=1)]
-    if len(incomplete):
-        raise InputError(f"{incomplete.iloc[0]}: lacks some features; leave it out")
-    return table
 
 
 def feature_matrix(table: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:

@@ -20,7 +20,7 @@ from gpurecon.kernels import chord_lengths
 from gpurecon.runtime.devices import Device, resolve_device
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.spines.shapes.columns import CHORDS, CLASSIC, PROPORTIONS, WIDTHS
-from gpurecon.spines.shapes.sections import thicknesses, widths
+from gpurecon.spines.shapes.sections import plane_widths, thicknesses, widths
 from gpurecon.structures.curves import unit
 from gpurecon.structures.mesh import Mesh
 
@@ -28,6 +28,7 @@ __all__ = ["measure_spines"]
 
 logger = logging.getLogger(__name__)
 
+FEATURES = (*CLASSIC, *WIDTHS, *PROPORTIONS)  # all but the chords
 RAYS = 30_000  # for a chord histogram; SpineTool's number
 _FAN_DEGREE = 10  # SpineTool's: a vertex with more faces is the centre of the foot's fan
 # A spine with this share of its area marked as tied has a neck that was drawn, not seen. One with
@@ -79,7 +80,7 @@ def measure_spines(
             continue
         histogram = dict(zip(CHORDS, chord_histogram(mesh, device, seed), strict=True))
         rows.append({"file": name, **shape_features(mesh, name), **histogram})
-    table = pd.DataFrame(rows, columns=["file", *CLASSIC, *WIDTHS, *PROPORTIONS, *CHORDS])
+    table = pd.DataFrame(rows, columns=["file", *FEATURES, *CHORDS])
     table.attrs["failures"] = failures
     return table
 
@@ -93,20 +94,42 @@ def chord_histogram(mesh: Mesh, device: torch.device, seed: int) -> np.ndarray:
     return np.histogram(lengths / lengths.max(), len(CHORDS), (0, 1), density=True)[0]
 
 
-def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
-    """Return all features of a closed spine mesh but its chords. ``name`` is for warnings."""
+def plane_features(slab: Mesh, name: str) -> dict[str, float]:
+    """Return the `IN_PLANE` features of a spine in a plane, whose mesh is one pixel thick."""
+    offsets = slab.vertices - _foot(slab, name)[1]
+    in_plane = offsets * (0, 1, 1)
+    neck, head = plane_widths(offsets[slab.faces], unit(in_plane.mean(0)))
+    length = _length(np.linalg.norm(in_plane, axis=1))
+    return {"length": length, "neck_width": np.nan if _is_tied(slab) else neck, "head_width": head}
+
+
+def _foot(mesh: Mesh, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mask of the faces of a spine's foot, and its (3,) middle."""
     foot = mesh.foot
     if foot is None:  # SpineTool closes a spine with a fan, whose middle has many neighbours
         foot = (np.bincount(mesh.faces.ravel()) > _FAN_DEGREE)[mesh.faces].any(1)
     if foot.any():
-        base = mesh.vertices[mesh.faces[foot]].mean((0, 1))
-    else:
-        logger.warning("%s: has no foot; measuring from its first vertex, as SpineTool does", name)
-        base = mesh.vertices[0]
+        return foot, mesh.vertices[mesh.faces[foot]].mean((0, 1))
+    logger.warning("%s: has no foot; measuring from its first vertex, as SpineTool does", name)
+    return foot, mesh.vertices[0]
 
+
+def _length(distances: np.ndarray) -> float:
+    """Return the mean of the longest 5% of the distances from the foot to the vertices."""
+    return distances[distances >= np.quantile(distances, 0.95)].mean()
+
+
+def _is_tied(mesh: Mesh) -> bool:
+    """Return whether a spine's neck was drawn, because the image did not show it."""
+    return mesh.tied is not None and mesh.areas[mesh.tied].sum() > _TIED_SHARE * mesh.areas.sum()
+
+
+def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
+    """Return the `FEATURES` of a closed spine mesh. ``name`` is for warnings."""
+    foot, base = _foot(mesh, name)
     offsets = mesh.vertices - base
     distances = np.linalg.norm(offsets, axis=1)
-    length = distances[distances >= np.quantile(distances, 0.95)].mean()
+    length = _length(distances)
     axis = offsets.mean(0)
     angles_to_axis = np.arctan2(np.linalg.norm(np.cross(offsets, axis), axis=1), offsets @ axis)
 
@@ -114,8 +137,6 @@ def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
     areas = mesh.areas
     hull_volume = ConvexHull(mesh.vertices, qhull_options="QJ").volume
     neck, head = widths(offsets[mesh.faces], axis / (np.linalg.norm(axis) or 1))
-    if mesh.tied is not None and areas[mesh.tied].sum() > _TIED_SHARE * areas.sum():
-        neck = np.nan  # the image did not show it
     return {
         "volume": volume,
         "area": areas[~foot].sum(),
@@ -128,7 +149,7 @@ def shape_features(mesh: Mesh, name: str) -> dict[str, float]:
         "open_angle": angles_to_axis.mean(),
         "length_volume_ratio": length / (volume or np.nan),
         "length_area_ratio": length / areas.sum(),
-        "neck_width": neck,
+        "neck_width": np.nan if _is_tied(mesh) else neck,
         "head_width": head,
         **_proportions(mesh, foot),
     }

@@ -21,7 +21,10 @@ def apparent_radii(radii: np.ndarray, blur_um: np.ndarray, voxel_um: np.ndarray)
 
 
 def least_resolved_width(blur_um: np.ndarray, voxel_um: np.ndarray) -> float:
-    """Return the width in µm that is measured of a neck as wide as the blur's lateral FWHM."""
+    """Return the width in µm that is measured of a neck as wide as the blur's lateral FWHM.
+
+    In a plane, whose axial blur is given as 0, widths are measured within the plane.
+    """
     true_radius = FWHM_IN_SIGMAS * blur_um[1:2] / 2
     axial, lateral, _ = apparent_radii(true_radius, blur_um, voxel_um)[0]
-    return float(2 * np.sqrt(axial * lateral))
+    return float(2 * np.sqrt(axial * lateral) if blur_um[0] else 2 * lateral)

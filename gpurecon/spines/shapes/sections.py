@@ -26,6 +26,14 @@ def thicknesses(corners: np.ndarray, axis: np.ndarray) -> tuple[float, float]:
     return _neck_and_head(4 * areas / perimeters.clip(1e-9))
 
 
+def plane_widths(corners: np.ndarray, axis: np.ndarray) -> tuple[float, float]:
+    """Return the neck's and the head's width within the image plane, in which ``axis`` lies."""
+    section, starts, stops = _outlines(corners, axis)
+    across = np.cross(axis, (1, 0, 0))
+    # An outline crosses the section's width twice.
+    return _neck_and_head(np.bincount(section, np.abs((starts - stops) @ across), _SECTIONS) / 2)
+
+
 def _neck_and_head(sizes: np.ndarray) -> tuple[float, float]:
     """Pick the head, the largest section beyond the first third, and the smallest one up to it."""
     first_outer = _SECTIONS // 4  # a third of the way up, since the sections start at a tenth
@@ -35,19 +43,31 @@ def _neck_and_head(sizes: np.ndarray) -> tuple[float, float]:
 
 def _cross_sections(corners: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the area and the perimeter of each section, from the foot to the tip."""
-    # Each face has three sides, each from a corner to the next.
-    heights = corners @ axis  # (m, 3)
-    next_corners = np.roll(corners, -1, 1)
-    next_heights = np.roll(heights, -1, 1)
-    levels = np.linspace(0.1, 0.98, _SECTIONS)[:, None, None] * heights.max()
-    share = (levels - heights) / np.where(next_heights == heights, 1, next_heights - heights)
-    crossings = corners + share[..., None] * (next_corners - corners)  # (sections, m, 3, 3)
+    section, starts, stops = _outlines(corners, axis)
+    shoelace_terms = np.cross(starts, stops) @ axis
+    areas = np.abs(np.bincount(section, shoelace_terms, _SECTIONS)) / 2
+    return areas, np.bincount(section, np.linalg.norm(starts - stops, axis=1), _SECTIONS)
 
-    # A face that a plane cuts has one side that rises through it and one that falls. The two
-    # crossings bound one stretch of the outline. For any other face, both are zero.
-    rises = (heights < levels) & (next_heights >= levels)
-    falls = (heights >= levels) & (next_heights < levels)
-    starts = (crossings * rises[..., None]).sum(2)  # (sections, m, 3)
-    stops = (crossings * falls[..., None]).sum(2)
-    areas = np.abs((np.cross(starts, stops) @ axis).sum(1)) / 2  # the shoelace formula
-    return areas, np.linalg.norm(starts - stops, axis=2).sum(1)
+
+def _outlines(corners: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the k stretches of the sections' outlines: their sections, (k, 3) starts and stops."""
+    heights = corners @ axis  # (m, 3)
+    levels = np.linspace(0.1, 0.98, _SECTIONS) * heights.max()
+    is_cut = (heights.min(1) < levels[:, None]) & (heights.max(1) >= levels[:, None])
+    section, face = np.nonzero(is_cut)
+
+    # Each face has three sides, each from a corner to the next. One that a plane cuts has one side
+    # that rises through it and one that falls. The two crossings bound one stretch of the outline.
+    is_below = heights[face] < levels[section, None]  # (k, 3)
+    is_next_below = np.roll(is_below, -1, 1)
+
+    def crossings(is_side: np.ndarray) -> np.ndarray:
+        first = is_side.argmax(1)
+        second = (first + 1) % 3
+        rise = heights[face, second] - heights[face, first]
+        share = (levels[section] - heights[face, first]) / rise
+        return corners[face, first] + share[:, None] * (
+            corners[face, second] - corners[face, first]
+        )
+
+    return section, crossings(is_below & ~is_next_below), crossings(~is_below & is_next_below)
