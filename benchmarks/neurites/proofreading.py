@@ -114,13 +114,15 @@ class _User:
 
     def rows(self) -> Rows:
         panel, actions = self.panel, self.panel.actions
-        keys = ("Keep (K)", "Keep (K)", "Next (N)", "Change (X)") * (_QUESTIONS // 4)
         steps = []
-        for key in keys:
-            steps.append(self.timed(actions[key]))
-            if key == "Change (X)":  # or later steps would concern a smaller neuron
+        for step in ("keep", "keep", "Later (L)", "change") * (_QUESTIONS // 4):
+            as_traced = panel.session.question.traced_answer
+            is_yes = {"keep": as_traced, "change": not as_traced}.get(step)
+            button = step if is_yes is None else "Yes (Y)" if is_yes else "No (N)"
+            steps.append(self.timed(actions[button]))
+            if step == "change":  # or later steps would concern a smaller neuron
                 self.timed(actions["Undo (U)"])
-                self.timed(actions["Next (N)"])
+                self.timed(actions["Later (L)"])
         yield from _timing_rows(f"the next question, {len(steps)} times", steps)
         edits = []
         for name in ("Cut", "Delete branch", "Set the branch's type", "Set soma", "Re-root"):

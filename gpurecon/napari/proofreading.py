@@ -21,7 +21,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.napari.overview import Overview
 from gpurecon.napari.panel import Panel
 from gpurecon.napari.question_view import QuestionView, Shown
-from gpurecon.proofreading import Proofreading, wording
+from gpurecon.proofreading import Proofreading, Question, wording
 from gpurecon.proofreading.crops import CropReader, Window
 from gpurecon.proofreading.growth import Growth, clicked_branch, traced_onward
 from gpurecon.proofreading.image import TracedImage
@@ -61,15 +61,20 @@ class ProofreadingPanel(Panel):
         self.append(row)
         row.margins = (0, 0, 0, 0)
         row.native.layout().addWidget(self.left)
-        keep, flip, skip, undo = (
+        yes, no = partial(self.answer, True), partial(self.answer, False)
+        unsure, later, undo = (
             partial(self._step, step)
-            for step in (Proofreading.keep, Proofreading.flip, Proofreading.skip, Proofreading.undo)
+            for step in (Proofreading.cannot_tell, Proofreading.skip, Proofreading.undo)
         )
-        self.buttons({"Keep (K)": keep, "Change (X)": flip, "Extend (E)": self.extend_tree})
-        self.buttons({"Previous": self.previous, "Next (N)": skip, "Undo (U)": undo})
+        self.buttons({"Yes (Y)": yes, "No (N)": no, "Can't tell (C)": unsure})
+        self.buttons({"Previous": self.previous, "Later (L)": later, "Undo (U)": undo})
         self.buttons({"Look here": self.look, "Choose this neuron": self.choose})
         self.buttons(
-            {"Add branch (B)": self.add_branch, "Delete branch": self._at("delete_branch")}
+            {
+                "Extend (E)": self.extend_tree,
+                "Add branch (B)": self.add_branch,
+                "Delete branch": self._at("delete_branch"),
+            }
         )
         self.buttons(
             {"Cut": self._at("cut_edge"), "Join": self.join, "Delete tree": self._at("delete_tree")}
@@ -84,8 +89,8 @@ class ProofreadingPanel(Panel):
         self.kind = ComboBox(label="type", choices=list(NEURITE_TYPES))
         self.append(self.kind)
         self.buttons({"Set the branch's type": self.set_type})
-        keys: dict[str, Callable[[], None]] = {"k": keep, "x": flip, "n": skip, "u": undo}
-        keys |= {"e": self.extend_tree, "b": self.add_branch}
+        keys: dict[str, Callable[[], None]] = {"y": yes, "n": no, "c": unsure, "l": later}
+        keys |= {"u": undo, "e": self.extend_tree, "b": self.add_branch}
         keys |= {"h": self.view.toggle_lines, "t": self.view.turn}
         for key, action in keys.items():
             self.viewer.bind_key(key, lambda _, act=action: self._guarded(act), overwrite=True)
@@ -134,7 +139,8 @@ class ProofreadingPanel(Panel):
         self.overview_timer.start(_OVERVIEW_DELAY_MS)
         self._draw_question()
         forest, questions = session.forest, session.questions
-        lines = wording.question_menu(questions[:_MENU_LINES], forest.units)
+        listed = questions[:_MENU_LINES] + session.undecided
+        lines = [(self._question_label(question), question.place) for question in listed]
         self._fill(self.joins, lines, session.question and session.question.place)
         self.left.setRange(0, max(session.answered + len(questions), 1))
         self.left.setValue(session.answered)
@@ -149,6 +155,16 @@ class ProofreadingPanel(Panel):
             self.overview.draw_trees(self.forest, self.session.neuron)
             if (shown := self.view.shown) is not None:
                 self.overview.mark(self.traced_image.to_tracing(shown.window.centre))
+
+    def answer(self, goes_on: bool) -> None:
+        """Say whether fibre A goes on through the ring. From a tip, the tracer then follows it."""
+        question = self.open_session().question
+        if question is not None and question.kind == "view":
+            raise gpurecon.InputError("nothing is asked here; L goes on with the questions")
+        if question is not None and question.kind == "tip" and goes_on:
+            self.extend_tree(question.nodes[0])
+        else:
+            self._step(Proofreading.answer, goes_on)
 
     def previous(self) -> None:
         """Go back in the list of questions. Before the first comes the one skipped last."""
@@ -193,10 +209,11 @@ class ProofreadingPanel(Panel):
         work = partial(clicked_branch, self.forest, self.traced_image, node, end)
         self.start(work, self._add)
 
-    def extend_tree(self) -> None:
-        """Run the tracer onward from the last click, or else from the tip that is shown."""
+    def extend_tree(self, node: int | None = None) -> None:
+        """Run the tracer onward from a row, the last click, or else the tip that is shown."""
+        node = self._node() if node is None else node
         tracer = partial(_trace_onward, device=self.device.value)
-        work = partial(traced_onward, self.forest, self.traced_image, self._node(), tracer)
+        work = partial(traced_onward, self.forest, self.traced_image, node, tracer)
         self.start(work, self._add)
 
     def save(self, path: PathLike) -> None:
@@ -271,8 +288,17 @@ class ProofreadingPanel(Panel):
         windows = [Window.around(q, forest, image, self._zoom) for q in (question, *ahead)]
         crop = self._crops.request(windows)
         sketch = Sketch.of(question, forest, image, windows[0])
-        words = wording.Wording.of(question, sketch, forest.units)
-        self.view.present(Shown(words, sketch, windows[0], image.spacing, crop))
+        label, words = self._question_label(question), wording.Wording.of(question, sketch)
+        self.view.present(Shown(label, words, sketch, windows[0], image.spacing, crop))
+
+    def _question_label(self, question: Question) -> str:
+        """Return the line that stands for a question in the menu, and above its picture."""
+        session = self.open_session()
+        if question.kind == "view":
+            return ""
+        is_undecided = question in session.undecided
+        number = None if is_undecided else session.number + session.questions.index(question)
+        return wording.question_label(question, number, session.forest.units)
 
     def _menu(self, label: str, choose: Callable[[Any], None]) -> ComboBox:
         """Append a menu that calls ``choose`` when the user picks a line."""

@@ -15,16 +15,20 @@ from qtpy.QtWidgets import QWidget
 
 from gpurecon.errors import GpureconError
 from gpurecon.proofreading.crops import Crop, Projection, Window
+from gpurecon.proofreading.letters import BADGE_RADIUS, place_letters
 from gpurecon.proofreading.sketch import Answer, Sketch
 from gpurecon.proofreading.wording import Wording
 
 _COLOURS = ("#00e5ff", "#ff9500", "#ff4dff", "#7dff4d")  # of the groups of connected pieces
 _OTHER_CABLE, _PICK = QColor(110, 130, 255, 190), "yellow"
+_BARE_LETTER = "#ffe94d"  # over the image alone, where white would be lost on a fibre
+_LEAST_BADGE = 9  # the radius in pixels that holds a letter
 _LEGEND = (
-    "One colour is one neuron, a white line is a join in question, and thin blue is other traced "
-    "cable.  H hides the lines, T turns the side view, the wheel zooms, a double click recentres."
+    "A letter's dot is on its fibre. One colour is one neuron, white is the join in question, and "
+    "thin blue is other cable.\nBoth rows show the same place, and a true join shows in both.\n"
+    "H hides the lines, T turns the side view, the wheel zooms, a double click recentres."
 )
-_HEADER, _CAPTION, _FOOTER, _GAP = 62, 42, 40, 6  # heights in pixels
+_HEADER, _CAPTION, _FOOTER, _GAP = 82, 30, 52, 6  # heights in pixels
 _RING_SHARE = 0.2  # of the window's radius
 _POLL_MS = 10
 _WRAPPED = Qt.TextFlag.TextWordWrap | Qt.AlignmentFlag.AlignCenter
@@ -32,8 +36,9 @@ _WRAPPED = Qt.TextFlag.TextWordWrap | Qt.AlignmentFlag.AlignCenter
 
 @dataclass(frozen=True)
 class Shown:
-    """All that the view draws. ``spacing`` is that of the `TracedImage`."""
+    """All that the view draws. ``label`` numbers the question; ``spacing`` is the image's."""
 
+    label: str
     wording: Wording
     sketch: Sketch
     window: Window
@@ -48,6 +53,7 @@ class _Cell:
     square: QRectF
     shown: Shown
     projection: Projection
+    letters: np.ndarray  # from `place_letters`
     answer: Answer | None
 
     @property
@@ -77,6 +83,7 @@ class QuestionView(QWidget):
         self.picks = np.zeros((0, 3))  # voxels
         self.hides_lines = self.is_turned = False
         self._projections: list[Projection] = []
+        self._letters: list[np.ndarray] = []  # for each projection
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._project)
         self.setMinimumSize(480, 400)
@@ -109,7 +116,8 @@ class QuestionView(QWidget):
         answers = (None, *shown.sketch.answers)
         for row, projection in enumerate(self._projections):
             for column, answer in enumerate(answers):
-                yield _Cell(self._square(row, column, len(answers)), shown, projection, answer)
+                square = self._square(row, column, len(answers))
+                yield _Cell(square, shown, projection, self._letters[row], answer)
 
     def sizeHint(self) -> QSize:
         return QSize(960, 780)
@@ -121,7 +129,7 @@ class QuestionView(QWidget):
             )
             painter.fillRect(self.rect(), QColor("#1b1e24"))
             if self.shown is not None:
-                self._paint_words(painter, self.shown.wording)
+                self._paint_words(painter, self.shown.label, self.shown.wording)
             if not self.has_picture:
                 _write(painter, QRectF(self.rect()), self.message, 15)
             for cell in self.cells():
@@ -163,6 +171,9 @@ class QuestionView(QWidget):
                 self._projections = [
                     crop.project(axes, sketch.slab(axes[2]), sketch.cores) for axes in views
                 ]
+                self._letters = place_letters(
+                    sketch, self._projections, self.shown.window, self.shown.spacing
+                )
         self.update()
 
     def _square(self, row: int, column: int, columns: int) -> QRectF:
@@ -171,10 +182,11 @@ class QuestionView(QWidget):
         left = (self.width() - columns * pitch + _GAP) / 2 + column * pitch
         return QRectF(left, _HEADER + _CAPTION + row * pitch, pitch - _GAP, pitch - _GAP)
 
-    def _paint_words(self, painter: QPainter, wording: Wording) -> None:
+    def _paint_words(self, painter: QPainter, label: str, wording: Wording) -> None:
         width = self.width()
-        _write(painter, QRectF(0, 4, width, 30), wording.title, 20, is_bold=True)
-        _write(painter, QRectF(0, 32, width, _HEADER - 32), wording.details, 13)
+        _write(painter, QRectF(0, 2, width, 18), label, 13, colour="#aab0bb")
+        _write(painter, QRectF(0, 20, width, 30), wording.title, 20, is_bold=True)
+        _write(painter, QRectF(0, 50, width, _HEADER - 50), wording.details, 13)
         captions = ("The image alone", *wording.captions)
         for column, caption in enumerate(captions):
             square = self._square(0, column, len(captions))
@@ -206,9 +218,8 @@ def _paint_cable(painter: QPainter, cell: _Cell) -> None:
     """Draw the cable as the cell's answer connects it."""
     if (answer := cell.answer) is None:
         return
-    sketch, (low, high) = cell.shown.sketch, cell.projection.slab
-    depths = sketch.segments[..., cell.projection.axes[2]]
-    in_slab = (depths.max(1) >= low) & (depths.min(1) <= high)
+    sketch = cell.shown.sketch
+    in_slab = sketch.in_slab(cell.projection.axes[2])
 
     def draw(segments: np.ndarray, colour: Any, width: float) -> None:
         painter.setPen(QPen(QColor(colour), width, Qt.PenStyle.SolidLine, Qt.PenCapStyle.RoundCap))
@@ -216,7 +227,7 @@ def _paint_cable(painter: QPainter, cell: _Cell) -> None:
 
     draw(sketch.segments[in_slab & (sketch.piece < 0)], _OTHER_CABLE, 1)
     painter.setBrush(Qt.BrushStyle.NoBrush)
-    for *centre, radius in sketch.somas:
+    for *centre, radius in sketch.somas_in_slab(cell.projection.axes[2]):
         groups = answer.groups[(sketch.ends == centre).all(1)]  # none, if it is not in question
         painter.setPen(QPen(QColor(_colour(groups[0]) if len(groups) else _OTHER_CABLE), 2))
         painter.drawEllipse(cell.pixel(np.array(centre)), *[radius * cell.zoom[2]] * 2)
@@ -238,31 +249,25 @@ def _paint_marks(painter: QPainter, cell: _Cell, picks: np.ndarray) -> None:
     painter.setPen(QPen(QColor(_PICK), 2))
     for pick in picks:
         painter.drawEllipse(cell.pixel(pick), 4, 4)
-    taken: list[QPointF] = []
-    for piece, point in enumerate(sketch.letters):
-        colour = "white" if cell.answer is None else _colour(cell.answer.groups[piece])
-        on_piece = cell.pixel(point)
-        taken.append(centre := _free_spot(on_piece, [middle, *taken], cell.square))
-        painter.setPen(QPen(QColor(colour), 1))
+    for piece, (on_piece, beside) in enumerate(cell.letters):
+        colour = _BARE_LETTER if cell.answer is None else _colour(cell.answer.groups[piece])
+        badge = max(BADGE_RADIUS * cell.square.width() / 2, _LEAST_BADGE)
+        _paint_letter(painter, piece, cell.pixel(on_piece), cell.pixel(beside), badge, colour)
+
+
+def _paint_letter(
+    painter: QPainter, piece: int, on_piece: QPointF, centre: QPointF, radius: float, colour: str
+) -> None:
+    """Draw a piece's letter in a disc, with a line that ends in a dot on the piece."""
+    for pen in (QPen(QColor("black"), 3.5), QPen(QColor(colour), 1.5)):
+        painter.setPen(pen)
+        painter.setBrush(pen.color())
         painter.drawLine(on_piece, centre)
-        painter.setBrush(QColor("black"))
-        painter.drawEllipse(centre, 10, 10)
-        box = QRectF(centre.x() - 10, centre.y() - 10, 20, 20)
-        _write(painter, box, ascii_uppercase[piece], 14, is_bold=True, colour=colour)
-
-
-def _free_spot(point: QPointF, taken: list[QPointF], square: QRectF) -> QPointF:
-    """Return the spot beside a point, and within a square, that lies furthest from those taken."""
-    room = square.adjusted(12, 30, -12, -12)  # clear of the edges and of the view's name
-    spots = [
-        QPointF(
-            np.clip(point.x() + x, room.left(), room.right()),
-            np.clip(point.y() + y, room.top(), room.bottom()),
-        )
-        for x in (-16, 16)
-        for y in (-16, 16)
-    ]
-    return max(spots, key=lambda spot: min(QLineF(spot, other).length() for other in taken))
+        painter.drawEllipse(on_piece, 2.5, 2.5)
+    painter.setBrush(QColor("black"))
+    painter.drawEllipse(centre, radius, radius)
+    box = QRectF(centre.x() - radius, centre.y() - radius, 2 * radius, 2 * radius)
+    _write(painter, box, ascii_uppercase[piece], 14, is_bold=True, colour=colour)
 
 
 def _colour(group: int) -> str:

@@ -23,7 +23,8 @@ _SMOOTHING = 0.6  # against noise, which a maximum would pick up
 
 _MOST_VOXELS = 256**3  # of a crop
 _CROPS_KEPT = 12
-_BLACK_AND_WHITE = (25, 99.7)  # percentiles of a projection
+_PERCENTILES = (25, 90, 99.7)  # of a projection: black, and the bounds of white
+_HEADROOM = 3  # white over the brightest neurite in question; a brighter neighbour saturates
 _FAINTEST_GREY = 0.5  # to which the gamma lifts the faintest neurite in question
 _GAMMAS = (0.4, 1.0)  # the least and the most
 
@@ -82,12 +83,20 @@ class Projection:
 
     def voxel_at(self, down: float, across: float) -> np.ndarray | None:
         """Return the z, y, x of what is seen at a point of the picture, or None outside it."""
-        pixel = np.round(np.subtract((down, across), self.corner)).astype(int)
-        if (pixel < 0).any() or (pixel >= self.grey.shape).any():
+        if (pixel := self._pixel_at(down, across)) is None:
             return None
         voxel = np.zeros(3)
-        voxel[list(self.axes)] = down, across, self.depth[tuple(pixel)]
+        voxel[list(self.axes)] = down, across, self.depth[pixel]
         return voxel
+
+    def grey_at(self, down: float, across: float) -> int:
+        """Return the grey value at a point of the picture, or 0 outside it."""
+        pixel = self._pixel_at(down, across)
+        return 0 if pixel is None else int(self.grey[pixel])
+
+    def _pixel_at(self, down: float, across: float) -> tuple[int, ...] | None:
+        pixel = np.round(np.subtract((down, across), self.corner)).astype(int)
+        return None if (pixel < 0).any() or (pixel >= self.grey.shape).any() else tuple(pixel)
 
 
 @dataclass(frozen=True)
@@ -120,9 +129,11 @@ class Crop:
         first, last = ends.clip(0, pixels.shape[2] - 1).astype(int)
         pixels = pixels[..., first : last + 1]
         brightest, depth = pixels.max(2), corner[2] + first + pixels.argmax(2)
-        black, white = np.percentile(brightest, _BLACK_AND_WHITE)
+        black, least_white, most_white = np.percentile(brightest, _PERCENTILES)
+        levels = [self._median_at(neurite) for neurite in neurites]
+        white = np.clip(black + _HEADROOM * (max(levels) - black), least_white, most_white)
         span = (white - black) or np.ptp(brightest) or 1
-        faintest = (min(map(self._median_at, neurites)) - black) / span
+        faintest = (min(levels) - black) / span
         gamma = np.clip(np.log(_FAINTEST_GREY) / np.log(np.clip(faintest, 0.01, 0.99)), *_GAMMAS)
         level = ((brightest - black) / span).clip(0, 1) ** gamma
         return Projection(

@@ -6,9 +6,10 @@ An entry has an ``action``. These only move through the questions:
 - ``show`` goes to the question at ``place``, and ``postpone`` puts that one last;
 - ``score`` gives the ``nodes`` and ``probability`` of the joins, for a tracing that had none.
 
-The others can be taken back by ``undo``. ``check_tip`` accepts the tip at ``place``. The rest are
-the keys of `EDITS`, with the function's ``arguments``, and the ``neuron`` and ``place`` to go on
-at. The actions and their arguments are part of the journal's format.
+The others can be taken back by ``undo``. ``check_tip`` accepts the tip at ``place``, and
+``cannot_tell`` leaves the question there undecided. The rest are the keys of `EDITS`, with the
+function's ``arguments``, and the ``neuron`` and ``place`` to go on at. An answer on a join also has
+its ``topic``. The actions and their arguments are part of the journal's format.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from gpurecon.assembly.editing.decisions import Pair
 from gpurecon.errors import InputError
 from gpurecon.proofreading.growth import Growth
 from gpurecon.proofreading.journal import Entry
-from gpurecon.proofreading.questions import Place
+from gpurecon.proofreading.questions import Place, Topic
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
 
@@ -58,6 +59,12 @@ def _joins(nodes: Any, probability: Any) -> Joins:
     return Joins(np.array(nodes, np.int64).reshape(-1, 2), np.array(probability, float))
 
 
+def _topic(ends: Any, radius: float, landmark: Any, cable: float) -> Topic:
+    """Rebuild a topic from the journal. A damaged one raises `ValueError` or `TypeError`."""
+    points = np.asarray_chkfinite([*ends, landmark], float).reshape(len(ends) + 1, 3).tolist()
+    return Topic(points[:-1], float(radius), points[-1], float(cable))
+
+
 EDITS: dict[str, Callable[..., Forest]] = {
     "confirm_joins": corrections.confirm_joins,
     "swap_joins": corrections.swap_joins,
@@ -71,7 +78,7 @@ EDITS: dict[str, Callable[..., Forest]] = {
     "reroot": branches.reroot,
     "graft": _graft,
 }
-_ANSWERS = ("confirm_joins", "swap_joins", "check_tip")
+_ANSWERS = ("confirm_joins", "swap_joins", "check_tip", "cannot_tell")
 
 
 @dataclass(frozen=True)
@@ -86,8 +93,13 @@ class State:
         The place that the user is at, or None for the first question.
     postponed
         The questions that were skipped, which come last, in this order.
-    answered
-        How many questions were answered since the neuron was chosen.
+    undecided
+        The questions that the user could not tell.
+    answered, passed
+        How many questions were answered since the neuron was chosen, and how many were answered
+        or skipped.
+    topics
+        Those of the answers on joins since then.
     """
 
     forest: Forest
@@ -95,11 +107,14 @@ class State:
     shown: Place | None = None
     postponed: tuple[Place, ...] = ()
     checked_tips: frozenset[Place] = frozenset()
+    undecided: frozenset[Place] = frozenset()
     answered: int = 0
+    passed: int = 0
+    topics: tuple[Topic, ...] = ()
 
 
 def can_be_undone(entry: Entry) -> bool:
-    return entry["action"] == "check_tip" or entry["action"] in EDITS
+    return entry["action"] in _ANSWERS or entry["action"] in EDITS
 
 
 def standing_entries(entries: list[Entry]) -> list[int]:
@@ -117,21 +132,27 @@ def standing_entries(entries: list[Entry]) -> list[int]:
 def after(state: State, entry: Entry, edited: Forest | None = None) -> State:
     """Return the state that an entry leads to. ``edited`` is its edit's result, if known."""
     action, place = entry["action"], tuple(entry.get("place") or ())
-    state = replace(state, answered=state.answered + (action in _ANSWERS))
+    if action in _ANSWERS:
+        topics = state.topics + ((_topic(*entry["topic"]),) if entry.get("topic") else ())
+        state = replace(state, answered=state.answered + 1, passed=state.passed + 1, topics=topics)
     match action:
         case "choose":
             neuron = branches.checked_row(state.forest, entry["neuron"])
-            return replace(state, neuron=neuron, shown=None, postponed=(), answered=0)
+            return State(
+                state.forest, neuron, checked_tips=state.checked_tips, undecided=state.undecided
+            )
         case "show":
             return replace(state, shown=place)
         case "postpone":
             others = (other for other in state.postponed if other != place)
-            return replace(state, shown=None, postponed=(*others, place))
+            return replace(state, shown=None, postponed=(*others, place), passed=state.passed + 1)
         case "score":
             joins = _joins(entry["nodes"], entry["probability"])
             return replace(state, forest=replace(state.forest, joins=joins))
         case "check_tip":
             return replace(state, shown=None, checked_tips=state.checked_tips | {place})
+        case "cannot_tell":
+            return replace(state, shown=None, undecided=state.undecided | {place})
     forest = EDITS[action](state.forest, **entry["arguments"]) if edited is None else edited
     if forest.joins is None and state.forest.joins is not None:
         raise InputError("a join names a row that the tracing lacks")

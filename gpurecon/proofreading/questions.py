@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,39 @@ from gpurecon.assembly.editing.review import doubtful_places
 from gpurecon.graphs.traversal import child_counts
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
+from gpurecon.structures.trees import Trees
 
 # The z, y, x of a question's nodes, one after the other. Unlike rows, these outlast a deletion.
 Place = tuple[float, ...]
+_CROSSING_STEPS = 12  # from node to node; joins this near look like one place in a picture
+
+
+class Topic(NamedTuple):
+    """What a question on a join is about. It holds positions, so it outlasts any edit.
+
+    Attributes
+    ----------
+    ends
+        The z, y, x of each of its nodes.
+    radius
+        Around them, within which another join is of the same crossing.
+    landmark
+        The z, y, x of the root of the tree to be joined, or of the far end of the branch to be cut.
+    cable
+        As in `Question`.
+    """
+
+    ends: list[list[float]]
+    radius: float
+    landmark: list[float]
+    cable: float
 
 
 @dataclass(frozen=True)
 class Question:
-    """One place to look at.
+    """One place to look at, and whether the neurite at its first node goes on there.
+
+    At a join, that is whether it joins the neurite at the second node.
 
     Attributes
     ----------
@@ -26,7 +52,7 @@ class Question:
         ``"join"`` for a join that was made, ``"open"`` for one that was not, or ``"tip"`` for the
         end of a neurite. ``"view"`` asks nothing: it is a node that the user wished to see.
     nodes
-        The rows of all nodes that it concerns, beginning with those of the chosen neuron.
+        The rows of all nodes that it concerns.
     place
         The z, y, x of the node at which it is listed, and then those of a join's other node.
     undone, made
@@ -35,6 +61,8 @@ class Question:
         The probability that a join is decided wrongly.
     cable
         The length that a flip would move to another neuron.
+    topic
+        For a join, what tells whether another question repeats this one.
     """
 
     kind: str
@@ -44,6 +72,7 @@ class Question:
     made: tuple[Pair, ...] = ()
     doubt: float = 0.0
     cable: float = 0.0
+    topic: Topic | None = field(default=None, compare=False, repr=False)
 
     @property
     def cable_at_risk(self) -> float:
@@ -55,9 +84,17 @@ class Question:
         """Whether there is an alternative to flip to."""
         return bool(self.undone or self.made)
 
+    @property
+    def traced_answer(self) -> bool:
+        """The answer that leaves the tracing as it is."""
+        return bool(self.undone) and not self.made
+
 
 def questions_of(forest: Forest, neuron: int) -> list[Question]:
-    """Return the open questions about the tree that holds the row ``neuron``, in order."""
+    """Return the open questions about the tree that holds the row ``neuron``.
+
+    Joins come first, by falling cable at risk.
+    """
     decisions = Decisions(forest, forest.joins or Joins.none())
     in_neuron = decisions.tree == decisions.tree[neuron]
     return _join_questions(decisions, in_neuron) + _tip_questions(forest, in_neuron)
@@ -83,10 +120,54 @@ def _join_questions(decisions: Decisions, in_neuron: np.ndarray) -> list[Questio
         if doubt * cable >= decisions.step:
             kind = "join" if decisions.is_made[row] else "open"
             place = tuple(decisions.forest.points[[node, other]].ravel().tolist())
-            ends = {end for pair in (*undone, *made) for end in pair}
-            nodes = tuple(sorted(ends, key=lambda end: (not in_neuron[end], end)))
+            nodes = _asked_nodes(undone, made, in_neuron)
             questions.append(Question(kind, nodes, place, tuple(undone), tuple(made), doubt, cable))
-    return sorted(questions, key=lambda question: -question.cable_at_risk)
+    questions.sort(key=lambda question: -question.cable_at_risk)
+    return _with_topics(_one_for_each_node(questions, decisions.forest), decisions, in_neuron)
+
+
+def _asked_nodes(undone: list[Pair], made: list[Pair], in_neuron: np.ndarray) -> tuple[int, ...]:
+    """Return the nodes of these joins, beginning with the two whose join is asked about.
+
+    The first is one that changes its partner, if any does, and else one of the chosen neuron.
+    """
+    freed = [end for pair in undone for end in pair]
+    asked = sorted((made or undone)[0], key=lambda end: (end not in freed, not in_neuron[end], end))
+    partners = [end for node in asked for pair in undone if node in pair for end in pair]
+    return tuple(dict.fromkeys([*asked, *partners]))
+
+
+def _one_for_each_node(questions: list[Question], forest: Trees) -> list[Question]:
+    """Drop the questions that the answer to an earlier one settles. See `confirm_joins`."""
+    is_soma, is_taken = forest.is_soma, np.zeros(len(forest), bool)
+    kept = []
+    for question in questions:
+        nodes = [node for node in question.nodes if not is_soma[node]]
+        if not is_taken[nodes].any():
+            is_taken[nodes] = True
+            kept.append(question)
+    return kept
+
+
+def _with_topics(
+    questions: list[Question], decisions: Decisions, in_neuron: np.ndarray
+) -> list[Question]:
+    forest = decisions.forest
+    roots = forest.roots[np.argsort(decisions.tree[forest.roots])]  # of each tree
+
+    def cable_start(question: Question) -> int:
+        if others := [node for node in question.nodes if not in_neuron[node]]:
+            return int(roots[decisions.tree[others[0]]])
+        first, second = question.undone[0]
+        return first if forest.parent[first] == second else second
+
+    starts = np.array([cable_start(question) for question in questions], np.int64)
+    landmarks = forest.points[np.where(in_neuron[starts], decisions.far_ends(starts), starts)]
+    radius = _CROSSING_STEPS * decisions.step
+    return [
+        replace(q, topic=Topic(forest.points[[*q.nodes]].tolist(), radius, landmark, q.cable))
+        for q, landmark in zip(questions, landmarks.tolist(), strict=True)
+    ]
 
 
 def _tip_questions(forest: Forest, in_neuron: np.ndarray) -> list[Question]:

@@ -28,6 +28,7 @@ from gpurecon.proofreading.history import (
 )
 from gpurecon.proofreading.image import TracedImage, scored_joins
 from gpurecon.proofreading.journal import JOURNAL_SUFFIX, Entry, Journal
+from gpurecon.proofreading.order import in_order
 from gpurecon.proofreading.questions import Place, Question, questions_of, ranked_trees
 from gpurecon.structures.forest import Forest
 
@@ -55,6 +56,8 @@ class Proofreading:
     ----------
     questions : list of `Question`
         What is left to ask about the chosen neuron, in order.
+    undecided : list of `Question`
+        Those that were answered with `cannot_tell`. `show` returns to one.
     """
 
     def __init__(
@@ -105,6 +108,11 @@ class Proofreading:
         return self._state.answered
 
     @property
+    def number(self) -> int:
+        """The number of the first of the `questions`. Each answer or skip adds one."""
+        return self._state.passed + 1
+
+    @property
     def is_edited(self) -> bool:
         """Whether any answer or edit stands, so that there is something to undo."""
         entries = self.journal.entries
@@ -114,7 +122,7 @@ class Proofreading:
     def question(self) -> Question | None:
         """The question that is due, or None once the neuron is finished."""
         shown = self._state.shown
-        if asked := next((q for q in self.questions if q.place == shown), None):
+        if asked := next((q for q in self.questions + self.undecided if q.place == shown), None):
             return asked
         if shown and len(self.forest):
             return Question("view", (nearest_node(self.forest, shown[:3]),), shown)
@@ -140,11 +148,30 @@ class Proofreading:
         if self.question is not None:
             self._record("postpone", place=self.question.place)
 
+    def answer(self, goes_on: bool) -> None:
+        """Say whether the neurite at the question's first node goes on into that at its second.
+
+        This calls `keep` or `flip`, whichever makes the tracing agree. A neurite that goes on
+        beyond a tip needs new cable, which `add` takes.
+        """
+        if goes_on == self._due().traced_answer:
+            self.keep()
+        else:
+            self.flip()
+
+    def cannot_tell(self) -> None:
+        """Answer that the image does not decide. The tracing and its doubt stay as they are."""
+        question = self._due()
+        if question.kind == "view":
+            raise InputError("nothing is asked here")
+        self._record("cannot_tell", place=question.place, topic=question.topic)
+
     def keep(self) -> None:
         """Answer that the tracing is right here."""
         question = self._due()
         if question.is_join:
-            self._edit("confirm_joins", {"pairs": [*question.undone, *question.made]}, None)
+            pairs = [*question.undone, *question.made]
+            self._edit("confirm_joins", {"pairs": pairs}, None, topic=question.topic)
         elif question.kind == "tip":
             self._record("check_tip", place=question.place)
         else:
@@ -155,7 +182,8 @@ class Proofreading:
         question = self._due()
         if not question.is_join:
             raise InputError("there is no join to flip here")
-        self._edit("swap_joins", {"undone": question.undone, "made": question.made}, None)
+        joins = {"undone": question.undone, "made": question.made}
+        self._edit("swap_joins", joins, None, topic=question.topic)
 
     def edit(self, name: str, **arguments: Any) -> None:
         """Apply an editing function, and stay at the place.
@@ -177,7 +205,7 @@ class Proofreading:
     def add(self, growth: Growth) -> None:
         """Add new cable, and go to where it meets another tree, or else to its end."""
         if len(growth.tree) < 2 and not growth.meetings:
-            raise InputError("no further neurite was found there")
+            raise InputError("no further neurite was found there; add a branch to where it leads")
         arguments = graft_arguments(growth)
         points = arguments["tree"]["points"].tolist()
         points[0] = self.forest.points[growth.node].tolist()
@@ -207,10 +235,12 @@ class Proofreading:
             raise InputError("no question is left on this neuron; choose another")
         return question
 
-    def _edit(self, action: str, arguments: dict[str, Any], place: Place | None) -> None:
+    def _edit(
+        self, action: str, arguments: dict[str, Any], place: Place | None, **more: Any
+    ) -> None:
         edited = EDITS[action](self.forest, **arguments)
         neuron = _neuron_after_edit(self.forest, self.neuron, edited)
-        self._record(action, edited, arguments=arguments, neuron=neuron, place=place)
+        self._record(action, edited, arguments=arguments, neuron=neuron, place=place, **more)
 
     def _record(self, action: str, edited: Forest | None = None, **details: Any) -> None:
         """Make a step. If it is refused or cannot be written, nothing changes."""
@@ -244,8 +274,10 @@ class Proofreading:
             )
         self._state, self._questions_key = state, (state.forest, state.neuron)
         turn = {place: number for number, place in enumerate(state.postponed, 1)}
-        unanswered = (q for q in self._all_questions if q.place not in state.checked_tips)
-        self.questions = sorted(unanswered, key=lambda question: turn.get(question.place, 0))
+        unsettled = [q for q in self._all_questions if q.place not in state.checked_tips]
+        self.undecided = [q for q in unsettled if q.place in state.undecided]
+        left = in_order([q for q in unsettled if q.place not in state.undecided], state.topics)
+        self.questions = sorted(left, key=lambda question: turn.get(question.place, 0))
 
 
 def _with_seeds(forest: Forest) -> Forest:

@@ -7,9 +7,11 @@ from string import ascii_uppercase as LETTERS
 
 import numpy as np
 
-from gpurecon.proofreading.questions import Place, Question, ranked_trees
+from gpurecon.proofreading.questions import Question, ranked_trees
 from gpurecon.proofreading.sketch import Answer, Sketch
 from gpurecon.structures.forest import Forest
+
+_CANNOT_TELL = "C: can't tell."
 
 
 @dataclass(frozen=True)
@@ -21,23 +23,41 @@ class Wording:
     captions: tuple[str, ...]
 
     @classmethod
-    def of(cls, question: Question, sketch: Sketch, units: str | None) -> Wording:
+    def of(cls, question: Question, sketch: Sketch) -> Wording:
+        """Word a question so that yes always means that fibre A goes on through the ring."""
         if question.kind == "tip":
-            details = "If it goes on, E traces onward. Or click where it leads, and press B."
-            return cls("Does neurite A end at the ring?", details, ("K: yes, it ends here",))
+            return cls(
+                "Does fibre A go on beyond the ring?",
+                f"Y: yes, trace it onward.    N: no, it ends inside the ring.    {_CANNOT_TELL}",
+                ("Traced so far",),
+            )
         if not question.is_join:
-            details = "Click to edit here. K goes on with the questions."
+            details = "Click to edit here. L goes on with the questions."
             return cls("Is anything missing or wrong here?", details, ("As traced",))
-        names = _listed([f"{'soma ' * int(s)}{LETTERS[n]}" for n, s in enumerate(sketch.is_soma)])
-        kept, flipped = map(_connections, sketch.answers)
-        return cls(
-            f"Are {names} connected at the ring?"
-            if len(sketch.ends) == 2
-            else f"How do {names} connect at the ring?",
-            "Judge by the image, and press K or X. "
-            f"X would move {length_text(question.cable, units)} of cable to another neuron.",
-            (f"K keeps: {kept}", f"X changes to: {flipped}"),
+        yes, no = map(_connections, sketch.answers)
+        title, details = _asked(sketch)
+        return cls(title, f"{details}    {_CANNOT_TELL}", (f"Y (yes): {yes}", f"N (no): {no}"))
+
+
+def _asked(sketch: Sketch) -> tuple[str, str]:
+    """Return the question on the join of A and B, and what its two answers mean in the image."""
+    first, second, *others = (_name(piece, sketch.is_soma) for piece in range(len(sketch.ends)))
+    if others:
+        return (
+            f"Inside the ring, does {first} join {second}, rather than {others[0]}?",
+            "Y: A leads into B right here.    N: A leads into C, and only comes near B.",
         )
+    if sketch.is_soma.sum() == 1:
+        soma, fibre = (first, second) if sketch.is_soma[0] else (second, first)
+        return (
+            f"Inside the ring, does {fibre} grow out of {soma}?",
+            "Y: it starts from the cell body right here.    N: it only passes by, or ends nearby.",
+        )
+    return (
+        f"Inside the ring, does {first} join {second}?",
+        "Y: one runs into the other or branches from it, right here.    "
+        "N: they only cross, touch or end nearby.",
+    )
 
 
 def length_text(length: float, units: str | None) -> str:
@@ -51,15 +71,12 @@ def progress_text(questions: list[Question], answered: int) -> str:
     return f"{answered} answered; left: joins {joins}, tips {len(questions) - joins}"
 
 
-def question_menu(questions: list[Question], units: str | None) -> list[tuple[str, Place]]:
-    """Return a line of text for each question, with its place."""
-    texts = (
-        f"{question.kind}, {length_text(question.cable_at_risk, units)} at risk"
-        if question.is_join
-        else "tip at {:.0f}, {:.0f}, {:.0f}".format(*question.place)
-        for question in questions
-    )
-    return [(f"{n + 1}. {text}", questions[n].place) for n, text in enumerate(texts)]
+def question_label(question: Question, number: int | None, units: str | None) -> str:
+    """Return a line such as ``Question 3: 120 µm at risk``. An undecided one has no ``number``."""
+    name = "Could not tell" if number is None else f"Question {number}"
+    if question.is_join:
+        return f"{name}: {length_text(question.cable_at_risk, units)} at risk"
+    return "{}: tip at {:.0f}, {:.0f}, {:.0f}".format(name, *question.place)
 
 
 def neuron_menu(
@@ -78,18 +95,11 @@ def neuron_menu(
     return lines, chosen
 
 
+def _name(piece: int, is_soma: np.ndarray) -> str:
+    return f"{'cell body' if is_soma[piece] else 'fibre'} {LETTERS[piece]}"
+
+
 def _connections(answer: Answer) -> str:
-    """Return words such as ``A joins B; C is apart``."""
-    joined, apart = [], []
-    for group in range(answer.groups.max() + 1):
-        first, *others = (LETTERS[piece] for piece in np.flatnonzero(answer.groups == group))
-        if others:
-            joined.append(f"{first} joins {_listed(others)}")
-        else:
-            apart.append(first)
-    alone = [f"{_listed(apart)} {'are' if len(apart) > 1 else 'is'} apart"] if apart else []
-    return "; ".join(joined + alone)
-
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    """Return words such as ``A joins B; C joins D``."""
+    pairs = sorted(sorted(LETTERS[piece] for piece in link) for link in answer.links)
+    return "; ".join(f"{first} joins {second}" for first, second in pairs) or "A does not join B"

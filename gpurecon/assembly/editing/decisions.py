@@ -8,6 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
+from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import sum_beyond
 from gpurecon.structures.joins import Joins
 from gpurecon.structures.trees import Trees
@@ -21,13 +22,20 @@ def anchors(forest: Trees) -> np.ndarray:
     return forest.is_soma if forest.neuron is None else forest.is_soma | (forest.neuron > 0)
 
 
+def distinct_joins(joins: Joins) -> Joins:
+    """Keep the likeliest join of each pair of nodes, which may have been proposed from both."""
+    low, high = np.sort(joins.nodes, axis=1).astype(np.int64).T
+    pairs = low * (high.max(initial=0) + 1) + high
+    return joins[np.sort(best_rows(pairs, -joins.probability))]
+
+
 class Decisions:
     """The joins of a forest, indexed so that a query about one does not walk the forest.
 
     Attributes
     ----------
     nodes : (m, 2) int
-        The rows that each join connects. One that is made has its child first.
+        The rows that each of the `distinct_joins` connects. One that is made has its child first.
     is_made, is_open : (m,) bool
         Whether a join is an edge, and whether it could be made without a loop.
     doubt : (m,)
@@ -39,7 +47,7 @@ class Decisions:
     """
 
     def __init__(self, forest: Trees, joins: Joins) -> None:
-        self.forest = forest
+        self.forest, joins = forest, distinct_joins(joins)
         self.tree = forest.tree_labels()
         self.is_made = joins.are_made(forest.parent)
         self.is_open = self.tree[joins.nodes[:, 0]] != self.tree[joins.nodes[:, 1]]
@@ -107,6 +115,17 @@ class Decisions:
         heirs = permutations([*set(new_tree.values()), None], len(old_trees))
         _, kept_cable = max(kept(dict(zip(old_trees, heir, strict=True))) for heir in heirs)
         return max(sum(cable for _, cable in pieces.values()) - kept_cable, 0.0)
+
+    def far_ends(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the tip that each node leads to, by the child with most cable at each fork."""
+        parent = self.forest.parent
+        children = np.flatnonzero(parent >= 0)
+        heaviest = children[best_rows(parent[children], -self._cable_beyond[children])]
+        onward = np.arange(len(parent))
+        onward[parent[heaviest]] = heaviest
+        while (onward[onward[nodes]] != onward[nodes]).any():  # each turn doubles the distance
+            onward = onward[onward]
+        return np.asarray(onward[nodes])
 
     def _pieces(self, undone: list[Pair], made: list[Pair]) -> dict[int, tuple[float, float]]:
         """Count the `anchors` and the cable of each piece that is left once ``undone`` are cut.

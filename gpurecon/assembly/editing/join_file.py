@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpurecon.assembly.editing.decisions import distinct_joins
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.text import read_text
@@ -45,7 +46,9 @@ def read_joins(path: PathLike, forest: Trees) -> Joins | None:
     positions = table[:, :6].reshape(-1, 2, 3)
     distance, nodes = KDTree(forest.points).query(positions, distance_upper_bound=_SAME_POSITION)
     is_found = np.isfinite(distance).all(1) & (nodes[:, 0] != nodes[:, 1])
-    return Joins(nodes, table[:, 6])[is_found] if is_found.any() or not len(table) else None
+    if len(table) and not is_found.any():
+        return None
+    return distinct_joins(Joins(nodes, table[:, 6])[is_found])
 
 
 def _read_table(path: PathLike) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.costs.scores import with_scores
+from gpurecon.assembly.editing.decisions import distinct_joins
 from gpurecon.assembly.editing.sections import as_centrelines
 from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import Frame
@@ -58,7 +59,8 @@ def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> For
     features = NodeFeatures(curves.moved(-origin), frame)
     links = _rescore_links(features, forest_rows, forest)
     branches = _rescore_branches(features, forest_rows, forest)
-    return replace(forest, joins=Joins.join([links, branches]).made_or_likely(forest.parent))
+    joins = distinct_joins(Joins.join([links, branches]))
+    return replace(forest, joins=joins.made_or_likely(forest.parent))
 
 
 def _with_intensity(curves: Curves, pixels: Any, scale: np.ndarray, polarity: str) -> Curves:
