@@ -88,12 +88,12 @@ def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, b
     panel = opened(gpurecon.Volume(block[0], (2, 0.5, 0.5)), "Tracing")
     press(panel, "Run")
     first, keys = panel.forest, {str(key).lower(): act for key, act in viewer.keymap.items()}
-    for key, is_changed in (("k", False), ("x", True)):
+    for is_changed in (False, True):
         places = tracing.uncertain_joins(panel.forest, include_open=True)
         panel.choose(places["node"][(places["doubt"] * places["cable"]).idxmax()])
         assert len(panel.view.shown.sketch.answers) == 2
         place = panel.joins.value
-        keys[key](viewer)
+        keys["y" if panel.session.question.traced_answer != is_changed else "n"](viewer)
         assert place not in panel.joins.choices
         assert (panel.forest.parent != first.parent).any() == is_changed
 

@@ -101,19 +101,27 @@ def open_review(qtbot, tracing):
         panel.viewer.close()
 
 
+def panel_line(user):
+    return user.panel.joins.native.currentText()
+
+
 def test_a_neuron_is_finished_by_keys_and_clicks(open_review, tracing):
     user, orange = open_review(), (255, 149, 0)
     session, view = user.panel.session, user.panel.view
-    assert view.shown.wording.captions == ("K keeps: A and B are apart", "X changes to: A joins B")
+    assert view.shown.wording.captions == ("Y (yes): A joins B", "N (no): A does not join B")
+    assert view.shown.label == panel_line(user) == "Question 1: 6 µm at risk"
     assert user.pixels_of(orange) > 50
     user.type("h")
     assert user.pixels_of(orange) == 0
     user.type("h")
 
-    for key in "xkk":
+    user.type("c")
+    assert view.shown.label.startswith("Question 2:")
+    assert user.panel.joins.native.itemText(len(session.questions)).startswith("Could not tell")
+    for key in "uyyy":  # the gap is closed, and the two joins that were made are kept
         user.type(key)
     assert (session.question.kind, session.question.place) == ("tip", (8, 10, 45))
-    user.type("e")
+    user.type("y")
     assert session.forest.points[:, 2].max() == pytest.approx(75, abs=2)
 
     session.show((8, 12, 15))
@@ -146,7 +154,7 @@ from gpurecon.napari.question_view import QuestionView
 
 def work_and_stay(run=napari.run):
     (view,) = (w for w in QApplication.allWidgets() if isinstance(w, QuestionView))
-    for key in "xkxun":
+    for key in "yynul":
         QTest.keyClick(view, key)
     print(json.dumps(view.shown.window.centre), flush=True)
     run()

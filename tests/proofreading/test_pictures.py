@@ -10,6 +10,7 @@ import gpurecon
 from gpurecon import Forest, InputError, Volume
 from gpurecon.proofreading.crops import Crop, CropReader, Window
 from gpurecon.proofreading.image import TracedImage, find_image
+from gpurecon.proofreading.letters import place_letters
 from gpurecon.proofreading.questions import questions_of
 from gpurecon.proofreading.sketch import Sketch
 from gpurecon.proofreading.wording import Wording
@@ -39,14 +40,53 @@ def test_a_crossing_is_asked_with_four_pieces_and_both_ways_through():
     window = Window.around(question, forest, image)
     sketch = Sketch.of(question, forest, image, window)
     assert window.centre == pytest.approx((10, 50, 50))
-    # The chosen neuron is the one at low y, and has the first letters.
-    assert np.sign(sketch.letters[:, 1:] - 50).tolist() == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
-    wording = Wording.of(question, sketch, "um")
-    assert wording.title == "How do A, B, C and D connect at the ring?"
-    assert wording.captions == (
-        "K keeps: A joins B; C joins D",
-        "X changes to: A joins D; B joins C",
-    )
+    # A is of the chosen neuron, which is the one at low y. B lies straight ahead of it.
+    sides = [np.unique(np.sign(marks[:, 1:] - 50), axis=0).tolist() for marks in sketch.marks]
+    assert sides == [[[-1, 1]], [[1, -1]], [[-1, -1]], [[1, 1]]]
+    wording = Wording.of(question, sketch)
+    assert wording.title == "Inside the ring, does fibre A join fibre B, rather than fibre C?"
+    assert wording.captions == ("Y (yes): A joins B; C joins D", "N (no): A joins C; B joins D")
+
+
+def drawn(forest):
+    """Return the first question's window and sketch, in an image whose voxels are cubes."""
+    image, question = TracedImage.of(forest, np.zeros((60, 100, 100))), questions_of(forest, 0)[0]
+    window = Window.around(question, forest, image)
+    return window, Sketch.of(question, forest, image, window), question, image
+
+
+@pytest.mark.parametrize("is_made", [False, True])
+def test_yes_joins_a_fibre_to_its_cell_body_however_it_was_traced(is_made):
+    points, parent = [[30, 50, x] for x in (40, *range(48, 90))], np.arange(43) - 1
+    parent[1] = 0 if is_made else -1
+    joins = Joins(np.array([[1, 0]]), np.array([0.5]))
+    _, sketch, question, _ = drawn(Forest(points, parent, types=[1] + [3] * 42, joins=joins))
+    wording = Wording.of(question, sketch)
+    assert wording.title == "Inside the ring, does fibre B grow out of cell body A?"
+    assert wording.captions == ("Y (yes): A joins B", "N (no): A does not join B")
+    assert [answer.groups.tolist() for answer in sketch.answers] == [[0, 0], [0, 1]]
+
+
+def test_a_letter_points_at_its_own_fibre_where_no_other_hides_it():
+    # A runs along x, and has a side branch at x = 47. B goes on from it, and dives steeply.
+    first = [[30, 50, x] for x in range(10, 51)]
+    twig = [[30, y, 47] for y in range(51, 70)]
+    second = [[30 + n / 2, 50, 51 + n / 2] for n in range(40)]
+    across = [[32, y, 37.5] for y in range(30, 70)]  # hides A where its letter would go first
+    parent = np.arange(140) - 1
+    parent[[41, 60, 100]] = 37, 40, -1
+    joins = Joins(np.array([[60, 40]]), np.array([0.5]))
+    window, sketch, _, image = drawn(Forest(first + twig + second + across, parent, joins=joins))
+    crop = Crop.read(image, window)
+    views = [crop.project(a, sketch.slab(a[2]), sketch.cores) for a in ((1, 2, 0), (0, 2, 1))]
+    above, aside = place_letters(sketch, views, window, image.spacing)
+    np.testing.assert_array_equal(above[:, 0], aside[:, 0])
+    on_first, on_second = above[:, 0]
+    assert on_first[:2].tolist() == [30, 50]
+    assert 41 < on_first[2] < 45
+    assert on_second[0] - 30 == pytest.approx(on_second[2] - 51)
+    assert views[0].slab[0] < on_second[0] < views[0].slab[1]
+    assert (abs(above[:, 1, 1] - 50) > 4).all()  # the letters themselves are clear of both
 
 
 @pytest.mark.parametrize("is_dark", [False, True])

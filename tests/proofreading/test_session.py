@@ -99,6 +99,72 @@ def test_a_skipped_question_comes_last_and_stays_there(tracing):
         assert asked(session) == [("join", 180), ("tip", 199), ("join", 20)]
 
 
+@pytest.mark.parametrize("goes_on", [False, True])
+@pytest.mark.parametrize("place", [0, 1])  # a join that was made, and one that was not
+def test_an_answer_means_the_same_however_the_place_was_traced(tracing, place, goes_on):
+    with Proofreading(tracing) as session:
+        session.show(session.questions[place].place)
+        first, second = session.question.nodes
+        session.answer(goes_on)
+        tree = session.forest.tree_labels()
+        assert (tree[first] == tree[second]) == goes_on
+
+
+def test_what_cannot_be_told_is_not_asked_again_and_keeps_its_doubt(tracing):
+    with Proofreading(tracing) as session:
+        first, forest = session.question, session.forest
+        session.cannot_tell()
+        assert session.forest is forest
+        session.skip()
+    with Proofreading(tracing) as session:
+        assert (session.undecided, session.number) == ([first], 3)
+        assert first not in session.questions
+        session.show(first.place)
+        session.answer(True)
+        assert session.undecided == []
+        session.undo()
+        session.undo()
+        assert (session.question, session.number) == (first, 1)
+
+
+def write_neighbours(folder, probabilities):
+    """Two axons of 300 nodes side by side, of which the first has a soma."""
+    points = [[4, y, x] for y in (0, 3) for x in range(300)]
+    parent = np.where(np.arange(600) % 300, np.arange(600) - 1, -1)
+    joins = Joins(
+        np.array([pair for pair, _ in probabilities]), np.array([p for _, p in probabilities])
+    )
+    forest = Forest(points, parent, types=[1] + [2] * 599, units="voxel", joins=joins)
+    forest.write_swc(folder / "a.swc")
+    write_joins(forest, folder / "a.joins.csv")
+    return folder / "a.swc"
+
+
+@pytest.mark.parametrize(
+    "repeats",
+    [
+        [((50, 350), 0.9), ((100, 400), 0.8), ((150, 450), 0.7)],  # one merge
+        [((50, 49), 0.1), ((70, 69), 0.2), ((90, 89), 0.3)],  # one split
+        [((50, 350), 0.9), ((59, 58), 0.2)],  # one crossing
+    ],
+)
+def test_one_thing_is_not_asked_twice_in_a_row(tmp_path, repeats):
+    tracing = write_neighbours(tmp_path, [*repeats, ((240, 239), 0.9), ((280, 279), 0.9)])
+    nodes = []
+    for _ in range(len(repeats) + 2):
+        with Proofreading(tracing) as session:  # the journal knows what was asked
+            nodes.append(asked(session)[0][1])
+            session.keep()
+    assert nodes[:4] == [50, 240, repeats[1][0][0], 280]
+    assert len(set(nodes)) == len(nodes)  # and none is left out
+
+
+def test_a_pair_that_was_proposed_twice_is_one_join(tmp_path):
+    with Proofreading(write_neighbours(tmp_path, [((50, 49), 0.1), ((49, 50), 0.8)])) as session:
+        assert len(session.forest.joins) == 1
+        assert session.question.doubt == pytest.approx(0.2)
+
+
 def test_the_neuron_outlasts_the_deletion_of_earlier_rows(tracing):
     with Proofreading(tracing) as session:
         session.choose(350)
@@ -140,6 +206,7 @@ def twig(session, row):
 
 STEPS = [
     *(lambda s, _, name=name: getattr(s, name)() for name in ("keep", "flip", "skip", "undo")),
+    lambda s, _: s.cannot_tell(),
     *(
         lambda s, row, name=name: s.edit(name, node=row)
         for name in ("cut_edge", "delete_branch", "delete_tree", "set_soma", "reroot")
