@@ -14,6 +14,7 @@ from gpurecon.cultures.trees import neuron_of_nodes
 from gpurecon.graphs.traversal import child_counts
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.output_folder import OutputFolder
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.plots.cultures import plot_culture
 from gpurecon.plots.report import notebook_html
 from gpurecon.structures.forest import Forest
@@ -87,7 +88,8 @@ class Culture:
         record = self.forest.provenance
         volume = self.volume or Volume(self.mask)
         images = (volume.like(array) for array in (self.mask, self.somas, self.labels))
-        files = dict(zip(FILES, (*images, self.forest, self.profiles, self.table), strict=True))
+        forest = with_stems_of_two_nodes(self.forest)
+        files = dict(zip(FILES, (*images, forest, self.profiles, self.table), strict=True))
         neurons = self.table if len(self.table) else "No soma was found, so there is no neuron."
         sections = {"Summary": self.summary, "Neurons": neurons, "Pictures": plot_culture(self)}
         inputs = map(record.get, ("input", "mask", "model", "checkpoint", "axons"))

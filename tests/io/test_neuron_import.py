@@ -1,5 +1,7 @@
 """NEURON's Import3d finds our branches and our length in the files that the commands write."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -89,6 +91,15 @@ def test_stems_of_one_node(hoc, tmp_path, command):
     assert after["cable_length"] == pytest.approx(before["cable_length"], rel=0.01)
     written = gpurecon.read_swc(tmp_path / "neuron_0001.swc")
     assert child_counts(written.parent)[written.parent == 0].tolist() == [1, 1, 1]
+
+
+def test_a_cultures_stems_of_one_node(hoc, tmp_path):
+    culture = gpurecon.trace_culture(neuron_image(1)[0])
+    places = [(50, 50), (55, 50), (65, 54), (65, 46), (45, 50), (35, 50), (50, 59)]
+    points, radii, types = [[0, *p] for p in places], [4] + [1] * 6, [1] + [3] * 6
+    cell = gpurecon.Forest(points, [-1, 0, 1, 1, 0, 4, 0], radii, types, units="voxel")
+    replace(culture, forest=replace(cell, provenance=culture.forest.provenance)).save(tmp_path)
+    assert_neuron_agrees(hoc, tmp_path / "neurons.swc")
 
 
 def test_a_doubled_node_keeps_its_joins():
