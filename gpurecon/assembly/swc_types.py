@@ -13,6 +13,8 @@ from gpurecon.assembly.types.smoothing import choose_sections
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE, SOMA_TYPE
 
+_AXON_THRESHOLD = 0.4  # fitted on real neurons, where 0.37 to 0.43 do alike; see the model's card
+
 
 def with_types(forest: Forest, anisotropy: float = 1.0, model: TypeModel | None = None) -> Forest:
     """Type all nodes but the somas, which must be roots. The forest is in working voxels.
@@ -24,7 +26,7 @@ def with_types(forest: Forest, anisotropy: float = 1.0, model: TypeModel | None 
         return forest
     model = model or shipped_type_model()
     outline, row = outline_of(forest, anisotropy)
-    types = np.where(answers(outline, model.axon), AXON_TYPE, DENDRITE_TYPE)
+    types = np.where(answers(outline, model.axon, _AXON_THRESHOLD), AXON_TYPE, DENDRITE_TYPE)
 
     # Without the axon, a stem's size is that of its dendrite, even if the axon leaves it.
     rest = np.flatnonzero(types != AXON_TYPE)
@@ -33,6 +35,6 @@ def with_types(forest: Forest, anisotropy: float = 1.0, model: TypeModel | None 
     return replace(forest, types=np.where(forest.types == SOMA_TYPE, SOMA_TYPE, types[row]))
 
 
-def answers(outline: Forest, classifier: Classifier) -> np.ndarray:
+def answers(outline: Forest, classifier: Classifier, threshold: float = 0.5) -> np.ndarray:
     """Return the (n,) mask of an outline's nodes for which the classifier's answer is yes."""
-    return choose_sections(outline, classifier.probabilities(Features.of(outline)) - 0.5)
+    return choose_sections(outline, classifier.probabilities(Features.of(outline)) - threshold)

@@ -16,6 +16,7 @@ from gpurecon.assembly.swc_types import with_types
 from gpurecon.assembly.types import features, smoothing
 from gpurecon.assembly.types.model import TypeModel, shipped_type_model
 from gpurecon.assembly.types.outline import bridged, outline_of
+from gpurecon.assembly.types.surroundings import Surroundings
 from gpurecon.graphs.traversal import sum_beyond, sum_to_root
 from gpurecon.io.tracings.standardise import resample
 
@@ -82,6 +83,12 @@ def test_mirrors_deep_voxels_and_far_cable_change_nothing(pyramidal):
     assert np.array_equal(both.types[len(far) :], types)
 
 
+def test_a_terminal_arbor_without_a_soma_is_an_axon(data):
+    arbor = resample(gpurecon.read_swc(data / "diadem/OP_1.swc"), 1)
+    types = with_types(replace(arbor, types=0 * arbor.types), 3).types
+    assert np.mean(types == 2) > 0.95
+
+
 def test_thin_fibres_without_a_soma_are_axons(block):
     fibres = replace(block[1], radii=np.ones(len(block[1])))
     assert set(with_types(fibres).types) == {2}
@@ -95,6 +102,22 @@ def test_a_piece_is_bridged_to_what_lies_ahead_and_not_to_what_lies_aside():
     forest, is_bridge = bridged(Forest.concatenate([cell, pieces]))
     assert forest.parent[:7].tolist() == [-1, 0, 1, 4, 2, 3, 5]
     assert np.flatnonzero(is_bridge).tolist() == [4, 5]
+
+
+def test_a_piece_is_bridged_to_the_end_that_faces_it_across_a_passing_fibre():
+    cell = Forest([[0, 0, x] for x in (0, 10, 50)], [-1, 0, 1], [7, 1, 1], [1, 0, 0])
+    passing = Forest([[0, 9, 0], [0, 30, 40], [0, 0, 63], [0, -30, 80]], [-1, 0, 1, 2], [1.0] * 4)
+    piece = polylines([[0, 0, 67], [0, 0, 110]])
+    forest, _ = bridged(Forest.concatenate([cell, passing, piece]))
+    assert forest.parent[7] == 2
+
+
+def test_the_surroundings_are_the_near_cable_of_other_limbs():
+    points = np.array([[0, 0, x] for x in (0.0, 1, 30, 5000)])
+    around = Surroundings(points, np.array([0, 0, 1, 2]), np.array([[1.0], [50], [9], [7]])).around
+    weight = np.exp(-1)  # of the third node, as seen from the first
+    expected = [[0, 7], [np.log1p(weight), (9 * weight + 0.05) / (weight + 0.05)]]
+    np.testing.assert_allclose(around(np.array([3, 0])), expected, rtol=1e-5)
 
 
 @settings(max_examples=25, deadline=None)

@@ -14,12 +14,13 @@ from scipy.spatial.transform import Rotation
 from gpurecon.assembly.types.outline import STEP_VOX, outline_of
 from gpurecon.graphs.traversal import component_labels, orient, parent_edges, sum_to_root
 from gpurecon.scenes.draws import chance, directions, log_uniform
-from gpurecon.scenes.neurons.typed_cells import passing_axon, typed_cell
+from gpurecon.scenes.neurons.typed_cells import passing_axon, terminal_arbor, typed_cell
+from gpurecon.structures.curves import dot, unit
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import AXON_TYPE, SOMA_TYPE
 
 _WIDEST_VIEW_VOX = 4000  # from the middle; bounds the work
-_TOUCH_VOX = 6.0  # a tracer may join neurites that come this near
+_TOUCH_VOX = (5.0, 9.0)  # a tracer may confuse neurites that come this near
 
 
 def traced_scene(seed: int) -> Forest:
@@ -73,6 +74,10 @@ def _specimen(rng: np.random.Generator, voxel_um: float, half_sides: np.ndarray)
             path = sum_to_root(axon.parent, axon.edge_lengths())
             radii *= 1 + rng.uniform(0, 1.8) * (1 - path / path.max())
         parts.append(replace(axon, points=points, radii=radii))
+    if only_axons and chance(rng, 0.35):  # one labelled axon, of which the view holds the end
+        arbor = terminal_arbor(rng, step, view[1] * rng.uniform(0.8, 2.5))
+        radii = arbor.radii * voxel_um * log_uniform(rng, 0.8, 2.2)
+        parts = [replace(arbor, points=arbor.points - arbor.points.mean(0), radii=radii)]
     forest = Forest.concatenate(parts)
     return replace(forest, points=forest.points / voxel_um, radii=forest.radii / voxel_um)
 
@@ -97,7 +102,7 @@ def _with_twigs(forest: Forest, rng: np.random.Generator) -> Forest:
 def _with_measured_radii(forest: Forest, rng: np.random.Generator) -> Forest:
     """Blur the radii and add errors. In some images they say nothing, or a soma's is wrong."""
     count, blur = len(forest), log_uniform(rng, 0.4, 1.8)
-    true_radii = forest.radii if chance(rng, 0.72) else np.full(count, rng.uniform(0, 0.8))
+    true_radii = forest.radii if chance(rng, 0.62) else np.full(count, rng.uniform(0, 0.8))
     # One error for each run of rows, which mostly follow a neurite, and one for each node.
     errors = rng.normal(0, log_uniform(rng, 0.02, 0.25), count)[
         (rng.random(count) < 0.07).cumsum() - 1
@@ -134,16 +139,49 @@ def _with_breaks(forest: Forest, rng: np.random.Generator) -> Forest:
 
 
 def _with_wrong_joins(forest: Forest, rng: np.random.Generator) -> Forest:
-    """Hang some nodes from a neurite that they touch, and root the trees at their somas."""
-    count, parent = len(forest), forest.parent.copy()
-    touching = KDTree(forest.points).query_pairs(_TOUCH_VOX, output_type="ndarray")
-    touching = touching[(forest.types[touching] != SOMA_TYPE).all(1)]
-    share = log_uniform(rng, 0.02, 0.5) * chance(rng, 0.75)
-    wrong = rng.permuted(touching[rng.random(len(touching)) < share], axis=1)
-    parent[wrong[:, 0]] = wrong[:, 1]
+    """Go wrong where neurites touch, and root the trees at their somas.
 
-    edges, somas = parent_edges(parent), np.flatnonzero(forest.types == SOMA_TYPE)
+    A neurite is cut there or some way before. What lies beyond the cut then hangs from the other
+    neurite, and so is entered from its side or its end, or else it stays loose. The stretch that
+    the two share may be traced only once, which leaves a gap before the cut.
+    """
+    count, parent = len(forest), forest.parent.copy()
+    above = np.append(parent, -1)  # the last row serves the parent -1
+    wrong = _confused_pairs(forest, rng)
+    cut, steps_back = wrong[:, 0], rng.integers(0, 12, len(wrong)) * (rng.random(len(wrong)) < 0.4)
+    for step in range(steps_back.max(initial=0)):
+        goes_back = (step < steps_back) & (parent[cut] >= 0) & (above[above[cut]] >= 0)
+        cut = np.where(goes_back, parent[cut], cut)
+    parent[cut] = -1
+    is_hung = rng.random(len(wrong)) < rng.uniform(0.4, 1)
+
+    edges = np.vstack([parent_edges(parent), wrong[is_hung]])
+    is_lost, before = np.zeros(count + 1, bool), cut[rng.random(len(cut)) < 0.4]
+    for _ in range(3):
+        before = above[before]
+        is_lost[before] = True
+        before = before[rng.random(len(before)) < 0.5]
+    is_lost = is_lost[:-1] & (forest.types != SOMA_TYPE)
+    edges = edges[~is_lost[edges].any(1)]
+    somas = np.flatnonzero(forest.types == SOMA_TYPE)
     tree = component_labels(count, edges)
     first_nodes = np.unique(tree, return_index=True)[1]
     roots = np.append(somas, first_nodes[~np.isin(tree[first_nodes], tree[somas])])
-    return replace(forest, parent=orient(count, edges, roots)[0])
+    return replace(forest, parent=orient(count, edges, roots)[0]).select(~is_lost)
+
+
+def _confused_pairs(forest: Forest, rng: np.random.Generator) -> np.ndarray:
+    """Draw (m, 2) nodes of neurites that touch."""
+    parent = forest.parent
+    reach = rng.uniform(*_TOUCH_VOX)
+    touching = KDTree(forest.points).query_pairs(reach, output_type="ndarray")
+    touching = touching[(forest.types[touching] != SOMA_TYPE).all(1)]
+    # Nodes that are two edges apart at most are near because they are of one neurite or fork.
+    above = np.append(parent, -1)  # the last row serves the parent -1
+    kin = np.stack([touching, above[touching], above[above[touching]]], axis=2)  # (m, 2, 3)
+    touching = touching[~(kin[:, 0, :, None] == kin[:, 1, None]).any((1, 2))]
+    # Neurites that run side by side are confused far more often than those that cross steeply.
+    headings = unit(forest.points - forest.points[parent])
+    alignment = dot(headings[touching[:, 0]], headings[touching[:, 1]]) ** 4
+    share = log_uniform(rng, 0.04, 0.6) * chance(rng, 0.8) * (0.1 + alignment)
+    return rng.permuted(touching[rng.random(len(touching)) < share], axis=1)

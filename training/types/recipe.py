@@ -20,9 +20,10 @@ from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE, SOM
 from .examples import traced_scene
 
 _SCENES, _HELD_OUT = 4500, 200
-_NODES_A_SCENE = 60
+_NODES_A_SCENE = 100
 _DENDRITE_WEIGHT = 2  # chosen: dendrites are shorter than axons, so a wrong stretch costs them more
-_MEMBERS, _HIDDEN, _EPOCHS = 3, (48, 24), 5
+_MEMBERS, _HIDDEN = 3, (64, 32)
+_SCHEDULE = ((5, 2e-3), (2, 3e-4))  # epochs, and their learning rate
 _TYPES = {AXON_TYPE: "axon", DENDRITE_TYPE: "basal", APICAL_TYPE: "apical"}
 
 
@@ -68,14 +69,15 @@ def _fit_classifier(inputs: np.ndarray, targets: np.ndarray, seed: int) -> Class
     for member in range(_MEMBERS):
         network = MLPClassifier(
             _HIDDEN,
-            alpha=0.1,
+            alpha=0.02,
             batch_size=min(512, len(inputs)),
-            learning_rate_init=2e-3,
-            max_iter=_EPOCHS,
+            warm_start=True,
             random_state=seed * _MEMBERS + member,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            network.fit(standardised, targets)
+            for epochs, rate in _SCHEDULE:
+                network.set_params(max_iter=epochs, learning_rate_init=rate)
+                network.fit(standardised, targets)
         weights, biases = list(network.coefs_), list(network.intercepts_)
         weights[0] = weights[0] / deviation[:, None]  # so the first layer standardises too
         biases[0] = biases[0] - mean @ weights[0]

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpurecon.assembly.types.outline import STEP_VOX, bridged
+from gpurecon.assembly.types.surroundings import Surroundings
 from gpurecon.graphs.groups import best_rows, rank_within
 from gpurecon.graphs.traversal import child_counts, sum_beyond, sum_to_root
 from gpurecon.structures.curves import dot, norm, unit
@@ -26,7 +27,9 @@ _ASSUMED_SOMA_RADIUS_VOX = 8.0
 _THINNEST_VOX = 0.3
 _LONGEST_TWIG_VOX = 1.5 * STEP_VOX
 _PROXIMAL_PATH = 3  # in soma radii; weights that favour cable near the soma fall off beyond it
+_DENDRITE_REACH = 40  # in soma radii; the falloff of the loose cable that counts as near a soma
 _TINY = 1e-9
+_LIMB, _PIECE, _STEM = 2, 3, 4  # columns of `Features.starts`
 
 
 @dataclass(frozen=True)
@@ -41,24 +44,35 @@ class Features:
         The nodes whose subtrees describe each node: itself, the starts of its branch, limb, piece
         and stem, and the fork that its branch leaves.
     own : (n, l)
-        Those of each node's path from the soma, and of its stem among the soma's others.
+        Those of each node's path from the soma, of its stem among the soma's others, and of the
+        loose cable around that soma.
+    surroundings
+        The other cable near each node, and near the start of its piece.
     """
 
     subtrees: np.ndarray
     starts: np.ndarray
     own: np.ndarray
+    surroundings: Surroundings
 
     @classmethod
     def of(cls, outline: Forest) -> Features:
         """Describe an outline that has at least one node, and whose somas are roots."""
         arbors = _Arbors(outline)
         subtrees = arbors.subtrees()
-        own = [*arbors.paths(), *_among_stems(arbors, subtrees)]
-        return cls(_as_table(list(subtrees.values())), arbors.starts(), _as_table(own))
+        own = [*arbors.paths(), *_among_stems(arbors, subtrees), *_other_loose_cable(arbors)]
+        starts = arbors.starts()
+        traits = [subtrees[name] for name in ("path", "reach", "farthest", "radius", "outwardness")]
+        traits += [subtrees[name][starts[:, _LIMB]] for name in ("cable", "farthest", "tips")]
+        traits += [subtrees["farthest"][starts[:, _STEM]]]
+        surroundings = Surroundings(outline.points, starts[:, _LIMB], _as_table(traits))
+        return cls(_as_table(list(subtrees.values())), starts, _as_table(own), surroundings)
 
     def inputs(self, rows: np.ndarray) -> np.ndarray:
-        """Return the model's (rows, j × k + l) input for some nodes."""
-        return np.hstack([self.subtrees[self.starts[rows]].reshape(len(rows), -1), self.own[rows]])
+        """Return the model's input for some nodes, with a row for each."""
+        starts = self.starts[rows]
+        around = [self.surroundings.around(nodes) for nodes in (rows, starts[:, _PIECE])]
+        return np.hstack([self.subtrees[starts].reshape(len(rows), -1), self.own[rows], *around])
 
 
 class _Arbors:
@@ -89,6 +103,12 @@ class _Arbors:
         self.path = sum_to_root(parent, self.lengths)
         self.reach = _max_beyond(parent, self.path) - self.path + self.lengths
 
+        self.cell_reach = self.reach[np.where(self.has_soma, self.soma, root)]
+
+        heading = unit(self.offsets - self.offsets[parent]) * (parent >= 0)[:, None]
+        self.outwardness = dot(heading, unit(self.offsets))
+        self.turn = (1 - dot(heading, heading[parent])) * ~self.starts_stem  # 2 for a reversal
+
     def nearest_above(self, is_marked: np.ndarray) -> np.ndarray:
         """Return each node's nearest marked ancestor, or itself if marked. Roots must be marked."""
         above = np.where(is_marked, np.arange(len(is_marked)), self.parent)
@@ -110,7 +130,7 @@ class _Arbors:
         return np.column_stack([np.arange(len(branch)), branch, limb, piece, self.stem, fork])
 
     def subtrees(self) -> dict[str, np.ndarray]:
-        """Return the logarithms of the size, place and calibre of each node's subtree."""
+        """Return the course of each node's subtree, and the logs of its size, place and calibre."""
         beyond = partial(sum_beyond, self.parent)
         parent_in_piece = np.where(self.is_bridge, -1, self.parent)
         is_tip = self.children == 0
@@ -134,15 +154,17 @@ class _Arbors:
             "radius": beyond(weights * self.radii) / beyond(weights),
             "trunk radius": beyond(proximal_weights * self.radii) / beyond(proximal_weights),
         }
-        return {name: np.log1p(size) for name, size in sizes.items()} | {
-            name: np.log(calibre) for name, calibre in calibres.items()
+        return {
+            **{name: np.log1p(size) for name, size in sizes.items()},
+            **{name: np.log(calibre) for name, calibre in calibres.items()},
+            "outwardness": beyond(weights * self.outwardness) / beyond(weights),
         }
 
     def paths(self) -> list[np.ndarray]:
         """Return the features of each node itself, and of the path that leads to it."""
         along = partial(sum_to_root, self.parent)
         weights = (self.lengths + _TINY) * ~self.is_soma + _TINY**2
-        heading = unit(self.offsets - self.offsets[self.parent]) * (self.parent >= 0)[:, None]
+        farthest_so_far = _max_above(self.parent, self.distance)
         return [
             self.has_soma,
             self.is_attached,
@@ -152,7 +174,11 @@ class _Arbors:
             np.log1p(along(1.0 * self.is_fork)),
             np.log1p(along(1.0 * self.is_bridge)),
             np.log1p(along(self.edge_voxels * self.is_bridge)),
-            dot(heading, unit(self.offsets)),
+            self.outwardness,
+            # A path that doubles back, or that returns from afar, may hold a wrong join.
+            np.log1p(along(np.maximum(self.turn - 1, 0))),
+            np.log1p(farthest_so_far),
+            np.log1p(self.cell_reach),
         ]
 
 
@@ -191,6 +217,21 @@ def _among_stems(arbors: _Arbors, subtrees: dict[str, np.ndarray]) -> list[np.nd
     return [column * (others > 0) for column in columns]
 
 
+def _other_loose_cable(arbors: _Arbors) -> list[np.ndarray]:
+    """Measure the bridged and the loose cable around each node's soma, without its own piece.
+
+    Where there is much, other cells' axons pass by. Where there is none, a piece is the cell's own.
+    """
+    piece = arbors.nearest_above(arbors.is_bridge | (arbors.parent < 0))
+    near_soma = arbors.lengths * np.exp(-arbors.distance / _DENDRITE_REACH) * arbors.has_soma
+    columns = []
+    for is_counted in (arbors.is_attached & arbors.is_bridge[piece], ~arbors.is_attached):
+        cable = near_soma * is_counted
+        of_soma = np.bincount(arbors.soma + 1, cable)[arbors.soma + 1]
+        columns.append(np.log1p(np.maximum(of_soma - np.bincount(piece, cable)[piece], 0)))
+    return columns
+
+
 def _nearest_somas(forest: Forest, root: np.ndarray) -> np.ndarray:
     """Return the row of the soma nearest to each node's ``root``, or -1 if none is in range."""
     somas, roots = np.flatnonzero(forest.types == SOMA_TYPE), forest.roots
@@ -207,6 +248,15 @@ def _max_beyond(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
     largest, above = values.copy(), np.append(parent, -1)  # the last row serves the parent -1
     while len(rows := np.flatnonzero(above >= 0)):  # each turn doubles the distance covered
         np.maximum.at(largest, above[rows], largest[rows])
+        above = above[above]
+    return largest
+
+
+def _max_above(parent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return for each node the largest of ``values`` over it and all its ancestors."""
+    largest, above = values.copy(), np.append(parent, -1)  # the last row serves the parent -1
+    while len(rows := np.flatnonzero(above >= 0)):  # each turn doubles the distance covered
+        largest[rows] = np.maximum(largest[rows], largest[above[rows]])
         above = above[above]
     return largest
 

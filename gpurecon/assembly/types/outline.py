@@ -25,7 +25,7 @@ from gpurecon.structures.trees import SOMA_TYPE
 # The model was trained with these values.
 STEP_VOX = 8.0  # between the nodes of an outline
 _WIDEST_GAP_VOX = 30.0  # straight ahead of an end; a third of that sideways
-_NEIGHBOURS = 8  # nodes that are tried for each end
+_NEIGHBOURS, _NEAR_ENDS = 8, 3  # nodes, and other ends, that are tried for each end
 
 
 def outline_of(forest: Forest, anisotropy: float) -> tuple[Forest, np.ndarray]:
@@ -64,8 +64,7 @@ def bridged(outline: Forest) -> tuple[Forest, np.ndarray]:
     somas = np.flatnonzero(outline.types == SOMA_TYPE)
     edges = parent_edges(outline.parent)
     is_loose = ~np.isin(tree, tree[somas])
-    is_end = np.bincount(edges.ravel(), minlength=count) <= 1
-    ends = np.flatnonzero(is_end & is_loose)
+    ends = np.flatnonzero(_are_ends(outline) & is_loose)
 
     bridges, root_costs = np.zeros((0, 2), np.int64), -outline.radii[ends]
     if len(somas) and len(ends):
@@ -84,23 +83,38 @@ def _gaps(
     """Return (m, 2) pairs of an end and a node of another tree near it, and the gaps' (m,) costs.
 
     A cost is the width of the gap, up to three times as much if it does not lie ahead of the end.
+    A broken neurite has two ends that face one another, even where the gap runs along another
+    neurite. So a gap to such an end counts down to half, and any other up to a step more.
     """
     points, edges = outline.points, parent_edges(outline.parent)
     neighbour = np.arange(len(outline))  # an end has only one
     neighbour[edges] = edges[:, ::-1]
-    headings = unit(points[ends] - points[neighbour[ends]])
+    is_end = _are_ends(outline)
+    all_headings = unit(points - points[neighbour]) * is_end[:, None]
+    headings = all_headings[ends]
     ahead = points[ends] + 1.5 * STEP_VOX * headings
     near = KDTree(points).query(ahead, _NEIGHBOURS, distance_upper_bound=_WIDEST_GAP_VOX)[1]
     # A large soma's centre is far from its surface, so the nearest soma is always tried.
-    near = np.column_stack([near, somas[KDTree(points[somas]).query(ahead)[1]]])
+    nearest_soma = somas[KDTree(points[somas]).query(ahead)[1]]
+    near_ends = KDTree(points[is_end]).query(ahead, _NEAR_ENDS)[1]
+    near_ends = np.append(np.flatnonzero(is_end), len(outline))[near_ends]
+    near = np.column_stack([near, nearest_soma, near_ends])
     end, column = np.nonzero(near < len(outline))  # the search gives n where it finds none
     pairs = np.column_stack([ends[end], near[end, column]])
 
     offsets = points[pairs[:, 1]] - points[pairs[:, 0]]
     widths = np.maximum(norm(offsets) - outline.radii[pairs[:, 1]], 1)
     costs = widths * (3 - 2 * dot(unit(offsets), headings[end]).clip(0))
+    facing = (-dot(all_headings[pairs[:, 1]], headings[end])).clip(0)  # 0 unless it is an end
+    costs *= 1 - facing / 2
     is_gap = (costs < _WIDEST_GAP_VOX) & (tree[pairs[:, 0]] != tree[pairs[:, 1]])
+    costs += STEP_VOX * (1 - facing) * (outline.types[pairs[:, 1]] != SOMA_TYPE)
     return pairs[is_gap], costs[is_gap]
+
+
+def _are_ends(outline: Forest) -> np.ndarray:
+    """Return the (n,) mask of the nodes that have at most one neighbour."""
+    return np.bincount(parent_edges(outline.parent).ravel(), minlength=len(outline)) <= 1
 
 
 def _bridges_towards_somas(

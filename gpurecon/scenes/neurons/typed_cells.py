@@ -78,6 +78,23 @@ def passing_axon(rng: np.random.Generator, step: float, length: float) -> Forest
     return replace(forest, types=np.full(len(forest), AXON_TYPE))
 
 
+def terminal_arbor(rng: np.random.Generator, step: float, length: float) -> Forest:
+    """Grow a bare stalk along x, which ends in dense bushes with boutons. Radii are about 1."""
+    cell = _Cell(rng, step, np.inf, soma_radius=0)
+    style = _axon_style(rng, branch_length=length * log_uniform(rng, 0.03, 0.1))
+    straight = replace(style, curl=rng.uniform(0.2, 0.8) / length**0.5)
+    stalk = cell.add_neurite(0, np.array([0.0, 0, 1]), length, straight)
+    winding = replace(style, curl=rng.uniform(0.15, 0.5) / step**0.5)
+    for along in [1, *rng.uniform(0.4, 1, rng.integers(1, 8))]:
+        fork = stalk[int(along * (len(stalk) - 1))]
+        reach, tips = length * rng.uniform(0.08, 0.3), log_uniform(rng, 2, 25)
+        cell.add_arbor(fork, cell.aside(fork, 1.2), reach, tips, winding)
+    forest = cell.forest()
+    radii = rng.lognormal(0, rng.uniform(0.1, 0.4), len(forest))
+    radii[: stalk.stop] *= rng.uniform(0.9, 1.7)
+    return replace(forest, radii=radii, types=np.full(len(forest), AXON_TYPE))
+
+
 @dataclass(frozen=True)
 class _Style:
     """How an arbor grows."""
@@ -170,7 +187,7 @@ def _add_stems(cell: _Cell, count: int, reach: float, bias: np.ndarray) -> None:
 def _add_apical(cell: _Cell, up: np.ndarray, basal_reach: float) -> None:
     """Add a trunk with oblique branches, which may fork into two and mostly ends in a tuft."""
     rng = cell.rng
-    length = min(basal_reach * log_uniform(rng, 0.5, 7), 1400)
+    length = min(basal_reach * log_uniform(rng, 0.5, 7), 130 * cell.soma_radius)
     branches = replace(cell.dendrite, swc_type=APICAL_TYPE)
     straight = replace(branches, curl=log_uniform(rng, 0.005, 0.035))
     trunks = [cell.add_neurite(0, up, length, straight)]
@@ -178,7 +195,7 @@ def _add_apical(cell: _Cell, up: np.ndarray, basal_reach: float) -> None:
         place = int(len(trunks[0]) * rng.uniform(0.05, 0.7))
         fork, rest = trunks[0][place], length - place * cell.step
         trunks.append(cell.add_neurite(fork, cell.aside(fork, 0.5), rest, straight))
-    obliques = log_uniform(rng, 3, 22) * min(length / 250, 1) ** 0.5
+    obliques = log_uniform(rng, 3, 32) * min(length / 250, 1) ** 0.5
     earliness, most_tips = rng.uniform(1, 2.5), rng.uniform(1.5, 4)
     for _ in range(round(obliques)):
         trunk = trunks[rng.integers(len(trunks))]
