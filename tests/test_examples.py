@@ -41,7 +41,7 @@ def first_text(outputs, start):
 
 def test_notebooks_run_and_show_pictures_and_right_results(outputs):
     """This is one test, so that parallel workers do not each run the notebooks."""
-    assert len(outputs) == 6
+    assert len(outputs) == 7
     shown = {name: [o["data"] for o in own if "data" in o] for name, own in outputs.items()}
     for name, own in shown.items():
         assert "image/png" in str(own), name  # alone, or within a result's HTML
@@ -57,6 +57,9 @@ def test_notebooks_run_and_show_pictures_and_right_results(outputs):
     printed = "".join(output.get("text", "") for output in outputs["training"])
     before, after = map(float, re.findall(r"cable F1 ([\d.]+)", printed))
     assert after > before + 0.1
+    printed = "".join(output.get("text", "") for output in outputs["own_network"])
+    whole, in_blocks = map(float, re.findall(r"cable F1 ([\d.]+)", printed))
+    assert min(whole, in_blocks) > 0.9
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)

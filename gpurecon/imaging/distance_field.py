@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpurecon.structures.forest import Forest
+from gpurecon.structures.forest import Forest, require_forest
 
 __all__ = ["render_field"]
 
@@ -42,6 +42,7 @@ def render_field(
     >>> render_field(line, (9, 9, 9))[4, 4:7, 4].round(2)
     array([1.  , 0.84, 0.5 ], dtype=float32)
     """
+    require_forest(forest)
     if forest.units == "um":
         forest = forest.in_units("voxel")
     # Cut the edges into short segments, and keep those that can reach the box.

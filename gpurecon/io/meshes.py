@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import trimesh
 
 from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.graphs.traversal import component_labels
@@ -84,6 +83,8 @@ def write_mesh(path: PathLike, mesh: Mesh) -> None:
 
 def _load(path: Path) -> Any:
     """Return trimesh's mesh of a file, unprocessed, or raise `InputError`."""
+    import trimesh  # slow to import, and writing does not need it
+
     kind = path.suffix.lower()
     if kind not in MESH_SUFFIXES:
         raise InputError(
@@ -105,6 +106,8 @@ def _load(path: Path) -> Any:
 
 def _mended(mesh: Mesh) -> Mesh:
     """Merge repeated vertices, drop degenerate faces, make the winding consistent and cap holes."""
+    import trimesh  # slow to import, and writing does not need it
+
     vertices, merged = np.unique(mesh.vertices, axis=0, return_inverse=True)
     faces = merged.ravel()[mesh.faces]
     is_proper = (faces != np.roll(faces, 1, 1)).all(1)  # it has three different corners

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from gpurecon.errors import InputError
 from gpurecon.graphs.groups import rows_by_label
 from gpurecon.morphometry.snr import signal_to_noise
-from gpurecon.structures.forest import Forest
+from gpurecon.structures.forest import Forest, require_forest
 
 __all__ = ["compare", "signal_to_noise"]
 
@@ -55,6 +55,8 @@ def compare(gold: Forest, test: Forest, *, tolerance: float = 3.0) -> dict[str, 
     >>> compare(gold, Forest([[0, 0, 0], [0, 0, 47.8]], [-1, 0]))["neuron_recall"]
     0.5
     """
+    require_forest(gold)
+    require_forest(test)
     if not 0 < tolerance < np.inf:
         raise InputError(f"the tolerance must be above 0, not {tolerance}")
     if gold.units and test.units:

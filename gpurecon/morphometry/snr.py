@@ -8,8 +8,8 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from gpurecon.errors import InputError
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.volume import as_volume
 
 __all__ = ["signal_to_noise"]
 
@@ -39,7 +39,7 @@ def signal_to_noise(image: Any, gold: Forest, *, channel: int | None = None) -> 
     ----------
     PointTree: Cai et al. 2025, doi:10.7554/eLife.102840.3.
     """
-    volume = as_volume(image)
+    volume = volume_of_array(image)
     pixels = np.asarray(volume.channel(channel))
     if gold.units == "um":
         gold = gold.in_units("voxel", gold.voxel_size or volume.full_voxel_size)

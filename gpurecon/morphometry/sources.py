@@ -12,7 +12,7 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import batch_files, short_names
 from gpurecon.io.tracings.conventions import join_touching_roots
 from gpurecon.io.tracings.swc import TRACING_SUFFIXES, read_tracing
-from gpurecon.structures.forest import Forest
+from gpurecon.structures.forest import Forest, require_forest
 
 Tracings = Forest | PathLike | Iterable[Forest | PathLike]
 
@@ -41,7 +41,13 @@ class Source(NamedTuple):
 
 def as_list(tracings: Tracings) -> list[Forest | PathLike]:
     """Return one tracing or several as a list."""
-    return [tracings] if isinstance(tracings, Forest | str | os.PathLike) else list(tracings)
+    if isinstance(tracings, str) or not isinstance(tracings, Iterable):
+        tracings = [tracings]
+    given = list(tracings)
+    for tracing in given:
+        if not isinstance(tracing, str | os.PathLike):
+            require_forest(tracing)
+    return given
 
 
 def list_sources(given: list[Forest | PathLike]) -> list[Source]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, draw_trees, project, show_projection
-from gpurecon.structures.volume import as_volume
 from gpurecon.structures.voxels import Voxels
 
 __all__ = ["plot_tissue"]
@@ -31,7 +31,7 @@ def plot_tissue(tissue: Any, image: Any, *, channel: int | None = None) -> Figur
     A matplotlib figure.
     """
     segmentation = tissue.segmentation
-    projection = project(as_volume(image).channel(channel))
+    projection = project(volume_of_array(image).channel(channel))
     figure = Figure((13, 12), layout="constrained")
     plain, classes, neurons, trees = figure.subplots(2, 2).ravel()
     show_projection(plain, projection, dimmed=False)

@@ -10,10 +10,10 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
 from skimage.segmentation import find_boundaries
 
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.plots.figure import Figure
 from gpurecon.plots.overlay import distinct_colours, show_projection
 from gpurecon.runtime.devices import host_array
-from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_nuclei"]
 
@@ -51,7 +51,7 @@ def plot_nuclei(nuclei: Any, image: Any = None) -> Figure:
     A matplotlib figure.
     """
     labels, table = nuclei.labels, nuclei.table
-    stain = None if image is None else as_volume(image).channel(nuclei.provenance["nuclear"])
+    stain = None if image is None else volume_of_array(image).channel(nuclei.provenance["nuclear"])
     colours = np.ones((len(table) + 1, 4))
     colours[:-1, :3] = distinct_colours(np.arange(len(table)))
     legend = _type_colours(set(table["type"]))

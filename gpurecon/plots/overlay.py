@@ -17,11 +17,12 @@ from matplotlib.lines import Line2D
 from gpurecon.blocks.stored import fill_value, is_sparse, stored_tiles
 from gpurecon.errors import InputError
 from gpurecon.graphs.traversal import parent_edges
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.plots.figure import Figure
 from gpurecon.structures.tree_table import NEURON, PIECE, describe_kinds, neuron_numbers, tree_kinds
 from gpurecon.structures.trees import Trees
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.volume import Volume
 
 __all__ = ["plot_tracing"]
 
@@ -59,7 +60,7 @@ def plot_tracing(forest: Trees, image: Any = None, *, channel: int | None = None
     -------
     A matplotlib figure.
     """
-    volume = None if image is None else as_volume(image)
+    volume = None if image is None else volume_of_array(image)
     units = {"um": "µm", "voxel": "voxels", None: "units"}[forest.units]
     title = f"{forest.cable_length:,.0f} {units} of cable\n{describe_kinds(forest)}"
     if volume is not None and not is_projected(forest, volume.shape):

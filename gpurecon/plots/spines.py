@@ -12,6 +12,7 @@ from matplotlib.path import Path as Outline
 from scipy.spatial import KDTree
 
 from gpurecon.errors import InputError
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.meshes import read_mesh
 from gpurecon.plots.figure import Figure
@@ -19,7 +20,6 @@ from gpurecon.plots.overlay import distinct_colours, project, show_projection
 from gpurecon.plots.thumbnails import thumbnail
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.trees import Trees
-from gpurecon.structures.volume import as_volume
 
 __all__ = ["plot_clusters", "plot_dendrite", "plot_fit", "plot_gallery"]
 
@@ -54,7 +54,7 @@ def plot_dendrite(dendrite: Any, image: Any = None, *, channel: int | None = Non
     colours = vertex_colours(dendrite)
     faces = np.flatnonzero(surface.normals[:, 0] > 0)  # those that face the viewer
     if image is not None:
-        volume = as_volume(image)
+        volume = volume_of_array(image)
         size = np.array(volume.full_voxel_size or (1, 1, 1))
         _, top, left = corner = volume.offset("um") - size / 2
         _, bottom, right = corner + volume.shape * size

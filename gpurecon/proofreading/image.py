@@ -12,6 +12,7 @@ from gpurecon.assembly.editing.decisions import Decisions
 from gpurecon.assembly.editing.extension import is_dark
 from gpurecon.assembly.editing.rescoring import with_joins
 from gpurecon.errors import InputError
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.formats.stores.urls import is_url
 from gpurecon.io.images import read_volume
@@ -55,7 +56,7 @@ class TracedImage:
         The channel is by default the one that was traced. ``units`` are for a file that does not
         state them. They are taken to be µm if the image has a voxel size and the tracing fits.
         """
-        volume, record = as_volume(image), forest.provenance
+        volume, record = volume_of_array(image), forest.provenance
         if channel is None and volume.data.shape[0] > 1:
             channel = record.get("channel")
         channel = volume.channel_index(channel)

@@ -14,6 +14,7 @@ import numpy as np
 from gpurecon.blocks.stored import is_large, stored_islands
 from gpurecon.errors import InputError, SettingsError
 from gpurecon.imaging.preparation import Preparation
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.config import load_settings
 from gpurecon.io.images import read_volume
@@ -37,7 +38,7 @@ from gpurecon.spines.settings import SpineSettings
 from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.mesh import Mesh
 from gpurecon.structures.trees import Units
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.volume import Volume
 
 __all__ = ["extract_spines"]
 
@@ -100,7 +101,7 @@ def extract_spines(
         dendrite = cut_surface(source, config, squeeze)
     else:
         # An image is checked and searched.
-        volume = as_volume(source, voxel_size)
+        volume = volume_of_array(source, voxel_size)
         _check_image(volume, config)
         network = None
         if config.method == "network":

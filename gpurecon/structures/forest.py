@@ -5,6 +5,7 @@ from __future__ import annotations
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
+from gpurecon.errors import InputError
 from gpurecon.structures.trees import Trees, Units
 
 if TYPE_CHECKING:
@@ -160,3 +161,12 @@ class Forest(Trees):
         from gpurecon.plots.tracing_files import save_tracing
 
         save_tracing(self, path, self.volume if image is None else image)
+
+
+def require_forest(given: object) -> None:
+    """Raise `InputError` unless a user's argument is a forest."""
+    if not isinstance(given, Trees):
+        raise InputError(
+            f"expected a Forest, not a {type(given).__name__}; make one with read_swc, "
+            "Forest.from_navis or Forest.from_dataframe"
+        )

@@ -15,13 +15,14 @@ from gpurecon.blocks.stored import nonzero_tiles
 from gpurecon.errors import InputError
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import component_labels
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points
 from gpurecon.io.tracings.swc import read_swc
 from gpurecon.runtime.limits import check_tracing_fits
 from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.trees import Trees
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.volume import Volume
 from gpurecon.structures.voxels import Voxels
 from gpurecon.tissue.segmentation import matching_channel
 
@@ -48,7 +49,7 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
         if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
             return _from_labels(read_volume(somas), volume)
     elif isinstance(somas, Volume) or len(getattr(somas, "shape", ())) > 2:
-        return _from_labels(as_volume(somas), volume)
+        return _from_labels(volume_of_array(somas), volume)
     return read_points(somas, volume, "somas")
 
 

@@ -183,3 +183,13 @@ def test_navis_measures_the_same_trees():
     assert_is_the_forest(Forest.from_navis(neurons))
     assert_is_the_forest(Forest.from_navis(neurons.convert_units("nm")))
     assert not len(Forest.from_navis(Forest.empty().to_navis()))
+
+
+def test_what_is_no_forest_is_named():
+    table = TREES.to_dataframe()
+    with pytest.raises(InputError, match="not a str; make one with read_swc"):
+        gpurecon.compare("gold.swc", TREES)
+    with pytest.raises(InputError, match="not a DataFrame"):
+        gpurecon.render_field(table, (4, 4, 4))
+    with pytest.raises(InputError, match="not a DataFrame"):
+        gpurecon.measure([table])

@@ -11,10 +11,11 @@ from skimage.graph import MCP_Geometric
 
 from gpurecon.assembly.editing.branches import graft
 from gpurecon.errors import InputError
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.structures.curves import Curves, norm
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.trees import SOMA_TYPE
-from gpurecon.structures.volume import Volume, as_volume
+from gpurecon.structures.volume import Volume
 
 _MARGIN_VOX = 8  # how far the path may leave the box around its ends
 _MARGIN_SHARE = 0.3  # and further by this share of their distance
@@ -38,7 +39,7 @@ def extend_tree(forest: Forest, image: Any, start: Sequence[float], end: Sequenc
     -------
     A new `Forest`, whose further nodes come last.
     """
-    volume, node = as_volume(image), nearest_node(forest, start)
+    volume, node = volume_of_array(image), nearest_node(forest, start)
     size, origin = np.ones(3), np.zeros(3)
     if forest.units == "um":
         size = np.array(forest.voxel_size or volume.full_voxel_size or np.nan)

@@ -18,12 +18,12 @@ from gpurecon.assembly.scoring import score_branches
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.assembly.zones import Arms, find_zones
 from gpurecon.imaging.polarity import check_polarity
+from gpurecon.io.arrays import volume_of_array
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.boxes import grid_box
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
-from gpurecon.structures.volume import as_volume
 
 _FADED_SHARE = 0.3  # of the intensity six nodes before and after; below it the field would fade too
 _TILE_VOX = 64  # the usual side of a store's chunks
@@ -37,7 +37,7 @@ def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> For
     check_polarity(polarity)
     if forest.joins is not None:
         return forest
-    volume = None if image is None else as_volume(image)
+    volume = None if image is None else volume_of_array(image)
     size = forest.voxel_size or (volume.full_voxel_size if volume else None)
     can_convert = forest.units == "um" and (size or volume)
     in_voxels = forest.in_units("voxel", size) if can_convert else forest
