@@ -25,6 +25,9 @@ from gpurecon.proofreading import Proofreading, Question, wording
 from gpurecon.proofreading.crops import CropReader, Window
 from gpurecon.proofreading.growth import Growth, clicked_branch, traced_onward
 from gpurecon.proofreading.image import TracedImage
+from gpurecon.proofreading.keys import Key
+from gpurecon.proofreading.questions import gained_cable
+from gpurecon.proofreading.ruler import Ruler
 from gpurecon.proofreading.sketch import Sketch
 
 _READ_AHEAD = 3  # questions
@@ -66,13 +69,21 @@ class ProofreadingPanel(Panel):
             partial(self._step, step)
             for step in (Proofreading.cannot_tell, Proofreading.skip, Proofreading.undo)
         )
-        self.buttons({"Yes (Y)": yes, "No (N)": no, "Can't tell (C)": unsure})
-        self.buttons({"Previous": self.previous, "Later (L)": later, "Undo (U)": undo})
+        self.buttons(
+            {
+                f"Yes ({Key.YES})": yes,
+                f"No ({Key.NO})": no,
+                f"Can't tell ({Key.CANNOT_TELL})": unsure,
+            }
+        )
+        self.buttons(
+            {"Previous": self.previous, f"Later ({Key.LATER})": later, f"Undo ({Key.UNDO})": undo}
+        )
         self.buttons({"Look here": self.look, "Choose this neuron": self.choose})
         self.buttons(
             {
-                "Extend (E)": self.extend_tree,
-                "Add branch (B)": self.add_branch,
+                f"Extend ({Key.EXTEND})": self.extend_tree,
+                f"Add branch ({Key.ADD_BRANCH})": self.add_branch,
                 "Delete branch": self._at("delete_branch"),
             }
         )
@@ -89,11 +100,21 @@ class ProofreadingPanel(Panel):
         self.kind = ComboBox(label="type", choices=list(NEURITE_TYPES))
         self.append(self.kind)
         self.buttons({"Set the branch's type": self.set_type})
-        keys: dict[str, Callable[[], None]] = {"y": yes, "n": no, "c": unsure, "l": later}
-        keys |= {"u": undo, "e": self.extend_tree, "b": self.add_branch}
-        keys |= {"h": self.view.toggle_lines, "t": self.view.turn}
+        keys: dict[Key, Callable[[], None]] = {
+            Key.YES: yes,
+            Key.NO: no,
+            Key.CANNOT_TELL: unsure,
+            Key.LATER: later,
+            Key.UNDO: undo,
+            Key.EXTEND: self.extend_tree,
+            Key.ADD_BRANCH: self.add_branch,
+            Key.HIDE_LINES: self.view.toggle_lines,
+            Key.TURN: self.view.turn,
+        }
         for key, action in keys.items():
-            self.viewer.bind_key(key, lambda _, act=action: self._guarded(act), overwrite=True)
+            self.viewer.bind_key(
+                key.lower(), lambda _, act=action: self._guarded(act), overwrite=True
+            )
 
     @property
     def forest(self) -> gpurecon.Forest:
@@ -160,7 +181,9 @@ class ProofreadingPanel(Panel):
         """Say whether fibre A goes on through the ring. From a tip, the tracer then follows it."""
         question = self.open_session().question
         if question is not None and question.kind == "view":
-            raise gpurecon.InputError("nothing is asked here; L goes on with the questions")
+            raise gpurecon.InputError(
+                f"nothing is asked here; {Key.LATER} goes on with the questions"
+            )
         if question is not None and question.kind == "tip" and goes_on:
             self.extend_tree(question.nodes[0])
         else:
@@ -228,16 +251,22 @@ class ProofreadingPanel(Panel):
         """Call a method of the session, forget the clicks, and show what follows."""
         if self.is_busy:
             raise gpurecon.InputError("still working; wait, or press Cancel")
-        step(self.open_session(), *arguments, **options)
+        session = self.open_session()
+        forest, neuron, joins = session.forest, session.neuron, _join_count(session)
+        step(session, *arguments, **options)
         self.overview.use_clicks()
         self._show_picks()
         self.status.value = ""
+        if _join_count(session) > joins and step not in (Proofreading.choose, Proofreading.undo):
+            gained = gained_cable(forest, neuron, session.forest, session.neuron)
+            self.status.value = wording.rise_text(joins, _join_count(session), gained, forest.units)
         self.draw()
 
     def _add(self, growth: Growth) -> None:
         self._step(Proofreading.add, growth)
         length = wording.length_text(growth.tree.cable_length, self.forest.units)
-        self.status.value = f"added {length}" + ", up to another tree" * bool(growth.meetings)
+        added = f"added {length}" + ", up to another tree" * bool(growth.meetings)
+        self.status.value = f"{added}\n{self.status.value}".strip()
 
     def _at(self, edit: str) -> Callable[[], None]:
         """Return the action that applies an edit at the chosen node."""
@@ -289,7 +318,8 @@ class ProofreadingPanel(Panel):
         crop = self._crops.request(windows)
         sketch = Sketch.of(question, forest, image, windows[0])
         label, words = self._question_label(question), wording.Wording.of(question, sketch)
-        self.view.present(Shown(label, words, sketch, windows[0], image.spacing, crop))
+        risk, ruler = wording.risk_text(question, forest.units), Ruler.of(image, forest.units)
+        self.view.present(Shown(label, risk, words, sketch, windows[0], image.spacing, ruler, crop))
 
     def _question_label(self, question: Question) -> str:
         """Return the line that stands for a question in the menu, and above its picture."""
@@ -316,6 +346,10 @@ class ProofreadingPanel(Panel):
             menu.value = value
         else:
             menu.native.setCurrentIndex(-1)
+
+
+def _join_count(session: Proofreading) -> int:
+    return sum(question.is_join for question in session.questions)
 
 
 def _dock_of(widget: Any) -> Any:

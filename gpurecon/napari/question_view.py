@@ -5,30 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
-from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QLineF, QPointF, QRectF, QSize, Qt, QTimer, Signal
-from qtpy.QtGui import QColor, QFont, QImage, QPainter, QPen
+from qtpy.QtGui import QColor, QFont, QImage, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from gpurecon.errors import GpureconError
 from gpurecon.proofreading.crops import Crop, Projection, Window
+from gpurecon.proofreading.keys import FIBRE_LETTERS
 from gpurecon.proofreading.letters import BADGE_RADIUS, place_letters
+from gpurecon.proofreading.ruler import Ruler
 from gpurecon.proofreading.sketch import Answer, Sketch
-from gpurecon.proofreading.wording import Wording
+from gpurecon.proofreading.wording import LEGEND, Wording
 
 _COLOURS = ("#00e5ff", "#ff9500", "#ff4dff", "#7dff4d")  # of the groups of connected pieces
 _OTHER_CABLE, _PICK = QColor(110, 130, 255, 190), "yellow"
+_RING, _BACKING = "#ffff78", QColor(0, 0, 0, 170)  # the second lies under text on a picture
 _BARE_LETTER = "#ffe94d"  # over the image alone, where white would be lost on a fibre
 _LEAST_BADGE = 9  # the radius in pixels that holds a letter
-_LEGEND = (
-    "A letter's dot is on its fibre. One colour is one neuron, white is the join in question, and "
-    "thin blue is other cable.\nBoth rows show the same place, and a true join shows in both.\n"
-    "H hides the lines, T turns the side view, the wheel zooms, a double click recentres."
-)
-_HEADER, _CAPTION, _FOOTER, _GAP = 82, 30, 52, 6  # heights in pixels
+_HEADER, _CAPTION, _FOOTER, _GAP = 100, 30, 66, 6  # heights in pixels
+_STRIP = 18  # the height in pixels of a line of small text
+_LEAST_FONT = 8  # pixels
+_ARROW_GAP, _ARROW_LENGTH = 7, 14  # in pixels; the gap is between the arrowhead and its join
+_BAR_SHARE = 0.3  # of a picture's width, the most that its scale bar takes
 _RING_SHARE = 0.2  # of the window's radius
 _POLL_MS = 10
 _WRAPPED = Qt.TextFlag.TextWordWrap | Qt.AlignmentFlag.AlignCenter
@@ -36,13 +37,19 @@ _WRAPPED = Qt.TextFlag.TextWordWrap | Qt.AlignmentFlag.AlignCenter
 
 @dataclass(frozen=True)
 class Shown:
-    """All that the view draws. ``label`` numbers the question; ``spacing`` is the image's."""
+    """All that the view draws.
+
+    ``label`` numbers the question and gives its cable at risk, which ``risk`` explains.
+    ``spacing`` is `TracedImage.spacing`.
+    """
 
     label: str
+    risk: str
     wording: Wording
     sketch: Sketch
     window: Window
     spacing: np.ndarray
+    ruler: Ruler
     crop: Future[Crop]
 
 
@@ -129,12 +136,13 @@ class QuestionView(QWidget):
             )
             painter.fillRect(self.rect(), QColor("#1b1e24"))
             if self.shown is not None:
-                self._paint_words(painter, self.shown.label, self.shown.wording)
+                self._paint_words(painter, self.shown)
             if not self.has_picture:
                 _write(painter, QRectF(self.rect()), self.message, 15)
             for cell in self.cells():
                 painter.setClipRect(cell.square)
                 _paint_image(painter, cell)
+                _paint_scale(painter, cell)
                 if not self.hides_lines:
                     _paint_cable(painter, cell)
                     _paint_marks(painter, cell, self.picks)
@@ -182,18 +190,19 @@ class QuestionView(QWidget):
         left = (self.width() - columns * pitch + _GAP) / 2 + column * pitch
         return QRectF(left, _HEADER + _CAPTION + row * pitch, pitch - _GAP, pitch - _GAP)
 
-    def _paint_words(self, painter: QPainter, label: str, wording: Wording) -> None:
-        width = self.width()
-        _write(painter, QRectF(0, 2, width, 18), label, 13, colour="#aab0bb")
-        _write(painter, QRectF(0, 20, width, 30), wording.title, 20, is_bold=True)
-        _write(painter, QRectF(0, 50, width, _HEADER - 50), wording.details, 13)
+    def _paint_words(self, painter: QPainter, shown: Shown) -> None:
+        width, wording = self.width(), shown.wording
+        label = f"{shown.label}, which is\n{shown.risk}" if shown.risk else shown.label
+        _write(painter, QRectF(0, 0, width, 34), label, 13, colour="#aab0bb")
+        _write(painter, QRectF(_GAP, 34, width - 2 * _GAP, 38), wording.title, 20, is_bold=True)
+        _write(painter, QRectF(0, 72, width, _HEADER - 72), wording.details, 13)
         captions = ("The image alone", *wording.captions)
         for column, caption in enumerate(captions):
             square = self._square(0, column, len(captions))
             above = QRectF(square.left(), _HEADER, square.width(), _CAPTION)
             _write(painter, above, caption, 15, is_bold=column > 0)
         bottom = self._square(max(len(self._projections), 1) - 1, 0, len(captions)).bottom()
-        _write(painter, QRectF(_GAP, bottom, width - 2 * _GAP, _FOOTER), _LEGEND, 12)
+        _write(painter, QRectF(_GAP, bottom, width - 2 * _GAP, _FOOTER), LEGEND, 12)
 
 
 def _paint_image(painter: QPainter, cell: _Cell) -> None:
@@ -207,11 +216,24 @@ def _paint_image(painter: QPainter, cell: _Cell) -> None:
         projection.grey.tobytes(), width, height, width, QImage.Format.Format_Grayscale8
     )
     painter.drawImage(QRectF(cell.pixel(first), cell.pixel(last)), picture)
-    down, across = ("zyx"[axis] for axis in axes)
-    label = f"from {'above' if down == 'y' else 'the side'}: {across} →, {down} ↓"
-    corner = QRectF(cell.square.left(), cell.square.top(), 170, 18)
-    painter.fillRect(corner, QColor(0, 0, 0, 150))
-    _write(painter, corner, label, 12)
+
+
+def _paint_scale(painter: QPainter, cell: _Cell) -> None:
+    """Write the view's direction and its slab's thickness at the top, and draw a scale bar."""
+    square, ruler, axes = cell.square, cell.shown.ruler, cell.projection.axes
+    view = f"from {'above' if axes[2] == 0 else 'the side'}: {'zyx'[axes[1]]} →, {'zyx'[axes[0]]} ↓"
+    top = QRectF(square.left(), square.top(), square.width(), _STRIP)
+    painter.fillRect(top, _BACKING)
+    _write(painter, top, f"{view}    {ruler.thickness(cell.projection)}", 12)
+
+    zoom = cell.zoom[axes[1]]
+    voxels, text = ruler.bar(axes[1], _BAR_SHARE * square.width() / zoom)
+    width = max(voxels * zoom + 2 * _GAP, 4 * _STRIP)
+    corner = QRectF(square.left(), square.bottom() - _STRIP - _GAP, width, _STRIP + _GAP)
+    painter.fillRect(corner, _BACKING)
+    _write(painter, corner.adjusted(0, 0, 0, -_GAP), text, 12)
+    left = corner.center().x() - voxels * zoom / 2
+    painter.fillRect(QRectF(left, corner.bottom() - _GAP, voxels * zoom, 3), QColor("white"))
 
 
 def _paint_cable(painter: QPainter, cell: _Cell) -> None:
@@ -233,8 +255,27 @@ def _paint_cable(painter: QPainter, cell: _Cell) -> None:
         painter.drawEllipse(cell.pixel(np.array(centre)), *[radius * cell.zoom[2]] * 2)
     for piece, group in enumerate(answer.groups):
         draw(sketch.segments[in_slab & (sketch.piece == piece)], _colour(group), 2)
-    draw(sketch.ends[answer.links], "black", 6)
-    draw(sketch.ends[answer.links], "white", 3)
+    for first, second in answer.links:
+        link = QLineF(cell.pixel(sketch.ends[first]), cell.pixel(sketch.ends[second]))
+        _paint_link(painter, link, _colour(answer.groups[first]), cell.square.center())
+
+
+def _paint_link(painter: QPainter, link: QLineF, colour: str, middle: QPointF) -> None:
+    """Draw a join as a fine dotted line, and point at it from the side away from ``middle``.
+
+    The arrowhead keeps its distance, so that the voxels under even a short join stay in sight.
+    """
+    painter.setPen(QPen(QColor(colour), 2, Qt.PenStyle.DotLine))
+    painter.drawLine(link)
+    along = QPointF(link.dx(), link.dy()) / link.length() if link.length() else QPointF(1, 0)
+    aside = QPointF(along.y(), -along.x())
+    if QPointF.dotProduct(aside, link.center() - middle) < -1:  # by more than rounding
+        aside = -aside
+    point = link.center() + aside * _ARROW_GAP
+    base, half_base = point + aside * _ARROW_LENGTH, along * (0.28 * _ARROW_LENGTH)
+    painter.setPen(QPen(QColor("black"), 1.2))
+    painter.setBrush(QColor("white"))
+    painter.drawPolygon(QPolygonF([point, base + half_base, base - half_base]))
 
 
 def _paint_marks(painter: QPainter, cell: _Cell, picks: np.ndarray) -> None:
@@ -244,8 +285,10 @@ def _paint_marks(painter: QPainter, cell: _Cell, picks: np.ndarray) -> None:
     if len(sketch.ends) > 1:
         ring = max(ring, *(QLineF(middle, cell.pixel(end)).length() + _GAP for end in sketch.ends))
     painter.setBrush(Qt.BrushStyle.NoBrush)
-    painter.setPen(QPen(QColor(255, 255, 120, 170), 1, Qt.PenStyle.DashLine))
-    painter.drawEllipse(middle, ring, ring)
+    # Yellow dashes on a black line, so that the ring shows on any grey.
+    for pen in (QPen(QColor("black"), 2), QPen(QColor(_RING), 1.5, Qt.PenStyle.DashLine)):
+        painter.setPen(pen)
+        painter.drawEllipse(middle, ring, ring)
     painter.setPen(QPen(QColor(_PICK), 2))
     for pick in picks:
         painter.drawEllipse(cell.pixel(pick), 4, 4)
@@ -267,7 +310,7 @@ def _paint_letter(
     painter.setBrush(QColor("black"))
     painter.drawEllipse(centre, radius, radius)
     box = QRectF(centre.x() - radius, centre.y() - radius, 2 * radius, 2 * radius)
-    _write(painter, box, ascii_uppercase[piece], 14, is_bold=True, colour=colour)
+    _write(painter, box, FIBRE_LETTERS[piece], 14, is_bold=True, colour=colour)
 
 
 def _colour(group: int) -> str:
@@ -283,9 +326,13 @@ def _write(
     is_bold: bool = False,
     colour: str = "#eeeeee",
 ) -> None:
+    """Write text in the middle of a box, smaller than ``size`` pixels if it would not fit."""
     font = QFont(painter.font())
-    font.setPixelSize(size)
     font.setBold(is_bold)
-    painter.setFont(font)
+    for pixels in range(size, _LEAST_FONT - 1, -1):
+        font.setPixelSize(pixels)
+        painter.setFont(font)
+        if painter.boundingRect(box, int(_WRAPPED), text).height() <= box.height():
+            break
     painter.setPen(QColor(colour))
     painter.drawText(box, int(_WRAPPED), text)

@@ -7,8 +7,8 @@ Read in this order:
 1. `session`: `Proofreading`, which holds the tracing, the chosen neuron and its queue.
 2. `questions` and `order`: what is asked, and when.
 3. `history`: the state, and the entries that change it. `journal` keeps those on disk.
-4. `image`, `crops`, `sketch`, `letters` and `wording`: where the tracing lies in its image, the
-   voxels around a question, and the lines and words that go with them.
+4. `image`, `crops` and `sketch`: where the tracing lies in its image, the voxels around a question,
+   and the lines over them. `letters`, `ruler`, `wording` and `keys` label that picture.
 5. `growth`: new cable, along the brightest path or from the tracer.
 
 The edits themselves are in `gpurecon.assembly.editing`, and the window in `gpurecon.napari`.

@@ -72,14 +72,14 @@ class Projection:
     corner
         The voxel of the first pixel, along the first two axes.
     slab
-        The lowest and the highest voxel along the third.
+        The first and the last plane that was projected, along the third. Both lie in the crop.
     """
 
     axes: tuple[int, int, int]
     grey: np.ndarray
     depth: np.ndarray
     corner: np.ndarray
-    slab: tuple[float, float]
+    slab: tuple[int, int]
 
     def voxel_at(self, down: float, across: float) -> np.ndarray | None:
         """Return the z, y, x of what is seen at a point of the picture, or None outside it."""
@@ -136,9 +136,9 @@ class Crop:
         faintest = (min(levels) - black) / span
         gamma = np.clip(np.log(_FAINTEST_GREY) / np.log(np.clip(faintest, 0.01, 0.99)), *_GAMMAS)
         level = ((brightest - black) / span).clip(0, 1) ** gamma
-        return Projection(
-            axes, np.ascontiguousarray(255 * level, np.uint8), depth, corner[:2], slab
-        )
+        grey = np.ascontiguousarray(255 * level, np.uint8)
+        planes = int(corner[2] + first), int(corner[2] + last)
+        return Projection(axes, grey, depth, corner[:2], planes)
 
     def _median_at(self, voxels: np.ndarray) -> float:
         indices = (voxels - self.corner).round().clip(0, np.subtract(self.pixels.shape, 1))

@@ -108,6 +108,19 @@ def ranked_trees(forest: Forest) -> np.ndarray:
     return forest.roots[np.lexsort((-forest.tree_lengths()[root_trees], ~has_soma[root_trees]))]
 
 
+def gained_cable(before: Forest, old_row: int | None, after: Forest, new_row: int | None) -> float:
+    """Return the length of cable that one edit gave to a neuron, given a row of it in each forest.
+
+    Cable that the same edit took away is not subtracted.
+    """
+    if old_row is None or new_row is None or len(after) < len(before):
+        return 0.0  # only a deletion renumbers the rows, and it adds nothing
+    old_tree, new_tree = before.tree_labels(), after.tree_labels()
+    is_gained = new_tree == new_tree[new_row]
+    is_gained[: len(before)] &= old_tree != old_tree[old_row]
+    return float(after.edge_lengths()[is_gained].sum())
+
+
 def _join_questions(decisions: Decisions, in_neuron: np.ndarray) -> list[Question]:
     """Ask about each place where at least one step of cable is at risk, from the most."""
     most_cable = decisions.tree_cable[decisions.tree[decisions.nodes]].sum(1)

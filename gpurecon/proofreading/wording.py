@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from string import ascii_uppercase as LETTERS
 
 import numpy as np
 
+from gpurecon.proofreading.keys import FIBRE_LETTERS, Key
 from gpurecon.proofreading.questions import Question, ranked_trees
 from gpurecon.proofreading.sketch import Answer, Sketch
 from gpurecon.structures.forest import Forest
 
-_CANNOT_TELL = "C: can't tell."
+LEGEND = (
+    "Thick lines are the lettered fibres near the ring. Those of one colour are connected in that "
+    "answer. A letter's dot is on its fibre.\n"
+    "Thin blue is the rest of the tracing, of this neuron or any other. "
+    "A solid circle is a cell body.\n"
+    "The answer's joins are dotted, and a white arrowhead points at each. "
+    "Both rows show the same place, and a true join shows in both.\n"
+    f"{Key.HIDE_LINES} hides the lines, {Key.TURN} turns the side view, the wheel zooms, "
+    "a double click recentres."
+)
 
 
 @dataclass(frozen=True)
@@ -28,36 +37,59 @@ class Wording:
         if question.kind == "tip":
             return cls(
                 "Does fibre A go on beyond the ring?",
-                f"Y: yes, trace it onward.    N: no, it ends inside the ring.    {_CANNOT_TELL}",
+                _details("yes, trace it onward", "no, it ends inside the ring"),
                 ("Traced so far",),
             )
         if not question.is_join:
-            details = "Click to edit here. L goes on with the questions."
+            details = f"Click to edit here. {Key.LATER} goes on with the questions."
             return cls("Is anything missing or wrong here?", details, ("As traced",))
         yes, no = map(_connections, sketch.answers)
-        title, details = _asked(sketch)
-        return cls(title, f"{details}    {_CANNOT_TELL}", (f"Y (yes): {yes}", f"N (no): {no}"))
+        return cls(*_asked(sketch), (f"{Key.YES} (yes): {yes}", f"{Key.NO} (no): {no}"))
 
 
 def _asked(sketch: Sketch) -> tuple[str, str]:
     """Return the question on the join of A and B, and what its two answers mean in the image."""
-    first, second, *others = (_name(piece, sketch.is_soma) for piece in range(len(sketch.ends)))
-    if others:
-        return (
-            f"Inside the ring, does {first} join {second}, rather than {others[0]}?",
-            "Y: A leads into B right here.    N: A leads into C, and only comes near B.",
-        )
+    names = [_name(piece, sketch.is_soma) for piece in range(len(sketch.ends))]
+    if len(names) > 2:
+        yes, no = sketch.answers
+        return _choice_title(sketch, names), _details(_meaning(yes), _meaning(no))
+    first, second = names
     if sketch.is_soma.sum() == 1:
         soma, fibre = (first, second) if sketch.is_soma[0] else (second, first)
-        return (
-            f"Inside the ring, does {fibre} grow out of {soma}?",
-            "Y: it starts from the cell body right here.    N: it only passes by, or ends nearby.",
+        return f"Inside the ring, does {fibre} grow out of {soma}?", _details(
+            "it starts from the cell body right here", "it only passes by, or ends nearby"
         )
-    return (
-        f"Inside the ring, does {first} join {second}?",
-        "Y: one runs into the other or branches from it, right here.    "
-        "N: they only cross, touch or end nearby.",
+    return f"Inside the ring, does {first} join {second}?", _details(
+        "one runs into the other or branches from it, right here",
+        "they only cross, touch or end nearby",
     )
+
+
+def _choice_title(sketch: Sketch, names: list[str]) -> str:
+    """Return a question that spells out every join of both answers."""
+    yes, no = map(_pairs, sketch.answers)
+    if (yes, no) == ([[0, 1]], [[0, 2]]):
+        return "Inside the ring, does {} join {}, rather than {}?".format(*names)
+    short = [name.removeprefix("fibre ") for name in names]
+    if_yes, if_no = (
+        " and ".join(f"{short[first]} join {short[second]}" for first, second in pairs)
+        for pairs in (yes, no)
+    )
+    return f"Inside the ring, does {if_yes} (yes), or does {if_no} (no)?"
+
+
+def _meaning(answer: Answer) -> str:
+    """Return words such as ``A leads into B; C and D only come near``."""
+    letters = FIBRE_LETTERS[: len(answer.groups)]
+    joined = " and ".join(f"{letters[a]} leads into {letters[b]}" for a, b in _pairs(answer))
+    apart = [letter for piece, letter in enumerate(letters) if piece not in answer.links]
+    if not apart:
+        return joined
+    return f"{joined}; {' and '.join(apart)} only {'comes' if len(apart) == 1 else 'come'} near"
+
+
+def _details(yes: str, no: str) -> str:
+    return f"{Key.YES}: {yes}.    {Key.NO}: {no}.    {Key.CANNOT_TELL}: can't tell."
 
 
 def length_text(length: float, units: str | None) -> str:
@@ -69,6 +101,26 @@ def length_text(length: float, units: str | None) -> str:
 def progress_text(questions: list[Question], answered: int) -> str:
     joins = sum(question.is_join for question in questions)
     return f"{answered} answered; left: joins {joins}, tips {len(questions) - joins}"
+
+
+def rise_text(earlier: int, now: int, gained_cable: float, units: str | None) -> str:
+    """Say why the number of joins left rose, in a step that gave the neuron ``gained_cable``."""
+    if gained_cable > 0:
+        length = length_text(gained_cable, units)
+        reason = f"the neuron gained {length} of cable, which brings its own questions"
+    else:
+        reason = "that step changed which other joins put enough cable at risk to be asked"
+    return f"The joins left rose from {earlier} to {now}: {reason}."
+
+
+def risk_text(question: Question, units: str | None) -> str:
+    """Return what the cable at risk of `question_label` is made of, or nothing for a tip."""
+    if not question.is_join:
+        return ""
+    return (
+        "the length of cable that a wrong decision gives to the wrong neuron "
+        f"({length_text(question.cable, units)}) times the tracer's doubt ({question.doubt:.1%})"
+    )
 
 
 def question_label(question: Question, number: int | None, units: str | None) -> str:
@@ -96,10 +148,15 @@ def neuron_menu(
 
 
 def _name(piece: int, is_soma: np.ndarray) -> str:
-    return f"{'cell body' if is_soma[piece] else 'fibre'} {LETTERS[piece]}"
+    return f"{'cell body' if is_soma[piece] else 'fibre'} {FIBRE_LETTERS[piece]}"
+
+
+def _pairs(answer: Answer) -> list[list[int]]:
+    """Return the pieces that an answer joins, in alphabetical order."""
+    return sorted(np.sort(answer.links).tolist())
 
 
 def _connections(answer: Answer) -> str:
     """Return words such as ``A joins B; C joins D``."""
-    pairs = sorted(sorted(LETTERS[piece] for piece in link) for link in answer.links)
+    pairs = [(FIBRE_LETTERS[first], FIBRE_LETTERS[second]) for first, second in _pairs(answer)]
     return "; ".join(f"{first} joins {second}" for first, second in pairs) or "A does not join B"

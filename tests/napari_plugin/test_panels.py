@@ -106,7 +106,7 @@ def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, b
         tree.points[[1, np.linalg.norm(tree.points - tree.points[0], axis=1).argmax()]]
     )
     before = panel.forest.cable_length
-    press(panel, "Add branch (B)")
+    press(panel, "Add branch (R)")
     assert panel.forest.cable_length > before + 10
     assert gpurecon.compare(tree, panel.forest, tolerance=2)["cable_precision"] > 0.9
 

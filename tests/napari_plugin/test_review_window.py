@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -110,12 +111,13 @@ def test_a_neuron_is_finished_by_keys_and_clicks(open_review, tracing):
     session, view = user.panel.session, user.panel.view
     assert view.shown.wording.captions == ("Y (yes): A joins B", "N (no): A does not join B")
     assert view.shown.label == panel_line(user) == "Question 1: 6 µm at risk"
+    assert view.shown.risk.endswith("(14 µm) times the tracer's doubt (40.0%)")
     assert user.pixels_of(orange) > 50
     user.type("h")
     assert user.pixels_of(orange) == 0
     user.type("h")
 
-    user.type("c")
+    user.type("q")
     assert view.shown.label.startswith("Question 2:")
     assert user.panel.joins.native.itemText(len(session.questions)).startswith("Could not tell")
     for key in "uyyy":  # the gap is closed, and the two joins that were made are kept
@@ -129,7 +131,7 @@ def test_a_neuron_is_finished_by_keys_and_clicks(open_review, tracing):
     user.wait()
     user.click(0, 20, 30)  # seen from above, so the depth is the picture's to find
     user.click(0, 42, 36)
-    user.type("b")
+    user.type("r")
     user.press("Save")
     saved = gpurecon.read_swc(tracing.with_name("out.swc")).in_units("voxel")
     assert len(saved.roots) == 1
@@ -142,6 +144,20 @@ def test_a_neuron_is_finished_by_keys_and_clicks(open_review, tracing):
     assert session.forest.points[:, 1].max() < 12
     user.type("u")
     assert session.forest.points[:, 1].max() == pytest.approx(21, abs=0.5)
+
+
+def test_a_rise_in_the_joins_left_is_explained(open_review, tracing):
+    forest = gpurecon.read_swc(tracing)
+    nodes = np.array([[53, 54], [60, 59], [72, 71]])  # the gap, and two joins beyond it
+    joins = Joins(nodes, np.array([0.4, 0.6, 0.6]))
+    write_joins(replace(forest, joins=joins), tracing.with_suffix(".joins.csv"))
+    user = open_review()
+    user.type("y")
+    assert user.panel.status.value.startswith(
+        "The joins left rose from 1 to 2: the neuron gained 16"
+    )
+    user.type("y")
+    assert user.panel.status.value == ""
 
 
 VIEWER = """

@@ -1,5 +1,6 @@
 """Finding a tracing's image, and the crop, lines and words of a question."""
 
+import re
 import threading
 from dataclasses import replace
 
@@ -10,8 +11,10 @@ import gpurecon
 from gpurecon import Forest, InputError, Volume
 from gpurecon.proofreading.crops import Crop, CropReader, Window
 from gpurecon.proofreading.image import TracedImage, find_image
+from gpurecon.proofreading.keys import Key
 from gpurecon.proofreading.letters import place_letters
-from gpurecon.proofreading.questions import questions_of
+from gpurecon.proofreading.questions import Question, gained_cable, questions_of
+from gpurecon.proofreading.ruler import Ruler
 from gpurecon.proofreading.sketch import Sketch
 from gpurecon.proofreading.wording import Wording
 from gpurecon.structures.joins import Joins
@@ -44,7 +47,9 @@ def test_a_crossing_is_asked_with_four_pieces_and_both_ways_through():
     sides = [np.unique(np.sign(marks[:, 1:] - 50), axis=0).tolist() for marks in sketch.marks]
     assert sides == [[[-1, 1]], [[1, -1]], [[-1, -1]], [[1, 1]]]
     wording = Wording.of(question, sketch)
-    assert wording.title == "Inside the ring, does fibre A join fibre B, rather than fibre C?"
+    assert wording.title == (
+        "Inside the ring, does A join B and C join D (yes), or does A join C and B join D (no)?"
+    )
     assert wording.captions == ("Y (yes): A joins B; C joins D", "N (no): A joins C; B joins D")
 
 
@@ -65,6 +70,38 @@ def test_yes_joins_a_fibre_to_its_cell_body_however_it_was_traced(is_made):
     assert wording.title == "Inside the ring, does fibre B grow out of cell body A?"
     assert wording.captions == ("Y (yes): A joins B", "N (no): A does not join B")
     assert [answer.groups.tolist() for answer in sketch.answers] == [[0, 0], [0, 1]]
+
+
+@pytest.mark.parametrize("count", [3, 4, 5])
+def test_a_question_names_every_fibre_and_none_by_a_key(count):
+    forest = Forest([[30, 50, 45 + 2 * n] for n in range(count)], [-1] * count)
+    image = TracedImage.of(forest, np.zeros((60, 100, 100)))
+    undone = ((0, 2), (1, 3), (1, 4))[: count - 2]
+    question = Question("open", tuple(range(count)), (), undone, ((0, 1),))
+    sketch = Sketch.of(question, forest, image, Window.around(question, forest, image))
+    named = set(re.findall(r"\b[A-Z]\b", Wording.of(question, sketch).title))
+    assert len(named) == count
+    assert named.isdisjoint(key.value for key in Key)
+
+
+@pytest.mark.parametrize("units", ["um", "voxel"])
+def test_the_scale_bar_and_the_slab_are_measured_in_the_specimen(units):
+    volume = Volume(np.zeros((20, 100, 100)), SIZE, origin=ORIGIN)
+    image = TracedImage.of(bounced_crossing().in_units(units), volume)
+    ruler, crop = Ruler.of(image, units), Crop.read(image, Window((1, 50, 50), 28))
+    assert ruler.bar(2, 17) == (10, "5 µm")
+    assert ruler.bar(2, 0.5) == (pytest.approx(0.4), "0.2 µm")
+    neurites = [np.array([[1, 50, 50]])]
+    above = crop.project((1, 2, 0), (-4, 3), neurites)  # the image has only 4 of these planes
+    assert ruler.thickness(above) == "slab 8 µm thick"
+    assert ruler.thickness(crop.project((0, 2, 1), (48, 52), neurites)) == "slab 2.5 µm thick"
+
+
+def test_cable_that_a_swap_brings_counts_though_as_much_is_lost():
+    points = [[0, y, x] for y in (0, 3) for x in (0, 4, 14)]
+    before, after = Forest(points, [-1, 0, 1, -1, 3, 4]), Forest(points, [-1, 3, 1, -1, 0, 4])
+    assert gained_cable(before, 0, after, 0) == pytest.approx(5 + 10)
+    assert gained_cable(before, 0, before, 0) == 0
 
 
 def test_a_letter_points_at_its_own_fibre_where_no_other_hides_it():
