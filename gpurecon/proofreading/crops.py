@@ -23,7 +23,7 @@ _SMOOTHING = 0.6  # against noise, which a maximum would pick up
 
 _MOST_VOXELS = 256**3  # of a crop
 _CROPS_KEPT = 12
-_PERCENTILES = (25, 90, 99.7)  # of a projection: black, and the bounds of white
+_PERCENTILES = (25, 90, 99.7)  # of a projection: black, and the lowest and highest level of white
 _HEADROOM = 3  # white over the brightest neurite in question; a brighter neighbour saturates
 _FAINTEST_GREY = 0.5  # to which the gamma lifts the faintest neurite in question
 _GAMMAS = (0.4, 1.0)  # the least and the most

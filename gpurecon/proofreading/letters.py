@@ -11,7 +11,8 @@ from gpurecon.structures.curves import dot, norm
 # In radii of the window, which is the unit of all lengths here.
 BADGE_RADIUS = 0.07
 _POINTER = 0.24  # from a fibre to the centre of its letter
-_LITTLE_ROOM, _AMPLE_ROOM = 0.02, 0.2  # less is no worse, and more is no better
+_LITTLE_ROOM = 0.02  # added to each clearance, so that one of 0 leaves the other view's to decide
+_AMPLE_ROOM = 0.2  # a larger clearance counts as this
 _FARTHEST = 0.82  # from the middle along either axis, so that a letter stays in the picture
 _ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 _MIDDLE = np.zeros((1, 2, 2))  # as a segment; the join there must stay in sight
@@ -66,7 +67,7 @@ class _View:
 
 
 def _room(points: np.ndarray, segments: np.ndarray) -> np.ndarray:
-    """Return the distance from (n, 2) points to the nearest of (k, 2, 2) segments, if not ample."""
+    """Return the distance of (n, 2) points from (k, 2, 2) segments, capped at `_AMPLE_ROOM`."""
     along = segments[:, 1] - segments[:, 0]
     offsets = points[:, None] - segments[:, 0]  # (n, k, 2)
     share = (dot(offsets, along) / (dot(along, along) + 1e-12)).clip(0, 1)

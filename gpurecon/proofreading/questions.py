@@ -14,7 +14,8 @@ from gpurecon.structures.forest import Forest
 from gpurecon.structures.joins import Joins
 from gpurecon.structures.trees import Trees
 
-# The z, y, x of a question's nodes, one after the other. Unlike rows, these outlast a deletion.
+# What identifies a question: the z, y, x of one node, or of a join's two nodes in turn. Unlike
+# rows, these outlast a deletion.
 Place = tuple[float, ...]
 _CROSSING_STEPS = 12  # from node to node; joins this near look like one place in a picture
 
@@ -52,9 +53,10 @@ class Question:
         ``"join"`` for a join that was made, ``"open"`` for one that was not, or ``"tip"`` for the
         end of a neurite. ``"view"`` asks nothing: it is a node that the user wished to see.
     nodes
-        The rows of all nodes that it concerns.
+        The rows of all nodes that it concerns, in the order of their letters A, B and so on.
     place
-        The z, y, x of the node at which it is listed, and then those of a join's other node.
+        The z, y, x of a tip, or of both nodes of the doubtful join that raised the question. Those
+        need not be A and B.
     undone, made
         The joins that a flip would cut and make, as pairs of rows.
     doubt
@@ -81,12 +83,15 @@ class Question:
 
     @property
     def is_join(self) -> bool:
-        """Whether there is an alternative to flip to."""
+        """Whether it is about a join, made or not: true for the kinds "join" and "open"."""
         return bool(self.undone or self.made)
 
     @property
     def traced_answer(self) -> bool:
-        """The answer that leaves the tracing as it is."""
+        """The answer that leaves the tracing as it is: yes only if a flip would just cut A from B.
+
+        Where a flip makes a join, that new join is the one that is asked about.
+        """
         return bool(self.undone) and not self.made
 
 
@@ -151,7 +156,10 @@ def _asked_nodes(undone: list[Pair], made: list[Pair], in_neuron: np.ndarray) ->
 
 
 def _one_for_each_node(questions: list[Question], forest: Trees) -> list[Question]:
-    """Drop the questions that the answer to an earlier one settles. See `confirm_joins`."""
+    """Drop each question that shares a node, other than a soma, with an earlier one that is kept.
+
+    The earlier one's answer settles that node's joins. See `confirm_joins`.
+    """
     is_soma, is_taken = forest.is_soma, np.zeros(len(forest), bool)
     kept = []
     for question in questions:

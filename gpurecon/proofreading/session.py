@@ -138,7 +138,7 @@ class Proofreading:
             values = np.asarray(place, float)
         except (TypeError, ValueError):
             values = np.zeros(0)
-        # A question's place is the z, y, x of each of its nodes in turn.
+        # A join's place is the z, y, x of two nodes in turn.
         if values.ndim != 1 or not len(values) or len(values) % 3 or not np.isfinite(values).all():
             raise InputError(f"{place!r} is no place; give a finite z, y, x, or a question's place")
         self._record("show", place=values.tolist())

@@ -64,7 +64,8 @@ class Sketch:
         For each piece, the (k, 3) points on its arms at which its letter may point.
     segments : (k, 2, 3)
     piece : (k,) int
-        The piece of each segment, or -1 for other cable.
+        The piece of each segment, or -1 for the rest. That includes a piece's own cable far from
+        the join or beyond a soma, so -1 does not mean another neuron.
     somas : (s, 4)
         The z, y, x of each soma node, and its radius along x.
     is_soma : (p,) bool
@@ -126,8 +127,12 @@ class Sketch:
             strict=True,
         )
         margin = _SLAB_MARGIN if question.is_join else _OPEN_SLAB_SHARE * window.radius
-        joins = [question.undone, question.made][: 1 + question.is_join]
-        joins = joins if question.traced_answer else joins[::-1]
+        if not question.is_join:
+            joins = [question.undone]  # which is empty
+        elif question.traced_answer:
+            joins = [question.undone, question.made]
+        else:
+            joins = [question.made, question.undone]
         return cls(
             ends=points[starts],
             marks=list(marks),

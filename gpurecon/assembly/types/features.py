@@ -130,7 +130,10 @@ class _Arbors:
         return np.column_stack([np.arange(len(branch)), branch, limb, piece, self.stem, fork])
 
     def subtrees(self) -> dict[str, np.ndarray]:
-        """Return the course of each node's subtree, and the logs of its size, place and calibre."""
+        """Describe each node's subtree by the logs of its size, place and calibre.
+
+        Only ``outwardness`` is no log: the mean cosine between its edges and the way from the soma.
+        """
         beyond = partial(sum_beyond, self.parent)
         parent_in_piece = np.where(self.is_bridge, -1, self.parent)
         is_tip = self.children == 0

@@ -1,4 +1,4 @@
-"""The type model: two small networks that turn features into probabilities, and their file."""
+"""The type model: two ensembles of small networks, for axon and for apical, and their file."""
 
 from __future__ import annotations
 

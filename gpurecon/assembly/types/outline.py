@@ -31,8 +31,9 @@ _NEIGHBOURS, _NEAR_ENDS = 8, 3  # nodes, and other ends, that are tried for each
 def outline_of(forest: Forest, anisotropy: float) -> tuple[Forest, np.ndarray]:
     """Keep the somas, roots, forks and tips, and a node about every `STEP_VOX` between them.
 
-    Returns those nodes in true proportions, and for each node of ``forest`` the row of the next
-    kept one towards the tips. A kept node has the mean radius of the nodes that it stands for.
+    Returns the outline, with z scaled by ``anisotropy``, and for each node of ``forest`` the row of
+    the outline that stands for it: itself if it is kept, or else the next kept node towards the
+    tips. A kept node has the mean radius of the nodes that it stands for.
     """
     parent, is_soma = forest.parent, forest.types == SOMA_TYPE
     lengths = replace(forest, points=isotropic(forest.points, anisotropy)).edge_lengths()
@@ -82,9 +83,10 @@ def _gaps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (m, 2) pairs of an end and a node of another tree near it, and the gaps' (m,) costs.
 
-    A cost is the width of the gap, up to three times as much if it does not lie ahead of the end.
+    A cost is the width of the gap, times 1 if it lies straight ahead of the end and up to 3 if not.
     A broken neurite has two ends that face one another, even where the gap runs along another
-    neurite. So a gap to such an end counts down to half, and any other up to a step more.
+    neurite. So the cost is multiplied by as little as a half if the other node is such an end. If
+    it is neither that nor a soma, up to `STEP_VOX` is added, after too costly gaps are dropped.
     """
     points, edges = outline.points, parent_edges(outline.parent)
     neighbour = np.arange(len(outline))  # an end has only one

@@ -12,7 +12,7 @@ _CHANGE_COST_VOX = 20.0  # chosen: the penalty for each change of type, as margi
 
 
 def choose_sections(outline: Forest, margins: np.ndarray) -> np.ndarray:
-    """Return the (n,) mask of nodes that get a yes. It is never a soma's.
+    """Return the (n,) mask of nodes that get a yes. A soma never gets one.
 
     ``margins`` holds each node's probability less the threshold for a yes. The mask has the highest
     sum of margin times length, less a cost for each change of answer within a neurite. It is the

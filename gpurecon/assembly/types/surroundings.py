@@ -22,7 +22,10 @@ class Surroundings:
         self._index, self._limb, self._traits = KDTree(points), limb, traits
 
     def around(self, rows: np.ndarray) -> np.ndarray:
-        """Return (rows, 1 + j): how much cable of other limbs is near, and its mean traits."""
+        """Describe the nearby nodes of other limbs, weighted by nearness, as (rows, 1 + j).
+
+        The first column is log(1 + their total weight), and the rest are their mean traits.
+        """
         rows, copies = np.unique(rows, return_inverse=True)
         distance, near = self._index.query(
             self._index.data[rows], _NEIGHBOURS, distance_upper_bound=_FARTHEST_VOX
