@@ -23,7 +23,7 @@ _SMOOTHING = 0.6  # against noise, which a maximum would pick up
 
 _MOST_VOXELS = 256**3  # of a crop
 _CROPS_KEPT = 12
-_PERCENTILES = (25, 90, 99.7)  # of a projection: black, and the bounds of white
+_PERCENTILES = (25, 90, 99.7)  # of a projection: black, and the lowest and highest level of white
 _HEADROOM = 3  # white over the brightest neurite in question; a brighter neighbour saturates
 _FAINTEST_GREY = 0.5  # to which the gamma lifts the faintest neurite in question
 _GAMMAS = (0.4, 1.0)  # the least and the most
@@ -72,14 +72,14 @@ class Projection:
     corner
         The voxel of the first pixel, along the first two axes.
     slab
-        The lowest and the highest voxel along the third.
+        The first and the last plane that was projected, along the third. Both lie in the crop.
     """
 
     axes: tuple[int, int, int]
     grey: np.ndarray
     depth: np.ndarray
     corner: np.ndarray
-    slab: tuple[float, float]
+    slab: tuple[int, int]
 
     def voxel_at(self, down: float, across: float) -> np.ndarray | None:
         """Return the z, y, x of what is seen at a point of the picture, or None outside it."""
@@ -136,9 +136,9 @@ class Crop:
         faintest = (min(levels) - black) / span
         gamma = np.clip(np.log(_FAINTEST_GREY) / np.log(np.clip(faintest, 0.01, 0.99)), *_GAMMAS)
         level = ((brightest - black) / span).clip(0, 1) ** gamma
-        return Projection(
-            axes, np.ascontiguousarray(255 * level, np.uint8), depth, corner[:2], slab
-        )
+        grey = np.ascontiguousarray(255 * level, np.uint8)
+        planes = int(corner[2] + first), int(corner[2] + last)
+        return Projection(axes, grey, depth, corner[:2], planes)
 
     def _median_at(self, voxels: np.ndarray) -> float:
         indices = (voxels - self.corner).round().clip(0, np.subtract(self.pixels.shape, 1))
