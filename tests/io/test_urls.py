@@ -1,6 +1,7 @@
 """Stores over HTTP, S3 and GCS. Every server is on 127.0.0.1, and no credentials are looked up."""
 
 import base64
+import gzip
 import json
 import os
 import pickle
@@ -64,6 +65,43 @@ def test_each_format_reads_alike_on_disk_and_over_http(server, tmp_path, kind):
         coarse = pickle.loads(pickle.dumps(volume.level(1)))
         assert (coarse.voxel_size, coarse.origin) == ((2, 1, 0.5), (0, 0.25, 0.125))
         np.testing.assert_array_equal(coarse.data[0], halved(IMAGE))
+
+
+def pack(chunk, suffix=".gz"):
+    chunk.with_name(chunk.name + suffix).write_bytes(gzip.compress(chunk.read_bytes()))
+    chunk.unlink()
+
+
+@pytest.mark.parametrize("parity", [0, 1])  # whether the first chunk is gzipped or plain
+def test_gzipped_plain_and_absent_chunks_in_one_store(server, tmp_path, parity):
+    image = IMAGE * (np.arange(20) < 16)[:, None]
+    write_store(tmp_path / "a", image, "precomputed")
+    for chunk in sorted((tmp_path / "a/s0").glob("*_0-8_*"))[parity::2]:
+        pack(chunk)
+    volume = read_volume(f"{server.url}/a")
+    for box in (np.s_[:, 8:, :], np.s_[1:7, 3:19, 5:23], np.s_[:, :, :]):
+        np.testing.assert_array_equal(volume.data[0, *box], image[box])
+    if parity:
+        assert server.requests.count("a/s0/0-8_16-20_0-4.gz") == 1
+
+
+@pytest.mark.parametrize("name", ["0-8_0-8_0-4", "0-8_0-8_4-8"])
+def test_a_gzipped_chunk_that_is_refused_is_an_error(server, tmp_path, name):
+    image = IMAGE * (np.arange(24) < 20)  # the last chunks are there, and blank in part
+    write_store(tmp_path / "a", image, "precomputed")
+    pack(tmp_path / "a/s0" / name)
+    volume = read_volume(f"{server.url}/a")
+    server.answer = lambda _, name: 403 if name.endswith(".gz") else None
+    assert not volume.data[0, :, :, 20:].any()
+    with pytest.raises(LostInputError, match="access is denied"):
+        volume.data[0]
+
+
+def test_chunks_that_are_packed_in_another_way_are_refused(server, tmp_path):
+    for chunk in list((write_store(tmp_path / "a", IMAGE, "precomputed") / "s0").iterdir()):
+        pack(chunk, ".br")
+    with pytest.raises(InputError, match=r"packed as \.br"):
+        read_volume(f"{server.url}/a")
 
 
 def test_a_converted_files_series_are_scenes(server, tmp_path, command):

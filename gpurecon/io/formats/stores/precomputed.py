@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,9 +21,11 @@ from gpurecon.io.formats.stores.chunks import (
     open_with_tensorstore,
 )
 from gpurecon.io.formats.stores.locations import Folder, LocalFolder
+from gpurecon.io.formats.stores.urls import AccessDeniedError
 from gpurecon.structures.boxes import Box, box_shape
 
 _CHUNK_NAME = re.compile("_".join([r"(-?\d+)--?\d+"] * 3) + r"(\.\w+)?")  # x, y, z, and a suffix
+_PACKINGS = (".gz", ".br", ".zstd", ".xz", ".bz2")  # the suffixes that CloudVolume gives to chunks
 
 
 def open_image(folder: Folder, scene: int, level: int = 0) -> Stored:
@@ -110,8 +112,8 @@ def _packing_suffixes(folder: Folder, files: ChunkFiles, shape: Sequence[int]) -
                 suffixes.add(match[4])
         return suffixes
     middle = [0, *(np.array(shape) // 2 // files.shape[1:]).tolist()]
-    is_gzipped = any(folder.has(files.name(index) + ".gz") for index in ([0] * 4, middle))
-    return {".gz"} if is_gzipped else set()
+    not_plain = [name for name in {files.name([0] * 4), files.name(middle)} if not folder.has(name)]
+    return {suffix for name in not_plain for suffix in _PACKINGS if folder.has(name + suffix)}
 
 
 def _packed_error(folder: Folder, suffix: str) -> InputError:
@@ -127,17 +129,26 @@ def _stored_name(folder: Folder, files: ChunkFiles, index: Sequence[int]) -> str
 def _open_maybe_gzipped(
     folder: Folder, decode: Callable[[], Decoder], files: ChunkFiles, is_raw: bool
 ) -> Decoder:
-    """Open an array at a URL. Until a plain chunk is met, blank ones are sought as gzip files."""
+    """Open an array at a URL. Each chunk that reads as blank is sought as a gzip file too."""
     array = decode()
-    gzipped = _open_gzipped(folder, lambda: array, files, is_raw)
-    has_plain_chunks = False
+    not_gzipped: set[tuple[int, ...]] = set()
+
+    def read_gzipped(index: tuple[int, ...], place: Box, part: Box) -> np.ndarray:
+        if (values := _gzipped_chunk(folder, files.name(index), place, array, is_raw)) is None:
+            not_gzipped.add(index)
+            return np.zeros(box_shape(part), array.dtype)
+        return values[part]
 
     def read(box: Box) -> np.ndarray:
-        nonlocal has_plain_chunks
         block = array.read(box)
-        has_plain_chunks = has_plain_chunks or bool(block.any())
-        is_prefetch = any(span.step not in (None, 1) for span in box)
-        return block if has_plain_chunks or is_prefetch else gzipped.read(box)
+        if any(span.step not in (None, 1) for span in box):  # only to fill the cache
+            return block
+        blank = [
+            (place, partial(read_gzipped, index, place))
+            for index, place in _chunks_in(box, files.shape, array.shape)
+            if index not in not_gzipped and not block[_part_within(place, box)].any()
+        ]
+        return block + from_pieces(box, array.dtype, blank) if blank else block
 
     return replace(array, read=read)
 
@@ -148,23 +159,47 @@ def _open_gzipped(
     """Open an array whose raw chunks are gzip files. One that has none is read as a plain chunk."""
     array = decode()
 
-    def read_chunk(index: Sequence[int], place: Box, box: Box) -> np.ndarray:
-        if (packed := folder.look_for(files.name(index) + ".gz")) is None:
-            return array.read(place)[box]
-        if not is_raw:
-            raise _packed_error(folder, ".gz")
-        values = np.frombuffer(gzip.decompress(packed), array.dtype.newbyteorder("<"))
-        return values.reshape(box_shape(place))[box]
+    def read_chunk(index: tuple[int, ...], place: Box, part: Box) -> np.ndarray:
+        values = _gzipped_chunk(folder, files.name(index), place, array, is_raw)
+        return (array.read(place) if values is None else values)[part]
 
     def read(box: Box) -> np.ndarray:
-        spans = zip(box, files.shape, strict=True)
-        pieces = []
-        for index in itertools.product(
-            *(range(s.start // n, (s.stop - 1) // n + 1) for s, n in spans)
-        ):
-            starts = np.multiply(index, files.shape)
-            place = tuple(map(slice, starts, np.minimum(starts + files.shape, array.shape)))
-            pieces.append((place, partial(read_chunk, index, place)))
+        chunks = _chunks_in(box, files.shape, array.shape)
+        pieces = [(place, partial(read_chunk, index, place)) for index, place in chunks]
         return from_pieces(box, array.dtype, pieces)
 
     return replace(array, read=read, is_cached=False)
+
+
+def _gzipped_chunk(
+    folder: Folder, name: str, place: Box, array: Decoder, is_raw: bool
+) -> np.ndarray | None:
+    """Return the voxels in the gzip file of the chunk ``name``, or None if it has no such file."""
+    try:
+        packed = folder.read(f"{name}.gz")
+    except AccessDeniedError:
+        if not folder.has(name):
+            raise
+        return None  # some servers also refuse what does not exist
+    if packed is None:
+        return None
+    if not is_raw:
+        raise _packed_error(folder, ".gz")
+    values = np.frombuffer(gzip.decompress(packed), array.dtype.newbyteorder("<"))
+    return values.reshape(box_shape(place))
+
+
+def _chunks_in(
+    box: Box, chunk: Sequence[int], shape: Sequence[int]
+) -> Iterator[tuple[tuple[int, ...], Box]]:
+    """Yield the index and the place of each chunk that a box touches, in an array of ``shape``."""
+    spans = zip(box, chunk, strict=True)
+    for index in itertools.product(*(range(s.start // n, (s.stop - 1) // n + 1) for s, n in spans)):
+        starts = np.multiply(index, chunk)
+        yield index, tuple(map(slice, starts, np.minimum(starts + chunk, shape)))
+
+
+def _part_within(place: Box, box: Box) -> Box:
+    """Return the slices that take from an array of ``box`` what lies at ``place``."""
+    spans = zip(place, box, strict=True)
+    return tuple(slice(max(a.start - b.start, 0), a.stop - b.start) for a, b in spans)
