@@ -1,5 +1,6 @@
 """Which planes make a stack."""
 
+import os
 import uuid
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 import gpurecon
 from gpurecon import InputError, read_volume
+from gpurecon.structures.volume import LostInputError
 
 STACK = np.random.default_rng(0).integers(1, 4000, (2, 6, 16, 24)).astype("u2")
 
@@ -85,6 +87,18 @@ def test_channels_that_take_turns_are_noticed_and_can_be_split(tmp_path, caplog)
     np.testing.assert_array_equal(read_volume(tmp_path / "b.tif").data, smooth)
 
 
+def test_a_slice_that_is_replaced_or_removed_while_it_is_read(tmp_path):
+    write(tmp_path, "z{z}.tif", channels=[0])
+    os.utime(tmp_path / "z4.tif", (0, 0))
+    volume = read_volume(tmp_path)
+    tifffile.imwrite(tmp_path / "z4.tif", STACK[1, 4])
+    (tmp_path / "z5.tif").unlink()
+    np.testing.assert_array_equal(volume.data[0, :4], STACK[0, :4])
+    for z, fault in ((4, "was replaced"), (5, "vanished")):
+        with pytest.raises(LostInputError, match=f"z{z}.tif: {fault}"):
+            volume.data[0, z]
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("main", ["0.ome.tif", "set.companion.ome"])
 def test_any_file_of_an_ome_set_opens_the_set(tmp_path, main):
@@ -111,6 +125,12 @@ def test_any_file_of_an_ome_set_opens_the_set(tmp_path, main):
             metadata=None,
         )
     np.testing.assert_array_equal(read_volume(tmp_path / "3.ome.tif").data, STACK[:1])
+    volume = read_volume(tmp_path / "3.ome.tif")
+    before = volume.fingerprint()
+    os.utime(tmp_path / "4.ome.tif", (0, 0))
+    assert volume.fingerprint() != before
+    with pytest.raises(LostInputError, match=r"4\.ome\.tif: was replaced"):
+        volume.data[0]
     (tmp_path / "1.ome.tif").unlink()
     with pytest.raises(InputError, match="1 of its 6 planes are missing"):
         read_volume(tmp_path / "3.ome.tif")

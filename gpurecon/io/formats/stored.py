@@ -18,6 +18,7 @@ import numpy as np
 from gpurecon.errors import GpureconError, InputError, first_line
 from gpurecon.io.atomic import os_errors_explained
 from gpurecon.structures.boxes import Box, box_origin, box_shape, moved_box
+from gpurecon.structures.volume import LostInputError
 
 _MICROMETRES = {
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
@@ -33,6 +34,7 @@ _PLAUSIBLE_UM = (1e-5, 1e5)  # writers put placeholders outside this range
 # Listing more chunks than this takes seconds, and gains little if over this share is present.
 MANY_CHUNKS, DENSE_SHARE = 100_000, 0.25
 _PIECES_AT_ONCE = 8
+_FILES_IN_FINGERPRINT = 4096
 
 ChunkList = tuple[tuple[int, ...], np.ndarray]  # a chunk's shape, and (m, axes) indices of chunks
 
@@ -258,6 +260,31 @@ def file_stamp(path: Path) -> tuple[int, int] | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     return status.st_size, status.st_mtime_ns
+
+
+class WatchedFiles:
+    """The files that together hold one image, and their stamps from when it was opened."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._stamps = {path: file_stamp(path) for path in paths}
+
+    @contextmanager
+    def reading(self, path: Path) -> Iterator[None]:
+        """Raise an error afterwards, in place of any other, if the file is no longer the same."""
+        try:
+            yield
+        finally:
+            if (stamp := file_stamp(path)) != self._stamps[path]:
+                fault = "vanished" if stamp is None else "was replaced"
+                raise LostInputError(
+                    f"{path}: {fault} while it was read; restore it, and run again"
+                )
+
+    def fingerprint(self) -> object:
+        """Return the names and the present stamps of the files, or of a sample if they are many."""
+        paths = list(self._stamps)
+        sampled = paths[:: 1 + len(paths) // _FILES_IN_FINGERPRINT]
+        return [(path.name, file_stamp(path)) for path in sampled]
 
 
 def memory_mapped(

@@ -11,12 +11,11 @@ from gpurecon.errors import InputError
 from gpurecon.io.folders import files_in
 from gpurecon.io.formats import jpeg, png, tiff
 from gpurecon.io.formats.slices.names import arrange
-from gpurecon.io.formats.stored import Stored, by_frames, check_scene, file_stamp, reader_errors
+from gpurecon.io.formats.stored import Stored, WatchedFiles, by_frames, check_scene, reader_errors
 from gpurecon.io.slice_files import SLICE_SUFFIXES, is_slice
 from gpurecon.structures.boxes import Box, box_shape
 
 _READERS = {".tif": tiff, ".tiff": tiff, ".png": png, ".jpg": jpeg, ".jpeg": jpeg}
-_FILES_IN_FINGERPRINT = 4096
 
 
 def open_image(path: Path, scene: int) -> Stored:
@@ -26,6 +25,7 @@ def open_image(path: Path, scene: int) -> Stored:
         raise InputError(
             f"{path}: holds no TIFF, PNG or JPEG slices, and is no Zarr; check the path"
         )
+    watched = WatchedFiles(files)
     axes, grid = arrange(path, files)
     name = next(file for file in grid.flat if file is not None)
     first = _open_slice(name)
@@ -37,16 +37,16 @@ def open_image(path: Path, scene: int) -> Stored:
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
         if grid[index] is None:
             return np.zeros(box_shape(box), first.dtype)
-        plane = _open_slice(grid[index])
-        if (plane.shape, plane.dtype) != (first.shape, first.dtype):
-            raise InputError(
-                f"{grid[index]}: is {plane.dtype} {plane.shape}, but the first slice is "
-                f"{first.dtype} {first.shape}; move it out of the folder"
-            )
-        return plane.read(box)
+        with watched.reading(grid[index]):
+            plane = _open_slice(grid[index])
+            if (plane.shape, plane.dtype) != (first.shape, first.dtype):
+                raise InputError(
+                    f"{grid[index]}: is {plane.dtype} {plane.shape}, but the first slice is "
+                    f"{first.dtype} {first.shape}; move it out of the folder"
+                )
+            return plane.read(box)
 
     shape, read = (*grid.shape, *first.shape), by_frames(frame, grid.ndim, first.dtype)
-    sampled = files[:: 1 + len(files) // _FILES_IN_FINGERPRINT]
     return replace(
         first,
         axes=axes + first.axes,
@@ -54,7 +54,7 @@ def open_image(path: Path, scene: int) -> Stored:
         read=read,
         scenes=1,
         levels=1,
-        fingerprint=lambda: [(file.name, file_stamp(file)) for file in sampled],
+        fingerprint=watched.fingerprint,
         is_loaded=False,
     )
 

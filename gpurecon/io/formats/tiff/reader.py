@@ -6,7 +6,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,14 @@ import tifffile
 
 from gpurecon.errors import InputError
 from gpurecon.io.formats.palette import with_palette
-from gpurecon.io.formats.stored import ORIGIN_KEY, Stored, by_frames, check_scene, memory_mapped
+from gpurecon.io.formats.stored import (
+    ORIGIN_KEY,
+    Stored,
+    WatchedFiles,
+    by_frames,
+    check_scene,
+    memory_mapped,
+)
 from gpurecon.io.formats.tiff.interleaving import split_pages
 from gpurecon.io.formats.tiff.metadata import (
     calibration,
@@ -52,12 +59,14 @@ def open_image(path: Path, scene: int, level: int = 0) -> Stored:
         promised = (file.imagej_metadata or {}).get("images", 0)
         if series.kind == "generic" and promised > len(file.pages):
             raise cut_off(path, f"it has {len(file.pages)} of its {promised} planes")
+        watched = None  # an image of one file is watched by `OpenedImage`
         if series.dataoffset is not None and not series.is_multifile:
             dtype = series.dtype.newbyteorder(file.byteorder)
             read = memory_mapped(Path(file.filehandle.path), series.dataoffset, series.shape, dtype)
         else:
             _check_whole(path, series)
-            read = _page_reader(series)
+            watched = WatchedFiles(map(_file_of, series)) if series.is_multifile else None
+            read = _page_reader(series, watched)
         stored = Stored(
             axes,
             series.shape,
@@ -69,6 +78,7 @@ def open_image(path: Path, scene: int, level: int = 0) -> Stored:
             origin=recorded_position(file, ORIGIN_KEY),
             image_origin=recorded_position(file, IMAGE_ORIGIN_KEY),
             levels=len(pyramid),
+            fingerprint=watched.fingerprint if watched else None,
         )
         stored = _in_scanimages_order(stored, file)
         if series.kind == "scanimage" and stored.axes == "TYX":  # the pages may as well be planes
@@ -150,7 +160,11 @@ def _check_whole(path: Path, series: Any) -> None:
         raise cut_off(path, f"its header claims {sizes} values, more than the file holds")
 
 
-def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
+def _file_of(page: Any) -> Path:
+    return Path(page.parent.filehandle.path)
+
+
+def _page_reader(series: Any, watched: WatchedFiles | None) -> Callable[[Box], np.ndarray]:
     """Make a `Stored.read` that decodes whole pages, or of large ones only the parts in a box."""
     keyframe = series.keyframe
     page_size = math.prod(keyframe.shape)
@@ -160,7 +174,10 @@ def _page_reader(series: Any) -> Callable[[Box], np.ndarray]:
 
     def frame(index: tuple[int, ...], box: Box) -> np.ndarray:
         page = series[int(np.ravel_multi_index(index, series.shape[:leading])) if index else 0]
-        with _opened(page.parent.filehandle):  # in a set, the page may lie in another file
+        with (  # in a set, the page may lie in another file
+            watched.reading(_file_of(page)) if watched else nullcontext(),
+            _opened(page.parent.filehandle),
+        ):
             if is_plain and page_size > max(_SMALL_PAGE, 4 * math.prod(box_shape(box))):
                 return _part_of_page(page, box)
             return page.asarray().reshape(series.shape[leading:])[box]
