@@ -151,7 +151,7 @@ def _names(cells: list[str]) -> list[str]:
 
 def _top_rows(path: PathLike, text: str) -> list[tuple[str, list[str], int]]:
     """Return the separator, cells and line of each early row, as split by each separator."""
-    top = "\n".join(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
+    top = "\n".join(text.split("\n", _TITLE_ROWS + 1)[: _TITLE_ROWS + 1])
     rows = [(mark, cells, line) for mark in _SEPARATORS for line, cells in _rows(path, top, mark)]
     # Blanks separate only where nothing else does, or "Position X, Y" would have a column x.
     return [row for row in rows if row[0] != " " or not re.search("[,;\t|]", "".join(row[1]))]

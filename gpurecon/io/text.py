@@ -62,11 +62,18 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def _encoding(raw: bytes) -> str:
-    """Return the encoding that a byte order mark gives, or guess between UTF-16 and UTF-8."""
+    """Return the encoding that a byte order mark gives, or guess between UTF-32, 16 and 8."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    head = raw[:400]  # in UTF-16, every other byte of mostly ASCII text is zero
+    head = raw[:400]
+    # In UTF-32, the highest byte of every letter is zero, and the lowest nearly never is.
+    first, last = head[::4], head[3::4]
+    if len(raw) % 4 == 0 and any(first) != any(last):
+        upper = head[2::4] if any(first) else head[1::4]  # in UTF-16, these would hold letters
+        if upper.count(0) > 0.9 * len(upper):
+            return "utf-32-le" if any(first) else "utf-32-be"
+    # In UTF-16, every other byte of mostly ASCII text is zero.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -16,6 +16,8 @@ CLEAN = "name,x,y\nAndré,1.5,2\nb,-3.25,1204\n"
     "content",
     [
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-32-le", "utf-32-be")),
+        ("A title\n" * 30 + CLEAN).encode(),
         *(CLEAN.replace(",", gap).encode() for gap in (";", "\t", ", ", " ")),
         CLEAN.replace("\n", "\r\n\r\n").encode(),
         ("sep=;\n" + CLEAN.replace(",", ";").replace(".", ",")).encode(),
