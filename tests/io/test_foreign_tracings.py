@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from shapes import random_tree
 
@@ -222,6 +222,7 @@ def test_neuronj(caplog):
 
 @pytest.mark.parametrize("name", SAMPLES)
 @given(seed=st.integers(0, 10**6))
+@example(seed=200207)  # puts "nan" into a neurite of the ASC file
 def test_a_damaged_file_gives_trees_or_our_error(name, seed):
     rng = np.random.default_rng(seed)
     text = SAMPLES[name]

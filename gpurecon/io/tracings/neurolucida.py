@@ -68,6 +68,8 @@ def read_neurolucida(path: Path) -> Forest:
             parent = len(rows) - 1
         last_row[section.id] = parent
     table = np.reshape(rows, (-1, 6))
+    if not np.isfinite(table[:, :3]).all():
+        raise InputError(f"{path}: a neurite has a point that is not finite; mend it")
     return Forest(table[:, 2::-1], table[:, 5], table[:, 3], table[:, 4], "um")
 
 
