@@ -103,7 +103,10 @@ def _write_zarr_level(path, level, pixels, sides, kind):
     group = zarr.open_group(path, zarr_format=2 if is_old else 3)
     layout = {"chunks": CHUNK, "shards": (8, 16, 16) if "sharded" in kind else None}
     names = {} if is_old else {"dimension_names": [*"zyx"]}
-    group.create_array(str(level), data=pixels, **layout, **names)
+    array = group.create_array(
+        str(level), shape=pixels.shape, dtype=pixels.dtype, **layout, **names
+    )
+    array[:] = pixels
     axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
     earlier = group.attrs.get("ome", group.attrs).get("multiscales", [{"datasets": []}])
     dataset = {"path": str(level), "coordinateTransformations": [{"type": "scale", "scale": sides}]}
