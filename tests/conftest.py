@@ -1,6 +1,8 @@
+import gc
 import inspect
 import re
 import sys
+from pathlib import Path
 from types import ModuleType
 
 import numpy as np
@@ -12,6 +14,22 @@ import gpurecon
 from benchmarks.common import DATA
 from gpurecon.cli import main
 
+SLOWEST_FILES = (
+    "tracing/test_accuracy.py",
+    "training/test_train.py",
+    "test_examples.py",
+    "tracing/test_cluster.py",
+    "training/test_spine_training.py",
+    "cultures/test_cultures.py",
+    "spines/test_extraction.py",
+    "nuclei/test_nuclei.py",
+    "test_device_work.py",
+    "test_docs.py",
+    "napari_plugin/test_panels.py",
+    "morphometry/test_groups.py",
+    "training/test_labels.py",
+    "nuclei/test_blocks.py",
+)
 NO_SIMULATED_GPU = "this torch is too old for the simulated GPU"
 try:
     import simulated_gpu  # noqa: F401 (registers the device)
@@ -29,14 +47,20 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("tissue", "tracing", "training"))
+    rank = {Path(__file__).parent / name: place for place, name in enumerate(SLOWEST_FILES)}
+    items.sort(key=lambda item: rank.get(item.path, len(rank)))
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the walk through the libraries that are loaded now."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
     """Skip the tests that use the simulated GPU, where torch cannot have one."""
     if not HAS_SIMULATED_GPU and hasattr(item, "function"):
         words = item.name + inspect.getsource(item.function)
-        if re.search(r"simgpu|simulated_gpu|simulated\(", words):
+        if re.search(r"simgpu|simulated_gpu|simulated\(|\bon_device\(", words):
             pytest.skip(NO_SIMULATED_GPU)
 
 

@@ -31,6 +31,12 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="module")
+def undisturbed(folder, tmp_path_factory):
+    """A run with the settings `TINY`, which has no worker processes."""
+    return train(folder, tmp_path_factory.mktemp("undisturbed"), settings=TINY)
+
+
 def weights(path):
     return torch.nn.utils.parameters_to_vector(
         [w.contiguous() for w in load_network(path).parameters()]
@@ -85,8 +91,7 @@ def test_l1_prefers_a_rough_field_to_an_empty_one():
     assert field_loss(rough, target, "l1") < field_loss(empty, target, "l1") / 10
 
 
-def test_a_run_that_dies_resumes_to_the_same_weights(folder, tmp_path, monkeypatch):
-    undisturbed = train(folder, tmp_path / "a", settings=TINY)
+def test_a_run_that_dies_resumes_to_the_same_weights(folder, undisturbed, tmp_path, monkeypatch):
     step = loop.Optimiser.step
 
     def dying(self, loss, number, scaler):
@@ -156,11 +161,9 @@ def test_fine_tuning_starts_from_the_checkpoint(folder, tmp_path, command):
     assert 0 < (weights(tmp_path / "run/last.pt") - weights(None)).abs().max() < 1e-3
 
 
-def test_worker_processes_draw_the_same_patches(folder, tmp_path):
-    here, there = (
-        train(folder, tmp_path / str(n), settings=replace(TINY, workers=n)) for n in (0, 1)
-    )
-    assert torch.equal(weights(here.last), weights(there.last))
+def test_worker_processes_draw_the_same_patches(folder, undisturbed, tmp_path):
+    there = train(folder, tmp_path, settings=replace(TINY, workers=1))
+    assert torch.equal(weights(undisturbed.last), weights(there.last))
 
 
 def test_the_loss_scaler_resumes(folder, tmp_path, monkeypatch):
