@@ -91,6 +91,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
         try:
             cluster = LocalCluster(
                 n_workers=workers,
+                worker_class=_nanny_class(),
                 threads_per_worker=2,  # one reads while the other computes
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
@@ -105,6 +106,23 @@ def _local_cluster(workers: int) -> Iterator[Any]:
             ) from None
         with cluster:
             yield cluster
+
+
+def _nanny_class() -> type:
+    """Return a supervisor of worker processes that gives up if its worker dies while it starts.
+
+    Dask 2026.3 and earlier start such a worker again for ever.
+    """
+    from distributed import Nanny, Status
+
+    class StartOnceNanny(Nanny):
+        async def instantiate(self) -> Status:
+            is_starting = self.status in (Status.init, Status.starting)
+            if is_starting and self.process is not None:  # its first process has died
+                return Status.failed
+            return await super().instantiate()
+
+    return StartOnceNanny
 
 
 @contextmanager
