@@ -2,6 +2,7 @@ import gc
 import inspect
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -40,6 +41,10 @@ except ImportError:
         raise
     HAS_SIMULATED_GPU = False
     sys.modules["simulated_gpu"] = ModuleType("simulated_gpu")  # so that other tests are collected
+
+# It comes with torch's CUDA build, and crashes if it is imported after Mesa's OpenGL has loaded.
+with suppress(ImportError):
+    import triton  # noqa: F401
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
