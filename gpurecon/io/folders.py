@@ -38,9 +38,10 @@ def files_in(path: PathLike, suffixes: tuple[str, ...]) -> list[Path]:
     A path that is no folder is returned as the only entry.
     """
     with os_errors_explained(path):
-        if not Path(path).is_dir():
+        try:  # not `is_dir`, which from Python 3.14 on hides a lack of permission
+            entries = [f for f in Path(path).iterdir() if f.name.lower().endswith(suffixes)]
+        except (FileNotFoundError, NotADirectoryError):
             return [Path(path)]
-        entries = [f for f in Path(path).iterdir() if f.name.lower().endswith(suffixes)]
     return sorted((f for f in entries if not f.name.startswith(".")), key=natural_order)
 
 
