@@ -32,7 +32,8 @@ def run(options: Namespace) -> int:
         {
             "gpurecon": gpurecon.__version__,
             "python": platform.python_version(),
-            **{name: version(name) for name in ("torch", "monai", "numpy", "scipy")},
+            "torch": torch.__version__,  # which, unlike its metadata, names the build
+            **{name: version(name) for name in ("monai", "numpy", "scipy")},
             "cuda": torch.version.cuda or "not in this build of torch",
             "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads",
             **{
