@@ -1,6 +1,9 @@
+import gc
 import inspect
 import re
 import sys
+from contextlib import suppress
+from pathlib import Path
 from types import ModuleType
 
 import numpy as np
@@ -12,6 +15,22 @@ import gpurecon
 from benchmarks.common import DATA
 from gpurecon.cli import main
 
+SLOWEST_FILES = (
+    "tracing/test_accuracy.py",
+    "training/test_train.py",
+    "test_examples.py",
+    "tracing/test_cluster.py",
+    "training/test_spine_training.py",
+    "cultures/test_cultures.py",
+    "spines/test_extraction.py",
+    "nuclei/test_nuclei.py",
+    "test_device_work.py",
+    "test_docs.py",
+    "napari_plugin/test_panels.py",
+    "morphometry/test_groups.py",
+    "training/test_labels.py",
+    "nuclei/test_blocks.py",
+)
 NO_SIMULATED_GPU = "this torch is too old for the simulated GPU"
 try:
     import simulated_gpu  # noqa: F401 (registers the device)
@@ -23,20 +42,30 @@ except ImportError:
     HAS_SIMULATED_GPU = False
     sys.modules["simulated_gpu"] = ModuleType("simulated_gpu")  # so that other tests are collected
 
+# It comes with torch's CUDA build, and crashes if it is imported after Mesa's OpenGL has loaded.
+with suppress(ImportError):
+    import triton  # noqa: F401
+
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("tissue", "tracing", "training"))
+    rank = {Path(__file__).parent / name: place for place, name in enumerate(SLOWEST_FILES)}
+    items.sort(key=lambda item: rank.get(item.path, len(rank)))
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the walk through the libraries that are loaded now."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
     """Skip the tests that use the simulated GPU, where torch cannot have one."""
     if not HAS_SIMULATED_GPU and hasattr(item, "function"):
         words = item.name + inspect.getsource(item.function)
-        if re.search(r"simgpu|simulated_gpu|simulated\(", words):
+        if re.search(r"simgpu|simulated_gpu|simulated\(|\bon_device\(", words):
             pytest.skip(NO_SIMULATED_GPU)
 
 
