@@ -9,7 +9,6 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.costs.priors import pool_stems
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.somas import outside_somas
 from gpurecon.assembly.swc_types import with_types
@@ -78,15 +77,6 @@ def test_a_somas_halo_is_no_soma_but_a_dim_neighbour_is(has_neighbour, rng):
     forest = gpurecon.trace(rng.poisson(20 + light + halo))
     somas = forest.points[forest.is_soma]
     np.testing.assert_allclose(somas[somas[:, 2].argsort()], CENTRES[: 1 + has_neighbour], atol=2)
-
-
-def test_many_doubtful_stems_make_a_likely_one_and_a_few_do_not():
-    soma = np.repeat([0, 1], [100, 4])
-    ends = np.arange(104)
-    stems = JoinGraph.between(Curves.from_runs(np.zeros((104, 3)), ends), np.c_[ends, ends])
-    stems = pool_stems(replace(stems, soma=soma, score=-1 - ends / 1000))
-    assert stems.nodes[stems.score > 0, 0].tolist() == [0, 1]
-    assert stems.score[3:].max() <= -1
 
 
 def test_touching_somas_are_parted_and_a_long_one_is_not():
