@@ -176,9 +176,10 @@ def read_tensors(path: PathLike, kind: str, version: int) -> dict[str, Any]:
 
 def _read_any_format(path: PathLike) -> dict[str, Any]:
     with os_errors_explained(path):  # turns an error of the operating system into one of ours
-        if not Path(path).is_file():
-            raise InputError(f"{path}: no such checkpoint; {_REMEDY}")
-        Path(path).open("rb").close()  # so that a lack of permission is not reported as damage
+        try:  # so that a lack of permission is reported neither as absence nor as damage
+            Path(path).open("rb").close()
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise InputError(f"{path}: no such checkpoint; {_REMEDY}") from None
     try:
         with zipfile.ZipFile(path) as archive:  # torch itself does not look at the checksums
             if archive.testzip() is not None:
