@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpurecon.graphs.traversal import component_labels, orient, sum_to_root
+from gpurecon.graphs.unrooted import HungForest
 
 # What an edge is to one of its vertices. To the other it is the negative. These are also used as
 # indices of an axis of length 3, on which OUT is the last.
 IN, OUT, CUT = 1, -1, 0
+
+_COST_RANGE = (
+    60.0  # a state that costs more than this over a vertex's best counts as just that dear
+)
 
 
 def cheapest_states(states: np.ndarray, costs: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -30,15 +34,9 @@ def cheapest_states(states: np.ndarray, costs: np.ndarray, neighbours: np.ndarra
     The (n,) rows of ``states``.
     """
     count = len(neighbours)
-    vertex, slot = np.nonzero(neighbours >= 0)
-    edges = np.column_stack([vertex, neighbours[vertex, slot]])
-    # Each tree is hung from any one vertex. That only orders the work.
-    tops = np.unique(component_labels(count, edges), return_index=True)[1]
-    above, order = orient(count, edges, tops)
-    depth = sum_to_root(above, np.ones(count, np.int64))[order]
-    levels = np.split(order, np.flatnonzero(np.diff(depth)) + 1)
-    slot_upward = (neighbours == above[:, None]).argmax(1)
-    slot_from_above = (neighbours[above] == np.arange(count)[:, None]).argmax(1)
+    forest = HungForest.of(neighbours)
+    above, levels = forest.above, forest.levels
+    tops, slot_upward, slot_from_above = levels[0], forest.slot_upward, forest.slot_from_above
 
     # For each vertex and each value of its upward edge: the least cost of its subtree, and its
     # state for that. The extra row of zeros serves the neighbour -1.
@@ -60,3 +58,38 @@ def cheapest_states(states: np.ndarray, costs: np.ndarray, neighbours: np.ndarra
         edge_value = -states[chosen[above[vertices]], slot_from_above[vertices]]
         chosen[vertices] = best_state[vertices, edge_value]
     return chosen
+
+
+def state_probabilities(states: np.ndarray, costs: np.ndarray, forest: HungForest) -> np.ndarray:
+    """Return the (n, s) probability of each state, if a whole choice has that of exp(-cost).
+
+    This is the sum-product algorithm. ``states`` and ``costs`` are as for `cheapest_states`.
+    """
+    count, slots = forest.neighbours.shape
+    excess = costs - costs.min(1, keepdims=True)
+    # From the leaves up, these become the weights of each state together with its whole subtree.
+    weights = np.exp(-excess.clip(max=_COST_RANGE)) * np.isfinite(costs)
+    # (slot, state, value of the edge): whether the state has that value, and its negative, there.
+    values = np.array([CUT, IN, OUT])
+    has_value = (states.T[..., None] == values).astype(np.float64)
+    has_negative = (states.T[..., None] == -values).astype(np.float64)
+
+    # (n, slot, value): the weight of the subtree below each slot, for each value at its upper end.
+    from_below = np.ones((count, slots, len(values)))
+    by_value = np.ones((count, len(values)))  # the same, in the lower vertex's row
+    every_slot = np.arange(slots)
+    for depth, vertices in reversed(list(enumerate(forest.levels))):
+        own = weights[vertices] * from_below[vertices][:, every_slot, states].prod(2)
+        weights[vertices] = own = own / own.sum(1, keepdims=True)
+        if depth:
+            message = (own[:, None] @ has_negative[forest.slot_upward[vertices]])[:, 0]
+            by_value[vertices] = message
+            from_below[forest.above[vertices], forest.slot_from_above[vertices]] = message
+
+    # From the tops down: a state's probability given its upward edge's value, times that value's.
+    for vertices in forest.levels[1:]:
+        of_above = weights[forest.above[vertices]]
+        of_value = (of_above[:, None] @ has_value[forest.slot_from_above[vertices]])[:, 0]
+        ratio = of_value / np.maximum(by_value[vertices], np.finfo(np.float64).tiny)
+        weights[vertices] *= (has_negative[forest.slot_upward[vertices]] @ ratio[..., None])[..., 0]
+    return np.asarray(weights)

@@ -1,0 +1,155 @@
+"""Sums over forests that have no roots, in which each vertex lists its few neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpurecon.graphs.traversal import component_labels, orient, sum_beyond, sum_to_root
+
+
+@dataclass(frozen=True)
+class HungForest:
+    """An unrooted forest of n vertices, with each tree hung from one of them to order the work.
+
+    A vertex has d *slots* for edges.
+
+    Attributes
+    ----------
+    neighbours : (n, d)
+        The vertex at the far end of each slot's edge, or -1.
+    tree : (n,)
+        The label of each vertex's tree.
+    above : (n,)
+        The next vertex towards its tree's top, or -1 at a top.
+    depth : (n,)
+        The number of edges from the top.
+    slot_upward, slot_from_above : (n,)
+        The slot of the edge to ``above``, at this vertex and at that one.
+    """
+
+    neighbours: np.ndarray
+    tree: np.ndarray
+    above: np.ndarray
+    depth: np.ndarray
+    slot_upward: np.ndarray
+    slot_from_above: np.ndarray
+
+    @classmethod
+    def of(cls, neighbours: np.ndarray) -> HungForest:
+        count = len(neighbours)
+        vertex, slot = np.nonzero(neighbours >= 0)
+        edges = np.column_stack([vertex, neighbours[vertex, slot]])
+        tree = component_labels(count, edges)
+        above = orient(count, edges, np.unique(tree, return_index=True)[1])[0]
+        return cls(
+            neighbours,
+            tree,
+            above,
+            depth=sum_to_root(above, np.ones(count, np.int64)) - 1,
+            slot_upward=(neighbours == above[:, None]).argmax(1),
+            slot_from_above=(neighbours[above] == np.arange(count)[:, None]).argmax(1),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[HungForest]) -> HungForest:
+        """Put the vertices of several forests one after another."""
+        sizes = [len(part.above) for part in parts]
+        first_rows = np.cumsum([0, *sizes[:-1]]).repeat(sizes)
+        columns = ([getattr(part, column.name) for part in parts] for column in fields(cls))
+        neighbours, tree, above, *unchanged = map(np.concatenate, columns)
+        neighbours = np.where(neighbours < 0, -1, neighbours + first_rows[:, None])
+        return cls(
+            neighbours, tree + first_rows, np.where(above < 0, -1, above + first_rows), *unchanged
+        )
+
+    @cached_property
+    def levels(self) -> list[np.ndarray]:
+        """The vertices at each depth, beginning with the tops."""
+        order = np.argsort(self.depth, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.depth[order])) + 1)
+
+    @cached_property
+    def ancestors(self) -> list[np.ndarray]:
+        """Each vertex's ancestor 1, 2, 4, ... edges above it, or its top if that comes first."""
+        jumps = [np.where(self.above < 0, np.arange(len(self.above)), self.above)]
+        while 2 ** len(jumps) <= self.depth.max():
+            jumps.append(jumps[-1][jumps[-1]])
+        return jumps
+
+    def sums_beyond_edges(self, terms: np.ndarray, transmission: np.ndarray) -> np.ndarray:
+        """Sum, for each slot of each vertex, the terms of all edges that lie that way.
+
+        Parameters
+        ----------
+        terms : (n, d, c)
+            What each edge adds, as seen from that vertex.
+        transmission : (n, d)
+            The factor by which an edge weakens the terms behind it. It is the same from both ends.
+
+        Returns
+        -------
+        (n, d, c) sums, which are 0 for a slot without an edge.
+        """
+        lower = np.flatnonzero(self.above >= 0)
+        upper, upward, downward = (
+            self.above[lower],
+            self.slot_upward[lower],
+            self.slot_from_above[lower],
+        )
+        factor = transmission[lower, upward]
+        # Multiplying by a step's matrix carries each vertex's row up by 1, 2, 4, ... edges.
+        # Adding the steps in turn, (I + A)(I + A²)(I + A⁴)..., sums over all descendants.
+        steps = [csr_array((factor, (upper, lower)), (len(terms),) * 2)]
+        while len(steps) < len(self.ancestors):
+            steps.append(steps[-1] @ steps[-1])
+
+        sums = np.zeros_like(terms)
+        sums[upper, downward] = terms[upper, downward]
+        below = sums.sum(1)
+        for step in steps:
+            below += step @ below
+        sums[upper, downward] += factor[:, None] * below[lower]
+
+        # Upward lie the edge itself, the upper vertex's other downward edges, and all above those.
+        outside = np.zeros_like(below)
+        beside = below[upper] - sums[upper, downward]
+        outside[lower] = terms[lower, upward] + factor[:, None] * beside
+        for step in steps:
+            outside += step.T @ outside
+        sums[lower, upward] = outside[lower]
+        return sums
+
+    def common_ancestors(self, pairs: np.ndarray) -> np.ndarray:
+        """Return the highest vertex on the path between each of (m, 2) pairs in one tree."""
+        is_first_deeper = self.depth[pairs[:, 0]] > self.depth[pairs[:, 1]]
+        deeper, other = np.where(is_first_deeper, pairs.T, pairs.T[::-1])
+        difference = self.depth[deeper] - self.depth[other]
+        for power, jump in enumerate(self.ancestors):
+            deeper = np.where(difference >> power & 1, jump[deeper], deeper)
+        for jump in reversed(self.ancestors):  # as high as the two stay apart
+            stay_apart = jump[deeper] != jump[other]
+            deeper, other = np.where(stay_apart, [jump[deeper], jump[other]], [deeper, other])
+        return np.where(deeper == other, deeper, self.ancestors[0][deeper])
+
+    def path_lengths(self, pairs: np.ndarray, tops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Sum the (n, d) ``lengths`` of edges between pairs, given their `common_ancestors`."""
+        upward = lengths[np.arange(len(lengths)), self.slot_upward] * (self.above >= 0)
+        from_top = sum_to_root(self.above, upward)
+        return np.asarray(from_top[pairs].sum(1) - 2 * from_top[tops])
+
+    def path_counts(self, pairs: np.ndarray, tops: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return for each (n, d) edge the total weight of the pairs whose path passes it."""
+        count = len(self.above)
+        # A path passes the edge above a vertex if just one of its two ends lies below that edge.
+        at_ends = np.bincount(pairs.ravel(), weights.repeat(2), count)
+        passing = sum_beyond(self.above, at_ends - 2 * np.bincount(tops, weights, count)).clip(0)
+        lower = np.flatnonzero(self.above >= 0)
+        counts = np.zeros(self.neighbours.shape)
+        counts[lower, self.slot_upward[lower]] = passing[lower]
+        counts[self.above[lower], self.slot_from_above[lower]] = passing[lower]
+        return counts
