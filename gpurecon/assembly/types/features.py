@@ -24,6 +24,7 @@ from gpurecon.structures.trees import SOMA_TYPE
 # The model was trained with these values.
 _FARTHEST_DENDRITE = 300  # in soma radii, about 2 mm; a soma further away is not looked at
 _ASSUMED_SOMA_RADIUS_VOX = 8.0
+_UNSEEN_SOMA_RADIUS_VOX = 3.5  # up to this, it is the small ball that stands for a user's point
 _THINNEST_VOX = 0.3
 _LONGEST_TWIG_VOX = 1.5 * STEP_VOX
 _PROXIMAL_PATH = 3  # in soma radii; weights that favour cable near the soma fall off beyond it
@@ -92,7 +93,8 @@ class _Arbors:
         self.is_attached = self.is_soma[root]
         self.soma = _nearest_somas(forest, root)
         self.has_soma = self.soma >= 0
-        self.soma_radius = np.where(self.has_soma, self.radii[self.soma], _ASSUMED_SOMA_RADIUS_VOX)
+        is_seen = self.has_soma & (self.radii[self.soma] > _UNSEEN_SOMA_RADIUS_VOX)
+        self.soma_radius = np.where(is_seen, self.radii[self.soma], _ASSUMED_SOMA_RADIUS_VOX)
         centres = forest.points[np.where(self.has_soma, self.soma, root)]
         self.offsets = (forest.points - centres) / self.soma_radius[:, None]  # (n, 3)
         self.distance = norm(self.offsets)

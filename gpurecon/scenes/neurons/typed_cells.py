@@ -18,11 +18,13 @@ from gpurecon.structures.trees import APICAL_TYPE, AXON_TYPE, DENDRITE_TYPE, SOM
 
 # How often each kind of cell is drawn. A "fan" has one or two stems, as Purkinje and granule cells
 # have. A "bushy" cell winds and forks throughout, as retinal ganglion cells do. A "unipolar" cell
-# shows only its axon.
+# shows only its axon. A "stubby" cell has a few short, bare dendrites, as the cerebellum's granule
+# cells and young neurons have.
 KINDS = {
-    "pyramidal": 0.48,
-    "multipolar": 0.26,
-    "bushy": 0.14,
+    "pyramidal": 0.44,
+    "multipolar": 0.23,
+    "bushy": 0.13,
+    "stubby": 0.08,
     "bipolar": 0.04,
     "fan": 0.06,
     "unipolar": 0.02,
@@ -62,7 +64,14 @@ def typed_cell(
         tips = log_uniform(rng, 6, 90)
         for _ in range(1 + chance(rng, 0.3)):
             cell.add_dendrite(unit(up + 0.4 * directions(rng)), reach, tips)
+    elif kind == "stubby":
+        reach = cell.soma_radius * log_uniform(rng, 2, 16)
+        for _ in range(rng.integers(2, 7)):
+            length, tips = reach * rng.lognormal(0, 0.35), rng.uniform(0.6, 1.8)
+            cell.add_dendrite(directions(rng), length, tips)
     axon = "projecting" if kind == "unipolar" else pick(rng, _AXONS)
+    if kind == "stubby" and chance(rng, 0.5):  # the axon is too thin to see, or has not grown yet
+        axon = "none"
     if axon != "none":
         _add_axon(cell, axon, -up if kind in ("pyramidal", "fan") else directions(rng))
     return _with_radii(cell.forest(), rng)
