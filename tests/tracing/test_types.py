@@ -161,7 +161,7 @@ def test_the_recipe_learns_and_its_file_has_a_version(tmp_path):
     fit_type_model(scenes[:40]).save(path := tmp_path / "types.json")
     learned = recalls(TypeModel.load(path), scenes[40:])
     assert learned["axon"] + learned["basal"] > 1.3  # any constant answer gives at most 1
-    assert min(recalls(shipped_type_model(), scenes[40:]).values()) > 0.6
+    assert min(recalls(shipped_type_model(), scenes).values()) > 0.6
     path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(InputError, match="upgrade gpurecon"):
         TypeModel.load(path)
