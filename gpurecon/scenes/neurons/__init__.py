@@ -4,7 +4,7 @@ A `Setup` (specimen and microscope) and a shape go in. An image comes out, with 
 and somas. `scene.py` shows the whole route. Its steps are, in order:
 
 - `anatomy.py`: the parameters of each kind of neurite.
-- `trees.py` and `bodies.py`: grow the trees, and shape their somas.
+- `trees.py` or `territories.py`, and `bodies.py`: grow the trees, and shape their somas.
 - `dye.py`: paint them into a block.
 - `clutter.py`: add specks, other cells and vessels.
 

@@ -37,6 +37,7 @@ class Anatomy:
     winding_spread: float = 0.0  # log SD between neurites of a factor on curl, wiggle and kinks
     tract_share: float = 0.0  # the share of trees that follow one common direction
     entering_share: float = 0.85  # the share of trees that come from outside the block
+    trunk_reach: float = 1.0  # scales a tree's first neurite, which at 1 mostly leaves the block
 
     # Branches and neighbours
     fork_spacing: float = 250.0
@@ -46,6 +47,9 @@ class Anatomy:
     branch_length: float = 150.0  # the mean length of a side branch
     companions: float = 0.1  # the probability that other neurites run beside a neurite
     bundle: int = 1  # the largest number of such companions
+
+    # Arbors that fill territories, which `territories.py` grows in place of random walks
+    arbors: int = 0  # how many; each has about `cable_per_voxel`, and forks every `fork_spacing`
 
     # Labelling
     brightness: float = 1.0

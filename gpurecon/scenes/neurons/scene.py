@@ -19,6 +19,7 @@ from gpurecon.scenes.neurons.anatomy import Anatomy
 from gpurecon.scenes.neurons.bodies import Body
 from gpurecon.scenes.neurons.clutter import Clutter
 from gpurecon.scenes.neurons.dye import Dye
+from gpurecon.scenes.neurons.territories import grow_arbors
 from gpurecon.scenes.neurons.trees import MARGIN_VOX, grow_neurons
 from gpurecon.structures.forest import Forest
 
@@ -136,7 +137,10 @@ class Scene:
         ``ripples``, of that shape, multiply the stray light.
         """
         dye = Dye(shape, setup.flatness, setup.optics.blur_vox, rng)
-        grown = [grow_neurons(kind, shape, setup.flatness, rng) for kind in setup.populations]
+        grown = [
+            (grow_arbors if kind.arbors else grow_neurons)(kind, shape, setup.flatness, rng)
+            for kind in setup.populations
+        ]
         for neurons in grown:
             dye.add_neurons(neurons)
         setup.clutter.add_to(dye)

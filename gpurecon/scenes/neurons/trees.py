@@ -60,6 +60,35 @@ def grow_neurons(
     return Neurons(anatomy, forest, brightness, generator.somas)
 
 
+def with_beads_and_gaps(
+    radii: np.ndarray, brightness: float, anatomy: Anatomy, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (n,) radii and brightness along a smooth neurite, with beads, boutons and gaps."""
+    count = len(radii)
+    steps = np.arange(count)
+    last_radius = float(radii[-1])
+    slenderness = np.minimum(2.5 / radii, 1)  # a thick trunk is neither beaded nor broken
+    radii = radii * np.exp(anatomy.roughness * smooth_noise(rng, (count,), max(4, last_radius)))
+    log_beads = anatomy.beading * smooth_noise(rng, (count,), log_uniform(rng, 1.2, 5))
+
+    is_bouton = rng.random(count) < 1 / anatomy.bouton_spacing
+    is_bouton[max(count - 3, 0)] |= chance(rng, 12 / anatomy.bouton_spacing)  # a terminal one
+    gain = np.full(count, anatomy.shaft_share)
+    swelling = np.zeros(count)
+    for step in np.flatnonzero(is_bouton):
+        most_swelling = 1.0 + 0.8 * min(last_radius, 2.5)
+        extra_radius = rng.uniform(0.3, most_swelling) * anatomy.shaft_share**0.25
+        bump = np.exp(-0.5 * ((steps - step) / (0.7 + 0.7 * extra_radius)) ** 2)
+        swelling = np.maximum(swelling, extra_radius * bump)
+        gain = np.maximum(gain, rng.uniform(1, 3) * bump)
+
+    is_gap = rng.random(count) < slenderness**4 / anatomy.gap_spacing
+    for step in np.flatnonzero(is_gap):
+        half_length = rng.uniform(1, 4)
+        gain[np.abs(steps - step) < half_length] *= rng.uniform(0, 0.3)
+    return radii + swelling, brightness * np.exp(log_beads * slenderness) * gain
+
+
 @dataclass(frozen=True)
 class _Shoot:
     """An unbranched neurite that is about to grow. Lengths are in pixels."""
@@ -128,6 +157,7 @@ class _TreeGenerator:
         thickness = rng.random() ** (3 if self.node_count else 0.5)
         radius = end_radius + max(anatomy.trunk_radius - end_radius, 0) * thickness
         length = 2.0 * self.shape.max() * rng.uniform(0.3, 1.5) + 20 * (radius - end_radius)
+        length *= anatomy.trunk_reach
         winding = self._draw_winding(1.0)
         return _Shoot(-1, start, heading, length, radius, end_radius, brightness, winding=winding)
 
@@ -210,7 +240,7 @@ class _TreeGenerator:
             base_radius = widest * rng.uniform(0.4, 1)
             cone = np.exp(-from_soma[: len(points)] / cone_length)
             flared = radii + max(base_radius - radii[0], 0) * cone
-        node_radii, node_brightness = self._add_beads_and_gaps(flared, shoot.brightness)
+        node_radii, node_brightness = with_beads_and_gaps(flared, shoot.brightness, anatomy, rng)
         first_row = self._add_nodes(points, shoot.parent, node_radii, node_brightness)
 
         if len(points) > 30 and chance(rng, anatomy.companions):
@@ -319,36 +349,10 @@ class _TreeGenerator:
         drift = from_stretch[:, None] * rng.normal(0, 0.15, 3)
         offset = spacing * self._directions()
         wobble = 0.8 * smooth_noise(rng, (count, 3), 8.0)
-        node_radii, node_brightness = self._add_beads_and_gaps(np.full(count, radius), brightness)
+        node_radii, node_brightness = with_beads_and_gaps(
+            np.full(count, radius), brightness, self.anatomy, rng
+        )
         self._add_nodes(points + offset + drift + wobble, -1, node_radii, node_brightness)
-
-    def _add_beads_and_gaps(
-        self, radii: np.ndarray, brightness: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (n,) radii and brightness along a smooth neurite, with beads, boutons and gaps."""
-        rng, anatomy, count = self.rng, self.anatomy, len(radii)
-        steps = np.arange(count)
-        last_radius = float(radii[-1])
-        slenderness = np.minimum(2.5 / radii, 1)  # a thick trunk is neither beaded nor broken
-        radii = radii * np.exp(anatomy.roughness * smooth_noise(rng, (count,), max(4, last_radius)))
-        log_beads = anatomy.beading * smooth_noise(rng, (count,), log_uniform(rng, 1.2, 5))
-
-        is_bouton = rng.random(count) < 1 / anatomy.bouton_spacing
-        is_bouton[max(count - 3, 0)] |= chance(rng, 12 / anatomy.bouton_spacing)  # a terminal one
-        gain = np.full(count, anatomy.shaft_share)
-        swelling = np.zeros(count)
-        for step in np.flatnonzero(is_bouton):
-            most_swelling = 1.0 + 0.8 * min(last_radius, 2.5)
-            extra_radius = rng.uniform(0.3, most_swelling) * anatomy.shaft_share**0.25
-            bump = np.exp(-0.5 * ((steps - step) / (0.7 + 0.7 * extra_radius)) ** 2)
-            swelling = np.maximum(swelling, extra_radius * bump)
-            gain = np.maximum(gain, rng.uniform(1, 3) * bump)
-
-        is_gap = rng.random(count) < slenderness**4 / anatomy.gap_spacing
-        for step in np.flatnonzero(is_gap):
-            half_length = rng.uniform(1, 4)
-            gain[np.abs(steps - step) < half_length] *= rng.uniform(0, 0.3)
-        return radii + swelling, brightness * np.exp(log_beads * slenderness) * gain
 
     def _add_nodes(
         self,
