@@ -11,10 +11,12 @@ Read in this order:
    has the assignment solver LAPJV `link` their arms, and scores all that is left to decide.
    The candidates come from `propose`, and their scores from `costs/`.
 4. `solve`, the second stage. It runs `flow`, PointTree's minimal information flow tree (MIFT),
-   which chooses the roots and cuts wrong joins. `prune` and `swc_types` finish the trees.
+   which chooses the roots and cuts wrong joins on a small `flow_graph`. `prune` and `swc_types`
+   finish the trees.
 
 `somas` has the steps that concern cell bodies, and `seeds` those for the user's points.
-`model/` holds the learned join model, and `features/` its inputs.
+`model/` holds the two learned models, and `features/` their inputs. The *join model* judges each
+join by the cable near it, and the *tree model* gives MIFT's costs from whole subtrees.
 `regions/` does both stages in parts, for more cable than memory holds.
 `editing/` works on finished trees: the review list, and corrections by hand. Only it may look at
 the image again.

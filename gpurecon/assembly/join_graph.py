@@ -74,7 +74,7 @@ class JoinGraph:
         arm, the second side's main and opposite arm, and `NO_INLET`.
 
     score : (m,)
-        What the solver gains by keeping the join, in log-odds. Above 0 it is likelier than not.
+        What speaks for keeping the join, in log-odds. Above 0 it is likelier than not.
     priority : (m,)
         Decides between joins that exclude one another. It is a link's gain in LAPJV. In MIFT's
         first round it orders the joins, after those with a score of 0 or more are put first, and a
@@ -82,7 +82,8 @@ class JoinGraph:
     flow_costs : (m, 2, 2)
         For each side, the cost of the root lying in direction 1, and in direction -1, from it.
     hub_cost : (m,)
-        The cost of the root lying at the join itself, as at a soma that was not seen.
+        The cost of the root lying at the join itself, as at a soma that was not seen. With
+        learned costs, this and ``flow_costs`` are only inputs of the tree model.
     is_link : (m,) bool
         Set by `link` on every link that it considered, whether or not LAPJV chose it.
     """
@@ -149,6 +150,11 @@ class JoinGraph:
         return JoinGraph(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     @property
+    def inlet_costs(self) -> np.ndarray:
+        """(2m, 2) each side's `flow_costs`, for a signal from lower rows and from higher rows."""
+        return self.flow_costs.reshape(-1, 2)[:, ::-1]
+
+    @property
     def is_stem(self) -> np.ndarray:
         """(m,) whether the second side is a soma."""
         return self.soma >= 0
@@ -164,7 +170,11 @@ class JoinGraph:
         return expit(self.same_log_odds)
 
     def without_loops(self, curves: Curves, *, one_for_each_tip: bool) -> JoinGraph:
-        """Take the joins in their order, and skip each that would close a loop of centrelines.
+        """Keep the joins that `close_no_loop`."""
+        return self[self.close_no_loop(curves, one_for_each_tip=one_for_each_tip)]
+
+    def close_no_loop(self, curves: Curves, *, one_for_each_tip: bool) -> np.ndarray:
+        """Take the joins in their order, skip each that would close a loop, and return the mask.
 
         With ``one_for_each_tip``, also skip a branch whose tips have all made a branch already.
         """
@@ -181,7 +191,7 @@ class JoinGraph:
             if trees.merge(first, second):
                 is_taken[row] = True
                 used_tips.update(its_tips)
-        return self[is_taken]
+        return is_taken
 
 
 def end_directions(curves: Curves) -> np.ndarray:

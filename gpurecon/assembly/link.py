@@ -21,7 +21,6 @@ from gpurecon.structures.curves import Curves, norm
 
 _SURE_LOG_ODDS = 5.0  # among surer links, as the three at a fork are, the geometry decides
 _TIE_BREAK_DIVISOR = 30  # so that the geometry changes a link's gain by a few percent only
-_SECOND_CHOICE_PENALTY = 1.0  # log-odds against a link that LAPJV did not choose
 _COVERED_VOX = 1.3  # a node of a zone this near a link adds no cable
 _SHORTEST_REMNANT_NODES = 3
 
@@ -44,13 +43,11 @@ def link_arms(
 
     nodes = new_arm_nodes[pairs]
     is_made &= np.abs(nodes[:, 1] - nodes[:, 0]) == 1  # a ring of links is opened at one of them
-    score = joins.score - _SECOND_CHOICE_PENALTY * ~is_made
     links = replace(
         joins,
         nodes=nodes,
         points=curves.points[nodes],
-        score=score,
-        priority=np.where(is_made, score, -np.inf),
+        priority=np.where(is_made, joins.score, -np.inf),
         flow_costs=np.zeros_like(joins.flow_costs),  # a signal may pass a link either way
         hub_cost=np.full(len(joins), np.inf),
         is_link=np.ones(len(joins), bool),

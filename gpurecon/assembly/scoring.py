@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.assembly.costs.priors import RootFeatures
 from gpurecon.assembly.costs.scores import node_probabilities, with_scores
 from gpurecon.assembly.debris import passes_prefilter
+from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import JoinGraph
@@ -16,7 +16,7 @@ from gpurecon.assembly.link import link_arms
 from gpurecon.assembly.propose import propose_branches
 from gpurecon.assembly.seeds import tie_points
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.somas import outside_somas
+from gpurecon.assembly.somas import crosses_a_given_soma, outside_somas
 from gpurecon.assembly.zones import find_zones
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.joins import LEAST_PROBABILITY
@@ -27,10 +27,10 @@ LEAST_USABLE_SCORE = -4.0
 
 @dataclass(frozen=True)
 class ScoredGraph:
-    """All that the solver needs. It holds no image, and the solver calls no model.
+    """All that the solver needs. It holds no image, and the solver no longer calls the join model.
 
-    Whatever depends on the nodes' values, such as radii, must be in the scores by now: a graph that
-    is merged from regions has no values.
+    Whatever depends on the nodes' values, such as radii, must be in the scores or in ``cable`` by
+    now: a graph that is merged from regions has no values.
 
     Attributes
     ----------
@@ -38,15 +38,15 @@ class ScoredGraph:
         The centrelines, broken at every link so that the solver can still undo one.
     joins
         The links, branches and stems that the solver may make, or that a user may want to review.
-    roots
-        For each node, what speaks for a tree starting there.
+    cable
+        What the tree model needs to know of each node.
     neurite_probability : (n,)
         For each node, that it lies on a neurite and not on debris.
     """
 
     curves: Curves
     joins: JoinGraph
-    roots: RootFeatures
+    cable: CableFeatures
     neurite_probability: np.ndarray
 
 
@@ -63,19 +63,20 @@ def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) 
         frame = replace(frame, trails=Curves.join([frame.trails, curves.keep(in_zone)]))
         curves, links = link_arms(features, in_zone, settings.gap_vox, settings)
     if not len(curves):
-        nothing = np.zeros(0)
-        return ScoredGraph(curves, links, RootFeatures.of(curves, nothing, frame), nothing)
+        return ScoredGraph(curves, links, CableFeatures.empty(), np.zeros(0))
 
     # The linked centrelines are longer, so the model sees more of each neurite than before.
     features = NodeFeatures(curves, frame)
     joins = JoinGraph.concatenate([links, score_branches(features, settings)])
+    joins = joins[~crosses_a_given_soma(joins, frame)]
     nodes = node_probabilities(features, settings)
 
     made_links = links[np.isfinite(links.priority)]
     curves = curves.broken(after=made_links.nodes.min(1))
     curves, joins = tie_points(curves, joins, frame, settings.gap_vox)
     joins = joins[(joins.score > LEAST_USABLE_SCORE) | (joins.probability > LEAST_PROBABILITY)]
-    return ScoredGraph(curves, joins, RootFeatures.of(curves, nodes.root, frame), nodes.neurite)
+    cable = CableFeatures.of(curves, features, nodes.root, nodes.neurite)
+    return ScoredGraph(curves, joins, cable, nodes.neurite)
 
 
 def prefilter(

@@ -23,7 +23,7 @@ from gpurecon.structures.somas import Somas
 from gpurecon.structures.tree_table import neuron_numbers
 from gpurecon.structures.trees import AXON_TYPE
 
-_CERTAIN = 1e4  # log-odds: above any sum of costs, and small enough to leave those their digits
+CERTAIN = 1e4  # log-odds: above any sum of costs, and small enough to leave those their digits
 _SHORTEST_PIECE_NODES = 3  # that a break may leave
 
 
@@ -46,10 +46,10 @@ def tie_points(
     is_free = _is_clear_of_earlier(curves, nodes)
     tied, nodes = tied[is_free], nodes[is_free]
     inner = nodes[curves.to_ends[nodes] > 0]
-    links = _certain_joins(curves, np.column_stack([inner, inner + 1]), (TIP, TIP), _CERTAIN)
+    links = _certain_joins(curves, np.column_stack([inner, inner + 1]), (TIP, TIP), CERTAIN)
     links = replace(links, is_link=np.ones(len(links), bool))
     # Stems count double, so that the solver would sooner cut such a link than leave a point bare.
-    ties = _certain_joins(curves, np.column_stack([nodes, nodes]), (TIP, SOMA), 2 * _CERTAIN)
+    ties = _certain_joins(curves, np.column_stack([nodes, nodes]), (TIP, SOMA), 2 * CERTAIN)
     others = joins[~(joins.is_stem & np.isin(joins.nodes[:, 0], nodes))]  # an end has one stem
     breaks = np.append(inner, _midway_between(curves, nodes))
     return curves.broken(breaks), JoinGraph.concatenate([others, links, replace(ties, soma=tied)])

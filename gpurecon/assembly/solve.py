@@ -2,87 +2,85 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
 
-from gpurecon.assembly.flow import solve_flow
+from gpurecon.assembly.flow import flow_costs, solve_flow
+from gpurecon.assembly.flow_graph import FlowGraph
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.scoring import LEAST_USABLE_SCORE, ScoredGraph
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.graphs.groups import group_mean
+from gpurecon.assembly.somas import hang_from_somas
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
-from gpurecon.structures.joins import LEAST_PROBABILITY, Joins
+from gpurecon.structures.joins import Joins
 
 _MOST_ROUNDS = 3
 
+# Gives the (vertices, states) costs of one round.
+CostsOf = Callable[[FlowGraph], np.ndarray]
 
-def solve(graph: ScoredGraph, frame: Frame, settings: AssemblySettings) -> Forest:
+
+def solve(
+    scored: ScoredGraph, frame: Frame, settings: AssemblySettings, costs_of: CostsOf | None = None
+) -> Forest:
     """Return unpruned trees with all of the graph's nodes, and then one node for each soma.
 
     MIFT can cut joins but takes no loops, so it is first given the best joins that form none.
     After its cuts, a join that was left out may no longer close a loop. It runs again with those,
     except with the paper's costs: they favour every near join, and would undo each cut.
-    """
-    curves, joins = graph.curves, graph.joins
-    stems = joins[joins.is_stem]
-    usable = by_priority(joins[~joins.is_stem & (joins.score > LEAST_USABLE_SCORE)])
 
-    offered = first_choices(usable, curves)
-    was_offered = _is_among(usable, offered)
+    ``costs_of`` takes the place of `flow_costs`, for training.
+    """
+    curves, stems = scored.curves, scored.joins[scored.joins.is_stem]
+    if not len(curves):
+        nothing = replace(Forest.empty(), units="voxel")
+        return replace(hang_from_somas(nothing, stems, frame), joins=Joins.none())
+    costs_of = costs_of or (lambda graph: flow_costs(graph, scored.cable, frame, settings))
+    joins = scored.joins[~scored.joins.is_stem]
+    is_usable = joins.score > LEAST_USABLE_SCORE
+    probability = joins.probability
+
+    # These are rows of `joins`. The waiting ones stay by falling score: with `assume_unique`,
+    # `setdiff1d` does not sort.
+    offered = _priority_order(joins)
+    offered = offered[(is_usable & np.isfinite(joins.priority))[offered]]
+    offered = offered[joins[offered].close_no_loop(curves, one_for_each_tip=True)]
+    waiting = np.setdiff1d(np.argsort(-joins.score, kind="stable"), offered, assume_unique=True)
+    rejected = offered[:0]
     for _ in range(_MOST_ROUNDS):
-        forest = solve_flow(curves, offered, stems, graph.roots, frame, settings)
+        graph = FlowGraph(curves, joins[offered], stems, joins[waiting], joins[rejected])
+        flow = solve_flow(graph, costs_of(graph), frame, settings)
+        probability[offered] = flow.join_probability
         if settings.costs == "paper":
             break
-        kept = offered[Joins(offered.nodes, offered.probability).are_made(forest.parent)]
-
-        untried = _shrink_to_pair_mean(usable, forest)[~was_offered]
-        untried = untried[np.argsort(-untried.score, kind="stable")]
-        offered = JoinGraph.concatenate([kept, untried])
-        offered = offered.without_loops(curves, one_for_each_tip=False)
-        was_offered |= _is_among(usable, offered)
+        kept, rejected = offered[flow.is_kept], np.append(rejected, offered[~flow.is_kept])
+        offered = np.append(kept, waiting[is_usable[waiting]])
+        offered = offered[joins[offered].close_no_loop(curves, one_for_each_tip=False)]
+        waiting = np.setdiff1d(waiting, offered, assume_unique=True)
         if len(offered) == len(kept):  # nothing new fits
             break
-    return replace(forest, joins=_decisions(joins, forest, len(curves.curve)))
+
+    # The review list needs the joins that were made, and the likely others.
+    to_somas = np.column_stack([stems.nodes[:, 0], len(curves.curve) + stems.soma])
+    decisions = Joins.join(
+        [Joins(joins.nodes, probability), Joins(to_somas, flow.stem_probability)]
+    )
+    return replace(flow.forest, joins=decisions.distinct().made_or_likely(flow.forest.parent))
 
 
 def by_priority(joins: JoinGraph) -> JoinGraph:
     """Sort the joins with a score of at least 0 before the others, each group by priority."""
-    return joins[np.lexsort((-joins.priority, joins.score < 0))]
+    return joins[_priority_order(joins)]
+
+
+def _priority_order(joins: JoinGraph) -> np.ndarray:
+    return np.lexsort((-joins.priority, joins.score < 0))
 
 
 def first_choices(joins: JoinGraph, curves: Curves) -> JoinGraph:
     """From joins sorted `by_priority`, choose at most one branch for each tip, and no loop."""
     return joins[np.isfinite(joins.priority)].without_loops(curves, one_for_each_tip=True)
-
-
-def _shrink_to_pair_mean(joins: JoinGraph, forest: Forest) -> JoinGraph:
-    """Move each join's score halfway to the mean log-odds of all joins between the same two trees.
-
-    Arbors that touch in many places offer many candidates, and the best of many scores high by
-    chance.
-    """
-    tree_pairs = np.sort(forest.tree_labels()[joins.nodes], axis=1)  # (m, 2), in either order
-    pair = np.unique(_pair_keys(tree_pairs), return_inverse=True)[1]
-    log_odds = logit(joins.probability.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-    return replace(joins, score=(joins.score + group_mean(log_odds, pair)[pair]) / 2)
-
-
-def _decisions(joins: JoinGraph, forest: Forest, first_soma_row: int) -> Joins:
-    """Return what the review list needs: the joins that were made, and the likely others."""
-    second_node = np.where(joins.is_stem, first_soma_row + joins.soma, joins.nodes[:, 1])
-    decisions = Joins(np.column_stack([joins.nodes[:, 0], second_node]), joins.probability)
-    return decisions.made_or_likely(forest.parent)
-
-
-def _is_among(joins: JoinGraph, others: JoinGraph) -> np.ndarray:
-    """Return for each of ``joins`` whether one of ``others`` connects the same nodes."""
-    return np.isin(_pair_keys(joins.nodes), _pair_keys(others.nodes))
-
-
-def _pair_keys(pairs: np.ndarray) -> np.ndarray:
-    """Pack each of (m, 2) pairs of 32-bit numbers into one number."""
-    return pairs[:, 0] << 32 | pairs[:, 1]

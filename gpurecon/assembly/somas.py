@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpurecon.assembly.features.nodes import TOUCH_VOX
 from gpurecon.assembly.frame import Frame, isotropic
@@ -35,6 +36,20 @@ def outside_somas(curves: Curves, frame: Frame) -> Curves:
     deepest = best_rows(_run_labels(curves, touches), np.where(is_kept, distance, -np.inf))
     is_kept[deepest[touches[deepest] & (curves.to_ends[deepest] > TOUCH_VOX)]] = False
     return curves.keep(is_kept).without_single_nodes()
+
+
+def crosses_a_given_soma(joins: JoinGraph, frame: Frame) -> np.ndarray:
+    """Return which joins between centrelines have their middle in the inner half of a given soma.
+
+    Two neurites that meet there are stems of that soma, and not one neurite. The models judge this
+    for a soma that was found. A given one may be only a small ball, across which a gap looks short.
+    """
+    somas = frame.somas
+    if not somas.are_given or not len(somas) or not len(joins):
+        return np.zeros(len(joins), bool)
+    middles = isotropic(joins.points.mean(1), frame.depth)
+    distance, nearest = KDTree(isotropic(somas.centres, frame.depth)).query(middles)
+    return np.asarray((distance < somas.radii[nearest] / 2) & ~joins.is_stem)
 
 
 def hang_from_somas(forest: Forest, stems: JoinGraph, frame: Frame) -> Forest:

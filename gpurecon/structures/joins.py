@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpurecon.graphs.groups import best_rows
+
 LEAST_PROBABILITY = 0.02  # of an open join that is kept for review
 
 
@@ -40,6 +42,12 @@ class Joins:
 
     def __getitem__(self, rows: np.ndarray) -> Joins:
         return Joins(self.nodes[rows], self.probability[rows])
+
+    def distinct(self) -> Joins:
+        """Keep the likeliest join of each pair of nodes, which may have been proposed from both."""
+        low, high = np.sort(self.nodes, axis=1).astype(np.int64).T
+        pairs = low * (high.max(initial=0) + 1) + high
+        return self[np.sort(best_rows(pairs, -self.probability))]
 
     def are_made(self, parent: np.ndarray) -> np.ndarray:
         """Return which joins are edges of a forest with these parents."""

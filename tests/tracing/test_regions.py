@@ -42,7 +42,7 @@ def test_merged_key_nodes_know_the_cable_between_them_whichever_way_it_ran(way, 
     before, after = graph.curves.edges.T
     chords = np.linalg.norm(graph.curves.points[after] - graph.curves.points[before], axis=1)
     assert chords.max() > 50
-    np.testing.assert_allclose(graph.roots.cable[after], chords, atol=1.5)
+    np.testing.assert_allclose(graph.cable.lengths[after], chords, atol=1.5)
 
 
 def test_regions_fill_the_volume_once_and_hold_few_nodes(rng):

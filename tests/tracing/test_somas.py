@@ -1,7 +1,5 @@
 """Drawn cells, whose right tracing is beyond doubt."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -9,7 +7,6 @@ from shapes import polylines, star
 
 import gpurecon
 from gpurecon import Forest, compare, render_field
-from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.somas import outside_somas
 from gpurecon.assembly.swc_types import with_types
 from gpurecon.fields.somas import separate_somas

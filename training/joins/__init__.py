@@ -1,4 +1,4 @@
-"""Training the join model (`gpurecon.assembly.model`).
+"""Training the join model and the tree model (`gpurecon.assembly.model`).
 
 The *assembly* makes trees of the unbranched centrelines that the tracer finds. A *join* is a
 possible connection between two of them, and the join model scores it.
@@ -8,8 +8,12 @@ the real assembly on an example and records the model's inputs for every join an
 the nodes, with the right answer from `labels`. `fitting` trains on those samples, and out comes a
 `JoinModel`.
 
-`recipe` does this with generated scenes to make the shipped models, and `corrections` with a
-user's corrected tracings to adapt one. Read `recipe` first.
+The tree model gives the costs of roots and splits. `tree_fitting` trains it on what the join model
+makes of the same examples, with the right answers from `flow_labels`.
+
+`recipe` does all this to make the shipped models; read it first. Its examples are generated scenes,
+`overlays` of sparse stacks and `long_range` neurons, some changed by `variants`. `corrections`
+adapts a join model to a user's corrected tracings.
 
 Terms
 -----

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpurecon.assembly.coverage import Coverage
 from gpurecon.assembly.frame import Frame
 from gpurecon.errors import InputError
 from gpurecon.fields.calibration import plan_at_own_scale
 from gpurecon.fields.frames import make_frame
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.plan import FieldPlan
+from gpurecon.fields.somas import somas_at
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
 from gpurecon.scenes.cultures.substrate import Substrate
 from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.microscope.model import Detector
-from gpurecon.scenes.neurons import anatomy
+from gpurecon.scenes.neurons import anatomy, single_cells
 from gpurecon.scenes.neurons.clutter import Clutter
 from gpurecon.scenes.neurons.scene import Scene, Setup
+from gpurecon.scenes.neurons.territories import grow_arbors
 from gpurecon.scenes.neurons.trees import grow_neurons
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
@@ -33,6 +36,7 @@ from gpurecon.tracing.centrelines.pipeline import trace_maps
 from gpurecon.tracing.settings import TraceSettings
 
 from ..neurites.recipe import scene_levels
+from .overlays import SparseStack, overlay
 
 # The shares of the kinds of scene.
 _KINDS = {
@@ -70,7 +74,7 @@ class Example:
 
     def save(self, path: Path) -> None:
         frame, truth = self.frame, self.truth
-        groups = {
+        groups: dict[str, tuple[Any, ...]] = {
             "curves": (self.curves.points, self.curves.curve, self.curves.values),
             "trails": (frame.trails.points, frame.trails.curve, frame.trails.values),
             "somas": (
@@ -82,6 +86,8 @@ class Example:
             "truth": (truth.points, truth.parent, truth.radii, truth.types),
             "frame": (frame.shape, frame.depth, frame.noise),
         }
+        if frame.coverage:
+            groups["coverage"] = (frame.coverage.keys, frame.coverage.size)
         arrays: dict[str, Any] = {
             f"{name}{n}": a for name, group in groups.items() for n, a in enumerate(group)
         }
@@ -91,11 +97,13 @@ class Example:
     @classmethod
     def load(cls, path: Path) -> Example:
         with np.load(path, allow_pickle=False) as saved:
-            curves, trails, somas, truth, (shape, depth, noise) = (
+            curves, trails, somas, truth, (shape, depth, noise), coverage = (
                 [saved[key] for key in saved if key.startswith(name)]
-                for name in ("curves", "trails", "somas", "truth", "frame")
+                for name in ("curves", "trails", "somas", "truth", "frame", "coverage")
             )
         frame = Frame(shape.tolist(), float(depth), Somas(*somas), Curves(*trails), float(noise))
+        if coverage:
+            frame = replace(frame, coverage=Coverage(coverage[0], int(coverage[1])))
         return cls(Curves(*curves), frame, Forest(*truth))
 
 
@@ -125,6 +133,93 @@ def generated_example(seed: int, networks: Mapping[str, str]) -> Example:
     if method == "network":
         plan = replace(plan, levels=scene_levels(scene, rng))
     return _traced(pixels, plan, truth)
+
+
+def overlay_example(
+    seed: int, network: str, generated: Sequence[SparseStack], real: Sequence[SparseStack]
+) -> Example:
+    """Add up crops of sparse stacks, and trace the sum."""
+    rng = np.random.default_rng([seed, 4])
+    pixels, truth, flatness = overlay(generated, real, rng)
+    inverse_anisotropy = flatness if chance(rng, 0.7) else 1.0
+    plan = plan_at_own_scale(pixels, "network", network, _CPU, inverse_anisotropy)
+    return _traced(pixels, plan, truth)
+
+
+def whole_cell_example(
+    seed: int, network: str, draw_setup: Callable[[np.random.Generator], Setup]
+) -> Example:
+    """Generate and trace a large block, with a setup from a function of `single_cells`."""
+    rng = np.random.default_rng([seed, 5])
+    setup = draw_setup(rng)
+    shape = (96, 144, 144) if setup.flatness > 0.6 else (52, 192, 192)
+    scene = Scene.draw(setup, shape, rng)
+    inverse_anisotropy = setup.flatness if chance(rng, 0.5) else 1.0
+    plan = plan_at_own_scale(scene.image, "network", network, _CPU, inverse_anisotropy)
+    return _traced(scene.image, plan, scene.forest)
+
+
+def mesh_example(
+    seed: int, network: str, draw_setup: Callable[[np.random.Generator], Setup]
+) -> Example:
+    """Generate and trace a large block of many axons. Every second one is their true field."""
+    rng = np.random.default_rng([seed, 8])
+    shape = (144, 160, 160)
+    setup = draw_setup(rng)
+    if seed % 2:
+        grown = (grow_neurons(kind, shape, 1.0, rng).forest for kind in setup.populations)
+        truth = Forest.concatenate(list(grown))
+        field = render_field(truth, shape)
+        return _traced(field, plan_at_own_scale(field, "field", None, _CPU), truth)
+    scene = Scene.draw(setup, shape, rng)
+    return _traced(
+        scene.image, plan_at_own_scale(scene.image, "network", network, _CPU), scene.forest
+    )
+
+
+def interwoven_example(seed: int) -> Example:
+    """Trace the true field of a few large cells whose arbors fill one block, among passing axons.
+
+    A wrong join there may hang much of one arbor from another's soma.
+    """
+    rng = np.random.default_rng([seed, 9])
+    shape, count = (176, 208, 208), int(rng.integers(2, 5))
+    cable_per_voxel = log_uniform(rng, 1500, 7000) / np.prod(shape)  # of each cell
+    cell = replace(single_cells.filled_cells(rng).populations[0], soma_radius=4.0)
+    if seed % 2:
+        cell = replace(cell, arbors=count, somas=1, cable_per_voxel=cable_per_voxel)
+        cells = grow_arbors(cell, shape, 1.0, rng).forest
+    else:
+        cell = replace(cell, somas=count, cable_per_voxel=count * cable_per_voxel, companions=0.0)
+        cells = grow_neurons(cell, shape, 1.0, rng).forest
+    passing = replace(single_cells.loose_mesh(rng).populations[0], cable_per_voxel=2e-4)
+    truth = Forest.concatenate([cells, grow_neurons(passing, shape, 1.0, rng).forest])
+
+    field = render_field(truth, shape)
+    example = _traced(field, plan_at_own_scale(field, "field", None, _CPU), truth)
+    somas = somas_at(cells.points[cells.is_soma], example.frame.somas)
+    return replace(example, frame=replace(example.frame, somas=somas))
+
+
+def tangle_example(seed: int, network: str) -> Example:
+    """Generate and trace the dense arbor of one axon, which crosses itself again and again."""
+    rng = np.random.default_rng([seed, 7])
+    shape = (112, 128, 128)
+    scene = Scene.draw(single_cells.tangle(rng), shape, rng)
+    plan = plan_at_own_scale(scene.image, "network", network, _CPU)
+    example = _traced(scene.image, plan, scene.truth)
+    if chance(rng, 0.3):
+        return example
+    # As a part of a larger volume, in which the ends at its faces are tips.
+    frame, margin = example.frame, np.full(3, 40)
+    frame = replace(
+        frame,
+        shape=(shape + 2 * margin).tolist(),
+        somas=frame.somas.moved(margin),
+        trails=frame.trails.moved(margin),
+    )
+    truth = replace(example.truth, points=example.truth.points + margin)
+    return Example(example.curves.moved(margin), frame, truth)
 
 
 def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:

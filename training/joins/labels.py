@@ -88,7 +88,7 @@ class Labeller:
     def join_labels(self, joins: JoinGraph) -> np.ndarray:
         """Return (m, 3) labels: direct and same as 0 or 1, and the inlet's column or `UNKNOWN`."""
         frame = self.features.frame
-        anchors = self._anchors(joins)
+        anchors = self.anchors(joins)
         is_same = (anchors >= 0).all(1) & (self.tree[anchors[:, 0]] == self.tree[anchors[:, 1]])
         path_length, common_ancestor = self._paths(anchors)
         places = isotropic(self.truth.points, frame.depth)[anchors]
@@ -103,7 +103,7 @@ class Labeller:
         inlet = np.where(is_direct & ~joins.is_stem, inlet, UNKNOWN)
         return np.column_stack([is_direct, is_same, inlet])
 
-    def _anchors(self, joins: JoinGraph) -> np.ndarray:
+    def anchors(self, joins: JoinGraph) -> np.ndarray:
         """Return (m, 2) true nodes, each on the tree that most of its side follows, or -1."""
         is_flank = (joins.kinds == FLANK)[..., None]
         steps = np.where(is_flank, _FLANK_STEPS, joins.directions[..., None] * _ARM_STEPS)
@@ -119,6 +119,8 @@ class Labeller:
     def _true_somas(self) -> np.ndarray:
         """Return for each found soma the true soma node that lies in or nearest to it, or -1."""
         found = self.features.frame.somas
+        if not len(found.filling):  # they are all the user's points on neurites
+            return np.full(len(found), -1)
         soma_nodes = np.flatnonzero(self.truth.types == SOMA_TYPE)
         distance, filling = found.nearest(self.truth.points[soma_nodes], 2 * _NEAR_VOX)
         nearest = best_rows(found.owner[filling], distance)

@@ -1,5 +1,5 @@
 """What LAPJV and MIFT are charged for each choice.
 
 `scores` is the way in: it fills a `JoinGraph`'s scores from the join model (`learned`) or from
-PointTree's equations (`paper`). `priors` adds the costs that depend on whole trees.
+PointTree's equations (`paper`). `trees` gives MIFT's costs, from the tree model.
 """

@@ -17,7 +17,7 @@ def with_scores(joins: JoinGraph, features: NodeFeatures, settings: AssemblySett
     """Return proposed joins with the solver's columns and ``same_log_odds`` filled."""
     if settings.costs == "paper":
         return paper_scores(joins, features, settings)
-    return learned_scores(_model_of(features.frame).predict_joins(features, joins), features)
+    return learned_scores(_model_of(features.frame).predict_joins(features, joins))
 
 
 def node_probabilities(features: NodeFeatures, settings: AssemblySettings) -> NodeProbabilities:

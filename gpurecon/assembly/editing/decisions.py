@@ -22,20 +22,13 @@ def anchors(forest: Trees) -> np.ndarray:
     return forest.is_soma if forest.neuron is None else forest.is_soma | (forest.neuron > 0)
 
 
-def distinct_joins(joins: Joins) -> Joins:
-    """Keep the likeliest join of each pair of nodes, which may have been proposed from both."""
-    low, high = np.sort(joins.nodes, axis=1).astype(np.int64).T
-    pairs = low * (high.max(initial=0) + 1) + high
-    return joins[np.sort(best_rows(pairs, -joins.probability))]
-
-
 class Decisions:
     """The joins of a forest, indexed so that a query about one does not walk the forest.
 
     Attributes
     ----------
     nodes : (m, 2) int
-        The rows that each of the `distinct_joins` connects. One that is made has its child first.
+        The rows that each of the `Joins.distinct` connects. One that is made has its child first.
     is_made, is_open : (m,) bool
         Whether a join is an edge, and whether it could be made without a loop.
     doubt : (m,)
@@ -47,7 +40,7 @@ class Decisions:
     """
 
     def __init__(self, forest: Trees, joins: Joins) -> None:
-        self.forest, joins = forest, distinct_joins(joins)
+        self.forest, joins = forest, joins.distinct()
         self.tree = forest.tree_labels()
         self.is_made = joins.are_made(forest.parent)
         self.is_open = self.tree[joins.nodes[:, 0]] != self.tree[joins.nodes[:, 1]]

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.assembly.editing.decisions import distinct_joins
 from gpurecon.errors import InputError
 from gpurecon.io.atomic import PathLike, whole_file
 from gpurecon.io.text import read_text
@@ -48,7 +47,7 @@ def read_joins(path: PathLike, forest: Trees) -> Joins | None:
     is_found = np.isfinite(distance).all(1) & (nodes[:, 0] != nodes[:, 1])
     if len(table) and not is_found.any():
         return None
-    return distinct_joins(Joins(nodes, table[:, 6])[is_found])
+    return Joins(nodes, table[:, 6])[is_found].distinct()
 
 
 def _read_table(path: PathLike) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gpurecon.assembly.costs.scores import with_scores
-from gpurecon.assembly.editing.decisions import distinct_joins
 from gpurecon.assembly.editing.sections import as_centrelines
 from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import Frame
@@ -59,7 +58,7 @@ def with_joins(forest: Forest, image: Any = None, polarity: str = "auto") -> For
     features = NodeFeatures(curves.moved(-origin), frame)
     links = _rescore_links(features, forest_rows, forest)
     branches = _rescore_branches(features, forest_rows, forest)
-    joins = distinct_joins(Joins.join([links, branches]))
+    joins = Joins.join([links, branches]).distinct()
     return replace(forest, joins=joins.made_or_likely(forest.parent))
 
 

@@ -1,4 +1,5 @@
-"""The learned join model. `join_model` loads, saves and runs it, and `layers` is its architecture.
+"""The learned models.
 
-Its inputs come from `assembly.features`, and `training.joins` trains it.
+`join_model` loads, saves and runs the join model, and `layers` is its architecture. `tree_model`
+is the tree model. Their inputs come from `assembly.features`, and `training.joins` trains them.
 """

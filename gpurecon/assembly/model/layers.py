@@ -32,19 +32,19 @@ class JoinLayers(nn.Module):
     def __init__(self, node_inputs: int, join_inputs: int) -> None:
         super().__init__()
         self.inputs = node_inputs, join_inputs
-        self.node_scale = _Standardise(node_inputs)
-        self.join_scale = _Standardise(join_inputs)
-        self.node_layers = _perceptron(node_inputs, 64, 32, 3)
-        self.side = _perceptron(join_inputs, 96)
-        self.pair = _perceptron(2 * 96, 128, _STATE_WIDTH)
+        self.node_scale = Standardise(node_inputs)
+        self.join_scale = Standardise(join_inputs)
+        self.node_layers = perceptron(node_inputs, 64, 32, 3)
+        self.side = perceptron(join_inputs, 96)
+        self.pair = perceptron(2 * 96, 128, _STATE_WIDTH)
         self.messages = nn.ModuleList(
-            _perceptron(_STATE_WIDTH, _MESSAGE_WIDTH) for _ in range(_ROUNDS)
+            perceptron(_STATE_WIDTH, _MESSAGE_WIDTH) for _ in range(_ROUNDS)
         )
         self.updates = nn.ModuleList(
-            _perceptron(2 * (_STATE_WIDTH + _MESSAGE_WIDTH), _STATE_WIDTH, _STATE_WIDTH)
+            perceptron(2 * (_STATE_WIDTH + _MESSAGE_WIDTH), _STATE_WIDTH, _STATE_WIDTH)
             for _ in range(_ROUNDS)
         )
-        self.head = _perceptron(_STATE_WIDTH, 32, 5)
+        self.head = perceptron(_STATE_WIDTH, 32, 5)
 
     def node_logits(self, inputs: torch.Tensor) -> torch.Tensor:
         """Map (n, inputs) to (n, 3) logits."""
@@ -66,7 +66,7 @@ class JoinLayers(nn.Module):
         return torch.cat([direct_and_same.sum(1), arm_inlets.flatten(1), no_inlet.sum(1)], 1)
 
 
-class _Standardise(nn.Module):
+class Standardise(nn.Module):
     """Scales each input by the mean and deviation that it had in training."""
 
     mean: torch.Tensor
@@ -82,7 +82,7 @@ class _Standardise(nn.Module):
         return ((inputs - self.mean) / self.deviation).clamp(-limit, limit)
 
 
-def _perceptron(*widths: int) -> nn.Sequential:
+def perceptron(*widths: int) -> nn.Sequential:
     """Return linear layers of these widths, with an activation between each two."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpurecon.assembly.costs.priors import RootFeatures
+from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.regions.summary import Region
 from gpurecon.assembly.scoring import ScoredGraph
@@ -59,18 +59,16 @@ def merge_regions(regions: Sequence[Region]) -> MergedRegions:
     first, last = pieces.ends[pieces.curve[order]].T
     successor = np.where(order == last, first, order + 1)
     cable_rows = np.where(is_reversed, successor, order)
-    roots = RootFeatures(
-        np.concatenate([region.roots.probability for region in regions])[order],
-        np.concatenate([region.roots.leaves_volume for region in regions])[order],
-        np.concatenate([region.roots.cable for region in regions])[cable_rows],
+    cable = CableFeatures(
+        np.concatenate([region.cable.root_probability for region in regions])[order],
+        np.concatenate([region.cable.leaves_volume for region in regions])[order],
+        np.concatenate([region.cable.integrals for region in regions])[cable_rows],
     )
     joins = _merged_joins(regions, pieces.points, np.argsort(order), tangents)
     first_rows = _starts([len(region.node_table) for region in regions])
     key_rows = [region.key_rows + first for region, first in zip(regions, first_rows, strict=True)]
     return MergedRegions(
-        ScoredGraph(
-            keys, joins, roots, neurite_probability=np.ones(len(order))
-        ),  # pruning comes later
+        ScoredGraph(keys, joins, cable, np.ones(len(order))),  # pruning comes later
         np.concatenate([region.node_table for region in regions]),
         np.concatenate(key_rows)[order],
         pieces.curve[order],

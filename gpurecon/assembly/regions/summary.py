@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.assembly.costs.priors import RootFeatures
+from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import JoinGraph
 from gpurecon.assembly.regions.sources import CentrelineSource
@@ -33,8 +33,8 @@ class Region:
         The key nodes' rows in ``node_table``.
     key_tangents : (k, 3)
         Their tangents, which point towards higher rows.
-    roots
-        Of the key nodes. Their ``cable`` is counted from the key node before.
+    cable
+        Of the key nodes. Their ``integrals`` are taken from the key node before.
     joins
         Those whose first side is in the core, between rows of ``keys``. A second side outside the
         core is -1 there, and is found again by its point.
@@ -50,7 +50,7 @@ class Region:
     keys: Curves
     key_rows: np.ndarray
     key_tangents: np.ndarray
-    roots: RootFeatures
+    cable: CableFeatures
     joins: JoinGraph
     join_tangents: np.ndarray
     boundary_ends: np.ndarray
@@ -98,11 +98,11 @@ def _summarise(
     is_side[scored.joins.nodes] = True
     key_rows = np.union1d(np.flatnonzero(is_side[in_core]), core.ends)
     key_nodes = np.flatnonzero(in_core)[key_rows]  # the same, as rows of `curves`
-    cable_between_keys = np.diff(scored.roots.cable[in_core].cumsum()[key_rows], prepend=0)
-    roots = RootFeatures(
-        scored.roots.probability[key_nodes].astype(np.float64),
-        scored.roots.leaves_volume[key_nodes],
-        cable_between_keys,
+    running_integrals = scored.cable.integrals[in_core].cumsum(0)[key_rows]
+    cable = CableFeatures(
+        scored.cable.root_probability[key_nodes].astype(np.float64),
+        scored.cable.leaves_volume[key_nodes],
+        np.diff(running_integrals, axis=0, prepend=0),
     )
 
     joins = scored.joins[in_core[scored.joins.nodes[:, 0]]]
@@ -123,7 +123,7 @@ def _summarise(
         keys=Curves(core.points[key_rows], core.curve[key_rows], np.ones((len(key_rows), 3))),
         key_rows=key_rows,
         key_tangents=tangents[key_nodes],
-        roots=roots,
+        cable=cable,
         joins=renumbered_joins,
         join_tangents=tangents[joins.nodes],
         boundary_ends=2 * core.curve[inner_nodes] + is_last_node,

@@ -133,7 +133,7 @@ class Search:
         is_reached = neuron > 0
 
         in_new_block = Coverage.of(new_blocks, self._size).to_faces(curves.points, frame.is_plane)
-        self.cable_vox += graph.roots.cable[is_reached & (in_new_block > 0)].sum()
+        self.cable_vox += graph.cable.lengths[is_reached & (in_new_block > 0)].sum()
 
         ends, headings = curves.ends.ravel(), curves.headings(HEADING_NODES).reshape(-1, 3)
         is_joined = np.isin(ends, graph.joins.nodes[graph.joins.score > 0])

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from gpurecon.assembly.costs.paper import paper_flow_costs
-from gpurecon.assembly.costs.priors import RootFeatures
 from gpurecon.assembly.costs.scores import node_probabilities
 from gpurecon.assembly.editing.sections import as_centrelines
+from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.features.nodes import NodeFeatures
-from gpurecon.assembly.flow import solve_flow
+from gpurecon.assembly.flow import flow_costs, solve_flow
+from gpurecon.assembly.flow_graph import FlowGraph
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.join_graph import TIP, JoinGraph
 from gpurecon.assembly.prune import drop_short_parts
@@ -137,8 +138,11 @@ def minimal_flow_forest(
     if stems is None or branches.flows is None:
         scored = score_branches(features, settings)
         stems = scored[scored.is_stem]
-    roots = RootFeatures.of(curves, node_probabilities(features, settings).root, frame)
-    return solve_flow(curves, _as_join_graph(branches, features), stems, roots, frame, settings)
+    nodes = node_probabilities(features, settings)
+    cable = CableFeatures.of(curves, features, nodes.root, nodes.neurite)
+    no_others = JoinGraph.empty()
+    graph = FlowGraph(curves, _as_join_graph(branches, features), stems, no_others, no_others)
+    return solve_flow(graph, flow_costs(graph, cable, frame, settings), frame, settings).forest
 
 
 def tidy_forest(
