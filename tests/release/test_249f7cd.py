@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.spatial import KDTree
 
 import gpurecon
 from gpurecon.assembly.model.join_model import JoinModel
@@ -44,8 +45,11 @@ def test_a_half_finished_tracing_resumes(name, block_files):
     before = block_files(work_dir)
     forest = gpurecon.trace(**EXPECTED["tracings"][name], work_dir=work_dir)
     assert_only_the_missing_blocks_were_made(before, block_files(work_dir))
-    assert gpurecon.compare(released, forest, tolerance=0.3)["cable_f1"] > 0.97
-    assert np.median(forest.radii) == pytest.approx(np.median(released.radii), rel=0.05)
+    # The centrelines are the release's, and the joins between them are today's.
+    distance, node = KDTree(released.points).query(forest.points)
+    assert np.mean(distance < 1e-3) > 0.6
+    assert gpurecon.compare(released, forest, tolerance=2)["cable_f1"] > 0.9
+    assert np.median(forest.radii / released.radii[node]) == pytest.approx(1, rel=0.01)
     for column in ("points", "radii"):
         somas, released_somas = (getattr(f, column)[f.is_soma] for f in (forest, released))
         np.testing.assert_allclose(somas, released_somas, atol=0.3)
