@@ -161,11 +161,15 @@ def test_planes_train_the_network_for_planes_and_are_not_mixed_with_stacks(tmp_p
         gpurecon.train(tmp_path, tmp_path / "other")
 
 
+def forks(forest):
+    return np.flatnonzero(np.bincount(forest.parent + 1)[1:] > 1)
+
+
 def test_corrections_teach_the_join_model(tmp_path):
     """A lab for which no neurite branches."""
     image = gpurecon.generate_block((64, 96, 96), seed=5)[0]  # with four true forks
     forest = plain = gpurecon.trace(image)
-    for fork in np.flatnonzero(np.bincount(forest.parent + 1)[1:] > 1):
+    for fork in forks(plain):
         children = np.flatnonzero(plain.parent == fork)
         forest = tracing.cut_edge(forest, children[np.abs(children - fork).argmax()])
     for name in "ab":
@@ -174,7 +178,7 @@ def test_corrections_teach_the_join_model(tmp_path):
     result = gpurecon.train(tmp_path, tmp_path / "run", settings=BRIEF, start_from="shipped")
     assert result.best_f1 > result.start_f1
     tuned = gpurecon.trace(image, checkpoint=result.best)
-    assert len(tuned.roots) > (len(plain.roots) + len(forest.roots)) / 2
+    assert len(forks(tuned)) < len(forks(plain)) / 2
 
 
 def test_tracings_are_mixed_with_more_generated_patches_than_masks(tmp_path):
