@@ -47,8 +47,9 @@ def test_open_joins_are_listed_only_on_request_and_follow_a_selection():
     assert len(tracing.flip_join(rest, place.node, place.other).roots) == 1
 
 
-def test_trace_writes_the_list_in_the_units_of_the_tracing(block, tmp_path, command):
-    field = gpurecon.render_field(block[1], block[0].shape)
+def test_trace_writes_the_list_in_the_units_of_the_tracing(tmp_path, command):
+    image, truth = gpurecon.generate_block((64, 96, 96), seed=5)  # with four true forks
+    field = gpurecon.render_field(truth, image.shape)
     gpurecon.write_volume(tmp_path / "a.tif", field, voxel_size=(0.5, 0.5, 0.5))
     assert (
         command("trace", tmp_path / "a.tif", "--input", "field", "-o", tmp_path / "a.swc")[0] == 0
