@@ -24,6 +24,7 @@ SECTIONS = {
     "tracing": "benchmarks.performance.tracing",
     "accuracy": "benchmarks.neurites.accuracy",
     "whole_neurons": "benchmarks.neurites.whole_neurons",
+    "overlays": "benchmarks.neurites.overlays",
     "joins": "benchmarks.neurites.joins",
     "neurite_types": "benchmarks.methods.neurite_types",
     "proofreading": "benchmarks.neurites.proofreading",

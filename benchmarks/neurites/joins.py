@@ -4,6 +4,8 @@ The network has seen `example_192.tif` in training."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,23 +20,39 @@ from gpurecon.assembly.editing.corrections import alternative
 
 _PLACES = 30  # how much of the review list is looked at
 _NEAR_A_FAULT_VOX = 10.0  # as in the scorer
+_PROBABILITY_BINS = (0.65, 0.85, 0.95, 1)
 
 
 def simulate_review(forest: gpurecon.Forest, gold: Any, questions: int) -> gpurecon.Forest:
-    """Return the forest after the first ``questions`` places of its review list are answered.
+    """Return the forest after so many answers, each at the place with the most cable at risk.
 
     A decision is flipped if that leaves fewer faults nearby against ``gold``, and else accepted.
     """
     for _ in range(questions):
-        for place in tracing.uncertain_joins(forest, count=1, include_open=True).itertuples():
-            flipped = tracing.flip_join(forest, place.node, place.other)
-            changed_joins = np.vstack(alternative(forest, place.node, place.other))  # (m, 2) nodes
-            site = forest.points[changed_joins].mean((0, 1))
-            if _faults_near(gold, flipped, site) < _faults_near(gold, forest, site):
-                forest = flipped
-            else:
-                forest = tracing.accept_join(forest, place.node, place.other)
+        places = tracing.uncertain_joins(forest, count=len(forest), include_open=True)
+        if places.empty:
+            break
+        riskiest = (places["doubt"] * places["cable"]).idxmax()
+        node, other = (int(places[column][riskiest]) for column in ("node", "other"))
+        flipped = tracing.flip_join(forest, node, other)
+        changed_joins = np.vstack(alternative(forest, node, other))  # (m, 2) nodes
+        site = forest.points[changed_joins].mean((0, 1))
+        is_wrong = _faults_near(gold, flipped, site) < _faults_near(gold, forest, site)
+        forest = flipped if is_wrong else tracing.accept_join(forest, node, other)
     return forest
+
+
+def calibration(forests: Sequence[gpurecon.Forest], golds: Sequence[Any]) -> Rows:
+    """Yield how many of the joins that were made are right, by the probability they were given."""
+    probabilities, is_right = [], []
+    for forest, gold in zip(forests, golds, strict=True):
+        joins = tracing.uncertain_joins(forest, count=len(forest))
+        wrong_joins = KDTree(topology.faults(gold, forest)[0])
+        probabilities += list(1 - joins["doubt"])
+        is_right += list(wrong_joins.query(joins[["z", "y", "x"]])[0] > _NEAR_A_FAULT_VOX)
+    for least, most in pairwise(_PROBABILITY_BINS):
+        in_bin = np.compress([least < value <= most for value in probabilities], is_right)
+        yield f"joins given {least} to {most}", f"{in_bin.mean():.0%} of {len(in_bin)} are right"
 
 
 def _faults_near(gold: Any, forest: gpurecon.Forest, site: np.ndarray) -> int:
@@ -52,21 +70,20 @@ def agreement_with_mirror(image: np.ndarray, device: str) -> dict[str, float]:
 
 
 def run(device: str) -> Rows:
-    faults, listed, is_right, scores = [], [], [], []
+    forests, golds, faults, listed, scores = [], [], [], [], []
     for gold, shape in map(dense_axons, CROWDS):
         forest = gpurecon.trace(yardstick.render_image(gold, shape, 6, 0), device=device)
         faults.append(topology.score(gold, forest)["faults_per_1000"])
         places = tracing.uncertain_joins(forest, count=_PLACES, include_open=True)
         listed.append(topology.share_listed(gold, forest, places[["z", "y", "x"]].to_numpy()))
-        joins = tracing.uncertain_joins(forest, count=len(forest)).query("0.05 <= doubt <= 0.15")
-        wrong_joins = KDTree(topology.faults(gold, forest)[0])
-        is_right += list(wrong_joins.query(joins[["z", "y", "x"]])[0] > _NEAR_A_FAULT_VOX)
+        forests.append(forest)
+        golds.append(gold)
         early = simulate_review(forest, gold, 10)
         stages = forest, early, simulate_review(early, gold, _PLACES - 10)
         scores.append([yardstick.score(gold, stage)["neuron_f1"] for stage in stages])
     yield "crowd_8000, rendered at contrast 6", f"{np.mean(faults):.2f} faults for 1,000 voxels"
     yield f"the first {_PLACES} places of the review list", f"hold {np.mean(listed):.0%} of them"
-    yield "joins given 0.85 to 0.95", f"{np.mean(is_right):.0%} of {len(is_right)} are right"
+    yield from calibration(forests, golds)
     before, early_f1, late_f1 = np.mean(scores, axis=0)
     yield (
         "a simulated reviewer",

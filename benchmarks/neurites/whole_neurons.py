@@ -1,6 +1,7 @@
 """Neurons with somas, trunks and spines, with the default settings.
 
-The network has seen the soma and the halo of `glare` in training."""
+The network has seen the soma and the halo of `glare` in training, and the join and tree models
+have seen `pyramidal`."""
 
 from __future__ import annotations
 

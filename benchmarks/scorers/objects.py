@@ -80,3 +80,14 @@ def on_signal(image: np.ndarray, tracing: Trees) -> float:
         smooth, sample_cable(tracing, 1.0)[0].T, order=1, mode="nearest"
     )
     return float((values > np.percentile(smooth, 90)).mean()) if len(values) else 0.0
+
+
+def separation(labels: np.ndarray, tracing: Trees) -> float:
+    """Return the neuron F1 against a label for each neuron, of the cable that lies on any label."""
+    points, length, tree = sample_cable(tracing, 1.0)
+    neuron = labels[tuple(points.round().astype(int).clip(0, np.array(labels.shape) - 1).T)]
+    shared = np.zeros((labels.max() + 1, tree.max() + 1))  # cable, by neuron and tree
+    np.add.at(shared, (neuron, tree), length * (neuron > 0))
+    of_neuron, of_best_tree = shared.sum(1), shared.sum(0)[shared.argmax(1)]
+    f1 = 2 * shared.max(1) / (of_neuron + of_best_tree + 1e-9)
+    return float(np.average(f1, weights=of_neuron))
