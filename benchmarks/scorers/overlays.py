@@ -48,7 +48,7 @@ def _random_crop(path: Path, rng: np.random.Generator) -> tuple[np.ndarray, Trac
 
     points = gold.points - corner
     for axis in np.flatnonzero(rng.random(3) < 0.5):
-        crop, points[:, axis] = np.flip(crop, axis), shape[axis] - 1 - points[:, axis]
+        crop, points[:, axis] = np.flip(crop, int(axis)), shape[axis] - 1 - points[:, axis]
     if rng.random() < 0.5:
         crop, points = crop.swapaxes(1, 2), points[:, [0, 2, 1]]
 

@@ -42,7 +42,7 @@ def state_penalties(graph: FlowGraph, labeller: Labeller) -> np.ndarray:
 
     labels = labeller.join_labels(graph.joins)
     is_direct, is_same = labels[:, DIRECT] == 1, labels[:, SAME] == 1
-    is_on_debris = (labeller.anchors(graph.joins) < 0).any(1)
+    is_on_debris = labeller.anchors(graph.joins).min(1) < 0
     for_cutting = _WRONG_JOIN * is_direct
     for_keeping = _for_making(is_direct, is_same, is_on_debris)
     first_sides = penalties[graph.end_count :: 2]

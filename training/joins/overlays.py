@@ -112,7 +112,7 @@ def overlay(
     intensity, truths = np.zeros(shape, np.float32), []
     for _ in range(1 + rng.choice(len(_LAYER_SHARES), p=_LAYER_SHARES)):
         stacks = real if real and chance(rng, _REAL_SHARE) else alike
-        image, truth = _random_crop(stacks[rng.integers(len(stacks))], shape, rng)
+        image, truth = _random_crop(stacks[int(rng.integers(len(stacks)))], shape, rng)
         intensity = combine(intensity, image * np.float32(rng.uniform(dimmest_gain, 1)))
         truths.append(truth)
     photons = intensity * log_uniform(rng, 0.3, 3) + log_uniform(rng, 3, 80)
