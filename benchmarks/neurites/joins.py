@@ -1,6 +1,6 @@
 """How well neurons are kept apart, and how well the review list finds what is left.
 
-The network has seen `example_192.tif` in training."""
+The network has seen `example_192.tif` in training. The simulated reviewer is that of the overlays."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ import gpurecon
 from benchmarks.common import CROWDS, DATA, Rows, dense_axons
 from benchmarks.scorers import topology, yardstick
 from gpurecon import tracing
-from gpurecon.assembly.editing.corrections import alternative
 
 _PLACES = 30  # how much of the review list is looked at
 _NEAR_A_FAULT_VOX = 10.0  # as in the scorer
@@ -26,7 +25,7 @@ _PROBABILITY_BINS = (0.65, 0.85, 0.95, 1)
 def simulate_review(forest: gpurecon.Forest, gold: Any, questions: int) -> gpurecon.Forest:
     """Return the forest after so many answers, each at the place with the most cable at risk.
 
-    A decision is flipped if that leaves fewer faults nearby against ``gold``, and else accepted.
+    A decision is flipped if that raises the neuron F1 against ``gold``, and else accepted.
     """
     for _ in range(questions):
         places = tracing.uncertain_joins(forest, count=len(forest), include_open=True)
@@ -35,9 +34,7 @@ def simulate_review(forest: gpurecon.Forest, gold: Any, questions: int) -> gpure
         riskiest = (places["doubt"] * places["cable"]).idxmax()
         node, other = (int(places[column][riskiest]) for column in ("node", "other"))
         flipped = tracing.flip_join(forest, node, other)
-        changed_joins = np.vstack(alternative(forest, node, other))  # (m, 2) nodes
-        site = forest.points[changed_joins].mean((0, 1))
-        is_wrong = _faults_near(gold, flipped, site) < _faults_near(gold, forest, site)
+        is_wrong = _neuron_f1(gold, flipped) > _neuron_f1(gold, forest)
         forest = flipped if is_wrong else tracing.accept_join(forest, node, other)
     return forest
 
@@ -55,10 +52,8 @@ def calibration(forests: Sequence[gpurecon.Forest], golds: Sequence[Any]) -> Row
         yield f"joins given {least} to {most}", f"{in_bin.mean():.0%} of {len(in_bin)} are right"
 
 
-def _faults_near(gold: Any, forest: gpurecon.Forest, site: np.ndarray) -> int:
-    """Count the wrong joins and breaks near the z, y, x point ``site``."""
-    faults = np.vstack(topology.faults(gold, forest))
-    return int((np.linalg.norm(faults - site, axis=1) <= _NEAR_A_FAULT_VOX).sum())
+def _neuron_f1(gold: Any, forest: gpurecon.Forest) -> float:
+    return yardstick.score(gold, forest)["neuron_f1"]
 
 
 def agreement_with_mirror(image: np.ndarray, device: str) -> dict[str, float]:
@@ -80,7 +75,7 @@ def run(device: str) -> Rows:
         golds.append(gold)
         early = simulate_review(forest, gold, 10)
         stages = forest, early, simulate_review(early, gold, _PLACES - 10)
-        scores.append([yardstick.score(gold, stage)["neuron_f1"] for stage in stages])
+        scores.append([_neuron_f1(gold, stage) for stage in stages])
     yield "crowd_8000, rendered at contrast 6", f"{np.mean(faults):.2f} faults for 1,000 voxels"
     yield f"the first {_PLACES} places of the review list", f"hold {np.mean(listed):.0%} of them"
     yield from calibration(forests, golds)

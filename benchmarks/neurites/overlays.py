@@ -1,7 +1,7 @@
 """Real neurons that touch: eight overlays of three crops of DIADEM, and seven fly neurons.
 
 No model has seen these stacks. The simulated reviewer answers the questions with the most cable at
-risk, and flips a join if that leaves fewer faults near it."""
+risk. It knows the gold tracing, and flips a join just if that raises the neuron F1."""
 
 from __future__ import annotations
 

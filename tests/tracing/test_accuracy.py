@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import gpurecon
-from benchmarks.neurites import whole_neurons
+from benchmarks.neurites import overlays, whole_neurons
 from benchmarks.scorers import yardstick
 
 CROWDS = [f"crowd_8000_{number}" for number in (1, 2, 3)]
@@ -118,3 +118,11 @@ def test_a_real_neuron_is_rooted_at_its_soma(data):
 
 def test_a_soma_in_its_own_glare_is_one_root(data):
     assert whole_neurons.score_real("glare")[0] == 1
+
+
+def test_real_neurons_that_touch_are_kept_apart(data):
+    scores = [
+        yardstick.score(gold, gpurecon.trace(image, voxel_size=(1, 0.33, 0.33), units="voxel"))
+        for image, gold in overlays.scenes()
+    ]
+    assert np.mean([score["neuron_f1"] for score in scores]) >= 0.72
