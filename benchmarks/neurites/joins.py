@@ -1,6 +1,6 @@
 """How well neurons are kept apart, and how well the review list finds what is left.
 
-The network has seen `example_192.tif` in training. The simulated reviewer is that of the overlays."""
+The network has seen `example_192.tif` in training. The reviewer is that of the overlays."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from gpurecon.assembly.link import link_arms
 from gpurecon.assembly.propose import propose_branches
 from gpurecon.assembly.seeds import tie_points
 from gpurecon.assembly.settings import AssemblySettings
-from gpurecon.assembly.somas import crosses_a_given_soma, outside_somas
+from gpurecon.assembly.somas import are_between_stems, outside_somas
 from gpurecon.assembly.zones import find_zones
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.joins import LEAST_PROBABILITY
@@ -68,7 +68,7 @@ def score_centrelines(curves: Curves, frame: Frame, settings: AssemblySettings) 
     # The linked centrelines are longer, so the model sees more of each neurite than before.
     features = NodeFeatures(curves, frame)
     joins = JoinGraph.concatenate([links, score_branches(features, settings)])
-    joins = joins[~crosses_a_given_soma(joins, frame)]
+    joins = joins[~are_between_stems(joins, len(curves.curve))]
     nodes = node_probabilities(features, settings)
 
     made_links = links[np.isfinite(links.priority)]

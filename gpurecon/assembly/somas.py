@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from gpurecon.assembly.features.nodes import TOUCH_VOX
 from gpurecon.assembly.frame import Frame, isotropic
@@ -38,18 +37,16 @@ def outside_somas(curves: Curves, frame: Frame) -> Curves:
     return curves.keep(is_kept).without_single_nodes()
 
 
-def crosses_a_given_soma(joins: JoinGraph, frame: Frame) -> np.ndarray:
-    """Return which joins between centrelines have their middle in the inner half of a given soma.
+def are_between_stems(joins: JoinGraph, node_count: int) -> np.ndarray:
+    """Return which joins connect two ends that are both likely stems of the same soma.
 
-    Two neurites that meet there are stems of that soma, and not one neurite. The models judge this
-    for a soma that was found. A given one may be only a small ball, across which a gap looks short.
+    Such neurites meet in that soma. Joining them beside it would leave it too few stems.
     """
-    somas = frame.somas
-    if not somas.are_given or not len(somas) or not len(joins):
-        return np.zeros(len(joins), bool)
-    middles = isotropic(joins.points.mean(1), frame.depth)
-    distance, nearest = KDTree(isotropic(somas.centres, frame.depth)).query(middles)
-    return np.asarray((distance < somas.radii[nearest] / 2) & ~joins.is_stem)
+    stems = joins[joins.is_stem & (joins.score > 0)]
+    soma_of_node = np.full(node_count, -1)
+    soma_of_node[stems.nodes[:, 0]] = stems.soma
+    first, second = soma_of_node[joins.nodes].T
+    return np.asarray((first >= 0) & (first == second) & ~joins.is_stem)
 
 
 def hang_from_somas(forest: Forest, stems: JoinGraph, frame: Frame) -> Forest:

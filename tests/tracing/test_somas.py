@@ -45,6 +45,7 @@ def test_each_soma_is_the_root_of_its_own_tree(options):
     assert np.flatnonzero(forest.types == 1).tolist() == sorted(roots)
     np.testing.assert_allclose(forest.points[roots], CENTRES, atol=1)
     assert set(forest.types) == {1, 3}
+    assert np.isin(forest.parent, roots).sum() >= 5  # two of the six dendrites run into each other
     assert compare(GOLD, forest)["cable_f1"] > 0.96
     if "somas" not in options:
         assert forest.radii[roots] == pytest.approx([RADIUS] * 2, rel=0.15)
