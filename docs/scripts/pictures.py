@@ -16,6 +16,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 import gpurecon
+from docs.scripts.explanations import explanations
 from docs.scripts.screenshots import screenshots
 from gpurecon import scenes
 from gpurecon.plots.figure import Figure
@@ -167,6 +168,8 @@ def run_notebooks() -> None:
 if __name__ == "__main__":
     draw_pages()
     draw_study()
+    for name, figure in explanations():
+        save(figure, name)
     for name, picture in screenshots():
         save(picture, name)
     run_notebooks()
