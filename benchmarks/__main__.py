@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import inspect
 import logging
 import os
 import platform
@@ -13,13 +14,16 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.common import DATA, with_peaks
+from benchmarks.common import DATA
+from benchmarks.headlines import with_headlines
 from gpurecon.io.atomic import write_text
 from gpurecon.runtime.devices import resolve_device
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+README = Path(__file__).parents[1] / "README.md"
 # Each section of the page, in order, with its module.
 SECTIONS = {
+    "peers": "benchmarks.beside_peers",
     "kernels": "benchmarks.performance.kernels",
     "tracing": "benchmarks.performance.tracing",
     "accuracy": "benchmarks.neurites.accuracy",
@@ -48,13 +52,19 @@ SECTIONS = {
     "device_work": "benchmarks.performance.device_work",
 }
 NAMES = tuple(SECTIONS)
+# The first words of the sections that no benchmark writes. They follow the first table.
+_WRITTEN_BY_HAND = ("Running", "Images", "Words")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(NAMES)}")
     parser.add_argument("--device", default="auto")
-    parser.add_argument("--write", action="store_true", help=f"put the tables into {PAGE.name}")
+    parser.add_argument(
+        "--write",
+        action="store_true",
+        help=f"put the tables into {PAGE.name}, and the headline figures into {README.name}",
+    )
     options = parser.parse_args()
     if not DATA.is_dir() or not set(options.names) <= set(NAMES):
         parser.error(f"set GPURECON_DATA to the data's folder, and choose from {', '.join(NAMES)}")
@@ -65,7 +75,9 @@ def main() -> None:
             print(line, flush=True)
             lines.append(line)
         if options.write:
-            write_text(PAGE, with_section(PAGE.read_text(encoding="utf-8"), name, "\n".join(lines)))
+            page = with_section(PAGE.read_text(encoding="utf-8"), name, "\n".join(lines))
+            write_text(PAGE, page)
+            write_text(README, with_headlines(README.read_text(encoding="utf-8"), page))
 
 
 def with_section(page: str, name: str, section: str) -> str:
@@ -73,17 +85,20 @@ def with_section(page: str, name: str, section: str) -> str:
     preface, *parts = re.split(r"^(?=## )", page, flags=re.M)
     sections = {part.split()[1]: part for part in parts}  # each starts with "## NAME"
     sections[name] = section
-    ordered = [sections[title] for title in NAMES if title in sections]
+    first, *others = NAMES
+    titles = first, *_WRITTEN_BY_HAND, *others
+    ordered = [sections[title] for title in titles if title in sections]
     return "\n\n".join(part.strip() for part in (preface, *ordered)) + "\n"
 
 
 def _section_lines(name: str, device: str) -> Iterator[str]:
     """Run one benchmark, and yield its section's Markdown as the rows are measured."""
     module = importlib.import_module(SECTIONS[name])
-    yield f"## {name}\n\n{module.__doc__}\n\n{_describe_hardware(device)}\n"
-    yield "| Case | Result | Peak GB |\n|---|---|---|"
-    for (case, result), peak in with_peaks(module.run(device)):
-        yield f"| {case} | {result} | {peak:.1f} |"
+    yield f"## {name}\n\n{inspect.getdoc(module)}\n\n{_describe_hardware(device)}\n"
+    columns = getattr(module, "COLUMNS", ("Case", "Result"))
+    yield f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|"
+    for row in module.run(device):
+        yield f"| {' | '.join(row)} |"
     yield ""
 
 

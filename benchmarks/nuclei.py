@@ -107,7 +107,8 @@ def changed_by_gain(volume: gpurecon.Volume, gains: tuple[float, ...], **options
     return max(changes)
 
 
-def _plain_watershed(image: np.ndarray) -> np.ndarray:
+def plain_watershed(image: np.ndarray) -> np.ndarray:
+    """Label nuclei by Otsu's threshold and a distance watershed, which is the peer."""
     smooth = ndimage.gaussian_filter(image.astype(np.float32), 2)
     distance = ndimage.distance_transform_edt(smooth > threshold_otsu(smooth))
     markers, peaks = np.zeros(image.shape, np.int32), peak_local_max(distance, 12)
@@ -140,7 +141,7 @@ def run(device: str) -> Rows:
         volume = cortex((128, 256, 256), voxel_um=size)[0]
         ours = timed(gpurecon.count_nuclei, volume.data[0], device=device)[1]
         plain = timed(gpurecon.count_nuclei, volume.data[0], settings=THRESHOLD, device=device)[1]
-        theirs = timed(_plain_watershed, volume.data[0])[1]
+        theirs = timed(plain_watershed, volume.data[0])[1]
         result = f"{against(ours, 'scikit-image', theirs)}; threshold method {plain:.3g} s"
         yield f"8 Mvoxel at {size} µm", result
     with tempfile.TemporaryDirectory() as folder:

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import gpurecon
+from benchmarks.headlines import with_headlines
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("checkpoints/*.md")]
@@ -47,3 +48,13 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_has_every_public_name():
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
     assert set(gpurecon.__all__) - listed == {"__version__"}
+
+
+def test_the_readme_repeats_the_figures_of_the_benchmarks():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    assert with_headlines(readme, page) == readme
+    measured_anew = re.sub(
+        r"^\| overlays \| .*", "| overlays | neuron F1 0.123 |", page, flags=re.M
+    )
+    assert "over one another | neuron F1 0.123 |" in with_headlines(readme, measured_anew)

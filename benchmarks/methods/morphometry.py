@@ -1,41 +1,17 @@
-"""Reading and measuring SWC files, beside NeuroM on the features that both have."""
+"""Measuring a very long tree, and the Purkinje cells of SENPAI's paper."""
 
 from __future__ import annotations
 
 import tempfile
 from pathlib import Path
 
-import neurom
 import numpy as np
 
 import gpurecon
-from benchmarks.common import DATA, Rows, against, timed
-
-_FEATURES = (
-    "total_length",
-    "total_area",
-    "total_volume",
-    "number_of_leaves",
-    "number_of_forking_points",
-    "terminal_path_lengths",
-    "section_strahler_orders",
-    "section_tortuosity",
-    "local_bifurcation_angles",
-    "remote_bifurcation_angles",
-)
-
-
-def _neurom(paths: list[Path]) -> None:
-    """Read the files with NeuroM, and compute the features that `gpurecon.measure` also gives."""
-    for cell in map(neurom.load_morphology, paths):
-        for feature in _FEATURES:
-            neurom.get(feature, cell)
+from benchmarks.common import DATA, Rows, timed
 
 
 def run(device: str) -> Rows:
-    paths = sorted((DATA / "morphologies" / "axons").glob("*.swc"))
-    ours, theirs = timed(gpurecon.measure, paths)[1], timed(_neurom, paths)[1]
-    yield f"{len(paths)} axons (NeuroM without Sholl)", against(ours, "NeuroM", theirs)
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
         for count in (100_000, 1_000_000):
