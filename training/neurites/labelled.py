@@ -85,7 +85,7 @@ def training_data(
     ]
     scorer = _TracingScorer(validation[:_MAX_TRACED_BLOCKS], module)
     data = TrainingData(
-        source=_MixedSource(training, settings, fold),
+        source=_MixedSource(training, settings, fold, is_fine_tuning=start_from is not None),
         validation=validation_patches,
         names=[block.name for block in blocks],
         score=scorer.score,
@@ -132,18 +132,25 @@ def _patch_shape(side: int, is_plane: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _MixedSource:
-    """A `PatchSource` of generated patches, followed by patches of the user's ``blocks``."""
+    """A `PatchSource` of generated patches, followed by patches of the user's ``blocks``.
+
+    In fine-tuning, the generated stacks include the hard cases, such as streaks of glowing tissue,
+    so that the network keeps rejecting them. A network that starts from random weights is spared
+    those, because they make it slow to learn faint neurites.
+    """
 
     blocks: Sequence[LabelledBlock]
     settings: TrainSettings
     fold: int
+    is_fine_tuning: bool
 
     def __call__(self, rng: np.random.Generator, side: int, count: int) -> list[Patch]:
         is_plane = self.blocks[0].image.shape[0] == 1
         shape = _patch_shape(side, is_plane)
         # Rounding up or down at random gives the right share on average, even in a small batch.
         generated_count = int(count * self.settings.generated_share + rng.random())
-        generate = planes.generated_patch if is_plane else stacks.generated_patch
+        generate_stack = stacks.generated_patch if self.is_fine_tuning else stacks.plain_patch
+        generate = planes.generated_patch if is_plane else generate_stack
         image_shape = (shape[1:] if is_plane else shape).tolist()
         patches = [generate(rng, image_shape, self.fold) for _ in range(generated_count)]
         for index in rng.integers(len(self.blocks), size=count - generated_count):

@@ -92,6 +92,12 @@ def generated_patch(
     return Patch(scene.image, levels, scene_targets(scene, fold))
 
 
+def plain_patch(rng: np.random.Generator, shape: Sequence[int], fold: int) -> Patch:
+    """Draw a patch as `generated_patch` does, but never one of the `hard_cases`."""
+    scene = Scene.draw(Setup.random(rng), shape, rng)
+    return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, fold))
+
+
 def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
     """Return the grey levels that a larger volume around the scene might have."""
     # A soma raises the patch's own background and signal, so the volume is more often darker and
