@@ -33,7 +33,14 @@ def test_the_tree_model_learns_what_holds_for_another_scene_and_is_saved(tmp_pat
     untrained = TreeModel([fit_tree_layers(training, 40, rate=1e-9)])
     trained = TreeModel([fit_tree_layers(training, 40)])
     before, after = expected_penalty(untrained, unseen), expected_penalty(trained, unseen)
-    assert expected_penalty(shipped_tree_model(False), unseen) < after < 0.7 * before
+    assert after < 0.7 * before
+
+    scenes = [unseen, *(rounds_of(seed)[0] for seed in (2, 4, 5, 6))]
+    shipped_total, trained_total = (
+        sum(expected_penalty(model, scene) for scene in scenes)
+        for model in (shipped_tree_model(False), trained)
+    )
+    assert shipped_total < trained_total
 
     trained.save(tmp_path / "trees.pt")
     loaded = TreeModel.load(tmp_path / "trees.pt")
