@@ -17,7 +17,12 @@ from gpurecon.io.atomic import PathLike
 from gpurecon.io.folders import some_names
 from gpurecon.morphometry.groups.membership import GroupTable
 from gpurecon.morphometry.groups.tracings import compare_tracings
-from gpurecon.morphometry.preparation import MeasureOptions, check_has_types, prepare
+from gpurecon.morphometry.preparation import (
+    MeasureOptions,
+    check_has_types,
+    check_is_a_cell,
+    prepare,
+)
 from gpurecon.morphometry.result import Measurements
 from gpurecon.morphometry.sources import Source, as_list, list_sources
 from gpurecon.morphometry.tables import as_data_frames, tables_of
@@ -128,6 +133,8 @@ def _measure_each(
             if needs_types:
                 check_has_types(forest)
             tracing = prepare(forest, options)
+            if needs_types and options.cells:
+                check_is_a_cell(tracing, options)
             measured.append((source.name, tables_of(tracing, options)))
         except InputError as error:
             failures.append(source.failure(error))

@@ -108,6 +108,19 @@ def check_has_types(forest: Forest) -> None:
         raise InputError("its neurites have no types to choose from; leave out `types`")
 
 
+def check_is_a_cell(tracing: Prepared, options: MeasureOptions) -> None:
+    """Refuse a tree that stands in for a cell, but has no soma and none of the chosen types.
+
+    That is what remains when the tracer misses a soma: without one, it may type dendrites as axon.
+    """
+    forest = tracing.forest
+    if len(forest) and not forest.is_soma.any() and not _is_measured(forest, options).any():
+        raise InputError(
+            "no soma is marked and its longest tree has none of the chosen `types`, so it is left "
+            "out of its group; if the soma was missed, trace the image again with `somas`"
+        )
+
+
 def without_false_somas(forest: Forest) -> Forest:
     """Clear the soma's type from the nodes that `Forest.is_soma` does not count as a soma.
 

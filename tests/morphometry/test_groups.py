@@ -221,6 +221,18 @@ def test_a_tracing_without_types_is_no_cell_without_dendrites():
     assert result.groups.tests.loc[0, ["measure", "mean_second"]].tolist() == ["cable_length", 45]
 
 
+def test_a_cell_whose_soma_was_missed_is_no_cell_without_dendrites():
+    cells = [line(length, types=[3, 3]) for length in (20, 30, 40, 50)] + [line(60, types=[2, 2])]
+    result = measure(cells, cells=True, types=[3], groups=by_position("xxyyy"))
+    (failure,) = result.failures
+    assert failure.startswith("4: no soma is marked")
+    assert result.groups.tests.loc[0, ["measure", "mean_second"]].tolist() == ["cable_length", 45]
+
+    cells[4] = line(60, types=[1, 2])  # with a soma, it is a cell that has no dendrites
+    result = measure(cells, cells=True, types=[3], groups=by_position("xxyyy"))
+    assert result.groups.tests.loc[0, "mean_second"] == pytest.approx(30)
+
+
 def test_a_file_takes_no_row_of_another_folder_or_number(caplog):
     listed = ["wt/m1/a.swc", "ko/m1/b.swc", "cell.2", "images/c.tif"]
     table = GroupTable.read(pd.DataFrame({"file": listed, "group": ["wt", "ko", "ko", "ko"]}))
