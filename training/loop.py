@@ -268,7 +268,10 @@ class _Trainer:
             events.add_scalar("loss/validation", row.validation_loss, row.step)
             events.add_scalar("f1/validation", row.f1, row.step)
             events.add_image("projections", projections, row.step, dataformats="HW")
-        logger.info("step %d: loss %.4f, validation loss %.4f, F1 %.3f", *row)
+        if row.step == 0:  # nothing has been trained yet, so there is no training loss
+            logger.info("step 0: validation loss %.4f, F1 %.3f", row.validation_loss, row.f1)
+        else:
+            logger.info("step %d: loss %.4f, validation loss %.4f, F1 %.3f", *row)
 
     def _save_checkpoints(self, f1: float) -> None:
         """Write ``best.pt`` if ``f1`` is the best yet, ``step_N.pt`` if due, and ``last.pt``."""

@@ -49,5 +49,5 @@ def taught_join_model(
                 recorded.append(samples)
     if not recorded or start is None:
         return None
-    logger.info("teaching the join model with %d corrected tracings", len(recorded))
+    logger.info("teaching the join model; corrected tracings: %d", len(recorded))
     return fit_join_model(recorded, _STEPS, start=copy.deepcopy(start).cpu(), rate=_RATE)

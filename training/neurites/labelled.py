@@ -137,6 +137,8 @@ class _MixedSource:
     In fine-tuning, the generated stacks include the hard cases, such as streaks of glowing tissue,
     so that the network keeps rejecting them. A network that starts from random weights is spared
     those, because they make it slow to learn faint neurites.
+
+    ``fold`` is the side of the network's supervoxels, on which some targets are given.
     """
 
     blocks: Sequence[LabelledBlock]
