@@ -15,7 +15,6 @@ from gpurecon.cli.common.options import (
     count,
     method_options,
     open_image,
-    refuse_secrets,
     same_part,
 )
 from gpurecon.cli.common.printing import report_failures
@@ -52,7 +51,6 @@ def run(options: Namespace) -> int:
     from gpurecon.io.output_folder import OutputFolder
     from gpurecon.network.checkpoint import checkpoint_for
 
-    refuse_secrets(options.images)
     folder, paths = Path(options.output), image_paths(options.images)
     output = OutputFolder(folder, "batch of cultures", [options.groups], ["groups.csv"])
     output.check(["neurons.csv", "summary.csv", "groups.csv"])

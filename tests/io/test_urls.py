@@ -228,9 +228,12 @@ def test_secrets_reach_the_server_and_nothing_else(server, url, tmp_path, comman
         status, *output = command("info", wrong)
         assert status == 2
         said += output
-    status, *output = command("cultures", secret, "-o", tmp_path / "batch")
-    assert status == 2
-    said += output
+    for batch in (["cultures"], ["trace", "--each"], ["spines", "extract", "--each"]):
+        status, *output = command(*batch, secret, "-o", tmp_path / "batch")
+        assert status == 2
+        assert "a batch takes no URL" in output[1]
+        said += output
+    assert not (tmp_path / "batch").exists()
     assert not [text for text in said if "s3cr" in text or login in text]
 
 

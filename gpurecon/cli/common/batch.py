@@ -26,6 +26,7 @@ from gpurecon.io.batch_records import (
     write_outcome,
 )
 from gpurecon.io.folders import batch_files
+from gpurecon.io.formats.stores.urls import without_secrets
 from gpurecon.io.images import IMAGE_SUFFIXES
 from gpurecon.plots.report import Gallery
 from gpurecon.runtime.cluster import dask_client, run_tasks
@@ -45,6 +46,7 @@ Work = Callable[[Path, Namespace], Outcome]
 
 def image_paths(names: list[str]) -> list[Path]:
     """Return the named files and the images in the named folders, without masks and somas."""
+    _refuse_secrets(names)
     paths = []
     for path in map(Path, names):
         is_batch = path.is_dir() and path.suffix.lower() not in IMAGE_SUFFIXES
@@ -59,6 +61,15 @@ def image_paths(names: list[str]) -> list[Path]:
     if uses > 1:
         raise InputError(f"{uses} images are named {stem}, and would share a result; rename them")
     return paths
+
+
+def _refuse_secrets(names: list[str]) -> None:
+    """Refuse a URL with a password or a query, since a batch names its results by their images."""
+    for name in names:
+        if (shown := without_secrets(name)) != name:
+            raise SettingsError(
+                f"{shown}: a batch takes no URL with a password or a query; download it"
+            )
 
 
 @dataclass(frozen=True)

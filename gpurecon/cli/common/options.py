@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import gpurecon
-from gpurecon.errors import SettingsError
 
 if TYPE_CHECKING:
     from gpurecon.structures.volume import Volume
@@ -91,17 +89,6 @@ def open_image(path: str, options: Namespace) -> Volume:
         region=options.region,
         level=options.level,
     )
-
-
-def refuse_secrets(names: Iterable[str]) -> None:
-    """Refuse a URL with a password or a query in a batch, which names results by their images."""
-    from gpurecon.io.formats.stores.urls import without_secrets
-
-    for name in names:
-        if (shown := without_secrets(name)) != name:
-            raise SettingsError(
-                f"{shown}: a batch takes no URL with a password or a query; download it"
-            )
 
 
 def same_part(path: Any, volume: Volume) -> Any:

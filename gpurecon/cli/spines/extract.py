@@ -14,7 +14,6 @@ from gpurecon.cli.common.options import (
     add_shared,
     method_options,
     open_image,
-    refuse_secrets,
 )
 from gpurecon.cli.common.printing import report_failures
 from gpurecon.errors import GpureconError, InputError, SettingsError
@@ -101,7 +100,6 @@ def _run_each(options: Namespace) -> int:
     from gpurecon.spines.summary import compare_images
 
     names = [options.source, *options.images]
-    refuse_secrets(names)
     folder, paths = Path(options.output), image_paths(names)
     output = OutputFolder(folder, "batch of spines", [options.groups])
     output.check([*_BATCH_TABLES, "tests.csv", "group_means.csv"])
