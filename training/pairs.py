@@ -18,6 +18,7 @@ from gpurecon.imaging.preparation import Preparation
 from gpurecon.io.atomic import PathLike, os_errors_explained
 from gpurecon.io.folders import files_in
 from gpurecon.io.images import IMAGE_SUFFIXES, read_volume
+from gpurecon.io.tracings.swc import SWC_SUFFIXES
 from gpurecon.nuclei.labels import open_labels
 from gpurecon.runtime.limits import check_fits_in_memory
 from gpurecon.structures.forest import Forest
@@ -31,7 +32,7 @@ Labelled = PathLike | GivenPairs  # a folder, or what stands for one
 
 # For each task, how the names of its files of labels end. Of two for one image, the first is used.
 LABEL_ENDINGS = {
-    "neurites": (".swc", ".labels.tif"),
+    "neurites": (*SWC_SUFFIXES, ".labels.tif"),
     "nuclei": (".labels.tif",),
     "spines": (".spines.csv", ".labels.tif"),
 }
@@ -68,7 +69,7 @@ class Pair:
     @property
     def has_tracing(self) -> bool:
         """Whether the labels are a tracing."""
-        return isinstance(self.given, Forest) or self.path.suffix.lower() == ".swc"
+        return isinstance(self.given, Forest) or self.path.name.lower().endswith(SWC_SUFFIXES)
 
     @cached_property
     def image(self) -> np.ndarray:
@@ -116,8 +117,7 @@ def has_tracings(folder: Labelled) -> bool:
         return any(isinstance(pair.labels, Forest) for pair in folder.pairs)
     if not Path(folder).is_dir():
         return False
-    files = _files_by_key(folder, (".swc",))
-    return any(f"{stem}.swc" in files for stem in _image_stems(files))
+    return bool(_label_keys(_files_by_key(folder, SWC_SUFFIXES), SWC_SUFFIXES))
 
 
 def read_pairs(

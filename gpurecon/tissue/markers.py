@@ -18,7 +18,7 @@ from gpurecon.graphs.traversal import component_labels
 from gpurecon.io.arrays import volume_of_array
 from gpurecon.io.images import read_volume
 from gpurecon.io.points import Markers, read_points
-from gpurecon.io.tracings.swc import read_swc
+from gpurecon.io.tracings.swc import SWC_SUFFIXES, read_swc
 from gpurecon.runtime.limits import check_tracing_fits
 from gpurecon.structures.boxes import box_origin
 from gpurecon.structures.trees import Trees
@@ -44,7 +44,7 @@ def read_markers(somas: Any, volume: Volume) -> Markers:
     if isinstance(somas, Trees):
         return _from_trees(somas, volume, "`somas`")
     if isinstance(somas, str | os.PathLike):
-        if Path(somas).suffix.lower() == ".swc":
+        if Path(somas).name.lower().endswith(SWC_SUFFIXES):
             return _from_trees(read_swc(somas), volume, str(somas))
         if Path(somas).suffix.lower() not in (".csv", ".tsv", ".txt"):
             return _from_labels(read_volume(somas), volume)

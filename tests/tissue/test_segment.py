@@ -13,6 +13,7 @@ from benchmarks.methods.tissue_scene import purkinje_scene
 from benchmarks.scorers import yardstick
 from gpurecon import InputError, SegmentSettings, segment
 from gpurecon.tissue import segment_mask, segmentation
+from gpurecon.tissue.markers import read_markers
 
 SHAPE = (32, 96, 120)
 SOMAS = np.array([[16, 24, 16], [16, 72, 104]])
@@ -220,3 +221,10 @@ def test_a_saved_stem_has_two_nodes(pair, tmp_path):
     forked = replace(forked, provenance=tissue.forest.provenance, neuron=np.ones(4, np.int64))
     replace(tissue, forest=forked).save(tmp_path)
     assert gpurecon.read_swc(tmp_path / "neurons.swc").parent.tolist() == [-1, 0, 1, 2, 2]
+
+
+@pytest.mark.parametrize("ending", [".swc", ".eswc", ".swc.txt"])
+def test_every_ending_of_swc_marks_neurons(tmp_path, ending):
+    (path := tmp_path / f"a{ending}").write_text("1 1 3 2 1 1 -1\n2 1 6 5 4 1 -1\n")
+    markers = read_markers(path, gpurecon.Volume(np.zeros((8, 8, 8))))
+    assert markers.points.tolist() == [[1, 2, 3], [4, 5, 6]]

@@ -189,3 +189,12 @@ def test_tracings_are_mixed_with_more_generated_patches_than_masks(tmp_path):
     (tmp_path / "b.tif").touch()
     with_tracings = default_settings("neurites", True, tmp_path)
     assert with_tracings.generated_share > with_masks.generated_share > 0
+
+
+@pytest.mark.parametrize("ending", [".eswc", ".swc.txt"])
+def test_every_ending_of_swc_is_a_tracing(tmp_path, ending):
+    image, truth = gpurecon.generate_block((24, 40, 40))
+    gpurecon.write_volume(tmp_path / "a.tif", image)
+    truth.write_swc(tmp_path / f"a{ending}")
+    settings = gpurecon.TrainSettings(channels=(8, 8, 8), patch_vox=16, steps=1)
+    assert gpurecon.train(tmp_path, tmp_path / "run", settings=settings).steps == 1
