@@ -57,6 +57,13 @@ def test_extract_leaves_only_its_neurons_and_edited_ones(tracing, tmp_path, comm
     assert len(list(out.iterdir())) == 1 + bool(added)
 
 
+def test_extract_removes_its_files_with_five_digits(tracing, tmp_path, command):
+    command("extract", tracing, "--longest", 2, "-o", out := tmp_path / "out")
+    (out / "neuron_0002.swc").rename(out / "neuron_10000.swc")
+    command("extract", tracing, "--longest", 1, "-o", out)
+    assert [path.name for path in out.iterdir()] == ["neuron_0001.swc"]
+
+
 def test_a_list_of_files_cannot_reach_out_of_its_folder(tracing, tmp_path, command):
     (tmp_path / "out").mkdir()
     (tmp_path / "notes.txt").touch()

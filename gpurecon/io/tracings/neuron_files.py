@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import glob
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -48,7 +48,8 @@ def write_neurons(
     """
     paths = [Path(folder, f"{prefix}neuron_{n + 1:04d}.swc") for n in range(len(trees))]
     check_outputs(paths, inputs)
-    numbered = Path(folder).glob(glob.escape(prefix) + "neuron_[0-9][0-9][0-9][0-9].swc")
+    numbered_name = re.compile(re.escape(prefix) + r"neuron_[0-9]{4,}\.swc")
+    numbered = [path for path in Path(folder).glob("*.swc") if numbered_name.fullmatch(path.name)]
     with whole_set(folder, f"{prefix}neurons") as files:
         for path, tree in zip(paths, map(with_stems_of_two_nodes, trees), strict=True):
             record = {**tree.provenance, "extracted_nodes": len(tree)}
