@@ -16,6 +16,7 @@ from gpurecon.assembly.editing.extension import nearest_node
 from gpurecon.assembly.editing.join_file import JOINS_SUFFIX, read_joins, write_joins
 from gpurecon.errors import GpureconError, InputError
 from gpurecon.io.atomic import PathLike, check_outputs
+from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.io.tracings.swc import read_swc
 from gpurecon.proofreading.growth import Growth
 from gpurecon.proofreading.history import (
@@ -223,7 +224,8 @@ class Proofreading:
 
     def save(self, path: PathLike) -> None:
         """Write the corrected tracing as SWC, and beside it the doubts that remain on its joins."""
-        forest, outputs = self.forest, [Path(path), Path(path).with_suffix(JOINS_SUFFIX)]
+        forest = with_stems_of_two_nodes(self.forest)
+        outputs = [Path(path), Path(path).with_suffix(JOINS_SUFFIX)]
         check_outputs(outputs, [self.path, self.path.with_suffix(JOINS_SUFFIX), self.journal.path])
         if outputs[0].suffix.lower() != ".swc":
             raise InputError(f"{path}: the output is one SWC file; give a name that ends in .swc")

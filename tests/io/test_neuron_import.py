@@ -9,6 +9,7 @@ from scipy import ndimage
 import gpurecon
 from gpurecon.graphs.traversal import child_counts
 from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
+from gpurecon.proofreading import Proofreading
 from gpurecon.structures.joins import Joins
 
 
@@ -110,3 +111,10 @@ def test_a_doubled_node_keeps_its_joins():
     )
     assert cell.parent.tolist() == [-1, 0, 1, 2, 2]
     assert cell.joins.are_made(cell.parent).tolist() == [True, True]
+
+
+def test_a_proofread_tracing_whose_stem_forks_at_once(hoc, tmp_path):
+    rows = ["1 1 10 31 8 2 -1", "2 3 30 31 8 1 1", "3 3 50 31 8 1 2", "4 3 50 40 8 1 2"]
+    (tmp_path / "a.swc").write_text("\n".join(rows))
+    Proofreading(tmp_path / "a.swc").save(tmp_path / "b.swc")
+    assert_neuron_agrees(hoc, tmp_path / "b.swc")
