@@ -72,7 +72,8 @@ def _command_peak(command: str, source: np.ndarray | Path, *options: object) -> 
             image, source = source, Path(folder, "image.tif")
             gpurecon.write_volume(source, image)
         output = Path(folder, "traced.swc" if command == "trace" else "results")
-        return f"{run_command(command, source, '-o', output, *options)[1]:.1f}"
+        _, peak_gb = run_command(command, source, "-o", output, *options)
+        return f"{peak_gb:.1f}"
 
 
 def _timed_when_warm(method: Callable[[np.ndarray], Any], image: np.ndarray) -> tuple[Any, float]:
@@ -83,7 +84,7 @@ def _timed_when_warm(method: Callable[[np.ndarray], Any], image: np.ndarray) -> 
 
 def _tracing_row(job: str, gold: yardstick.Tracing, image: np.ndarray, device: str) -> Row:
     forest, our_seconds = _timed_when_warm(partial(gpurecon.trace, device=device), image)
-    skeletons, their_seconds = timed(_threshold_and_skeletonise, image)
+    skeletons, their_seconds = _timed_when_warm(_threshold_and_skeletonise, image)
     ours = yardstick.score(gold, forest)["neuron_f1"]
     theirs = yardstick.score(gold, _as_tracing(skeletons))["neuron_f1"]
     return (
@@ -95,9 +96,10 @@ def _tracing_row(job: str, gold: yardstick.Tracing, image: np.ndarray, device: s
 
 
 def _culture_row(device: str) -> Row:
-    image = np.pad(tifffile.imread(DATA / "cultures" / "dmso_1.tif"), (0, 1536), "symmetric")
+    small = tifffile.imread(DATA / "cultures" / "dmso_1.tif")
+    image = np.pad(small, [(0, 2048 - side) for side in small.shape], "symmetric")
     our_seconds = _timed_when_warm(partial(gpurecon.trace_culture, device=device), image)[1]
-    their_seconds = timed(_threshold_and_skeletonise, image)[1]
+    their_seconds = _timed_when_warm(_threshold_and_skeletonise, image)[1]
     return (
         "`cultures` on dmso_1, mirrored to 2048²",
         "no true tracing",
@@ -134,6 +136,7 @@ def _measure_with_neurom(paths: list[Path]) -> None:
 def _morphometry_row() -> Row:
     folder = DATA / "morphologies" / "axons"
     paths = sorted(folder.glob("*.swc"))
+    _measure_with_neurom(paths[:1])  # `timed` repeats only short calls, so this one warms it up
     our_seconds = timed(gpurecon.measure, paths)[1]
     their_seconds = timed(_measure_with_neurom, paths)[1]
     return (

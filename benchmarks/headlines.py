@@ -50,7 +50,11 @@ def _result(page: str, headline: Headline) -> str:
 
 
 def with_headlines(readme: str, page: str) -> str:
-    """Return the README with the rows of its table of headline figures taken from ``page``."""
+    """Return the README with the rows of its table of headline figures taken from ``page``.
+
+    Both are texts, and ``page`` is that of ``docs/benchmarks.md``. The benchmark command saves the
+    result.
+    """
     before, table_and_rest = readme.split(_TABLE_HEAD)
     _, after = table_and_rest.split("\n\n", 1)  # an empty line ends the table
     rows = "".join(f"| {headline.task} | {_result(page, headline)} |\n" for headline in HEADLINES)
