@@ -91,7 +91,7 @@ def run(options: Namespace) -> int:
 def _describe_search(following: dict[str, Any]) -> str:
     """Say how many blocks were visited, and why the search stopped where it did."""
     reasons = Counter(reason for _, reason, *_ in following["stops"])
-    stops = [f"{place}: {reasons[reason]}" for reason, place in _PLACES.items() if reasons[reason]]
+    stops = [f"{reasons[reason]} {place}" for reason, place in _PLACES.items() if reasons[reason]]
     ending = f"stopped at {', '.join(stops)}" if stops else "every neurite was followed to its end"
     return f"{following['blocks']} blocks visited; {ending}"
 
