@@ -112,7 +112,7 @@ def solve_flow(
         costs = costs.copy()
         costs[first_sides, CUT_STATES] -= _DECISIVE_COST * is_doubtful[:, None]
 
-    states = cheapest_states(STATES, costs, graph.forest.neighbours)
+    states = cheapest_states(STATES, costs, graph.forest)
     is_kept = STATES[states[first_sides], ACROSS] != CUT
     edges = np.concatenate([curves.edges, graph.joins.nodes[is_kept]])
     roots = graph.vertex_nodes[np.isin(states, (ROOT, FROM_SOMA))]

@@ -27,7 +27,7 @@ LEAST_USABLE_SCORE = -4.0
 
 @dataclass(frozen=True)
 class ScoredGraph:
-    """All that the solver needs. It holds no image, and the solver no longer calls the join model.
+    """All that the solver needs. It holds no image, and the solver does not call the join model.
 
     Whatever depends on the nodes' values, such as radii, must be in the scores or in ``cable`` by
     now: a graph that is merged from regions has no values.

@@ -10,12 +10,11 @@ from gpurecon.graphs.unrooted import HungForest
 # indices of an axis of length 3, on which OUT is the last.
 IN, OUT, CUT = 1, -1, 0
 
-_COST_RANGE = (
-    60.0  # a state that costs more than this over a vertex's best counts as just that dear
-)
+# A state's cost over the cheapest of its vertex is capped at this, so that no weight underflows.
+_COST_RANGE = 60.0
 
 
-def cheapest_states(states: np.ndarray, costs: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+def cheapest_states(states: np.ndarray, costs: np.ndarray, forest: HungForest) -> np.ndarray:
     """Choose a state for each vertex of a forest, so that neighbours agree and the cost is least.
 
     This is dynamic programming: from the leaves up for the costs, and down for the choice.
@@ -26,15 +25,14 @@ def cheapest_states(states: np.ndarray, costs: np.ndarray, neighbours: np.ndarra
         For each state, whether each of a vertex's d edges is `IN`, `OUT` or `CUT`.
     costs : (n, s)
         Of each state at each vertex.
-    neighbours : (n, d)
-        The vertex at the far end of each edge; or -1, for which any state will do.
+    forest
+        The n vertices and their edges. At a slot without an edge, any state will do.
 
     Returns
     -------
     The (n,) rows of ``states``.
     """
-    count = len(neighbours)
-    forest = HungForest.of(neighbours)
+    neighbours, count = forest.neighbours, len(forest.neighbours)
     above, levels = forest.above, forest.levels
     tops, slot_upward, slot_from_above = levels[0], forest.slot_upward, forest.slot_from_above
 

@@ -6,6 +6,7 @@ import pytest
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.orientation import CUT, IN, OUT, cheapest_states
 from gpurecon.graphs.traversal import trunk_order
+from gpurecon.graphs.unrooted import HungForest
 
 STATES = np.array([(IN, OUT, OUT), (OUT, IN, CUT), (CUT, OUT, IN), (OUT, OUT, OUT), (IN, CUT, IN)])
 
@@ -25,7 +26,7 @@ def test_no_choice_of_states_is_cheaper(seed):
     for one, slot, other, its_slot in edges:
         every = every[STATES[every[:, one], slot] == -STATES[every[:, other], its_slot]]
     best = every[costs[np.arange(count), every].sum(1).argmin()]
-    assert cheapest_states(STATES, costs, neighbours).tolist() == best.tolist()
+    assert cheapest_states(STATES, costs, HungForest.of(neighbours)).tolist() == best.tolist()
 
 
 def test_a_walk_takes_the_branch_that_reaches_furthest_first():

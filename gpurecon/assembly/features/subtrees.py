@@ -62,16 +62,21 @@ def edge_integrals(graph: FlowGraph, cable: CableFeatures) -> np.ndarray:
 
 
 def subtree_inputs(
-    graph: FlowGraph, cable: CableFeatures, frame: Frame
+    graph: FlowGraph,
+    cable: CableFeatures,
+    frame: Frame,
+    integrals: np.ndarray,
+    by_joins: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (vertices, slot, scale, inputs) float32 values for what lies beyond each edge.
+
+    ``integrals`` are the graph's `edge_integrals`, and ``by_joins`` is its `edge_transmission`.
 
     Also returns (vertices, inputs) values on the tissue: the cable within about 1,000 voxels along
     the offered joins, however doubtful. They tell a lone arbor from a mesh of passing axons.
     """
     forest = graph.forest
     positions = isotropic(graph.curves.points[graph.vertex_nodes], frame.depth)
-    integrals = edge_integrals(graph, cable)
     lengths = integrals[..., columns.LENGTH]
     middles = (positions[:, None] + positions[forest.neighbours]) / 2
     along_edges = np.concatenate([integrals, lengths[..., None] * middles], -1)
@@ -90,7 +95,6 @@ def subtree_inputs(
         return _Sums(of_cable, moment, *np.moveaxis(counts.clip(0), -1, 0))
 
     # Brightness counts relative to that of all the cable near a vertex.
-    by_joins = edge_transmission(graph)
     nearby = sums_at(SCALES_VOX[1], by_joins).integrals.sum(1)
     reference = nearby[:, columns.BRIGHTNESS_SUM] / nearby[:, columns.LENGTH].clip(1e-6)
     described = [

@@ -50,9 +50,9 @@ class TreeInputs(NamedTuple):
 
 def tree_inputs(graph: FlowGraph, cable: CableFeatures, frame: Frame) -> TreeInputs:
     """Describe a graph that has at least one centreline."""
-    lengths = edge_integrals(graph, cable)[..., LENGTH]
-    contacts = contact_inputs(graph, frame, lengths, edge_transmission(graph))
-    subtrees, tissue = subtree_inputs(graph, cable, frame)
+    integrals, transmission = edge_integrals(graph, cable), edge_transmission(graph)
+    contacts = contact_inputs(graph, frame, integrals[..., LENGTH], transmission)
+    subtrees, tissue = subtree_inputs(graph, cable, frame, integrals, transmission)
     of_vertices = np.column_stack([_vertex_inputs(graph, cable, frame), tissue])
     ends = np.column_stack([of_vertices[: graph.end_count], _end_inputs(graph, frame)])
     sides = np.column_stack([of_vertices[graph.end_count :], _side_inputs(graph.joins)])
