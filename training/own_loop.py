@@ -22,7 +22,7 @@ from gpurecon.structures.volume import Volume
 
 from .given_pairs import folder_or_pairs
 from .neurites import recipe as stacks
-from .neurites.labelled import neurite_pairs, read_blocks
+from .neurites.labelled import check_has_cable, neurite_pairs, read_blocks
 from .neurites.targets import scene_targets
 from .patches import Patch, jitter_levels, turned
 from .planes import recipe as planes
@@ -173,8 +173,7 @@ class LabelledPatches(_Patches):
             raise SettingsError(f"`shape` must be like {usual_shape} for these images")
         checkpoint = checkpoint_for("planes" if is_plane else "neurites", None)
         self.blocks = read_blocks(pairs, checkpoint, units, tracings, resolve_device(device))
-        if not any(len(block.cable) for block in self.blocks):
-            raise InputError(f"{labelled}: no labels lie within their image; check `units`")
+        check_has_cable(self.blocks, labelled)
 
     def _draw(self, rng: np.random.Generator) -> Patch:
         block = self.blocks[rng.integers(len(self.blocks))]

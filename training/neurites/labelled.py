@@ -73,8 +73,7 @@ def training_data(
     users_checkpoint = None if start_from == "shipped" or module else start_from
     checkpoint = checkpoint_for("planes" if is_plane else "neurites", users_checkpoint)
     blocks = read_blocks(pairs, checkpoint, units, settings.tracings, device)
-    if not any(len(block.cable) for block in blocks):
-        raise InputError(f"{folder}: no labels lie within their image; check `units`")
+    check_has_cable(blocks, folder)
 
     training, validation = held_out(blocks, lambda b: len(b.cable), settings.validation_share, rng)
     fold = settings.fold if start_from is None or module else load_network(checkpoint).fold
@@ -122,6 +121,12 @@ def read_blocks(
             block = replace(block, image=np.asarray(block.image))
         blocks.append(block)
     return blocks
+
+
+def check_has_cable(blocks: Sequence[LabelledBlock], folder: Labelled) -> None:
+    """Refuse a folder or pairs in which no labelled cable lies within its image."""
+    if not any(len(block.cable) for block in blocks):
+        raise InputError(f"{folder}: no labels lie within their image; check `units`")
 
 
 def _patch_shape(side: int, is_plane: bool) -> np.ndarray:

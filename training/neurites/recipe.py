@@ -80,7 +80,21 @@ def generated_patch(
     ripples: np.ndarray | float = 1.0,
 ) -> Patch:
     """Draw a random specimen and microscope, and return its (z, y, x) image with its targets."""
-    kind = pick(rng, _GENERATED)
+    return _patch_of_kind(pick(rng, _GENERATED), rng, shape, fold, ripples)
+
+
+def plain_patch(rng: np.random.Generator, shape: Sequence[int], fold: int) -> Patch:
+    """Draw a patch as `generated_patch` does, but never one of the `hard_cases`."""
+    return _patch_of_kind("varied", rng, shape, fold, ripples=1.0)
+
+
+def _patch_of_kind(
+    kind: str,
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    fold: int,
+    ripples: np.ndarray | float,
+) -> Patch:
     setup = Setup.random(rng) if kind == "varied" else getattr(hard_cases, kind)(rng)
     scene = Scene.draw(setup, shape, rng, ripples)
     if kind in ("glowing_tissue", "cells_in_haze"):
@@ -90,12 +104,6 @@ def generated_patch(
     else:
         levels = scene_levels(scene, rng)
     return Patch(scene.image, levels, scene_targets(scene, fold))
-
-
-def plain_patch(rng: np.random.Generator, shape: Sequence[int], fold: int) -> Patch:
-    """Draw a patch as `generated_patch` does, but never one of the `hard_cases`."""
-    scene = Scene.draw(Setup.random(rng), shape, rng)
-    return Patch(scene.image, scene_levels(scene, rng), scene_targets(scene, fold))
 
 
 def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
