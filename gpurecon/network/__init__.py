@@ -28,7 +28,7 @@ A user's own network needs none of this but the normalisation.
 
 Our forward pass is thus written three times, and the tests hold them equal. A change to the layers
 goes into `layers.monai_unet`, `layers.PlainUNet` and `sparse.sparse_outputs`. A change to the input
-channels goes into `unet.FieldNetwork` and `inference._input_channels_at`.
+channels goes into `unet.FieldNetwork` and `inference.input_channels_at`.
 
 Terms
 -----

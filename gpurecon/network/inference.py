@@ -93,7 +93,7 @@ def network_outputs(
     output has the tile's shape, and is -inf at missing voxels. Any other has one value per
     supervoxel.
     """
-    image, missing = _fill_and_pad(network, levels, pixels, device)
+    image, missing = fill_and_pad(network, levels, pixels, device)
     batch_hints = None if hints is None else float_tensor(hints[None], device)
     # Reusing the name frees the raw tile before the network runs.
     image = network.normalisation(float_tensor(image, device), levels)
@@ -124,9 +124,9 @@ def outputs_where_needed(
     Dense `Outputs` if nothing may be skipped, if the network has no sparse route, or if a GPU
     computes the whole tile. Otherwise `SupervoxelOutputs`, which are empty for a skipped tile.
     """
-    if skipped == "nothing" or not _supports_sparse(network):
+    if skipped == "nothing" or not supports_sparse(network):
         return network_outputs(network, levels, pixels, device)
-    image, missing = _fill_and_pad(network, levels, pixels, device)
+    image, missing = fill_and_pad(network, levels, pixels, device)
 
     # Find the supervoxels that are needed.
     means, maxima = supervoxel_means_and_maxima(image, device)
@@ -147,7 +147,7 @@ def outputs_where_needed(
         return _dense_outputs(network, image, missing, pixels.shape)
 
     bricks = Bricks.covering(torch.ones_like(is_needed) if computes_whole_tile else is_needed)
-    inputs = _input_channels_at(bricks.positions, network, image, maxima, levels)
+    inputs = input_channels_at(bricks.positions, network, image, maxima, levels)
     is_background = ~_values_at(is_needed, bricks.positions)
     del image, maxima
     for dtype in (inference_dtype(device), torch.float32):  # again in float32 after an overflow
@@ -157,7 +157,7 @@ def outputs_where_needed(
     return _split_into_outputs(network, rows, bricks, missing)
 
 
-def _supports_sparse(network: FieldNetwork) -> bool:
+def supports_sparse(network: FieldNetwork) -> bool:
     """Return whether sparse inference can run this network.
 
     It needs supervoxels of two voxels a side, and has no input for hints. The tile is padded to a
@@ -167,7 +167,7 @@ def _supports_sparse(network: FieldNetwork) -> bool:
     return network.fold == 2 and network.stride >= 8 and not network.hints
 
 
-def _fill_and_pad(
+def fill_and_pad(
     network: FieldNetwork, levels: Levels, pixels: np.ndarray, device: torch.device
 ) -> tuple[Any, torch.Tensor | None]:
     """Fill a tile's missing voxels, and mirror its far faces up to a multiple of the stride.
@@ -221,7 +221,7 @@ def _dense_outputs(
     return results
 
 
-def _input_channels_at(
+def input_channels_at(
     positions: torch.Tensor, network: FieldNetwork, image: Any, maxima: torch.Tensor, levels: Levels
 ) -> torch.Tensor:
     """Return the UNet's (n, channels) input for the supervoxels at (n, dims) ``positions``.

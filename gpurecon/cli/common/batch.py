@@ -134,11 +134,13 @@ class Batch:
         named = [table.assign(image=name)[["image", *table]] for name, table in tables]
         return pd.concat(named, ignore_index=True)
 
-    def sections(self, tables: Mapping[str, Any]) -> dict[str, Any]:
+    def sections(
+        self, tables: Mapping[str, Any], failures_title: str = "Not traced"
+    ) -> dict[str, Any]:
         """Return the report's sections: what went wrong, the ``tables``, and the thumbnails."""
         outcomes = self.outcomes.items()
         lists = {
-            "Not traced": self.failures,
+            failures_title: self.failures,
             "Warnings": [line for _, outcome in outcomes for line in outcome.warnings],
         }
         gallery = Gallery([(name, one.files[0], one.thumbnail) for name, one in outcomes])

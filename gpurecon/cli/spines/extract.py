@@ -126,10 +126,7 @@ def _run_each(options: Namespace) -> int:
             sections |= comparison.report_sections()
     sections["Images"] = with_units(summary.drop(columns="file"), "um")
     sections["Dendrites"] = with_units(files["dendrites.csv"], "um", positions=options.units)
-    sections = {
-        title.replace("Not traced", "Failed"): content
-        for title, content in batch.sections(sections).items()
-    }
+    sections = batch.sections(sections, failures_title="Failed")
     output.save(files, "Dendritic spines", sections, provenance(names, batch.devices, settings))
     print(f"{folder / 'spines.csv'}: {summary['spines'].sum()} spines in {len(summary)} images")
     if "tests.csv" in files:

@@ -12,10 +12,10 @@ from torch.nn import functional
 from gpurecon.imaging.intensity import Levels
 from gpurecon.network.inference import (
     Outputs,
-    _fill_and_pad,
-    _input_channels_at,
-    _supports_sparse,
+    fill_and_pad,
+    input_channels_at,
     network_outputs,
+    supports_sparse,
 )
 from gpurecon.network.screening import supervoxel_means_and_maxima
 from gpurecon.network.sparse import sparse_outputs
@@ -55,15 +55,15 @@ def probabilities(
     rest at 0. A GPU computes the whole tile.
     """
     device = network.bias.device
-    if is_needed is None or device != CPU or not _supports_sparse(network):
+    if is_needed is None or device != CPU or not supports_sparse(network):
         logits = network_outputs(network, levels, pixels, device)
         return Probabilities.dense({name: maps[0].sigmoid() for name, maps in logits.items()})
 
-    image, missing = _fill_and_pad(network, levels, pixels, device)
+    image, missing = fill_and_pad(network, levels, pixels, device)
     _, maxima = supervoxel_means_and_maxima(image, device)
     padding = [(0, full - side) for full, side in zip(maxima.shape, is_needed.shape, strict=True)]
     bricks = Bricks.covering(torch.from_numpy(np.pad(is_needed, padding, "edge")))
-    inputs = _input_channels_at(bricks.positions, network, image, maxima, levels)
+    inputs = input_channels_at(bricks.positions, network, image, maxima, levels)
     del image
     # A brighter background would lower the heads' peaks: by 4% for the darker half.
     brightness = inputs[:, :8].mean(1).numpy()

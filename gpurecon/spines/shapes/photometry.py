@@ -46,10 +46,10 @@ def measure_heads(
     ``channels`` has a function that reads each channel of the image, and None for the ``fill``.
     They are read one at a time, to bound memory. If no shaft can be fitted, all is missing.
     """
-    columns = unmeasured([read is None for read in channels]).dtypes
+    columns = _column_types([read is None for read in channels])
     tubes = fit_tubes(fill, voxel_um, shafts, centres) if len(centres) else []
     if not tubes:
-        table = pd.DataFrame(index=range(len(centres)), columns=columns.index)
+        table = pd.DataFrame(index=range(len(centres)), columns=list(columns))
         return Photometry(np.full(3, np.nan), table.astype(columns))
 
     index = KDTree(centres)
@@ -64,17 +64,17 @@ def measure_heads(
         if read:
             table["enrichment"] = [enrichment(channel, fill, regions) for regions in all_regions]
         tables.append(table.add_suffix(f"_{number}"))
-    return Photometry(tubes[0].blur, pd.concat(tables, axis=1)[columns.index].astype(columns))
+    return Photometry(tubes[0].blur, pd.concat(tables, axis=1)[list(columns)].astype(columns))
 
 
-def unmeasured(is_fill: Sequence[bool] = ()) -> pd.DataFrame:
-    """Return the table of no heads, for channels of which ``is_fill`` marks the fill."""
+def _column_types(is_fill: Sequence[bool]) -> dict[str, str]:
+    """Return the table's columns with their types. ``is_fill`` has a flag for each channel."""
     kinds = dict.fromkeys(SIZES, "float") | dict.fromkeys(_SIZE_FLAGS, "boolean")
     for number, is_the_fill in enumerate(is_fill):
         names = _INTENSITIES if is_the_fill else (*_INTENSITIES, "enrichment")
         kinds |= {f"{name}_{number}": "float" for name in names}
         kinds |= {f"{name}_{number}": "boolean" for name in _INTENSITY_FLAGS}
-    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
+    return kinds
 
 
 def _size_columns(head: Head) -> dict[str, float | bool]:

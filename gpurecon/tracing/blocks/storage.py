@@ -60,7 +60,10 @@ def folder_choices(
 
 
 def _network_choices(network: CustomNetwork | None) -> dict[str, Any]:
-    """Return the choices for a user's own network. Its tile is none, so that it may be lowered."""
+    """Return what a resumed run must share with the first, of a user's own network.
+
+    The size of its tiles is left out, so that a run which ran out of memory can use smaller ones.
+    """
     if network is None:
         return {"network": None}
     record = network.record()
