@@ -55,6 +55,20 @@ def test_a_half_finished_tracing_resumes(name, block_files):
         np.testing.assert_allclose(somas, released_somas, atol=0.3)
 
 
+JOINED_OTHERWISE = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="the tree model joins the ridge filter's centrelines otherwise than the release did",
+)
+
+
+@pytest.mark.parametrize("name", ["stack", "plane", pytest.param("ridge", marks=JOINED_OTHERWISE)])
+def test_a_resumed_tracing_has_the_cable_of_the_release(name):
+    released = gpurecon.read_swc(f"traced/{name}.swc")
+    forest = gpurecon.trace(**EXPECTED["tracings"][name], work_dir=f"work/{name}")
+    assert gpurecon.compare(released, forest, tolerance=0.3)["cable_f1"] > 0.97
+    assert np.median(forest.radii) == pytest.approx(np.median(released.radii), rel=0.05)
+
+
 def test_a_half_finished_count_of_nuclei_resumes(block_files):
     before = block_files("work/nuclei")
     roles = {"nuclear": 0, "neuronal": 1, "vessel": 2}
