@@ -107,8 +107,7 @@ def solve_flow(
         of_states = state_probabilities(STATES, costs, graph.forest)
         join_probability = (1 - of_states[first_sides, CUT_STATES].sum(1)).clip(0, 1)
         stem_probability = of_states[graph.stem_ends, FROM_SOMA].clip(0, 1)
-        least = _LEAST_JOIN_PROBABILITY_IN_PLANE if frame.is_plane else _LEAST_JOIN_PROBABILITY
-        is_doubtful = join_probability < least
+        is_doubtful = _are_doubtful(graph, join_probability, frame)
         costs = costs.copy()
         costs[first_sides, CUT_STATES] -= _DECISIVE_COST * is_doubtful[:, None]
 
@@ -120,3 +119,14 @@ def solve_flow(
     forest = Forest(curves.points, parent, curves.radius, units="voxel")
     forest = hang_from_somas(forest, graph.stems[states[graph.stem_ends] == FROM_SOMA], frame)
     return Flow(forest, is_kept, join_probability, stem_probability)
+
+
+def _are_doubtful(graph: FlowGraph, join_probability: np.ndarray, frame: Frame) -> np.ndarray:
+    """Return which joins are cut even if the cheapest solution has them.
+
+    With seeds, a break loses all the cable beyond it, and so does as much harm as a wrong join.
+    There, a join that looks right from nearby is left to the solver.
+    """
+    least = _LEAST_JOIN_PROBABILITY_IN_PLANE if frame.is_plane else _LEAST_JOIN_PROBABILITY
+    is_left_to_solver = frame.somas.are_seeds & (graph.joins.score >= 0)
+    return np.asarray((join_probability < least) & ~is_left_to_solver)

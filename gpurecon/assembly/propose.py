@@ -22,6 +22,8 @@ _WIDEST_ZONE_VOX = 48.0
 _LONGEST_DETOUR = 1.5  # times the setting that limits the distance
 _LONGEST_DETOUR_BETWEEN_ZONES = 0.5  # an arm that enters a zone nearly always goes on within it
 _ENCOUNTER_VOX = 5.0  # two forks closer than this leave no piece between them
+# A faint piece may be lost up to this length. From seeds, that rare loss costs a whole subtree.
+_ENCOUNTER_FROM_SEEDS_VOX = 8.0
 _SMALL_SOMA_VOX = 12.0  # around a larger one, glare hides the stems for longer
 _TIP_NODES = 3  # a join this near an end is one to that end
 
@@ -64,10 +66,11 @@ def propose_links(
 def propose_branches(features: NodeFeatures, settings: AssemblySettings) -> JoinGraph:
     """Propose what each end may hang from, and where two passing centrelines may be one fork."""
     tips, directions = features.curves.ends.ravel(), end_directions(features.curves)
+    encounter_vox = _ENCOUNTER_FROM_SEEDS_VOX if features.frame.somas.are_seeds else _ENCOUNTER_VOX
     return JoinGraph.concatenate(
         [
             _propose_hosts(features, tips, directions, settings),
-            _propose_encounters(features, min(max(settings.merge_vox), _ENCOUNTER_VOX)),
+            _propose_encounters(features, min(max(settings.merge_vox), encounter_vox)),
             _propose_stems(features, tips, directions, settings.gap_vox)[0],
         ]
     )

@@ -119,18 +119,16 @@ def test_tracing_onward_adds_only_what_the_tracing_lacks(followed):
 
 
 @pytest.mark.parametrize(
-    ("probabilities", "has_soma", "is_tried"),
-    [((0.4, 0.4), False, True), ((0.2, 0.2), False, False), ((0.4, 0.4), True, False)],
+    ("likely", "has_soma", "is_tried"),
+    [([0, 1], False, True), ([0], False, False), ([1], False, False), ([0, 1], True, False)],
 )
-def test_a_tree_that_may_be_joined_is_followed_until_it_has_a_soma(
-    probabilities, has_soma, is_tried
-):
+def test_a_tree_that_may_be_joined_is_followed_until_it_has_a_soma(likely, has_soma, is_tried):
     # Three trees in a row: the neuron, a short piece, and one that runs out of the traced block.
     trees = polylines(*([[48, 48, x] for x in ends] for ends in [(40, 50), (52, 55), (57, 97)]))
-    joins = Joins(np.array([[1, 2], [3, 4]]), np.array(probabilities))
+    joins = Joins(np.array([[1, 2], [3, 4]]), np.array([0.01, 0.01]))  # the solver has cut both
     trees = replace(trees, neuron=[7], types=[0, 0, 0, 0, has_soma, 0], joins=joins)
     finder = LeadFinder(Coverage.of([(0, 0, 0)], 96), SHAPE, gap_vox=16)
-    leads = finder.of_trees(trees, Frame(SHAPE))
+    leads = finder.of_trees(trees, Frame(SHAPE), trees.points[joins.nodes[likely]])
     found = {(int(n), *block) for n, block in zip(leads.neuron, leads.blocks.tolist(), strict=True)}
     assert found == ({(7, 0, 0, 1)} if is_tried else set())
 

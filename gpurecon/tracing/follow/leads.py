@@ -7,11 +7,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
 
 from gpurecon.assembly.coverage import Coverage
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.seeds import node_neurons
-from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import adjacency, child_counts, parent_edges
 from gpurecon.structures.curves import unit
 from gpurecon.structures.forest import Forest
@@ -23,7 +23,6 @@ _BESIDE_VOX = OVERLAP_VOX + 1
 # Beyond a gap, as much again must be seen for the join model to judge what is there.
 _GAPS_AHEAD = 2
 HEADING_NODES = 7  # over which an end's direction is taken
-_LEAST_TRIAL_PROBABILITY = 0.05  # it only says where to look, and decides no join
 _CORNERS = 2 * np.argwhere(np.ones((2, 2, 2))) - 1  # (8, 3)
 
 
@@ -70,12 +69,16 @@ class LeadFinder:
     shape: Sequence[int]
     gap_vox: float
 
-    def of_trees(self, trees: Forest, frame: Frame) -> Leads:
-        """Return the leads of each neuron. One that has none left gets those of its trials."""
+    def of_trees(self, trees: Forest, frame: Frame, likely_joins: np.ndarray) -> Leads:
+        """Return the leads of each neuron. One that has none left gets those of its trials.
+
+        ``likely_joins`` are the (m, 2, 3) points of the joins that look right from nearby.
+        """
         somas = frame.somas.select(frame.somas.neuron > 0)
         at_somas = self.around(somas.filling, somas.neuron[somas.owner])
         own = Leads.concatenate([at_somas, self._of_nodes(trees, node_neurons(trees))])
-        trials = self._of_nodes(trees, _neurons_on_trial(trees)[trees.tree_labels()])
+        on_trial = _neurons_on_trial(trees, likely_joins)
+        trials = self._of_nodes(trees, on_trial[trees.tree_labels()])
         return Leads.concatenate([own, trials[~np.isin(trials.neuron, own.neuron)]])
 
     def _of_nodes(self, trees: Forest, neuron: np.ndarray) -> Leads:
@@ -130,24 +133,21 @@ class LeadFinder:
         return Leads(points[rows], neuron[rows], table[:, 1:], np.full(len(rows), is_end))
 
 
-def _neurons_on_trial(trees: Forest) -> np.ndarray:
+def _neurons_on_trial(trees: Forest, likely_joins: np.ndarray) -> np.ndarray:
     """Return for each tree without a seed or a soma the neuron that it may belong to, or 0.
 
-    That is the one with the likeliest chain of open joins to it, if that is likely enough.
+    That is the nearest one along a chain of ``likely_joins``, given by their (m, 2, 3) points.
     """
-    assert trees.joins is not None
     tree, neuron = trees.tree_labels(), neuron_numbers(trees)
     is_free = (neuron == 0) & (np.bincount(tree, trees.is_soma) == 0)
-    joins = trees.joins[trees.joins.probability > _LEAST_TRIAL_PROBABILITY]
-    steps = tree[np.vstack([joins.nodes, joins.nodes[:, ::-1]])]
-    costs = 1e-9 - np.log(np.tile(joins.probability, 2))  # above 0, or it would be no edge
-    likeliest = best_rows(steps[:, 0] * len(neuron) + steps[:, 1], costs)
-    rows = likeliest[is_free[steps[likeliest, 1]]]
+    distance, nodes = KDTree(trees.points).query(likely_joins, distance_upper_bound=OVERLAP_VOX)
+    pairs = tree[nodes[np.isfinite(distance).all(1)]]  # the others have lost a side by pruning
+    steps = np.vstack([pairs, pairs[:, ::-1]])
     source = dijkstra(
-        adjacency(len(neuron), steps[rows], costs[rows]),
+        adjacency(len(neuron), steps[is_free[steps[:, 1]]]),
         indices=np.flatnonzero(neuron),
+        unweighted=True,
         return_predecessors=True,
-        limit=-np.log(_LEAST_TRIAL_PROBABILITY),
         min_only=True,
     )[2]
     return np.where(is_free & (source >= 0), neuron[source.clip(0)], 0)

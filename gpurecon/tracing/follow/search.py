@@ -21,6 +21,7 @@ from scipy.spatial import KDTree
 from gpurecon.assembly.coverage import Coverage
 from gpurecon.assembly.frame import Frame
 from gpurecon.assembly.pipeline import all_trees, finished_trees, score_joins
+from gpurecon.assembly.regions.merge import MergedRegions
 from gpurecon.assembly.scoring import ScoredGraph, score_centrelines
 from gpurecon.assembly.seeds import node_neurons
 from gpurecon.assembly.solve import by_priority, first_choices
@@ -95,9 +96,9 @@ class Search:
                         break
                     leads = self._advance(leads, blocks)
 
-                trees, frame = self._settle()
+                trees, frame, likely_joins = self._settle()
                 self.cable_vox = trees.edge_lengths()[node_neurons(trees) > 0].sum()
-                leads = self._lead_finder().of_trees(trees, frame)
+                leads = self._lead_finder().of_trees(trees, frame, likely_joins)
                 if all(self.spent[number] >= self.max_blocks for number in set(leads.neuron)):
                     return finished_trees(trees, frame), find_stops(trees, leads, frame)
 
@@ -113,11 +114,17 @@ class Search:
                 self.spent[number] += 1
         return sorted(chosen)
 
-    def _settle(self) -> tuple[Forest, Frame]:
-        """Assemble all blocks so far. Returns every tree, with a seed or not, and their frame."""
+    def _settle(self) -> tuple[Forest, Frame, np.ndarray]:
+        """Assemble all blocks so far.
+
+        Returns every tree, with a seed or not, their frame, and the (m, 2, 3) points of the joins
+        that look right from nearby, whether or not they were made.
+        """
         source, frame = self._assembly_inputs(self.visited, self.given, self.client)
         scored = score_joins(source, frame, self.plan.settings, self.client)
-        return all_trees(scored, frame, self.plan.settings), frame
+        joins = (scored.graph if isinstance(scored, MergedRegions) else scored).joins
+        likely_joins = joins.points[~joins.is_stem & (joins.score > 0)]
+        return all_trees(scored, frame, self.plan.settings), frame, likely_joins
 
     def _advance(self, leads: Leads, new_blocks: Sequence[BlockIndex]) -> Leads:
         """Return the leads of the cable that is likely joined to ``leads``, near the new blocks."""
