@@ -19,17 +19,19 @@ from .nuclei.task import NUCLEI, PLANE_NUCLEI
 from .planes import recipe as planes
 from .planes.task import PLANES
 from .spines import recipe as spines
-from .spines.task import SPINES
+from .spines.task import PLANE_SPINES, SPINES
+from .task import Task
 
 RECIPES = {
     "planes": (PLANES, planes.SETTINGS, planes.training_data),
-    "spines": (SPINES, spines.SETTINGS, spines.training_data),
 }
-# These learn from real labelled images too, whose folder is given with ``--data``. So does the
-# recipe "neurites", from unlabelled ones.
-RECIPES_WITH_DATA = {
+# These learn from real images too, whose folder is given with ``--data``. So does the recipe
+# "neurites".
+RECIPES_WITH_DATA: dict[str, tuple[Task, nuclei.Recipe | spines.Recipe]] = {
     "nuclei": (NUCLEI, nuclei.STACKS),
     "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES),
+    "spines": (SPINES, spines.STACKS),
+    "spines_planes": (PLANE_SPINES, spines.PLANES),
 }
 _TASKS_WITH_DATA = ("neurites", *RECIPES_WITH_DATA)
 

@@ -48,8 +48,13 @@ _FIRST_OUTPUT_BY_TASK = {
     "nuclei": "mask",
     "nuclei_planes": "mask",
     "spines": "spine",
+    "spines_planes": "spine",
 }
-_COMMAND_TASK_OF_PLANES = {"planes": "neurites", "nuclei_planes": "nuclei"}  # the 2D tasks
+_COMMAND_TASK_OF_PLANES = {  # the 2D tasks
+    "planes": "neurites",
+    "nuclei_planes": "nuclei",
+    "spines_planes": "spines",
+}
 _REMEDY = "use a best.pt or last.pt from gpurecon train"
 
 

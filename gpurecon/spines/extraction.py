@@ -65,14 +65,13 @@ def extract_spines(
     settings
         A `SpineSettings`, a preset's name, or a TOML file.
     checkpoint
-        A network from ``train(..., task="spines")``, in place of the shipped one.
+        A network from ``train(..., task="spines")``, in place of the shipped one for stacks.
     units
         The units of the tips in `Dendrite.table`. Meshes and features are always in µm.
     channel
         The channel whose dye fills the cell. The intensities of all channels are measured.
     polarity, voxel_size, device, seed, progress
-        As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures, and
-        of the noise that the network is shown above and below a plane.
+        As for `gpurecon.trace`. The seed is that of the chords that `Dendrite.save` measures.
 
     Returns
     -------
@@ -105,14 +104,14 @@ def extract_spines(
         _check_image(volume, config)
         network = None
         if config.method == "network":
-            path = checkpoint_for("spines", checkpoint)
+            path = checkpoint_for("spines_planes" if volume.is_plane else "spines", checkpoint)
             network = load_network(path)
             network.place(device)
             details |= checkpoint_record(path)
         units = volume.output_units(units)
         name = volume.source
         details |= volume.part_record()
-        search = Search(np.array(volume.full_voxel_size), network, config, device, seed, progress)
+        search = Search(np.array(volume.full_voxel_size), network, config, device, progress)
         dendrite = _search_image(volume, volume.channel_index(channel), polarity, search)
 
     # The spines are numbered by the x, and then the y and z, of their tips.

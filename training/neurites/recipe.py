@@ -55,7 +55,7 @@ _TWIN_SHARE = 0.35  # of the steps
 
 # The real stacks, within the folder of public data. Each background has its number of somas, and
 # the (z, y, x) boxes in which a neurite is as faint as the ripples.
-_HAZE = {
+HAZE = {
     "open-training/haze/AIY3.tif": (2, [np.s_[22:40, 115:150, 130:165]]),
     "open-training/haze/ASJ2.tif": (
         2,
@@ -117,18 +117,23 @@ def scene_levels(scene: Scene, rng: np.random.Generator) -> Levels:
     return maybe_brighter(levels, brighter_probability, _MAX_BRIGHTER, rng)
 
 
-def training_data(folder: Path) -> TrainingData:
-    """Return the mixture of generated and real patches. ``folder`` holds the public data."""
-    haze = [
+def haze_stacks(folder: Path) -> list[real.RealStack]:
+    """Return the real stacks of haze in the ``folder`` of public data, each at several scales."""
+    return [
         stack
-        for name, (somas, doubtful) in _HAZE.items()
+        for name, (somas, doubtful) in HAZE.items()
         for stack in real.backgrounds(folder / name, somas, doubtful, _HAZE_SCALES)
     ]
+
+
+def training_data(folder: Path) -> TrainingData:
+    """Return the mixture of generated and real patches. ``folder`` holds the public data."""
+    haze = haze_stacks(folder)
     glare = real.backgrounds(folder / _GLARE, 1, [], _GLARE_SCALES)
     meshes = [real.mesh(folder / name, shipped_model(_MESH_LABELLER)) for name in _MESHES]
     source = _Mixture(haze + glare, meshes, [stack.ripples() for stack in haze])
     validation = [generated_patch(np.random.default_rng(n), _SHAPES[0]) for n in _VALIDATION_SEEDS]
-    return TrainingData(source, validation, ["generated images", *_HAZE, _GLARE, *_MESHES])
+    return TrainingData(source, validation, ["generated images", *HAZE, _GLARE, *_MESHES])
 
 
 @dataclass(frozen=True)

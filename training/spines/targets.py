@@ -15,6 +15,9 @@ _MIN_SIGMA_UM = 0.15  # of the Gaussians in a heatmap
 # Along z, their sigma is also at least these shares of the blur's and of the plane spacing.
 _AXIAL_BLUR_SHARE = 0.55
 _PLANE_SPACING_SHARE = 0.6
+# In a plane, a head's sigma is also at least this share of its radius. The centre of a large head
+# is uncertain, and a narrow target would teach a low, wide peak there.
+_PLANE_HEAD_SHARE = 0.55
 HEATMAP_REACH_SIGMAS = 3  # a heatmap is 0 further than this from its points
 # Distances are computed only a little beyond an ellipsoid's surface, so the ellipsoids around a
 # heatmap's points are this many sigmas large.
@@ -31,10 +34,14 @@ def scene_targets(scene: SpineScene) -> dict[str, np.ndarray]:
 
     sigmas = heatmap_sigmas(voxel_um, scene.blur_um)
     head_centres_um = np.array([spine.head for spine in scene.spines]).reshape(-1, 3)
+    head_sigmas = np.tile(sigmas, (len(heads), 1))
+    if shape[0] == 1:
+        radii_vox = np.array([spine.head_radius for spine in scene.spines]) / voxel_um[1]
+        head_sigmas = np.maximum(head_sigmas, _PLANE_HEAD_SHARE * radii_vox[:, None])
     axis_points_um = np.concatenate([np.zeros((0, 3)), *(s.points[::2] for s in scene.shafts)])
     return {
         "spine": is_spine.astype(np.float32),
-        "head": heatmap(head_centres_um / voxel_um, sigmas, shape),
+        "head": heatmap(head_centres_um / voxel_um, head_sigmas, shape),
         "shaft": is_shaft.astype(np.float32),
         "axis": heatmap(axis_points_um / voxel_um, sigmas, shape),
     }
@@ -55,7 +62,10 @@ def heatmap_sigmas(voxel_um: np.ndarray, blur_um: np.ndarray) -> np.ndarray:
 
 
 def heatmap(points: np.ndarray, sigmas: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Return the maximum of Gaussians of height 1 at (n, 3) points. All is in voxels."""
+    """Return the maximum of Gaussians of height 1 at (n, 3) points. All is in voxels.
+
+    ``sigmas`` are (3,), or (n, 3) for each point.
+    """
     semi_axes = np.broadcast_to(_ELLIPSOID_SIGMAS * sigmas, points.shape)
     in_sigmas = _ELLIPSOID_SIGMAS * _ellipsoid_distance(points, semi_axes, shape)
     gaussians = np.exp(-0.5 * in_sigmas**2)

@@ -16,6 +16,7 @@ from gpurecon.scenes.microscope.model import Detector, deconvolved, record, rend
 from gpurecon.scenes.neurons.dye import Dye
 from gpurecon.scenes.neurons.trees import MARGIN_VOX
 from gpurecon.scenes.spines.growth import Spine, Tube, grow_shafts, grow_spines
+from gpurecon.scenes.spines.hard_cases import glow, with_close_heads
 from gpurecon.scenes.spines.imaging import random_detector, random_optics
 from gpurecon.scenes.spines.painting import Painter, paint_dendrites, paint_surroundings
 
@@ -30,26 +31,42 @@ _LEAST_DECONVOLVED_PEAK = 0.03
 class SpineScene:
     """A float32 (z, y, x) image and what is in it. All lengths are in µm.
 
-    ``spines`` holds only those that a person could tell from the shaft and from the noise.
+    ``spines`` holds only those that a person could tell from the shaft and from the noise, and
+    ``peaks`` the intensity that each one's head adds. ``intensity`` is the light that reaches the
+    detector. Both are in units of the first shaft's peak.
     """
 
     image: np.ndarray
+    intensity: np.ndarray
     voxel_um: np.ndarray
     blur_um: np.ndarray
     detector: Detector
     shafts: list[Tube]
     spines: list[Spine]
+    peaks: np.ndarray
 
     @classmethod
     def draw(
-        cls, shape: Sequence[int], voxel_um: np.ndarray, rng: np.random.Generator
+        cls,
+        shape: Sequence[int],
+        voxel_um: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        has_close_heads: bool = False,
+        has_glow: bool = False,
+        ripples: np.ndarray | float = 1.0,
     ) -> SpineScene:
-        """Grow, paint and image dendrites in a block of ``shape``, with (3,) ``voxel_um``."""
+        """Grow, paint and image dendrites in a block of ``shape``, with (3,) ``voxel_um``.
+
+        The two flags add the `hard_cases`. ``ripples``, of that shape, multiply the stray light.
+        """
         is_deconvolved = chance(rng, 0.45 - 0.35 * min(voxel_um[0], 1))
         blur_um, optics = random_optics(voxel_um, is_deconvolved, rng)
         extent = shape * voxel_um
         shafts = grow_shafts(extent, int(pick(rng, _SHAFT_COUNTS)), rng)
         spines = grow_spines(shafts, rng)
+        if has_close_heads:
+            spines = with_close_heads(spines, shafts, rng)
 
         dye = Dye(shape, voxel_um[1] / voxel_um[0], optics.blur_vox, rng)
         # The concentration is chosen so that the first shaft peaks at about 1 after the blur.
@@ -62,7 +79,9 @@ class SpineScene:
         detector = random_detector(voxel_um[0], rng)
         if is_deconvolved:
             detector = replace(detector, black_level=-np.inf, saturation=np.inf)
-        intensity = render(dye.values, optics, rng, MARGIN_VOX)
+        intensity = render(dye.values, optics, rng, MARGIN_VOX, ripples)
+        if has_glow:
+            intensity += ripples * glow(shape, voxel_um, rng)
         image = record(intensity, detector, rng)
         if is_deconvolved:
             image = deconvolved(image, optics.blur_vox, rng)
@@ -71,13 +90,13 @@ class SpineScene:
 
         if spines:
             heads = np.array([spine.head for spine in spines])
-            is_visible = _is_clear_of_shafts(heads, shafts, blur_um)
-            is_visible &= _is_bright_enough(heads, peaks, intensity, detector, voxel_um, blur_um)
-            spines = [spines[row] for row in np.flatnonzero(is_visible)]
-        return cls(image, voxel_um, blur_um, detector, shafts, spines)
+            is_visible = is_clear_of_shafts(heads, shafts, blur_um)
+            is_visible &= is_bright_enough(heads, peaks, intensity, detector, voxel_um, blur_um)
+            spines, peaks = [spines[row] for row in np.flatnonzero(is_visible)], peaks[is_visible]
+        return cls(image, intensity, voxel_um, blur_um, detector, shafts, spines, peaks)
 
 
-def _is_clear_of_shafts(heads: np.ndarray, shafts: list[Tube], blur_um: np.ndarray) -> np.ndarray:
+def is_clear_of_shafts(heads: np.ndarray, shafts: list[Tube], blur_um: np.ndarray) -> np.ndarray:
     """Return which of the (n, 3) heads lie outside the blurred outline of the nearest shaft.
 
     The blur is longest along z, so it hides above all the heads over and under a shaft.
@@ -89,7 +108,7 @@ def _is_clear_of_shafts(heads: np.ndarray, shafts: list[Tube], blur_um: np.ndarr
     return np.linalg.norm((heads - points[nearest]) / semi_axes, axis=1) > 1
 
 
-def _is_bright_enough(
+def is_bright_enough(
     heads: np.ndarray,
     peaks: np.ndarray,
     intensity: np.ndarray,

@@ -30,6 +30,7 @@ MARGIN_VOX = 24  # holds a long spine and its shaft
 _SMOOTHING_UM = 0.12
 _MIN_SMOOTHING_VOX = 0.4  # along an axis with coarse voxels
 _HEAD_THRESHOLD = 0.155  # a peak of this height is as likely a head as not
+_HEAD_THRESHOLD_IN_PLANE = 0.3  # likewise for the network for planes
 _MIN_HEAD_SPACING_UM = (0.5, 0.33, 0.33)  # along z, y and x; closer peaks are one head
 _SPINE_REACH_UM = (0.8, 0.5, 0.5)  # from a head's centre to beyond its rim
 _MIN_SPINE_PROBABILITY = 0.05  # a faint spine's outline lies no lower
@@ -73,7 +74,7 @@ def predict_spine_maps(
     *,
     within: np.ndarray | None = None,
 ) -> SpineMaps:
-    """Run the network over a (z, y, x) stack on the working grid, tile by tile, on its own device.
+    """Run the network over a stack or a plane on the working grid, tile by tile, on its own device.
 
     ``strictness`` multiplies the threshold on the heads. ``within`` is the mask that
     `near_possible_shafts` returns; the rest of the stack may then be skipped.
@@ -85,16 +86,16 @@ def predict_spine_maps(
             return []
         is_needed = None if within is None else supervoxels_within(within, tile.outer)
         maps = probabilities(network, levels, block, is_needed)
-        return marks_of_probabilities(maps, voxel_um, strictness, tile)
+        return _marks_of_probabilities(maps, voxel_um, strictness, tile)
 
     # A shallow stack gets wider tiles, of which less is margin.
     side = max(_TILE_VOX, math.isqrt(_TILE_VOX**3 // len(pixels)))
     tiling = Tiling(side, MARGIN_VOX, multiple=network.stride)
     results = map_tiles(mark_tile, pixels, tiling, label="marking", progress=progress)
-    return stitch_marks((part for _, parts in results for part in parts), pixels.shape)
+    return _stitch_marks((part for _, parts in results for part in parts), pixels.shape)
 
 
-def stitch_marks(parts: Iterable[tuple[Tile, SpineMaps]], shape: Sequence[int]) -> SpineMaps:
+def _stitch_marks(parts: Iterable[tuple[Tile, SpineMaps]], shape: Sequence[int]) -> SpineMaps:
     """Assemble the marks of an image from those in the cores of its tiles."""
     shaft, spine = np.zeros((2, *shape), bool)
     axis = np.zeros(shape, np.uint8)
@@ -108,7 +109,7 @@ def stitch_marks(parts: Iterable[tuple[Tile, SpineMaps]], shape: Sequence[int]) 
     return SpineMaps(shaft, spine, axis, heads[np.lexsort(heads.T[::-1])])
 
 
-def marks_of_probabilities(
+def _marks_of_probabilities(
     outputs: Probabilities, voxel_um: np.ndarray, strictness: float, tile: Tile
 ) -> list[tuple[Tile, SpineMaps]]:
     """Turn the network's outputs in a tile into marks, in parts of its core.
@@ -116,13 +117,14 @@ def marks_of_probabilities(
     The rest of the core holds nothing. The heads count from the corner of the whole image.
     """
     is_marked = outputs.is_marked
+    threshold = _HEAD_THRESHOLD_IN_PLANE if box_shape(tile.outer)[0] == 1 else _HEAD_THRESHOLD
     results = []
     for part in [tile] if is_marked is None else _marked_parts(is_marked, voxel_um, tile):
         maps = outputs.within(moved_box(part.outer, -box_origin(tile.outer)))
         is_shaft, is_spine = _shaft_and_spine_masks(maps["shaft"], maps["spine"], voxel_um)
         layers = torch.stack([is_shaft, is_spine, (255 * maps["axis"]).to(torch.uint8)])
         shaft, spine, axis = layers[:, *part.inner].cpu().numpy()
-        heads = _head_peaks(maps["head"], voxel_um, _HEAD_THRESHOLD * strictness, part)
+        heads = _head_peaks(maps["head"], voxel_um, threshold * strictness, part)
         heads += box_origin(part.outer)
         results.append((part, SpineMaps(shaft.view(bool), spine.view(bool), axis, heads)))
     return results

@@ -20,7 +20,6 @@ from gpurecon.spines.dendrite import Dendrite
 from gpurecon.spines.detection.cutting import cut_surface, head_centres
 from gpurecon.spines.detection.heights import heights_over_shafts
 from gpurecon.spines.detection.marks import SpineMaps, predict_spine_maps, working_grid
-from gpurecon.spines.detection.planes import predict_plane_maps
 from gpurecon.spines.detection.solids import SHAFT, centrelines, label_solids
 from gpurecon.spines.detection.stretch import Z_AXIS, squeeze_matrix, stretch_of_voxels
 from gpurecon.spines.detection.surface import labelled_surface, thresholded_surface
@@ -44,7 +43,6 @@ class Search:
     network: FieldNetwork | None
     settings: SpineSettings
     device: torch.device
-    seed: int
     progress: bool
 
 
@@ -105,11 +103,8 @@ def _network_marks(
 ) -> SpineMaps:
     """Run the network on a plane, or on those parts of a stack that may hold a dendrite."""
     pixels, levels, strictness = fill.pixels, fill.levels, search.settings.strictness
-    if len(pixels) == 1:
-        return predict_plane_maps(
-            pixels, voxel_um, levels, network, strictness, search.progress, search.seed
-        )
-    near = near_possible_shafts(pixels, voxel_um, levels, search.settings)
+    is_stack = len(pixels) > 1
+    near = near_possible_shafts(pixels, voxel_um, levels, search.settings) if is_stack else None
     return predict_spine_maps(
         pixels, voxel_um, levels, network, strictness, search.progress, within=near
     )
