@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from benchmarks.performance.device_work import CASES, simulated
-from benchmarks.performance.samples import METHODS
+from gpurecon.cli.checks.samples import METHODS
 
 # Launches, waits, MB copied and MB held: a quarter above what each needs.
 BUDGETS = {

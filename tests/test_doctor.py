@@ -1,7 +1,12 @@
+import json
+
+import numpy as np
 import torch
 
 import gpurecon
 from gpurecon.cli import device_checks
+from gpurecon.cli.checks import methods, speed
+from gpurecon.cli.checks.samples import METHODS
 
 
 def test_every_kernel_passes_on_the_device(command, accelerator):
@@ -17,3 +22,23 @@ def test_a_wrong_kernel_and_a_wrong_tracing_fail(command, monkeypatch):
     monkeypatch.setattr(gpurecon, "trace", lambda image, device: trace(image[::-1], device=device))
     status, out, _ = command("doctor")
     assert (status, out.count("FAILED")) == (1, 2)
+
+
+def test_the_report_holds_every_method_blocks_training_and_timings(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(device_checks, "CHECKS", {"filters": device_checks.CHECKS["filters"]})
+    monkeypatch.setattr(device_checks, "TRACED_SHAPE", (32, 48, 48))
+    for name, size in {"BLOCK_VOX": 48, "SAMPLE_COPIES": 1, "KMEANS_POINTS": 1000}.items():
+        monkeypatch.setattr(speed, name, size)
+    status, out, _ = command("doctor", "--device", "simgpu", "--report", tmp_path / "card.json")
+    report = json.loads((tmp_path / "card.json").read_text())
+    passed = {check["kernel"] for check in report["checks"] if check["ok"]}
+    assert (status, passed) == (0, {"filters", "tracing", *METHODS, "blocks", "training"}), out
+    assert report["system"]["device"].startswith("simgpu")
+    assert len(report["seconds"]) == len(METHODS) + 4
+    assert min(report["sparse_break_even"], *report["seconds"].values()) > 0
+
+
+def test_a_method_that_differs_on_the_device_fails(monkeypatch):
+    moved = {"trace": lambda image, device: np.eye(3) + 5 * (device != "cpu")}
+    monkeypatch.setattr(methods, "METHODS", moved)
+    assert not next(methods.check_methods(torch.device("simgpu"))).ok

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from benchmarks.common import Rows
-from benchmarks.performance.samples import METHODS, sample
+from gpurecon.cli.checks.samples import METHODS, sample
 from gpurecon.cli.device_checks import CHECKS
 
 

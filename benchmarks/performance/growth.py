@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from benchmarks.common import Rows, timed
-from benchmarks.performance.samples import METHODS, sample
+from gpurecon.cli.checks.samples import METHODS, sample
 
 
 def run(device: str) -> Rows:

@@ -11,6 +11,7 @@ import numpy as np
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.graphs.groups import group_mean
 from gpurecon.graphs.traversal import child_counts, orient, parent_edges
+from gpurecon.runtime.compiled import compiled
 from gpurecon.structures.curves import Curves
 from gpurecon.structures.forest import Forest
 
@@ -46,21 +47,26 @@ def worth_keeping(forest: Forest, scores: np.ndarray) -> np.ndarray:
 
     So a weak stretch stays where it connects strong ones, and goes where it leads nowhere.
     """
-    parents_first = orient(len(forest), parent_edges(forest.parent), forest.roots)[1].tolist()
-    parent = forest.parent.tolist()
+    parents_first = orient(len(forest), parent_edges(forest.parent), forest.roots)[1]
     starts_a_branch = child_counts(forest.parent)[forest.parent] > 1
-    least_to_go_on = np.where(starts_a_branch, _LEAST_TWIG_SUM, 0).tolist()
+    least_to_go_on = np.where(starts_a_branch, _LEAST_TWIG_SUM, 0)
+    parent = np.array(forest.parent, np.int64)
+    return _kept_nodes(parent, parents_first, scores.astype(np.float64), least_to_go_on)
 
+
+@compiled
+def _kept_nodes(
+    parent: np.ndarray, parents_first: np.ndarray, best_sum: np.ndarray, least_to_go_on: np.ndarray
+) -> np.ndarray:
+    """Return the mask of `worth_keeping`. ``best_sum`` starts as the scores, and is used up."""
     # From the tips inward: the best sum of a subtree that starts at each node.
-    # Both lists have one more entry, which stands for the parent -1 of a root.
-    best_sum = [*scores.tolist(), 0.0]
-    for node in reversed(parents_first):
-        if best_sum[node] > 0:
+    for node in parents_first[::-1]:
+        if parent[node] >= 0 and best_sum[node] > 0:
             best_sum[parent[node]] += best_sum[node]
 
     # From the roots outward: a node whose parent is dropped must be worth a tree of its own.
-    is_kept = [False] * (len(forest) + 1)
+    is_kept = np.zeros(len(parent), np.bool_)
     for node in parents_first:
-        least = least_to_go_on[node] if is_kept[parent[node]] else _LEAST_TREE_SUM
-        is_kept[node] = best_sum[node] > least
-    return np.array(is_kept[:-1], bool)
+        has_parent = parent[node] >= 0 and is_kept[parent[node]]
+        is_kept[node] = best_sum[node] > (least_to_go_on[node] if has_parent else _LEAST_TREE_SUM)
+    return is_kept

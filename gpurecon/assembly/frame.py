@@ -82,8 +82,10 @@ class Frame:
 
         In a plane, only the four edges count. Where the ``coverage`` ends, so does the volume.
         """
-        room = np.minimum(points, np.subtract(self.shape, 1) - points)
-        room = np.where(np.greater(self.shape, 1), room, np.inf).min(-1)
+        room = np.full(points.shape[:-1], np.inf)
+        for along, size in zip(np.moveaxis(points, -1, 0), self.shape, strict=True):
+            if size > 1:
+                room = np.minimum(room, np.minimum(along, size - 1 - along))
         if self.coverage is None:
             return room
         return np.minimum(room, self.coverage.to_faces(points, self.is_plane))

@@ -25,9 +25,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.special import expit
 
+from gpurecon.runtime.compiled import compiled
 from gpurecon.structures.curves import Curves, norm
 
 # The kinds of side. The join model takes these numbers as input, so they cannot change.
@@ -179,19 +179,37 @@ class JoinGraph:
         With ``one_for_each_tip``, also skip a branch whose tips have all made a branch already.
         """
         is_limited = (self.kinds == TIP) & ~self.is_link[:, None] & one_for_each_tip
-        tips = np.where(is_limited, self.nodes, -1).tolist()
-        centrelines = curves.curve[self.nodes]
-        trees = DisjointSet(np.unique(centrelines).tolist())
-        used_tips: set[int] = set()
-        is_taken = np.zeros(len(self), bool)
-        for row, (first, second) in enumerate(centrelines.tolist()):
-            its_tips = [tip for tip in tips[row] if tip >= 0]
-            if its_tips and used_tips.issuperset(its_tips):
-                continue
-            if trees.merge(first, second):
-                is_taken[row] = True
-                used_tips.update(its_tips)
-        return is_taken
+        tips = np.where(is_limited, self.nodes, -1)
+        return _take_without_loops(curves.curve[self.nodes], tips, len(curves), len(curves.curve))
+
+
+@compiled
+def _take_without_loops(
+    centrelines: np.ndarray, tips: np.ndarray, centreline_count: int, node_count: int
+) -> np.ndarray:
+    """Do `close_no_loop` for (m, 2) ``centrelines``, and ``tips`` that are -1 where not limited."""
+    leader = np.arange(centreline_count)  # leads, step by step, to one centreline of each tree
+    is_used = np.zeros(node_count + 1, np.bool_)
+    is_used[-1] = True  # the entry for no tip
+    is_taken = np.zeros(len(tips), np.bool_)
+    for row in range(len(tips)):
+        first_tip, second_tip = tips[row, 0], tips[row, 1]
+        if max(first_tip, second_tip) >= 0 and is_used[first_tip] and is_used[second_tip]:
+            continue
+        first, second = _tree_of(leader, centrelines[row, 0]), _tree_of(leader, centrelines[row, 1])
+        if first != second:
+            leader[first] = second
+            is_taken[row] = is_used[first_tip] = is_used[second_tip] = True
+    return is_taken
+
+
+@compiled
+def _tree_of(leader: np.ndarray, centreline: int) -> int:
+    """Follow the leaders to their end, and halve the way for the next time."""
+    while leader[centreline] != centreline:
+        leader[centreline] = leader[leader[centreline]]
+        centreline = leader[centreline]
+    return centreline
 
 
 def end_directions(curves: Curves) -> np.ndarray:

@@ -118,7 +118,7 @@ def check_kernels(device: torch.device) -> Iterator[CheckResult]:
             result, answer = check(place)
             return result.cpu().numpy(), answer
 
-        on_device, on_cpu = _on_device_and_cpu(on_host, device)
+        on_device, on_cpu = on_device_and_cpu(on_host, device)
         (computed, answer), seconds = on_device
         (reference, _), cpu_seconds = on_cpu
         error = float(np.abs(computed - answer).max())
@@ -129,7 +129,7 @@ def check_kernels(device: torch.device) -> Iterator[CheckResult]:
 def check_tracing(device: torch.device) -> CheckResult:
     """Trace a generated block. The error and the difference are 1 minus the neuron F1."""
     image, truth = gpurecon.generate_block(TRACED_SHAPE)
-    (computed, seconds), (reference, cpu_seconds) = _on_device_and_cpu(
+    (computed, seconds), (reference, cpu_seconds) = on_device_and_cpu(
         lambda place: gpurecon.trace(image, device=place), device
     )
     error = 1 - gpurecon.compare(truth, computed)["neuron_f1"]
@@ -137,7 +137,7 @@ def check_tracing(device: torch.device) -> CheckResult:
     return CheckResult("tracing", seconds, cpu_seconds, error, difference, _TRACING_TOLERANCE)
 
 
-def _on_device_and_cpu(
+def on_device_and_cpu(
     work: Callable[[torch.device], Any], device: torch.device
 ) -> list[tuple[Any, float]]:
     """Return the result and the seconds of ``work`` on the device, and then on the CPU.

@@ -14,7 +14,8 @@ import torch
 from scipy import ndimage
 
 from gpurecon.assembly.model.join_model import join_model_for
-from gpurecon.assembly.pipeline import assemble_trees
+from gpurecon.assembly.pipeline import all_trees, score_joins
+from gpurecon.assembly.regions.sources import Centrelines
 from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.cultures.outlines import soma_outlines, start_stems_at_outlines
 from gpurecon.cultures.settings import CultureSettings
@@ -81,8 +82,9 @@ def trace_by_network(
     is_large = frame.somas.radii * resampling.factors[2] >= _LEAST_RADIUS * soma_radius
     # Somas count as given, since a neuron that has grown nothing matters in an assay.
     frame = replace(frame, somas=replace(frame.somas.select(is_large), are_given=True))
-    forest = assemble_trees(result.curves, frame, _assembly_settings(settings, strictness))
-    forest = in_image_voxels(forest, resampling)
+    assembly = _assembly_settings(settings, strictness)
+    scored = score_joins(Centrelines(result.curves, frame.trails), frame, assembly)
+    forest = in_image_voxels(all_trees(scored, frame, assembly), resampling)  # typed further on
 
     labels = soma_outlines(frame.somas, resampling, np.asarray(plane.channel())[0])
     forest = _with_radii_of_outlines(forest, labels)

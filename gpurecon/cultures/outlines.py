@@ -6,16 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from gpurecon.cultures.paper.somas import remove_stumps
+from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.imaging.scale import Resampling
+from gpurecon.kernels.cpu.point_index import PointIndex
 from gpurecon.structures.boxes import Tile
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import SUPERVOXEL_VOX, Somas
 
 _MAX_GROWTH = 0.4  # how far an outline may lie beyond the network's, in the soma's radii
+_BLUR_REACH_VOX = 4  # of SciPy's Gaussian of 1 voxel
+_SELF_AND_NEIGHBOURS = np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
 def soma_outlines(somas: Somas, grid: Resampling, image: np.ndarray) -> np.ndarray:
@@ -43,8 +46,10 @@ def start_stems_at_outlines(forest: Forest, labels: np.ndarray) -> Forest:
 
     Each stem then starts at its first node that is a pixel clear of all somas.
     """
-    pixels = forest.points[:, 1:].round().astype(int).clip(0, np.subtract(labels.shape, 1))
-    is_clear = ~ndimage.binary_dilation(labels > 0)[*pixels.T] & ~forest.is_soma
+    last = np.subtract(labels.shape, 1)
+    pixels = forest.points[:, 1:].round().astype(int).clip(0, last)
+    around = (pixels[:, None] + _SELF_AND_NEIGHBOURS).clip(0, last)  # (nodes, 5, 2)
+    is_clear = ~labels[*around.T].any(0) & ~forest.is_soma
     is_root = forest.parent < 0
     root = sum_to_root(forest.parent, np.arange(len(forest)) * is_root).astype(np.int64)
     has_left_soma = sum_to_root(forest.parent, 1.0 * is_clear) > 0
@@ -59,9 +64,17 @@ def _smooth_labels(somas: Somas, grid: Resampling) -> np.ndarray:
     for offset in np.argwhere(np.ones((1, SUPERVOXEL_VOX, SUPERVOXEL_VOX))):
         voxels = (somas.filling.astype(int) + offset).clip(0, np.subtract(grid.shape, 1))
         inside[*voxels.T] = 1
-    pixels = np.argwhere(np.asarray(grid.back(ndimage.gaussian_filter(inside, 1))) > 0.4)
+    smooth = np.zeros_like(inside)
+    for rows in rows_by_label(somas.owner):  # the blur is 0 away from the somas
+        low, high = somas.filling[rows].min(0).astype(int), somas.filling[rows].max(0).astype(int)
+        box = tuple(map(slice, low, high + SUPERVOXEL_VOX))
+        reached = Tile.around(box, _BLUR_REACH_VOX, grid.shape).outer
+        tile = Tile.around(reached, _BLUR_REACH_VOX, grid.shape)
+        smooth[tile.core] = ndimage.gaussian_filter(inside[tile.outer], (0, 1, 1))[tile.inner]
+    is_inside = np.asarray(grid.back(smooth)) > 0.4
+    pixels = np.column_stack(np.unravel_index(np.flatnonzero(is_inside), is_inside.shape))
     labels = np.zeros(grid.source, np.uint32)
     if len(pixels):
-        nearest = KDTree(somas.filling).query(grid.to_working(pixels))[1]
+        nearest = PointIndex(somas.filling).nearest(grid.to_working(pixels))[1]
         labels[*pixels.T] = 1 + somas.owner[nearest]
     return labels[0]

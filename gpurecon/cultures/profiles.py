@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import ndimage
 from scipy.optimize import OptimizeWarning, curve_fit
 
+from gpurecon.cultures.nearest import dilated, nearest_pixels
 from gpurecon.cultures.trees import neuron_of_nodes, unit_normals
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.boxes import Tile
@@ -67,12 +68,12 @@ def intensity_profiles(forest: Forest, planes: np.ndarray, mask: np.ndarray) -> 
         "x": points[nodes, 1],
     }
 
-    is_clear = ~ndimage.binary_dilation(mask, np.ones((3, 3)), _CLEARANCE_VOX)
+    is_clear = ~dilated(mask, _CLEARANCE_VOX)
     tangents = points[nodes] - points[parent[nodes]]
     windows, weights = _background_windows(points[nodes], tangents, is_clear)
     tables = []
     for channel, plane in enumerate(planes):
-        background = (ndimage.uniform_filter(plane, 3)[*windows] * weights).sum(1)
+        background = (_window_means(plane, windows) * weights).sum(1)
         raw = ndimage.map_coordinates(plane, points[nodes].T, order=3, mode="nearest")
         measured = {"channel": channel, "intensity": raw - background, "background": background}
         tables.append(pd.DataFrame(node_columns | measured))
@@ -100,13 +101,20 @@ def _background_windows(
             weights[pending[is_found], side] = 1 / distance
             pending = pending[~is_found]
     is_enclosed = ~weights.any(1)
-    if is_enclosed.any():  # take the nearest clear pixel in any direction
-        nearest = ndimage.distance_transform_edt(
-            ~is_clear, return_distances=False, return_indices=True
-        )
-        windows[:, is_enclosed] = nearest[:, *points[is_enclosed].round().astype(int).T][..., None]
-        weights[is_enclosed] = 1
+    if is_enclosed.any() and is_clear.any():  # take the nearest clear pixel in any direction
+        nearest = nearest_pixels(is_clear, points[is_enclosed].round())[1]
+        windows[:, is_enclosed] = nearest.T[..., None]
+    weights[is_enclosed] = 1
     return windows, weights / weights.sum(1, keepdims=True)
+
+
+def _window_means(plane: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Return the means of the 3 × 3 windows at (2, ...) pixels, with the edges repeated."""
+    rows, columns = (
+        [(along + step).clip(0, size - 1) for step in (-1, 0, 1)]
+        for along, size in zip(centres, plane.shape, strict=True)
+    )
+    return np.array([plane[y, x] for y in rows for x in columns], np.float64).sum(0) / 9
 
 
 def soma_intensities(somas: np.ndarray, planes: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -115,7 +123,7 @@ def soma_intensities(somas: np.ndarray, planes: np.ndarray, mask: np.ndarray) ->
     The background is a linear ramp fitted to the clear pixels around the soma, taken at its centre.
     A soma without such pixels gets NaN.
     """
-    is_clear = ~ndimage.binary_dilation(mask | (somas > 0), np.ones((3, 3)), _CLEARANCE_VOX)
+    is_clear = ~dilated(mask | (somas > 0), _CLEARANCE_VOX)
     values = np.full((somas.max(), len(planes)), np.nan)
     for row, soma_box in enumerate(ndimage.find_objects(somas)):
         box = Tile.around(soma_box, 12, somas.shape).outer

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from skimage.segmentation import watershed
 
+from gpurecon.cultures.nearest import flood_outward, nearest_pixels
 from gpurecon.cultures.paper.seeds import find_pieces
 from gpurecon.cultures.paper.sorting import Neurite, sort_strands
 from gpurecon.cultures.paper.strands import find_strands
@@ -118,13 +118,20 @@ def label_pixels(
 
     no_neuron = len(forest.roots) + 1  # the unassigned cable's label during the watershed
     node_pixels = pixels_at(forest.points)
-    markers = np.zeros(mask.shape, np.int64)
+    markers = np.zeros(mask.shape, np.int32)
     markers[pixels_at(unassigned)] = no_neuron
     markers[node_pixels] = neuron_of_nodes(forest)
-    markers = np.where(somas > 0, somas, markers)
-
-    reach = np.full(mask.shape, float(_LABEL_MARGIN_VOX))
+    is_soma = somas > 0
+    markers[is_soma] = somas[is_soma]
+    reach = np.full(mask.shape, _LABEL_MARGIN_VOX, np.float32)
     reach[node_pixels] = forest.radii + _LABEL_MARGIN_VOX
-    distance, nearest = ndimage.distance_transform_edt(markers == 0, return_indices=True)
-    is_near = (mask & (distance <= reach[*nearest])) | (somas > 0)
-    return (watershed(distance, markers, mask=is_near) % no_neuron).astype(np.uint32)
+
+    # Flood the mask from the markers outward, as far as each marker reaches.
+    is_marker = markers > 0
+    others = np.argwhere(mask & ~is_marker)
+    distance, nearest = nearest_pixels(is_marker, others)
+    is_near = distance <= reach[*nearest.T]
+    labels = markers * (is_soma | mask)
+    flood_outward(labels, others[is_near][np.argsort(distance[is_near], kind="stable")])
+    labels[labels == no_neuron] = 0
+    return labels.view(np.uint32)

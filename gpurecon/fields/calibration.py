@@ -63,7 +63,10 @@ def plan_field(
         elif options.method == "field":
             for block in sample_blocks(channel, 64, 2):
                 as_field(block)  # refuses an image before anything is measured on it
-        prepared = prepare(channel, options.method, preparation)
+        if options.method == "field" and in_memory:
+            prepared = as_field(channel)  # once, where `prepare` would convert each box it reads
+        else:
+            prepared = prepare(channel, options.method, preparation)
 
         scale = _working_scale(imaged_part(prepared), volume, options, device)
         image_levels = NO_LEVELS

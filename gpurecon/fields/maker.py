@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 import torch
 
-from gpurecon.fields.maps import MapArrays, Maps, blank_map, write_outputs
+from gpurecon.fields.maps import MapArrays, Maps, blank_map, blank_map_on_device, write_outputs
 from gpurecon.fields.plan import FieldPlan, as_field
 from gpurecon.fields.ridge import ridge_field
 from gpurecon.imaging.scale import UNSCALED
@@ -17,6 +17,7 @@ from gpurecon.imaging.tiling import is_constant
 from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped_checkpoint
 from gpurecon.network.inference import Skipped, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
+from gpurecon.runtime.devices import is_out_of_memory
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, moved_box
 
 MARGIN_VOX = 32  # what lies further away hardly changes a voxel's field
@@ -64,6 +65,22 @@ class FieldMaker:
         if self.plan.method == "field":
             return Maps(as_field(pixels))
         maps = {name: blank_map(name, pixels.shape) for name in self.outputs}
+        self._fill(maps, pixels, progress)
+        return Maps(**maps)
+
+    def for_tracing(self, pixels: np.ndarray, progress: bool = False) -> Maps:
+        """Return the maps for the tracer. Those of a stack stay on the GPU, if it has the room."""
+        if self.device.type == "cpu" or len(pixels) == 1 or self.plan.method == "field":
+            return self(pixels, progress)
+        try:
+            return self._maps_on_device(pixels, progress)
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+        return self(pixels, progress)  # outside the handler, whose traceback holds the tensors
+
+    def _maps_on_device(self, pixels: np.ndarray, progress: bool) -> Maps:
+        maps = {name: blank_map_on_device(name, pixels.shape, self.device) for name in self.outputs}
         self._fill(maps, pixels, progress)
         return Maps(**maps)
 

@@ -28,6 +28,8 @@ MapArrays = dict[str, Any]
 class Maps:
     """The distance field of a working image, and the network's other outputs if it has them.
 
+    All are arrays, or all are tensors on one GPU.
+
     Attributes
     ----------
     field : (z, y, x) float32
@@ -46,12 +48,12 @@ class Maps:
         For each pixel of a plane: the probability that it belongs to a neuron.
     """
 
-    field: np.ndarray
-    soma: np.ndarray | None = None
-    radius: np.ndarray | None = None
-    fork: np.ndarray | None = None
-    direction: np.ndarray | None = None
-    mask: np.ndarray | None = None
+    field: Any
+    soma: Any = None
+    radius: Any = None
+    fork: Any = None
+    direction: Any = None
+    mask: Any = None
 
 
 def blank_map(name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -64,6 +66,17 @@ def blank_map(name: str, shape: tuple[int, ...]) -> np.ndarray:
     if name == "direction":
         return _lazy_zeros((6, *supervoxels), np.float16)
     return _lazy_zeros(supervoxels, np.float32)
+
+
+def blank_map_on_device(name: str, shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
+    """Return the same as `blank_map`, as a tensor."""
+    if name in _VOXEL_MAPS:
+        return torch.zeros(shape, dtype=torch.float32, device=device)
+    supervoxels = grid_shape(shape, SUPERVOXEL_VOX)
+    if name == "direction":
+        return torch.zeros((6, *supervoxels), dtype=torch.float16, device=device)
+    blank = -math.inf if name == "soma" else 0.0
+    return torch.full(supervoxels, blank, dtype=torch.float32, device=device)
 
 
 def write_outputs(

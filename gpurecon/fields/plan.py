@@ -162,6 +162,9 @@ def as_field(values: np.ndarray) -> np.ndarray:
     """Return a user's distance field as float32 in 0 to 1, and refuse what is plainly an image."""
     if values.dtype == np.uint8:
         return values / np.float32(255)
+    # As unsigned integers, floats from 0 up keep their order, and negative ones and NaN come last.
+    if values.dtype == np.float32 and values.view(np.uint32).max() <= np.float32(1).view(np.uint32):
+        return np.ascontiguousarray(values)  # the usual case, found in one pass
     if (top := np.fmax.reduce(values, None)) > 1.01:
         raise InputError(
             f"reaches {top:g}, but a distance field lies in 0 to 1 (or 0 to 255 in 8 bits); "

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
-from gpurecon.fields.sampling import Voxels, sample
+from gpurecon.fields.sampling import Voxels, device_of, values_at
+from gpurecon.runtime.transfers import send_together
 from gpurecon.structures.curves import Curves, normals
 
 _STEP_VOX = 0.75  # between samples of a profile
 _STEPS = 16  # so radii reach 11 voxels
 _BACKGROUND_QUANTILE = 0.2  # of a profile
-_NODES_AT_ONCE = 1 << 14  # bounds memory
+_NODES_AT_ONCE = 1 << 15  # bounds memory
 _WIDEST_SIDE_RATIO = 1.3  # of the radius to the narrower half of a profile
+_ROUNDING = 1e-9  # of a grey value
 _THINNEST_VOX = 0.5  # nothing thinner can be seen
 
 
@@ -39,10 +42,15 @@ def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
         return curves
     profiles = _cross_profiles(curves, image)
     rank, rest = divmod(_BACKGROUND_QUANTILE * (2 * _STEPS - 1), 1)
-    background = np.sort(profiles)[:, int(rank) : int(rank) + 2] @ (1 - rest, rest)
+    below, above = np.sort(profiles)[:, int(rank) : int(rank) + 2].T
+    background = (1 - rest) * below + rest * above
     height = profiles[:, 0] - background
 
     half_widths = _half_widths(profiles.reshape(-1, 2, _STEPS), height)
+    # A node that is no higher than the background, beside something that is, has no width. Beyond
+    # a face the profile is flat, and rounding alone would decide that.
+    rounding = _ROUNDING * np.abs(background)
+    half_widths[(height <= rounding) & (profiles.max(1) > background + rounding)] = 0
     # One side may run into a neighbour or along a branch, so the narrower side sets a limit.
     radii = np.minimum(half_widths.mean(1), _WIDEST_SIDE_RATIO * half_widths.min(1))
     radii = np.maximum(np.median(radii[curves.windows(2)], axis=1), _THINNEST_VOX)
@@ -56,13 +64,12 @@ def _cross_profiles(curves: Curves, image: Voxels) -> np.ndarray:
     Each profile is averaged with those of the four nearest nodes on its centreline, against noise.
     """
     across = normals(curves.tangents())[:, 0]
-    offsets = np.outer([-1, 1], _STEP_VOX * np.arange(_STEPS)).reshape(-1, 1, 1)
-    chunks = (
-        slice(start, start + _NODES_AT_ONCE) for start in range(0, len(across), _NODES_AT_ONCE)
-    )
-    profiles = np.vstack(
-        [sample(image, curves.points[chunk] + offsets * across[chunk]).T for chunk in chunks]
-    )
+    points, sideways = send_together([curves.points.astype(np.float64), across], device_of(image))
+    steps = _STEP_VOX * torch.arange(_STEPS, dtype=torch.float64, device=points.device)
+    offsets = torch.cat([-steps, steps])[:, None]
+    chunks = zip(points.split(_NODES_AT_ONCE), sideways.split(_NODES_AT_ONCE), strict=True)
+    parts = [values_at(image, at[:, None].addcmul(offsets, along[:, None])) for at, along in chunks]
+    profiles = torch.cat(parts).cpu().numpy()
     profiles[~np.isfinite(profiles)] = 0
 
     # As a sparse product, the mean needs no (n, 5, 2 × steps) array.

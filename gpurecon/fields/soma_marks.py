@@ -11,10 +11,13 @@ from scipy.spatial import KDTree
 
 from gpurecon.fields.maps import Maps
 from gpurecon.fields.plan import FieldPlan
+from gpurecon.fields.sampling import Voxels
 from gpurecon.fields.somas import ball_filling
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import component_labels
 from gpurecon.imaging.binning import binned
+from gpurecon.kernels.cpu.point_index import PointIndex
+from gpurecon.runtime.devices import host_array
 from gpurecon.structures.curves import Curves, dot, unit
 from gpurecon.structures.somas import SUPERVOXEL_VOX
 
@@ -37,7 +40,7 @@ def soma_marks(curves: Curves, maps: Maps, pixels: np.ndarray, plan: FieldPlan) 
     return _thick_marks(pixels, plan.levels.background + plan.levels.signal / 2)
 
 
-def network_marks(logits: np.ndarray) -> np.ndarray:
+def network_marks(logits: Voxels) -> np.ndarray:
     """Threshold the network's soma map with hysteresis: a body counts if any part of it is sure.
 
     In a stack the lower threshold is under even odds, as a saturated or flat body is doubtful over
@@ -45,6 +48,7 @@ def network_marks(logits: np.ndarray) -> np.ndarray:
     """
     if logits.max() <= _SURE_LOGIT:
         return np.zeros((0, 3), np.int64)
+    logits = host_array(logits)
     bodies = ndimage.label(logits > (_DOUBTFUL_LOGIT if len(logits) > 1 else 0))[0]
     return np.argwhere(np.isin(bodies, np.unique(bodies[logits > _SURE_LOGIT])))
 
@@ -65,12 +69,12 @@ def _star_marks(curves: Curves, is_plane: bool) -> np.ndarray:
     if is_plane or not len(curves):  # in a plane, crossings pile up by chance
         return np.zeros((0, 3), np.int64)
     inner, outer = _STAR_SHELL_VOX
-    points, index = curves.points, KDTree(curves.points)
-    to_many_nodes = index.query(points, 4 * _STAR_ARMS, distance_upper_bound=inner)[0][:, -1]
+    points = curves.points
+    to_many_nodes = PointIndex(points).nearest(points, 4 * _STAR_ARMS, inner)[0][:, -1]
     candidates = points[to_many_nodes < inner]
 
     # An arm through the shell has one node for each voxel of the shell's thickness.
-    pairs = KDTree(candidates).sparse_distance_matrix(index, outer, output_type="ndarray")
+    pairs = KDTree(candidates).sparse_distance_matrix(KDTree(points), outer, output_type="ndarray")
     pairs = pairs[pairs["v"] > inner]
     candidate, node = pairs["i"], pairs["j"]
     outward = unit(points[node] - candidates[candidate])

@@ -11,6 +11,7 @@ from skimage.morphology import skeletonize
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.sampling import onto_ridge, sample
 from gpurecon.graphs.skeleton import pixel_edges, stretches
+from gpurecon.runtime.compiled import compiled
 from gpurecon.structures.curves import Curves
 
 _RIDGE_BLUR_VOX = 1.2  # a ridge stands above the field so blurred, and a valley lies below it
@@ -45,9 +46,37 @@ def _ridge_mask(plane: np.ndarray, threshold: float) -> np.ndarray:
     """Mark the pixels above the threshold that lie on a ridge, and not in a valley between two."""
     local_level = ndimage.gaussian_filter(plane, _RIDGE_BLUR_VOX) - _FLAT_TOP
     is_ridge = plane > np.maximum(local_level, threshold)
-    holes = ndimage.label(~is_ridge)[0]
-    is_pinhole = (np.bincount(holes.ravel()) < _PINHOLE_VOX)[holes] & (holes > 0)
-    return is_ridge | is_pinhole
+    _fill_pinholes(is_ridge)
+    return is_ridge
+
+
+@compiled
+def _fill_pinholes(mask: np.ndarray) -> None:
+    """Fill the holes of a (y, x) mask that have fewer than `_PINHOLE_VOX` pixels, in place."""
+    height, width = mask.shape
+    hole = np.empty((_PINHOLE_VOX + 3, 2), np.int64)
+    for y in range(height):
+        for x in range(width):
+            # A hole's first pixel has no other pixel of it above it or to its left.
+            if mask[y, x] or (y and not mask[y - 1, x]) or (x and not mask[y, x - 1]):
+                continue
+            # Fill from there, and undo that if the hole proves too large.
+            mask[y, x], hole[0, 0], hole[0, 1] = True, y, x
+            done, count = 0, 1
+            while done < count < _PINHOLE_VOX:
+                at_y, at_x = hole[done, 0], hole[done, 1]
+                done += 1
+                for v, u in (
+                    (at_y - 1, at_x),
+                    (at_y + 1, at_x),
+                    (at_y, at_x - 1),
+                    (at_y, at_x + 1),
+                ):
+                    if 0 <= v < height and 0 <= u < width and not mask[v, u]:
+                        mask[v, u], hole[count, 0], hole[count, 1] = True, v, u
+                        count += 1
+            for pixel in range(count if count >= _PINHOLE_VOX else 0):
+                mask[hole[pixel, 0], hole[pixel, 1]] = False
 
 
 def _skeleton_pixels(mask: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpurecon.graphs.unrooted import HungForest
+from gpurecon.graphs.unrooted import Hanging, HungForest
+from gpurecon.runtime.compiled import compiled
 
 # What an edge is to one of its vertices. To the other it is the negative. These are also used as
 # indices of an axis of length 3, on which OUT is the last.
@@ -32,30 +33,34 @@ def cheapest_states(states: np.ndarray, costs: np.ndarray, forest: HungForest) -
     -------
     The (n,) rows of ``states``.
     """
-    neighbours, count = forest.neighbours, len(forest.neighbours)
-    above, levels = forest.above, forest.levels
-    tops, slot_upward, slot_from_above = levels[0], forest.slot_upward, forest.slot_from_above
-
-    # For each vertex and each value of its upward edge: the least cost of its subtree, and its
-    # state for that. The extra row of zeros serves the neighbour -1.
-    least = np.zeros((count + 1, 3))
-    best_state = np.zeros((count, 3), np.int8)
-    # (slot, value of the edge, state): 0 where the state has that value there, and else infinite.
-    mismatch = np.where(states.T[:, None] == np.array([CUT, IN, OUT])[:, None], 0, np.inf)
-
-    def subtree_costs(vertices: np.ndarray) -> np.ndarray:
-        """Return (vertices, s) costs. The vertex above adds nothing, as its row is still zero."""
-        return costs[vertices] + least[neighbours[vertices, None], -states].sum(2)
-
-    for vertices in reversed(levels[1:]):
-        by_edge_value = subtree_costs(vertices)[:, None] + mismatch[slot_upward[vertices]]
-        least[vertices], best_state[vertices] = by_edge_value.min(2), by_edge_value.argmin(2)
-    chosen = np.zeros(count, np.int64)
-    chosen[tops] = subtree_costs(tops).argmin(1)
-    for vertices in levels[1:]:
-        edge_value = -states[chosen[above[vertices]], slot_from_above[vertices]]
-        chosen[vertices] = best_state[vertices, edge_value]
+    chosen = np.zeros(len(costs), np.int64)
+    _choose_states(states, np.array(costs, np.float64), forest.hanging, chosen)
     return chosen
+
+
+@compiled
+def _choose_states(
+    states: np.ndarray, costs: np.ndarray, hanging: Hanging, chosen: np.ndarray
+) -> None:
+    """Fill ``chosen``. The ``costs`` become those of each state together with its whole subtree."""
+    # For each vertex and each value of its upward edge: its cheapest state.
+    best_state = np.zeros((len(costs), 3), np.int64)
+    least = np.empty(3)
+    for vertex in hanging.tops_first[::-1]:
+        above = hanging.above[vertex]
+        least[CUT] = least[IN] = least[OUT] = np.inf
+        for state in range(len(states)):
+            value = states[state, hanging.slot_upward[vertex]] if above >= 0 else CUT
+            if costs[vertex, state] < least[value]:
+                least[value], best_state[vertex, value] = costs[vertex, state], state
+        if above >= 0:
+            for state in range(len(states)):
+                costs[above, state] += least[-states[state, hanging.slot_from_above[vertex]]]
+
+    for vertex in hanging.tops_first:
+        above = hanging.above[vertex]
+        value = -states[chosen[above], hanging.slot_from_above[vertex]] if above >= 0 else CUT
+        chosen[vertex] = best_state[vertex, value]
 
 
 def state_probabilities(states: np.ndarray, costs: np.ndarray, forest: HungForest) -> np.ndarray:
@@ -63,31 +68,43 @@ def state_probabilities(states: np.ndarray, costs: np.ndarray, forest: HungFores
 
     This is the sum-product algorithm. ``states`` and ``costs`` are as for `cheapest_states`.
     """
-    count, slots = forest.neighbours.shape
     excess = costs - costs.min(1, keepdims=True)
-    # From the leaves up, these become the weights of each state together with its whole subtree.
     weights = np.exp(-excess.clip(max=_COST_RANGE)) * np.isfinite(costs)
-    # (slot, state, value of the edge): whether the state has that value, and its negative, there.
-    values = np.array([CUT, IN, OUT])
-    has_value = (states.T[..., None] == values).astype(np.float64)
-    has_negative = (states.T[..., None] == -values).astype(np.float64)
+    probabilities = np.ascontiguousarray(weights, np.float64)
+    _pass_messages(states, probabilities, forest.hanging)
+    return probabilities
 
-    # (n, slot, value): the weight of the subtree below each slot, for each value at its upper end.
-    from_below = np.ones((count, slots, len(values)))
-    by_value = np.ones((count, len(values)))  # the same, in the lower vertex's row
-    every_slot = np.arange(slots)
-    for depth, vertices in reversed(list(enumerate(forest.levels))):
-        own = weights[vertices] * from_below[vertices][:, every_slot, states].prod(2)
-        weights[vertices] = own = own / own.sum(1, keepdims=True)
-        if depth:
-            message = (own[:, None] @ has_negative[forest.slot_upward[vertices]])[:, 0]
-            by_value[vertices] = message
-            from_below[forest.above[vertices], forest.slot_from_above[vertices]] = message
+
+@compiled
+def _pass_messages(states: np.ndarray, weights: np.ndarray, hanging: Hanging) -> None:
+    """Turn the (n, s) ``weights`` of the states into their probabilities."""
+    # From the leaves up: the weight of each state together with its whole subtree, and their sums
+    # for each value of the upward edge.
+    of_subtree = np.zeros((len(weights), 3))
+    for vertex in hanging.tops_first[::-1]:
+        total = 0.0
+        for state in range(len(states)):
+            total += weights[vertex, state]
+        for state in range(len(states)):
+            weights[vertex, state] /= total
+            of_subtree[vertex, states[state, hanging.slot_upward[vertex]]] += weights[vertex, state]
+        above = hanging.above[vertex]
+        if above >= 0:
+            for state in range(len(states)):
+                value = -states[state, hanging.slot_from_above[vertex]]
+                weights[above, state] *= of_subtree[vertex, value]
 
     # From the tops down: a state's probability given its upward edge's value, times that value's.
-    for vertices in forest.levels[1:]:
-        of_above = weights[forest.above[vertices]]
-        of_value = (of_above[:, None] @ has_value[forest.slot_from_above[vertices]])[:, 0]
-        ratio = of_value / np.maximum(by_value[vertices], np.finfo(np.float64).tiny)
-        weights[vertices] *= (has_negative[forest.slot_upward[vertices]] @ ratio[..., None])[..., 0]
-    return np.asarray(weights)
+    of_value = np.empty(3)
+    for vertex in hanging.tops_first:
+        above = hanging.above[vertex]
+        if above < 0:
+            continue
+        of_value[CUT] = of_value[IN] = of_value[OUT] = 0
+        for state in range(len(states)):
+            of_value[-states[state, hanging.slot_from_above[vertex]]] += weights[above, state]
+        for state in range(len(states)):
+            value = states[state, hanging.slot_upward[vertex]]
+            if weights[vertex, state] > 0:
+                weights[vertex, state] = weights[vertex, state] / of_subtree[vertex, value]
+                weights[vertex, state] *= of_value[value]

@@ -5,11 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gpurecon.graphs.traversal import component_labels, orient, sum_beyond, sum_to_root
+from gpurecon.runtime.compiled import compiled
+
+
+class Hanging(NamedTuple):
+    """The vertices with each after the one above it, and three attributes of `HungForest`."""
+
+    tops_first: np.ndarray
+    above: np.ndarray
+    slot_upward: np.ndarray
+    slot_from_above: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -68,18 +78,10 @@ class HungForest:
         )
 
     @cached_property
-    def levels(self) -> list[np.ndarray]:
-        """The vertices at each depth, beginning with the tops."""
-        order = np.argsort(self.depth, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(self.depth[order])) + 1)
-
-    @cached_property
-    def ancestors(self) -> list[np.ndarray]:
-        """Each vertex's ancestor 1, 2, 4, ... edges above it, or its top if that comes first."""
-        jumps = [np.where(self.above < 0, np.arange(len(self.above)), self.above)]
-        while 2 ** len(jumps) <= self.depth.max():
-            jumps.append(jumps[-1][jumps[-1]])
-        return jumps
+    def hanging(self) -> Hanging:
+        """The arrays that a compiled loop needs to walk the trees."""
+        tops_first = np.argsort(self.depth, kind="stable")
+        return Hanging(tops_first, self.above, self.slot_upward, self.slot_from_above)
 
     def sums_beyond_edges(self, terms: np.ndarray, transmission: np.ndarray) -> np.ndarray:
         """Sum, for each slot of each vertex, the terms of all edges that lie that way.
@@ -95,33 +97,9 @@ class HungForest:
         -------
         (n, d, c) sums, which are 0 for a slot without an edge.
         """
-        lower = np.flatnonzero(self.above >= 0)
-        upper, upward, downward = (
-            self.above[lower],
-            self.slot_upward[lower],
-            self.slot_from_above[lower],
-        )
-        factor = transmission[lower, upward]
-        # Multiplying by a step's matrix carries each vertex's row up by 1, 2, 4, ... edges.
-        # Adding the steps in turn, (I + A)(I + A²)(I + A⁴)..., sums over all descendants.
-        steps = [csr_array((factor, (upper, lower)), (len(terms),) * 2)]
-        while len(steps) < len(self.ancestors):
-            steps.append(steps[-1] @ steps[-1])
-
-        sums = np.zeros_like(terms)
-        sums[upper, downward] = terms[upper, downward]
-        below = sums.sum(1)
-        for step in steps:
-            below += step @ below
-        sums[upper, downward] += factor[:, None] * below[lower]
-
-        # Upward lie the edge itself, the upper vertex's other downward edges, and all above those.
-        outside = np.zeros_like(below)
-        beside = below[upper] - sums[upper, downward]
-        outside[lower] = terms[lower, upward] + factor[:, None] * beside
-        for step in steps:
-            outside += step.T @ outside
-        sums[lower, upward] = outside[lower]
+        sums = np.zeros(terms.shape)
+        terms, transmission = (np.ascontiguousarray(a, np.float64) for a in (terms, transmission))
+        _fill_sums_beyond(self.hanging, terms, transmission, sums)
         return sums
 
     def common_ancestors(self, pairs: np.ndarray) -> np.ndarray:
@@ -129,12 +107,20 @@ class HungForest:
         is_first_deeper = self.depth[pairs[:, 0]] > self.depth[pairs[:, 1]]
         deeper, other = np.where(is_first_deeper, pairs.T, pairs.T[::-1])
         difference = self.depth[deeper] - self.depth[other]
-        for power, jump in enumerate(self.ancestors):
+        for power, jump in enumerate(self._ancestors):
             deeper = np.where(difference >> power & 1, jump[deeper], deeper)
-        for jump in reversed(self.ancestors):  # as high as the two stay apart
+        for jump in reversed(self._ancestors):  # as high as the two stay apart
             stay_apart = jump[deeper] != jump[other]
             deeper, other = np.where(stay_apart, [jump[deeper], jump[other]], [deeper, other])
-        return np.where(deeper == other, deeper, self.ancestors[0][deeper])
+        return np.where(deeper == other, deeper, self._ancestors[0][deeper])
+
+    @cached_property
+    def _ancestors(self) -> list[np.ndarray]:
+        """Each vertex's ancestor 1, 2, 4, ... edges above it, or its top if that comes first."""
+        jumps = [np.where(self.above < 0, np.arange(len(self.above)), self.above)]
+        while 2 ** len(jumps) <= self.depth.max():
+            jumps.append(jumps[-1][jumps[-1]])
+        return jumps
 
     def path_lengths(self, pairs: np.ndarray, tops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Sum the (n, d) ``lengths`` of edges between pairs, given their `common_ancestors`."""
@@ -153,3 +139,30 @@ class HungForest:
         counts[lower, self.slot_upward[lower]] = passing[lower]
         counts[self.above[lower], self.slot_from_above[lower]] = passing[lower]
         return counts
+
+
+@compiled
+def _fill_sums_beyond(
+    hanging: Hanging, terms: np.ndarray, transmission: np.ndarray, sums: np.ndarray
+) -> None:
+    """Fill the zeroed ``sums`` of `HungForest.sums_beyond_edges`."""
+    count, slots, columns = terms.shape
+    # The edges are first taken from the leaves up, each as its upper vertex sees it. Then they are
+    # taken from the tops down, each as its lower vertex sees it.
+    for turn in range(2 * count):
+        is_rising = turn < count
+        lower = hanging.tops_first[count - 1 - turn if is_rising else turn - count]
+        if hanging.above[lower] < 0:
+            continue
+        near, near_slot = hanging.above[lower], hanging.slot_from_above[lower]
+        far, far_slot = lower, hanging.slot_upward[lower]
+        if not is_rising:
+            near, near_slot, far, far_slot = far, far_slot, near, near_slot
+        # Beyond an edge lie the edge itself, and all that is beyond the far vertex's other edges.
+        for column in range(columns):
+            beyond = 0.0
+            for slot in range(slots):
+                if slot != far_slot:
+                    beyond += sums[far, slot, column]
+            own = terms[near, near_slot, column]
+            sums[near, near_slot, column] = own + transmission[near, near_slot] * beyond

@@ -66,12 +66,13 @@ def _plane_correction(image: Any) -> tuple[np.ndarray, np.ndarray] | None:
     samples = samples.reshape(len(samples), -1).astype(np.float32)  # (z, samples of a plane)
     # This runs before `Preparation`. Missing voxels count as the lowest value, so a plane with many
     # of them fails the test below, and the stack is left as it is.
-    samples = np.sort(np.where(np.isfinite(samples), samples, -np.inf))
+    samples[~np.isfinite(samples)] = -np.inf
+    samples.sort()
     count = samples.shape[1]
     quartile_ranks = np.arange(1, 4) * count // 4
     lower, medians, upper = samples[:, quartile_ranks].T.astype(np.float64)
     # A background that is clipped or padded shows no gain.
-    lowest = samples[np.isfinite(samples)].min(initial=np.inf)
+    lowest = samples.min(initial=np.inf, where=samples > -np.inf)
     if (lower <= lowest).any() or np.isinf(samples[:, count // 8]).any():
         return None
     spreads = upper - lower

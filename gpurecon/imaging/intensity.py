@@ -7,8 +7,10 @@ Background and noise hold however sparse the signal is.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,8 @@ import torch
 from scipy import special
 
 from gpurecon.imaging.tiling import sample_blocks
-from gpurecon.runtime.devices import CPU, float_tensor
+from gpurecon.runtime.devices import CPU, batches_on_device
+from gpurecon.runtime.transfers import fetch_together
 
 __all__ = ["Levels", "measure_levels"]
 
@@ -89,45 +92,73 @@ def measure_levels(image: Any, device: torch.device = CPU) -> Levels:
 
 def levels_of_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> Levels:
     """Measure `Levels` from (z, y, x) blocks that were already sampled from an image."""
-    statistics = [np.zeros((0, 3))]
-    minima = []
-    shares_at_minimum = []
-    for block in blocks:
-        statistics.append(patch_statistics(block, device))
-        minimum = float(np.fmin.reduce(block, None))
-        minima.append(minimum)
-        shares_at_minimum.append(np.count_nonzero(block == block.dtype.type(minimum)) / block.size)
+    return levels_of_measures(measure_blocks(blocks, device))
+
+
+@dataclass(frozen=True)
+class BlockMeasures:
+    """What is measured in one sampled block.
+
+    Attributes
+    ----------
+    patches : (layers along z, patches in a layer, 7)
+        Each patch's minimum, lower quartile, median, peak, maximum, noise and least magnitude.
+    minimum, share_at_minimum
+        The block's lowest value, and the share of its voxels that have it.
+    """
+
+    patches: np.ndarray
+    minimum: float
+    share_at_minimum: float
+
+
+def measure_blocks(blocks: Iterable[np.ndarray], device: torch.device = CPU) -> list[BlockMeasures]:
+    """Measure (z, y, x) blocks and their patches. A GPU is waited for only once."""
+    tables, floors = [], []
+    for batch in batches_on_device(blocks, device):
+        values = batch.flatten(1)
+        minima = values.nan_to_num(torch.inf, torch.inf, -torch.inf).amin(1, keepdim=True)
+        shares = values.eq(minima).count_nonzero(1)[:, None] / values.shape[1]
+        floors.append(torch.cat([minima, shares], 1))
+        tables.append(_patch_tables(batch))
+    fetched = fetch_together(tables + floors)
+    by_block = zip(chain(*fetched[: len(tables)]), chain(*fetched[len(tables) :]), strict=True)
+    return [BlockMeasures(table, *floor.tolist()) for table, floor in by_block]
+
+
+def levels_of_measures(blocks: Sequence[BlockMeasures]) -> Levels:
+    """Combine the measures of sampled blocks into the levels of their image."""
+    statistics = [np.zeros((0, 3)), *(patch_statistics(block.patches) for block in blocks)]
     levels = _levels_of_patches(np.concatenate(statistics))
 
     # In a drawn or thresholded image, the only patches that vary are at the edges of neurites, and
     # are mistaken for noise. Such an image has its minimum as its background, and no noise.
-    is_mostly_constant = bool(minima) and np.median(shares_at_minimum) > 0.5
+    shares_at_minimum = [block.share_at_minimum for block in blocks]
+    is_mostly_constant = bool(blocks) and np.median(shares_at_minimum) > 0.5
     noise_is_edges = _MIN_TRUE_SNR * levels.noise > levels.signal > 0
     if is_mostly_constant and noise_is_edges:
-        floor = float(np.median(minima))
+        floor = float(np.median([block.minimum for block in blocks]))
         if levels.background - floor < ZERO_NOISES * levels.noise:  # a lower floor is padding
             return Levels(floor, 0.0, 0.0, levels.signal)
     return levels
 
 
-def patch_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarray:
-    """Return (n, 3): each patch's lower quartile, its noise, and its peak above its median.
-
-    Patches that are constant, not finite, or partly padded with zeros are left out.
-    """
-    sides = np.minimum(block.shape, _PATCH_VOX)
-    counts = block.shape // sides
-    z, y, x = counts * sides
-    split_shape = np.column_stack([counts, sides]).ravel().tolist()  # count, side for each axis
-    split = float_tensor(block[:z, :y, :x], device).view(split_shape)
-    patches = split.permute(0, 2, 4, 1, 3, 5).reshape(counts.prod(), -1)  # (n, voxels)
+def _patch_tables(blocks: torch.Tensor) -> torch.Tensor:
+    """Return `BlockMeasures.patches` for each of (blocks, z, y, x) float32 blocks."""
+    sides = [min(size, _PATCH_VOX) for size in blocks.shape[1:]]
+    counts = [size // side for size, side in zip(blocks.shape[1:], sides, strict=True)]
+    z, y, x = (count * side for count, side in zip(counts, sides, strict=True))
+    split_shape = (n for pair in zip(counts, sides, strict=True) for n in pair)
+    split = blocks[:, :z, :y, :x].view(len(blocks), *split_shape)
+    patches = split.permute(0, 1, 3, 5, 2, 4, 6).reshape(-1, math.prod(sides))  # (n, voxels)
     size = patches.shape[1]
     if size < 2:
-        return np.zeros((0, 3))
+        return blocks.new_zeros((len(blocks), 0, 0, 7))
 
     # The peak is the fifth brightest of 512 voxels, so that a few hot pixels do not set it.
     peak_rank = size - 1 - size // 128
-    ranked = _sort_rows(patches)[:, [0, size // 4, size // 2, peak_rank, size - 1]]
+    rising = _sort_rows(patches)
+    ranked = torch.stack([rising[:, n] for n in (0, size // 4, size // 2, peak_rank, size - 1)], 1)
     # The noise comes from differences between voxels two rows apart. Direct neighbours share noise
     # in an interpolated image, and planes may differ in gain.
     lag = min(2 * sides[2], size // 2)
@@ -135,15 +166,23 @@ def patch_statistics(block: np.ndarray, device: torch.device = CPU) -> np.ndarra
     differences = (patches[:, lag:] - patches[:, :-lag]).div_(value_range)  # or squares overflow
     noise = differences.norm(dim=1, keepdim=True) * value_range / (2 * (size - lag)) ** 0.5
     nearest_to_zero = patches.abs().amin(1, keepdim=True)
+    return torch.cat([ranked, noise, nearest_to_zero], 1).view(len(blocks), counts[0], -1, 7)
 
-    table = torch.cat([ranked, noise, nearest_to_zero], 1).cpu().numpy()  # one transfer for all
+
+def patch_statistics(patches: np.ndarray) -> np.ndarray:
+    """Return (n, 3): each patch's lower quartile, its noise, and its peak above its median.
+
+    ``patches`` are some layers of `BlockMeasures.patches`. Those that are constant, not finite, or
+    partly padded with zeros are left out.
+    """
+    table = patches.reshape(-1, 7)
     table = table[np.isfinite(table).all(1)].astype(np.float64)
     minima, quartiles, medians, peaks, maxima, noises, least_magnitudes = table.T
     is_used = maxima > minima
     # If the patches without a zero typically lie well above zero, the zeros are padding.
     has_no_zero = is_used & (least_magnitudes > 0)
     heights_over_zero = minima[has_no_zero] / (maxima - minima)[has_no_zero]
-    if has_no_zero.any() and np.median(heights_over_zero) > 0.5:
+    if 0 < has_no_zero.sum() < is_used.sum() and np.median(heights_over_zero) > 0.5:
         is_used = has_no_zero
     return np.column_stack([quartiles, noises, peaks - medians])[is_used]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import ndimage
 from torch.nn import functional
 
 from gpurecon.errors import SettingsError
-from gpurecon.runtime.devices import CPU, float_tensor
+from gpurecon.runtime.devices import CPU, batches_on_device, float_tensor
 
 POLARITIES = ("auto", "bright", "dark")
 # These three are empirical. The image is first binned by two along each axis, after every other
@@ -48,7 +48,7 @@ def is_dark_on_bright(
     bright, dark = by_window.prod(1) ** (1 / len(_WINDOW_SUPERVOXELS))  # their geometric means
     if max(bright, dark) > _MIN_DARK_RATIO * min(bright, dark):
         return bool(dark > bright)
-    samples = [_supervoxels(block, CPU) for block in more_blocks]
+    samples = [_supervoxels(batch) for batch in _thinned(more_blocks, CPU)]
     usual = torch.tensor([sample.nanmedian() for sample in samples]).nanmedian()
     by_block = np.array([(0.0, 0.0), *(_extremes_over_median(one, usual) for one in samples)])
     bright, dark = np.sort(by_block, 0)[-_SECOND_LOOK_BLOCKS:].sum(0)
@@ -78,7 +78,7 @@ def _extremes_over_median(supervoxels: torch.Tensor, usual: torch.Tensor) -> tup
 def _extreme_contrasts(blocks: Iterable[np.ndarray], device: torch.device) -> np.ndarray:
     """Return (2, windows): how far the brightest and the darkest spots are from the local mean."""
     per_block = [torch.zeros(len(_WINDOW_SUPERVOXELS), 1, device=device)]  # so it is never empty
-    per_block += [_local_contrasts(block, device) for block in blocks]
+    per_block += [_local_contrasts(_supervoxels(batch)) for batch in _thinned(blocks, device)]
     contrasts = torch.cat(per_block, 1)
     count = max(round(_EXTREME_SHARE * contrasts[0].isfinite().sum().item()), 1)
     contrasts = contrasts.nan_to_num(0, 0, 0)
@@ -87,13 +87,12 @@ def _extreme_contrasts(blocks: Iterable[np.ndarray], device: torch.device) -> np
     return np.abs(torch.stack([brightest, darkest]).cpu().numpy().astype(np.float64))
 
 
-def _local_contrasts(block: np.ndarray, device: torch.device) -> torch.Tensor:
+def _local_contrasts(supervoxels: torch.Tensor) -> torch.Tensor:
     """Return (windows, supervoxels): each supervoxel minus the mean around it in its plane.
 
     Missing values are left out of the means, and give a contrast that is not finite.
     """
-    supervoxels = _supervoxels(block, device)
-    filter_y, filter_x = (float_tensor(_mean_filters(n), device) for n in supervoxels.shape[1:])
+    filter_y, filter_x = (_mean_filters(n, supervoxels.device) for n in supervoxels.shape[1:])
     # The values and their validity are filtered together: (2, z, y, x) to (windows, 2 × z × y, x).
     stacked = torch.stack([supervoxels.nan_to_num(0, 0, 0), supervoxels.isfinite().float()])
     filtered = (filter_y[:, None, None] @ stacked).flatten(1, 3) @ filter_x.mT
@@ -101,15 +100,20 @@ def _local_contrasts(block: np.ndarray, device: torch.device) -> torch.Tensor:
     return supervoxels.flatten() - totals / weights
 
 
-def _supervoxels(block: np.ndarray, device: torch.device) -> torch.Tensor:
-    """Return a (z, y, x) block binned by two along each axis."""
-    pixels = float_tensor(block[:: 1 + len(block) // 48], device)  # fewer than 48 planes
-    sides = [min(size, 2) for size in pixels.shape]
-    return functional.avg_pool3d(pixels[None], sides, ceil_mode=True)[0]
+def _thinned(blocks: Iterable[np.ndarray], device: torch.device) -> Iterator[torch.Tensor]:
+    """Yield batches of (z, y, x) blocks, with planes skipped so that each has under 48."""
+    return batches_on_device((block[:: 1 + len(block) // 48] for block in blocks), device)
+
+
+def _supervoxels(blocks: torch.Tensor) -> torch.Tensor:
+    """Bin (blocks, z, y, x) by two along each axis, and return all their planes as one stack."""
+    sides = [min(size, 2) for size in blocks.shape[1:]]
+    return functional.avg_pool3d(blocks, sides, ceil_mode=True).flatten(0, 1)
 
 
 @lru_cache(maxsize=16)
-def _mean_filters(size: int) -> np.ndarray:
+def _mean_filters(size: int, device: torch.device) -> torch.Tensor:
     """Return (windows, size, size): each window's moving average along an axis, as a matrix."""
     identity = np.eye(size, dtype=np.float32)
-    return np.stack([ndimage.uniform_filter1d(identity, side, 0) for side in _WINDOW_SUPERVOXELS])
+    matrices = [ndimage.uniform_filter1d(identity, side, 0) for side in _WINDOW_SUPERVOXELS]
+    return float_tensor(np.stack(matrices), device)

@@ -17,7 +17,13 @@ import torch
 
 from gpurecon.imaging import lettering, regions
 from gpurecon.imaging.hot_pixels import without_hot_pixels
-from gpurecon.imaging.intensity import SAMPLE_SIDE, SAMPLES, levels_of_blocks
+from gpurecon.imaging.intensity import (
+    SAMPLE_SIDE,
+    SAMPLES,
+    BlockMeasures,
+    levels_of_measures,
+    measure_blocks,
+)
 from gpurecon.imaging.padding import RUN_VOX, is_padding, padding_value
 from gpurecon.imaging.polarity import check_polarity, is_dark_on_bright
 from gpurecon.imaging.seams import Seam, find_seams, without_seams
@@ -83,7 +89,8 @@ class Preparation:
         if padding is not None:
             logger.info("%s: is padded with %g; that is taken for no tissue", name, padding)
         blocks = [_without_padding(block, padding) for block in blocks]
-        levels = levels_of_blocks(blocks[:_LEVEL_BLOCKS], device)
+        measures = measure_blocks(blocks, device)
+        levels = levels_of_measures(measures[:_LEVEL_BLOCKS])
         if polarity == "auto":
             more_blocks = sample_blocks(image, SAMPLE_SIDE, _POLARITY_BLOCKS)  # read on demand
             is_dark = is_dark_on_bright(
@@ -100,9 +107,9 @@ class Preparation:
                     "%s: is dark on bright, so it is inverted; `polarity` overrides this", name
                 )
         preparation = cls(polarity, padding, levels.background, levels.noise)
-        return preparation._with_artefacts(image, blocks, name)
+        return preparation._with_artefacts(image, measures, name)
 
-    def _with_artefacts(self, image: Any, blocks: list[np.ndarray], name: str) -> Preparation:
+    def _with_artefacts(self, image: Any, blocks: list[BlockMeasures], name: str) -> Preparation:
         """Return a copy that also corrects the lettering, seams and regions that the image has."""
         if self.polarity == "dark":  # these searches take the specimen to be the bright part
             return self

@@ -16,14 +16,14 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from gpurecon.imaging.intensity import patch_statistics
+from gpurecon.imaging.intensity import BlockMeasures, patch_statistics
 
 RegionLevels = tuple[tuple[float, float], ...]  # (background, noise), by rising background
 
 _WINDOW_PX = 129  # of the opening: wider than a soma, and narrower than a tile
 MARGIN_PX = _WINDOW_PX  # how far the correction of a pixel looks
 _FLOOR_NOISES = 2  # about how far the floor lies under the background
-_SLAB_PLANES = 16  # blocks are measured in slabs, as the gain may change with depth too
+_SLAB_LAYERS = 2  # of patches. Blocks are judged in slabs, as the gain may change with depth too.
 # These are empirical. A slab is flat if its background varies by less than its noise.
 _MIN_FLAT_SHARE = 0.5  # haze and dense tissue are not flat, and the networks know them as they are
 _MIN_STEP_NOISES = 10  # between the dim and the bright slabs, in the dim ones' noise
@@ -31,8 +31,8 @@ _MAX_GROUPS = 5
 _OVER_SHOT_NOISE = 1.3
 
 
-def measure_regions(blocks: Iterable[np.ndarray]) -> RegionLevels:
-    """Return the levels of the regions in (z, y, x) sample blocks, or () if they are alike."""
+def measure_regions(blocks: Iterable[BlockMeasures]) -> RegionLevels:
+    """Return the levels of the regions in an image's sample blocks, or () if they are alike."""
     slabs = [_slab_levels(block) for block in blocks]
     levels = np.vstack([np.zeros((0, 3)), *slabs])
     backgrounds, noises, unevenness = levels[np.argsort(levels[:, 0])].T
@@ -68,18 +68,21 @@ def evened_out(pixels: np.ndarray, levels: RegionLevels) -> np.ndarray:
     return np.asarray((values - floor) * (noises[-1] / noise) + floors[-1])
 
 
-def _slab_levels(block: np.ndarray) -> np.ndarray:
-    """Return (slabs, 3): the background, noise and unevenness of each slab of a block.
-
-    The slabs are small, and are measured on the host so that a GPU is not waited for with each.
-    """
+def _slab_levels(block: BlockMeasures) -> np.ndarray:
+    """Return (slabs, 3): the background, noise and unevenness of each slab of a block."""
     rows = []
-    for start in range(0, len(block), _SLAB_PLANES):
-        quartiles, noises, _ = patch_statistics(block[start : start + _SLAB_PLANES]).T
-        if len(quartiles) >= 8:
-            low, median, high = np.quantile(quartiles, [0.25, 0.5, 0.75])
-            rows.append((median, np.quantile(noises, 0.25), high - low))
+    for start in range(0, len(block.patches), _SLAB_LAYERS):
+        backgrounds, noises, _ = patch_statistics(block.patches[start : start + _SLAB_LAYERS]).T
+        if len(backgrounds) >= 8:
+            low, median, high = _quartiles(backgrounds)
+            rows.append((median, _quartiles(noises)[0], high - low))
     return np.reshape(rows, (-1, 3))
+
+
+def _quartiles(values: np.ndarray) -> np.ndarray:
+    """Return the three quartiles. For a few values, `numpy.quantile` takes ten times as long."""
+    ranks = np.arange(len(values))
+    return np.interp(np.array([0.25, 0.5, 0.75]) * ranks[-1], ranks, np.sort(values))
 
 
 def _floor(values: np.ndarray) -> np.ndarray:

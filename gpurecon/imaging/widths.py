@@ -21,6 +21,7 @@ from torch.nn import functional
 
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.runtime.devices import CPU, float_tensor
+from gpurecon.runtime.transfers import fetch_together, send_together
 
 FWHM_IN_SIGMAS = 2.355  # a Gaussian's full width at half maximum: 2 √(2 ln 2)
 
@@ -66,9 +67,12 @@ def thin_neurite_widths(image: Any, device: torch.device = CPU) -> Widths | None
     slabs, typical_contrast = _slabs_with_signal(image)
     lateral_by_slab = [np.zeros(0)]
     axial_by_slab = [np.zeros(0)]
-    for slab in slabs:
-        plane = float_tensor(_projection(slab) / typical_contrast, device)
-        rows, columns, sigmas = _ridge_points(plane)
+    planes = [(_projection(slab) / typical_contrast).astype(np.float32) for slab in slabs]
+    ridges = [_detect_ridges(plane) for plane in send_together(planes, device)]
+    curvatures = fetch_together([curvature for curvature, _ in ridges])
+    masks = fetch_together([is_ridge for _, is_ridge in ridges])
+    for slab, curvature, is_ridge in zip(slabs, curvatures, masks, strict=True):
+        rows, columns, sigmas = _ridge_points(curvature, is_ridge)
         lateral_by_slab.append(sigmas)
         axial_by_slab.append(_axial_sigmas(slab, rows, columns))
     lateral = np.concatenate(lateral_by_slab)
@@ -83,7 +87,7 @@ def thin_neurite_widths(image: Any, device: torch.device = CPU) -> Widths | None
 
 
 def _slabs_with_signal(image: Any) -> tuple[list[np.ndarray], float]:
-    """Return up to `_MAX_SLABS` float32 slabs of high contrast, and their median contrast.
+    """Return up to `_MAX_SLABS` slabs of high contrast, and their median contrast.
 
     A slab's contrast is the 99.5th percentile of its maximum projection, minus the median. Of the
     64 slabs with the most, those far below the best are dropped, and every n-th of the rest is
@@ -107,11 +111,15 @@ def _slabs_with_signal(image: Any) -> tuple[list[np.ndarray], float]:
         return [], 0.0
     step = -(-len(with_signal) // _MAX_SLABS)  # rounded up
     chosen = with_signal[::step]
-    slabs = [slab.astype(np.float32) for _, slab in chosen]
-    for slab in slabs:
-        if (is_missing := ~np.isfinite(slab)).any():
-            slab[is_missing] = np.median(slab[~is_missing])
+    slabs = [_without_gaps(slab) for _, slab in chosen]
     return slabs, float(np.median([contrast for contrast, _ in chosen]))
+
+
+def _without_gaps(slab: np.ndarray) -> np.ndarray:
+    """Return a slab with its median in place of any missing voxels."""
+    if slab.dtype.kind != "f" or (is_known := np.isfinite(slab)).all():
+        return slab
+    return np.where(is_known, slab, np.median(slab[is_known]))
 
 
 def _projection(slab: np.ndarray) -> np.ndarray:
@@ -119,13 +127,19 @@ def _projection(slab: np.ndarray) -> np.ndarray:
 
     Neighbouring planes are averaged in pairs first, which lowers the noise.
     """
-    plane = (slab[1:] + slab[:-1]).max(0) / 2 if len(slab) > 1 else slab[0]
+    plane = slab[0].astype(np.float32)
+    if len(slab) > 1:
+        plane = np.add(slab[1:], slab[:-1], dtype=np.float32).max(0) / 2
     return np.asarray(plane - np.median(plane))
 
 
-def _ridge_points(plane: torch.Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the (n,) rows, columns and widths (σ, in pixels) of the points on long ridges."""
-    curvatures, is_ridge = (maps.cpu().numpy() for maps in _detect_ridges(plane))
+def _ridge_points(
+    curvatures: np.ndarray, is_ridge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (n,) rows, columns and widths (σ, in pixels) of the points on long ridges.
+
+    The arguments are those that `_detect_ridges` gives.
+    """
     for sigma, mask in zip(_SIGMAS, is_ridge, strict=True):
         _keep_long_lines(mask, sigma)
     rows, columns = np.nonzero(is_ridge.any(0))
@@ -161,7 +175,7 @@ def _detect_ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
     The (y, x) ``plane`` must be scaled so that strong structures are about 1 high.
     """
-    blur_y, blur_x = (float_tensor(_blur_matrices(size), plane.device) for size in plane.shape)
+    blur_y, blur_x = (_blur_matrices(size, plane.device) for size in plane.shape)
     blurred = functional.pad(blur_y @ plane @ blur_x.mT, (1, 1, 1, 1), "replicate")
 
     # The gradient (dy, dx), and the negated Hessian (yy, xx, xy), so that ridges are positive.
@@ -183,7 +197,7 @@ def _detect_ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     # lower quartile. A ridge of height h, at its own scale, has a curvature of about h / 3σ².
     sample = yy[:, ::3, ::3].flatten(1).abs()
     noise = sample.kthvalue(sample.shape[1] // 4 + 1).values / special.ndtri(0.625)
-    faintest = float_tensor(_MIN_CONTRAST_SHARE / 3 / _SIGMAS**2, plane.device)
+    faintest = _faintest_curvatures(plane.device)
     is_ridge = across > torch.maximum(_MIN_CURVATURE_NOISES * noise, faintest)[:, None, None]
     # A soma's flank curves as a ridge does, but there slope / curvature is the soma's radius.
     is_ridge &= dy * dy + dx * dx < (_SOMA_RADIUS_VOX * across).square_()
@@ -197,10 +211,17 @@ def _detect_ridges(plane: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 @lru_cache(maxsize=16)
-def _blur_matrices(size: int) -> np.ndarray:
+def _faintest_curvatures(device: torch.device) -> torch.Tensor:
+    """Return the (scales,) curvature of the faintest ridge that counts."""
+    return float_tensor(_MIN_CONTRAST_SHARE / 3 / _SIGMAS**2, device)
+
+
+@lru_cache(maxsize=16)
+def _blur_matrices(size: int, device: torch.device) -> torch.Tensor:
     """Return (scales, size, size): each scale's Gaussian blur along one axis, as a matrix."""
     identity = np.eye(size, dtype=np.float32)
-    return np.stack([ndimage.gaussian_filter1d(identity, s, 0, mode="nearest") for s in _SIGMAS])
+    matrices = [ndimage.gaussian_filter1d(identity, s, 0, mode="nearest") for s in _SIGMAS]
+    return float_tensor(np.stack(matrices), device)
 
 
 def _axial_sigmas(slab: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -209,10 +230,9 @@ def _axial_sigmas(slab: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np
     Each comes from the full width at half maximum of the profile through the point.
     """
     # (z, n) profiles, each summed over the pixel and its four neighbours to lower the noise.
-    profiles = sum(
-        slab[:, (rows + y).clip(0, slab.shape[1] - 1), (columns + x).clip(0, slab.shape[2] - 1)]
-        for y, x in ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0))
-    )
+    around_rows = (rows + np.array([[0], [0], [0], [1], [-1]])).clip(0, slab.shape[1] - 1)
+    around_columns = (columns + np.array([[0], [1], [-1], [0], [0]])).clip(0, slab.shape[2] - 1)
+    profiles = slab[:, around_rows, around_columns].sum(1, np.float32)
     profiles = profiles - np.quantile(profiles, 0.2, axis=0)  # the background
     heights = profiles / np.maximum(profiles.max(0), 1e-30)
     # A soft count of the planes above half height: one counts from 0 at 1/3 up to fully at 2/3.

@@ -14,14 +14,15 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError
+from gpurecon.kernels.cpu.chords import find_hits
 from gpurecon.kernels.inputs import as_points, as_tensor
 from gpurecon.kernels.selection import ascending, true_places
+from gpurecon.runtime.compiled import over_ranges
 from gpurecon.runtime.devices import halving_on_oom
 
 _ROW_WIDTH = 64  # rays in a packed row
-_RAY_FACES_AT_ONCE = 1 << 17  # on the CPU: a chunk's rays, times the faces in a patch
-_RAY_FACES_AT_ONCE_ON_DEVICE = 1 << 20  # bounds memory
-_SIDES_IN_CACHE = 1 << 16  # pairs of a ray and a face in a step that fits the CPU's cache
+_RAY_FACES_AT_ONCE = 1 << 20  # a chunk's rays, times the faces in a patch; bounds memory
+_RAYS_PER_THREAD = 500  # for fewer, waking a thread takes longer than the work
 _PATCHES_PER_ROOT_FACE = 1.4  # there are about this many patches, times √(number of faces)
 _MIN_SINE = 1e-4  # of a ray's angle to a face; below it, float32 cannot tell the side
 _TICKS = 1 << 24  # positions along a ray are integers, with so many per half width of the mesh
@@ -73,8 +74,7 @@ def chord_lengths(vertices: Any, faces: Any, rays: int, seed: int = 0) -> torch.
         parts = zip(starts.split(step, 1), directions.split(step, 1), strict=True)
         return torch.cat([patches.chords(*part) for part in parts])
 
-    budget = _RAY_FACES_AT_ONCE if vertices.device.type == "cpu" else _RAY_FACES_AT_ONCE_ON_DEVICE
-    return halving_on_oom(cast, budget // patches.size) * scale.float()
+    return halving_on_oom(cast, _RAY_FACES_AT_ONCE // patches.size) * scale.float()
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ class Patches:
     corners : (3 corners, 3, faces)
     normals : (3, faces)
         They point outwards, and their length is twice the face's area.
-    spheres : (patches, 14)
-        The terms (|c|² - r², 1, c, c cᵀ) of each bounding sphere, for `_candidates`.
+    spheres : (4, patches)
+        The centre and the squared radius of each patch's bounding sphere.
     edges : (patches, 3 × size, 6)
         The Plücker coordinates of each face's first edge, then of the second, then of the third.
     """
@@ -123,9 +123,7 @@ class Patches:
         points = corners.reshape(-1, 3 * size, 3)
         centres = (points.amax(1) + points.amin(1)) / 2
         squared_radii = (points - centres[:, None]).square().sum(2).amax(1) + 1e-5
-        constant = (centres.square().sum(1) - squared_radii)[None]
-        terms = [constant, torch.ones_like(constant), centres.T, _outer_products(centres.T)]
-        spheres = torch.cat(terms).T
+        spheres = torch.cat([centres.T, squared_radii[None]])
 
         corners = corners.permute(1, 2, 0).contiguous()
         a, b, c = corners
@@ -166,7 +164,8 @@ class Patches:
 
     def chords(self, starts: torch.Tensor, directions: torch.Tensor) -> torch.Tensor:
         """Return the lengths of all chords of lines from `random_lines`, ordered by line."""
-        ray, face = self._hits(starts, directions)
+        lines = torch.cat([directions, _cross(starts, directions)])  # Plücker coordinates
+        ray, face = (self._hits_on_cpu if lines.is_cpu else self._hits)(starts, lines)
         normals = _take_columns(self.normals, face)
         facing = (normals * _take_columns(directions, ray)).sum(0)
         offsets = _take_columns(self.corners[0], face) - _take_columns(starts, ray)
@@ -184,22 +183,20 @@ class Patches:
         is_chord = is_entry_then_exit & (steps > 32) & (steps < 8 * _TICKS)
         return (steps.index_select(0, true_places(is_chord)) + 1) / (2.0 * _TICKS)
 
-    def _hits(
-        self, starts: torch.Tensor, directions: torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return the (h,) ray and the (h,) face of every intersection."""
-        ray, patch, filled = self._candidates(starts, directions)
-        lines = torch.cat([directions, _cross(starts, directions)]).T.contiguous()  # Plücker
-        on_cpu = ray.device.type == "cpu"
-        step = max(_SIDES_IN_CACHE // (self.size * _ROW_WIDTH) if on_cpu else len(ray), 1)
-        inside = torch.empty((len(ray), self.size, _ROW_WIDTH), dtype=torch.bool, device=ray.device)
-        for start in range(0, len(ray), step):
-            rows = slice(start, start + step)
-            row_lines = lines.index_select(0, ray[rows].flatten()).reshape(-1, _ROW_WIDTH, 6)
-            sides = self.edges.index_select(0, patch[rows]) @ row_lines.mT  # (rows, edges, width)
-            first, second, third = sides.chunk(3, 1)
-            # A ray hits a face if it passes all three edges on the same side: with the same sign.
-            inside[rows] = (first * second).clamp_(max=third.mul_(first + second)).ge_(0)
+    def _hits_on_cpu(self, starts: torch.Tensor, lines: torch.Tensor) -> torch.Tensor:
+        """Return the same as `_hits`, as the rows of one tensor, from a compiled loop."""
+        arrays = (t.contiguous().numpy() for t in (starts, lines, self.spheres, self.edges))
+        parts = over_ranges(find_hits, lines.shape[1], *arrays, least=_RAYS_PER_THREAD)
+        return torch.from_numpy(np.concatenate([part.T for part in parts], 1)).contiguous()
+
+    def _hits(self, starts: torch.Tensor, lines: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the (h,) ray and the (h,) face of every intersection with (6, n) ``lines``."""
+        ray, patch, filled = self._candidates(starts, lines[:3])
+        row_lines = lines.T.contiguous().index_select(0, ray.flatten()).reshape(-1, _ROW_WIDTH, 6)
+        sides = self.edges.index_select(0, patch) @ row_lines.mT  # (rows, edges, width)
+        first, second, third = sides.chunk(3, 1)
+        # A ray hits a face if it passes all three edges on the same side: with the same sign.
+        inside = (first * second).clamp_(max=third.mul_(first + second)) >= 0
         hit = true_places(inside.logical_and_(filled[:, None]))
         # Unravel the flat indices into (row, face of the patch, slot). The width is a power of two.
         row_face = hit >> (_ROW_WIDTH.bit_length() - 1)
@@ -218,17 +215,22 @@ class Patches:
         """
         device = starts.device
         count = starts.shape[1]
-        # The product with `spheres` is |c - start|² - (c · direction)² - r². That is the squared
+        # The product of these terms is |c - start|² - (c · direction)² - r². That is the squared
         # distance from the centre to the line minus r², and is negative where the two meet.
+        centres, squared_radii = self.spheres.split(3)
+        constant = centres.square().sum(0, keepdim=True) - squared_radii
+        spheres = torch.cat(
+            [constant, torch.ones_like(constant), centres, _outer_products(centres)]
+        )
         norms = starts.square().sum(0, keepdim=True)
         lines = torch.cat(
             [torch.ones_like(norms), norms, -2 * starts, -_outer_products(directions)]
         )
-        pairs = true_places((self.spheres @ lines).signbit())  # each is patch × count + ray
+        pairs = true_places((spheres.T @ lines).signbit())  # each is patch × count + ray
 
         # The pairs of patch p are those from bounds[p] up to bounds[p + 1].
         bounds = torch.searchsorted(
-            pairs, torch.arange(len(self.spheres) + 1, device=device) * count
+            pairs, torch.arange(spheres.shape[1] + 1, device=device) * count
         )
         row_counts = (bounds.diff() + _ROW_WIDTH - 1) // _ROW_WIDTH
         first_rows = row_counts.cumsum(0) - row_counts

@@ -11,16 +11,19 @@ import numpy as np
 import torch
 
 from gpurecon.errors import InputError
+from gpurecon.kernels.cpu import clustering as on_cpu
 from gpurecon.kernels.inputs import as_tensor
-from gpurecon.runtime.devices import halving_on_oom
+from gpurecon.runtime.compiled import over_ranges
+from gpurecon.runtime.devices import halving_on_oom, large_empty
 
 # The restarts run on a sample of the larger of these two sizes.
 _MIN_SAMPLE = 8192
 _SAMPLE_PER_CLUSTER = 256
 # With very many points, the best restart is then refined on a sample this many times as large.
 _SECOND_SAMPLE_FACTOR = 12
-_PAIRS_AT_ONCE = 1 << 18  # stays in a CPU's cache
-_PAIRS_AT_ONCE_ON_DEVICE = 1 << 25  # bounds memory
+_PAIRS_AT_ONCE = 1 << 25  # bounds memory
+_MOST_COMPILED_AXES = 8  # with more, the matrix products are faster on a CPU too
+_PAIRS_PER_THREAD = 1 << 19  # for fewer, waking a thread takes longer than the work
 _MAX_ITERATIONS = 300  # scikit-learn's
 _SAMPLE_TOLERANCE = 1e-5  # stop when a step would lower the cost by less than this share
 _TOLERANCE = 5e-5  # the same, on all points
@@ -79,21 +82,18 @@ def kmeans(points: Any, k: int, restarts: int = 10, seed: int = 0) -> Clusters:
             f"{tuple(points.shape)} points, {k} clusters and {restarts} restarts"
         )
     origin = points[:: len(points) // _MIN_SAMPLE + 1].mean(0)
-    # The centred points, in the layout that `_Points` describes.
-    table = points.new_ones((1 + points.shape[1], len(points)), dtype=torch.float32)
-    table[1:] = (points - origin).T
-    norms = table[1:].square().sum(0)
+    table, norms = _centred_table(points, origin)
     if not norms.sum().isfinite():
         raise InputError("the points hold NaN or infinity; drop those rows first")
 
     rng = np.random.default_rng(seed)
     rows, weights = _importance_sample(norms, max(_MIN_SAMPLE, _SAMPLE_PER_CLUSTER * k), rng)
-    sample = _Points(table[:, rows], norms[rows], weights)
+    sample = _Points(table.index_select(1, rows), norms[rows], weights)
     centres, costs, _ = sample.lloyd(_kmeans_plus_plus(sample, k, restarts, rng), _SAMPLE_TOLERANCE)
     best = centres[costs.argmin()][None]
     if len(points) > 4 * _SECOND_SAMPLE_FACTOR * len(rows):  # saves steps on all points
         more_rows, weights = _importance_sample(norms, _SECOND_SAMPLE_FACTOR * len(rows), rng)
-        larger_sample = _Points(table[:, more_rows], norms[more_rows], weights)
+        larger_sample = _Points(table.index_select(1, more_rows), norms[more_rows], weights)
         best = larger_sample.lloyd(best, _SAMPLE_TOLERANCE)[0]
     centres, costs, labels = _Points(table, norms, None).lloyd(
         best, _TOLERANCE if len(rows) < len(points) else 0
@@ -109,6 +109,19 @@ def nearest_centres(points: torch.Tensor, centres: torch.Tensor) -> torch.Tensor
     return torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
 
 
+def _centred_table(points: torch.Tensor, origin: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return `_Points.table` and `_Points.norms` of (n, d) points, less the ``origin``."""
+    table = large_empty((1 + points.shape[1], len(points)), origin.float())
+    if points.is_cpu:
+        norms = large_empty((len(points),), table)
+        arrays = (tensor.contiguous().numpy() for tensor in (points, origin, table, norms))
+        over_ranges(on_cpu.fill_table, len(points), *arrays, least=_PAIRS_PER_THREAD // len(table))
+        return table, norms
+    table[0] = 1
+    table[1:] = (points - origin).T
+    return table, table[1:].square().sum(0)
+
+
 def _importance_sample(
     norms: torch.Tensor, count: int, rng: np.random.Generator
 ) -> tuple[torch.Tensor, torch.Tensor]:
@@ -119,12 +132,19 @@ def _importance_sample(
     """
     if len(norms) <= count:
         return torch.arange(len(norms), device=norms.device), torch.ones_like(norms)
-    probabilities = norms + norms.mean().clamp(min=1e-30)
-    cumulative = probabilities.cumsum(0, dtype=torch.float64)
+    # NumPy's mean, unlike torch's, does not change with the number of threads.
+    mean = torch.tensor(norms.numpy().mean()) if norms.is_cpu else norms.mean()
+    floor = mean.clamp(min=1e-30)  # added to each norm, which gives the uniform half
     # The draws are stratified: one falls in each of `count` equal intervals.
-    draws = torch.from_numpy((np.arange(count) + rng.random(count)) / count).to(norms.device)
-    rows = torch.searchsorted(cumulative, draws * cumulative[-1]).clamp(max=len(norms) - 1)
-    return rows, probabilities.mean() / probabilities[rows]
+    shares = (np.arange(count) + rng.random(count)) / count
+    if norms.is_cpu:
+        totals = shares * (2 * len(norms) * float(floor))
+        rows = torch.from_numpy(on_cpu.rows_at_totals(norms.numpy(), float(floor), totals))
+    else:
+        drawn = torch.from_numpy(shares).to(norms.device) * (2 * len(norms) * floor.double())
+        rows = torch.searchsorted((norms.double() + floor).cumsum(0), drawn)
+        rows = rows.clamp(max=len(norms) - 1)
+    return rows, 2 * floor / (norms[rows] + floor)
 
 
 def _kmeans_plus_plus(
@@ -192,10 +212,12 @@ class _Points:
         It stops when no restart's next step would lower its cost by more than the share
         ``tolerance``. Returns the centres, the (restarts,) costs and the (restarts, n) labels.
         """
-        pairs = _PAIRS_AT_ONCE if centres.device.type == "cpu" else _PAIRS_AT_ONCE_ON_DEVICE
-        step = max(pairs // (len(centres) * centres.shape[1]), 1)
+        step = max(_PAIRS_AT_ONCE // (len(centres) * centres.shape[1]), 1)
         for iteration in range(_MAX_ITERATIONS):
-            sums, costs, labels, furthest = halving_on_oom(partial(self._assign, centres), step)
+            if centres.is_cpu and 0 < centres.shape[2] <= _MOST_COMPILED_AXES:
+                sums, costs, labels = self._assign_on_cpu(centres)
+            else:
+                sums, costs, labels = halving_on_oom(partial(self._assign, centres), step)
             mass = sums[:, :, :1]
             is_empty = mass == 0
             means = torch.where(is_empty, centres, (sums[:, :, 1:] / mass).float())
@@ -203,17 +225,41 @@ class _Points:
             # An empty cluster delays convergence only at first, as there may be no way to fill it.
             is_refilling = is_empty.any(1)[:, 0] & (iteration < 10)
             has_converged = (gain <= (tolerance + 1e-12) * costs) & ~is_refilling
-            if has_converged.all() or iteration == _MAX_ITERATIONS - 1:  # synchronises
+            is_done, has_empty = torch.stack(
+                [has_converged.all(), is_empty.any()]
+            ).tolist()  # waits
+            if is_done or iteration == _MAX_ITERATIONS - 1:
                 break
-            is_first_empty = is_empty & (is_empty.cumsum(1) == 1)  # one is restarted in each step
-            centres = torch.where(is_first_empty, furthest[:, None], means)
+            if has_empty:  # one cluster is restarted in each step
+                is_first_empty = is_empty & (is_empty.cumsum(1) == 1)
+                means = torch.where(is_first_empty, self._furthest(centres, labels)[:, None], means)
+            centres = means
         return centres, costs, labels
+
+    def _furthest(self, centres: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+        """Return for each restart the (d,) point that is furthest from its centre."""
+        errors = self.norms.new_zeros(labels.shape)
+        for coordinates, of_centres in zip(self.table[1:], centres.unbind(2), strict=True):
+            errors += (coordinates - of_centres.gather(1, labels)).square()
+        return self.table[1:, errors.argmax(1)].T
+
+    def _assign_on_cpu(self, centres: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """Return the same as `_assign`, from a compiled loop."""
+        terms = _distance_terms(centres).contiguous().numpy()
+        weights = self.norms[:0] if self.weights is None else self.weights
+        chunks = -(-len(self.norms) // on_cpu.CHUNK)
+        labels = np.empty((len(centres), len(self.norms)), np.int64)
+        sums, costs = np.empty((chunks, *terms.shape)), np.empty((chunks, len(centres)))
+        points = tuple(self.table[1:].numpy()), self.norms.numpy(), weights.numpy()
+        least = _PAIRS_PER_THREAD // (on_cpu.CHUNK * terms[..., 0].size) + 1
+        over_ranges(on_cpu.assign_chunks, chunks, *points, terms, labels, sums, costs, least=least)
+        return tuple(map(torch.from_numpy, (sums.sum(0), costs.sum(0), labels)))
 
     def _assign(self, centres: torch.Tensor, step: int) -> tuple[torch.Tensor, ...]:
         """Assign each point to its nearest centre, ``step`` points at a time.
 
-        Returns, for each restart, the clusters' (k, 1 + d) weighted sums of (1, x), the cost, the
-        (n,) labels, and the (d,) point that is furthest from its centre.
+        Returns, for each restart, the clusters' (k, 1 + d) weighted sums of (1, x), the cost and
+        the (n,) labels.
         """
         restarts, k, _ = centres.shape
         terms = _distance_terms(centres)
@@ -235,4 +281,4 @@ class _Points:
         error = (torch.cat(errors, 1) + self.norms).clamp(min=0)
         costs = (error if self.weights is None else error * self.weights).sum(1)
         labels = (k - torch.cat(winners, 1)).long().reshape(restarts, -1)
-        return torch.stack(sums).double().sum(0), costs, labels, self.table[1:, error.argmax(1)].T
+        return torch.stack(sums).double().sum(0), costs, labels

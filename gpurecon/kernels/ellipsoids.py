@@ -14,9 +14,12 @@ from typing import Any
 import torch
 
 from gpurecon.errors import InputError
+from gpurecon.kernels.cpu.ellipsoids import optimal_moments
+from gpurecon.kernels.cpu.groups import add_outer_products, transform_by_group
 from gpurecon.kernels.groups import group_maxima, group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points
 from gpurecon.kernels.matrices import eigen, identity_like, inverse_cholesky, outer
+from gpurecon.runtime.compiled import over_ranges
 from gpurecon.runtime.devices import halving_on_oom
 
 _ROW_WIDTH = 16  # points of one group in a packed row
@@ -24,6 +27,8 @@ _POINTS_AT_ONCE = 1 << 16  # stays in a CPU's cache
 _POINTS_AT_ONCE_ON_DEVICE = 1 << 21  # bounds memory
 _FLAT_SHARE = 1e-10  # a direction with less than this share of the largest variance has no extent
 _MAX_ITERATIONS = 60  # a guard: the tolerance ends the loop
+_CHECK_EVERY = 4  # iterations between a device's reports; a group that is solved stands still
+_GROUPS_PER_THREAD = 100  # for fewer, waking a thread takes longer than the work
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def enclosing_ellipsoids(
     if not len(points):
         return Ellipsoids(points.new_zeros((0, 3)), points.new_zeros((0, 3, 3)))
     groups, order = groups.sort(stable=True)
-    points = points[order]
+    points = points.index_select(0, order)
     count = int(groups[-1]) + 1
     starts = torch.searchsorted(groups, torch.arange(count + 1, device=groups.device)).cpu()
 
@@ -114,30 +119,70 @@ def _enclose(
     # Whiten each group along its principal axes. Flat directions are mapped to 0.
     sizes = group_sums(torch.ones_like(points[:, :1]), groups, count).clamp(min=1)
     means = group_sums(points, groups, count) / sizes
-    offsets = points - means[groups]
-    variances, axes = eigen(group_sums(outer(offsets), groups, count) / sizes[:, :, None])
+    offsets = points - means.index_select(0, groups)
+    variances, axes = eigen(_scatter_matrices(offsets, groups, count) / sizes[:, :, None])
     rounding = (1e-14 * means.norm(dim=1, keepdim=True)).square() + 1e-200
     flat = variances <= _FLAT_SHARE * variances[:, 2:] + rounding
     spreads = torch.where(flat, 1.0, variances).sqrt()
     whiten = axes.mT * (~flat / spreads)[:, :, None]
-    whitened = (whiten[groups] * offsets[:, None]).sum(2)
+    whitened = _transformed(offsets, groups, whiten)
 
     # The optimal weights' mean is the centre, and their inverse covariance is Q, up to a factor.
-    moments = _optimal_moments(whitened, groups, flat, tolerance)
+    solve = _optimal_moments_on_cpu if points.device.type == "cpu" else _optimal_moments
+    moments = solve(whitened, groups, flat, tolerance)
     whitened_centres = moments[:, :3, 3] / moments[:, 3:, 3]
     scatter = moments[:, :3, :3] / moments[:, 3:, 3:] - outer(whitened_centres)
     factor = inverse_cholesky(scatter) @ whiten
     centres = means + (axes * (whitened_centres * spreads)[:, None]).sum(2)
 
     # Scale each ellipsoid to touch its furthest point, and thicken its flat directions.
-    offsets = points - centres[groups]
-    squared_radii = (factor[groups] * offsets[:, None]).sum(2).square().sum(1)
+    offsets = points - centres.index_select(0, groups)
+    scaled = _transformed(offsets, groups, factor)
+    squared_radii = _dots(scaled, scaled)
     furthest = group_maxima(squared_radii, groups, count)
     thickness = axes.mT * (flat.double() / flat_radius)[:, :, None]
     shapes = factor.mT @ factor / furthest.clamp(min=1e-3)[:, None, None] + thickness.mT @ thickness
     # Test with Q itself, as a caller will, and enlarge the ellipsoid if rounding left a point out.
-    furthest = group_maxima((shapes[groups] * outer(offsets)).sum((1, 2)), groups, count)
+    furthest = group_maxima(_dots(_transformed(offsets, groups, shapes), offsets), groups, count)
     return centres, shapes / (furthest.clamp(min=1) * (1 + 1e-9))[:, None, None]
+
+
+def _scatter_matrices(vectors: torch.Tensor, groups: torch.Tensor, count: int) -> torch.Tensor:
+    """Return the (count, 3, 3) sums of the outer products of each group's (n, 3) vectors."""
+    if not vectors.is_cpu:
+        return group_sums(outer(vectors), groups, count)
+    sums = vectors.new_zeros((count, 3, 3))
+    add_outer_products(vectors.contiguous().numpy(), groups.numpy(), sums.numpy())
+    return sums
+
+
+def _transformed(
+    vectors: torch.Tensor, groups: torch.Tensor, matrices: torch.Tensor
+) -> torch.Tensor:
+    """Multiply each of (n, 3) vectors by its group's (3, 3) matrix."""
+    if not vectors.is_cpu:
+        return (matrices[groups] * vectors[:, None]).sum(2)
+    products = vectors.new_empty(vectors.shape)
+    transform_by_group(*(t.contiguous().numpy() for t in (vectors, groups, matrices, products)))
+    return products
+
+
+def _dots(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    """Return the dot products of (n, 3) vectors. A sum along so short an axis is slow."""
+    z, y, x = (first * second).unbind(1)
+    return z + y + x
+
+
+def _optimal_moments_on_cpu(
+    points: torch.Tensor, groups: torch.Tensor, flat: torch.Tensor, tolerance: float
+) -> torch.Tensor:
+    """Return the same as `_optimal_moments`, from a compiled loop. The ``groups`` are sorted."""
+    moments = points.new_empty((len(flat), 4, 4))
+    starts = torch.searchsorted(groups, torch.arange(len(flat) + 1))
+    problem = (tensor.contiguous().numpy() for tensor in (points, starts, flat))
+    arguments = (*problem, float(tolerance), _MAX_ITERATIONS, moments.numpy())
+    over_ranges(optimal_moments, len(flat), *arguments, least=_GROUPS_PER_THREAD)
+    return moments
 
 
 def _optimal_moments(
@@ -170,7 +215,7 @@ def _optimal_moments(
 
     duals = (4.0 / sizes.double())[group, None].expand_as(filled)
     slacks = torch.full_like(duals, 0.5)
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(1, _MAX_ITERATIONS + 1):
         weights = duals * filled
         moments = sum_by_group((lifted * weights[:, None]) @ lifted.mT) + filler
         whitened = inverse_cholesky(moments)[group] @ lifted
@@ -182,7 +227,7 @@ def _optimal_moments(
         furthest = group_maxima(squared_radii.amax(1), group, count) * sum_by_group(weights.sum(1))
         excess = ((furthest - 1) / (rank - 1).clamp(min=1)).clamp(min=1) ** 1.5 - 1
         unsolved = excess > tolerance
-        if not unsolved.any():  # synchronises
+        if iteration % _CHECK_EVERY == 0 and not unsolved.any():  # synchronises
             break
 
         # Eq. 43–44 by the Woodbury identity: the Jacobian is −productsᵀ products.

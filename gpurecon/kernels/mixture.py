@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
 from gpurecon.errors import InputError
+from gpurecon.kernels.cpu.mixture import row_moments
 from gpurecon.kernels.groups import group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points, as_tensor
 from gpurecon.kernels.matrices import identity_like, inverse_cholesky, longest_axes, outer
 from gpurecon.kernels.neighbours import nearest_sites
+from gpurecon.runtime.compiled import over_ranges
 from gpurecon.runtime.devices import halving_on_oom, on_cpu_if_full
 
 _ROW_WIDTH = 32  # points of one component in a packed row
 _PAIRS_AT_ONCE = 1 << 19  # stays in a CPU's cache
 _PAIRS_AT_ONCE_ON_DEVICE = 1 << 24  # bounds memory
+_ROWS_PER_THREAD = 200  # for fewer, waking a thread takes longer than the work
 _SEARCH_EVERY = 4  # iterations between searches for each point's components
 _SPLIT_UNTIL = 3 * _SEARCH_EVERY  # no splits after this iteration, so the last ones can converge
 
@@ -161,7 +165,8 @@ class _PackedPoints:
     """The points, packed into rows of close neighbours that share a short list of components.
 
     A log density is linear in a point's terms (1, x, x xᵀ), and the M-step needs only the weighted
-    sums of the same terms. So each half of an iteration is one batched matrix product.
+    sums of the same terms. So each half of an iteration is one batched matrix product with
+    ``terms``, which is (rows, terms, width).
     """
 
     def __init__(
@@ -171,13 +176,14 @@ class _PackedPoints:
         self.packing = pack_groups(nearest_sites(points, means, 1)[:, 0], len(means), _ROW_WIDTH)
         coordinates = points[self.packing.point]  # (rows, width, d)
         filled = self.packing.filled
-        self.weights = (weights[self.packing.point] * filled)[:, None]
+        self.weights = (weights[self.packing.point] * filled)[:, None]  # (rows, 1, width)
         self.centres = (coordinates * filled[:, :, None]).sum(1) / filled.sum(1, keepdim=True)
         dimensions = points.shape[1]
         # The indices of the upper triangle, which is all that is kept of the symmetric x xᵀ.
         self.upper = tuple(torch.triu_indices(dimensions, dimensions, device=points.device))
-        products = coordinates[:, :, self.upper[0]] * coordinates[:, :, self.upper[1]]
-        self.terms = torch.cat([torch.ones_like(coordinates[:, :, :1]), coordinates, products], 2)
+        columns = coordinates.mT.contiguous()
+        products = columns.index_select(1, self.upper[0]) * columns.index_select(1, self.upper[1])
+        self.terms = torch.cat([torch.ones_like(columns[:, :1]), columns, products], 1)
         on_cpu = points.device.type == "cpu"
         pairs = _PAIRS_AT_ONCE if on_cpu else _PAIRS_AT_ONCE_ON_DEVICE
         self.step = max(pairs // (_ROW_WIDTH * neighbours), 1)
@@ -190,19 +196,12 @@ class _PackedPoints:
     def moments(self, components: _Components) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Return each component's sums of 1, x and x xᵀ by responsibility (E-step, eq. 8)."""
         count, dimensions = components.means.shape
-
-        def accumulate(step: int) -> torch.Tensor:
-            self.step = step
-            parts = []
-            for rows, log_densities in self._log_densities(components):
-                # The floor keeps exp away from subnormal numbers, which are very slow.
-                log_densities.sub_(log_densities.amax(1, keepdim=True))
-                responsibilities = log_densities.clamp_(min=-80).exp_()
-                responsibilities *= self.weights[rows] / responsibilities.sum(1, keepdim=True)
-                parts.append((responsibilities @ self.terms[rows]).flatten(0, 1))
-            return group_sums(torch.cat(parts), self.candidates.flatten(), count)
-
-        sums = halving_on_oom(accumulate, self.step)
+        factors = self._factors(components)
+        if factors.device.type == "cpu":
+            of_rows = self._row_sums_on_cpu(factors)
+        else:
+            of_rows = halving_on_oom(partial(self._row_sums, factors), self.step)
+        sums = group_sums(of_rows.flatten(0, 1), self.candidates.flatten(), count)
         second = torch.empty_like(components.covariances)
         second[:, self.upper[0], self.upper[1]] = sums[:, 1 + dimensions :]
         second[:, self.upper[1], self.upper[0]] = sums[:, 1 + dimensions :]
@@ -210,11 +209,38 @@ class _PackedPoints:
 
     def labels(self, components: _Components) -> torch.Tensor:
         """Return the (n,) likeliest component of each point, among the candidates of its row."""
-        best = torch.cat([chunk.max(1).indices for _, chunk in self._log_densities(components)])
+        chunks = self._log_densities(self._factors(components))
+        best = torch.cat([chunk.max(1).indices for _, chunk in chunks])
         return self.candidates.gather(1, best).flatten()[self.packing.slot]
 
-    def _log_densities(self, components: _Components) -> Iterator[tuple[slice, torch.Tensor]]:
-        """Yield slices of rows with their (rows, candidates, width) weighted log densities.
+    def _row_sums(self, factors: torch.Tensor, step: int) -> torch.Tensor:
+        """Return (rows, candidates, terms) sums by responsibility, ``step`` rows at a time."""
+        self.step = step
+        parts = []
+        for rows, log_densities in self._log_densities(factors):
+            # The floor keeps exp away from subnormal numbers, which are very slow.
+            log_densities.sub_(log_densities.amax(1, keepdim=True))
+            responsibilities = log_densities.clamp_(min=-80).exp_()
+            responsibilities *= self.weights[rows] / responsibilities.sum(1, keepdim=True)
+            parts.append(responsibilities @ self.terms[rows].mT)
+        return torch.cat(parts)
+
+    def _row_sums_on_cpu(self, factors: torch.Tensor) -> torch.Tensor:
+        """Return the same as `_row_sums`, from a compiled loop."""
+        sums = factors.new_empty((*self.candidates.shape, factors.shape[1]))
+        tensors = self.terms, self.candidates, factors, self.weights[:, 0], sums
+        arrays = (tensor.contiguous().numpy() for tensor in tensors)
+        over_ranges(row_moments, len(sums), *arrays, least=_ROWS_PER_THREAD)
+        return sums
+
+    def _log_densities(self, factors: torch.Tensor) -> Iterator[tuple[slice, torch.Tensor]]:
+        """Yield slices of rows with their (rows, candidates, width) weighted log densities."""
+        for start in range(0, len(self.terms), self.step):
+            rows = slice(start, start + self.step)
+            yield rows, factors[self.candidates[rows]] @ self.terms[rows]
+
+    def _factors(self, components: _Components) -> torch.Tensor:
+        """Return the (components, terms) factors that turn terms into a weighted log density.
 
         A constant that is the same for all components is left out.
         """
@@ -226,10 +252,7 @@ class _PackedPoints:
         constant -= (linear * components.means).sum(1) / 2
         # -xᵀ P x / 2, over the upper triangle: -1/2 on the diagonal, and -1 for each pair off it.
         quadratic = (precision * (identity_like(precision) / 2 - 1))[:, *self.upper]
-        factors = torch.cat([constant[:, None], linear, quadratic], 1)
-        for start in range(0, len(self.terms), self.step):
-            rows = slice(start, start + self.step)
-            yield rows, factors[self.candidates[rows]] @ self.terms[rows].mT
+        return torch.cat([constant[:, None], linear, quadratic], 1)
 
 
 def _maximise(

@@ -1,6 +1,6 @@
 """Finding the nearest *sites* to each of many query points.
 
-The CPU uses SciPy's k-d tree. A GPU compares all pairs if they are few. Otherwise it groups both
+The CPU uses a k-d tree. A GPU compares all pairs if they are few. Otherwise it groups both
 sets into the leaves of k-d trees, and compares each leaf of points with the nearest leaves of
 sites.
 """
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from gpurecon.kernels.cpu.point_index import PointIndex
 from gpurecon.runtime.devices import halving_on_oom
 
 _PAIRS_AT_ONCE = 1 << 25  # bounds memory
@@ -43,7 +44,10 @@ def nearest_sites(points: torch.Tensor, sites: torch.Tensor, count: int) -> torc
     jitter = np.random.default_rng(0).uniform(-1e-7, 1e-7, tuple(sites.shape))
     sites = sites + torch.from_numpy(jitter).to(sites.device) * sites.abs().max()
     if points.device.type == "cpu":
-        rows = query_tree(KDTree(sites.numpy()), points.numpy(), count)[1]
+        if points.shape[1] == 3:
+            rows = PointIndex(sites.numpy()).nearest(points.numpy(), count)[1]
+        else:
+            rows = query_tree(KDTree(sites.numpy()), points.numpy(), count)[1]
         return torch.from_numpy(rows.reshape(len(points), count))
     if len(sites) > _FIRST_LEAVES * _LEAF_SIZE and len(points) * len(sites) > _PAIRS_AT_ONCE:
         return _among_near_leaves(_Leaves.of(points), _Leaves.of(sites), count)[: len(points)]

@@ -30,14 +30,17 @@ from gpurecon.runtime.devices import array_or_tensor, float_tensor
 Outputs = dict[str, torch.Tensor]  # by the names in `FieldNetwork.outputs`
 Skipped = Literal["nothing", "tiles", "supervoxels"]  # what may be left out
 
-# These three are empirical.
+# These two are empirical.
 # The margin that is computed around the foreground. Rounding up to bricks adds about one more.
 _CONTEXT_SUPERVOXELS = 1
 # The lowest contrast that counts as foreground, as a share of `Normalisation.scale`. In an image
 # without noise, the network marks nothing fainter.
 _MIN_CONTRAST = 0.1
 # If more than this share of a tile is needed, skipping the rest saves little, and all is computed.
-_MAX_SPARSE_SHARE = 0.5
+_MAX_SPARSE_SHARE = 0.5  # empirical
+# On a GPU, whose speed is that of its memory: the sparse route moves about twelve times the bytes
+# for each voxel. That is derived, and `gpurecon doctor` measures it.
+_MAX_SPARSE_SHARE_ON_GPU = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ def outputs_where_needed(
         return SupervoxelOutputs(torch.zeros(0, 3, dtype=torch.int64), {})
 
     # For a whole tile, a GPU uses torch's convolutions, and the CPU still uses Winograd's.
-    computes_whole_tile = skipped != "supervoxels" or needed_share > _MAX_SPARSE_SHARE
+    computes_whole_tile = skipped != "supervoxels" or needed_share > max_sparse_share(device)
     if computes_whole_tile and device.type != "cpu":
         image = network.normalisation(float_tensor(image, device), levels)
         return _dense_outputs(network, image, missing, pixels.shape)
@@ -155,6 +158,11 @@ def outputs_where_needed(
         if dtype == torch.float32 or rows.isfinite().all():
             break
     return _split_into_outputs(network, rows, bricks, missing)
+
+
+def max_sparse_share(device: torch.device) -> float:
+    """Return the largest share of a tile that is computed alone. Beyond it, the whole tile is."""
+    return _MAX_SPARSE_SHARE if device.type == "cpu" else _MAX_SPARSE_SHARE_ON_GPU
 
 
 def supports_sparse(network: FieldNetwork) -> bool:
@@ -186,7 +194,7 @@ def fill_and_pad(
     pixels = pixels.reshape(shape)
     if np.any(padding):
         pixels = np.pad(pixels, padding, "symmetric")
-    else:
+    elif device.type == "cpu":
         pixels = np.ascontiguousarray(pixels)
     missing_mask = torch.from_numpy(missing).to(device) if has_missing else None
     return array_or_tensor(pixels, device), missing_mask

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 
 from gpurecon.errors import DeviceError, first_line
+from gpurecon.runtime.transfers import send_grey_values
 
 __all__ = ["resolve_device"]
 
@@ -29,6 +31,7 @@ _OUT_OF_MEMORY_MESSAGE = re.compile(
     r"|when calling .?(cublas|cusolverDn)Create\(",  # there is no room for the library's handle
     re.IGNORECASE,
 )
+_ARRAYS_IN_A_BATCH = 16  # bounds memory
 _library_lock = threading.Lock()
 
 
@@ -99,14 +102,24 @@ def float_tensor(array: Any, device: torch.device) -> torch.Tensor:
     """
     if isinstance(array, torch.Tensor):
         return array.detach().to(device, torch.float32)
-    kind = getattr(array, "dtype", None)
-    if device.type == "cpu" or kind not in (np.uint8, np.uint16):
-        return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(device)
-    array = np.require(array, None, ["C", "W"])
-    if kind == np.uint8:
-        return torch.from_numpy(array).to(device).float()
-    # torch supports little on uint16, so it is sent as int16, and the remainder undoes the wrap.
-    return torch.from_numpy(array.view(np.int16)).to(device).float().remainder_(1 << 16)
+    if device.type == "cpu":
+        return torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
+    values = send_grey_values(np.asarray(array), device)
+    if values.dtype == torch.int16:  # the remainder undoes the wrap of uint16
+        return values.contiguous().float().remainder_(1 << 16)
+    return values.contiguous().float()
+
+
+def batches_on_device(arrays: Iterable[np.ndarray], device: torch.device) -> Iterator[torch.Tensor]:
+    """Yield arrays in turn as float32 tensors, with a new first axis.
+
+    On a GPU, successive arrays of one shape are stacked along it, which saves launches. The CPU
+    gets one at a time, which stays in its cache.
+    """
+    most = 1 if device.type == "cpu" else _ARRAYS_IN_A_BATCH
+    for _, alike in itertools.groupby(arrays, key=np.shape):
+        while batch := [float_tensor(array, device) for array in itertools.islice(alike, most)]:
+            yield torch.stack(batch) if len(batch) > 1 else batch[0][None]
 
 
 def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
@@ -120,12 +133,12 @@ def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
     return torch.from_numpy(np.empty(shape, np.float32))
 
 
-def array_or_tensor(array: np.ndarray, device: torch.device) -> Any:
-    """Return the array itself for the CPU, or a float32 tensor on any other ``device``.
+def array_or_tensor(array: np.ndarray | torch.Tensor, device: torch.device) -> Any:
+    """Return an array for the CPU, or a float32 tensor on any other ``device``.
 
     This is for code that has a faster route in NumPy.
     """
-    return array if device.type == "cpu" else float_tensor(array, device)
+    return host_array(array) if device.type == "cpu" else float_tensor(array, device)
 
 
 def host_array(array: Any) -> Any:

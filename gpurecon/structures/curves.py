@@ -152,7 +152,13 @@ class Curves:
     @cached_property
     def to_ends(self) -> np.ndarray:
         """(n,) how many nodes each lies from the nearer end of its polyline."""
-        return np.abs(self.ends[self.curve] - np.arange(len(self.curve))[:, None]).min(1)
+        rows, (first, last) = np.arange(len(self.curve)), self._ends_of_nodes
+        return np.asarray(np.minimum(rows - first, last - rows))
+
+    @cached_property
+    def _ends_of_nodes(self) -> np.ndarray:
+        """(2, n) rows of the first and the last node of each node's polyline."""
+        return self.ends.T.take(self.curve, 1)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -161,8 +167,8 @@ class Curves:
 
     def shifted(self, rows: np.ndarray, by: np.ndarray | int) -> np.ndarray:
         """Return the rows ``by`` nodes further on, stopping at the ends of their polylines."""
-        ends = self.ends.take(self.curve[rows], 0)
-        return np.minimum(np.maximum(rows + by, ends[..., 0]), ends[..., 1])
+        first, last = self._ends_of_nodes
+        return np.minimum(np.maximum(rows + by, first[rows]), last[rows])
 
     def apart(self, first: np.ndarray, second: np.ndarray, nodes: float) -> np.ndarray:
         """Return whether rows lie on different polylines, or more than ``nodes`` apart on one."""

@@ -21,6 +21,7 @@ from gpurecon.fields.options import FieldOptions
 from gpurecon.fields.plan import FieldPlan
 from gpurecon.io.atomic import PathLike
 from gpurecon.io.points import Markers
+from gpurecon.runtime.transfers import kept_on_device
 from gpurecon.runtime.workers import Devices
 from gpurecon.structures.boxes import BlockIndex, Occupancy, grid_shape
 from gpurecon.structures.volume import LazyArray, Volume
@@ -50,10 +51,12 @@ def trace_in_one_piece(
     device = devices.here
     with naming_the_input(volume):
         channel = read_channel(volume, options, in_memory=True)
-        field_plan, pixels = plan_field(channel, volume, options, device, in_memory=True)
-        del channel  # the working image takes its place in memory
-        maps = FieldMaker(field_plan, device)(pixels, progress)
-        result = trace_maps(maps, pixels, field_plan, settings, device, progress)
+        with kept_on_device(channel, device) as keep_instead:
+            field_plan, pixels = plan_field(channel, volume, options, device, in_memory=True)
+            del channel  # the working image takes its place in memory
+            keep_instead(pixels)
+            maps = FieldMaker(field_plan, device).for_tracing(pixels, progress)
+            result = trace_maps(maps, pixels, field_plan, settings, device, progress)
     return TracePlan(
         volume.channel_index(options.channel), field_plan, settings, block_size=None
     ), result

@@ -28,14 +28,7 @@ def test_same_on_a_device(block, field, accelerator, options):
     np.testing.assert_allclose(device.points, host.points, atol=1e-3)
 
 
-MEASURING_THE_SCALE_WAITS = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="measuring the scale waits for the device on each sampled slab, of which a larger "
-    "volume has more, up to 16",
-)
-
-
-@pytest.mark.parametrize("scale", [pytest.param(None, marks=MEASURING_THE_SCALE_WAITS), 1])
+@pytest.mark.parametrize("scale", [None, 1])
 def test_device_work_does_not_grow_with_columns(field, scale):
     gpurecon.trace_field(field, scale=1, device="simgpu")  # uploads the join model
     counts = []

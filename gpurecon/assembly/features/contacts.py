@@ -8,12 +8,11 @@ cutting this one loses little.
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import expit
 
 from gpurecon.assembly.flow_graph import FlowGraph
 from gpurecon.assembly.frame import Frame, isotropic
-from gpurecon.kernels.neighbours import query_tree
+from gpurecon.kernels.cpu.point_index import PointIndex
 from gpurecon.structures.curves import norm
 
 # These were chosen, and the tree model was trained with them.
@@ -72,6 +71,6 @@ def _near_pairs(graph: FlowGraph, positions: np.ndarray) -> tuple[np.ndarray, np
     # Several vertices share each end and fork. Keep one of every run that lies close together.
     is_apart = norm(np.diff(positions[order], axis=0, prepend=np.inf)) > _SAME_PLACE_VOX
     places = order[is_apart]
-    distance, near = query_tree(KDTree(positions[places]), positions[places], _NEAREST, _REACH_VOX)
+    distance, near = PointIndex(positions[places]).nearest(positions[places], _NEAREST, _REACH_VOX)
     own, column = np.nonzero(np.isfinite(distance) & (near != np.arange(len(places))[:, None]))
     return places[np.column_stack([own, near[own, column]])], distance[own, column]

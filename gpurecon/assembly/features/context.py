@@ -9,10 +9,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from gpurecon.assembly.features.nodes import BEND, BRIGHTNESS, STRENGTH, TOUCH_VOX, NodeFeatures
-from gpurecon.kernels.neighbours import query_tree
+from gpurecon.kernels.cpu.point_index import PointIndex
 from gpurecon.structures.curves import ALIGNMENT_COLUMN
 
 _CUBE_VOX = 8  # nodes are pooled in cubes of this side
@@ -89,9 +88,10 @@ def _averaging_matrix(centres: np.ndarray, counts: np.ndarray) -> tuple[csr_arra
 
     Also returns (k, 2) log distances: to the nearer and to the farther of those cubes.
     """
-    distance, near = query_tree(KDTree(centres), centres, _NEAREST_CUBES, _REACH_VOX)
+    distance, near = PointIndex(centres).nearest(centres, _NEAREST_CUBES, _REACH_VOX)
     distance, near = distance.clip(max=_REACH_VOX), near.clip(max=len(centres) - 1)
-    weights = counts[near] * (1 - (distance / distance[:, -1:]) ** 4)  # 0 for the farthest
+    closeness = 1 - np.square(np.square(distance / distance[:, -1:]))  # 0 for the farthest
+    weights = counts[near] * closeness
     shares = weights / weights.sum(1, keepdims=True)
     row_starts = np.arange(0, near.size + 1, _NEAREST_CUBES)
     matrix = csr_array((shares.ravel(), near.ravel(), row_starts), (len(centres),) * 2)

@@ -6,8 +6,14 @@ import numpy as np
 
 from gpurecon.assembly.features.context import context_inputs
 from gpurecon.assembly.features.likeness import likeness_inputs
-from gpurecon.assembly.features.node_inputs import FACE_VOX, LONGEST_ARM_NODES, flatten_inputs
-from gpurecon.assembly.features.nodes import BRIGHTNESS, CALIBRE, SPARSE_STEP, NodeFeatures
+from gpurecon.assembly.features.node_inputs import LONGEST_ARM_NODES, flatten_inputs
+from gpurecon.assembly.features.nodes import (
+    BRIGHTNESS,
+    CALIBRE,
+    FACE_VOX,
+    SPARSE_STEP,
+    NodeFeatures,
+)
 from gpurecon.assembly.frame import isotropic
 from gpurecon.assembly.join_graph import (
     BOTH_DIRECTIONS,
@@ -196,7 +202,7 @@ def _convergence(features: NodeFeatures, joins: JoinGraph) -> np.ndarray:
     Much cable that aims at one point is the mark of a soma that was not seen.
     """
     middles = joins.points.mean(1)
-    distance, sparse_rows = query_tree(features.sparse_index, middles, 64, _SHELLS_VOX[-1])
+    distance, sparse_rows = features.sparse_index.nearest(middles, 64, _SHELLS_VOX[-1])
     is_found = np.isfinite(distance)
     join, node = np.nonzero(is_found)[0], SPARSE_STEP * sparse_rows[is_found]
     centres = isotropic(middles, features.frame.depth)

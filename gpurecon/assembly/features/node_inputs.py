@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from gpurecon.assembly.features.context import context_inputs
-from gpurecon.assembly.features.nodes import BRIGHTNESS, CALIBRE, STRENGTH, NodeFeatures
+from gpurecon.assembly.features.nodes import BRIGHTNESS, CALIBRE, FACE_VOX, STRENGTH, NodeFeatures
 from gpurecon.assembly.join_graph import BOTH_DIRECTIONS
 from gpurecon.structures.curves import dot, unit
 
-FACE_VOX = 10.0  # further from a face or a soma, the distance says nothing
 LONGEST_ARM_NODES = 200  # a longer arm counts as this long
 
 
@@ -50,7 +49,6 @@ def _what_lies_beside(
     curves, frame = features.curves, features.frame
     other, clearance = features.neighbour[nodes], features.clearance[nodes]
     to_other = unit(features.positions[other] - features.positions[nodes])
-    to_soma = frame.somas.nearest(curves.points[nodes].reshape(-1, 3), FACE_VOX)[0]
     return [
         np.log1p(clearance),
         (clearance / curves.radius[other].clip(0.5)).clip(max=4),
@@ -60,6 +58,6 @@ def _what_lies_beside(
         np.log1p(curves.to_ends[other].clip(max=30)),
         features.channels[other, BRIGHTNESS] - brightness[:, None],
         frame.to_faces(curves.points[nodes]).clip(-1, FACE_VOX),
-        to_soma.clip(max=FACE_VOX).reshape(nodes.shape),
+        features.to_somas[nodes],
         features.channels[other][..., [STRENGTH, CALIBRE]],
     ]

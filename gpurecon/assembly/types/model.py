@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import expit
 
 from gpurecon.assembly.types.features import Features
@@ -74,10 +75,12 @@ def shipped_type_model() -> TypeModel:
 
 
 def _log_odds(layers: Layers, values: np.ndarray) -> np.ndarray:
-    *hidden, last = layers
+    """Run one member. It uses torch's products, as NumPy's threads would compete with torch's."""
+    *hidden, last = (torch.from_numpy(layer).float() for layer in layers)
+    features = torch.from_numpy(values).float()
     for layer in hidden:
-        values = np.maximum(values @ layer[:-1] + layer[-1], 0)
-    return values @ last[:-1, 0] + last[-1, 0]
+        features = torch.addmm(layer[-1], features, layer[:-1]).relu_()
+    return (features @ last[:-1, 0] + last[-1, 0]).numpy()
 
 
 def _as_text(layer: np.ndarray) -> list[str]:

@@ -7,7 +7,8 @@ dendrites. Its own path from the soma then misleads, and those of its neighbours
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from gpurecon.kernels.cpu.point_index import PointIndex
 
 # The model was trained with these values.
 _NEIGHBOURS = 32
@@ -19,7 +20,8 @@ class Surroundings:
     """The nodes of an outline, each with its (n,) ``limb`` and its (n, j) ``traits``."""
 
     def __init__(self, points: np.ndarray, limb: np.ndarray, traits: np.ndarray) -> None:
-        self._index, self._limb, self._traits = KDTree(points), limb, traits
+        self._points, self._limb, self._traits = points, limb, traits
+        self._index = PointIndex(points)
 
     def around(self, rows: np.ndarray) -> np.ndarray:
         """Describe the nearby nodes of other limbs, weighted by nearness, as (rows, 1 + j).
@@ -27,9 +29,7 @@ class Surroundings:
         The first column is log(1 + their total weight), and the rest are their mean traits.
         """
         rows, copies = np.unique(rows, return_inverse=True)
-        distance, near = self._index.query(
-            self._index.data[rows], _NEIGHBOURS, distance_upper_bound=_FARTHEST_VOX
-        )
+        distance, near = self._index.nearest(self._points[rows], _NEIGHBOURS, _FARTHEST_VOX)
         near = np.where(np.isfinite(distance), near, rows[:, None])  # (rows, neighbours)
         weights = np.exp(-distance / _FALLOFF_VOX) * (self._limb[near] != self._limb[rows, None])
         total = weights.sum(1, keepdims=True)

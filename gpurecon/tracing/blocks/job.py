@@ -40,7 +40,7 @@ class TraceBlock:
     def __call__(self, pixels: np.ndarray, tile: Tile, device: torch.device) -> Arrays | Deferred:
         if is_constant(pixels):
             return result_as_arrays(BlockResult.empty())
-        maps = FieldMaker(self.plan.field, device)(pixels)
+        maps = FieldMaker(self.plan.field, device).for_tracing(pixels)
         return Deferred(partial(self._finish, maps, pixels, tile, device))
 
     def _finish(self, maps: Maps, pixels: np.ndarray, tile: Tile, device: torch.device) -> Arrays:

@@ -10,13 +10,14 @@ import torch
 
 from gpurecon.kernels import enclosing_ellipsoids, fit_mixture
 from gpurecon.kernels.matrices import inverse_cholesky, longest_axes
-from gpurecon.runtime.devices import Device, on_cpu_if_full, resolve_device
+from gpurecon.runtime.devices import CPU, Device, on_cpu_if_full, resolve_device
 from gpurecon.tracing.centrelines.foreground import Foreground
 from gpurecon.tracing.centrelines.seeds import Seeds
 from gpurecon.tracing.settings import TraceSettings
 
 _VOXEL_VARIANCE = 1 / 12  # of a uniform step of 1
 _LEAST_POINTS = 3  # fewer give no axis
+_FEW_POINTS = 2000  # the CPU encloses these sooner than it launches the work on a GPU
 _HOLLOW_VOX = 1.2  # fitted: stands in for the convex hull test of eq. 22
 
 
@@ -143,7 +144,7 @@ def _ellipsoid_axes(
         squares, axes = longest_axes(whitening.mT @ whitening)
         return ellipsoids.centres.cpu().numpy(), (axes * squares[:, None].sqrt()).cpu().numpy()
 
-    return on_cpu_if_full(enclose_on, device)
+    return on_cpu_if_full(enclose_on, device if len(points) > _FEW_POINTS else CPU)
 
 
 def _membership(voxels: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:

@@ -13,7 +13,13 @@ from gpurecon.fields.plan import FieldPlan
 from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.sampling import Voxels
 from gpurecon.fields.thinning import plane_centrelines
-from gpurecon.runtime.devices import Device, array_or_tensor, on_cpu_if_full, resolve_device
+from gpurecon.runtime.devices import (
+    Device,
+    array_or_tensor,
+    host_array,
+    on_cpu_if_full,
+    resolve_device,
+)
 from gpurecon.runtime.progress import progress_bar
 from gpurecon.structures.curves import Curves
 from gpurecon.tracing.centrelines.columns import cluster_columns, enclose_columns
@@ -41,7 +47,7 @@ def trace_maps(
 
 
 def find_centrelines(
-    field: np.ndarray,
+    field: Voxels,
     settings: TraceSettings | None = None,
     *,
     image: np.ndarray | None = None,
@@ -76,6 +82,7 @@ def find_centrelines(
     """
     settings = settings or TraceSettings()
     if len(field) == 1:
+        field = host_array(field)
         return plane_centrelines(
             field, settings.threshold, field if image is None else image, signal
         )

@@ -5,11 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
-from gpurecon.fields.sampling import Voxels, onto_ridge, sample
+from gpurecon.fields.sampling import (
+    Voxels,
+    device_of,
+    last_voxel,
+    onto_ridge,
+    ridge_tops,
+    sample,
+    unit_vectors,
+    values_at,
+)
 from gpurecon.graphs.traversal import chain_order
-from gpurecon.structures.curves import Curves, dot, norm, unit
+from gpurecon.kernels.cpu.point_index import PointIndex
+from gpurecon.runtime.transfers import fetch_together, send_together
+from gpurecon.structures.curves import Curves, dot, norm
 from gpurecon.tracing.centrelines.columns import Columns
 
 _TIP_SHARE = 0.86  # fitted: of the field; it is 0.84 a voxel past a true end
@@ -66,8 +78,10 @@ def _without_doubles(curves: Curves, field: Voxels) -> Curves:
     pairs = KDTree(curves.points).query_pairs(_BROAD_RIDGE_VOX, output_type="ndarray")
     pairs = pairs[curves.curve[pairs[:, 0]] != curves.curve[pairs[:, 1]]]
     first_points, second_points = curves.points[pairs].swapaxes(0, 1)
-    between = sample(field, (first_points + second_points) / 2)
-    has_no_dip = between > sample(field, curves.points)[pairs].mean(1)
+    first, between, second = sample(
+        field, np.stack([first_points, (first_points + second_points) / 2, second_points])
+    )
+    has_no_dip = between > (first + second) / 2
     are_parallel = np.abs(dot(*curves.tangents()[pairs].swapaxes(0, 1))) > _PARALLEL_COSINE
     pairs = pairs[(has_no_dip & are_parallel) | (norm(first_points - second_points) <= _DOUBLE_VOX)]
     lengths = curves.lengths[curves.curve[pairs]]
@@ -78,9 +92,9 @@ def _without_doubles(curves: Curves, field: Voxels) -> Curves:
     # nodes up to each row.
     alone_through = np.cumsum(is_alone)
     alone_before = alone_through - is_alone
-    first, last = curves.ends[curves.curve].T
-    is_past_first = alone_through > alone_before[first]
-    is_before_last = alone_before < alone_through[last]
+    first_rows, last_rows = curves.ends[curves.curve].T
+    is_past_first = alone_through > alone_before[first_rows]
+    is_before_last = alone_before < alone_through[last_rows]
     return curves.keep(is_past_first & is_before_last)
 
 
@@ -88,32 +102,43 @@ def _follow_ends(curves: Curves, field: Voxels) -> Curves:
     """Grow all ends along the ridge at once. Polyline c has the ends 2c and 2c + 1."""
     end_nodes = curves.ends.ravel()
     tips, headings = curves.points[end_nodes], curves.headings(3).reshape(-1, 3)
-    least_field = _TIP_SHARE * sample(field, tips)
-    index, far_faces = KDTree(curves.points), np.subtract(field.shape, 0.5)
+    paths, is_on_ridge = _paths_along_ridge(field, tips, headings)  # (steps, ends, ...)
+    has_met_cable = _has_met_cable(curves, np.concatenate([tips[None], paths[:-1]]), end_nodes)
+    step, end = np.nonzero(np.logical_and.accumulate(is_on_ridge & ~has_met_cable))
 
-    # Points with their polyline, and a rank that orders them along it.
-    parts = [(curves.points, curves.curve, np.arange(len(curves.curve)))]
-    growing = np.arange(len(end_nodes))
-    for step in range(1, _TIP_STEPS + 1):
-        ahead = tips[growing] + _TIP_STEP_VOX * headings[growing]
-        new_tips = (ahead + onto_ridge(field, ahead, headings[growing])) / 2
-        goes_on = ~_has_met_cable(curves, index, tips[growing], end_nodes[growing])
-        goes_on &= ((ahead > -0.5) & (ahead < far_faces)).all(1)
-        goes_on &= sample(field, new_tips) >= least_field[growing]
-        growing, new_tips = growing[goes_on], new_tips[goes_on]
-        headings[growing] = unit(headings[growing] + 0.5 * (new_tips - tips[growing]))
-        tips[growing] = new_tips
-        outward = np.where(growing % 2, 1, -1)
-        parts.append((new_tips, growing // 2, end_nodes[growing] + step * outward))
-    points, polyline, rank = map(np.concatenate, zip(*parts, strict=True))
+    # Each point gets its polyline, and a rank that orders the points along it.
+    outward = np.where(end % 2, 1, -1)
+    points = np.concatenate([curves.points, paths[step, end]])
+    polyline = np.concatenate([curves.curve, end // 2])
+    rank = np.concatenate([np.arange(len(curves.curve)), end_nodes[end] + (step + 1) * outward])
     order = np.lexsort((rank, polyline))
     return Curves.from_runs(points[order], polyline[order])
 
 
-def _has_met_cable(
-    curves: Curves, index: KDTree, tips: np.ndarray, end_nodes: np.ndarray
-) -> np.ndarray:
-    """Return which tips lie on another centreline, or far back on the one that they grew from."""
-    distance, near = index.query(tips, 3, distance_upper_bound=_MEETING_VOX)
+def _paths_along_ridge(
+    field: Voxels, starts: np.ndarray, first_headings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Step along the ridge from (n, 3) ``starts``, and return the (steps, n, 3) points.
+
+    Also returns the (steps, n) mask of the steps that stay in the volume and on a high field.
+    """
+    tips, headings = send_together([starts, first_headings], device_of(field))
+    least_field = _TIP_SHARE * values_at(field, tips)
+    aims, paths = [], []
+    for _ in range(_TIP_STEPS):
+        aims.append(tips + _TIP_STEP_VOX * headings)
+        paths.append((aims[-1] + ridge_tops(field, aims[-1], headings)) / 2)
+        headings = unit_vectors(headings + 0.5 * (paths[-1] - tips))
+        tips = paths[-1]
+    aimed, reached = torch.stack(aims), torch.stack(paths)
+    is_inside = ((aimed > -0.5) & (aimed < last_voxel(field) + 0.5)).all(2)
+    is_on_ridge = is_inside & (values_at(field, reached) >= least_field)
+    points, flags = fetch_together([reached, is_on_ridge.double()])
+    return points, flags > 0
+
+
+def _has_met_cable(curves: Curves, tips: np.ndarray, end_nodes: np.ndarray) -> np.ndarray:
+    """Return which (..., ends, 3) tips lie on another centreline, or far back on their own."""
+    distance, near = PointIndex(curves.points).nearest(tips, 3, _MEETING_VOX)
     near = np.minimum(near, len(curves.curve) - 1)
-    return np.asarray((np.isfinite(distance) & curves.apart(near, end_nodes[:, None], 3)).any(1))
+    return np.asarray((np.isfinite(distance) & curves.apart(near, end_nodes[:, None], 3)).any(-1))

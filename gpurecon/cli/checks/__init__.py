@@ -1,0 +1,1 @@
+"""What `gpurecon doctor --report` runs beyond `device_checks`: whole methods, and timings."""

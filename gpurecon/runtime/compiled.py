@@ -1,0 +1,68 @@
+"""Compiling plain loops with Numba, and running them on several threads.
+
+A loop is compiled at its first call with each kind of array, which takes about a second. The
+machine code is cached on disk, beside the source or else in the user's cache folder. That cache
+notices a change only in the loop's own file, so a compiled function calls none from another file.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function of arrays and numbers. It then runs without Python's global lock."""
+    return _compile(function, fastmath=False)
+
+
+def vectorised(function: Function) -> Function:
+    """Compile as `compiled` does, and let sums be reordered so that they use vector instructions.
+
+    The last digits of a result may then differ between kinds of processor.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def _compile(function: Function, fastmath: Any) -> Function:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    dispatcher: Any
+    try:
+        dispatcher = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        dispatcher = numba.njit(**options)(function)
+    compiled_function: Function = dispatcher
+    return compiled_function
+
+
+def over_ranges(
+    work: Callable[..., Result], count: int, *arguments: Any, least: int
+) -> list[Result]:
+    """Share ``count`` rows among threads, and return each ``work(start, stop, *arguments)``.
+
+    There are as many threads as torch may use, but each gets at least ``least`` rows. Where the
+    ranges are cut must not change the result, or it would depend on the machine.
+    """
+    threads = max(min(torch.get_num_threads(), count // least), 1)
+    bounds = [count * part // threads for part in range(threads + 1)]
+    others = [
+        _pool(os.getpid()).submit(work, start, stop, *arguments)
+        for start, stop in itertools.pairwise(bounds[1:])
+    ]
+    return [work(bounds[0], bounds[1], *arguments), *(other.result() for other in others)]
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """Return this process's threads. A forked child has lost its parent's, and gets new ones."""
+    return ThreadPoolExecutor(os.cpu_count(), "gpurecon")
