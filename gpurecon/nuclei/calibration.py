@@ -17,11 +17,12 @@ from gpurecon.network.unet import FieldNetwork
 from gpurecon.nuclei.blobs import typical_nucleus
 from gpurecon.nuclei.learned.detection import network_shapes
 from gpurecon.nuclei.learned.sizes import SizeEstimate, estimate_size, gives_size
+from gpurecon.nuclei.measuring import labelled_masks
 from gpurecon.nuclei.paper.thresholds import background_textures
 from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.nuclei.shapes import PLANE_DEPTH_VOX, Shape
-from gpurecon.structures.boxes import Tile
+from gpurecon.structures.boxes import Tile, box_origin
 
 WORKING_RADIUS_VOX = 5.0  # the middle of the sizes that the network for stacks has seen most
 PLANE_WORKING_RADIUS_VOX = 7.0  # likewise for planes, which can afford finer outlines
@@ -98,7 +99,7 @@ def calibrate(
         return Search(scale, size, levels, radii / scale, 0.0, settings, is_plane=is_plane), blocks
 
     if network is None:
-        search, blocks = first_search(radii, np.maximum(radii // _BINNED_RADIUS_VOX, 1))
+        search, blocks = first_search(radii, _binning(radii))
         brightness = blob.brightness if blob else 0.0
         textures = background_textures(blocks, search.levels, search.radii, brightness)
         return replace(search, brightness=brightness, textures=textures)
@@ -110,6 +111,34 @@ def calibrate(
         if _log_distance(working_scale(radii, is_plane), search.scale) < _SCALE_TOLERANCE:
             break
     return replace(search, radii=radii / search.scale)
+
+
+def calibrate_on_labels(
+    image: Any, labels: Any, voxel_um: np.ndarray, settings: NucleiSettings
+) -> Search:
+    """Do what `calibrate` does, for an image whose nuclei the user's ``labels`` outline."""
+    is_plane = image.shape[0] == 1
+    side = _PLANE_SAMPLE_VOX if is_plane else _SAMPLE_VOX
+    found = [
+        (Shape(box_origin(box), mask), block.shape)
+        for block in sample_blocks(labels, side, _SAMPLES)
+        for _, box, mask in labelled_masks(block)
+    ]
+    radii = np.array(
+        [PLANE_DEPTH_VOX if is_plane else WORKING_RADIUS_VOX, *[WORKING_RADIUS_VOX] * 2]
+    )
+    if found:
+        radii = typical_radii(*zip(*found, strict=True))
+    radii[1:] = settings.diameter / 2 / voxel_um[1:].mean() or radii[1:]
+    scale = _binning(radii)
+    grid, _, levels = _sample(image, scale, _SAMPLE_VOX)
+    size = voxel_um * grid.factors
+    return Search(scale, size, levels, radii / scale, 0.0, settings, is_plane=is_plane)
+
+
+def _binning(radii: np.ndarray) -> np.ndarray:
+    """Return the working scale without a network: a whole number of voxels along each axis."""
+    return np.maximum(radii // _BINNED_RADIUS_VOX, 1)
 
 
 def _sample(

@@ -95,7 +95,7 @@ def _measure_tile(
     images = [read() for read in readers[1:]] if block.any() else []
     oblique = _half_sphere(_DIRECTIONS) * size[:, None]
     directions = np.hstack([np.eye(3), oblique]).astype(np.float32)
-    for label, box, mask in _labelled_masks(block):
+    for label, box, mask in labelled_masks(block):
         origin, count = box_origin(tile.core) + box_origin(box), mask.sum()
         profiles = mask.sum((1, 2)), mask.sum((0, 2)), mask.sum((0, 1))
         moments = [p @ np.arange(len(p)) for p in profiles] + origin * count
@@ -119,7 +119,7 @@ def _half_sphere(count: int) -> np.ndarray:
     return np.array([height, *np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)]])
 
 
-def _labelled_masks(block: np.ndarray) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
+def labelled_masks(block: np.ndarray) -> Iterator[tuple[int, tuple[slice, ...], np.ndarray]]:
     """Yield each label in a block, with its bounding box and its mask in that box."""
     if block.dtype.kind not in "bu" and not (block.min() >= 0 and (block % 1 == 0).all()):
         raise InputError("labels must be whole numbers from 0; give a label image")

@@ -130,7 +130,7 @@ def count_nuclei(
     # Blocks go to disk if there may be many, so that memory does not grow with the stack.
     folder = WorkFolder(work_dir, FOLDER_FORMAT) if in_blocks or is_large(volume) else None
     network = _network_path(checkpoint, volume, folder) if uses_network else None
-    options = NucleiOptions(chosen, network, finds_nuclei=labels is None)
+    options = NucleiOptions(chosen, network, labels)
     scale = channels.voxel_um if units == "um" else np.ones(3)
     if volume.is_plane:
         scale[0] = scale[2]  # a section's thickness enters no measure
@@ -155,7 +155,7 @@ def count_nuclei(
         channels,
         options,
         devices,
-        diameter=float(diameter) if search.brightness else None,
+        diameter=float(diameter) if len(table) else None,
         scale=search.scale.tolist(),
         labels=labels_source,
         seed=seed,

@@ -14,7 +14,7 @@ from gpurecon.blocks.noise import looks_like_smooth_noise
 from gpurecon.imaging.binning import held
 from gpurecon.imaging.scale import Resampling
 from gpurecon.network.unet import FieldNetwork
-from gpurecon.nuclei.calibration import calibrate
+from gpurecon.nuclei.calibration import calibrate, calibrate_on_labels
 from gpurecon.nuclei.channels import Channels
 from gpurecon.nuclei.markers import Markers
 from gpurecon.nuclei.search import Search
@@ -49,11 +49,18 @@ class NucleiPlan:
 def make_plan(
     channels: Channels,
     network: FieldNetwork | None,
+    labels: Any,
     settings: NucleiSettings,
     device: torch.device,
 ) -> tuple[NucleiPlan, Any]:
-    """Measure the plan on samples of the stack, and return it with the `working_image`."""
-    search = calibrate(channels.prepared[0], channels.voxel_um, network, settings, device)
+    """Measure the plan on samples of the stack, and return it with the `working_image`.
+
+    The size of the nuclei comes from the user's ``labels``, unless those are None.
+    """
+    if labels is None:
+        search = calibrate(channels.prepared[0], channels.voxel_um, network, settings, device)
+    else:
+        search = calibrate_on_labels(channels.prepared[0], labels, channels.voxel_um, settings)
     # A user who gives the diameter has seen nuclei.
     is_noise = not settings.diameter and looks_like_smooth_noise(channels.prepared[0])
     search = replace(search, looks_like_noise=is_noise)

@@ -38,13 +38,17 @@ _SETTINGS_USED_AFTER_BLOCKS = ("neuronal_share", "vessel_share", "marker_share",
 class NucleiOptions:
     """The user's choices.
 
-    ``checkpoint`` is None if no network is used. ``finds_nuclei`` is False if the user brought
-    labels, so that the blocks give only the markers' masks.
+    ``checkpoint`` is None if no network is used. ``labels`` are the user's own, or None.
     """
 
     settings: NucleiSettings
     checkpoint: str | None
-    finds_nuclei: bool
+    labels: Any
+
+    @property
+    def finds_nuclei(self) -> bool:
+        """Whether the blocks give nuclei, and not only the markers' masks."""
+        return self.labels is None
 
 
 def find_nuclei(
@@ -66,7 +70,9 @@ def find_nuclei(
         checkpoint = options.checkpoint
         network = placed_network(checkpoint, devices.here, run_name) if checkpoint else None
         with progress_stage("sizing the nuclei", progress and is_large(channels.volume)):
-            plan, working = make_plan(channels, network, options.settings, devices.here)
+            plan, working = make_plan(
+                channels, network, options.labels, options.settings, devices.here
+            )
     else:
         working = working_image(channels, plan.search)
     if client is not None and not isinstance(channels.prepared[0], LazyArray):

@@ -36,7 +36,8 @@ class NucleiSettings(Settings):
     neuronal_share, vessel_share
         How much of a nucleus must lie in the marker's mask for it to be of that type.
     marker_share
-        The same for each of the named ``markers``.
+        The same for each of the named ``markers``. A marker that fills a nucleus has a mask of
+        only about 40% of it, as an outline takes in the blur.
     unresolved
         Whether densities ``"exclude"`` or ``"include"`` tissue that is as bright as nuclei, but in
         which the network finds none.
@@ -54,7 +55,7 @@ class NucleiSettings(Settings):
     min_depth_um: float = setting(0.0, 0)
     neuronal_share: float = setting(0.4, 0.001, 1)
     vessel_share: float = setting(0.08, 0.001, 1)
-    marker_share: float = setting(0.4, 0.001, 1)
+    marker_share: float = setting(0.2, 0.001, 1)
     unresolved: str = setting("exclude", choices=("exclude", "include"))
 
     @property

@@ -28,8 +28,6 @@ from gpurecon.nuclei.learned.grouping import group_votes
 from gpurecon.nuclei.mosaic import Mosaic
 from gpurecon.nuclei.shapes import Shape, packed
 
-REAL_LABELS = shipped_checkpoint("nuclei_real")
-
 
 def balls(rows, shape=(40, 72, 72), radius=7):
     """An image of balls, from rows of z, y, x and brightness."""
@@ -40,7 +38,7 @@ def balls(rows, shape=(40, 72, 72), radius=7):
 
 
 # One nucleus of an early embryo, just over or under an IoU of 0.5, moves the mean by 0.02.
-@pytest.mark.parametrize(("settings", "least"), [(None, 0.8), (THRESHOLD, 0.86)])
+@pytest.mark.parametrize(("settings", "least"), [(None, 0.85), (THRESHOLD, 0.86)])
 def test_embryos(data, settings, least):
     f1, count_error = score_embryos(data, settings=settings)
     assert f1 >= least
@@ -97,9 +95,7 @@ def test_the_size_is_that_of_the_whole_stack_and_not_of_its_first_corner():
 def test_nuclei_of_several_sizes_are_found_in_one_stack():
     small = [(20, y, x, 300) for y in (8, 22) for x in range(8, 72, 14)]
     large = [(20, 52, x, 300) for x in (18, 52)]
-    table = count_nuclei(
-        balls(small, radius=4.5) + balls(large, radius=10), checkpoint=REAL_LABELS
-    ).table
+    table = count_nuclei(balls(small, radius=4.5) + balls(large, radius=10)).table
     assert len(table) == len(small) + len(large)
     assert (table["feret"] > 17).sum() == len(large)
 
@@ -109,13 +105,13 @@ def test_the_volume_leaves_out_the_blur_that_the_outline_takes_in(rng, accelerat
     grid = np.moveaxis(np.indices((48, 72, 72)), 0, -1)
     inside = KDTree(centres).query(grid)[0] < 5
     image = rng.poisson(10 + ndimage.gaussian_filter(150.0 * inside, (3.5, 0.6, 0.6)))
-    table = count_nuclei(image, checkpoint=REAL_LABELS, device=accelerator).table
+    table = count_nuclei(image, device=accelerator).table
     assert table["label_volume"].sum() > 1.4 * inside.sum()
     assert table["volume"].sum() == pytest.approx(inside.sum(), rel=0.2)
 
 
-def test_the_network_of_real_labels_finds_organoids(data):
-    assert score_folder(data / "varied-nuclei/organoids", checkpoint=REAL_LABELS)[0] >= 0.6
+def test_organoids(data):
+    assert score_folder(data / "varied-nuclei/organoids")[0] >= 0.6
 
 
 def test_finer_sampling_gives_the_same_nuclei(cortex, counted):

@@ -6,7 +6,9 @@ import pytest
 from scipy import stats
 
 import gpurecon
+from benchmarks.methods.spines import score_planes
 from gpurecon import scenes, spines
+from gpurecon.network.checkpoint import shipped_checkpoint
 
 PIXEL = (0.1, 0.1)
 
@@ -40,6 +42,22 @@ def test_a_mirrored_plane_gives_the_mirrored_spines_on_any_device(scene, acceler
     tips = spines.extract_spines(plane, voxel_size=PIXEL, device="cpu").tips
     mirrored = spines.extract_spines(plane[:, ::-1], voxel_size=PIXEL, device=accelerator).tips
     np.testing.assert_allclose(mirrored[::-1] * (1, 1, -1) + (0, 0, 8.7), tips, atol=0.1)
+
+
+def test_the_cut_ends_of_a_shaft_in_a_black_frame_are_no_spines(scene):
+    found = spines.extract_spines(np.pad(scene[0][10], 16), voxel_size=PIXEL)
+    np.testing.assert_allclose(found.tips[:, 1:], scene[1][:, 1:] + 1.6, atol=0.3)
+
+
+def test_real_planes(data):
+    assert score_planes(data) >= 0.76
+
+
+def test_a_network_for_stacks_is_refused_for_a_plane(scene):
+    with pytest.raises(gpurecon.InputError, match="was trained on stacks"):
+        spines.extract_spines(
+            scene[0][10], voxel_size=PIXEL, checkpoint=shipped_checkpoint("spines")
+        )
 
 
 def test_a_plane_needs_its_pixel_size_and_the_network(scene):

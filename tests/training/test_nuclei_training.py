@@ -131,7 +131,7 @@ def test_the_radii_of_a_disc_and_of_a_ball_are_their_own(dims):
     assert label_radii(ball.astype(int))[1] == pytest.approx([8.2] * dims, rel=0.02)
 
 
-@pytest.mark.parametrize("name", RECIPES_WITH_DATA)
+@pytest.mark.parametrize("name", ["nuclei", "nuclei_planes"])
 def test_a_recipe_trains_every_output_and_spares_what_is_held_out(name, tmp_path, accelerator):
     task, recipe = RECIPES_WITH_DATA[name]
     (tmp_path / "embryos").mkdir()

@@ -1,12 +1,22 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from gpurecon.training.loop import fit
+from gpurecon.training.patches import Patch
+from gpurecon.training.recipe import RECIPES_WITH_DATA
+from gpurecon.training.spines import recipe as recipes
+from gpurecon.training.spines.framing import with_border
 from gpurecon.training.spines.targets import scene_targets
 from scipy import ndimage
+from scipy.spatial.distance import pdist
 
 import gpurecon
 from gpurecon import TrainSettings, scenes, spines
+from gpurecon.imaging.intensity import Levels
 from gpurecon.scenes.spines.scene import SpineScene
+from gpurecon.scenes.spines.views import random_view
 
 SIZE = np.array([0.2, 0.1, 0.1])
 
@@ -62,3 +72,36 @@ def test_generated_shafts_and_heads_lie_on_their_light(seed):
     for name in ("axis", "head"):
         if (marked := targets[name] > 0.7).any():
             assert np.median(image[marked]) > np.median(nothing)
+
+
+@pytest.mark.parametrize("name", ["spines", "spines_planes"])
+def test_a_recipe_trains_every_output(name, tmp_path, accelerator, monkeypatch):
+    monkeypatch.setattr(recipes, "haze_stacks", lambda folder: [])
+    monkeypatch.setattr(recipes, "_VALIDATION_PATCHES", 2)
+    task, recipe = RECIPES_WITH_DATA[name]
+    data = replace(recipe, pool_size=2).training_data(tmp_path)
+    settings = replace(recipe.settings, channels=(4, 4, 4), steps=4)
+    result = fit(task, data, tmp_path / "run", settings, device=accelerator)
+    assert (gpurecon.load_network(result.last).bias != task.new_network(settings).bias).all()
+
+
+def test_the_heads_of_a_view_stand_out_in_it_and_lie_apart():
+    contrasts, gaps = [], []
+    for rng in map(np.random.default_rng, range(12)):
+        view = random_view(recipes.generated_scene(recipes.PLANES, 0, [], rng), rng)
+        heads = np.array([spine.head for spine in view.spines]).reshape(-1, 3) / view.voxel_um
+        heads = heads[((heads >= 0) & (heads <= np.subtract(view.image.shape, 1))).all(1)]
+        at_heads = view.intensity[*heads.round().astype(int).T]
+        contrasts += list(at_heads / np.quantile(view.intensity, 0.2))
+        gaps += list(pdist(heads * view.voxel_um))
+    assert len(contrasts) > 20
+    assert min(contrasts) > 1.5
+    assert min(gaps) > 0.3
+
+
+def test_nothing_is_marked_in_a_blank_border(rng):
+    patch = Patch(np.full((64, 64), 9.0), Levels(1, 1), {"head": np.ones((64, 64))})
+    framed = [with_border(patch, rng) for _ in range(10)]
+    assert any((one.image == 0).any() for one in framed)
+    assert not any(one.targets["head"][one.image == 0].any() for one in framed)
+    assert all(one.targets["head"][32, 32] for one in framed)

@@ -271,6 +271,9 @@ def real_sample(recipe: Recipe, real: RealImage, rng: np.random.Generator) -> Sa
             scale[1:] = min(scale[1], most)
         image, labels = real.view(rng, scale, recipe.view_shape)
         radii = real.radii / scale
+    if real.name.startswith("cfos") and chance(rng, 0.5):  # experts mark nuclei deep in the noise
+        noise = measure_levels(image).noise * rng.uniform(0.5, 2)
+        image = image + noise * rng.standard_normal(image.shape, np.float32)
     if chance(rng, 0.6):
         image = degraded(image, labels, radii, rng)
     levels = measure_levels(image)

@@ -1,7 +1,7 @@
 """A k-d tree of points in three dimensions, for finding the nearest few to many places.
 
-It answers as SciPy's ``KDTree.query`` does, and faster. Of points that are equally near, the two may
-name different ones.
+It answers as SciPy's ``KDTree.query`` does, and faster. Of points that are equally near, the two
+may name different ones.
 """
 
 from __future__ import annotations

@@ -23,9 +23,9 @@ MARGIN_VOX = 24  # a large nucleus's radius, and what the network sees beyond it
 PLANE_MARGIN_VOX = 48  # likewise for a plane, whose nuclei are kept larger
 # In the extras of a network that learned a lab's own outlines, whose volumes are then reported.
 OUTLINES_ARE_SURFACES = "outlines_are_surfaces"
-# Fitted to held-out images: a probability of 0.4. Experts label only some of the faint nuclei of a
-# c-Fos section, so the network is unsure of those, and one half would shrink their outlines.
-_PLANE_LEAST_LOGIT = -0.4
+# Fitted to held-out images: a probability of 0.4. Experts label only some of the faint nuclei, so a
+# network that learned from them is unsure of those, and one half would shrink their outlines.
+_LEAST_LOGIT = -0.4
 _LEAST_PROBABILITY = 0.6  # fitted: the mean over a nucleus; patches of haze stay near a half
 _BACKGROUND_BIN_VOX = 3  # averages the noise out of the local background
 
@@ -52,8 +52,8 @@ def network_shapes(
         shape = Shape.trimmed(box_origin(box), mask)
         height = image[box][mask].mean() - background[*shape.centre // _BACKGROUND_BIN_VOX]
         contrast = max(height, 0) ** 0.5
-        # A faint one must be larger, to have the total intensity of the smallest bright one.
-        faintness = max(search.brightness / (contrast + 1e-9), 1) ** 2
+        # A faint one must be larger, by the square root of how much fainter it is.
+        faintness = max(search.brightness / (contrast + 1e-9), 1)
         is_large = mask.sum() >= faintness * least_volume and len(shape.mask) >= search.least_depth
         is_sure = probability[box][mask].mean() >= _LEAST_PROBABILITY
         if is_large and is_sure and contrast >= search.least_contrast:
@@ -67,11 +67,12 @@ def _labels(outputs: Outputs, network: FieldNetwork, search: Search) -> np.ndarr
     offsets = outputs["offset"]
     if network.dims == 2:
         offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])  # none along z
-    sizes = None
-    if gives_size(network):
+    sizes, least_logit = None, 0.0
+    if gives_size(network):  # an older network has learned from generated images alone
+        least_logit = _LEAST_LOGIT
         radii = decode_radii(outputs["size"].movedim(0, -1).cpu().numpy())
         sizes = ellipsoid_volume(radii, search.is_plane)
-    inside = outputs["mask"][0] > (_PLANE_LEAST_LOGIT if search.is_plane else 0)
+    inside = outputs["mask"][0] > least_logit
     neck = search.settings.neck_share
     return group_votes(inside, offsets, search.radii, neck, search.least_volume, sizes)
 

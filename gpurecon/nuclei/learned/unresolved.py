@@ -16,7 +16,7 @@ from gpurecon.nuclei.search import Search
 from gpurecon.nuclei.shapes import Shape
 
 _BIN_VOX = 4  # averages the noise away, and divides the stride at which tiles start
-_LEAST_WIDTH_RADII = 4  # two nuclei: anything narrower may be one nucleus that was missed
+_LEAST_WIDTH_RADII = 3  # anything narrower may be one nucleus that was missed
 _MOST_LABELLED_SHARE = 0.1  # of a bin, which the rim of a neighbouring nucleus may take
 _MOST_BINS = 5  # across; a wider window would reach past a tile's margin
 
