@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 import torch
 
 import gpurecon
@@ -42,3 +43,10 @@ def test_a_method_that_differs_on_the_device_fails(monkeypatch):
     moved = {"trace": lambda image, device: np.eye(3) + 5 * (device != "cpu")}
     monkeypatch.setattr(methods, "METHODS", moved)
     assert not next(methods.check_methods(torch.device("simgpu"))).ok
+
+
+def test_a_crash_is_written_to_the_report(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(device_checks, "CHECKS", {"filters": (lambda device: 1 / 0, 0)})
+    with pytest.raises(ZeroDivisionError):
+        command("doctor", "--report", tmp_path / "card.json")
+    assert "ZeroDivisionError" in json.loads((tmp_path / "card.json").read_text())["error"]

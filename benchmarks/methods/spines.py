@@ -157,13 +157,13 @@ def _command_seconds(image: Path, device: str) -> float:
     )
 
 
-def _chords(files: list[Path], device: str) -> str:
+def _chords(meshes: list[gpurecon.Mesh], device: str) -> str:
     """Time the chord lengths beside Embree, as the mean over the meshes."""
     ours = theirs = 0.0
-    for mesh in map(gpurecon.read_mesh, files):
+    for mesh in meshes:
         vertices = torch.tensor(mesh.vertices).to(resolve_device(device))
-        ours += timed(gpurecon.kernels.chord_lengths, vertices, mesh.faces, RAYS)[1] / len(files)
-        theirs += timed(embree_hits, mesh)[1] / len(files)
+        ours += timed(gpurecon.kernels.chord_lengths, vertices, mesh.faces, RAYS)[1] / len(meshes)
+        theirs += timed(embree_hits, mesh)[1] / len(meshes)
     return against(ours, "Embree", theirs)
 
 
@@ -197,7 +197,11 @@ def _classes(root: Path, device: str) -> Rows:
 def run(device: str) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         root = unpack(DATA, Path(folder))
-        yield "30,000 rays a spine", _chords(sorted(root.glob("*/spine_*.off"))[::60], device)
+        meshes = [gpurecon.read_mesh(path) for path in sorted(root.glob("*/spine_*.off"))[::60]]
+        yield "30,000 rays a spine", _chords(meshes, device)
+        torus = trimesh.creation.torus(2, 0.7, 32, 16)
+        ring = gpurecon.Mesh(np.array(torus.vertices), np.array(torus.faces))
+        yield "the same at a torus of 1,024 faces", _chords([ring], device)
         found, count, slowest = [], 0, 0.0
         for path in sorted(root.glob("*/surface_mesh.off")):
             start = time.perf_counter()

@@ -24,7 +24,7 @@ _MOST_RUNS = 3
 _ENOUGH_SECONDS = 20
 
 
-class _HostClock:
+class HostClock:
     """A clock that stands still during the simulated device's operations.
 
     It replaces the simulator's ``_run``, through which all those operations pass.
@@ -62,7 +62,7 @@ class _HostClock:
 
 
 def main(path: str) -> None:
-    clock = _HostClock()
+    clock = HostClock()
     image = np.asarray(gpurecon.read_volume(path).channel())
     gpurecon.trace(image[:48, :128, :128], device="simgpu")  # warms up
     times: list[float] = []

@@ -39,13 +39,12 @@ def _faiss_inertia(points: np.ndarray, sample: int, iterations: int, restarts: i
     return float(model.assign(points)[0].sum(dtype=float))
 
 
-def _kmeans(device: str) -> str:
+def _kmeans(points: np.ndarray, device: str) -> str:
     """Time K-means beside the fastest setting of faiss that clusters as well.
 
     If none does, the setting that comes closest counts.
     """
-    rng = np.random.default_rng(0)
-    points = (rng.standard_t(4, (2_000_000, 4)) * (3, 1, 1, 2)).astype(np.float32)
+    points = points.astype(np.float32)
     on_device = torch.from_numpy(points).to(resolve_device(device))
     ours, seconds = timed(gpurecon.kernels.kmeans, on_device, _CLUSTERS)
     runs = [timed(_faiss_inertia, points, *effort) for effort in itertools.product(*_FAISS_EFFORTS)]
@@ -87,6 +86,9 @@ def _ellipsoids(device: str) -> str:
 
 
 def run(device: str) -> Rows:
-    yield "K-means: centres and labels of 2 million × 4, K = 6", _kmeans(device)
+    rng, shape = np.random.default_rng(0), (2_000_000, 4)
+    heavy_tailed = rng.standard_t(4, shape) * (3, 1, 1, 2)
+    yield "K-means: centres and labels of 2 million × 4, K = 6", _kmeans(heavy_tailed, device)
+    yield "the same, of lognormal points", _kmeans(rng.lognormal(size=shape), device)
     yield "EM: 40 iterations, 60,000 points, each among 16 of 1,000 components", _mixture(device)
     yield "5,000 ellipsoids of 60 points, proved within 0.1% of the least", _ellipsoids(device)

@@ -125,8 +125,8 @@ def _are_doubtful(graph: FlowGraph, join_probability: np.ndarray, frame: Frame) 
     """Return which joins are cut even if the cheapest solution has them.
 
     With seeds, a break loses all the cable beyond it, and so does as much harm as a wrong join.
-    There, a join that looks right from nearby is left to the solver.
+    There, a join that the join model takes for more likely than not is left to the solver.
     """
     least = _LEAST_JOIN_PROBABILITY_IN_PLANE if frame.is_plane else _LEAST_JOIN_PROBABILITY
-    is_left_to_solver = frame.somas.are_seeds & (graph.joins.score >= 0)
+    is_left_to_solver = frame.somas.are_seeds & (graph.joins.score > 0)
     return np.asarray((join_probability < least) & ~is_left_to_solver)

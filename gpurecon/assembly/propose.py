@@ -22,7 +22,8 @@ _WIDEST_ZONE_VOX = 48.0
 _LONGEST_DETOUR = 1.5  # times the setting that limits the distance
 _LONGEST_DETOUR_BETWEEN_ZONES = 0.5  # an arm that enters a zone nearly always goes on within it
 _ENCOUNTER_VOX = 5.0  # two forks closer than this leave no piece between them
-# A faint piece may be lost up to this length. From seeds, that rare loss costs a whole subtree.
+# The piece between two forks up to this far apart is sometimes missed too. That is rare, but from
+# seeds it would lose all the cable beyond it.
 _ENCOUNTER_FROM_SEEDS_VOX = 8.0
 _SMALL_SOMA_VOX = 12.0  # around a larger one, glare hides the stems for longer
 _TIP_NODES = 3  # a join this near an end is one to that end

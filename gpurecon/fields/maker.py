@@ -18,6 +18,7 @@ from gpurecon.network.checkpoint import checkpoint_digest, load_network, shipped
 from gpurecon.network.inference import Skipped, outputs_where_needed
 from gpurecon.network.unet import FieldNetwork
 from gpurecon.runtime.devices import is_out_of_memory
+from gpurecon.runtime.transfers import free_kept_image
 from gpurecon.structures.boxes import Box, Tile, box_origin, box_shape, moved_box
 
 MARGIN_VOX = 32  # what lies further away hardly changes a voxel's field
@@ -77,6 +78,7 @@ class FieldMaker:
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
+        free_kept_image()
         return self(pixels, progress)  # outside the handler, whose traceback holds the tensors
 
     def _maps_on_device(self, pixels: np.ndarray, progress: bool) -> Maps:

@@ -47,8 +47,8 @@ def measure_radii(curves: Curves, image: Voxels, signal: float = 0.0) -> Curves:
     height = profiles[:, 0] - background
 
     half_widths = _half_widths(profiles.reshape(-1, 2, _STEPS), height)
-    # A node that is no higher than the background, beside something that is, has no width. Beyond
-    # a face the profile is flat, and rounding alone would decide that.
+    # A node on the flat foot of something brighter has a height of 0, give or take rounding. Its
+    # width would then be either nothing or the whole profile, so it is set to nothing.
     rounding = _ROUNDING * np.abs(background)
     half_widths[(height <= rounding) & (profiles.max(1) > background + rounding)] = 0
     # One side may run into a neighbour or along a branch, so the narrower side sets a limit.

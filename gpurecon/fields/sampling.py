@@ -24,7 +24,6 @@ _PROBE_VOX = 0.8  # about half the field's deviation
 _LEAST_CURVATURE = 0.15  # so that a point on a flat field does not jump
 _LONGEST_STEP_VOX = 0.6
 _PLACES_PER_THREAD = 20_000  # for fewer, waking a thread takes longer than the work
-_COMPILED_TYPES = (np.float32, np.uint8, np.uint16, np.float64, np.int64)  # others are converted
 
 
 def device_of(volume: Voxels) -> torch.device:
@@ -62,7 +61,7 @@ def values_at(volume: Voxels, places: torch.Tensor) -> torch.Tensor:
 
 
 def _values_on_cpu(volume: np.ndarray, places: torch.Tensor) -> torch.Tensor:
-    if volume.dtype not in _COMPILED_TYPES:
+    if not volume.dtype.isnative or volume.dtype in (np.float16, np.bool_):  # Numba lacks these
         volume = volume.astype(np.float32)
     values = places.new_empty(len(places))
     arrays = volume, places.contiguous().numpy(), values.numpy()

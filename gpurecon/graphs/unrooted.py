@@ -14,7 +14,10 @@ from gpurecon.runtime.compiled import compiled
 
 
 class Hanging(NamedTuple):
-    """The vertices with each after the one above it, and three attributes of `HungForest`."""
+    """What a compiled loop needs of a `HungForest`, as it cannot take that class itself.
+
+    ``tops_first`` lists the vertices by rising depth. The other three are that class's attributes.
+    """
 
     tops_first: np.ndarray
     above: np.ndarray

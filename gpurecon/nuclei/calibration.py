@@ -124,12 +124,13 @@ def calibrate_on_labels(
         for block in sample_blocks(labels, side, _SAMPLES)
         for _, box, mask in labelled_masks(block)
     ]
-    radii = np.array(
-        [PLANE_DEPTH_VOX if is_plane else WORKING_RADIUS_VOX, *[WORKING_RADIUS_VOX] * 2]
-    )
+    radii = np.full(3, WORKING_RADIUS_VOX)
+    if is_plane:
+        radii[0] = PLANE_DEPTH_VOX
     if found:
         radii = typical_radii(*zip(*found, strict=True))
-    radii[1:] = settings.diameter / 2 / voxel_um[1:].mean() or radii[1:]
+    if settings.diameter:
+        radii[1:] = settings.diameter / 2 / voxel_um[1:].mean()
     scale = _binning(radii)
     grid, _, levels = _sample(image, scale, _SAMPLE_VOX)
     size = voxel_um * grid.factors

@@ -36,8 +36,9 @@ class NucleiSettings(Settings):
     neuronal_share, vessel_share
         How much of a nucleus must lie in the marker's mask for it to be of that type.
     marker_share
-        The same for each of the named ``markers``. A marker that fills a nucleus has a mask of
-        only about 40% of it, as an outline takes in the blur.
+        The same for each of the named ``markers``. It is lower, as those may stain the nucleus
+        alone and not the whole soma. Their mask then fills only about 40% of an outline, which
+        takes in the blur.
     unresolved
         Whether densities ``"exclude"`` or ``"include"`` tissue that is as bright as nuclei, but in
         which the network finds none.

@@ -99,6 +99,11 @@ def kept_on_device(image: np.ndarray, device: torch.device) -> Iterator[Callable
         _kept.reset(before)
 
 
+def free_kept_image() -> None:
+    """Give up the copy that `kept_on_device` holds, because the device is short of memory."""
+    _kept.set(None)
+
+
 def _is_on(tensor: torch.Tensor, device: torch.device) -> bool:
     return tensor.device.type == device.type and device.index in (None, tensor.device.index)
 

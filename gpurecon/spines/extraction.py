@@ -65,7 +65,8 @@ def extract_spines(
     settings
         A `SpineSettings`, a preset's name, or a TOML file.
     checkpoint
-        A network from ``train(..., task="spines")``, in place of the shipped one for stacks.
+        A network from ``train(..., task="spines")``, in place of the shipped one. That trains on
+        stacks only, and a network for stacks is refused for a plane.
     units
         The units of the tips in `Dendrite.table`. Meshes and features are always in µm.
     channel

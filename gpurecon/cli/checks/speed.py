@@ -18,6 +18,7 @@ from gpurecon.network.checkpoint import load_network
 from gpurecon.network.precision import inference_dtype, mixed_precision
 from gpurecon.network.sparse import sparse_outputs
 from gpurecon.network.supervoxels import Bricks
+from gpurecon.runtime.devices import halving_on_oom
 
 # The sizes of the work.
 BLOCK_VOX = 512
@@ -27,6 +28,7 @@ _RAYS = 30_000
 _GENERATED_VOX = 128  # a larger block is this one, mirrored
 # The side of the tile on which the two routes are timed. CUDA needs a large one to be kept busy.
 _TILE_SUPERVOXELS, _TILE_SUPERVOXELS_ON_CUDA = 32, 96
+_LEAST_TILE_SUPERVOXELS = 24  # a multiple of the network's stride, and so are 48 and 96
 
 
 def sparse_break_even(device: torch.device) -> float:
@@ -34,9 +36,14 @@ def sparse_break_even(device: torch.device) -> float:
 
     The sparse route's time is in proportion to that share, so both are timed on a whole tile.
     """
+    side = _TILE_SUPERVOXELS_ON_CUDA if device.type == "cuda" else _TILE_SUPERVOXELS
+    return halving_on_oom(partial(_dense_over_sparse, device), side, _LEAST_TILE_SUPERVOXELS)
+
+
+def _dense_over_sparse(device: torch.device, side: int) -> float:
+    """Return the ratio of the two routes' times, on a tile with that side in supervoxels."""
     network = load_network()
     network.place(device)
-    side = _TILE_SUPERVOXELS_ON_CUDA if device.type == "cuda" else _TILE_SUPERVOXELS
     dtype = inference_dtype(device)
     tile = torch.zeros((1, 1, *[network.fold * side] * 3), device=device)
     first_weights = next(network.unet.input_block.parameters())  # (maps, input channels, 3, 3, 3)

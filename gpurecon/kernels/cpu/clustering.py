@@ -96,7 +96,10 @@ def _find_nearest(
     least: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
-    """Fill in each point's nearest centre and its distance term. ``rows`` only gives the axes."""
+    """Fill in each point's nearest centre and its distance term.
+
+    Only the length of ``rows`` is used. Unlike an array's shape, it is known when this is compiled.
+    """
     for point in range(len(least)):
         least[point], nearest[point] = np.inf, 0
     for cluster in range(len(terms)):

@@ -1,7 +1,7 @@
 """A k-d tree of points in three dimensions, for finding the nearest few to many places.
 
 It answers as SciPy's ``KDTree.query`` does, and faster. Of points that are equally near, the two
-may name different ones.
+may name different ones, and a place that is NaN has no neighbour here.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ class PointIndex:
     """
 
     def __init__(self, points: np.ndarray) -> None:
+        if points.shape[1:] != (3,):  # the compiled loops check no index
+            raise ValueError(f"points must be (n, 3), not {points.shape}")
         depth = (max(len(points) - 1, 0) // _LEAF_SIZE).bit_length()
         self._points = np.array(points, np.float64, order="C")  # sorted by `_build`
         self._rows = np.arange(len(points))
@@ -37,6 +39,8 @@ class PointIndex:
         Both are (..., count) with the nearest first, or (...) if ``count`` is 1. Where fewer points
         are nearer than ``reach``, the distance is infinite and the row is n.
         """
+        if places.shape[-1:] != (3,) or count < 1:
+            raise ValueError(f"cannot find {count} points near places of shape {places.shape}")
         flat = np.array(places, np.float64, order="C").reshape(-1, 3)
         distances = np.empty((len(flat), count))
         rows = np.empty((len(flat), count), np.int64)

@@ -68,7 +68,7 @@ def _labels(outputs: Outputs, network: FieldNetwork, search: Search) -> np.ndarr
     if network.dims == 2:
         offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])  # none along z
     sizes, least_logit = None, 0.0
-    if gives_size(network):  # an older network has learned from generated images alone
+    if gives_size(network):  # such a network has also learned from real labels
         least_logit = _LEAST_LOGIT
         radii = decode_radii(outputs["size"].movedim(0, -1).cpu().numpy())
         sizes = ellipsoid_volume(radii, search.is_plane)

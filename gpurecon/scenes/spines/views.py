@@ -37,9 +37,9 @@ def random_view(scene: SpineScene, rng: np.random.Generator) -> SpineScene:
 
     in_best_focus = focus(scene.voxel_um[0] * planes).max()
     shafts = [
-        Tube(shaft.points[is_seen] * _IN_PLANE, shaft.radii[is_seen])
+        Tube(shaft.points[shown] * _IN_PLANE, shaft.radii[shown])
         for shaft in scene.shafts
-        if (is_seen := focus(shaft.points[:, 0]) > _LEAST_SHAFT_FOCUS * in_best_focus).any()
+        if (shown := focus(shaft.points[:, 0]) > _LEAST_SHAFT_FOCUS * in_best_focus).any()
     ]
     heads = np.array([spine.head for spine in scene.spines]).reshape(-1, 3)
     peaks = scene.peaks * focus(heads[:, 0])

@@ -79,6 +79,7 @@ def predict_spine_maps(
     ``strictness`` multiplies the threshold on the heads. ``within`` is the mask that
     `near_possible_shafts` returns; the rest of the stack may then be skipped.
     """
+    threshold = strictness * (_HEAD_THRESHOLD_IN_PLANE if network.dims == 2 else _HEAD_THRESHOLD)
 
     def mark_tile(block: np.ndarray, tile: Tile) -> list[tuple[Tile, SpineMaps]]:
         is_skipped = within is not None and not supervoxels_within(within, tile.core).any()
@@ -86,7 +87,7 @@ def predict_spine_maps(
             return []
         is_needed = None if within is None else supervoxels_within(within, tile.outer)
         maps = probabilities(network, levels, block, is_needed)
-        return _marks_of_probabilities(maps, voxel_um, strictness, tile)
+        return _marks_of_probabilities(maps, voxel_um, threshold, tile)
 
     # A shallow stack gets wider tiles, of which less is margin.
     side = max(_TILE_VOX, math.isqrt(_TILE_VOX**3 // len(pixels)))
@@ -110,21 +111,21 @@ def _stitch_marks(parts: Iterable[tuple[Tile, SpineMaps]], shape: Sequence[int])
 
 
 def _marks_of_probabilities(
-    outputs: Probabilities, voxel_um: np.ndarray, strictness: float, tile: Tile
+    outputs: Probabilities, voxel_um: np.ndarray, threshold: float, tile: Tile
 ) -> list[tuple[Tile, SpineMaps]]:
     """Turn the network's outputs in a tile into marks, in parts of its core.
 
-    The rest of the core holds nothing. The heads count from the corner of the whole image.
+    ``threshold`` is the least height of a head's peak. The rest of the core holds nothing. The
+    heads count from the corner of the whole image.
     """
     is_marked = outputs.is_marked
-    threshold = _HEAD_THRESHOLD_IN_PLANE if box_shape(tile.outer)[0] == 1 else _HEAD_THRESHOLD
     results = []
     for part in [tile] if is_marked is None else _marked_parts(is_marked, voxel_um, tile):
         maps = outputs.within(moved_box(part.outer, -box_origin(tile.outer)))
         is_shaft, is_spine = _shaft_and_spine_masks(maps["shaft"], maps["spine"], voxel_um)
         layers = torch.stack([is_shaft, is_spine, (255 * maps["axis"]).to(torch.uint8)])
         shaft, spine, axis = layers[:, *part.inner].cpu().numpy()
-        heads = _head_peaks(maps["head"], voxel_um, threshold * strictness, part)
+        heads = _head_peaks(maps["head"], voxel_um, threshold, part)
         heads += box_origin(part.outer)
         results.append((part, SpineMaps(shaft.view(bool), spine.view(bool), axis, heads)))
     return results

@@ -11,9 +11,12 @@ Terms
 -----
 lead
     A place on a neuron's cable, with a block into which the neuron may go on from there.
+likely join
+    One whose score is above 0: the join model, which sees only the cable nearby, takes it for more
+    likely than not. The solver, which sees whole trees, may still cut it.
 trial
-    Following a tree whose join to the neuron looks right from nearby, but that the solver has cut
-    off. While a tree runs out of the traced blocks, it may always have come from there. Only when
+    Following a tree that has a likely join to the neuron, but that the solver has left
+    apart. While a tree runs out of the traced blocks, it may always have come from there. Only when
     it has been followed to all its ends, or to a soma of its own, can the solver tell.
 settling
     Assembling all blocks so far into trees, as `gpurecon.assembly` does for any volume.

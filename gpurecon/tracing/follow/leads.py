@@ -23,6 +23,7 @@ _BESIDE_VOX = OVERLAP_VOX + 1
 # Beyond a gap, as much again must be seen for the join model to judge what is there.
 _GAPS_AHEAD = 2
 HEADING_NODES = 7  # over which an end's direction is taken
+_PRUNED_VOX = 3  # about the length of a spur that pruning takes off a join
 _CORNERS = 2 * np.argwhere(np.ones((2, 2, 2))) - 1  # (8, 3)
 
 
@@ -72,7 +73,7 @@ class LeadFinder:
     def of_trees(self, trees: Forest, frame: Frame, likely_joins: np.ndarray) -> Leads:
         """Return the leads of each neuron. One that has none left gets those of its trials.
 
-        ``likely_joins`` are the (m, 2, 3) points of the joins that look right from nearby.
+        ``likely_joins`` are given by the (m, 2, 3) points of their two sides.
         """
         somas = frame.somas.select(frame.somas.neuron > 0)
         at_somas = self.around(somas.filling, somas.neuron[somas.owner])
@@ -140,8 +141,9 @@ def _neurons_on_trial(trees: Forest, likely_joins: np.ndarray) -> np.ndarray:
     """
     tree, neuron = trees.tree_labels(), neuron_numbers(trees)
     is_free = (neuron == 0) & (np.bincount(tree, trees.is_soma) == 0)
-    distance, nodes = KDTree(trees.points).query(likely_joins, distance_upper_bound=OVERLAP_VOX)
-    pairs = tree[nodes[np.isfinite(distance).all(1)]]  # the others have lost a side by pruning
+    # A side that was pruned counts for the nearest cable, and without any, its join is left out.
+    distance, nodes = KDTree(trees.points).query(likely_joins, distance_upper_bound=_PRUNED_VOX)
+    pairs = tree[nodes[np.isfinite(distance).all(1)]]
     steps = np.vstack([pairs, pairs[:, ::-1]])
     source = dijkstra(
         adjacency(len(neuron), steps[is_free[steps[:, 1]]]),

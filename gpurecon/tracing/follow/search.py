@@ -117,8 +117,8 @@ class Search:
     def _settle(self) -> tuple[Forest, Frame, np.ndarray]:
         """Assemble all blocks so far.
 
-        Returns every tree, with a seed or not, their frame, and the (m, 2, 3) points of the joins
-        that look right from nearby, whether or not they were made.
+        Returns every tree, with a seed or not, their frame, and the (m, 2, 3) points of the likely
+        joins, whether or not they were made.
         """
         source, frame = self._assembly_inputs(self.visited, self.given, self.client)
         scored = score_joins(source, frame, self.plan.settings, self.client)
