@@ -7,7 +7,7 @@ Start with ``stacks.py``, which takes a stack by one of two routes:
 
 - The network's: ``marks.py`` runs the network, ``solids.py`` makes centrelines and a label for each
   spine, and ``surface.py`` meshes the labels. ``surroundings.py`` and ``masked_inference.py`` spare
-  the network most of a large stack, and ``planes.py`` shows it a single plane.
+  the network most of a large stack, and ``mirrors.py`` averages it over mirror images.
 - SpineTool's: ``threshold.py`` makes a mask, ``surface.py`` meshes it, and the surface is cut.
 
 ``cutting.py`` cuts a surface, also one that the user gave. ``stretch.py`` undoes the microscope's

@@ -16,7 +16,8 @@ from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import is_constant, tiles
 from gpurecon.kernels.filters import gaussian_blur, local_maximum
 from gpurecon.network.unet import FieldNetwork
-from gpurecon.spines.detection.masked_inference import Probabilities, probabilities
+from gpurecon.spines.detection.masked_inference import Probabilities
+from gpurecon.spines.detection.mirrors import mean_over_mirrors
 from gpurecon.spines.detection.surroundings import supervoxels_within
 from gpurecon.structures.boxes import Tile, box_origin, box_shape, moved_box
 
@@ -29,7 +30,7 @@ MARGIN_VOX = 24  # holds a long spine and its shaft
 # output is low and wide, so it is smoothed before it is thresholded.
 _SMOOTHING_UM = 0.12
 _MIN_SMOOTHING_VOX = 0.4  # along an axis with coarse voxels
-_HEAD_THRESHOLD = 0.155  # a peak of this height is as likely a head as not
+_HEAD_THRESHOLD = 0.2  # a peak of this height is as likely a head as not
 _HEAD_THRESHOLD_IN_PLANE = 0.33  # likewise for the network for planes
 _MIN_HEAD_SPACING_UM = (0.5, 0.33, 0.33)  # along z, y and x; closer peaks are one head
 _SPINE_REACH_UM = (0.8, 0.5, 0.5)  # from a head's centre to beyond its rim
@@ -86,7 +87,7 @@ def predict_spine_maps(
         if is_skipped or is_constant(block):
             return []
         is_needed = None if within is None else supervoxels_within(within, tile.outer)
-        maps = probabilities(network, levels, block, is_needed)
+        maps = mean_over_mirrors(network, levels, block, is_needed)
         return _marks_of_probabilities(maps, voxel_um, threshold, tile)
 
     # A shallow stack gets wider tiles, of which less is margin.
