@@ -132,9 +132,12 @@ def _importance_sample(
     """
     if len(norms) <= count:
         return torch.arange(len(norms), device=norms.device), torch.ones_like(norms)
-    # NumPy's mean, unlike torch's, does not change with the number of threads.
-    mean = torch.tensor(norms.numpy().mean()) if norms.is_cpu else norms.mean()
-    floor = mean.clamp(min=1e-30)  # added to each norm, which gives the uniform half
+    # In double precision, the same rows are drawn on any device and with any number of threads.
+    if norms.is_cpu:
+        mean = torch.tensor(norms.numpy().mean(dtype=np.float64))  # torch would copy the norms
+    else:
+        mean = norms.mean(dtype=torch.float64)
+    floor = mean.float().clamp(min=1e-30)  # added to each norm, which gives the uniform half
     # The draws are stratified: one falls in each of `count` equal intervals.
     shares = (np.arange(count) + rng.random(count)) / count
     if norms.is_cpu:
