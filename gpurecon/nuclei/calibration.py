@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from gpurecon.imaging.intensity import Levels, levels_of_blocks
+from gpurecon.imaging.missing import imaged_part
 from gpurecon.imaging.scale import Resampling, if_worthwhile
 from gpurecon.imaging.tiler import Tiling, map_tiles
 from gpurecon.imaging.tiling import sample_blocks
@@ -83,6 +84,7 @@ def calibrate(
     0 if no nucleus is seen.
     """
     is_plane = image.shape[0] == 1
+    image = imaged_part(image)  # a nucleus that padding cuts must count as cut
     given = settings.diameter / 2 / voxel_um[1:].mean()
     radii, blob = None, None
     if network is not None and gives_size(network):
@@ -99,7 +101,7 @@ def calibrate(
         return Search(scale, size, levels, radii / scale, 0.0, settings, is_plane=is_plane), blocks
 
     if network is None:
-        search, blocks = first_search(radii, _binning(radii))
+        search, blocks = first_search(radii, np.maximum(radii // _BINNED_RADIUS_VOX, 1))
         brightness = blob.brightness if blob else 0.0
         textures = background_textures(blocks, search.levels, search.radii, brightness)
         return replace(search, brightness=brightness, textures=textures)
@@ -131,15 +133,10 @@ def calibrate_on_labels(
         radii = typical_radii(*zip(*found, strict=True))
     if settings.diameter:
         radii[1:] = settings.diameter / 2 / voxel_um[1:].mean()
-    scale = _binning(radii)
+    scale = working_scale(radii, is_plane)  # the markers' masks are then as for found nuclei
     grid, _, levels = _sample(image, scale, _SAMPLE_VOX)
     size = voxel_um * grid.factors
     return Search(scale, size, levels, radii / scale, 0.0, settings, is_plane=is_plane)
-
-
-def _binning(radii: np.ndarray) -> np.ndarray:
-    """Return the working scale without a network: a whole number of voxels along each axis."""
-    return np.maximum(radii // _BINNED_RADIUS_VOX, 1)
 
 
 def _sample(

@@ -38,10 +38,10 @@ def network_shapes(
     outputs = network_outputs(network, search.levels, pixels, device, hints)
     labels = _labels(outputs, network, search)
     least_volume = search.least_volume
-    probability = outputs["mask"][0].sigmoid().cpu().numpy()
+    probability = _probabilities_on_host(outputs["mask"][0])
     interior = None
     if "interior" in outputs and not network.extras.get(OUTLINES_ARE_SURFACES):
-        interior = outputs["interior"][0].sigmoid().cpu().numpy()
+        interior = _probabilities_on_host(outputs["interior"][0])
     image = filled(pixels, search.levels)
     background = _local_background(image, search.radii)
 
@@ -55,11 +55,16 @@ def network_shapes(
         # A faint one must be larger, by the square root of how much fainter it is.
         faintness = max(search.brightness / (contrast + 1e-9), 1)
         is_large = mask.sum() >= faintness * least_volume and len(shape.mask) >= search.least_depth
-        is_sure = probability[box][mask].mean() >= _LEAST_PROBABILITY
+        is_sure = probability[box][mask].mean(dtype=float) >= _LEAST_PROBABILITY
         if is_large and is_sure and contrast >= search.least_contrast:
             if interior is not None:
-                shape = replace(shape, interior_share=float(interior[box][mask].mean()))
+                shape = replace(shape, interior_share=float(interior[box][mask].mean(dtype=float)))
             yield shape, float(contrast)
+
+
+def _probabilities_on_host(logits: torch.Tensor) -> np.ndarray:
+    """Return probabilities in half precision, which is ample for a mean and halves the copy."""
+    return logits.sigmoid().half().cpu().numpy()
 
 
 def _labels(outputs: Outputs, network: FieldNetwork, search: Search) -> np.ndarray:
