@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from gpurecon.imaging.binning import binned, unbinned
 from gpurecon.imaging.intensity import ZERO_NOISES, Levels
+from gpurecon.structures.boxes import Box
 
 _BIN_VOX = (4, 4, 4)  # gaps are filled from the means of such bins, which have little noise
 
@@ -32,13 +33,19 @@ def imaged_part(image: Any) -> Any:
 
     Samples of that part lie where they would in the unpadded image, and so measure the same.
     """
+    box = imaged_box(image)
+    return image if box is None else image[box]
+
+
+def imaged_box(image: Any) -> Box | None:
+    """Return the box of `imaged_part`, or None where that is the image itself."""
     if not isinstance(image, np.ndarray) or image.dtype.kind != "f":
-        return image
+        return None
     if np.isfinite(image[0, 0, 0]) and np.isfinite(image[-1, -1, -1]):
-        return image
+        return None
     is_imaged = np.isfinite(image)
     spans = [np.flatnonzero(is_imaged.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
-    return image[*(slice(span[0], span[-1] + 1) for span in spans)] if len(spans[0]) else image
+    return tuple(slice(int(s[0]), int(s[-1]) + 1) for s in spans) if len(spans[0]) else None
 
 
 def filled(pixels: np.ndarray, levels: Levels) -> np.ndarray:

@@ -7,7 +7,8 @@ Start with `pipeline`, and then `run`. The `plan` holds what is measured on the 
 `channels`: a typical nucleus (`calibration`, `blobs`, `search`) and the unmixing of the `markers`.
 Each of the `blocks` then goes through the network in `learned`, or the thresholds in `paper`.
 `mosaic` joins the blocks' `shapes` into a label image, `measuring` and `table` make the table,
-`counting` applies the counting frame, and `result` writes the files.
+`counting` applies the counting frame, and `result` writes the files. `padding` cuts a padded image
+down for the search.
 """
 
 from gpurecon.nuclei.counting import in_frame

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from gpurecon.blocks.stored import shared_box
 from gpurecon.imaging.scale import Resampling
+from gpurecon.nuclei.padding import ImagedPart
 from gpurecon.nuclei.shapes import unpacked
 from gpurecon.structures.boxes import (
     BlockIndex,
@@ -29,7 +30,8 @@ from gpurecon.structures.volume import LazyArray
 class Mosaic:
     """`FindNuclei`'s ``blocks``, of ``side`` working voxels; ``numbers`` are their nuclei's labels.
 
-    No nucleus reaches further than ``reach`` out of its block.
+    No nucleus reaches further than ``reach`` out of its block. If only a ``part`` of the image was
+    searched, the grid spans that, and the labels and masks still span the whole image.
     """
 
     blocks: Any
@@ -37,6 +39,7 @@ class Mosaic:
     grid: Resampling
     side: int
     reach: int
+    part: ImagedPart | None = None
 
     @classmethod
     def of(
@@ -69,29 +72,26 @@ class Mosaic:
     @property
     def labels(self) -> LazyArray:
         """The (z, y, x) label image, on the source's grid."""
-        return LazyArray(
-            self.grid.source, np.dtype(np.uint32), _Reader(self), self._where_nuclei_are
-        )
+        return self._image(np.uint32, _Reader(self), self._where_nuclei_are)
 
     def marker(self, row: int) -> LazyArray:
         """Return the mask of the marker in that channel, from 1."""
-        return LazyArray(
-            self.grid.source, np.dtype(bool), _Reader(self, row), self._where_blocks_are
-        )
+        return self._image(bool, _Reader(self, row), self._where_blocks_are)
 
     def imaged(self, is_padded: bool) -> LazyArray | None:
         """Return a mask that is false where voxels are missing, or None if none are.
 
         Blocks that a sparse store lacks are missing if the image ``is_padded``.
         """
-        if not is_padded and all(self._is_whole(index) for index in self.numbers):
+        if not is_padded and all(map(self._is_whole, self.numbers)):
             return None
-        return LazyArray(
-            self.grid.source,
-            np.dtype(bool),
-            _Reader(self, 0, not is_padded),
-            self._where_blocks_are,
-        )
+        return self._image(bool, _Reader(self, 0, not is_padded), self._where_blocks_are)
+
+    def _image(
+        self, dtype: type, read: _Reader, occupancy: Callable[[], Occupancy | None]
+    ) -> LazyArray:
+        searched = LazyArray(self.grid.source, np.dtype(dtype), read, occupancy)
+        return searched if self.part is None else self.part.padded(searched)
 
     def _where_blocks_are(self) -> Occupancy | None:
         """Return the chunks of the source outside which the masks are constant."""

@@ -143,7 +143,7 @@ def count_nuclei(
         labels = mosaic.labels if labels is None else labels
         table = measure_labels(labels, images, scale, progress, connected)
 
-    imaged = mosaic.imaged(channels.preparation.padding is not None)
+    imaged = _imaged_mask(channels, mosaic)
     sides = np.column_stack([table.pop(name) for name in SIDES])
     box = guarded_frame(sides, volume.shape, imaged) if box is None else box
     table = _completed_table(table, mosaic, channels, options, box)
@@ -208,6 +208,18 @@ def _network_path(checkpoint: PathLike | None, volume: Volume, folder: WorkFolde
     task = "nuclei_planes" if volume.is_plane else "nuclei"
     begun_with = None if volume.is_plane else shipped_checkpoint_begun_with(folder)
     return str(checkpoint_for(task, checkpoint or begun_with))
+
+
+def _imaged_mask(channels: Channels, mosaic: Mosaic) -> Any:
+    """Return a mask that is false where voxels are missing, or None if none are.
+
+    For an image in memory it is exact. The blocks know it only to a working voxel.
+    """
+    nuclear = channels.prepared[0]
+    if not isinstance(nuclear, np.ndarray):
+        return mosaic.imaged(channels.preparation.padding is not None)
+    is_imaged = np.isfinite(nuclear)
+    return None if is_imaged.all() else is_imaged
 
 
 def _completed_table(

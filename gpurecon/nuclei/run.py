@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import uuid
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from gpurecon.network.checkpoint import checkpoint_digest, checkpoint_record
 from gpurecon.nuclei.blocks import STRIDE_VOX, FindNuclei, placed_network
 from gpurecon.nuclei.channels import Channels
 from gpurecon.nuclei.mosaic import Mosaic
+from gpurecon.nuclei.padding import ImagedPart
 from gpurecon.nuclei.plan import NucleiPlan, make_plan, working_grid, working_image
 from gpurecon.nuclei.settings import NucleiSettings
 from gpurecon.runtime.progress import progress_stage
@@ -61,6 +62,9 @@ def find_nuclei(
     progress: bool,
 ) -> tuple[Mosaic, NucleiPlan]:
     """Make or restore the plan, and run every block. Without a ``folder`` they stay in memory."""
+    part = ImagedPart.of(channels) if folder is None else None  # a folder's blocks span the image
+    if part is not None:
+        channels = part.cut_from(channels)
     side = STRIDE_VOX * math.ceil(block_size / STRIDE_VOX)
     run = BlockRun.open(channels.volume, side, folder, _choices(channels, options))
     run_name = uuid.uuid4().hex
@@ -90,7 +94,8 @@ def find_nuclei(
             blocks = folder
             indices = sorted(index for index, _ in results)
     grid = working_grid(channels, plan.search)
-    return Mosaic.of(blocks, indices, grid, side, job.margin + 1), plan
+    mosaic = Mosaic.of(blocks, indices, grid, side, job.margin + 1)
+    return replace(mosaic, part=part), plan
 
 
 def nuclei_provenance(

@@ -38,6 +38,13 @@ def test_a_missing_tile_is_no_tissue_in_a_density(cortex):
     assert far < region < near
 
 
+def test_padding_changes_no_label_and_only_moves_the_frame(cortex):
+    image, padding = cortex[0].data[0], ((0, 0), (21, 9), (0, 30))
+    plain, padded = count_nuclei(image), count_nuclei(np.pad(image, padding))
+    np.testing.assert_array_equal(padded.labels, np.pad(plain.labels, padding))
+    np.testing.assert_array_equal(padded.frame, plain.frame + np.array([[0], [21], [0]]))
+
+
 def test_sections_have_the_density_of_the_uncut_tissue_at_every_depth():
     whole, *bands = score_sections(range(1), side=128)
     assert whole == pytest.approx(1, abs=0.03)
