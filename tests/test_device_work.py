@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from benchmarks.performance.device_work import CASES, simulated
 from gpurecon.cli.checks.samples import METHODS
 
-# Launches, waits, MB copied and MB held: a quarter above what each needs.
+# Launches, waits, MB copied and MB held: up to a quarter above what each needs.
 BUDGETS = {
     "kmeans": (480, 14, 6, 29),
     "mixture": (320, 14, 2, 68),
@@ -16,11 +16,11 @@ BUDGETS = {
     "filters": (50, 3, 10, 12),
     "shearlets": (200, 3, 1, 19),
     "network": (106, 44, 12, 43),
-    "trace": (6760, 390, 34, 198),
-    "segment": (4700, 122, 11, 30),
+    "trace": (6760, 240, 18, 89),
+    "segment": (3670, 108, 11, 30),
     "spines": (1290, 86, 10, 165),
-    "nuclei": (2920, 139, 26, 110),
-    "cultures": (4900, 480, 34, 50),
+    "nuclei": (1825, 139, 26, 56),
+    "cultures": (1820, 232, 24, 40),
 }
 
 on_device = cache(simulated)
