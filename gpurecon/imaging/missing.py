@@ -38,11 +38,11 @@ def imaged_part(image: Any) -> Any:
 
 
 def imaged_box(image: Any) -> Box | None:
-    """Return the box of `imaged_part`, or None where that is the image itself."""
+    """Return the box around an array's finite voxels; None if it is lazy or plainly unpadded."""
     if not isinstance(image, np.ndarray) or image.dtype.kind != "f":
         return None
     if np.isfinite(image[0, 0, 0]) and np.isfinite(image[-1, -1, -1]):
-        return None
+        return None  # two opposite corners span the whole box
     is_imaged = np.isfinite(image)
     spans = [np.flatnonzero(is_imaged.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     return tuple(slice(int(s[0]), int(s[-1]) + 1) for s in spans) if len(spans[0]) else None

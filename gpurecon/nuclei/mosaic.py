@@ -71,7 +71,7 @@ class Mosaic:
 
     @property
     def labels(self) -> LazyArray:
-        """The (z, y, x) label image, on the source's grid."""
+        """The (z, y, x) label image, in the whole image's voxels."""
         return self._image(np.uint32, _Reader(self), self._where_nuclei_are)
 
     def marker(self, row: int) -> LazyArray:

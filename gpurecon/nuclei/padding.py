@@ -2,11 +2,15 @@
 
 The working grid spans the image that is searched. With padding it would lie elsewhere on the
 nuclei, and that moves their outlines, and with them the counting frame, by a voxel or two.
+
+Only an array in memory is cut down, and only when no blocks or workers were asked for. A file is
+read lazily, so the extent of its padding is not known beforehand, and it is searched whole.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -36,19 +40,18 @@ class ImagedPart:
         """Return the channels within the box."""
         return replace(
             channels,
-            volume=channels.volume.region([(span.start, span.stop) for span in self.box]),
+            volume=replace(channels.volume, data=channels.volume.data[:, *self.box]),
             raw={name: image[self.box] for name, image in channels.raw.items()},
             prepared=[image[self.box] for image in channels.prepared],
         )
 
     def padded(self, part: LazyArray) -> LazyArray:
         """Return labels or a mask of the part at their place in the whole image, with 0 around."""
+        return LazyArray(self.shape, part.dtype, partial(self._read, part))
 
-        def read(wanted: Box) -> np.ndarray:
-            values = np.zeros(box_shape(wanted), part.dtype)
-            if (shared := shared_box(wanted, self.box)) is not None:
-                in_part = moved_box(shared, -box_origin(self.box))
-                values[moved_box(shared, -box_origin(wanted))] = part[in_part]
-            return values
-
-        return LazyArray(self.shape, part.dtype, read)
+    def _read(self, part: LazyArray, wanted: Box) -> np.ndarray:
+        values = np.zeros(box_shape(wanted), part.dtype)
+        if (shared := shared_box(wanted, self.box)) is not None:
+            in_part = moved_box(shared, -box_origin(self.box))
+            values[moved_box(shared, -box_origin(wanted))] = part[in_part]
+        return values

@@ -2,6 +2,7 @@
 
 A network is never quite symmetric, so a faint head may pass the threshold in an image and not in
 its mirror image. The mean over all four mirror images in the plane is the same for each of them.
+Only the seams between tiles still lie elsewhere in a mirrored image.
 """
 
 from __future__ import annotations
@@ -44,8 +45,8 @@ def _seen_in_mirror(
 ) -> Probabilities:
     """Run the network on a tile with some axes reversed, and reverse its outputs again.
 
-    Along a side of odd length, the masks of supervoxels are then off by one voxel. That does no
-    harm, as both reach well beyond the spines.
+    Along a side of odd length, ``is_needed`` and ``is_marked`` are then off by one voxel. The first
+    reaches well beyond the spines, and at the edge of the second the outputs are nearly 0.
     """
     is_needed = None if is_needed is None else np.flip(is_needed, axes)
     mirrored = probabilities(network, levels, np.flip(pixels, axes).copy(), is_needed)
