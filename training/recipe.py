@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import torch
 
 from gpurecon.network.checkpoint import load_network, read_checkpoint, save_checkpoint
 
+from .data import TrainingData
 from .loop import fit
 from .neurites import recipe as neurites
 from .neurites.task import WHOLE_NEURONS
@@ -18,12 +20,14 @@ from .nuclei import recipe as nuclei
 from .nuclei.task import NUCLEI, PLANE_NUCLEI
 from .planes import recipe as planes
 from .planes.task import PLANES
+from .settings import TrainSettings
 from .spines import recipe as spines
 from .spines.task import PLANE_SPINES, SPINES
 from .task import Task
 
-RECIPES = {
+RECIPES: dict[str, tuple[Task, TrainSettings, Callable[[], TrainingData]]] = {
     "planes": (PLANES, planes.SETTINGS, planes.training_data),
+    "spines": (SPINES, spines.STACKS.settings, spines.STACKS.training_data),  # without real haze
 }
 # These learn from real images too, whose folder is given with ``--data``. So does the recipe
 # "neurites".
@@ -47,7 +51,7 @@ def export(checkpoint: Path, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
-    parser.add_argument("--task", choices=[*RECIPES, *_TASKS_WITH_DATA], default="neurites")
+    parser.add_argument("--task", choices=sorted({*RECIPES, *_TASKS_WITH_DATA}), default="neurites")
     parser.add_argument("--data", type=Path, help="the folder of real images; see the card")
     parser.add_argument("--from", dest="start", type=Path, help="a checkpoint to go on from")
     parser.add_argument("--steps", type=int)
@@ -55,8 +59,10 @@ def main() -> None:
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     torch.set_flush_denormal(True)  # the gradients of empty background are subnormal, and slow
-    if (options.task in _TASKS_WITH_DATA) != (options.data is not None):
-        parser.error(f"--data is needed for {', '.join(_TASKS_WITH_DATA)}, and for no other task")
+    if options.data is None and options.task not in RECIPES:
+        parser.error(f"--task {options.task} needs --data")
+    if options.data is not None and options.task not in _TASKS_WITH_DATA:
+        parser.error(f"--task {options.task} takes no --data")
     if options.data is None:
         task, settings, generated_data = RECIPES[options.task]
         data = generated_data()

@@ -68,14 +68,16 @@ class Recipe:
     pool_size: int
     border_share: float
 
-    def training_data(self, folder: Path) -> TrainingData:
-        """Return generated patches, textured by the haze in the ``folder`` of public data."""
-        ripples = [stack.ripples() for stack in haze_stacks(folder)]
+    def training_data(self, folder: Path | None = None) -> TrainingData:
+        """Return generated patches, textured by the haze in a ``folder`` of public data, if any."""
+        ripples = [stack.ripples() for stack in haze_stacks(folder)] if folder else []
         held_out = _Pool(self, ripples, seed=1)
         rng = np.random.default_rng(0)
         validation = [held_out.patch(0, index, rng) for index in range(_VALIDATION_PATCHES)]
         learning = _Pool(self, ripples, seed=0)
-        return TrainingData(learning.draw, validation, ["generated images", *HAZE])
+        return TrainingData(
+            learning.draw, validation, ["generated images", *(HAZE if folder else ())]
+        )
 
 
 STACKS = Recipe(
