@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -59,22 +58,18 @@ class TrainingData:
         generate: Callable[[np.random.Generator, Any], Patch],
         shapes: Sequence[Any],
         seeds: range,
-        validated: Sequence[int] = (0,),
     ) -> TrainingData:
         """Return data in which every patch is a new image from ``generate(rng, shape)``.
 
         Each batch has one of the ``shapes``, drawn at random. There is one validation patch for
-        each of the ``seeds``, and they cycle through the shapes whose indices ``validated`` lists.
+        each of the ``seeds``, in the first shape.
         """
 
         def draw(rng: np.random.Generator, side: int, count: int) -> list[Patch]:
             shape = shapes[int(rng.integers(len(shapes)))]
             return [generate(rng, shape) for _ in range(count)]
 
-        validation = [
-            generate(np.random.default_rng(seed), shapes[index])
-            for seed, index in zip(seeds, itertools.cycle(validated))
-        ]
+        validation = [generate(np.random.default_rng(seed), shapes[0]) for seed in seeds]
         return cls(draw, validation, ["generated images"])
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from gpurecon.errors import InputError
-from gpurecon.kernels.cpu.mixture import row_moments
+from gpurecon.kernels.cpu.mixture import LOWEST_LOG, row_moments
 from gpurecon.kernels.groups import group_sums, pack_groups
 from gpurecon.kernels.inputs import as_column, as_points, as_tensor
 from gpurecon.kernels.matrices import identity_like, inverse_cholesky, longest_axes, outer
@@ -218,9 +218,8 @@ class _PackedPoints:
         self.step = step
         parts = []
         for rows, log_densities in self._log_densities(factors):
-            # The floor keeps exp away from subnormal numbers, which are very slow.
             log_densities.sub_(log_densities.amax(1, keepdim=True))
-            responsibilities = log_densities.clamp_(min=-80).exp_()
+            responsibilities = log_densities.clamp_(min=LOWEST_LOG).exp_()
             responsibilities *= self.weights[rows] / responsibilities.sum(1, keepdim=True)
             parts.append(responsibilities @ self.terms[rows].mT)
         return torch.cat(parts)

@@ -218,6 +218,8 @@ def _imaged_mask(channels: Channels, mosaic: Mosaic) -> Any:
     nuclear = channels.prepared[0]
     if not isinstance(nuclear, np.ndarray):
         return mosaic.imaged(channels.preparation.padding is not None)
+    if nuclear.dtype.kind != "f":  # missing voxels are NaN
+        return None
     is_imaged = np.isfinite(nuclear)
     return None if is_imaged.all() else is_imaged
 

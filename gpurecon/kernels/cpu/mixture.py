@@ -10,7 +10,7 @@ import numpy as np
 
 from gpurecon.runtime.compiled import vectorised
 
-_LOWEST_LOG = -80.0  # as in the batched route
+LOWEST_LOG = -80.0  # keeps exp away from subnormal numbers, which are very slow
 _SQUARINGS, _SERIES_TERMS = 9, 10  # give the exponential to 12 digits over that range
 
 
@@ -69,7 +69,7 @@ def _log_densities(
 @vectorised
 def _exp_of_negative(value: float) -> float:
     """Return exp(value), as a power of a short series. The library's exp is not vectorised."""
-    small = (value if value > _LOWEST_LOG else _LOWEST_LOG) / (1 << _SQUARINGS)
+    small = (value if value > LOWEST_LOG else LOWEST_LOG) / (1 << _SQUARINGS)
     result = 1.0
     for term in range(_SERIES_TERMS):  # Horner's rule
         result = 1 + result * small * (1 / (_SERIES_TERMS - term))
