@@ -66,17 +66,14 @@ def _fill_pinholes(mask: np.ndarray) -> None:
             while done < count < _PINHOLE_VOX:
                 at_y, at_x = hole[done, 0], hole[done, 1]
                 done += 1
-                for v, u in (
-                    (at_y - 1, at_x),
-                    (at_y + 1, at_x),
-                    (at_y, at_x - 1),
-                    (at_y, at_x + 1),
-                ):
-                    if 0 <= v < height and 0 <= u < width and not mask[v, u]:
-                        mask[v, u], hole[count, 0], hole[count, 1] = True, v, u
+                for step_y, step_x in ((-1, 0), (1, 0), (0, -1), (0, 1)):
+                    near_y, near_x = at_y + step_y, at_x + step_x
+                    if 0 <= near_y < height and 0 <= near_x < width and not mask[near_y, near_x]:
+                        mask[near_y, near_x], hole[count, 0], hole[count, 1] = True, near_y, near_x
                         count += 1
-            for pixel in range(count if count >= _PINHOLE_VOX else 0):
-                mask[hole[pixel, 0], hole[pixel, 1]] = False
+            if count >= _PINHOLE_VOX:
+                for pixel in range(count):
+                    mask[hole[pixel, 0], hole[pixel, 1]] = False
 
 
 def _skeleton_pixels(mask: np.ndarray) -> np.ndarray:

@@ -228,9 +228,8 @@ class _Points:
             # An empty cluster delays convergence only at first, as there may be no way to fill it.
             is_refilling = is_empty.any(1)[:, 0] & (iteration < 10)
             has_converged = (gain <= (tolerance + 1e-12) * costs) & ~is_refilling
-            is_done, has_empty = torch.stack(
-                [has_converged.all(), is_empty.any()]
-            ).tolist()  # waits
+            flags = torch.stack([has_converged.all(), is_empty.any()])
+            is_done, has_empty = flags.tolist()  # the iteration's only wait for the device
             if is_done or iteration == _MAX_ITERATIONS - 1:
                 break
             if has_empty:  # one cluster is restarted in each step

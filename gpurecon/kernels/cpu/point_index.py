@@ -126,7 +126,8 @@ def _search(
                 continue
             if 2 * box + 1 < len(ranges):
                 near, far = 2 * box + 1, 2 * box + 2
-                to_near, to_far = _gap(corners, near, z, y, x), _gap(corners, far, z, y, x)
+                to_near = _squared_gap(corners, near, z, y, x)
+                to_far = _squared_gap(corners, far, z, y, x)
                 if to_far < to_near:
                     near, far, to_near, to_far = far, near, to_far, to_near
                 waiting[top], gaps[top] = far, to_far
@@ -153,7 +154,7 @@ def _search(
 
 
 @compiled
-def _gap(corners: np.ndarray, box: int, z: float, y: float, x: float) -> float:
+def _squared_gap(corners: np.ndarray, box: int, z: float, y: float, x: float) -> float:
     """Return the squared distance from a place to a box."""
     dz = max(corners[box, 0, 0] - z, z - corners[box, 1, 0], 0.0)
     dy = max(corners[box, 0, 1] - y, y - corners[box, 1, 1], 0.0)

@@ -17,7 +17,7 @@ from gpurecon.nuclei.shapes import PLANE_DEPTH_VOX
 from gpurecon.structures.boxes import Tile
 
 _USUAL_RADIUS_VOX = 4.0  # keeps the encoded radii near 0
-_LARGEST_CODE = 20.0  # far beyond any nucleus; a badly trained network would overflow
+_LARGEST_ENCODED = 20.0  # far beyond any nucleus; a badly trained network would overflow
 _LEAST_BLOCKS = 4  # so that no single corner of an image sets the size
 _AMPLE_VOTES = 2000  # supervoxels: some thirty nuclei
 
@@ -46,7 +46,7 @@ def encode_radii(radii: np.ndarray) -> np.ndarray:
 
 def decode_radii(encoded: np.ndarray) -> np.ndarray:
     """Undo `encode_radii`, giving (..., 3) radii along z, y and x also for a plane."""
-    radii = _USUAL_RADIUS_VOX * np.exp(encoded.clip(-_LARGEST_CODE, _LARGEST_CODE) / 2)
+    radii = _USUAL_RADIUS_VOX * np.exp(encoded.clip(-_LARGEST_ENCODED, _LARGEST_ENCODED) / 2)
     lateral = radii[..., -1]
     depth = radii[..., 0] if radii.shape[-1] == 2 else np.full_like(lateral, PLANE_DEPTH_VOX)
     return np.stack([depth, lateral, lateral], -1)
