@@ -25,19 +25,22 @@ from .spines import recipe as spines
 from .spines.task import PLANE_SPINES, SPINES
 from .task import Task
 
-RECIPES: dict[str, tuple[Task, TrainSettings, Callable[[], TrainingData]]] = {
-    "planes": (PLANES, planes.SETTINGS, planes.training_data),
-    "spines": (SPINES, spines.STACKS.settings, spines.STACKS.training_data),  # without real haze
-}
-# These learn from real images too, whose folder is given with ``--data``. So does the recipe
-# "neurites".
+# These recipes take the folder of real images, or None for generated images alone. So does the
+# recipe "neurites".
 RECIPES_WITH_DATA: dict[str, tuple[Task, nuclei.Recipe | spines.Recipe]] = {
     "nuclei": (NUCLEI, nuclei.STACKS),
     "nuclei_planes": (PLANE_NUCLEI, nuclei.PLANES),
     "spines": (SPINES, spines.STACKS),
     "spines_planes": (PLANE_SPINES, spines.PLANES),
 }
-_TASKS_WITH_DATA = ("neurites", *RECIPES_WITH_DATA)
+RECIPES: dict[str, tuple[Task, TrainSettings, Callable[..., TrainingData]]] = {
+    "neurites": (WHOLE_NEURONS, neurites.SETTINGS, neurites.training_data),
+    "planes": (PLANES, planes.SETTINGS, planes.training_data),
+    **{
+        name: (task, recipe.settings, recipe.training_data)
+        for name, (task, recipe) in RECIPES_WITH_DATA.items()
+    },
+}
 
 
 def export(checkpoint: Path, path: Path) -> None:
@@ -51,27 +54,20 @@ def export(checkpoint: Path, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
-    parser.add_argument("--task", choices=sorted({*RECIPES, *_TASKS_WITH_DATA}), default="neurites")
-    parser.add_argument("--data", type=Path, help="the folder of real images; see the card")
+    parser.add_argument("--task", choices=sorted(RECIPES), default="neurites")
+    parser.add_argument(
+        "--data", type=Path, help="the folder of real images, without which all are generated"
+    )
     parser.add_argument("--from", dest="start", type=Path, help="a checkpoint to go on from")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--device", default="auto")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     torch.set_flush_denormal(True)  # the gradients of empty background are subnormal, and slow
-    if options.data is None and options.task not in RECIPES:
-        parser.error(f"--task {options.task} needs --data")
-    if options.data is not None and options.task not in _TASKS_WITH_DATA:
-        parser.error(f"--task {options.task} takes no --data")
-    if options.data is None:
-        task, settings, generated_data = RECIPES[options.task]
-        data = generated_data()
-    elif options.task == "neurites":
-        task, settings = WHOLE_NEURONS, neurites.SETTINGS
-        data = neurites.training_data(options.data)
-    else:
-        task, recipe = RECIPES_WITH_DATA[options.task]
-        settings, data = recipe.settings, recipe.training_data(options.data)
+    if options.data is not None and options.task == "planes":
+        parser.error("--task planes takes no --data")
+    task, settings, training_data = RECIPES[options.task]
+    data = training_data() if options.data is None else training_data(options.data)
     settings = replace(settings, steps=options.steps or settings.steps)
     last = fit(
         task,

@@ -126,8 +126,10 @@ def haze_stacks(folder: Path) -> list[real.RealStack]:
     ]
 
 
-def training_data(folder: Path) -> TrainingData:
-    """Return the mixture of generated and real patches. ``folder`` holds the public data."""
+def training_data(folder: Path | None = None) -> TrainingData:
+    """Return generated patches, mixed with real ones from a ``folder`` of public data, if any."""
+    if folder is None:
+        return TrainingData.generated(generated_patch, _SHAPES, _VALIDATION_SEEDS)
     haze = haze_stacks(folder)
     glare = real.backgrounds(folder / _GLARE, 1, [], _GLARE_SCALES)
     meshes = [real.mesh(folder / name, shipped_model(_MESH_LABELLER)) for name in _MESHES]

@@ -70,14 +70,12 @@ class Recipe:
         """The smallest image that every patch fits into."""
         return list(np.max(self.patch_shapes, axis=0))
 
-    def training_data(self, folder: Path) -> TrainingData:
-        """Mix generated images with the real ones in the subfolders of ``folder``."""
-        images = [
-            RealImage.read(path)
-            for kind in _REAL_KINDS
-            for path in sorted((folder / kind).glob("*.labels.tif"))
-        ]
-        if not images:
+    def training_data(self, folder: Path | None = None) -> TrainingData:
+        """Mix generated images with the real ones in the subfolders of ``folder``, if any."""
+        subfolders = [folder / kind for kind in _REAL_KINDS] if folder else []
+        paths = [path for own in subfolders for path in sorted(own.glob("*.labels.tif"))]
+        images = [RealImage.read(path) for path in paths]
+        if folder and not images:
             raise InputError(f"{folder}: has no labelled images in {', '.join(_REAL_KINDS)}")
         learning = _Pools(self, [i for i in images if not i.name.startswith(_HELD_OUT)], seed=0)
         held_out = _Pools(self, [i for i in images if i.name.startswith(_HELD_OUT)], seed=1)
