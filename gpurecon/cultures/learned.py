@@ -31,6 +31,7 @@ from gpurecon.fields.somas import separate_somas
 from gpurecon.fields.thinning import plane_centrelines
 from gpurecon.graphs.traversal import trunk_order
 from gpurecon.imaging.intensity import measure_levels
+from gpurecon.imaging.missing import imaged_box
 from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import SUPERVOXEL_VOX
@@ -61,8 +62,32 @@ def trace_by_network(
 
     A given ``mask`` is kept. ``soma_radius`` is a typical one in pixels, or 0. The somas come first
     in the forest, then their neurites trunk by trunk, and then the unassigned cable, with type 0.
+    Rows and columns at the edges that are all NaN are padding, and are cut off for the tracing.
     """
-    plane = Volume(_brightest_of(markers), volume.voxel_size, source=volume.source)
+    _, rows, columns = imaged_box(markers) or tuple(slice(0, size) for size in markers.shape)
+    plane = Volume(
+        _brightest_of(markers[:, rows, columns]), volume.voxel_size, source=volume.source
+    )
+    given_mask = None if mask is None else mask[rows, columns]
+    found_mask, labels, forest = _trace_plane(
+        plane, given_mask, soma_radius, checkpoint, settings, device, progress
+    )
+    height, width = markers.shape[1:]
+    padding = [(rows.start, height - rows.stop), (columns.start, width - columns.stop)]
+    forest = replace(forest, points=forest.points + (0, rows.start, columns.start))
+    return np.pad(found_mask, padding) if mask is None else mask, np.pad(labels, padding), forest
+
+
+def _trace_plane(
+    plane: Volume,
+    mask: np.ndarray | None,
+    soma_radius: float,
+    checkpoint: Path,
+    settings: CultureSettings,
+    device: torch.device,
+    progress: bool,
+) -> tuple[np.ndarray, np.ndarray, Forest]:
+    """Do `trace_by_network` for a plane of one channel without padding."""
     plan, pixels = _plan_plane(plane, checkpoint, soma_radius, device)
     resampling = plan.resampling(plane)
     strictness = 4 ** (0.5 - settings.sensitivity)  # the factor on each threshold, from 2 to 1/2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpurecon.fields.ridge import MASK_THRESHOLD, ridge_threshold
 from gpurecon.imaging.flicker import plane_gain_corrected
 from gpurecon.imaging.intensity import Levels, measure_levels
 from gpurecon.imaging.missing import imaged_part
+from gpurecon.imaging.padding import box_within_padding
 from gpurecon.imaging.preparation import Preparation
 from gpurecon.imaging.scale import (
     UNSCALED,
@@ -28,6 +30,7 @@ from gpurecon.imaging.scale import (
 from gpurecon.imaging.tiling import sample_blocks
 from gpurecon.imaging.widths import Widths, thin_neurite_widths
 from gpurecon.runtime.devices import CPU, host_array, on_cpu_if_full
+from gpurecon.structures.boxes import Box
 from gpurecon.structures.volume import Volume
 
 logger = logging.getLogger(__name__)
@@ -46,6 +49,21 @@ def read_channel(volume: Volume, options: FieldOptions, *, in_memory: bool) -> A
     if in_memory:
         channel = np.asarray(channel)
     return plane_gain_corrected(channel) if options.takes_image else channel
+
+
+def read_without_padding(volume: Volume, options: FieldOptions) -> tuple[np.ndarray, Box | None]:
+    """Load the channel as `read_channel` does, but cut off an image's padded faces first.
+
+    Also returns the box that is left, or None if nothing was cut off.
+    """
+    channel = np.asarray(host_array(volume.channel(options.channel)))
+    if not options.takes_image:
+        return channel, None
+    box = box_within_padding(channel)
+    if box is not None:
+        logger.info("%s: is padded; only the part within is traced", volume.name)
+        channel = np.ascontiguousarray(channel[box])
+    return plane_gain_corrected(channel), box
 
 
 def plan_field(
@@ -77,12 +95,12 @@ def plan_field(
             if options.takes_image:
                 image_levels = measure_levels(imaged_part(prepared), device)
             # A lazy image may be read on a worker, which need not have this device.
-            resample = Resampling.by(scale, volume.shape)
+            resample = Resampling.by(scale, channel.shape)
             working = resample(prepared, image_levels, device if in_memory else CPU)
         if in_memory:
             working = np.asarray(working)
 
-        inverse_anisotropy = working_inverse_anisotropy(volume, scale)
+        inverse_anisotropy = working_inverse_anisotropy(volume, scale, channel.shape)
         levels, threshold = _grey_levels(working, options.method, inverse_anisotropy, device)
         custom = None
         if options.network is not None:
@@ -115,13 +133,13 @@ def plan_at_own_scale(
     return FieldPlan(method, checkpoint, levels, inverse_anisotropy, threshold)
 
 
-def working_inverse_anisotropy(volume: Volume, scale: Scale) -> float:
-    """Return `FieldPlan.inverse_anisotropy` for a volume that is resampled by ``scale``."""
+def working_inverse_anisotropy(volume: Volume, scale: Scale, shape: Sequence[int]) -> float:
+    """Return `FieldPlan.inverse_anisotropy` for ``shape`` voxels of a volume at this ``scale``."""
     if scale == UNSCALED:
         return volume.flatness
     if not volume.full_voxel_size or volume.is_plane:
         return 1.0  # of unknown voxels, the working ones are as likely to be cubes as the image's
-    depth, height, width = Resampling.by(scale, volume.shape).factors
+    depth, height, width = Resampling.by(scale, shape).factors
     return float(volume.flatness * np.sqrt(height * width) / depth)
 
 

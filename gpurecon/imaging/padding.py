@@ -16,6 +16,9 @@ import numpy as np
 from scipy import ndimage
 
 from gpurecon.errors import InputError
+from gpurecon.imaging.intensity import SAMPLE_SIDE, SAMPLES
+from gpurecon.imaging.tiling import sample_blocks
+from gpurecon.structures.boxes import Box, box_shape
 from gpurecon.structures.volume import LostInputError
 
 # All of these are empirical.
@@ -50,6 +53,33 @@ def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
         if _leaves_field_of_view(value, samples):
             return value
     return None
+
+
+def box_within_padding(pixels: np.ndarray) -> Box | None:
+    """Return the box that is left of a (z, y, x) array when its padded faces are peeled off.
+
+    Returns None if no whole face is padding, or if a stack would be left with a single plane.
+    """
+    for value in dict.fromkeys((pixels[0, 0, 0], pixels[-1, -1, -1])):  # each face has one of them
+        box = tuple(_span_between(pixels.swapaxes(0, axis), value) for axis in range(3))
+        sides = box_shape(box)
+        if sides == pixels.shape or min(sides[1:]) < RUN_VOX or sides[0] < min(len(pixels), 2):
+            continue
+        blocks = list(sample_blocks(pixels, SAMPLE_SIDE, SAMPLES // 2))
+        if np.isnan(value) or padding_value(pixels, blocks) == value:
+            return box
+    return None
+
+
+def _span_between(layers: np.ndarray, value: float) -> slice:
+    """Return the span from the first to the last layer that holds anything but ``value``."""
+
+    def is_filled(layer: np.ndarray) -> bool:
+        return bool((np.isnan(layer) if np.isnan(value) else layer == value).all())
+
+    start = len(list(itertools.takewhile(is_filled, layers)))
+    trailing = len(list(itertools.takewhile(is_filled, layers[start:][::-1])))
+    return slice(start, len(layers) - trailing)
 
 
 def is_padding(

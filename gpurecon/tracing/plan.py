@@ -7,11 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpurecon.blocks.grid import LARGEST_WHOLE_VOXELS, checked_block_size
 from gpurecon.fields.maker import PLANE_TILE_VOX
 from gpurecon.fields.plan import FieldPlan
+from gpurecon.imaging.scale import Resampling
 from gpurecon.runtime.provenance import provenance
 from gpurecon.runtime.workers import Devices
+from gpurecon.structures.boxes import Box, box_origin, box_shape
 from gpurecon.structures.volume import Volume
 from gpurecon.tracing.settings import TraceSettings
 
@@ -30,15 +34,31 @@ class TracePlan:
         How the channel becomes the working image, and how its distance field is made.
     block_size
         A block's side in working voxels, or None for an image that is traced in one piece.
+    imaged_box
+        The part of the image that is traced, if padded faces were cut off; else None. The working
+        voxels then span only that part, so that the padding changes nothing.
     """
 
     channel: int
     field: FieldPlan
     settings: TraceSettings
     block_size: int | None
+    imaged_box: Box | None = None
+
+    @property
+    def corner(self) -> np.ndarray:
+        """The (3,) voxel of the image at which the traced part begins."""
+        return np.zeros(3) if self.imaged_box is None else box_origin(self.imaged_box)
+
+    def resampling(self, volume: Volume) -> Resampling:
+        """Return the map between the traced part's voxels and the working voxels."""
+        shape = volume.shape if self.imaged_box is None else box_shape(self.imaged_box)
+        return Resampling.by(self.field.scale, shape)
 
     def record(self, volume: Volume, devices: Devices, **details: Any) -> dict[str, Any]:
         """Return the plan as plain values, with the version, the input and further ``details``."""
+        if self.imaged_box is not None:
+            details["imaged_box"] = [[span.start, span.stop] for span in self.imaged_box]
         return provenance(
             volume.source,
             devices,

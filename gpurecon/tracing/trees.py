@@ -13,7 +13,6 @@ from gpurecon.errors import InputError
 from gpurecon.fields.block_result import BlockResult
 from gpurecon.fields.frames import in_image_voxels, make_frame
 from gpurecon.graphs.traversal import child_counts
-from gpurecon.imaging.scale import Resampling
 from gpurecon.io.points import Markers, read_points
 from gpurecon.io.tracings.standardise import with_stems_of_two_nodes
 from gpurecon.runtime.devices import CPU
@@ -52,9 +51,11 @@ class GivenPoints:
             raise InputError("`seeds` holds no point; give one for each neuron that you want")
         return given
 
-    def in_working_voxels(self, resampling: Resampling) -> GivenPoints:
+    def in_working_voxels(self, plan: TracePlan, volume: Volume) -> GivenPoints:
+        to_working = plan.resampling(volume).to_working
+
         def converted(markers: Markers | None) -> Markers | None:
-            return markers and replace(markers, points=resampling.to_working(markers.points))
+            return markers and replace(markers, points=to_working(markers.points - plan.corner))
 
         return GivenPoints(converted(self.somas), converted(self.seeds))
 
@@ -77,8 +78,8 @@ def assembly_inputs(
     client: Any,
 ) -> tuple[CentrelineSource, Frame]:
     """Return the centrelines, and their frame with the somas and the join model."""
-    resampling = plan.field.resampling(volume)
-    given = given.in_working_voxels(resampling)
+    resampling = plan.resampling(volume)
+    given = given.in_working_voxels(plan, volume)
     model = None
     if plan.settings.costs == "learned":
         device = devices.here if client is None else CPU  # the model is sent to the workers
@@ -115,8 +116,10 @@ def as_result(
     record = plan.record(volume, devices, **given.record(), seed=seed)
     if following is not None:
         record["following"] = following
+    forest = in_image_voxels(with_stems_of_two_nodes(forest), plan.resampling(volume))
     forest = replace(
-        in_image_voxels(with_stems_of_two_nodes(forest), plan.field.resampling(volume)),
+        forest,
+        points=forest.points + plan.corner,
         voxel_size=volume.full_voxel_size,
         origin=volume.origin,
         volume=volume,

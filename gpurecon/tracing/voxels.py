@@ -15,7 +15,7 @@ from gpurecon.blocks.run import ActiveRun, BlockRun, shipped_checkpoint_begun_wi
 from gpurecon.blocks.work_folder import WorkFolder
 from gpurecon.errors import InputError
 from gpurecon.fields.block_result import BlockResult
-from gpurecon.fields.calibration import plan_field, read_channel
+from gpurecon.fields.calibration import plan_field, read_channel, read_without_padding
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.options import FieldOptions
 from gpurecon.fields.plan import FieldPlan
@@ -50,16 +50,15 @@ def trace_in_one_piece(
     """Load the image, measure its plan, make its maps, and find the centrelines in those."""
     device = devices.here
     with naming_the_input(volume):
-        channel = read_channel(volume, options, in_memory=True)
+        channel, box = read_without_padding(volume, options)
         with kept_on_device(channel, device) as keep_instead:
             field_plan, pixels = plan_field(channel, volume, options, device, in_memory=True)
             del channel  # the working image takes its place in memory
             keep_instead(pixels)
             maps = FieldMaker(field_plan, device).for_tracing(pixels, progress)
             result = trace_maps(maps, pixels, field_plan, settings, device, progress)
-    return TracePlan(
-        volume.channel_index(options.channel), field_plan, settings, block_size=None
-    ), result
+    number = volume.channel_index(options.channel)
+    return TracePlan(number, field_plan, settings, block_size=None, imaged_box=box), result
 
 
 @dataclass(frozen=True)

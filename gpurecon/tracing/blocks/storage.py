@@ -80,7 +80,8 @@ def saved_field_plan(
     if plan is None or run.folder is None:
         return None
     # Not every folder has the voxel size among its choices, but its plan has the proportions.
-    before, now = plan.inverse_anisotropy, working_inverse_anisotropy(run.volume, plan.scale)
+    before = plan.inverse_anisotropy
+    now = working_inverse_anisotropy(run.volume, plan.scale, run.volume.shape)
     if not math.isclose(before, now, rel_tol=1e-6):
         raise InputError(
             f"{run.folder.path}: was made with another voxel size, by which a working voxel was "

@@ -78,8 +78,7 @@ class Search:
 
     def run(self, progress: bool) -> tuple[Forest, Stops]:
         """Return the neurons, and where they may be incomplete, both in working voxels."""
-        resampling = self.plan.field.resampling(self.volume)
-        seeds = self.given.in_working_voxels(resampling).seeds
+        seeds = self.given.in_working_voxels(self.plan, self.volume).seeds
         assert seeds is not None
         leads = self._lead_finder().around(seeds.points, seeds.neuron)
 
