@@ -55,9 +55,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run_dir")
     parser.add_argument("--task", choices=sorted(RECIPES), default="neurites")
-    parser.add_argument(
-        "--data", type=Path, help="the folder of real images, without which all are generated"
-    )
+    parser.add_argument("--data", type=Path, help="a folder of real images to add; see the card")
     parser.add_argument("--from", dest="start", type=Path, help="a checkpoint to go on from")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--device", default="auto")

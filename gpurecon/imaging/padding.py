@@ -58,9 +58,9 @@ def padding_value(image: Any, blocks: Sequence[np.ndarray]) -> float | None:
 def box_within_padding(pixels: np.ndarray) -> Box | None:
     """Return the box that is left of a (z, y, x) array when its padded faces are peeled off.
 
-    Returns None if no whole face is padding, or if a stack would be left with a single plane.
+    Returns None if no whole face is padding, or if only a strip or one plane of a stack is left.
     """
-    for value in dict.fromkeys((pixels[0, 0, 0], pixels[-1, -1, -1])):  # each face has one of them
+    for value in dict.fromkeys((pixels[0, 0, 0], pixels[-1, -1, -1])):  # every face touches one
         box = tuple(_span_between(pixels.swapaxes(0, axis), value) for axis in range(3))
         sides = box_shape(box)
         if sides == pixels.shape or min(sides[1:]) < RUN_VOX or sides[0] < min(len(pixels), 2):

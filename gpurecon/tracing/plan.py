@@ -34,7 +34,7 @@ class TracePlan:
         How the channel becomes the working image, and how its distance field is made.
     block_size
         A block's side in working voxels, or None for an image that is traced in one piece.
-    imaged_box
+    traced_box
         The part of the image that is traced, if padded faces were cut off; else None. The working
         voxels then span only that part, so that the padding changes nothing.
     """
@@ -43,22 +43,22 @@ class TracePlan:
     field: FieldPlan
     settings: TraceSettings
     block_size: int | None
-    imaged_box: Box | None = None
+    traced_box: Box | None = None
 
     @property
     def corner(self) -> np.ndarray:
         """The (3,) voxel of the image at which the traced part begins."""
-        return np.zeros(3) if self.imaged_box is None else box_origin(self.imaged_box)
+        return np.zeros(3) if self.traced_box is None else box_origin(self.traced_box)
 
     def resampling(self, volume: Volume) -> Resampling:
         """Return the map between the traced part's voxels and the working voxels."""
-        shape = volume.shape if self.imaged_box is None else box_shape(self.imaged_box)
+        shape = volume.shape if self.traced_box is None else box_shape(self.traced_box)
         return Resampling.by(self.field.scale, shape)
 
     def record(self, volume: Volume, devices: Devices, **details: Any) -> dict[str, Any]:
         """Return the plan as plain values, with the version, the input and further ``details``."""
-        if self.imaged_box is not None:
-            details["imaged_box"] = [[span.start, span.stop] for span in self.imaged_box]
+        if self.traced_box is not None:
+            details["traced_box"] = [[span.start, span.stop] for span in self.traced_box]
         return provenance(
             volume.source,
             devices,

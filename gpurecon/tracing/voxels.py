@@ -58,7 +58,7 @@ def trace_in_one_piece(
             maps = FieldMaker(field_plan, device).for_tracing(pixels, progress)
             result = trace_maps(maps, pixels, field_plan, settings, device, progress)
     number = volume.channel_index(options.channel)
-    return TracePlan(number, field_plan, settings, block_size=None, imaged_box=box), result
+    return TracePlan(number, field_plan, settings, block_size=None, traced_box=box), result
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class BlockTracer:
     def _prefetch(self, indices: Iterable[BlockIndex]) -> None:
         """Begin to fetch the image's voxels for these blocks, if they are on a server."""
         volume = self.active.run.volume
-        factors = self.plan.field.resampling(volume).factors
+        factors = self.plan.resampling(volume).factors
         for index in indices:
             spans = zip(self.active.grid.tile(index).outer, factors, strict=True)
             box = [slice(int(span.start * f), int(span.stop * f)) for span, f in spans]

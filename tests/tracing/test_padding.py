@@ -6,6 +6,7 @@ import pytest
 import gpurecon
 from gpurecon import scenes
 from gpurecon.imaging.padding import box_within_padding
+from gpurecon.tracing import trace_onward
 
 PADDING = ((0, 3), (21, 36), (7, 41))
 CORNER = np.array(PADDING)[:, 0]
@@ -18,7 +19,7 @@ def test_a_padded_stack_gives_the_same_trees(block, value):
     assert plain.cable_length > 100
     np.testing.assert_allclose(padded.points, plain.points + CORNER)
     np.testing.assert_array_equal(padded.parent, plain.parent)
-    assert padded.provenance["imaged_box"][1] == [21, 21 + image.shape[1]]
+    assert padded.provenance["traced_box"][1] == [21, 21 + image.shape[1]]
 
 
 def test_seeds_are_in_the_padded_stacks_voxels(block):
@@ -43,3 +44,19 @@ def test_a_black_background_is_no_padding():
     image[10:14, 30:34, 8:56] = image[10:14, 8:56, 30:34] = 200
     assert box_within_padding(image) is None
     assert box_within_padding(np.zeros_like(image)) is None
+
+
+def test_a_seed_in_the_padding_stays_a_single_node(block):
+    padded = np.pad(block[0] + 500, PADDING)
+    far = np.array(padded.shape) - 2.0
+    np.testing.assert_allclose(gpurecon.trace(padded, seeds=[far]).points, [far])
+
+
+def test_tracing_onward_in_a_padded_stack_finds_the_rest_of_a_neurite(block):
+    padded = np.pad(block[0] + 500, PADDING, constant_values=60_000)
+    forest = gpurecon.trace(padded)
+    is_first = forest.tree_labels() == forest.tree_lengths().argmax()
+    missing, known = forest.select(is_first), forest.select(~is_first)
+    rest = trace_onward(known, padded, missing.points[0])
+    assert rest.provenance["field"]["preparation"]["padding"] == 60_000
+    assert gpurecon.compare(missing, rest)["cable_recall"] > 0.5

@@ -64,5 +64,5 @@ def run_search(search: Search, progress: bool) -> tuple[Forest, dict[str, Any]]:
     return forest, {
         "blocks": len(search.visited),
         "max_blocks": search.max_blocks,
-        "stops": stops.record(search.plan.field.resampling(search.volume)),
+        "stops": stops.record(search.plan.resampling(search.volume)),
     }

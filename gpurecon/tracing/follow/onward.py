@@ -86,7 +86,7 @@ def trace_onward(
     devices = Devices.choose(device, options.device_hint(volume))
     size = default_block_size(volume, is_seeded=True)
     planned = plan_blocks(volume, options, settings, size, None, devices, seeds, field_plan)
-    working = planned.plan.field.resampling(volume).to_working(known.points)
+    working = planned.plan.resampling(volume).to_working(known.points)
     known_cable = KDTree(replace(known, points=working).sample_cable(1)[0])
 
     with planned.started(devices, None) as trace_blocks:
@@ -105,7 +105,8 @@ def _choices_of(
 ) -> tuple[FieldOptions, TraceSettings, FieldPlan | None]:
     """Return what a tracing of ours was made with, or else the defaults and no plan.
 
-    With the user's ``network`` the plan is measured anew, at the tracing's scale and polarity.
+    With the user's ``network``, or if padding was cut off, the plan is measured anew, at the
+    tracing's scale and polarity.
     """
     record = forest.provenance
     if "field" not in record:
@@ -128,6 +129,13 @@ def _choices_of(
             checkpoint=None if checkpoint == "shipped" else checkpoint,
             channel=record.get("channel"),
         )
+        if "traced_box" in record:  # its plan holds only for the part within the padding
+            field = record["field"]
+            return (
+                replace(options, scale=field["scale"], polarity=field["polarity"]),
+                settings,
+                None,
+            )
         return options, settings, FieldPlan.from_record(record["field"], options, volume)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError("the tracing's header is damaged; trace the image again") from error

@@ -160,7 +160,7 @@ class Search:
         return source, replace(frame, coverage=Coverage.of(indices, self._size))
 
     def _lead_finder(self) -> LeadFinder:
-        shape = self.plan.field.resampling(self.volume).shape
+        shape = self.plan.resampling(self.volume).shape
         return LeadFinder(Coverage.of(self.visited, self._size), shape, self.plan.settings.gap_vox)
 
     def _describe(self, leads: Leads) -> str:
