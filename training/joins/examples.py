@@ -21,6 +21,7 @@ from gpurecon.fields.somas import somas_at
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
+from gpurecon.scenes.cultures.stained import stained_culture
 from gpurecon.scenes.cultures.substrate import Substrate
 from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.microscope.model import Detector
@@ -59,7 +60,7 @@ _LAYERED_SHARE = 0.15
 # The growth parameters in which the kinds of axon in one scene differ.
 _HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
 _PLANE_SOURCES = {"network": 0.8, "field": 0.08, "mask": 0.08, "ridge": 0.04}
-_PLANE_KINDS = {"culture": 0.42, "mesh": 0.08, "flat": 0.28, "projected": 0.22}
+_PLANE_KINDS = {"stained": 0.3, "culture": 0.25, "mesh": 0.05, "flat": 0.23, "projected": 0.17}
 _PLANE_SHAPES = ((320, 320), (256, 384), (384, 448))
 _CPU = torch.device("cpu")
 
@@ -225,7 +226,8 @@ def tangle_example(seed: int, network: str) -> Example:
 def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:
     """Do as `generated_example`, for a culture or a projection."""
     rng = np.random.default_rng([seed, 2])
-    source, setup = pick(rng, _PLANE_SOURCES), PlaneSetup.random(rng, pick(rng, _PLANE_KINDS))
+    source, kind = pick(rng, _PLANE_SOURCES), pick(rng, _PLANE_KINDS)
+    setup = stained_culture(rng) if kind == "stained" else PlaneSetup.random(rng, kind)
     if source == "ridge":  # which is for clean images
         setup = replace(setup, substrate=Substrate(), detector=Detector(), kept_px=np.inf)
     scene = PlaneScene.draw(setup, _PLANE_SHAPES[rng.integers(len(_PLANE_SHAPES))], rng)

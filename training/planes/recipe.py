@@ -12,6 +12,7 @@ from scipy import ndimage
 from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
+from gpurecon.scenes.cultures.stained import stained_culture
 from gpurecon.scenes.draws import chance
 
 from ..data import TrainingData
@@ -35,7 +36,8 @@ _SHAPES = ((256, 256), (192, 320), (288, 224))
 _VALIDATION_SEEDS = range(10_000, 10_064)
 _IN_PLANE_DIRECTIONS = [1, 2, 5]  # the maps yy, xx and yx among a stack's six
 _SOMA_GAP_PX = 2  # is cleared on each side where somas touch, so that they come out apart
-_COARSE_PROBABILITY = 0.25
+_STAINED_PROBABILITY = 0.35
+_COARSE_PROBABILITY = 0.2
 _DARKER_PROBABILITY = 0.25
 _BRIGHTER_PROBABILITY = 0.25
 _MAX_BRIGHTER = 15  # a factor on the signal
@@ -45,7 +47,7 @@ def generated_patch(
     rng: np.random.Generator, shape: Sequence[int], fold: int = SETTINGS.fold
 ) -> Patch:
     """Draw a random specimen and microscope, and return its (y, x) image with its targets."""
-    setup = PlaneSetup.random(rng)
+    setup = stained_culture(rng) if chance(rng, _STAINED_PROBABILITY) else PlaneSetup.random(rng)
     if chance(rng, _COARSE_PROBABILITY):
         setup = setup.coarsely_sampled()
     scene = PlaneScene.draw(setup, shape, rng)

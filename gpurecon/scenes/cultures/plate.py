@@ -74,7 +74,7 @@ class Plate:
             self._add_webs(forest, dye)
         for body, row in zip(neurons.somas, np.flatnonzero(is_soma), strict=True):
             brightness = neurons.brightness[row] * anatomy.soma_glow * 3**anatomy.filling
-            self._paint_soma(body, brightness, dye)
+            self._paint_soma(body, brightness, anatomy.soma_rim, dye)
 
         roughness = rng.uniform(0, 0.3)
         feature_px = log_uniform(rng, 1, 5)
@@ -180,10 +180,11 @@ class Plate:
         np.maximum(dye, web * dye_nearby / (painted_nearby + 0.01) * rng.uniform(0.5, 1.1), out=dye)
         np.maximum(self.mask, web, out=self.mask)
 
-    def _paint_soma(self, body: Body, brightness: float, dye: np.ndarray) -> None:
+    def _paint_soma(self, body: Body, brightness: float, rim: float, dye: np.ndarray) -> None:
         """Paint a soma, webbed to its stems, into ``dye`` and the mask.
 
-        It may have a dark or a bright nucleus, and may be full of granules.
+        It may have a dark or a bright nucleus, and may be full of granules. ``rim`` is
+        `Anatomy.soma_rim`.
         """
         rng = self.rng
         box, radial = body.levels((1, *self.shape))
@@ -198,6 +199,7 @@ class Plate:
 
         central = brightness * rng.lognormal(0, 0.4)
         content = central * (1 - rng.uniform(0, 0.6) * radial.clip(0, 1) ** 2)
+        content *= 1 + rim * radial.clip(0, 1) ** 4
         if chance(rng, 0.55):
             distorted = radial + 0.15 * texture(rng, radial.shape, body.radius)
             nucleus = ((rng.uniform(0.45, 0.8) - distorted) * body.radius / 2 + 0.5).clip(0, 1)

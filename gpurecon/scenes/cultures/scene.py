@@ -34,7 +34,7 @@ _DETECTORS = {
 }
 # The slope of neurites on a coverslip, and the flatness that projects trees into one plane.
 # 0 would leave some directions undefined.
-_FLAT = 1e-3
+FLAT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class PlaneSetup:
             2 * substrate.texture,
             3 * detector.mottle,
         )
-        optics = _random_optics(rng)
+        optics = random_optics(rng)
         is_cut_out = chance(rng, 0.35 if kind == "projected" else 0.03)
         return cls(
             tuple(replace(population, dimmest=dimmest) for population in populations),
@@ -128,7 +128,7 @@ class PlaneScene:
     def draw(cls, setup: PlaneSetup, shape: Sequence[int], rng: np.random.Generator) -> PlaneScene:
         """Grow the neurons of ``setup`` in a plane of (y, x) ``shape``, paint and image them."""
         plate = Plate(shape, setup.optics.blur_vox[1], rng)
-        grown = [grow_neurons(kind, (1, *shape), _FLAT, rng) for kind in setup.populations]
+        grown = [grow_neurons(kind, (1, *shape), FLAT, rng) for kind in setup.populations]
         for neurons in grown:
             plate.add_neurons(neurons)
         setup.substrate.add_to(plate)
@@ -154,7 +154,7 @@ def _blocky_dilation(mask: np.ndarray, reach: float, step: int) -> np.ndarray:
     return squares.repeat(step, 0).repeat(step, 1)[: mask.shape[0], : mask.shape[1]]
 
 
-def _random_optics(rng: np.random.Generator) -> Optics:
+def random_optics(rng: np.random.Generator) -> Optics:
     """Draw a blur within the plane, with up to two halos."""
     blur = log_uniform(rng, 0.35, 1.6)
     halos = []
@@ -167,12 +167,12 @@ def _random_optics(rng: np.random.Generator) -> Optics:
     return Optics((1, blur, blur * rng.uniform(0.9, 1.1)), tuple(halos))
 
 
-def _fibres(rng: np.random.Generator, most_cable: float) -> Anatomy:
+def fibres(rng: np.random.Generator, most_cable: float) -> Anatomy:
     """Draw axons on a coverslip, with fewer kinks and forks than they have in tissue."""
     axons = anatomy.axons(rng, log_uniform(rng, 3e-3, most_cable))
     return replace(
         axons,
-        slope=_FLAT,
+        slope=FLAT,
         curl=axons.curl * rng.uniform(0.4, 1.1),
         wiggle=axons.wiggle * rng.uniform(0.4, 1.4),
         beading=axons.beading * rng.uniform(0.2, 1),
@@ -191,7 +191,7 @@ def _culture(rng: np.random.Generator) -> list[Anatomy]:
     radius = float(np.clip(soma_radius / log_uniform(rng, 10, 30), 0.45, 2.2))
     cells = replace(
         cells,
-        slope=_FLAT,
+        slope=FLAT,
         cable_per_voxel=log_uniform(rng, 0.01, 0.05) / max(radius, 1),
         radius=radius,
         trunk_radius=soma_radius * rng.uniform(0.08, 0.4),
@@ -213,7 +213,7 @@ def _culture(rng: np.random.Generator) -> list[Anatomy]:
         cells = replace(cells, somas=0)
     if not chance(rng, 0.6):
         return [cells]
-    return [replace(cells, brightness=log_uniform(rng, 1, 3)), _fibres(rng, 0.05)]
+    return [replace(cells, brightness=log_uniform(rng, 1, 3)), fibres(rng, 0.05)]
 
 
 def _flat(rng: np.random.Generator) -> list[Anatomy]:
@@ -270,7 +270,7 @@ def _projected(rng: np.random.Generator) -> list[Anatomy]:
 # For each kind of specimen, the function that draws its populations of neurites.
 _POPULATIONS = {
     "culture": _culture,
-    "mesh": lambda rng: [_fibres(rng, 0.1)],
+    "mesh": lambda rng: [fibres(rng, 0.1)],
     "flat": _flat,
     "projected": _projected,
     "empty": lambda rng: [],

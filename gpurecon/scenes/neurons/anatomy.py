@@ -70,6 +70,8 @@ class Anatomy:
     soma_radius: float = 10.0
     soma_glow: float = 1.0  # a soma's concentration of dye over that of its neurites
     most_stems: int = 9  # the largest number of neurites that leave a soma
+    stem_flare: float = 1.0  # scales the length and the width of the cone in which a stem leaves
+    soma_rim: float = 0.0  # how much brighter a soma in a plane is at its outline, as a share
     soma_skew: tuple[float, float] = (0.0, 0.0)  # how far each plane shifts a soma in y and x
 
 

@@ -235,8 +235,8 @@ class _TreeGenerator:
         radii = radii[: len(points)]
         flared = radii
         if shoot.length_in_soma:  # a stem leaves its soma as a cone
-            cone_length = shoot.length_in_soma * rng.uniform(0.1, 0.6)
-            widest = min(2.5 * shoot.start_radius, 0.45 * anatomy.soma_radius)
+            cone_length = anatomy.stem_flare * shoot.length_in_soma * rng.uniform(0.1, 0.6)
+            widest = anatomy.stem_flare * min(2.5 * shoot.start_radius, 0.45 * anatomy.soma_radius)
             base_radius = widest * rng.uniform(0.4, 1)
             cone = np.exp(-from_soma[: len(points)] / cone_length)
             flared = radii + max(base_radius - radii[0], 0) * cone
