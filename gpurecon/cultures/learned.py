@@ -1,7 +1,7 @@
 """A culture's mask, somas and trees, by the tracer's own stages for a plane.
 
-A culture adds three things to them: a soma's known size guides the working scale, somas are judged
-at two scales, and a given mask limits what is traced.
+A culture adds two things to them: a soma's known size guides the working scale, and a given mask
+limits what is traced.
 """
 
 from __future__ import annotations
@@ -20,19 +20,16 @@ from gpurecon.assembly.settings import AssemblySettings
 from gpurecon.cultures.outlines import soma_outlines, start_stems_at_outlines
 from gpurecon.cultures.settings import CultureSettings
 from gpurecon.fields.block_result import read_maps
-from gpurecon.fields.calibration import plan_at_own_scale, plan_field
+from gpurecon.fields.calibration import plan_field
 from gpurecon.fields.frames import in_image_voxels, make_frame
 from gpurecon.fields.maker import FieldMaker
 from gpurecon.fields.maps import FOREGROUND_THRESHOLD, Maps
 from gpurecon.fields.options import FieldOptions
 from gpurecon.fields.plan import FieldPlan
-from gpurecon.fields.soma_marks import network_marks
-from gpurecon.fields.somas import separate_somas
 from gpurecon.fields.thinning import plane_centrelines
 from gpurecon.graphs.traversal import trunk_order
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.imaging.missing import imaged_box
-from gpurecon.imaging.scale import Resampling
 from gpurecon.structures.forest import Forest
 from gpurecon.structures.somas import SUPERVOXEL_VOX
 from gpurecon.structures.trees import DENDRITE_TYPE, SOMA_TYPE
@@ -40,11 +37,6 @@ from gpurecon.structures.volume import Volume
 
 _SOMA_RADII_VOX = (8.0, 36.0)  # well within those that the network has seen
 _LEAST_RADIUS = 0.5  # of a typical soma's
-_TWO_SCALES_VOX = (
-    12.0  # the least typical radius; half of it is still one that the network has seen
-)
-_TWO_SCALES_BONUS = 0.5  # logits; the mean of two maps varies less than one, and needs less margin
-_EMPTY_LOGIT = -20.0  # where the network did not run
 _BEYOND_MASK_VOX = 2  # a drawn mask may lie this far off a thin neurite
 
 
@@ -74,7 +66,7 @@ def trace_by_network(
     )
     height, width = markers.shape[1:]
     padding = [(rows.start, height - rows.stop), (columns.start, width - columns.stop)]
-    forest = replace(forest, points=forest.points + (0, rows.start, columns.start))
+    forest = replace(forest, points=np.add(forest.points, (0, rows.start, columns.start)))
     return np.pad(found_mask, padding) if mask is None else mask, np.pad(labels, padding), forest
 
 
@@ -93,7 +85,6 @@ def _trace_plane(
     strictness = 4 ** (0.5 - settings.sensitivity)  # the factor on each threshold, from 2 to 1/2
 
     maps = FieldMaker(plan, device)(pixels, progress)
-    maps = _with_somas_at_two_scales(maps, plan, pixels, device)
     if mask is None:
         mask = np.asarray(resampling.back(maps.mask))[0] > min(0.5 * strictness, 0.9)
     else:
@@ -139,23 +130,6 @@ def _plan_plane(
     factor = np.clip(plan.scale[2], soma_radius / largest, soma_radius / smallest)
     options = replace(options, scale=float(np.clip(factor, 0.5, 64)))
     return plan_field(plane.channel(), plane, options, device, in_memory=True)
-
-
-def _with_somas_at_two_scales(
-    maps: Maps, plan: FieldPlan, pixels: np.ndarray, device: torch.device
-) -> Maps:
-    """Average the soma map with that of the halved image, where swellings and glia fade."""
-    assert maps.soma is not None
-    radii = np.sort(separate_somas(network_marks(maps.soma)).radii)
-    areas = np.cumsum(radii**2)
-    if not len(radii) or radii[np.searchsorted(areas, areas[-1] / 2)] < _TWO_SCALES_VOX:
-        return maps  # the median soma, by area, would be too small there
-    halved = np.asarray(Resampling.by((1, 2, 2), pixels.shape)(pixels))
-    halved_plan = plan_at_own_scale(halved, plan.method, plan.checkpoint, device)
-    coarse = FieldMaker(halved_plan, device)(halved).soma
-    assert coarse is not None
-    coarse = np.asarray(Resampling(coarse.shape, maps.soma.shape)(coarse.clip(_EMPTY_LOGIT)))
-    return replace(maps, soma=(maps.soma + coarse) / 2 + _TWO_SCALES_BONUS)
 
 
 def _limited_to_mask(maps: Maps, mask: np.ndarray) -> Maps:

@@ -21,7 +21,7 @@ from gpurecon.runtime.devices import host_array
 from gpurecon.structures.curves import Curves, dot, unit
 from gpurecon.structures.somas import SUPERVOXEL_VOX
 
-_SURE_LOGIT = 1.0
+_SURE_LOGIT = 1.7  # a probability of 0.85; fitted, as swollen trunks and specks reach about 1.5
 _DOUBTFUL_LOGIT = -0.7
 _STAR_ARMS = 6  # three neurites hardly ever cross in one point
 _STAR_SHELL_VOX = (5.0, 13.0)  # in which the arms are counted

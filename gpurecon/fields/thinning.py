@@ -14,6 +14,9 @@ from gpurecon.graphs.skeleton import pixel_edges, stretches
 from gpurecon.runtime.compiled import compiled
 from gpurecon.structures.curves import Curves
 
+# Where a network is unsure, the four pixels of each superpixel differ in a fixed pattern. That
+# would cut a broad ridge into a ladder of lines. This filter removes what repeats every two pixels.
+_CHECKERBOARD_FILTER = np.array([-1, 4, 10, 4, -1]) / 16
 _RIDGE_BLUR_VOX = 1.2  # a ridge stands above the field so blurred, and a valley lies below it
 _FLAT_TOP = 0.02  # a ridge may lie this far below that, or junctions would have holes
 _PINHOLE_VOX = 4  # a smaller hole lies between no two neurites
@@ -44,6 +47,8 @@ def plane_centrelines(
 
 def _ridge_mask(plane: np.ndarray, threshold: float) -> np.ndarray:
     """Mark the pixels above the threshold that lie on a ridge, and not in a valley between two."""
+    for axis in (0, 1):
+        plane = ndimage.convolve1d(plane, _CHECKERBOARD_FILTER, axis)
     local_level = ndimage.gaussian_filter(plane, _RIDGE_BLUR_VOX) - _FLAT_TOP
     is_ridge = plane > np.maximum(local_level, threshold)
     _fill_pinholes(is_ridge)
