@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from gpurecon.assembly.features.nodes import NodeFeatures
 from gpurecon.assembly.frame import isotropic
-from gpurecon.assembly.join_graph import BOTH_DIRECTIONS, FLANK, NO_INLET, JoinGraph
+from gpurecon.assembly.join_graph import BOTH_DIRECTIONS, CUT_END, FLANK, NO_INLET, TIP, JoinGraph
 from gpurecon.graphs.groups import best_rows
 from gpurecon.graphs.traversal import sum_to_root
 from gpurecon.structures.curves import dot, norm, unit
@@ -27,6 +27,8 @@ _UNMATCHED_VOTE = 0.6
 _DETOUR_SHARE = 1.5
 _DETOUR_VOX = 30
 _LONGEST_PATH_NODES = 140
+_INNER_STEP = 6  # how many nodes into an arm it is checked which way that arm leads
+_CLEARLY_NEARER_NODES = 2  # a match may be this far off
 
 
 class Labeller:
@@ -94,6 +96,7 @@ class Labeller:
         places = isotropic(self.truth.points, frame.depth)[anchors]
         longest_direct = _DETOUR_SHARE * norm(places[:, 0] - places[:, 1]) + _DETOUR_VOX
         is_direct = is_same & (path_length <= longest_direct)
+        is_direct &= ~self._are_at_wrong_end(joins, anchors, path_length)
 
         # Neurites that meet in a soma that was found are joined through it, and not to each other.
         meets_at_soma = self.truth.types[common_ancestor] == SOMA_TYPE
@@ -115,6 +118,24 @@ class Labeller:
         if joins.is_stem.any():
             anchors[joins.is_stem, 1] = self._true_somas()[joins.soma[joins.is_stem]]
         return anchors
+
+    def _are_at_wrong_end(
+        self, joins: JoinGraph, anchors: np.ndarray, path_length: np.ndarray
+    ) -> np.ndarray:
+        """Return which joins attach a twig by its tip, though in truth it hangs by its other end.
+
+        The true path to the other side then runs through the twig's own arm. Such a join is within
+        one neuron, but adds a hairpin of cable.
+        """
+        is_wrong = np.zeros(len(joins), bool)
+        for side, other in ((0, 1), (1, 0)):
+            nodes, inward = joins.nodes[:, side], joins.directions[:, side]
+            inner = self.match[self.features.curves.shifted(nodes, _INNER_STEP * inward)]
+            is_on_tree = (inner >= 0) & (self.tree[inner] == self.tree[anchors[:, other]])
+            from_inner = self._paths(np.column_stack([inner, anchors[:, other]]))[0]
+            is_end = np.isin(joins.kinds[:, side], (TIP, CUT_END))
+            is_wrong |= is_end & is_on_tree & (from_inner < path_length - _CLEARLY_NEARER_NODES)
+        return is_wrong
 
     def _true_somas(self) -> np.ndarray:
         """Return for each found soma the true soma node that lies in or nearest to it, or -1."""

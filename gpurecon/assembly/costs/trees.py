@@ -1,13 +1,12 @@
 """From the tree model's outputs to MIFT's costs.
 
-Seven fitted constants stand between the two models and the solver: five here, `flow`'s least
+Six fitted constants stand between the two models and the solver: four here, `flow`'s least
 probability of a join, and `learned`'s allowance. The tree model's card says what each is worth.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import expit
 
 from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.features.subtrees import LOG_LENGTH
@@ -27,11 +26,11 @@ from gpurecon.assembly.settings import AssemblySettings
 # its size.
 _LARGE_ARBOR_VOX = 2500.0
 _LARGE_ARBOR_POWER = 3.0
-_SECOND_ROOT_COST = 2.0  # log-odds, of any root but a soma where all the cable hangs from somas
+_SECOND_ROOT_COST = 3.0  # log-odds, of any root but a soma where all the cable hangs from somas
 # Real bushy arbors are less tidy than generated ones, so a join there that looks doubtful is right
-# more often than the model has learned. Tissue is bushy if its forks lie closer than this.
-_BUSHY_FORK_SPACING_VOX = 60.0
-_BUSHY_CUT_COST = 1.0  # log-odds
+# more often than the model has learned. A cut costs one log-odds more where there is a fork every
+# so many voxels, and in proportion at other rates.
+_BUSHY_FORK_SPACING_VOX = 30.0
 
 
 def tree_costs(
@@ -52,7 +51,6 @@ def tree_costs(
     soma_cost_at_sides = _SECOND_ROOT_COST * inputs.sides[:, SHARE_ON_SOMAS] ** 2
 
     log_fork_rate = inputs.sides[:, LOG_FORK_RATE].reshape(-1, 2).mean(1)  # around each join
-    is_bushy = expit(5 * (log_fork_rate + np.log(_BUSHY_FORK_SPACING_VOX)))  # a soft step
 
     # The model was trained at the default `flow_weight`. It scales what a worse inlet costs extra.
     flow_weight = settings.flow_weight / AssemblySettings().flow_weight / size[graph.end_count :]
@@ -60,6 +58,6 @@ def tree_costs(
     return costs._replace(
         root=costs.root + is_inside * size_cost_at_ends + soma_cost_at_ends,
         inlet=best_inlet + flow_weight[:, None] * (costs.inlet - best_inlet),
-        cut=costs.cut + _BUSHY_CUT_COST * is_bushy,
+        cut=costs.cut + _BUSHY_FORK_SPACING_VOX * np.exp(log_fork_rate),
         hub=costs.hub + (size_cost_at_sides + soma_cost_at_sides)[1::2],
     )
