@@ -82,9 +82,9 @@ class TaughtPatches:
         return replace(patch, targets={name: values.numpy() for name, values in targets.items()})
 
 
-def _random_axes(rng: np.random.Generator) -> list[int]:
+def _random_axes(rng: np.random.Generator) -> tuple[int, ...]:
     """Draw the axes to mirror. They include z, as a stack may be stored either way up."""
-    return np.flatnonzero(rng.random(3) < 0.5).tolist()
+    return tuple(np.flatnonzero(rng.random(3) < 0.5).tolist())
 
 
 def main() -> None:
