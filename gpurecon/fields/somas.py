@@ -16,6 +16,8 @@ from gpurecon.structures.somas import SUPERVOXEL_VOX, Somas
 
 _LEAST_RADIUS_VOX = 3.0  # the smallest somas that the network was trained on have 4
 _NECK_SHARE = 0.7  # touching somas part where their waist is narrower than this
+_SWELLING_SHARE = 1 / 8  # a body with so little of a near soma's volume lies on that soma's trunk
+_SWELLING_RADII = 4  # and this is near, in that soma's radii
 _LARGEST_BOX = 256**3  # supervoxels around a connected piece; a larger one is tissue
 _GIVEN_RADIUS_VOX = 4.0  # of a user's soma at which the image shows none
 # Without a network, a soma is a round place that is much thicker than the neurites.
@@ -32,7 +34,14 @@ def separate_somas(marks: np.ndarray) -> Somas:
         depth = ndimage.gaussian_filter(_depth_in_plane(mask), 0.7)
         labels = split_at_necks(depth, mask, _NECK_SHARE)
         bodies += [_filling(origin, labels == label) for label in np.unique(labels[mask])]
-    return _large_somas(bodies, _LEAST_RADIUS_VOX)
+    somas = _large_somas(bodies, _LEAST_RADIUS_VOX)
+
+    volumes = np.bincount(somas.owner)
+    nearby = KDTree(somas.centres).query_ball_point(somas.centres, _SWELLING_RADII * somas.radii)
+    is_swelling = np.zeros(len(somas), bool)
+    for volume, others in zip(volumes, nearby, strict=True):
+        is_swelling[others] |= volumes[others] < _SWELLING_SHARE * volume
+    return somas.select(~is_swelling)
 
 
 def round_somas(marks: np.ndarray, curves: Curves) -> Somas:

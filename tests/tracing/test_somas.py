@@ -85,11 +85,19 @@ def test_touching_somas_are_parted_and_a_long_one_is_not():
     assert [len(separate_somas(np.argwhere(cells))) for cells in (pair, spindle)] == [2, 1]
 
 
-@pytest.mark.parametrize(("peak", "bodies"), [(1.2, 1), (3.0, 2)])
-def test_a_small_body_beside_a_soma_counts_only_if_the_network_is_sure_of_it(peak, bodies):
+@pytest.mark.parametrize(("radius", "somas"), [(4, 1), (7, 2)])
+def test_a_far_smaller_body_beside_a_soma_is_a_swelling_of_its_trunk(radius, somas):
     z, y, x = np.indices((24, 24, 48))
     across = np.hypot(z - 12, y - 12)
-    logits = np.select([np.hypot(across, x - 12) < 10, np.hypot(across, x - 34) < 4], [6, peak], -5)
+    cells = (np.hypot(across, x - 12) < 10) | (np.hypot(across, x - 34) < radius)
+    assert len(separate_somas(np.argwhere(cells))) == somas
+
+
+@pytest.mark.parametrize(("peak", "bodies"), [(1.2, 1), (3.0, 2)])
+def test_a_body_beside_a_soma_counts_only_if_the_network_is_sure_of_it(peak, bodies):
+    z, y, x = np.indices((24, 24, 48))
+    across = np.hypot(z - 12, y - 12)
+    logits = np.select([np.hypot(across, x - 12) < 10, np.hypot(across, x - 34) < 7], [6, peak], -5)
     assert len(separate_somas(network_marks(logits))) == bodies
 
 
