@@ -12,6 +12,7 @@ from gpurecon.fields.radii import measure_radii
 from gpurecon.fields.sampling import onto_ridge, sample
 from gpurecon.graphs.skeleton import pixel_edges, stretches
 from gpurecon.runtime.compiled import compiled
+from gpurecon.structures.boxes import Tile, box_shape
 from gpurecon.structures.curves import Curves
 
 # Where a network is unsure, the four pixels of each superpixel differ in a fixed pattern. That
@@ -85,8 +86,23 @@ def _skeleton_pixels(mask: np.ndarray) -> np.ndarray:
     """Return the (n, 2) pixels of a mask's skeleton."""
     # The mask is carried on past its edges, where thinning would shorten a neurite and turn it.
     padding = 2 * _SPUR_NODES
-    skeleton = skeletonize(np.pad(mask, padding, "edge"))
-    return np.argwhere(skeleton[padding:-padding, padding:-padding])
+    skeleton = skeletonize(np.pad(mask, padding, "edge"))[padding:-padding, padding:-padding]
+    _restore_diagonals(skeleton, mask)
+    return np.argwhere(skeleton)
+
+
+def _restore_diagonals(skeleton: np.ndarray, mask: np.ndarray) -> None:
+    """Add, in place, the lines at exactly 45° that Zhang's thinning has eaten from their ends.
+
+    They are thinned by Lee's method, which keeps them but is too slow for a whole plane.
+    """
+    window = 2 * _SPUR_NODES + 1
+    far_parts = ndimage.label(mask & ~ndimage.maximum_filter(skeleton, window))[0]
+    for label, part_box in enumerate(ndimage.find_objects(far_parts), 1):
+        if min(box_shape(part_box)) > window:  # long in both y and x
+            box = Tile.around(part_box, window, mask.shape).outer
+            up_to_skeleton = mask[box] & ndimage.maximum_filter(far_parts[box] == label, window)
+            skeleton[box] |= skeletonize(up_to_skeleton, method="lee").astype(bool)
 
 
 def _without_spurs(count: int, edges: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gpurecon.imaging.padding import is_padding
+
 MARGIN_PX = 128  # so that a box sees all of a letter, and enough of a bar, to judge it
 _MAX_PIXELS = 8192**2  # a larger plane is no exported picture, and is not read for this
 # These are empirical.
@@ -29,13 +31,16 @@ def ink_value(image: Any, padding: float | None) -> float | None:
         return None
     pixels = np.asarray(image[:, :, :])
     brightest = float(np.fmax.reduce(pixels, None))
-    if brightest == padding or np.count_nonzero(pixels == brightest) < _MIN_INK_PIXELS:
+    is_brightest = pixels == brightest
+    if brightest == padding:  # straight strokes pass for padding, but curved ones do not
+        is_brightest &= ~is_padding(pixels, brightest)
+    if np.count_nonzero(is_brightest) < _MIN_INK_PIXELS:
         return None
     if len(np.unique(pixels[:, ::2, ::2])) < _MIN_GREY_VALUES:
         return None
     ink = _ink(pixels, brightest)
     rest = pixels[~ndimage.maximum_filter(ink, (1, 5, 5)) & np.isfinite(pixels)]
-    if np.count_nonzero(ink) < _MIN_INK_PIXELS or not len(rest):
+    if np.count_nonzero(ink & is_brightest) < _MIN_INK_PIXELS or not len(rest):
         return None
     # Something else must stand out from the noise, or the ink is the specimen itself.
     lower, median, upper, top = np.quantile(rest, [0.25, 0.5, 0.75, 0.999])

@@ -56,12 +56,17 @@ def read_ahead(
     items: Sequence[Item], read: Callable[[Item], Loaded]
 ) -> Iterator[tuple[Item, Loaded]]:
     """Yield each item with ``read(item)``. A thread reads the next one while this one is used."""
-    with ThreadPoolExecutor(1) as reader:
+    reader = ThreadPoolExecutor(1)
+    try:
         pending = [reader.submit(read, items[0])] if len(items) else []
         for next_index, item in enumerate(items, 1):
             if next_index < len(items):
                 pending.append(reader.submit(read, items[next_index]))
             yield item, pending.pop(0).result()
+    finally:
+        # An abandoned generator is closed by whichever thread collects garbage. If that is Zarr's
+        # own thread, which the pending read needs, waiting for the read would never end.
+        reader.shutdown(wait=False, cancel_futures=True)
 
 
 def occupied_blocks(image: Any, side: int) -> np.ndarray | None:
