@@ -84,8 +84,9 @@ def test_trace_correct_and_save_for_training(viewer, opened, press, qtbot, block
     np.testing.assert_allclose(layer.extent.world, viewer.layers["trees"].extent.world, atol=0.1)
 
 
-def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, block, tmp_path):
-    panel = opened(gpurecon.Volume(block[0], (2, 0.5, 0.5)), "Tracing")
+def test_keys_answer_for_a_place_and_a_tree_is_extended(viewer, opened, press, tmp_path):
+    image, _ = gpurecon.generate_block((64, 96, 96), seed=5)  # has two joins that are worth asking
+    panel = opened(gpurecon.Volume(image, (2, 0.5, 0.5)), "Tracing")
     press(panel, "Run")
     first, keys = panel.forest, {str(key).lower(): act for key, act in viewer.keymap.items()}
     for is_changed in (False, True):
