@@ -46,12 +46,17 @@ class Patch:
 PatchSource = Callable[[np.random.Generator, int, int], list[Patch]]
 
 
+def axes_to_mirror(rng: np.random.Generator, dims: int) -> tuple[int, ...]:
+    """Draw each of ``dims`` axes with a probability of one half."""
+    return tuple(np.flatnonzero(rng.random(dims) < 0.5).tolist())
+
+
 def turned(patch: Patch, rng: np.random.Generator) -> Patch:
     """Flip the patch along each axis and swap y with x, each with a probability of one half.
 
     The targets are moved but their values are kept, so they must hold no directions.
     """
-    flipped_axes = tuple(np.flatnonzero(rng.random(patch.image.ndim) < 0.5).tolist())
+    flipped_axes = axes_to_mirror(rng, patch.image.ndim)
     is_transposed = rng.random() < 0.5
 
     def turn(array: np.ndarray) -> np.ndarray:

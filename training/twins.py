@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from .patches import Patch
+from .patches import Patch, axes_to_mirror
 from .task import Maps
 
 _LARGEST_SHIFT_VOX = 7  # moves a patch to every position within the networks' finer strides
@@ -71,5 +71,5 @@ def _source_voxels(shape: Sequence[int], rng: np.random.Generator) -> tuple[np.n
     kept = tuple(slice(size) for size in shape)
     source = np.pad(np.arange(np.prod(shape)).reshape(shape), padding, "reflect")[kept]
     is_filling = np.pad(np.zeros(shape, bool), padding, constant_values=True)[kept]
-    mirrored_axes = tuple(np.flatnonzero(rng.random(len(shape)) < 0.5).tolist())
+    mirrored_axes = axes_to_mirror(rng, len(shape))
     return np.flip(source, mirrored_axes), np.flip(is_filling, mirrored_axes)

@@ -67,7 +67,9 @@ def trace_by_network(
     height, width = markers.shape[1:]
     padding = [(rows.start, height - rows.stop), (columns.start, width - columns.stop)]
     forest = replace(forest, points=np.add(forest.points, (0, rows.start, columns.start)))
-    return np.pad(found_mask, padding) if mask is None else mask, np.pad(labels, padding), forest
+    if mask is None:
+        mask = np.pad(found_mask, padding)
+    return mask, np.pad(labels, padding), forest
 
 
 def _trace_plane(

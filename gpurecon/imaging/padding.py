@@ -65,8 +65,10 @@ def box_within_padding(pixels: np.ndarray) -> Box | None:
         sides = box_shape(box)
         if sides == pixels.shape or min(sides[1:]) < RUN_VOX or sides[0] < min(len(pixels), 2):
             continue
+        if np.isnan(value):
+            return box
         blocks = list(sample_blocks(pixels, SAMPLE_SIDE, SAMPLES // 2))
-        if np.isnan(value) or padding_value(pixels, blocks) == value:
+        if padding_value(pixels, blocks) == value:
             return box
     return None
 

@@ -27,7 +27,7 @@ from gpurecon.structures.curves import TANGENT_PAIRS
 
 from ..data import TrainingData
 from ..loop import fit
-from ..patches import Patch, PatchSource
+from ..patches import Patch, PatchSource, axes_to_mirror
 from ..recipe import export
 from . import recipe
 from .task import WHOLE_NEURONS
@@ -49,9 +49,12 @@ class TaughtPatches:
     def __call__(self, rng: np.random.Generator, side: int, count: int) -> list[Patch]:
         patches = [self._untaught(int(index)) for index in rng.integers(_POOL_SIZE, size=count)]
         shared_box = tuple(map(slice, np.min([patch.image.shape for patch in patches], axis=0)))
-        images = [np.flip(patch.image[shared_box], _random_axes(rng)).copy() for patch in patches]
+        # z is mirrored too, as a stack may be stored either way up.
+        images = [
+            np.flip(patch.image[shared_box], axes_to_mirror(rng, 3)).copy() for patch in patches
+        ]
         return [
-            self._taught(replace(patch, image=image), _random_axes(rng))
+            self._taught(replace(patch, image=image), axes_to_mirror(rng, 3))
             for patch, image in zip(patches, images, strict=True)
         ]
 
@@ -66,7 +69,7 @@ class TaughtPatches:
     @torch.no_grad()
     def _taught(self, patch: Patch, mirrored_axes: Sequence[int]) -> Patch:
         """Give a patch the targets that the teacher finds in one of its mirror images."""
-        from_last = [axis - 3 for axis in mirrored_axes]
+        from_last = [axis - 3 for axis in mirrored_axes]  # negative, to suit any leading axes
         image = self.teacher.normalisation(float_tensor(patch.image, CPU), patch.levels)
         with mixed_precision(CPU, training_dtype(CPU)):
             outputs = self.teacher(image.flip(from_last)[None, None], all_outputs=True)
@@ -80,11 +83,6 @@ class TaughtPatches:
         targets["direction"] = maps["direction"] * product_signs[:, None, None, None]
         targets["on_neurite"] = functional.avg_pool3d(targets["field"][None], self.teacher.fold)[0]
         return replace(patch, targets={name: values.numpy() for name, values in targets.items()})
-
-
-def _random_axes(rng: np.random.Generator) -> tuple[int, ...]:
-    """Draw the axes to mirror. They include z, as a stack may be stored either way up."""
-    return tuple(np.flatnonzero(rng.random(3) < 0.5).tolist())
 
 
 def main() -> None:
