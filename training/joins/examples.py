@@ -21,7 +21,7 @@ from gpurecon.fields.somas import somas_at
 from gpurecon.imaging.distance_field import render_field
 from gpurecon.io.atomic import whole_file
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
-from gpurecon.scenes.cultures.stained import stained_culture
+from gpurecon.scenes.cultures.stained import multipolar_culture, stained_culture
 from gpurecon.scenes.cultures.substrate import Substrate
 from gpurecon.scenes.draws import chance, log_uniform, pick
 from gpurecon.scenes.microscope.model import Detector
@@ -60,7 +60,15 @@ _LAYERED_SHARE = 0.15
 # The growth parameters in which the kinds of axon in one scene differ.
 _HABITS = ("curl", "wiggle", "kink_spacing", "tract_share", "fork_spacing", "branch_length")
 _PLANE_SOURCES = {"network": 0.8, "field": 0.08, "mask": 0.08, "ridge": 0.04}
-_PLANE_KINDS = {"stained": 0.3, "culture": 0.25, "mesh": 0.05, "flat": 0.23, "projected": 0.17}
+_PLANE_KINDS = {
+    "multipolar": 0.3,
+    "stained": 0.1,
+    "culture": 0.2,
+    "mesh": 0.04,
+    "flat": 0.2,
+    "projected": 0.16,
+}
+_STAINED_SETUPS = {"multipolar": multipolar_culture, "stained": stained_culture}
 _PLANE_SHAPES = ((320, 320), (256, 384), (384, 448))
 _CPU = torch.device("cpu")
 
@@ -227,7 +235,7 @@ def generated_plane_example(seed: int, networks: Mapping[str, str]) -> Example:
     """Do as `generated_example`, for a culture or a projection."""
     rng = np.random.default_rng([seed, 2])
     source, kind = pick(rng, _PLANE_SOURCES), pick(rng, _PLANE_KINDS)
-    setup = stained_culture(rng) if kind == "stained" else PlaneSetup.random(rng, kind)
+    setup = _STAINED_SETUPS[kind](rng) if kind in _STAINED_SETUPS else PlaneSetup.random(rng, kind)
     if source == "ridge":  # which is for clean images
         setup = replace(setup, substrate=Substrate(), detector=Detector(), kept_px=np.inf)
     scene = PlaneScene.draw(setup, _PLANE_SHAPES[rng.integers(len(_PLANE_SHAPES))], rng)

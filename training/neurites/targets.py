@@ -34,18 +34,26 @@ _MAX_SOMA_WEIGHT = 8
 _SOMA_LOOKALIKE_WEIGHT = 6.0  # of trunks and large boutons, which must not be taken for somas
 
 
-def scene_targets(scene: Scene | PlaneScene, fold: int) -> dict[str, np.ndarray]:
+def scene_targets(
+    scene: Scene | PlaneScene, fold: int, soma_depth: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """Return the targets of `WHOLE_NEURONS`, and the weights that `neurite_loss` takes.
 
     All are (z, y, x), with z of length 1 for a plane, except that ``direction`` is (6, z, y, x).
     ``field`` and ``emphasis`` are on the voxels, and the rest on the supervoxels.
+
+    ``soma_depth`` is each voxel's depth under the surface of a soma, and is negative outside. By
+    default the somas are the scene's ellipsoids.
     """
     shape = scene.image.shape
     kind = "plane" if shape[0] == 1 else "stack"
     supervoxel = np.where(np.equal(shape, 1), 1, fold)  # its three sides, in voxels
 
-    field, soma_voxels = _field_and_somas(scene)
-    soma = np.asarray(binned(soma_voxels, supervoxel))
+    if soma_depth is None:
+        soma_depth = _depth_in_ellipsoids(scene)
+    field = render_field(_every_other_node(scene.forest), shape)
+    field *= np.clip(2 - soma_depth / _STEM_DEPTH_VOX, 0, 1)  # it fades out inside somas
+    soma = np.asarray(binned(np.clip(soma_depth + 0.5, 0, 1, dtype=np.float32), supervoxel))
     mean_field = binned(field, supervoxel)
     is_near = mean_field > _MIN_MEAN_FIELD
     radius, direction, fork = _neurite_geometry(scene.forest, is_near, supervoxel)
@@ -67,17 +75,13 @@ def scene_targets(scene: Scene | PlaneScene, fold: int) -> dict[str, np.ndarray]
     }
 
 
-def _field_and_somas(scene: Scene | PlaneScene) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distance field, which fades out inside somas, and each voxel's share of soma."""
-    shape = scene.image.shape
-    field = render_field(_every_other_node(scene.forest), shape)
-    soma = np.zeros(shape, np.float32)
+def _depth_in_ellipsoids(scene: Scene | PlaneScene) -> np.ndarray:
+    """Return each voxel's depth under the surface of the scene's somas; -inf far from them."""
+    depth = np.full(scene.image.shape, -np.inf, np.float32)
     for body in scene.somas:
-        box, level = body.levels(shape)  # 0 at the soma's centre, and 1 on its surface
-        depth = (1 - level) * body.radius
-        soma[box] = np.maximum(soma[box], np.clip(depth + 0.5, 0, 1))
-        field[box] *= np.clip(2 - depth / _STEM_DEPTH_VOX, 0, 1)
-    return field, soma
+        box, level = body.levels(depth.shape)  # 0 at the soma's centre, and 1 on its surface
+        depth[box] = np.maximum(depth[box], (1 - level) * body.radius)
+    return depth
 
 
 def _neurite_geometry(

@@ -20,7 +20,7 @@ from gpurecon.scenes.neurons.anatomy import Anatomy
 
 def stained_culture(rng: np.random.Generator) -> PlaneSetup:
     """Return a random setup of a few neurons among the neurites of others, often on glia."""
-    cells = _stained_cells(rng)
+    cells = _stained_cells(rng, log_uniform(rng, 8, 40))
     populations = [cells]
     if chance(rng, 0.7):  # dendrites of cells outside the view
         cable = cells.cable_per_voxel * rng.uniform(0.2, 0.7)
@@ -52,8 +52,28 @@ def stained_culture(rng: np.random.Generator) -> PlaneSetup:
     return PlaneSetup(visible, substrate, random_optics(rng), detector)
 
 
-def _stained_cells(rng: np.random.Generator) -> Anatomy:
-    soma_radius = log_uniform(rng, 8, 40)
+def multipolar_culture(rng: np.random.Generator) -> PlaneSetup:
+    """Return a `stained_culture` of large neurons with many stems.
+
+    Most neurites that touch such a soma are its own, as in a view that was chosen for its neurons.
+    """
+    setup = stained_culture(rng)
+    cells, *others = setup.populations
+    large = _stained_cells(rng, log_uniform(rng, 13, 42))
+    multipolar = replace(
+        large,
+        cable_per_voxel=1.3 * large.cable_per_voxel,
+        companions=large.companions / 3,
+        dimmest=cells.dimmest,
+        least_stems=4,
+        most_stems=10,
+        stem_flare=rng.uniform(1.1, 2),
+    )
+    sparser = (replace(other, cable_per_voxel=other.cable_per_voxel / 3) for other in others)
+    return replace(setup, populations=(multipolar, *sparser))
+
+
+def _stained_cells(rng: np.random.Generator, soma_radius: float) -> Anatomy:
     radius = float(np.clip(soma_radius / log_uniform(rng, 12, 30), 0.5, 2.2))
     return Anatomy(
         cable_per_voxel=log_uniform(rng, 0.012, 0.04) / max(radius, 1),

@@ -177,7 +177,7 @@ class _TreeGenerator:
             if np.linalg.norm(offset) < soma_radius + other.radius:
                 return []
 
-        headings = self._directions(int(rng.integers(1, anatomy.most_stems + 1)))
+        headings = self._directions(int(rng.integers(anatomy.least_stems, anatomy.most_stems + 1)))
         body = Body.random(centre, soma_radius, headings[0], self.to_voxels, rng)
         body = body.skewed(anatomy.soma_skew)
         self.somas.append(body)
