@@ -41,15 +41,19 @@ def solve(
         return replace(hang_from_somas(nothing, stems, frame), joins=Joins.none())
     costs_of = costs_of or (lambda graph: flow_costs(graph, scored.cable, frame, settings))
     joins = scored.joins[~scored.joins.is_stem]
-    is_usable = joins.score > LEAST_USABLE_SCORE
+    # Two sides that are of one neuron need not meet here, and a join is offered only if they may.
+    # `fmin` takes the score alone where the join model has given no log-odds.
+    meeting_log_odds = np.fmin(joins.score, joins.direct_log_odds)
+    is_usable = meeting_log_odds > LEAST_USABLE_SCORE
     probability = joins.probability
 
-    # These are rows of `joins`. The waiting ones stay by falling score: with `assume_unique`,
+    # These are rows of `joins`. The waiting ones stay in their order: with `assume_unique`,
     # `setdiff1d` does not sort.
     offered = _priority_order(joins)
     offered = offered[(is_usable & np.isfinite(joins.priority))[offered]]
     offered = offered[joins[offered].close_no_loop(curves, one_for_each_tip=True)]
-    waiting = np.setdiff1d(np.argsort(-joins.score, kind="stable"), offered, assume_unique=True)
+    likeliest_first = np.argsort(-meeting_log_odds, kind="stable")
+    waiting = np.setdiff1d(likeliest_first, offered, assume_unique=True)
     rejected = offered[:0]
     for _ in range(_MOST_ROUNDS):
         graph = FlowGraph(curves, joins[offered], stems, joins[waiting], joins[rejected])
@@ -65,11 +69,12 @@ def solve(
             break
 
     # The review list needs the joins that were made, and the likely others.
+    parent, tree = flow.forest.parent, flow.forest.tree_labels()
+    of_joins = Joins(joins.nodes, probability).distinct().made_or_likely(parent)
     to_somas = np.column_stack([stems.nodes[:, 0], len(curves.curve) + stems.soma])
-    decisions = Joins.join(
-        [Joins(joins.nodes, probability), Joins(to_somas, flow.stem_probability)]
-    )
-    return replace(flow.forest, joins=decisions.distinct().made_or_likely(flow.forest.parent))
+    of_stems = Joins(to_somas, flow.stem_probability).distinct().made_or_likely(parent)
+    decisions = Joins.join([of_joins.discounted_between_trees(tree), of_stems])
+    return replace(flow.forest, joins=decisions)
 
 
 def by_priority(joins: JoinGraph) -> JoinGraph:

@@ -23,7 +23,8 @@ class Joins:
     nodes : (m, 2) int
         Rows of the forest.
     probability : (m,)
-        That both nodes are of one neuron. It is 0 or 1 once a user has decided.
+        That both nodes are of one neuron, and see `discounted_between_trees` for open joins. It
+        is 0 or 1 once a user has decided.
     """
 
     nodes: np.ndarray
@@ -60,6 +61,23 @@ class Joins:
     def made_or_likely(self, parent: np.ndarray) -> Joins:
         """Drop the open joins that are too unlikely to be worth a look."""
         return self[self.are_made(parent) | (self.probability > LEAST_PROBABILITY)]
+
+    def discounted_between_trees(self, tree: np.ndarray) -> Joins:
+        """Discount each open join by the likelier ones between the same two trees.
+
+        One join is enough to make two trees one. So a join is needed only if it is right and all
+        the likelier ones are wrong. Without this, two arbors that touch in thirty places would fill
+        the review list with thirty forms of one question. ``tree`` has each node's label.
+        """
+        low, high = np.sort(tree[self.nodes], axis=1).astype(np.int64).T
+        pair = low * (high.max(initial=0) + 1) + high
+        order = np.lexsort((-self.probability, pair))  # pair by pair, the likeliest join first
+        log_wrong = np.log((1 - self.probability[order]).clip(1e-9))
+        before = log_wrong.cumsum() - log_wrong  # the sum over all earlier rows
+        first_of_pair = np.searchsorted(pair[order], pair[order])
+        likelier_are_wrong = np.empty(len(self))
+        likelier_are_wrong[order] = np.exp(before - before[first_of_pair])
+        return Joins(self.nodes, self.probability * np.where(low == high, 1, likelier_are_wrong))
 
     def renumbered(self, new_row: np.ndarray) -> Joins:
         """Give each node its new row, and drop the joins of nodes whose new row is -1."""

@@ -74,3 +74,13 @@ def test_a_tree_is_extended_round_a_bend(rng):
     assert gpurecon.compare(gold, grown, tolerance=1.5)["neuron_f1"] > 0.95
     with pytest.raises(InputError, match="outside"):
         tracing.extend_tree(stub, image, (16, 16, 50), (16, 68, 600))
+
+
+def test_an_open_join_counts_only_where_the_likelier_ones_between_its_trees_are_wrong():
+    tree = np.array([0, 0, 0, 1, 1, 1, 2])
+    nodes = np.array([(0, 3), (4, 1), (2, 5), (0, 6), (0, 1), (1, 2)])
+    joins = Joins(nodes, np.array([0.5, 0.8, 0.4, 0.7, 0.9, 0.6]))
+    # Three joins between trees 0 and 1, one between 0 and 2, and two within tree 0.
+    expected = [0.5 * 0.2, 0.8, 0.4 * 0.2 * 0.5, 0.7, 0.9, 0.6]
+    assert joins.discounted_between_trees(tree).probability == pytest.approx(expected)
+    assert not len(Joins.none().discounted_between_trees(tree))
