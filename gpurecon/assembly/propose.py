@@ -125,7 +125,8 @@ def _propose_hosts(
     )
     near = near[curves.curve[near["j"]] != near["i"] // 2]
     end, host, distance = near["i"], near["j"], near["v"]
-    detour = _detour(positions[host] - positions[tips[end]], headings[end])
+    chords = positions.take(host, 0) - positions[tips].take(end, 0)  # faster than indexing
+    detour = _detour(chords, headings.take(end, 0))
 
     best = best_rows(end * len(curves) + curves.curve[host], detour)  # for each end and centreline
     is_plausible = (detour[best] < _LONGEST_DETOUR * reach) | (distance[best] <= TOUCH_VOX)

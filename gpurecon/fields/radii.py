@@ -7,6 +7,7 @@ import torch
 from scipy.sparse import csr_array
 
 from gpurecon.fields.sampling import Voxels, device_of, values_at
+from gpurecon.runtime.compiled import compiled
 from gpurecon.runtime.transfers import send_together
 from gpurecon.structures.curves import Curves, normals
 
@@ -79,12 +80,18 @@ def _cross_profiles(curves: Curves, image: Voxels) -> np.ndarray:
     return np.asarray(csr_array((weights, windows.ravel(), row_starts)) @ profiles)
 
 
+@compiled
 def _half_widths(profiles: np.ndarray, height: np.ndarray) -> np.ndarray:
     """Return the (n, 2) distances at which (n, side, step) profiles fall by half their height."""
-    over_half = profiles - profiles[:, :1, :1] + height[:, None, None] / 2
-    is_below = over_half < 0
-    first_below = np.where(is_below.any(2), is_below.argmax(2), _STEPS - 1).clip(1)[:, :, None]
-    before = np.take_along_axis(over_half, first_below - 1, 2)
-    after = np.take_along_axis(over_half, first_below, 2)
-    fraction = np.clip(before / np.maximum(before - after, 1e-12), 0, 1)
-    return (_STEP_VOX * (first_below - 1 + fraction))[:, :, 0]
+    widths = np.empty((len(profiles), 2))
+    for node in range(len(profiles)):
+        for side in range(2):
+            profile, centre, half = profiles[node, side], profiles[node, 0, 0], height[node] / 2
+            first_below = 0  # or the last step, if none is below half the height
+            while first_below < _STEPS - 1 and profile[first_below] - centre + half >= 0:
+                first_below += 1
+            step = max(first_below, 1)
+            before, after = profile[step - 1] - centre + half, profile[step] - centre + half
+            fraction = min(max(before / max(before - after, 1e-12), 0.0), 1.0)
+            widths[node, side] = _STEP_VOX * (step - 1 + fraction)
+    return widths

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from gpurecon.graphs.groups import rows_by_label
 from gpurecon.graphs.traversal import chain_order, component_labels
+
+_ROW_KEY = 1 << 32  # a pixel's key is y times this, plus x
 
 
 def pixel_edges(points: np.ndarray) -> np.ndarray:
     """Return the (m, 2) pairs of touching pixels, without the diagonals that only cut a corner."""
-    edges = KDTree(points).query_pairs(1.5, output_type="ndarray")
-    edges = edges[np.lexsort(edges.T)]
-    first, second, weights = points[edges[:, 0]], points[edges[:, 1]], (1 << 32, 1)
-    corners = (np.column_stack([a[:, 0], b[:, 1]]) for a, b in ((first, second), (second, first)))
-    is_cut = np.any([np.isin(corner @ weights, points @ weights) for corner in corners], axis=0)
-    return edges[~((first != second).all(1) & is_cut)]
+    keys = points @ (_ROW_KEY, 1)
+    by_key = np.argsort(keys)
+
+    def rows_at(step_y: int, step_x: int) -> np.ndarray:
+        """Return the row of the pixel at that step from each pixel, or -1 if there is none."""
+        wanted = keys + step_y * _ROW_KEY + step_x
+        rows = by_key[np.searchsorted(keys[by_key], wanted).clip(max=len(keys) - 1)]
+        return np.where(keys[rows] == wanted, rows, -1)
+
+    left, right, below = rows_at(0, -1), rows_at(0, 1), rows_at(1, 0)
+    below_left = np.where((left < 0) & (below < 0), rows_at(1, -1), -1)
+    below_right = np.where((right < 0) & (below < 0), rows_at(1, 1), -1)
+    others = np.concatenate([right, below, below_left, below_right])
+    edges = np.sort(np.column_stack([np.tile(np.arange(len(points)), 4), others])[others >= 0])
+    return edges[np.lexsort(edges.T)]
 
 
 def stretches(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -33,5 +42,15 @@ def stretches(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarr
     links = ends[np.argsort(edges.ravel()[ends], kind="stable")].reshape(-1, 2)
     entries, chains = chain_order(len(edges), links)
     pixels = edges.ravel()
-    paths = [pixels[np.append(entries[r], entries[r[-1]] ^ 1)] for r in rows_by_label(chains)]
-    return paths, np.array([path[[0, -1]] for path in paths], int).reshape(-1, 2), junction
+    if not len(edges):
+        return [], np.zeros((0, 2), int), junction
+
+    # A stretch has the pixel at which each of its edges is entered, and its last edge's far one.
+    by_chain = np.argsort(chains, kind="stable")
+    entries, chains = entries[by_chain], chains[by_chain]
+    stops = np.flatnonzero(np.diff(chains, append=chains[-1] + 1)) + 1
+    starts = np.append(0, stops[:-1])
+    first_pixels, last_pixels = pixels[entries[starts]], pixels[entries[stops - 1] ^ 1]
+    all_paths = np.insert(pixels[entries], stops, last_pixels)
+    paths = np.split(all_paths, (starts + np.arange(len(starts)))[1:])
+    return paths, np.column_stack([first_pixels, last_pixels]), junction

@@ -86,7 +86,9 @@ class HungForest:
         tops_first = np.argsort(self.depth, kind="stable")
         return Hanging(tops_first, self.above, self.slot_upward, self.slot_from_above)
 
-    def sums_beyond_edges(self, terms: np.ndarray, transmission: np.ndarray) -> np.ndarray:
+    def sums_beyond_edges(
+        self, terms: np.ndarray, transmission: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
         """Sum, for each slot of each vertex, the terms of all edges that lie that way.
 
         Parameters
@@ -95,35 +97,32 @@ class HungForest:
             What each edge adds, as seen from that vertex.
         transmission : (n, d)
             The factor by which an edge weakens the terms behind it. It is the same from both ends.
+        weights : (n, d)
+            A factor on each edge's own terms; by default 1.
 
         Returns
         -------
         (n, d, c) sums, which are 0 for a slot without an edge.
         """
         sums = np.zeros(terms.shape)
-        terms, transmission = (np.ascontiguousarray(a, np.float64) for a in (terms, transmission))
-        _fill_sums_beyond(self.hanging, terms, transmission, sums)
+        weights = np.ones(transmission.shape) if weights is None else weights
+        terms, weights, transmission = (
+            np.ascontiguousarray(values, np.float64) for values in (terms, weights, transmission)
+        )
+        _fill_sums_beyond(self.hanging, terms, weights, transmission, sums)
         return sums
 
     def common_ancestors(self, pairs: np.ndarray) -> np.ndarray:
         """Return the highest vertex on the path between each of (m, 2) pairs in one tree."""
-        is_first_deeper = self.depth[pairs[:, 0]] > self.depth[pairs[:, 1]]
-        deeper, other = np.where(is_first_deeper, pairs.T, pairs.T[::-1])
-        difference = self.depth[deeper] - self.depth[other]
-        for power, jump in enumerate(self._ancestors):
-            deeper = np.where(difference >> power & 1, jump[deeper], deeper)
-        for jump in reversed(self._ancestors):  # as high as the two stay apart
-            stay_apart = jump[deeper] != jump[other]
-            deeper, other = np.where(stay_apart, [jump[deeper], jump[other]], [deeper, other])
-        return np.where(deeper == other, deeper, self._ancestors[0][deeper])
+        return _common_ancestors(np.array(pairs, np.int64), self.depth, self._ancestors)
 
     @cached_property
-    def _ancestors(self) -> list[np.ndarray]:
-        """Each vertex's ancestor 1, 2, 4, ... edges above it, or its top if that comes first."""
+    def _ancestors(self) -> np.ndarray:
+        """(n, powers) each vertex's ancestor 1, 2, 4, ... edges above it, or else its top."""
         jumps = [np.where(self.above < 0, np.arange(len(self.above)), self.above)]
         while 2 ** len(jumps) <= self.depth.max():
             jumps.append(jumps[-1][jumps[-1]])
-        return jumps
+        return np.column_stack(jumps)
 
     def path_lengths(self, pairs: np.ndarray, tops: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Sum the (n, d) ``lengths`` of edges between pairs, given their `common_ancestors`."""
@@ -145,8 +144,31 @@ class HungForest:
 
 
 @compiled
+def _common_ancestors(pairs: np.ndarray, depth: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
+    """Do `HungForest.common_ancestors`, by jumps whose lengths are powers of two."""
+    tops = np.empty(len(pairs), np.int64)
+    for row in range(len(pairs)):
+        deeper, other = pairs[row, 0], pairs[row, 1]
+        if depth[deeper] < depth[other]:
+            deeper, other = other, deeper
+        difference = depth[deeper] - depth[other]
+        for power in range(ancestors.shape[1]):  # up to the same depth
+            if difference >> power & 1:
+                deeper = ancestors[deeper, power]
+        for power in range(ancestors.shape[1] - 1, -1, -1):  # as high as the two stay apart
+            if ancestors[deeper, power] != ancestors[other, power]:
+                deeper, other = ancestors[deeper, power], ancestors[other, power]
+        tops[row] = deeper if deeper == other else ancestors[deeper, 0]
+    return tops
+
+
+@compiled
 def _fill_sums_beyond(
-    hanging: Hanging, terms: np.ndarray, transmission: np.ndarray, sums: np.ndarray
+    hanging: Hanging,
+    terms: np.ndarray,
+    weights: np.ndarray,
+    transmission: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
     """Fill the zeroed ``sums`` of `HungForest.sums_beyond_edges`."""
     count, slots, columns = terms.shape
@@ -167,5 +189,5 @@ def _fill_sums_beyond(
             for slot in range(slots):
                 if slot != far_slot:
                     beyond += sums[far, slot, column]
-            own = terms[near, near_slot, column]
+            own = terms[near, near_slot, column] * weights[near, near_slot]
             sums[near, near_slot, column] = own + transmission[near, near_slot] * beyond

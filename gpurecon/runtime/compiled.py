@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
@@ -18,6 +18,7 @@ import numba
 import torch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -55,11 +56,32 @@ def over_ranges(
     """
     threads = max(min(torch.get_num_threads(), count // least), 1)
     bounds = [count * part // threads for part in range(threads + 1)]
-    others = [
-        _pool(os.getpid()).submit(work, start, stop, *arguments)
-        for start, stop in itertools.pairwise(bounds[1:])
-    ]
-    return [work(bounds[0], bounds[1], *arguments), *(other.result() for other in others)]
+    return on_threads(lambda ends: work(*ends, *arguments), list(itertools.pairwise(bounds)))
+
+
+def on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Return ``work(item)`` for each item, computed on as many threads as torch may use.
+
+    That pays for compiled loops, and for NumPy on large arrays: both release Python's global lock.
+    ``work`` may call this function itself.
+    """
+    results: dict[int, Result] = {}
+    rows = itertools.count()  # each thread takes the next row that is left
+
+    def take_turns() -> None:
+        while (row := next(rows)) < len(items):
+            results[row] = work(items[row])
+
+    helper_count = min(torch.get_num_threads(), len(items)) - 1
+    helpers = [_pool(os.getpid()).submit(take_turns) for _ in range(helper_count)]
+    try:
+        take_turns()
+    finally:
+        # A helper that has not begun is not waited for, as every thread of the pool may be busy.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[row] for row in range(len(items))]
 
 
 @cache

@@ -52,6 +52,11 @@ def test_the_sums_beyond_each_edge_are_those_of_all_paths_through_it(seed):
             expected[path[0]] += np.prod([transmission[s] for s in path[:-1]]) * terms[path[-1]]
     found = HungForest.of(neighbours).sums_beyond_edges(terms, transmission)
     np.testing.assert_allclose(found, expected, atol=1e-12)
+    weights = rng.uniform(0.5, 2, (count, 3))
+    found = HungForest.of(neighbours).sums_beyond_edges(
+        terms / weights[..., None], transmission, weights
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(1, 8))

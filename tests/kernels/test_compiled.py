@@ -11,12 +11,13 @@ from scipy.spatial import KDTree
 from skimage.segmentation import watershed
 
 import gpurecon
-from gpurecon import kernels, tracing
+from gpurecon import kernels, scenes, tracing
+from gpurecon.assembly.model import join_model, tree_model
 from gpurecon.cultures.nearest import dilated, flood_outward, nearest_pixels
 from gpurecon.fields.sampling import sample
 from gpurecon.fields.thinning import _fill_pinholes
 from gpurecon.kernels.cpu.point_index import PointIndex
-from gpurecon.runtime.compiled import over_ranges
+from gpurecon.runtime.compiled import on_threads, over_ranges
 from gpurecon.runtime.devices import float_tensor
 from gpurecon.runtime.transfers import fetch_together, kept_on_device, send_together
 
@@ -81,6 +82,25 @@ def test_threads_share_all_rows_once_and_pass_errors_on(three_threads):
     assert over_ranges(range, 10, least=20) == [range(10)]
     with pytest.raises(ZeroDivisionError):
         over_ranges(lambda start, stop: 1 / (10 - stop), 10, least=2)
+
+
+def test_work_on_threads_keeps_its_order_and_may_share_out_work_itself(three_threads):
+    def products(factor):
+        return on_threads(lambda other: factor * other, range(5))
+
+    assert on_threads(products, range(40)) == np.outer(range(40), range(5)).tolist()
+    assert on_threads(products, []) == []
+
+
+def test_threads_and_chunks_change_no_tracing(request, monkeypatch):
+    image = scenes.culture((256, 256), neurons=3)[0]
+    plain = gpurecon.trace(image, channel=0)
+    request.getfixturevalue("three_threads")
+    monkeypatch.setattr(join_model, "_ROWS_AT_ONCE", 50)
+    monkeypatch.setattr(tree_model, "_VERTICES_AT_ONCE", 50)
+    shared_out = gpurecon.trace(image, channel=0)
+    np.testing.assert_array_equal(shared_out.parent, plain.parent)
+    np.testing.assert_allclose(shared_out.joins.probability, plain.joins.probability, atol=1e-3)
 
 
 def test_the_number_of_threads_changes_no_kernels_result(rng, request):

@@ -13,6 +13,7 @@ from scipy.special import expit
 from gpurecon.assembly.flow_graph import FlowGraph
 from gpurecon.assembly.frame import Frame, isotropic
 from gpurecon.kernels.cpu.point_index import PointIndex
+from gpurecon.runtime.compiled import on_threads
 from gpurecon.structures.curves import norm
 
 # These were chosen, and the tree model was trained with them.
@@ -54,13 +55,12 @@ def contact_inputs(
     of_waiting = np.column_stack(
         [expit(waiting), expit(-waiting), np.exp(waiting.clip(max=6)) / 10]
     )
-    counts = [
-        counts_across(near_pairs, np.exp(-distance[:, None] / _NEAR_VOX), needs_detour=True),
-        counts_across(graph.nearest_vertices(graph.waiting.nodes), of_waiting, False),
-        counts_across(
-            graph.nearest_vertices(graph.rejected.nodes), expit(rejected)[:, None], False
-        ),
+    kinds_of_contact = [
+        (near_pairs, np.exp(-distance[:, None] / _NEAR_VOX), True),
+        (graph.nearest_vertices(graph.waiting.nodes), of_waiting, False),
+        (graph.nearest_vertices(graph.rejected.nodes), expit(rejected)[:, None], False),
     ]
+    counts = on_threads(lambda kind: counts_across(*kind), kinds_of_contact)
     return np.log1p(2 * np.dstack(counts), dtype=np.float32)
 
 

@@ -17,11 +17,13 @@ from gpurecon.assembly.features import cable as columns
 from gpurecon.assembly.features.cable import CableFeatures
 from gpurecon.assembly.flow_graph import ACROSS, HIGHER, INSIDE, LOWER, FlowGraph
 from gpurecon.assembly.frame import Frame, isotropic
+from gpurecon.runtime.compiled import on_threads
 from gpurecon.structures.curves import norm
 
 SCALES_VOX = (15.0, 70.0, 400.0, 3000.0)  # the distances over which a term fades by a factor of e
 LOG_LENGTH = 5  # the input with the logarithm of a subtree's cable
 MEASURES = 3  # the means that two subtrees are compared by; they come first among the inputs
+_NEARBY_VOX = SCALES_VOX[1]
 _TISSUE_VOX = 1000.0
 _LEAST_CABLE_VOX = 1.0  # means over less cable than this fall back to the reference
 _LARGEST_FLOW_COST = 4.0
@@ -85,22 +87,28 @@ def subtree_inputs(
     def sums_at(scale: float, transmission: np.ndarray) -> _Sums:
         fading = transmission * np.exp(-lengths / scale)
         mean_fading = exprel(-lengths / scale)  # over the length of an edge
-        terms = [along_edges * mean_fading[..., None], at_far_vertices * fading[..., None]]
-        sums = forest.sums_beyond_edges(np.concatenate(terms, -1), fading)
+        of_edges = forest.sums_beyond_edges(along_edges, fading, weights=mean_fading)
+        counts = forest.sums_beyond_edges(at_far_vertices, fading, weights=fading)
         # Describe the far side of a join as if that join were right.
-        sums[graph.end_count :, ACROSS] /= np.maximum(
-            transmission[graph.end_count :, ACROSS, None], 1e-9
-        )
-        of_cable, moment, counts = np.split(sums, np.cumsum([integrals.shape[2], 3]), -1)
-        return _Sums(of_cable, moment, *np.moveaxis(counts.clip(0), -1, 0))
+        across = np.s_[graph.end_count :, ACROSS]
+        for sums in (of_edges, counts):
+            sums[across] /= np.maximum(transmission[across], 1e-9)[:, None]
+        of_cable, moment = np.split(of_edges, [integrals.shape[2]], -1)
+        return _Sums(of_cable, moment, *np.moveaxis(counts.clip(0, out=counts), -1, 0))
 
     # Brightness counts relative to that of all the cable near a vertex.
-    nearby = sums_at(SCALES_VOX[1], by_joins).integrals.sum(1)
-    reference = nearby[:, columns.BRIGHTNESS_SUM] / nearby[:, columns.LENGTH].clip(1e-6)
-    described = [
-        _described(sums_at(scale, by_joins), reference, positions, scale) for scale in SCALES_VOX
-    ]
-    return np.stack(described, 2), _tissue(sums_at(_TISSUE_VOX, np.ones_like(by_joins)))
+    nearby, of_tissue = on_threads(
+        lambda arguments: sums_at(*arguments),
+        [(_NEARBY_VOX, by_joins), (_TISSUE_VOX, np.ones_like(by_joins))],
+    )
+    totals = nearby.integrals.sum(1)
+    reference = totals[:, columns.BRIGHTNESS_SUM] / totals[:, columns.LENGTH].clip(1e-6)
+
+    def described_at(scale: float) -> np.ndarray:
+        sums = nearby if scale == _NEARBY_VOX else sums_at(scale, by_joins)
+        return _described(sums, reference, positions, scale)
+
+    return np.stack(on_threads(described_at, SCALES_VOX), 2), _tissue(of_tissue)
 
 
 def _terms_at_far_vertices(
@@ -172,7 +180,7 @@ def _described(
     """
     length, brightness, squares, calibre, volume, volume_brightness, neurite = np.moveaxis(
         sums.integrals, -1, 0
-    )
+    ).copy()  # contiguous, as each is read several times
     length, volume, reference = length.clip(0), volume.clip(0), reference[:, None]
     padded = length + _LEAST_CABLE_VOX
     mean_brightness = (brightness - reference * length) / padded
@@ -198,4 +206,4 @@ def _described(
         np.log1p(2 * sums.doubt),
         sums.outward_flow / (sums.forks + 1),
     ]
-    return np.stack(inputs, -1, dtype=np.float32)
+    return np.moveaxis(np.stack(inputs, dtype=np.float32), 0, -1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from gpurecon.assembly.model.layers import DIRECT, INLETS, SAME, JoinLayers
 from gpurecon.errors import InputError, first_line
 from gpurecon.io.atomic import PathLike
 from gpurecon.network.checkpoint import checkpoint_summary, read_tensors, write_tensors
+from gpurecon.runtime.compiled import on_threads
 from gpurecon.runtime.devices import float_tensor, halving_on_oom, on_cpu_if_full
 from gpurecon.runtime.shipped import shipped_model
 
@@ -96,8 +97,9 @@ class JoinModel(nn.Module):
 
         def run(chunk_size: int) -> list[torch.Tensor]:
             outputs: list[list[torch.Tensor]] = [[] for _ in self.members]
-            for start in range(0, count, chunk_size):
-                inputs = float_tensor(inputs_of(slice(start, start + chunk_size)), device)
+            chunks = [slice(start, start + chunk_size) for start in range(0, count, chunk_size)]
+            for on_host in _gathered(inputs_of, chunks):
+                inputs = float_tensor(on_host, device)
                 for member, its_outputs in zip(self.members, outputs, strict=True):
                     its_outputs.append(method(member, inputs))
             return [torch.cat(its_outputs) for its_outputs in outputs]
@@ -127,6 +129,17 @@ class JoinModel(nn.Module):
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{path}: damaged join model ({first_line(error)})") from error
         return model.float().eval()
+
+
+def _gathered(
+    inputs_of: Callable[[slice], np.ndarray], chunks: list[slice]
+) -> Iterator[np.ndarray]:
+    """Yield the inputs of each chunk in order. They are computed a few at a time, on threads."""
+    # The first goes alone, as it fills the caches that all chunks share.
+    yield from map(inputs_of, chunks[:1])
+    at_once = 2 * torch.get_num_threads()
+    for start in range(1, len(chunks), at_once):
+        yield from on_threads(inputs_of, chunks[start : start + at_once])
 
 
 @lru_cache(maxsize=4)

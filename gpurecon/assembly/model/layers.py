@@ -79,7 +79,7 @@ class Standardise(nn.Module):
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         limit = _FARTHEST_DEVIATIONS
-        return ((inputs - self.mean) / self.deviation).clamp(-limit, limit)
+        return (inputs - self.mean).div_(self.deviation).clamp_(-limit, limit)
 
 
 def perceptron(*widths: int) -> nn.Sequential:

@@ -7,10 +7,11 @@ two parts cross each other again and again. This model sees those, and gives MIF
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -24,6 +25,7 @@ from gpurecon.runtime.shipped import shipped_model
 
 FORMAT = "gpurecon tree model"
 FORMAT_VERSION = 1
+_VERTICES_AT_ONCE = 4096  # keeps the layers' values in the processor's cache
 _WIDTH = 40  # of the embedding of a subtree
 
 
@@ -103,8 +105,32 @@ class TreeModel(nn.Module):
     @torch.no_grad()
     def predict(self, inputs: TreeInputs) -> TreeCosts:
         """Return the costs as float64 arrays."""
-        tensors = [torch.from_numpy(values) for values in inputs]
-        of_members = zip(*(member(tensors) for member in self.members), strict=True)
+        subtrees, contacts, ends, sides, inlets = map(torch.from_numpy, inputs)
+        chunk_count = 1 + len(subtrees) // _VERTICES_AT_ONCE
+
+        def of_ends(values: torch.Tensor) -> tuple[torch.Tensor, ...]:
+            return values[: len(ends)].tensor_split(chunk_count)
+
+        def of_sides(values: torch.Tensor) -> list[torch.Tensor]:
+            by_join = values[len(values) - len(sides) :].unflatten(0, (len(sides) // 2, 2))
+            return [chunk.flatten(0, 1) for chunk in by_join.tensor_split(chunk_count)]
+
+        def of_vertices(values: torch.Tensor) -> Iterator[torch.Tensor]:
+            return map(torch.cat, zip(of_ends(values), of_sides(values), strict=True))
+
+        # Each end and each join is judged by itself, so a chunk is some ends and some joins.
+        columns = (
+            of_vertices(subtrees),
+            of_vertices(contacts),
+            of_ends(ends),
+            of_sides(sides),
+            of_sides(inlets),
+        )
+        of_chunks = [self._mean_costs(chunk) for chunk in zip(*columns, strict=True)]
+        return TreeCosts(*map(np.concatenate, zip(*of_chunks, strict=True)))
+
+    def _mean_costs(self, inputs: Sequence[torch.Tensor]) -> TreeCosts:
+        of_members = zip(*(member(inputs) for member in self.members), strict=True)
         return TreeCosts(*(torch.stack(costs).mean(0).double().numpy() for costs in of_members))
 
     def save(self, path: PathLike) -> None:
