@@ -11,7 +11,7 @@ import numpy as np
 from gpurecon.imaging.binning import binned
 from gpurecon.imaging.intensity import measure_levels
 from gpurecon.scenes.cultures.scene import PlaneScene, PlaneSetup
-from gpurecon.scenes.cultures.stained import multipolar_culture, stained_culture
+from gpurecon.scenes.cultures.stained import multipolar_culture, stained_culture, young_culture
 from gpurecon.scenes.draws import chance, pick
 
 from ..data import TrainingData
@@ -35,8 +35,13 @@ SETTINGS = TrainSettings(
 _SHAPES = ((256, 256), (192, 320), (288, 224))
 _VALIDATION_SEEDS = range(10_000, 10_064)
 _IN_PLANE_DIRECTIONS = [1, 2, 5]  # the maps yy, xx and yx among a stack's six
-_SETUPS = {"any": PlaneSetup.random, "stained": stained_culture, "multipolar": multipolar_culture}
-_SETUP_SHARES = {"any": 0.55, "stained": 0.2, "multipolar": 0.25}
+_SETUPS = {
+    "any": PlaneSetup.random,
+    "stained": stained_culture,
+    "multipolar": multipolar_culture,
+    "young": young_culture,
+}
+_SETUP_SHARES = {"any": 0.56, "stained": 0.16, "multipolar": 0.22, "young": 0.06}
 _COARSE_PROBABILITY = 0.2
 _DARKER_PROBABILITY = 0.25
 _BRIGHTER_PROBABILITY = 0.25

@@ -73,6 +73,24 @@ def multipolar_culture(rng: np.random.Generator) -> PlaneSetup:
     return replace(setup, populations=(multipolar, *sparser))
 
 
+def young_culture(rng: np.random.Generator) -> PlaneSetup:
+    """Return a setup of bright neurons, of which many have grown no neurite yet.
+
+    Cells that are no neurons are dimmer, as they lack the marker.
+    """
+    setup = PlaneSetup.random(rng, "culture")
+    cells = replace(
+        setup.populations[0],
+        cable_per_voxel=setup.populations[0].cable_per_voxel / 4,
+        somas=int(rng.integers(2, 7)),
+        soma_glow=log_uniform(rng, 0.8, 2.5),
+        least_stems=0,
+        most_stems=2,
+    )
+    substrate = replace(setup.substrate, cells=min(setup.substrate.cells, 0.3))
+    return replace(setup, populations=(cells,), substrate=substrate)
+
+
 def _stained_cells(rng: np.random.Generator, soma_radius: float) -> Anatomy:
     radius = float(np.clip(soma_radius / log_uniform(rng, 12, 30), 0.5, 2.2))
     return Anatomy(

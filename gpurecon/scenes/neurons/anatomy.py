@@ -69,7 +69,7 @@ class Anatomy:
     somas: int = 0  # how many to place; if there are any, all trees grow from them
     soma_radius: float = 10.0
     soma_glow: float = 1.0  # a soma's concentration of dye over that of its neurites
-    least_stems: int = 1
+    least_stems: int = 1  # with 0, a soma may have grown nothing
     most_stems: int = 9  # the largest number of neurites that leave a soma
     stem_flare: float = 1.0  # scales the length and the width of the cone in which a stem leaves
     soma_rim: float = 0.0  # how much brighter a soma in a plane is at its outline, as a share

@@ -177,7 +177,8 @@ class _TreeGenerator:
             if np.linalg.norm(offset) < soma_radius + other.radius:
                 return []
 
-        headings = self._directions(int(rng.integers(anatomy.least_stems, anatomy.most_stems + 1)))
+        stem_count = int(rng.integers(anatomy.least_stems, anatomy.most_stems + 1))
+        headings = self._directions(max(stem_count, 1))  # the first is also the body's long axis
         body = Body.random(centre, soma_radius, headings[0], self.to_voxels, rng)
         body = body.skewed(anatomy.soma_skew)
         self.somas.append(body)
@@ -199,7 +200,7 @@ class _TreeGenerator:
                 length_in_soma=body.radius_along(heading),
             )
             for heading, radius in zip(headings, radii, strict=True)
-        ]
+        ][:stem_count]
 
     def _directions(self, *count: int) -> np.ndarray:
         """Draw (*count, 3) unit vectors, flattened by the anatomy's slope."""
