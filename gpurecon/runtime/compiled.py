@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 def compiled(function: Function) -> Function:
     """Compile a function of arrays and numbers. It then runs without Python's global lock."""
-    return _compile(function, fastmath=False)
+    return _compile(function)
 
 
 def vectorised(function: Function) -> Function:
@@ -32,11 +32,13 @@ def vectorised(function: Function) -> Function:
 
     The last digits of a result may then differ between kinds of processor.
     """
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    # Unless it is inlined, a function that another calls exists in two copies, whose sums may be
+    # ordered differently. The process that compiles would use one, and those after it the other.
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"}, forceinline=True)
 
 
-def _compile(function: Function, fastmath: Any) -> Function:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+def _compile(function: Function, **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy"}
     dispatcher: Any
     try:
         dispatcher = numba.njit(cache=True, **options)(function)

@@ -1,5 +1,9 @@
 """Each compiled loop against an independent answer, or against its batched route on a device."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import simulated_gpu
@@ -180,3 +184,16 @@ def test_arrays_travel_together_with_one_wait_each_way(rng):
     assert usage.syncs == 2
     for one, other in zip(arrays, returned, strict=True):
         np.testing.assert_array_equal(one, other)
+
+
+def test_the_process_that_compiles_a_loop_gets_the_same_digits_as_those_after_it(tmp_path):
+    program = (
+        "import torch; from gpurecon import kernels\n"
+        "points = torch.randn(3000, 3, generator=torch.Generator().manual_seed(0)).double()\n"
+        "print(kernels.enclosing_ellipsoids(points, torch.arange(3000) % 40).shapes.tolist())"
+    )
+    empty_cache = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", program]
+    compiling = subprocess.check_output(command, env=empty_cache)
+    assert list(tmp_path.rglob("*.nbc"))
+    assert subprocess.check_output(command, env=empty_cache) == compiling
