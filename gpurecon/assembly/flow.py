@@ -35,7 +35,7 @@ from gpurecon.graphs.orientation import CUT, cheapest_states, state_probabilitie
 from gpurecon.graphs.traversal import orient
 from gpurecon.structures.forest import Forest
 
-_LEAST_JOIN_PROBABILITY = 0.77  # fitted: a wrong join spoils two neurons, and a break only one
+_LEAST_JOIN_PROBABILITY = 0.79  # fitted: a wrong join spoils two neurons, and a break only one
 _LEAST_JOIN_PROBABILITY_IN_PLANE = 0.5  # even odds, as few joins are sure where all crossings touch
 _DECISIVE_COST = 30.0  # outweighs the costs of a model, but not the stem of a user's point
 _LARGEST_COST = 1e6  # keeps sums of costs finite

@@ -41,10 +41,7 @@ def solve(
         return replace(hang_from_somas(nothing, stems, frame), joins=Joins.none())
     costs_of = costs_of or (lambda graph: flow_costs(graph, scored.cable, frame, settings))
     joins = scored.joins[~scored.joins.is_stem]
-    # Two sides that are of one neuron need not meet here, and a join is offered only if they may.
-    # `fmin` takes the score alone where the join model has given no log-odds.
-    meeting_log_odds = np.fmin(joins.score, joins.direct_log_odds)
-    is_usable = meeting_log_odds > LEAST_USABLE_SCORE
+    is_usable = joins.score > LEAST_USABLE_SCORE
     probability = joins.probability
 
     # These are rows of `joins`. The waiting ones stay in their order: with `assume_unique`,
@@ -52,6 +49,9 @@ def solve(
     offered = _priority_order(joins)
     offered = offered[(is_usable & np.isfinite(joins.priority))[offered]]
     offered = offered[joins[offered].close_no_loop(curves, one_for_each_tip=True)]
+    # Two sides that are of one neuron need not meet here, so those that do are tried first. `fmin`
+    # takes the score alone where the join model has given no log-odds.
+    meeting_log_odds = np.fmin(joins.score, joins.direct_log_odds)
     likeliest_first = np.argsort(-meeting_log_odds, kind="stable")
     waiting = np.setdiff1d(likeliest_first, offered, assume_unique=True)
     rejected = offered[:0]

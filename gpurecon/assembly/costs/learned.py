@@ -9,6 +9,8 @@ from scipy.special import log_softmax, logsumexp
 
 from gpurecon.assembly.join_graph import NO_INLET, JoinGraph
 
+_INDIRECT_ALLOWANCE = 3.0  # log-odds: how far being of one neuron may make up for not meeting here
+
 
 def learned_scores(joins: JoinGraph) -> JoinGraph:
     """Fill the solver's columns of joins that have the join model's."""
@@ -19,11 +21,9 @@ def learned_scores(joins: JoinGraph) -> JoinGraph:
 
     # The model's arms are the main and the opposite one. MIFT's are directions 1 and -1.
     by_arm = (of_arms.max(1, keepdims=True) - of_arms).reshape(-1, 2, 2)  # the best inlet is free
-    # A join should be within one neuron, and at the place where its two arms really meet.
-    score = (joins.same_log_odds + joins.direct_log_odds) / 2
     return replace(
         joins,
-        score=score,
+        score=np.minimum(joins.same_log_odds, joins.direct_log_odds + _INDIRECT_ALLOWANCE),
         priority=joins.direct_log_odds,
         flow_costs=np.where(joins.directions[..., None] > 0, by_arm, by_arm[..., ::-1]),
         hub_cost=logsumexp(of_arms, axis=1) - of_hub,

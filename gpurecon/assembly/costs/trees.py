@@ -1,7 +1,7 @@
 """From the tree model's outputs to MIFT's costs.
 
-Five fitted constants stand between the two models and the solver: four here, and `flow`'s least
-probability of a join. The tree model's card says what each is worth.
+Six fitted constants stand between the two models and the solver: four here, `flow`'s least
+probability of a join, and `learned`'s allowance. The tree model's card says what each is worth.
 """
 
 from __future__ import annotations
