@@ -78,7 +78,8 @@ class JoinGraph:
     priority : (m,)
         Decides between joins that exclude one another. It is a link's gain in LAPJV. In MIFT's
         first round it orders the joins, after those with a score of 0 or more are put first, and a
-        join with -inf is left out. Later rounds go by the log-odds that the sides meet.
+        join with -inf is left out. Later rounds go by the lesser of the score and
+        ``direct_log_odds``.
     flow_costs : (m, 2, 2)
         For each side, the cost of the root lying in direction 1, and in direction -1, from it.
     hub_cost : (m,)

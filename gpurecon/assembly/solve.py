@@ -49,8 +49,8 @@ def solve(
     offered = _priority_order(joins)
     offered = offered[(is_usable & np.isfinite(joins.priority))[offered]]
     offered = offered[joins[offered].close_no_loop(curves, one_for_each_tip=True)]
-    # Two sides that are of one neuron need not meet here, so those that do are tried first. `fmin`
-    # takes the score alone where the join model has given no log-odds.
+    # Try first the joins whose sides likely meet here, and do not merely belong to one neuron.
+    # The score caps those log-odds, and stands in for them where they are NaN.
     meeting_log_odds = np.fmin(joins.score, joins.direct_log_odds)
     likeliest_first = np.argsort(-meeting_log_odds, kind="stable")
     waiting = np.setdiff1d(likeliest_first, offered, assume_unique=True)
@@ -69,12 +69,11 @@ def solve(
             break
 
     # The review list needs the joins that were made, and the likely others.
-    parent, tree = flow.forest.parent, flow.forest.tree_labels()
-    of_joins = Joins(joins.nodes, probability).distinct().made_or_likely(parent)
     to_somas = np.column_stack([stems.nodes[:, 0], len(curves.curve) + stems.soma])
-    of_stems = Joins(to_somas, flow.stem_probability).distinct().made_or_likely(parent)
-    decisions = Joins.join([of_joins.discounted_between_trees(tree), of_stems])
-    return replace(flow.forest, joins=decisions)
+    decisions = Joins.join(
+        [Joins(joins.nodes, probability), Joins(to_somas, flow.stem_probability)]
+    )
+    return replace(flow.forest, joins=decisions.distinct().made_or_likely(flow.forest.parent))
 
 
 def by_priority(joins: JoinGraph) -> JoinGraph:

@@ -23,8 +23,7 @@ class Joins:
     nodes : (m, 2) int
         Rows of the forest.
     probability : (m,)
-        That both nodes are of one neuron, and see `discounted_between_trees` for open joins. It
-        is 0 or 1 once a user has decided.
+        That both nodes are of one neuron. It is 0 or 1 once a user has decided.
     """
 
     nodes: np.ndarray
@@ -67,13 +66,16 @@ class Joins:
 
         One join is enough to make two trees one. So a join is needed only if it is right and all
         the likelier ones are wrong. Without this, two arbors that touch in thirty places would fill
-        the review list with thirty forms of one question. ``tree`` has each node's label.
+        the top of the review list with thirty forms of one question.
+
+        ``tree`` has each node's label. Joins within one tree stay as they are.
         """
         low, high = np.sort(tree[self.nodes], axis=1).astype(np.int64).T
         pair = low * (high.max(initial=0) + 1) + high
         order = np.lexsort((-self.probability, pair))  # pair by pair, the likeliest join first
         log_wrong = np.log((1 - self.probability[order]).clip(1e-9))
-        before = log_wrong.cumsum() - log_wrong  # the sum over all earlier rows
+        # The sum over all earlier rows. Less that at a pair's first row, it is the pair's own.
+        before = log_wrong.cumsum() - log_wrong
         first_of_pair = np.searchsorted(pair[order], pair[order])
         likelier_are_wrong = np.empty(len(self))
         likelier_are_wrong[order] = np.exp(before - before[first_of_pair])

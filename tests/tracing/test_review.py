@@ -84,3 +84,14 @@ def test_an_open_join_counts_only_where_the_likelier_ones_between_its_trees_are_
     expected = [0.5 * 0.2, 0.8, 0.4 * 0.2 * 0.5, 0.7, 0.9, 0.6]
     assert joins.discounted_between_trees(tree).probability == pytest.approx(expected)
     assert not len(Joins.none().discounted_between_trees(tree))
+
+
+def test_a_rejected_join_gives_its_doubt_back_to_the_next_between_the_same_trees():
+    lines = polylines(*([(0, y, x) for x in range(100)] for y in (0, 3)))
+    nodes = np.array([(20, 120), (70, 170)])
+    forest = Forest(lines.points, lines.parent, joins=Joins(nodes, np.array([0.9, 0.8])))
+    doubts = tracing.uncertain_joins(forest, include_open=True)["doubt"]
+    assert doubts.tolist() == pytest.approx([0.9, 0.08])
+    answered = tracing.accept_join(forest, *nodes[0])
+    doubts = tracing.uncertain_joins(answered, include_open=True)["doubt"]
+    assert doubts.tolist() == pytest.approx([0.8])
