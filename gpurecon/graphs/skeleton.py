@@ -10,7 +10,10 @@ _ROW_KEY = 1 << 32  # a pixel's key is y times this, plus x
 
 
 def pixel_edges(points: np.ndarray) -> np.ndarray:
-    """Return the (m, 2) pairs of touching pixels, without the diagonals that only cut a corner."""
+    """Return the (m, 2) pairs of touching pixels, without the diagonals that only cut a corner.
+
+    ``points`` are distinct integer rows of y, x.
+    """
     keys = points @ (_ROW_KEY, 1)
     by_key = np.argsort(keys)
 
@@ -24,7 +27,8 @@ def pixel_edges(points: np.ndarray) -> np.ndarray:
     below_left = np.where((left < 0) & (below < 0), rows_at(1, -1), -1)
     below_right = np.where((right < 0) & (below < 0), rows_at(1, 1), -1)
     others = np.concatenate([right, below, below_left, below_right])
-    edges = np.sort(np.column_stack([np.tile(np.arange(len(points)), 4), others])[others >= 0])
+    pairs = np.column_stack([np.tile(np.arange(len(points)), 4), others])
+    edges = np.sort(pairs[others >= 0], axis=1)
     return edges[np.lexsort(edges.T)]
 
 
@@ -52,5 +56,6 @@ def stretches(count: int, edges: np.ndarray) -> tuple[list[np.ndarray], np.ndarr
     starts = np.append(0, stops[:-1])
     first_pixels, last_pixels = pixels[entries[starts]], pixels[entries[stops - 1] ^ 1]
     all_paths = np.insert(pixels[entries], stops, last_pixels)
-    paths = np.split(all_paths, (starts + np.arange(len(starts)))[1:])
+    path_starts = starts + np.arange(len(starts))  # each earlier stretch has gained one pixel
+    paths = np.split(all_paths, path_starts[1:])
     return paths, np.column_stack([first_pixels, last_pixels]), junction

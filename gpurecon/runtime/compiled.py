@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import itertools
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -69,10 +70,14 @@ def on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
     """
     results: dict[int, Result] = {}
     rows = itertools.count()  # each thread takes the next row that is left
+    is_over = threading.Event()  # set by the first thread that finds no row left, or fails
 
     def take_turns() -> None:
-        while (row := next(rows)) < len(items):
-            results[row] = work(items[row])
+        try:
+            while not is_over.is_set() and (row := next(rows)) < len(items):
+                results[row] = work(items[row])
+        finally:
+            is_over.set()
 
     helper_count = min(torch.get_num_threads(), len(items)) - 1
     helpers = [_pool(os.getpid()).submit(take_turns) for _ in range(helper_count)]
@@ -80,9 +85,10 @@ def on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
         take_turns()
     finally:
         # A helper that has not begun is not waited for, as every thread of the pool may be busy.
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        begun = [helper for helper in helpers if not helper.cancel()]
+        wait(begun)
+    for helper in begun:
+        helper.result()  # raises its error, if it had one
     return [results[row] for row in range(len(items))]
 
 

@@ -206,4 +206,5 @@ def _described(
         np.log1p(2 * sums.doubt),
         sums.outward_flow / (sums.forks + 1),
     ]
+    # This is faster than stacking along the last axis.
     return np.moveaxis(np.stack(inputs, dtype=np.float32), 0, -1)

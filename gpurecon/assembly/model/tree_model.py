@@ -104,27 +104,32 @@ class TreeModel(nn.Module):
 
     @torch.no_grad()
     def predict(self, inputs: TreeInputs) -> TreeCosts:
-        """Return the costs as float64 arrays."""
+        """Return the costs as float64 arrays.
+
+        An input has a row for each end, or two rows for each join, which are its sides. An input of
+        all vertices has the ends' rows first, and then the sides'.
+        """
         subtrees, contacts, ends, sides, inlets = map(torch.from_numpy, inputs)
         chunk_count = 1 + len(subtrees) // _VERTICES_AT_ONCE
 
-        def of_ends(values: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        def split_ends(values: torch.Tensor) -> tuple[torch.Tensor, ...]:
             return values[: len(ends)].tensor_split(chunk_count)
 
-        def of_sides(values: torch.Tensor) -> list[torch.Tensor]:
-            by_join = values[len(values) - len(sides) :].unflatten(0, (len(sides) // 2, 2))
+        def split_sides(values: torch.Tensor) -> list[torch.Tensor]:
+            first_side = len(values) - len(sides)  # 0 for an input that has no rows for ends
+            by_join = values[first_side:].unflatten(0, (len(sides) // 2, 2))
             return [chunk.flatten(0, 1) for chunk in by_join.tensor_split(chunk_count)]
 
-        def of_vertices(values: torch.Tensor) -> Iterator[torch.Tensor]:
-            return map(torch.cat, zip(of_ends(values), of_sides(values), strict=True))
+        def split_vertices(values: torch.Tensor) -> Iterator[torch.Tensor]:
+            return map(torch.cat, zip(split_ends(values), split_sides(values), strict=True))
 
         # Each end and each join is judged by itself, so a chunk is some ends and some joins.
         columns = (
-            of_vertices(subtrees),
-            of_vertices(contacts),
-            of_ends(ends),
-            of_sides(sides),
-            of_sides(inlets),
+            split_vertices(subtrees),
+            split_vertices(contacts),
+            split_ends(ends),
+            split_sides(sides),
+            split_sides(inlets),
         )
         of_chunks = [self._mean_costs(chunk) for chunk in zip(*columns, strict=True)]
         return TreeCosts(*map(np.concatenate, zip(*of_chunks, strict=True)))

@@ -58,13 +58,13 @@ def multipolar_culture(rng: np.random.Generator) -> PlaneSetup:
     Most neurites that touch such a soma are its own, as in a view that was chosen for its neurons.
     """
     setup = stained_culture(rng)
-    cells, *others = setup.populations
+    replaced_cells, *others = setup.populations  # the others are neurites from outside the view
     large = _stained_cells(rng, log_uniform(rng, 13, 42))
     multipolar = replace(
         large,
         cable_per_voxel=1.3 * large.cable_per_voxel,
         companions=large.companions / 3,
-        dimmest=cells.dimmest,
+        dimmest=replaced_cells.dimmest,
         least_stems=4,
         most_stems=10,
         stem_flare=rng.uniform(1.1, 2),

@@ -162,7 +162,7 @@ class _TreeGenerator:
         return _Shoot(-1, start, heading, length, radius, end_radius, brightness, winding=winding)
 
     def place_soma(self) -> list[_Shoot]:
-        """Add a soma and return its stems. If it would overlap another, add and return nothing."""
+        """Add a soma, unless it would overlap another, and return its stems. It may have none."""
         rng, anatomy = self.rng, self.anatomy
         end_radius, brightness = self._draw_radius_and_brightness()
         soma_radius = anatomy.soma_radius * rng.lognormal(0, 0.1)
@@ -185,6 +185,8 @@ class _TreeGenerator:
         row = self._add_nodes(
             centre[None], -1, np.array([soma_radius]), np.array([brightness]), SOMA_TYPE
         )
+        if not stem_count:
+            return []
         thickness = np.r_[1, rng.random(len(headings) - 1) ** 2]  # the apical dendrite is first
         radii = end_radius + max(anatomy.trunk_radius - end_radius, 0) * thickness
         length = 3.0 * self.shape.max()
@@ -200,7 +202,7 @@ class _TreeGenerator:
                 length_in_soma=body.radius_along(heading),
             )
             for heading, radius in zip(headings, radii, strict=True)
-        ][:stem_count]
+        ]
 
     def _directions(self, *count: int) -> np.ndarray:
         """Draw (*count, 3) unit vectors, flattened by the anatomy's slope."""
