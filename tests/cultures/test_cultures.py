@@ -48,17 +48,10 @@ def changes_of_cable(path):
     return {"finer": finer, "transposed": transposed}
 
 
-SCALE_DOES_NOT_FOLLOW_THE_PIXELS = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="the working scale comes from the neurites' measured widths, and does not double when "
-    "the pixels are halved; the network then sees another image, and 12% of the cable is lost",
-)
-
-
 @pytest.mark.parametrize(
     ("name", "change"),
     [
-        pytest.param("chir99021_2", "finer", marks=SCALE_DOES_NOT_FOLLOW_THE_PIXELS),
+        ("chir99021_2", "finer"),
         ("chir99021_2", "transposed"),
         ("chir99021_10", "finer"),
         ("chir99021_10", "transposed"),
