@@ -10,6 +10,9 @@ import numpy as np
 from gpurecon.graphs.groups import best_rows
 
 LEAST_PROBABILITY = 0.02  # of an open join that is kept for review
+# The weight of an open join between two trees that a user has kept apart at another place. It was
+# chosen with a simulated reviewer. It is above 0, as the user may have meant only "not here".
+_WEIGHT_AFTER_REJECTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Joins:
 
         One join is enough to make two trees one. So a join is needed only if it is right and all
         the likelier ones are wrong. Without this, two arbors that touch in thirty places would fill
-        the top of the review list with thirty forms of one question.
+        the top of the review list with thirty forms of one question. Once a user has rejected one
+        of them, that question is all but answered.
 
         ``tree`` has each node's label. Joins within one tree stay as they are.
         """
@@ -79,7 +83,10 @@ class Joins:
         first_of_pair = np.searchsorted(pair[order], pair[order])
         likelier_are_wrong = np.empty(len(self))
         likelier_are_wrong[order] = np.exp(before - before[first_of_pair])
-        return Joins(self.nodes, self.probability * np.where(low == high, 1, likelier_are_wrong))
+
+        is_kept_apart = np.isin(pair, pair[self.probability == 0])
+        weight = likelier_are_wrong * np.where(is_kept_apart, _WEIGHT_AFTER_REJECTION, 1)
+        return Joins(self.nodes, self.probability * np.where(low == high, 1, weight))
 
     def renumbered(self, new_row: np.ndarray) -> Joins:
         """Give each node its new row, and drop the joins of nodes whose new row is -1."""

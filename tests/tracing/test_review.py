@@ -86,12 +86,13 @@ def test_an_open_join_counts_only_where_the_likelier_ones_between_its_trees_are_
     assert not len(Joins.none().discounted_between_trees(tree))
 
 
-def test_a_rejected_join_gives_its_doubt_back_to_the_next_between_the_same_trees():
-    lines = polylines(*([(0, y, x) for x in range(100)] for y in (0, 3)))
-    nodes = np.array([(20, 120), (70, 170)])
-    forest = Forest(lines.points, lines.parent, joins=Joins(nodes, np.array([0.9, 0.8])))
-    doubts = tracing.uncertain_joins(forest, include_open=True)["doubt"]
-    assert doubts.tolist() == pytest.approx([0.9, 0.08])
-    answered = tracing.accept_join(forest, *nodes[0])
-    doubts = tracing.uncertain_joins(answered, include_open=True)["doubt"]
-    assert doubts.tolist() == pytest.approx([0.8])
+def test_once_two_trees_are_kept_apart_other_trees_are_asked_about_first():
+    lines = polylines(*([(0, y, x) for x in range(100)] for y in (0, 3, -3)))
+    nodes = np.array([(20, 120), (70, 170), (45, 245)])
+    forest = Forest(lines.points, lines.parent, joins=Joins(nodes, np.array([0.9, 0.8, 0.05])))
+    places = tracing.uncertain_joins(forest, include_open=True)
+    assert places["node"].tolist() == [20, 70, 45]
+    assert places["doubt"].tolist() == pytest.approx([0.9, 0.08, 0.05])
+    answered = tracing.accept_join(forest, 20, 120)
+    assert tracing.uncertain_joins(answered, include_open=True)["node"].tolist() == [45, 70]
+    assert answered.joins.probability.tolist() == [0, 0.8, 0.05]

@@ -32,8 +32,7 @@ class Decisions:
     is_made, is_open : (m,) bool
         Whether a join is an edge, and whether it could be made without a loop.
     doubt : (m,)
-        The probability that the decision is wrong. An open join counts as wrong only if it is
-        needed: it is right, and the likelier ones between the same two trees are not.
+        The probability that the decision is wrong.
     tree : (n,) int
         The tree of each node.
     step
@@ -45,8 +44,7 @@ class Decisions:
         self.tree = forest.tree_labels()
         self.is_made = joins.are_made(forest.parent)
         self.is_open = self.tree[joins.nodes[:, 0]] != self.tree[joins.nodes[:, 1]]
-        self.doubt = joins.discounted_between_trees(self.tree).doubts(forest.parent)
-        self._local_doubt = joins.doubts(forest.parent)  # whatever is decided at other places
+        self.doubt = joins.doubts(forest.parent)
         is_parent_first = forest.parent[joins.nodes[:, 1]] == joins.nodes[:, 0]
         self.nodes = np.where(is_parent_first[:, None], joins.nodes[:, ::-1], joins.nodes)
 
@@ -73,19 +71,18 @@ class Decisions:
         swaps arms. A soma takes any number of neurites, so joins are no rivals there.
         """
         to_make, parent = (node, other), self.forest.parent
-        doubt = self._local_doubt
-        own_doubt = max((doubt[row] for row in self._rows_at(to_make, sides=2)), default=0)
+        own_doubt = max((self.doubt[row] for row in self._rows_at(to_make, sides=2)), default=0)
 
         def rivals(pair: Pair, is_of_kind: np.ndarray) -> list[int]:
             rows = [row for row in self._rows_at(pair, sides=1) if is_of_kind[row]]
             contested = {end for end in pair if not self._is_soma[end]}
             rows = [row for row in rows if contested.intersection(self._pair(row))]
-            return [row for row in rows if doubt[row] > _RIVAL_SHARE * own_doubt]
+            return [row for row in rows if self.doubt[row] > _RIVAL_SHARE * own_doubt]
 
         if parent[node] == other or parent[other] == node:
             if not (open_rivals := rivals(to_make, self.is_open)):
                 return [(node, other)], []
-            to_make = self._pair(max(open_rivals, key=lambda row: doubt[row]))
+            to_make = self._pair(max(open_rivals, key=lambda row: self.doubt[row]))
         to_undo = list(dict.fromkeys(map(self._pair, rivals(to_make, self.is_made))))
         freed = tuple({end for pair in to_undo for end in pair} - set(to_make))
         between_freed = [row for row in self._rows_at(freed, sides=2) if self.is_open[row]]

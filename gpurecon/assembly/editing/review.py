@@ -19,15 +19,18 @@ def review_table(
     forest: Trees, joins: Joins, count: int | None, include_open: bool
 ) -> pd.DataFrame:
     """Return one row for each place, with its most doubtful decision. See `uncertain_joins`."""
+    joins = joins.distinct()  # so that its rows are those of the decisions
     decisions = Decisions(forest, joins)
-    rows = doubtful_places(decisions, decisions.is_made | include_open)[:count]
+    doubt = joins.discounted_between_trees(decisions.tree).doubts(forest.parent)
+    rows = np.array(doubtful_places(decisions, decisions.is_made | include_open), np.int64)
+    rows = rows[np.argsort(-doubt[rows], kind="stable")][:count]
     node, other = decisions.nodes[rows].T
     flips = map(decisions.alternative, node.tolist(), other.tolist())
     return pd.DataFrame(
         {
             "node": node,
             **dict(zip("zyx", forest.points[node].T, strict=True)),
-            "doubt": decisions.doubt[rows],
+            "doubt": doubt[rows],
             "kind": np.where(decisions.is_made[rows], "join", "open"),
             "other": other,
             "neuron": decisions.tree[node] + 1,
