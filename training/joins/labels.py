@@ -21,7 +21,8 @@ _NEAR_VOX = 2.5  # a node this near a thin neurite's centreline follows it
 _ASKEW_VOX = 2.0  # what running across a neurite counts for, against running along another
 _DOUBLE_VOX = 0.7  # a centreline so much further from a neurite than another is its double
 _ARM_STEPS = np.arange(10)  # the nodes that vote on which tree an end belongs to
-_FLANK_STEPS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 0])  # the same for a flank
+# The same for a flank. Most lie beyond the few nodes that two neurites share where they cross.
+_FLANK_STEPS = np.array([0, 1, -1, 3, -3, 5, -5, 7, -7, 0])
 _UNMATCHED_VOTE = 0.6
 # Two branches can run as one for a while before they part, so a direct join may be a detour.
 _DETOUR_SHARE = 1.5
