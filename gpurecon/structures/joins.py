@@ -48,9 +48,7 @@ class Joins:
 
     def distinct(self) -> Joins:
         """Keep the likeliest join of each pair of nodes, which may have been proposed from both."""
-        low, high = np.sort(self.nodes, axis=1).astype(np.int64).T
-        pairs = low * (high.max(initial=0) + 1) + high
-        return self[np.sort(best_rows(pairs, -self.probability))]
+        return self[np.sort(best_rows(_pair_keys(self.nodes), -self.probability))]
 
     def are_made(self, parent: np.ndarray) -> np.ndarray:
         """Return which joins are edges of a forest with these parents."""
@@ -74,11 +72,12 @@ class Joins:
 
         ``tree`` has each node's label. Joins within one tree stay as they are.
         """
-        low, high = np.sort(tree[self.nodes], axis=1).astype(np.int64).T
-        pair = low * (high.max(initial=0) + 1) + high
+        trees = tree[self.nodes]  # (m, 2)
+        pair = _pair_keys(trees)
         order = np.lexsort((-self.probability, pair))  # pair by pair, the likeliest join first
         log_wrong = np.log((1 - self.probability[order]).clip(1e-9))
-        # The sum over all earlier rows. Less that at a pair's first row, it is the pair's own.
+        # `before` sums over all earlier rows, also those of other pairs. Subtracting its value at
+        # the pair's first row leaves the sum over the likelier joins of the same pair.
         before = log_wrong.cumsum() - log_wrong
         first_of_pair = np.searchsorted(pair[order], pair[order])
         likelier_are_wrong = np.empty(len(self))
@@ -86,9 +85,16 @@ class Joins:
 
         is_kept_apart = np.isin(pair, pair[self.probability == 0])
         weight = likelier_are_wrong * np.where(is_kept_apart, _WEIGHT_AFTER_REJECTION, 1)
-        return Joins(self.nodes, self.probability * np.where(low == high, 1, weight))
+        is_within_tree = trees[:, 0] == trees[:, 1]
+        return Joins(self.nodes, self.probability * np.where(is_within_tree, 1, weight))
 
     def renumbered(self, new_row: np.ndarray) -> Joins:
         """Give each node its new row, and drop the joins of nodes whose new row is -1."""
         nodes = new_row[self.nodes]
         return Joins(nodes, self.probability)[(nodes >= 0).all(1)]
+
+
+def _pair_keys(pairs: np.ndarray) -> np.ndarray:
+    """Return one integer for each of (m, 2) pairs of rows or labels, the same in either order."""
+    low, high = np.sort(pairs, axis=1).astype(np.int64).T
+    return np.asarray(low * (high.max(initial=0) + 1) + high)

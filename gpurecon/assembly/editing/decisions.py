@@ -27,8 +27,10 @@ class Decisions:
 
     Attributes
     ----------
+    joins
+        The m `Joins.distinct`, in the order of the arrays below.
     nodes : (m, 2) int
-        The rows that each of the `Joins.distinct` connects. One that is made has its child first.
+        The rows that each join connects. One that is made has its child first.
     is_made, is_open : (m,) bool
         Whether a join is an edge, and whether it could be made without a loop.
     doubt : (m,)
@@ -40,7 +42,8 @@ class Decisions:
     """
 
     def __init__(self, forest: Trees, joins: Joins) -> None:
-        self.forest, joins = forest, joins.distinct()
+        joins = joins.distinct()
+        self.forest, self.joins = forest, joins
         self.tree = forest.tree_labels()
         self.is_made = joins.are_made(forest.parent)
         self.is_open = self.tree[joins.nodes[:, 0]] != self.tree[joins.nodes[:, 1]]

@@ -19,9 +19,8 @@ def review_table(
     forest: Trees, joins: Joins, count: int | None, include_open: bool
 ) -> pd.DataFrame:
     """Return one row for each place, with its most doubtful decision. See `uncertain_joins`."""
-    joins = joins.distinct()  # so that its rows are those of the decisions
     decisions = Decisions(forest, joins)
-    doubt = joins.discounted_between_trees(decisions.tree).doubts(forest.parent)
+    doubt = decisions.joins.discounted_between_trees(decisions.tree).doubts(forest.parent)
     rows = np.array(doubtful_places(decisions, decisions.is_made | include_open), np.int64)
     rows = rows[np.argsort(-doubt[rows], kind="stable")][:count]
     node, other = decisions.nodes[rows].T
